@@ -1,0 +1,21 @@
+"""Symbolic tensor networks: what an equation says, apart from how it is evaluated."""
+
+from .definitions import Definition, define
+from .expressions import Access, Expression, Tensor, delta
+from .spaces import Index, Sizes, Space
+from .substitution import Rule, restrict, substitute
+
+__all__ = [
+    "Access",
+    "Definition",
+    "Expression",
+    "Index",
+    "Rule",
+    "Sizes",
+    "Space",
+    "Tensor",
+    "define",
+    "delta",
+    "restrict",
+    "substitute",
+]

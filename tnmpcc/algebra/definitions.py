@@ -1,0 +1,101 @@
+"""Named equations: tensors that are given by a formula instead of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from ..errors import NetworkError
+from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of
+from .spaces import Index
+
+
+class Definition(Tensor):
+    """A tensor equal to a sum of terms, divided entry by entry by a second sum if it has one."""
+
+    def __init__(
+        self,
+        name: str,
+        indices: Iterable[Index],
+        terms: Iterable[Term],
+        denominator: Iterable[Term] = (),
+        symmetry: Iterable[Sequence[int]] = (),
+    ):
+        self.indices = tuple(indices)
+        if not all(isinstance(index, Index) for index in self.indices):
+            raise NetworkError(f"the left side of {name} must list indices, not {list(self.indices)}")
+        super().__init__(name, [index.space for index in self.indices], symmetry=symmetry)
+        self.terms = tuple(terms)
+        self.denominator = tuple(denominator)
+        if len(set(self.indices)) != len(self.indices):
+            raise NetworkError(f"{self.whole} repeats an index on the left side")
+        for term in self.terms:
+            if missing := [index.name for index in self.indices if index not in term.indices]:
+                raise NetworkError(f"{self.whole}: the term {term} lacks the index {', '.join(missing)}")
+
+    @property
+    def whole(self) -> Access:
+        return self.at(self.indices)
+
+    @property
+    def operands(self) -> list[Tensor]:
+        """The tensors on the right side."""
+        factors = (factor for term in self.terms + self.denominator for factor in term.factors)
+        return list(dict.fromkeys(factor.tensor for factor in factors))
+
+    def instantiate(self, term: Term, indices: Sequence[Index], taken: Iterable[Index] = ()) -> Term:
+        """One of the terms at the given indices, its summed indices renamed to avoid the taken ones."""
+        names = dict(zip(self.indices, indices, strict=True))
+        used = {*taken, *indices}
+        for index in term.indices:
+            if index not in names:
+                names[index] = index.space.fresh(used) if index in used else index
+                used.add(names[index])
+        return term.renamed(names)
+
+    @property
+    def formula(self) -> str:
+        right = format_sum(self.terms)
+        if self.denominator:
+            right = f"({right}) / ({format_sum(self.denominator)})"
+        return f"{self.whole} = {right}"
+
+
+def define(
+    name: str,
+    indices: Iterable[Index],
+    value: Expression,
+    *,
+    over: Expression | None = None,
+    symmetry: Iterable[Sequence[int]] = (),
+) -> Definition:
+    """Declare `name[indices] = value`. In each term, every index that is not on the left is summed.
+
+    `over` divides the value entry by entry; its terms may each lack some indices, as in `e[a] - e[i]`.
+    """
+    for side in (value,) if over is None else (value, over):
+        if not isinstance(side, Expression):
+            raise NetworkError(f"{name} must be defined by tensors with indices, not by {side!r}")
+    return Definition(name, indices, value.terms, () if over is None else over.terms, symmetry)
+
+
+def inline(term: Term, position: int, definition: Definition, free: Iterable[Index]) -> list[Term]:
+    """Replace one factor by the terms of a definition, and multiply out."""
+    before, after = term.factors[:position], term.factors[position + 1 :]
+    taken = (*free, *indices_of(term.factors))
+    parts = (definition.instantiate(part, term.factors[position].indices, taken) for part in definition.terms)
+    return [Term(term.coefficient * part.coefficient, before + part.factors + after) for part in parts]
+
+
+def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:
+    """The roots and every tensor that they are defined by, each after those that it needs."""
+    ordered: dict[Tensor, None] = {}
+
+    def visit(tensor: Tensor) -> None:
+        if tensor not in ordered:
+            for operand in tensor.operands if isinstance(tensor, Definition) else ():
+                visit(operand)
+            ordered[tensor] = None
+
+    for root in roots:
+        visit(root)
+    return list(ordered)

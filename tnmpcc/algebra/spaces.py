@@ -1,0 +1,125 @@
+"""Index spaces, their subspaces, and the sizes that they take in one calculation."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Container, Iterable, Mapping
+from math import prod
+
+from ..errors import NetworkError
+
+_serials = itertools.count()
+
+
+class Space:
+    """A range that indices run over.
+
+    `symbol` stands for its size in cost polynomials and `letters` name its indices in printed
+    formulas. A space that `grows` with the system counts towards scaling exponents.
+    """
+
+    def __init__(self, symbol: str, letters: str, *, grows: bool = True, parent: Space | None = None):
+        if not letters.split():
+            raise NetworkError(f"space {symbol} needs at least one index letter")
+        self.symbol = symbol
+        self.letters = tuple(letters.split())
+        self.grows = grows
+        self.parent = parent
+        self.root: Space = parent.root if parent else self
+        self.serial = next(_serials)
+        self._indices: dict[str, Index] = {}
+
+    def subspace(self, symbol: str, letters: str, *, grows: bool = False) -> Space:
+        """A contiguous part of this space."""
+        return Space(symbol, letters, grows=grows, parent=self)
+
+    def contains(self, other: Space) -> bool:
+        return other is self or (other.parent is not None and self.contains(other.parent))
+
+    def index(self, name: str) -> Index:
+        if name not in self._indices:
+            self._indices[name] = Index(name, self)
+        return self._indices[name]
+
+    def indices(self, names: str) -> tuple[Index, ...]:
+        """One index for each name in a string such as "i j k"."""
+        return tuple(self.index(name) for name in names.split())
+
+    def fresh(self, taken: Container[Index]) -> Index:
+        """The first index of this space that is not taken."""
+        suffixes = (str(lap or "") for lap in itertools.count())
+        candidates = (self.index(letter + suffix) for suffix in suffixes for letter in self.letters)
+        return next(index for index in candidates if index not in taken)
+
+    def __repr__(self) -> str:
+        return self.symbol
+
+
+class Index:
+    """A named index. Get one from its space, which keeps one object for each name."""
+
+    __slots__ = ("name", "space")
+
+    def __init__(self, name: str, space: Space):
+        self.name = name
+        self.space = space
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def fresh_indices(spaces: Iterable[Space], taken: Iterable[Index] = ()) -> tuple[Index, ...]:
+    """Distinct indices, one in each of the spaces."""
+    used = set(taken)
+    indices = []
+    for space in spaces:
+        indices.append(space.fresh(used))
+        used.add(indices[-1])
+    return tuple(indices)
+
+
+def exponent(spaces: Iterable[Space]) -> int:
+    """The power of the system size in the product of these spaces' sizes."""
+    return sum(space.grows for space in spaces)
+
+
+class Sizes:
+    """The size of each space. A subspace is given as a range in its parent, or as a number of leading entries."""
+
+    def __init__(self, sizes: Mapping[Space, int | range]):
+        self._given = dict(sizes)
+        self._spans: dict[Space, range] = {}
+        for space in sizes:
+            self.span(space)
+
+    def span(self, space: Space) -> range:
+        """The positions of the space within its root."""
+        if space not in self._spans:
+            self._spans[space] = self._locate(space)
+        return self._spans[space]
+
+    def _locate(self, space: Space) -> range:
+        if space not in self._given:
+            raise NetworkError(f"no size is given for space {space}")
+        given = self._given[space]
+        span = given if isinstance(given, range) else range(given)
+        if span.step != 1 or not 0 <= span.start <= span.stop:
+            raise NetworkError(f"the size of {space} must be a count or a contiguous range, not {given}")
+        if space.parent is None:
+            return range(len(span))
+        outer = self.span(space.parent)
+        if span.stop > len(outer):
+            raise NetworkError(f"subspace {space} ends at {span.stop}, but {space.parent} has {len(outer)}")
+        return range(outer.start + span.start, outer.start + span.stop)
+
+    def __getitem__(self, space: Space) -> int:
+        return len(self.span(space))
+
+    def shape(self, spaces: Iterable[Space]) -> tuple[int, ...]:
+        return tuple(self[space] for space in spaces)
+
+    def volume(self, spaces: Iterable[Space]) -> int:
+        return prod(self.shape(spaces))
+
+    def by_symbol(self) -> dict[str, int]:
+        return {space.symbol: self[space] for space in self._given}

@@ -1,0 +1,77 @@
+"""New equations from old ones: tensors replaced by other forms, or spaces by subspaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from ..errors import NetworkError
+from .definitions import Definition, define, dependencies, inline
+from .expressions import Expression, Tensor, Term, indices_of
+from .spaces import Index, Space, fresh_indices
+
+Rule = Tensor | Callable[..., Expression]
+"""What takes a tensor's place: another tensor, or a function from its indices to an expression."""
+
+
+def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule]) -> list[Definition]:
+    """The equations with tensors replaced, also inside the definitions that they use.
+
+    Replacements are not rewritten again. A definition that no rule touches stays the same object, and
+    one that several equations use stays shared.
+    """
+    replaced = {tensor: rule for tensor, rule in rules.items() if isinstance(rule, Tensor)}
+    forms = {tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)}
+
+    def rewrite(term: Term, owner: Definition) -> list[Term]:
+        try:
+            factors = tuple(replaced.get(f.tensor, f.tensor).at(f.indices) for f in term.factors)
+        except NetworkError as error:
+            raise NetworkError(f"in the term {term} of {owner}: {error}") from None
+        terms = [Term(term.coefficient, factors)]
+        for position, factor in reversed(list(enumerate(term.factors))):
+            if form := forms.get(factor.tensor):
+                terms = [new for old in terms for new in inline(old, position, form, owner.indices)]
+        return terms
+
+    for tensor in dependencies(equations):
+        if not isinstance(tensor, Definition) or tensor in rules:
+            continue
+        if any(operand in replaced or operand in forms for operand in tensor.operands):
+            terms = [new for term in tensor.terms for new in rewrite(term, tensor)]
+            denominator = [new for term in tensor.denominator for new in rewrite(term, tensor)]
+            replaced[tensor] = Definition(tensor.name, tensor.indices, terms, denominator, tensor.symmetries)
+    return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
+
+
+def _template(tensor: Tensor, rule: Callable[..., Expression]) -> Definition:
+    # Placeholders cannot be captured by the summed indices that the rule brings along.
+    placeholders = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
+    return define(tensor.name, placeholders, rule(*placeholders))
+
+
+def _as_definition(tensor: Tensor) -> Definition:
+    return tensor if isinstance(tensor, Definition) else define(tensor.name, tensor.whole.indices, tensor.whole)
+
+
+def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) -> list[Definition]:
+    """The equations with every index of the given spaces, free or summed, confined to a subspace."""
+    restricted: dict[Tensor, Definition] = {}
+
+    def confine(term: Term, names: Mapping[Index, Index]) -> Term:
+        factors = (restricted.get(f.tensor, f.tensor).at(f.renamed(names).indices) for f in term.factors)
+        return Term(term.coefficient, tuple(factors))
+
+    for tensor in dependencies(equations):
+        if isinstance(tensor, Definition):
+            factors = [factor for term in tensor.terms + tensor.denominator for factor in term.factors]
+            old = indices_of([tensor.whole, *factors])
+            new = fresh_indices(subspaces.get(index.space, index.space) for index in old)
+            names = dict(zip(old, new, strict=True))
+            restricted[tensor] = Definition(
+                tensor.name,
+                [names[index] for index in tensor.indices],
+                [confine(term, names) for term in tensor.terms],
+                [confine(term, names) for term in tensor.denominator],
+                tensor.symmetries,
+            )
+    return [restricted[equation] for equation in equations]

@@ -1,0 +1,6 @@
+"""Runs plans on arrays."""
+
+from .disk import DiskArray
+from .runner import Evaluation, Executor, StepProfile, Workspace
+
+__all__ = ["DiskArray", "Evaluation", "Executor", "StepProfile", "Workspace"]

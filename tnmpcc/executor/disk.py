@@ -1,0 +1,35 @@
+"""Arrays that are too large for memory."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+
+class DiskArray:
+    """A float64 array in a temporary file, written and read in slices of its first axis.
+
+    The file has no name in the file system, so it goes away however the process ends.
+    """
+
+    def __init__(self, shape: Sequence[int], directory: str | None = None):
+        self.shape = tuple(shape)
+        self._row_bytes = 8 * prod(self.shape[1:])
+        self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
+
+    def write(self, start: int, rows: np.ndarray) -> None:
+        self._file.seek(start * self._row_bytes)
+        self._file.write(np.ascontiguousarray(rows, dtype=float).reshape(-1).data)
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        """Fill a contiguous array with the rows from `start` on."""
+        self._file.seek(start * self._row_bytes)
+        if self._file.readinto(out.reshape(-1, copy=False).data) != out.nbytes:
+            raise OSError(f"rows {start} to {start + len(out)} of a temporary array were never written")
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()

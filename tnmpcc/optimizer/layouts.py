@@ -1,0 +1,113 @@
+"""The order in memory of every intermediate's axes, chosen so that few steps need a copy."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+from ..algebra import Access, Tensor
+from ..algebra.expressions import Permutation, indices_of, permute
+from .loops import LoopGraph, along
+from .lowering import View, lower
+from .prices import FLOPS_PER_SECOND, STRIDED, TRAFFIC
+from .steps import Load, Product, Step
+
+WORTH_A_SEARCH = 0.03 * FLOPS_PER_SECOND
+"""All orders of a tensor's axes are tried only if copying it in every evaluation would cost this much."""
+MOST_AXES = 5
+
+
+class Layouts:
+    def __init__(self, looped: LoopGraph, repeats: int):
+        self._looped = looped
+        self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
+        self._arranged: dict[tuple, tuple[float, Step]] = {}
+        steps = looped.graph.steps
+        for tensor, step in steps.items():
+            self.order[tensor] = self._natural(step)
+        volume = looped.sizes.volume
+        large = [x for x in steps if volume(x.spaces) * STRIDED * repeats > WORTH_A_SEARCH]
+        large = [x for x in large if len(x.spaces) <= MOST_AXES and not isinstance(steps[x], Load)]
+        large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
+        for _ in range(2):
+            for tensor in large:
+                self._improve(tensor)
+        self.steps = {tensor: self._arrange(tensor)[1] for tensor in steps}
+
+    def view(self, access: Access, step: Step) -> View:
+        tensor, sizes = access.tensor, self._looped.sizes
+        axes = self.order[tensor]
+        order = permute(access.indices, axes)
+        if len(set(order)) < len(order):
+            return View(tuple(dict.fromkeys(order)), {}, False)
+        follower = {}
+        for previous, index, axis in zip(order, order[1:], axes[1:], strict=False):
+            window = index is step.sliced and tensor not in self._looped.axis
+            if not window and sizes[index.space] == sizes[tensor.spaces[axis]]:
+                follower[previous] = index
+        return View(order, follower, True)
+
+    def _natural(self, step: Step) -> Permutation:
+        """The layout that is cheapest for the step that writes it."""
+        kept = step.result.indices
+        if isinstance(step, Product) and step.summed:
+            extents = self._looped.extents(step.result.tensor)
+            matmul = lower(step, self.view(step.left, step), self.view(step.right, step), None, extents)[1]
+            order = matmul.loops + matmul.rows + matmul.columns
+        else:
+            widest = sorted(step.operands, key=lambda operand: -len(operand.indices))
+            inside = self.view(widest[0], step).order if widest else ()
+            order = tuple(index for index in kept if index not in inside) + inside
+        return tuple(kept.index(index) for index in order)
+
+    def _improve(self, tensor: Tensor) -> None:
+        users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
+
+        def price(order: Permutation) -> float:
+            self.order[tensor] = order
+            return sum(self._arrange(user)[0] for user in users)
+
+        current = self.order[tensor]
+        self.order[tensor] = min([current, *itertools.permutations(sorted(current))], key=price)
+
+    def _variants(self, access: Access, step: Step) -> list[Access]:
+        """The equivalent accesses that a step may read instead."""
+        loop = self._looped.loop
+        if access.tensor in loop and loop[access.tensor] is loop.get(step.result.tensor):
+            source = self._looped.graph.steps[access.tensor]
+            return list(along(access, source.result.indices.index(source.sliced), step.sliced))
+        return access.equivalents()
+
+    def _arrange(self, tensor: Tensor) -> tuple[float, Step]:
+        """The price of a step in the present layouts, and the step with its operands best turned."""
+        step = self._looped.graph.steps[tensor]
+        key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
+        if key not in self._arranged:
+            arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
+            price, arranged = arrange(step)
+            self._arranged[key] = price * self._looped.extents(tensor).passes, arranged
+        return self._arranged[key]
+
+    def _arrange_matmul(self, step: Step) -> tuple[float, Step]:
+        assert isinstance(step, Product)
+        extents = self._looped.extents(step.result.tensor)
+        options = []
+        for left, right in itertools.product(*(self._variants(operand, step) for operand in step.operands)):
+            turned = replace(step, left=left, right=right)
+            views = (self.view(access, step) for access in (left, right, step.result))
+            options.append((*lower(turned, next(views), next(views), next(views), extents), turned))
+        price, matmul, turned = min(options, key=lambda option: option[0])
+        return price, replace(turned, matmul=matmul)
+
+    def _arrange_entrywise(self, step: Step) -> tuple[float, Step]:
+        extents = self._looped.extents(step.result.tensor)
+        target = self.view(step.result, step).order
+
+        def price(access: Access) -> float:
+            order = self.view(access, step).order
+            if order == tuple(index for index in target if index in order):
+                return TRAFFIC * extents.volume(order)
+            return (2 * TRAFFIC if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
+
+        turned = step.rewritten(lambda access: min(self._variants(access, step), key=price))
+        return sum(map(price, turned.operands)), turned

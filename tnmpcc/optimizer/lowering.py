@@ -1,0 +1,97 @@
+"""One product as matrix multiplications: which indices become rows, columns and loops, and what is copied."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ..algebra import Index
+from .prices import STRIDED, TRAFFIC, Extents, matmul_price
+from .steps import Matmul, Product
+
+Group = tuple[Index, ...]
+
+
+class View(NamedTuple):
+    """How an access lies in memory."""
+
+    order: Group
+    """Its indices, from the largest stride to the smallest."""
+    follower: dict[Index, Index]
+    """The pairs of neighbouring indices that can be merged into one without a copy."""
+    dense: bool
+    """False for a diagonal, whose smallest stride is not one."""
+
+
+_COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
+
+
+def lower(step: Product, left: View, right: View, result: View | None, extents: Extents) -> tuple[float, Matmul]:
+    """The cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout."""
+    kept = step.result.indices
+    summed = tuple(index for index in left.order if index not in kept)
+    only_left = tuple(index for index in left.order if index not in right.order)
+    only_right = tuple(index for index in right.order if index not in left.order)
+    volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
+    mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
+    best: tuple[float, Matmul] | None = None
+    for copies in _COPIES:
+        copy_left, copy_right, copy_result = copies
+        floor = sum(2 * TRAFFIC * volume for volume, copy in zip(volumes, copies, strict=True) if copy)
+        if (step.accumulates and not copy_result) or (best and floor >= best[0]):
+            continue
+        a, b, c = (None if copy else view for view, copy in zip((left, right, result), copies, strict=True))
+        inners = _runs(summed, [a, b])
+        rows = _longest(only_left, [a, c], extents)
+        columns = _longest(only_right, [b, c], extents)
+        if len(inners) > 1 or not all(view.dense for view in (a, b) if view):
+            continue
+        inner = inners[0]
+        matrices = [(a, rows, inner), (b, inner, columns), (c, rows, columns)]
+        if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
+            continue
+        loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
+        syrk = bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
+        price = matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1)
+        for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
+            in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
+            if view is None and given is not None:
+                price += volume * (TRAFFIC + (TRAFFIC if in_order else STRIDED))
+            elif not in_order:
+                price += volume * STRIDED
+        if best is None or price < best[0]:
+            best = price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk)
+    assert best is not None  # copying all three always works
+    return best
+
+
+def _runs(indices: Group, views: Iterable[View | None]) -> list[Group]:
+    """The indices in groups that all the views can merge; None stands for a copy, which can merge any."""
+    fixed = [view for view in views if view]
+    if not fixed:
+        return [indices]
+    runs: list[Group] = []
+    for index in (index for index in fixed[0].order if index in indices):
+        if runs and all(view.follower.get(runs[-1][-1]) is index for view in fixed):
+            runs[-1] += (index,)
+        else:
+            runs.append((index,))
+    return runs
+
+
+def _longest(indices: Group, views: Sequence[View | None], extents: Extents) -> Group:
+    """The run to use as a matrix dimension: the one with a unit stride, or else the longest."""
+    unit_strides = [view.order[-1] for view in views if view and view.order]
+    runs = _runs(indices, views)
+    return max(runs, key=lambda run: (any(x in run for x in unit_strides), extents.volume(run)), default=())
+
+
+def copy_orders(matmul: Matmul, left: Group, right: Group, result: Group) -> list[Group]:
+    """The order in memory of each copy: loops first, and the original's last index still last if possible."""
+    groups = [(matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)]
+    orders = []
+    for original, (first, second) in zip((left, right, result), groups, strict=True):
+        matrix = second + first if original and original[-1] in first else first + second
+        orders.append(tuple(index for index in matmul.loops if index in original) + matrix)
+    return orders

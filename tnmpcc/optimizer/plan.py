@@ -1,0 +1,139 @@
+"""The optimizer's result: steps in order, their places in memory, and what they cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from ..algebra import Access, Sizes, Tensor
+from ..algebra.expressions import Permutation
+from ..algebra.spaces import exponent
+from .polynomials import Polynomial
+from .steps import Product, Step, Sum
+
+ENTRY_BYTES = 8
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Steps that run once for each block of their sliced index. A step outside any loop has no `span`."""
+
+    steps: tuple[Step, ...]
+    span: range | None = None
+    block: int = 0
+
+    @property
+    def windows(self) -> list[range | None]:
+        if self.span is None:
+            return [None]
+        return [self.span[start : start + self.block] for start in range(0, len(self.span), self.block)]
+
+
+@dataclass(frozen=True)
+class Phase:
+    loops: tuple[Loop, ...]
+    outputs: tuple[Access, ...] = ()
+    requests: tuple[Access, ...] = ()
+    """What was asked for: each equals its output, and gives the order of the returned array's axes."""
+
+    @property
+    def steps(self) -> list[Step]:
+        return [step for loop in self.loops for step in loop.steps]
+
+
+@dataclass(frozen=True)
+class Storage:
+    order: Permutation
+    """The axes, from the largest stride to the smallest."""
+    entries: int
+    offset: int | None
+    """In the workspace. A hoisted tensor that is kept has an array of its own instead."""
+    sliced_axis: int | None
+    scratch: int | None
+    """Where in the workspace the step that computes this tensor makes its copies."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    sizes: Sizes
+    inputs: Mapping[Tensor, Tensor | Access]
+    """For each input, the key of its array: the tensor itself, or the block that was declared for it."""
+    constants: frozenset[Tensor]
+    streamed: frozenset[Tensor]
+    hoisted: Phase
+    phases: tuple[Phase, ...]
+    storage: Mapping[Tensor, Storage]
+    workspace_bytes: int
+    price: float
+    """The modelled time of one evaluation, in flops of a large matrix multiplication."""
+
+    @property
+    def steps(self) -> list[Step]:
+        """The steps of one evaluation."""
+        return [step for phase in self.phases for step in phase.steps]
+
+    @property
+    def flops(self) -> int:
+        """Of one evaluation."""
+        return flop_polynomial(self.steps)(self.sizes)
+
+    @property
+    def hoisted_flops(self) -> int:
+        return flop_polynomial(self.hoisted.steps)(self.sizes)
+
+    @property
+    def input_bytes(self) -> int:
+        return self._bytes(tensor for tensor in self.inputs if tensor not in self.streamed)
+
+    @property
+    def hoisted_bytes(self) -> int:
+        return self._bytes(tensor for tensor, storage in self.storage.items() if storage.offset is None)
+
+    @property
+    def output_bytes(self) -> int:
+        return self._bytes(output for phase in self.phases for output in phase.outputs)
+
+    @property
+    def peak_bytes(self) -> int:
+        """All that is in memory during an evaluation, the inputs included."""
+        return self.input_bytes + self.hoisted_bytes + self.workspace_bytes + self.output_bytes
+
+    @property
+    def time_exponent(self) -> int:
+        return flop_polynomial(self.hoisted.steps + self.steps).exponent
+
+    @property
+    def memory_exponent(self) -> int:
+        """Of the largest input or intermediate, counted whole even if it is held in slices."""
+        return max((exponent(tensor.spaces) for tensor in (*self.inputs, *self.storage)), default=0)
+
+    def _bytes(self, arrays: Iterable[Tensor | Access]) -> int:
+        return ENTRY_BYTES * sum(self.sizes.volume(array.spaces) for array in arrays)
+
+    def __str__(self) -> str:
+        lines = []
+        titles = ["once", *(f"phase {number}" for number in range(len(self.phases)))]
+        for title, phase in zip(titles, (self.hoisted, *self.phases), strict=True):
+            lines.append(f"{title}:")
+            for loop in phase.loops:
+                if loop.span is not None:
+                    lines.append(f"  for each of {len(loop.windows)} slices:")
+                for step in loop.steps:
+                    flops = flop_polynomial([step])
+                    text = f"    {step}  (over {step.sliced})" if step.sliced else f"  {step}"
+                    lines.append(f"{text:<72} {flops(self.sizes):9.2e}  {flops}")
+        return "\n".join(lines)
+
+
+def flop_polynomial(steps: Iterable[Step]) -> Polynomial:
+    """A multiplication and an addition are two flops; an entrywise step has one per operand and entry."""
+    terms = []
+    for step in steps:
+        spaces = [index.space for index in step.indices]
+        if isinstance(step, Sum):
+            terms.append((len(step.operands), spaces))
+        elif isinstance(step, Product) and step.matmul and step.matmul.gram:
+            terms += [(1, spaces), (1, list(step.left.spaces))]
+        elif isinstance(step, Product):
+            terms.append((2 if step.matmul else 1, spaces))
+    return Polynomial(terms)

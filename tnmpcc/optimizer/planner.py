@@ -1,0 +1,103 @@
+"""The optimizer's entry point, which runs its passes in order and retries until the plan fits."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from math import inf
+
+from ..algebra import Access, Definition, Sizes, Space, Tensor
+from ..errors import NetworkError
+from .assembly import assemble, named
+from .loops import unsliced
+from .plan import ENTRY_BYTES, Plan
+from .problem import OBJECTIVES, Objective, Problem
+from .scheduling import Schedule
+from .search import Candidate, Search
+from .slicing import slice_to_fit
+
+Output = Definition | Access
+
+
+class DoesNotFit(MemoryError):
+    """No plan was found within the cap. `smallest` is the one that came closest."""
+
+    def __init__(self, smallest: Plan, max_bytes: float):
+        super().__init__(f"the smallest plan found needs {smallest.peak_bytes} bytes, but the cap is {max_bytes:.0f}")
+        self.smallest = smallest
+
+
+def optimize(
+    *phases: Output | Sequence[Output],
+    sizes: Sizes | Mapping[Space, int | range],
+    objective: Objective = "time",
+    constants: Collection[Tensor] = (),
+    repeats: int = 10,
+    max_bytes: float = inf,
+    blocks: Sequence[Access] = (),
+    streamed: Collection[Tensor] = (),
+    never_hoist: Sequence[Sequence[Space]] = (),
+) -> Plan:
+    """Plan the evaluation of definitions, or of blocks of them.
+
+    Each positional argument is one phase. Phases share intermediates, and the inputs that only a later
+    phase needs may be computed from the outputs of an earlier one.
+
+    objective: "time", or "scaling" for the lowest exponent of memory and then of time.
+    constants: inputs that are the same in all evaluations; work on them alone is done once.
+    repeats: how many evaluations to expect, which sets the worth of hoisting and of a longer search.
+    max_bytes: a cap on the plan's `peak_bytes`, met by slicing.
+    blocks: parts of inputs that come as arrays of their own, so that the whole may never be needed.
+    streamed: inputs that are not in memory and are read in slices of their first axis.
+    never_hoist: shapes that no hoisted intermediate may have.
+    """
+    if objective not in OBJECTIVES:
+        raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
+    groups = [[phase] if isinstance(phase, Tensor | Access) else phase for phase in phases]
+    outputs = [[x.whole if isinstance(x, Tensor) else x for x in group] for group in groups]
+    if not any(outputs):
+        raise NetworkError("there is nothing to plan: give at least one definition")
+    problem = Problem(
+        sizes=sizes if isinstance(sizes, Sizes) else Sizes(sizes),
+        objective=objective,
+        constants=frozenset(constants),
+        repeats=max(repeats, 1),
+        blocks=tuple(blocks),
+        streamed=frozenset(streamed),
+        never_hoist=tuple(map(tuple, never_hoist)),
+    )
+    plans = []
+    for attempt in _attempts(problem, max_bytes):
+        search = Search(outputs, attempt)
+        plans.append(_fit(search, search.improve(search.start()), max_bytes))
+        if plans[-1].peak_bytes <= max_bytes:
+            return plans[-1]
+    raise DoesNotFit(min(plans, key=lambda plan: plan.peak_bytes), max_bytes)
+
+
+def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
+    """The problem, then versions of it that trade more and more time for memory."""
+    yield replace(problem, hoist_limit=max_bytes / ENTRY_BYTES / 5)
+    yield replace(problem, hoist_limit=0)
+    if problem.objective == "time":
+        yield replace(problem, hoist_limit=0, objective="scaling")
+
+
+def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
+    problem = search.problem
+    looped = unsliced(named(candidate.graph, candidate.names()), problem)
+    schedule = Schedule(looped)
+    best = plan = assemble(schedule, search)
+    room = (max_bytes - plan.peak_bytes + plan.workspace_bytes) / ENTRY_BYTES
+    budget = 0.9 * room
+    for _ in range(4):
+        if best.peak_bytes <= max_bytes:
+            break
+        schedule = slice_to_fit(looped, max(int(budget), 0), problem.repeats)
+        plan = assemble(schedule, search)
+        best = min(best, plan, key=lambda plan: plan.peak_bytes)
+        if schedule.peak > budget:
+            break
+        # Copies and gaps in the workspace took more than was left for them.
+        budget = 0.9 * schedule.peak * room / max(plan.workspace_bytes / ENTRY_BYTES, 1)
+    return best

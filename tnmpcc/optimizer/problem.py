@@ -1,0 +1,31 @@
+"""What the optimizer is told besides the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Literal
+
+from ..algebra import Access, Sizes, Space, Tensor
+
+Objective = Literal["time", "scaling"]
+OBJECTIVES = ("time", "scaling")
+
+
+@dataclass(frozen=True)
+class Problem:
+    sizes: Sizes
+    objective: Objective = "time"
+    constants: frozenset[Tensor] = frozenset()
+    repeats: int = 1
+    blocks: tuple[Access, ...] = ()
+    streamed: frozenset[Tensor] = frozenset()
+    never_hoist: tuple[tuple[Space, ...], ...] = ()
+    hoist_limit: float = inf
+    """The most entries that one hoisted intermediate may have."""
+
+    def may_hoist(self, spaces: Sequence[Space]) -> bool:
+        serials = sorted(space.serial for space in spaces)
+        banned = any(serials == sorted(space.serial for space in shape) for shape in self.never_hoist)
+        return not banned and self.sizes.volume(spaces) <= self.hoist_limit

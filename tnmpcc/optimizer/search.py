@@ -1,0 +1,139 @@
+"""The search over what to store and what to inline, by the price of the whole resulting graph."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import inf
+
+from ..algebra import Access, Definition, Tensor
+from ..algebra.definitions import dependencies
+from ..algebra.spaces import exponent
+from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
+from .factoring import factor_sums
+from .graph import HOISTED, Graph
+from .prices import FLOPS_PER_SECOND, Extents, step_price
+from .problem import Problem
+from .sharing import Builder, Draft
+
+MOST_TRIALS = 120
+TRIAL_PRICE = 0.1 * FLOPS_PER_SECOND
+"""One more trial is made for each tenth of a second that the plan is expected to run in all."""
+NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class Candidate:
+    choices: Choices
+    program: Program
+    draft: Draft
+    graph: Graph
+    prices: Counter[str]
+    """The price of one evaluation, by equation."""
+    exponents: tuple[int, int]
+    """Of memory and time; zero unless they are the objective."""
+
+    @property
+    def price(self) -> float:
+        return sum(self.prices.values())
+
+    @property
+    def score(self) -> tuple[tuple[int, int], float]:
+        return self.exponents, self.price
+
+    def beats(self, other: Candidate) -> bool:
+        return (self.exponents, self.price * 1.002) < other.score
+
+    def names(self) -> dict[Tensor, str]:
+        """The intermediates that turned out to be a named definition."""
+        return {value.tensor: block.tensor.name for block, value in reversed(self.draft.aliases.values())}
+
+
+class Search:
+    def __init__(self, phases: Sequence[Sequence[Access]], problem: Problem):
+        self.phases = phases
+        outputs = [output for phase in phases for output in phase]
+        self._expander = Expander(outputs, problem.blocks)
+        self.input_blocks = self._expander.input_blocks
+        blocks = {tensor for tensor, block in self.input_blocks.items() if block.tensor in problem.constants}
+        self.problem = replace(problem, constants=problem.constants | blocks)
+        self._builder = Builder(self.problem)
+        tensors = dependencies(output.tensor for output in outputs)
+        self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
+
+    def start(self) -> Candidate:
+        """The best of a few uniform choices, which single changes could not lead from one to another."""
+        lean = max(self._input_exponent, 3)
+        best = self._evaluate(Choices(lean))
+        if best is None or self._trials(best) > 0:
+            levels = [*range(max(self._input_exponent, 2), lean), inf]
+            for other in map(self._evaluate, map(Choices, levels)):
+                if other and (best is None or other.beats(best)):
+                    best = other
+        assert best is not None  # storing everything multiplies no terms
+        return best
+
+    def improve(self, best: Candidate) -> Candidate:
+        """Change one choice at a time, those with most at stake first, while it pays."""
+        trials = 0
+        settled: set[Access] = set()
+        while trials < self._trials(best):
+            stakes = {
+                block: sum(best.prices[name] for name in sorted(names))
+                for block, names in best.program.affected.items()
+                if block not in settled
+            }
+            volume = self.problem.sizes.volume
+            block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
+            if block is None or stakes[block] < NEGLIGIBLE * best.price:
+                break
+            settled.add(block)
+            for choices in list(self._moves(block, best.choices)):
+                trials += 1
+                if (other := self._evaluate(choices)) and other.beats(best):
+                    if other.price < 0.9 * best.price:
+                        settled = {block}
+                    best = other
+        return best
+
+    def _trials(self, candidate: Candidate) -> int:
+        worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)
+        return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
+
+    def _moves(self, block: Access, choices: Choices) -> Iterator[Choices]:
+        mode = choices.mode(block)
+        if mode is not Mode.STORE:
+            yield choices.changed([block], Mode.STORE)
+        if mode is Mode.STORE and block.spaces != block.tensor.spaces:
+            yield choices.changed([block], Mode.WIDEN)
+        if mode is not Mode.INLINE and can_inline(block):
+            yield choices.changed([block], Mode.INLINE)
+            # Inlining a block helps little while another one as large is stored just to supply it.
+            volume = self.problem.sizes.volume
+            chain = [block]
+            for link in chain:
+                used = dict.fromkeys(self._expander.blocks_used_by(link))
+                chain += [x for x in used if can_inline(x) and volume(x.spaces) >= volume(block.spaces)]
+            if any(choices.mode(link) is not Mode.INLINE for link in chain[1:]):
+                yield choices.changed(chain, Mode.INLINE)
+
+    def _evaluate(self, choices: Choices) -> Candidate | None:
+        try:
+            program = self._expander.expand(choices)
+        except TooManyTerms:
+            return None
+        draft = self._builder.build(program)
+        resolved = map(draft.resolve, program.outputs)
+        outputs = [[next(resolved) for _ in phase] for phase in self.phases]
+        graph = factor_sums(Graph(draft.steps, outputs), self.problem)
+        extents = Extents(self.problem.sizes)
+        prices: Counter = Counter()
+        for tensor, phase in graph.phases(self.problem).items():
+            step = graph.steps[tensor]
+            prices[step.equation] += step_price(step, extents) / (self.problem.repeats if phase == HOISTED else 1)
+        memory = time = 0
+        if self.problem.objective == "scaling":
+            memory = max(exponent(tensor.spaces) for tensor in graph.consumers)
+            time = max((exponent(i.space for i in step.indices) for step in graph.steps.values()), default=0)
+        return Candidate(choices, program, draft, graph, prices, (memory, time))

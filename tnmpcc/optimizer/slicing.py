@@ -1,0 +1,99 @@
+"""Fitting a graph into a budget: which tensors are sliced, along which axis, and how thick."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..algebra import Tensor
+from .loops import LoopGraph
+from .scheduling import Schedule
+
+SLICES_PER_BUDGET = 12
+"""While loops are chosen, their largest slice is taken to be this part of the budget."""
+SEEDS = 3
+MOST_ROUNDS = 40
+
+
+def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
+    """A schedule with at most `budget` entries alive, or else the smallest that was found."""
+    best = schedule = Schedule(looped)
+    for _ in range(MOST_ROUNDS):
+        if best.peak <= budget:
+            break
+        options = list(_options(schedule, budget, repeats))
+        if not options:
+            break
+        schedule = Schedule(min(options, key=lambda option: option[0])[1])
+        if schedule.peak < best.peak:
+            best = schedule
+    for loop in dict.fromkeys(best.looped.loop.values()):
+        best = _thicken(best, loop, budget, repeats)
+    return best
+
+
+def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[float, LoopGraph]]:
+    """Ways to slice a tensor that is alive at the peak, each with the time that it costs per entry saved."""
+    looped = schedule.looped
+    price = looped.price(repeats)
+    seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
+    offered = 0
+    for seed in seeds:
+        trials = [
+            trial
+            for axis in range(len(seed.spaces))
+            for recompute in (False, True)
+            if (trial := _grow(looped, seed, axis, recompute, budget))
+        ]
+        for trial in trials:
+            saved = sum(looped.entries(x) - trial.entries(x) for x in trial.axis if x in looped.graph.steps)
+            # A recomputed copy is whole for now, but can often be sliced in a later round.
+            saved -= sum(trial.entries(x) for x in trial.graph.steps if x not in looped.graph.steps) // 3
+            if saved > 0:
+                yield (max(trial.price(repeats) - price, 0) + 0.02 * price) / saved, trial
+        offered += bool(trials)
+        if offered == SEEDS:
+            break
+
+
+def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int) -> LoopGraph | None:
+    """Slice the seed, then every larger-than-a-slice neighbour that carries the loop's index."""
+    length, size = looped.sizes[seed.spaces[axis]], looped.entries(seed)
+    grown = looped.sliced(seed, axis, recompute=recompute) if length > 1 else None
+    if grown is None:
+        return None
+    threshold = min(max(budget // SLICES_PER_BUDGET, size // length), size // 4)
+    tried = {seed}
+    while neighbour := next((x for x in _neighbours(grown, seed) if x[0] not in tried), None):
+        tensor, its_axis = neighbour
+        tried.add(tensor)
+        if tensor in looped.graph.steps and grown.entries(tensor) > threshold:
+            large = recompute and 2 * grown.entries(tensor) >= size
+            grown = grown.sliced(tensor, its_axis, recompute=large) or grown
+    loop = grown.loop[seed]
+    thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.axis)
+    return grown.with_block(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
+
+
+def _neighbours(looped: LoopGraph, member: Tensor) -> Iterator[tuple[Tensor, int]]:
+    for tensor in looped.members(looped.loop[member]):
+        step = looped.graph.steps[tensor]
+        for access in (step.result, *step.operands):
+            if step.sliced in access.indices and looped.may_slice(access.tensor):
+                yield access.tensor, access.indices.index(step.sliced)
+
+
+def _thicken(schedule: Schedule, loop: Tensor, budget: int, repeats: int) -> Schedule:
+    """Give a loop the thinnest slices that run about as fast as the thickest ones that fit."""
+    looped = schedule.looped
+    members = looped.members(loop)
+    first, last = (choose(schedule.position[x] for x in members) for choose in (min, max))
+    length = max(looped.sizes[index.space] for x in members if (index := looped.graph.steps[x].sliced))
+    fitting: list[Schedule] = []
+    counts = {round(1.4**power) for power in range(30)}
+    for block in sorted({-(-length // count) for count in counts}):
+        trial = Schedule(looped.with_block(loop, block), schedule.units)
+        if fitting and max(trial.live_entries[first : last + 1]) > budget:
+            break
+        fitting.append(trial)
+    fastest = fitting[-1].looped.price(repeats)
+    return next(trial for trial in fitting if trial.looped.price(repeats) <= 1.01 * fastest)

@@ -1,0 +1,126 @@
+"""The three kinds of step that plans are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ..algebra import Access, Index
+from ..algebra.expressions import Term, format_sum, indices_of
+
+Summand = tuple[float, Access]
+Rewrite = Callable[[Access], Access]
+
+
+@dataclass(frozen=True)
+class Matmul:
+    """How a product runs in BLAS: for all values of `loops`, (rows × inner) times (inner × columns)."""
+
+    loops: tuple[Index, ...]
+    rows: tuple[Index, ...]
+    inner: tuple[Index, ...]
+    columns: tuple[Index, ...]
+    copy_left: bool
+    copy_right: bool
+    copy_result: bool
+    gram: bool
+    """The right matrix is the transposed left one, so that syrk does half the work."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    result: Access
+    equation: str
+    """The name of the definition that first needed this step."""
+    sliced: Index | None = None
+    """The index whose blocks the enclosing loop runs over."""
+
+    @property
+    def operands(self) -> tuple[Access, ...]:
+        raise NotImplementedError
+
+    def rewritten(self, rewrite: Rewrite) -> Step:
+        """This step on other operands."""
+        raise NotImplementedError
+
+    @property
+    def indices(self) -> tuple[Index, ...]:
+        return indices_of((self.result, *self.operands))
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether each slice contributes to the whole result."""
+        return self.sliced is not None and self.sliced not in self.result.indices
+
+
+@dataclass(frozen=True, kw_only=True)
+class Product(Step):
+    """Two tensors multiplied, and summed over the indices that the result lacks."""
+
+    left: Access
+    right: Access
+    matmul: Matmul | None = None
+
+    @property
+    def operands(self) -> tuple[Access, ...]:
+        return self.left, self.right
+
+    def rewritten(self, rewrite: Rewrite) -> Product:
+        return replace(self, left=rewrite(self.left), right=rewrite(self.right))
+
+    @property
+    def summed(self) -> tuple[Index, ...]:
+        return tuple([index for index in indices_of([self.left]) if index not in self.result.indices])
+
+    @property
+    def is_gram(self) -> bool:
+        """Whether this is a matrix times its own transpose."""
+        left, right = self.left, self.right
+        if left.tensor is not right.tensor or left.spaces != right.spaces or self.sliced in self.result.indices:
+            return False
+        summed = self.summed
+        if not 0 < len(summed) < len(left.indices) == len(set(left.indices)) == len(set(right.indices)):
+            return False
+        pairs = zip(left.indices, right.indices, strict=True)
+        return all(x is y if x in summed else x not in right.indices for x, y in pairs)
+
+    def __str__(self) -> str:
+        return f"{self.result} = {self.left} {self.right}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sum(Step):
+    """A linear combination, divided entry by entry by another one if there is a denominator."""
+
+    terms: tuple[Summand, ...]
+    denominator: tuple[Summand, ...] = ()
+
+    @property
+    def operands(self) -> tuple[Access, ...]:
+        return tuple([access for _, access in self.terms + self.denominator])
+
+    def rewritten(self, rewrite: Rewrite) -> Sum:
+        terms = tuple((coefficient, rewrite(access)) for coefficient, access in self.terms)
+        denominator = tuple((coefficient, rewrite(access)) for coefficient, access in self.denominator)
+        return replace(self, terms=terms, denominator=denominator)
+
+    def __str__(self) -> str:
+        top, bottom = (format_sum(Term(c, (x,)) for c, x in side) for side in (self.terms, self.denominator))
+        return f"{self.result} = ({top}) / ({bottom})" if self.denominator else f"{self.result} = {top}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load(Step):
+    """An input read from outside memory, whole or in slices of its first axis."""
+
+    source: Access
+
+    @property
+    def operands(self) -> tuple[Access, ...]:
+        return (self.source,)
+
+    def rewritten(self, rewrite: Rewrite) -> Load:
+        return self
+
+    def __str__(self) -> str:
+        return f"read {self.source}"
