@@ -33,13 +33,13 @@ def test_values_and_flops(seed, objective):
 def smallest_plan(case, fraction, **options):
     options |= {"sizes": case.sizes, "constants": case.constants}
     free = optimize(*case.outputs, **options)
-    cap = free.peak_bytes - (1 - fraction) * free.workspace_bytes
+    cap = free.working_bytes - (1 - fraction) * free.workspace_bytes
     try:
         plan = optimize(*case.outputs, max_bytes=cap, **options)
     except DoesNotFit as error:
-        assert error.smallest.peak_bytes > cap  # noqa: PT017
+        assert error.smallest.working_bytes > cap  # noqa: PT017
         return error.smallest
-    assert plan.peak_bytes <= cap
+    assert plan.working_bytes <= cap
     return plan
 
 

@@ -13,11 +13,11 @@ Rule = Tensor | Callable[..., Expression]
 """What takes a tensor's place: another tensor, or a function from its indices to an expression."""
 
 
-def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule]) -> list[Definition]:
+def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *, suffix: str = "") -> list[Definition]:
     """The equations with tensors replaced, also inside the definitions that they use.
 
     Replacements are not rewritten again. A definition that no rule touches stays the same object, and
-    one that several equations use stays shared.
+    one that several equations use stays shared. Those that change get `suffix` added to their names.
     """
     replaced = {tensor: rule for tensor, rule in rules.items() if isinstance(rule, Tensor)}
     forms = {tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)}
@@ -39,7 +39,7 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule]) ->
         if any(operand in replaced or operand in forms for operand in tensor.operands):
             terms = [new for term in tensor.terms for new in rewrite(term, tensor)]
             denominator = [new for term in tensor.denominator for new in rewrite(term, tensor)]
-            replaced[tensor] = Definition(tensor.name, tensor.indices, terms, denominator, tensor.symmetries)
+            replaced[tensor] = Definition(tensor.name + suffix, tensor.indices, terms, denominator, tensor.symmetries)
     return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
 
 

@@ -94,9 +94,13 @@ class Plan:
         return self._bytes(output for phase in self.phases for output in phase.outputs)
 
     @property
+    def working_bytes(self) -> int:
+        """All that the executor allocates."""
+        return self.hoisted_bytes + self.workspace_bytes + self.output_bytes
+
+    @property
     def peak_bytes(self) -> int:
-        """All that is in memory during an evaluation, the inputs included."""
-        return self.input_bytes + self.hoisted_bytes + self.workspace_bytes + self.output_bytes
+        return self.input_bytes + self.working_bytes
 
     @property
     def time_exponent(self) -> int:

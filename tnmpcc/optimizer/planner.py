@@ -17,13 +17,17 @@ from .search import Candidate, Search
 from .slicing import slice_to_fit
 
 Output = Definition | Access
+Phases = Sequence[Output | Sequence[Output]]
+
+PROMISING = 3
+"""A formulation that starts this many times dearer than another is not searched further."""
 
 
 class DoesNotFit(MemoryError):
     """No plan was found within the cap. `smallest` is the one that came closest."""
 
     def __init__(self, smallest: Plan, max_bytes: float):
-        super().__init__(f"the smallest plan found needs {smallest.peak_bytes} bytes, but the cap is {max_bytes:.0f}")
+        super().__init__(f"the smallest plan found needs {smallest.working_bytes} bytes, but the cap is {max_bytes:.0f}")
         self.smallest = smallest
 
 
@@ -46,17 +50,13 @@ def optimize(
     objective: "time", or "scaling" for the lowest exponent of memory and then of time.
     constants: inputs that are the same in all evaluations; work on them alone is done once.
     repeats: how many evaluations to expect, which sets the worth of hoisting and of a longer search.
-    max_bytes: a cap on the plan's `peak_bytes`, met by slicing.
+    max_bytes: a cap on the plan's `working_bytes`, met by slicing.
     blocks: parts of inputs that come as arrays of their own, so that the whole may never be needed.
     streamed: inputs that are not in memory and are read in slices of their first axis.
     never_hoist: shapes that no hoisted intermediate may have.
     """
     if objective not in OBJECTIVES:
         raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
-    groups = [[phase] if isinstance(phase, Tensor | Access) else phase for phase in phases]
-    outputs = [[x.whole if isinstance(x, Tensor) else x for x in group] for group in groups]
-    if not any(outputs):
-        raise NetworkError("there is nothing to plan: give at least one definition")
     problem = Problem(
         sizes=sizes if isinstance(sizes, Sizes) else Sizes(sizes),
         objective=objective,
@@ -66,13 +66,38 @@ def optimize(
         streamed=frozenset(streamed),
         never_hoist=tuple(map(tuple, never_hoist)),
     )
+    return optimize_best([phases], problem, max_bytes)[1]
+
+
+def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
+    """The best plan among formulations of the same result, and which formulation it is for.
+
+    The first one is taken without a look at the others if it costs next to nothing.
+    """
     plans = []
     for attempt in _attempts(problem, max_bytes):
-        search = Search(outputs, attempt)
-        plans.append(_fit(search, search.improve(search.start()), max_bytes))
-        if plans[-1].peak_bytes <= max_bytes:
-            return plans[-1]
-    raise DoesNotFit(min(plans, key=lambda plan: plan.peak_bytes), max_bytes)
+        searches = [Search(_outputs(phases), attempt) for phases in alternatives]
+        starts = [searches[0].start()]
+        if plans or searches[0].is_worthwhile(starts[0]):
+            starts += [search.start() for search in searches[1:]]
+        exponents, price = min(start.score for start in starts)
+        candidates = {
+            number: searches[number].improve(start)
+            for number, start in enumerate(starts)
+            if start.exponents == exponents and start.price <= PROMISING * price
+        }
+        number = min(candidates, key=lambda number: candidates[number].score)
+        plans.append(_fit(searches[number], candidates[number], max_bytes))
+        if plans[-1].working_bytes <= max_bytes:
+            return number, plans[-1]
+    raise DoesNotFit(min(plans, key=lambda plan: plan.working_bytes), max_bytes)
+
+
+def _outputs(phases: Phases) -> list[list[Access]]:
+    groups = [[phase] if isinstance(phase, Tensor | Access) else phase for phase in phases]
+    if not any(groups):
+        raise NetworkError("there is nothing to plan: give at least one definition")
+    return [[output.whole if isinstance(output, Tensor) else output for output in group] for group in groups]
 
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
@@ -88,14 +113,14 @@ def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     looped = unsliced(named(candidate.graph, candidate.names()), problem)
     schedule = Schedule(looped)
     best = plan = assemble(schedule, search)
-    room = (max_bytes - plan.peak_bytes + plan.workspace_bytes) / ENTRY_BYTES
+    room = (max_bytes - plan.working_bytes + plan.workspace_bytes) / ENTRY_BYTES
     budget = 0.9 * room
     for _ in range(4):
-        if best.peak_bytes <= max_bytes:
+        if best.working_bytes <= max_bytes:
             break
         schedule = slice_to_fit(looped, max(int(budget), 0), problem.repeats)
         plan = assemble(schedule, search)
-        best = min(best, plan, key=lambda plan: plan.peak_bytes)
+        best = min(best, plan, key=lambda plan: plan.working_bytes)
         if schedule.peak > budget:
             break
         # Copies and gaps in the workspace took more than was left for them.

@@ -66,7 +66,7 @@ class Search:
         """The best of a few uniform choices, which single changes could not lead from one to another."""
         lean = max(self._input_exponent, 3)
         best = self._evaluate(Choices(lean))
-        if best is None or self._trials(best) > 0:
+        if best is None or self.is_worthwhile(best):
             levels = [*range(max(self._input_exponent, 2), lean), inf]
             for other in map(self._evaluate, map(Choices, levels)):
                 if other and (best is None or other.beats(best)):
@@ -96,6 +96,10 @@ class Search:
                         settled = {block}
                     best = other
         return best
+
+    def is_worthwhile(self, candidate: Candidate) -> bool:
+        """Whether a better plan could repay the time of looking for it."""
+        return self._trials(candidate) > 2
 
     def _trials(self, candidate: Candidate) -> int:
         worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)

@@ -1,0 +1,1 @@
+"""PySCF's side of a calculation: molecules, mean fields, orbitals and integrals."""

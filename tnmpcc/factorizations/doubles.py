@@ -1,0 +1,84 @@
+"""The doubles in closed form, t2 = 𝓛⁻¹(Λ - source), with 𝓛⁻¹ as denominators or as a Laplace sum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container
+
+import numpy as np
+
+from ..algebra import Definition, Expression, Index, Tensor, define
+from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
+from ..networks.tensors import PAIR_SYMMETRY
+from .laplace import Quadrature
+
+multipliers = Tensor("Λ", [fragment_occupied] * 2 + [fragment_virtual] * 2, symmetry=PAIR_SYMMETRY)
+
+U_o = Tensor("U_o", [occupied, occupied])
+U_v = Tensor("U_v", [virtual, virtual])
+e_o = Tensor("ε_o", [occupied])
+e_v = Tensor("ε_v", [virtual])
+
+# Each carries the fourth root of its quadrature weight.
+E_o = Tensor("E_o", [quadrature, occupied, occupied], symmetry=[(0, 2, 1)])
+E_v = Tensor("E_v", [quadrature, virtual, virtual], symmetry=[(0, 2, 1)])
+
+Matrix = Callable[[Index, Index], Expression]
+
+
+def _transformed(right_side: Expression, occ: Matrix, vir: Matrix) -> Expression:
+    """Each four-index tensor of the right side, taken to [i,j,a,b] by one matrix on each index."""
+    total = Expression()
+    for coefficient, (tensor,) in right_side.terms:
+        p, q, r, s = tensor.indices
+        total += coefficient * occ(i, p) * occ(j, q) * vir(a, r) * vir(b, s) * tensor
+    return total
+
+
+def with_denominators(right_side: Expression) -> Definition:
+    rotated = _transformed(right_side, lambda new, old: U_o[old, new], lambda new, old: U_v[old, new])
+    eigen = define("t2_eigen", [i, j, a, b], rotated, over=e_v[a] + e_v[b] - e_o[i] - e_o[j], symmetry=PAIR_SYMMETRY)
+    inner = eigen[(*occupied.indices("m n"), *virtual.indices("e f"))]
+    back = _transformed(inner, lambda new, old: U_o[new, old], lambda new, old: U_v[new, old])
+    return define("t2", [i, j, a, b], back, symmetry=PAIR_SYMMETRY)
+
+
+def with_laplace(right_side: Expression) -> Definition:
+    value = _transformed(right_side, lambda p, q: E_o[alpha, p, q], lambda p, q: E_v[alpha, p, q])
+    return define("t2", [i, j, a, b], value, symmetry=PAIR_SYMMETRY)
+
+
+FORMS = {"denominators": with_denominators, "laplace": with_laplace}
+"""Each takes a sum of four-index tensors, with indices other than i, j, a and b, and applies 𝓛⁻¹ to it."""
+
+
+class Spectrum:
+    """The eigenvalues and eigenvectors of the two blocks of 𝓛, and the arrays that the forms need."""
+
+    def __init__(self, fock_oo: np.ndarray, fock_vv: np.ndarray):
+        self.occupied, self._occupied_vectors = np.linalg.eigh(fock_oo)
+        self.virtual, self._virtual_vectors = np.linalg.eigh(fock_vv)
+
+    @property
+    def denominator_range(self) -> tuple[float, float]:
+        return denominator_range(self.occupied, self.virtual)
+
+    def arrays(self, points: Quadrature, wanted: Container[Tensor]) -> dict[Tensor, np.ndarray]:
+        arrays = {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
+        if E_o in wanted:
+            middle = (self.occupied[-1] + self.virtual[0]) / 2
+            arrays[E_o] = _exponentials(middle - self.occupied, self._occupied_vectors, points)
+            arrays[E_v] = _exponentials(self.virtual - middle, self._virtual_vectors, points)
+        return arrays
+
+
+def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> tuple[float, float]:
+    smallest = virtual_energies.min() - occupied_energies.max()
+    largest = virtual_energies.max() - occupied_energies.min()
+    return 2 * float(smallest), 2 * float(largest)
+
+
+def _exponentials(distances: np.ndarray, vectors: np.ndarray, points: Quadrature) -> np.ndarray:
+    """The matrix functions w^¼ exp(-τ x), for all points."""
+    # The floor keeps products of these clear of subnormal numbers, which are very slow.
+    decays = np.exp(np.maximum(-np.outer(points.exponents, distances), -80.0))
+    return (vectors * (points.weights[:, None] ** 0.25 * decays)[:, None, :]) @ vectors.T

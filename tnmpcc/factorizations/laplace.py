@@ -1,0 +1,80 @@
+"""Sums of exponentials that stand in for 1/x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, log2
+
+import numpy as np
+from scipy.optimize import least_squares
+
+FINEST = 2e-11
+"""The smallest relative error that a fit in double precision reaches reliably."""
+MOST_POINTS = 64
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """`1/x ≈ Σ weights · exp(-exponents · x)` between `lower` and `upper`, to a relative `error`."""
+
+    exponents: np.ndarray
+    weights: np.ndarray
+    lower: float
+    upper: float
+    error: float
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def covers(self, lower: float, upper: float) -> bool:
+        return self.lower <= lower and upper <= self.upper
+
+
+def fit_quadrature(lower: float, upper: float, tolerance: float, at_least: int = 1) -> Quadrature:
+    """The fewest points that reach a relative tolerance on a range a little wider than the given one."""
+    lower *= 0.8
+    ratio = 2 ** (max(ceil(4 * log2(1.05 * upper / lower)), 8) / 4)  # on a ladder, so that fits are reused
+    for count in range(at_least, MOST_POINTS + 1):
+        parameters, error = _fit(ratio, count)
+        if error <= max(tolerance, FINEST):
+            exponents, weights = np.exp(parameters) / lower
+            return Quadrature(exponents, weights, lower, lower * ratio, error)
+    raise ArithmeticError(f"no quadrature reaches {tolerance:.0e} for denominators from {lower:.2g} to {upper:.2g}")
+
+
+@cache
+def _fit(ratio: float, count: int) -> tuple[np.ndarray, float]:
+    """The logarithms of the exponents and weights on [1, ratio], and the largest relative error."""
+    x = ratio ** ((1 - np.cos(np.linspace(0, np.pi, 6 * count + 6))) / 2)[:, None]
+
+    def parts(flat: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return x * np.exp(flat[count:] - x * np.exp(flat[:count]))
+
+    def jacobian(flat: np.ndarray) -> np.ndarray:
+        return np.hstack([-x * np.exp(flat[:count]) * parts(flat, x), parts(flat, x)])
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        start = _start(ratio, count).ravel()
+        fit = least_squares(
+            lambda flat: parts(flat, x).sum(axis=1) - 1, start, jacobian, method="lm", ftol=1e-3, xtol=1e-15, gtol=1e-15
+        )
+    error = abs(parts(fit.x, np.geomspace(1, ratio, 60 * count)[:, None]).sum(axis=1) - 1).max()
+    parameters = fit.x.reshape(2, count)
+    return parameters[:, np.argsort(parameters[0])], float(error)
+
+
+def _start(ratio: float, count: int) -> np.ndarray:
+    """The fit is ill-conditioned, so each one starts from the shape of those with fewer points."""
+    if count <= 3:
+        spacing = np.log(4 * ratio) / count
+        exponents = np.log(0.5 / ratio) + spacing * (np.arange(count) + 0.5)
+        return np.array([exponents, exponents + np.log(spacing)])
+    return _stretched(_fit(ratio, count - 1)[0], count)
+
+
+def _stretched(parameters: np.ndarray, count: int) -> np.ndarray:
+    old = parameters.shape[1]
+    grid = np.linspace(0, 1, count), np.linspace(0, 1, old)
+    exponents, weights = (np.interp(*grid, row) for row in parameters)
+    return np.array([exponents, weights + np.log((old - 1) / (count - 1))])

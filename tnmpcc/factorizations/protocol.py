@@ -1,0 +1,104 @@
+"""What a factorization of the three-index integrals must provide."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Expression, Index, Space, Tensor
+from ..executor import DiskArray
+from ..networks import J_oo, J_ov, J_vv
+
+TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
+
+
+@dataclass(frozen=True)
+class Block:
+    """One of the three blocks J[Q,p,q], known by its sizes alone."""
+
+    name: str
+    """"oo", "ov" or "vv"."""
+    shape: tuple[int, ...]
+
+    @property
+    def tensor(self) -> Tensor:
+        return TENSORS[self.name]
+
+    @property
+    def spaces(self) -> tuple[Space, ...]:
+        return self.tensor.spaces
+
+    @property
+    def symmetric(self) -> bool:
+        return self.name != "ov"
+
+
+@dataclass(frozen=True)
+class Integrals(Block):
+    """A block with its numbers, in the working orbitals."""
+
+    source: np.ndarray | DiskArray
+    orbitals: tuple[np.ndarray, np.ndarray]
+    """The coefficients of the orbitals p and q."""
+    mol: Any
+    max_bytes: float
+    """The memory that a fit may use."""
+    progress: Callable[[str], None]
+
+    def slices(self, entries: int = 1 << 22) -> Iterator[tuple[slice, np.ndarray]]:
+        """The block in ranges of Q with about this many entries each."""
+        count, rows, columns = self.shape
+        step = max(entries // max(rows * columns, 1), 1)
+        for start in range(0, count, step):
+            where = slice(start, min(start + step, count))
+            if isinstance(self.source, np.ndarray):
+                yield where, self.source[where]
+            else:
+                part = np.empty((where.stop - start, rows, columns))
+                self.source.read(start, part)
+                yield where, part
+
+
+@dataclass(frozen=True)
+class Form:
+    """A block as a network of factors."""
+
+    rule: Callable[[Index, Index, Index], Expression]
+    """Gives J[Q,p,q] from the indices Q, p and q. Its other indices are summed."""
+    sizes: Mapping[Space, int] = field(default_factory=dict)
+    """The expected size of each space that the rule brings in. The fitted arrays have the last word."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    arrays: Mapping[str, np.ndarray]
+    """By the names of the form's tensors."""
+    summary: Mapping[str, float] = field(default_factory=dict)
+    """Figures for the log, such as the error."""
+
+
+class Factorization(ABC):
+    """A rewrite rule, its sizes and a fit. The environment's equations run on the factors."""
+
+    @abstractmethod
+    def form(self, block: Block) -> Form: ...
+
+    @abstractmethod
+    def fit(self, integrals: Integrals) -> Fit: ...
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class DF(Factorization):
+    """The density-fitted block as it is."""
+
+    def form(self, block: Block) -> Form:
+        return Form(lambda Q, p, q: block.tensor[Q, p, q])
+
+    def fit(self, integrals: Integrals) -> Fit:
+        return Fit({})

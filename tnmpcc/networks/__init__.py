@@ -1,0 +1,17 @@
+"""The working equations, as declarations, and the spaces and tensors that they are written in."""
+
+from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired
+from .dressing import Fb_oo, Fb_ov, Fb_vo, Fb_vv, Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt_oo, Jt_vo, Jt_vv, X
+from .energy import correlation_energy
+from .environment import Fh_oo, Fh_vv, doubles_source, environment_singles
+from .spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, virtual
+from .tensors import J_oo, J_ov, J_vo, J_vv, f_oo, f_ov, f_vo, f_vv, g, t1, t2, u
+
+__all__ = [  # noqa: RUF022
+    "occupied", "virtual", "auxiliary", "fragment_occupied", "fragment_virtual",
+    "f_oo", "f_ov", "f_vo", "f_vv", "J_oo", "J_ov", "J_vo", "J_vv", "t1", "t2", "u", "g",
+    "X", "Fb_oo", "Fb_ov", "Fb_vo", "Fb_vv", "Ft_oo", "Ft_ov", "Ft_vo", "Ft_vv", "Jt_oo", "Jt_vo", "Jt_vv",
+    "Fh_oo", "Fh_vv", "environment_singles", "doubles_source",
+    "M", "G", "K", "C", "unpaired", "ccsd_singles", "ccsd_doubles",
+    "correlation_energy",
+]

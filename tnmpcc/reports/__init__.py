@@ -1,0 +1,2 @@
+class CostReport:
+    def __init__(self,*a): self.a=a

@@ -1,0 +1,53 @@
+"""DIIS, in the form that keeps differences of iterates."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+DIIS_SPACE = 10
+
+
+class DIIS:
+    """Extrapolates the fixed-point iteration x → x + step.
+
+    The differences describe the Jacobian alone. So unlike PySCF's DIIS, this one can carry them over to
+    an equation that has only had its constant changed, as the inner ones have after a macro-iteration.
+    """
+
+    def __init__(self) -> None:
+        self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DIIS_SPACE)
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def next_equation(self) -> None:
+        self._last = None
+
+    def forget(self) -> None:
+        self._differences.clear()
+
+    def record(self, x: np.ndarray, step: np.ndarray) -> None:
+        target = x + step
+        if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
+            self._differences.append(((target - self._last[0]) / length, (step - self._last[1]) / length))
+        self._last = target, step
+
+    def extrapolate(self) -> np.ndarray:
+        assert self._last is not None
+        target, step = self._last
+        if not self._differences:
+            return target
+        changes = [change for _, change in self._differences]
+        gram = np.array([[np.vdot(first, second) for second in changes] for first in changes])
+        weights = np.linalg.lstsq(gram, np.array([np.vdot(change, step) for change in changes]), rcond=1e-10)[0]
+        return target - sum(weight * move for weight, (move, _) in zip(weights, self._differences, strict=True))
+
+
+def pack(singles: np.ndarray, doubles: np.ndarray) -> np.ndarray:
+    return np.concatenate([singles.ravel(), doubles.ravel()])
+
+
+def unpack(vector: np.ndarray, singles: np.ndarray, doubles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Arrays shaped like the given ones. The doubles regain the pair symmetry that rounding erodes."""
+    pairs = vector[singles.size :].reshape(doubles.shape)
+    return vector[: singles.size].reshape(singles.shape), (pairs + pairs.transpose(1, 0, 3, 2)) / 2

@@ -1,0 +1,66 @@
+"""CCSD in the fragment, shifted by what the environment adds to its residual."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..executor import Executor
+from ..networks import J_ov, f_oo, f_ov, f_vv
+from ..networks.fragment import HAMILTONIAN, s1, s2
+from .diis import DIIS, pack, unpack
+from .downfolding import FragmentProblem
+from .history import Report
+from .system import System
+from .updates import checked_norm, doubles_gaps, singles_gaps
+
+
+class HighLevelSolver:
+    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0):
+        self.system = system
+        self.max_cycle = max_cycle
+        self.level_shift = level_shift
+        self._diis = DIIS()
+
+    def solve(
+        self, problem: FragmentProblem, tolerance: float = 1e-8, report: Report | None = None, *, reduction: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change in the fragment's singles, and its new doubles.
+
+        It stops at a step norm below `tolerance`, or below `reduction` times the first, or after `max_cycle`.
+        """
+        system = self.system
+        executor = Executor(system.plans["fragment"], problem.hamiltonian, workspace=system.workspace)
+        gaps = singles_gaps(*(problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv)), self.level_shift)
+        scale = pack(system.fragment_singles / gaps, system.fragment_doubles / doubles_gaps(gaps))
+        singles, doubles = np.zeros(gaps.shape), problem.t2
+        residual = pack(problem.singles_residual, problem.doubles_residual)
+        shift = residual - pack(*executor.run({s1: singles, s2: doubles}))
+        self._diis.next_equation()
+        number = 0
+        while True:
+            number += 1
+            step = -residual * scale
+            norm = checked_norm(step, "fragment")
+            tolerance = max(tolerance, reduction * norm) if number == 1 else tolerance
+            self._diis.record(pack(singles, doubles), step)
+            singles, doubles = unpack(self._diis.extrapolate(), singles, doubles)
+            if report:
+                report(number, norm, partial(self.energy_change, problem, singles, doubles))
+            if norm < tolerance or number >= self.max_cycle:
+                return singles, doubles
+            residual = pack(*executor.run({s1: singles, s2: doubles})) + shift
+
+    def energy_change(self, problem: FragmentProblem, singles: np.ndarray, doubles: np.ndarray) -> float:
+        """What these amplitudes add to the correlation energy, with the environment's held fixed."""
+        return self._energy(problem.hamiltonian, singles, doubles - problem.t2)
+
+    def energy_share(self, t1: np.ndarray, doubles: np.ndarray) -> float:
+        """The part of the correlation energy that has all its indices in the fragment block."""
+        block = self.system.fragment_block
+        bare = {HAMILTONIAN[tensor]: self.system.arrays[tensor][(..., *block)] for tensor in (f_ov, J_ov)}
+        return self._energy(bare, t1[block], doubles)
+
+    def _energy(self, hamiltonian: dict, singles: np.ndarray, doubles: np.ndarray) -> float:
+        return float(self.system.executor("fragment energy").run({**hamiltonian, s1: singles, s2: doubles})[0])

@@ -1,0 +1,74 @@
+"""What a calculation tells while it runs: PySCF's log, warnings, and a status line on a terminal."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyscf.lib import logger
+
+from .history import MACRO, Iteration
+from .options import Options
+from .preparation import Preparation
+
+
+class Journal:
+    def __init__(self, options: Options):
+        self._options = options
+        self.log = logger.Logger(options.stdout, options.verbose)
+        self._display: Any = None
+
+    def warn(self, message: str) -> None:
+        self.log.info("WARN: %s", message)
+        warnings.warn(message, stacklevel=3)
+
+    def status(self, text: str) -> None:
+        if self._display:
+            self._display.update(self._display.task_ids[0], description=text)
+
+    @contextmanager
+    def progress(self) -> Iterator[None]:
+        """By default the line is shown only where it cannot get mixed up with the log."""
+        options = self._options
+        log_is_busy = options.verbose >= logger.INFO and options.stdout is sys.stdout
+        wanted = options.verbose > 0 and not log_is_busy if options.progress is None else options.progress
+        if not (wanted and sys.stderr.isatty()):
+            yield
+            return
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        console = Console(stderr=True)
+        with Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False) as display:
+            display.add_task("starting", total=None)
+            self._display = display
+            try:
+                yield
+            finally:
+                self._display = None
+
+    def settings(self, preparation: Preparation) -> None:
+        log, options = self.log, self._options
+        log.info("\n******** MPCC ********")
+        log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in preparation.sizes.items()))
+        for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
+            log.info("%s = %s", name, getattr(options, name))
+        log.info("factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items()))
+        for number, (occ, vir) in enumerate(preparation.partition.fragment_sizes):
+            log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
+        if hasattr(preparation.mf, "with_solvent"):
+            log.note("MPCC keeps the solvent frozen at its mean-field response")
+
+    def iteration(self, iteration: Iteration) -> None:
+        energy = "" if iteration.energy is None else f"  E_corr = {iteration.energy:.10f}"
+        if iteration.level == MACRO:
+            text = f"cycle = {iteration.cycle}  E_fragment = {iteration.fragment_energy:.10f}"
+        else:
+            text = f"cycle = {iteration.cycle}  {iteration.level} {iteration.number}"
+        text += f"  norm(step) = {iteration.step_norm:.2e}{energy}"
+        (self.log.info if iteration.level == MACRO else self.log.debug)("%s", text)
+        self.status(text)

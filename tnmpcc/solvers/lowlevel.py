@@ -1,0 +1,113 @@
+"""The environment: its singles by iteration, its doubles in closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .. import networks
+from ..errors import Diverged
+from ..factorizations.doubles import Spectrum, multipliers
+from .diis import DIIS
+from .history import Report
+from .system import System
+from .updates import checked_norm, doubles_gaps, singles_gaps
+
+
+@dataclass(frozen=True)
+class Environment:
+    """The environment's equations evaluated at one set of amplitudes."""
+
+    t1: np.ndarray
+    t2_fragment: np.ndarray
+    residual: np.ndarray
+    """Of the environment's singles; zero for the fragment's."""
+    step: np.ndarray
+    """The change in t1 that this residual calls for."""
+    arrays: dict[Any, np.ndarray]
+    """What a plan needs in order to make any block of the doubles."""
+
+
+class LowLevelSolver:
+    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0):
+        self.system = system
+        self.max_cycle = max_cycle
+        self.level_shift = level_shift
+        self._diis = DIIS()
+        self._multipliers = np.zeros(system.fragment_doubles.shape)
+
+    def solve(
+        self,
+        t1: np.ndarray | None = None,
+        t2_fragment: np.ndarray | None = None,
+        tolerance: float = 1e-7,
+        report: Report | None = None,
+    ) -> Environment:
+        """Iterate at fixed fragment amplitudes until the step norm is below the tolerance, or `max_cycle` times.
+
+        Without `t2_fragment`, the fragment's doubles obey the environment's equation too.
+        """
+        t1 = np.zeros(self.system.environment_singles.shape) if t1 is None else t1
+        self._diis.next_equation()
+        number = 0
+        while True:
+            number += 1
+            environment = self.evaluate(t1, t2_fragment, tolerance / 10)
+            norm = checked_norm(environment.step, "environment")
+            if report:
+                report(number, norm, partial(self.energy, environment))
+            self._diis.record(t1, environment.step)
+            if norm < tolerance or number >= self.max_cycle:
+                return environment
+            t1 = self._diis.extrapolate()
+
+    def evaluate(self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10) -> Environment:
+        """One evaluation. The doubles meet `t2_fragment` on the fragment block to within the tolerance."""
+        system = self.system
+        evaluation = system.executor("environment").start()
+        fock_oo, fock_vv = evaluation.advance({networks.t1: t1})
+        spectrum = Spectrum(fock_oo, fock_vv)
+        if system.cover(spectrum):
+            return self.evaluate(t1, t2_fragment, tolerance)
+        arrays = {networks.t1: t1, **system.doubles_arrays(spectrum)}
+        (free,) = evaluation.advance(arrays)
+        free *= system.fragment_doubles
+        t2_fragment = free if t2_fragment is None else t2_fragment
+        gaps = singles_gaps(fock_oo, fock_vv)
+        arrays[multipliers] = self._hold(t2_fragment - free, arrays, gaps[system.fragment_block], tolerance)
+        (residual,) = evaluation.advance(arrays)
+        residual *= system.environment_singles
+        return Environment(t1, t2_fragment, residual, -residual / (gaps + self.level_shift), arrays)
+
+    def energy(self, environment: Environment) -> float:
+        """The correlation energy of all amplitudes. It costs about as much as DF-MP2."""
+        return float(self.system.executor("energy").run(environment.arrays)[0])
+
+    def _hold(self, shift: np.ndarray, arrays: dict, gaps: np.ndarray, tolerance: float) -> np.ndarray:
+        """The Λ that moves the fragment block of the doubles by `shift`."""
+        if not shift.any():
+            return np.zeros(shift.shape)
+        executor, mask = self.system.executor("multipliers"), self.system.fragment_doubles
+        diagonal = doubles_gaps(gaps).ravel()
+
+        def response(vector: np.ndarray) -> np.ndarray:
+            return (executor.run({**arrays, multipliers: vector.reshape(mask.shape)})[0] * mask).ravel()
+
+        operator = partial(LinearOperator, (shift.size, shift.size), dtype=float)
+        solution, failed = cg(
+            operator(response),
+            (shift * mask).ravel(),
+            self._multipliers.ravel(),
+            rtol=1e-12,
+            atol=tolerance,
+            maxiter=200,
+            M=operator(lambda vector: diagonal * vector),
+        )
+        if failed:
+            raise Diverged("the doubles could not be held at the fragment's values")
+        self._multipliers = solution.reshape(mask.shape)
+        return self._multipliers

@@ -1,0 +1,123 @@
+"""The self-consistent loop over environment, downfolding and fragment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+
+from ..errors import Diverged
+from .diis import DIIS, pack, unpack
+from .downfolding import Downfolding
+from .highlevel import HighLevelSolver
+from .history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
+from .lowlevel import Environment, LowLevelSolver
+from .system import System
+from .updates import checked_norm
+
+INNER_TOLERANCE = 0.03
+"""The inner solvers converge to this fraction of the last macro step."""
+FIRST_STEP = 0.05
+PATIENCE = 12
+"""The loop gives up after this many iterations without a new shortest step."""
+
+
+class MacroSolver:
+    """After `solve`, the attributes hold the result. Unless `converged`, `reason` says what went wrong."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        conv_tol: float = 1e-7,
+        conv_tol_normt: float = 1e-5,
+        max_cycle: int = 50,
+        level_shift: float = 0.0,
+        track_energy: bool = False,
+        observer: Callable[[Iteration], None] | None = None,
+    ):
+        self.system = system
+        self.conv_tol, self.conv_tol_normt, self.max_cycle = conv_tol, conv_tol_normt, max_cycle
+        self.track_energy = track_energy
+        self.observer = observer
+        self.low_level = LowLevelSolver(system, level_shift=level_shift)
+        self.downfolding = Downfolding(system)
+        self.high_level = HighLevelSolver(system, level_shift=level_shift)
+        self._reset(None, None)
+
+    def _reset(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None) -> None:
+        self.t1 = np.zeros(self.system.environment_singles.shape) if t1 is None else t1
+        self.t2_fragment = t2_fragment
+        self.environment: Environment | None = None
+        self.history = History()
+        self.cycles = 0
+        self.converged = False
+        self.reason: str | None = None
+        self.e_corr: float | None = None
+
+    def solve(self, t1: np.ndarray | None = None, t2_fragment: np.ndarray | None = None) -> MacroSolver:
+        """Iterate from the given amplitudes, or from MP2's. After a divergence there is no energy."""
+        self._reset(t1, t2_fragment)
+        try:
+            self.reason = self._iterate()
+            tolerance = min(self.conv_tol_normt / 5, 20 * self.conv_tol)
+            environment = self._solve_environment(self.cycles + 1, tolerance)
+            if not self.reason and np.linalg.norm(environment.step) >= self.conv_tol_normt:
+                self.reason = "the environment's singles did not converge"
+            self.t1, self.t2_fragment, self.environment = environment.t1, environment.t2_fragment, environment
+            self.system.release()
+            self.e_corr = self.low_level.energy(environment)
+        except (Diverged, np.linalg.LinAlgError) as error:
+            self.reason = str(error)
+        self.converged = self.reason is None
+        return self
+
+    def _iterate(self) -> str | None:
+        """Returns the reason for stopping, unless that was convergence."""
+        diis = DIIS()
+        norm, share = FIRST_STEP, inf
+        shortest, shortest_cycle = inf, 0
+        while self.cycles < self.max_cycle:
+            cycle = self.cycles + 1
+            environment = self._solve_environment(cycle, INNER_TOLERANCE * min(norm, FIRST_STEP))
+            t1, t2, energy = self._solve_fragment(cycle, environment)
+            start = pack(self.t1, environment.t2_fragment)
+            step = pack(t1, t2) - start
+            norm = checked_norm(step, "coupled")
+            diis.record(start, step)
+            self.t1, self.t2_fragment = unpack(diis.extrapolate(), t1, t2)
+            previous, share = share, self.high_level.energy_share(self.t1, self.t2_fragment)
+            self.cycles = cycle
+            self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
+            if norm < self.conv_tol_normt and (abs(share - previous) < self.conv_tol or not self.system.has_fragment):
+                return None
+            if norm < shortest:
+                shortest, shortest_cycle = norm, cycle
+            if cycle - shortest_cycle >= PATIENCE:
+                return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
+        return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
+
+    def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
+
+    def _solve_fragment(self, cycle: int, environment: Environment) -> tuple[np.ndarray, np.ndarray, float | None]:
+        """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
+        t1, t2 = environment.t1 + environment.step, environment.t2_fragment
+        if self.system.has_fragment:
+            report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
+            problem = self.downfolding.evaluate(environment)
+            singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
+            t1[self.system.fragment_block] += singles
+        return t1, t2, self.history[-1].energy
+
+    def _reporter(self, level: str, cycle: int, offset: float = 0.0) -> Report:
+        def report(number: int, norm: float, energy: Callable[[], float]) -> None:
+            self._record(Iteration(level, cycle, number, norm, offset + energy() if self.track_energy else None))
+
+        return report
+
+    def _record(self, iteration: Iteration) -> None:
+        self.history.append(iteration)
+        if self.observer:
+            self.observer(iteration)

@@ -1,0 +1,171 @@
+"""From a mean field and options to a `System`, cheap steps first so that bad input is refused early."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from ..algebra import Space, Tensor
+from ..chemistry import integrals, meanfield
+from ..chemistry.fragments import as_list
+from ..chemistry.partition import partition
+from ..errors import InputError, MemoryLimitError
+from ..executor import DiskArray
+from ..factorizations import Block, Fit, Integrals
+from ..factorizations.doubles import denominator_range
+from ..factorizations.laplace import Quadrature, fit_quadrature
+from ..factorizations.protocol import TENSORS
+from ..factorizations.selection import select_factorizations
+from ..networks import J_vv, f_oo, f_ov, f_vv
+from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from .options import Options
+from .planning import Job, JobPlans, NotEnoughMemory, least_memory, plan_job
+from .stages import FRAGMENT_ROWS, Stages
+from .system import SMALLEST_DENOMINATOR, System
+
+MB = 1e6
+RESERVE = 30 * MB
+"""For BLAS buffers and the interpreter."""
+
+
+class Preparation:
+    """Making one chooses the orbitals and the sizes. Two-electron integrals wait for `build`."""
+
+    def __init__(self, mf: Any, options: Options, warn: Callable[[str], None]):
+        self.mf, self.options = mf, options
+        self.factorizations = select_factorizations(options.factors)
+        fragments = as_list(options.fragment)
+        self.auxmol = integrals.auxiliary_molecule(mf.mol, options.auxbasis, warn)
+        meanfield.ensure_solved(mf, options.allow_unconverged_scf)
+        self.mo_coeff = meanfield.checked_orbitals(mf, options.mo_coeff)
+        self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, options.frozen, fragments, warn)
+        self.sides = self.partition.occupied, self.partition.virtual
+        self.sizes: dict[Space, int] = {
+            occupied: len(self.partition.occupied.columns),
+            virtual: len(self.partition.virtual.columns),
+            auxiliary: int(self.auxmol.nao),
+            fragment_occupied: sum(occ for occ, _ in self.partition.fragment_sizes),
+            fragment_virtual: sum(vir for _, vir in self.partition.fragment_sizes),
+        }
+        self.fits: dict[str, Fit] = {}
+        self.timings: dict[str, float] = {}
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to correlate."""
+        return not (self.sizes[occupied] and self.sizes[virtual])
+
+    @property
+    def quadrature_tolerance(self) -> float:
+        return min(10 * self.options.conv_tol, 1e-5)
+
+    @cached_property
+    def fock_and_energy(self) -> tuple[np.ndarray, float]:
+        return meanfield.fock_and_energy(self.mf, self.mo_coeff)
+
+    @cached_property
+    def rotations(self) -> list[np.ndarray]:
+        """From the correlated occupied and virtual columns of `mo_coeff` to the working orbitals."""
+        return [side.rotation(self.fock_and_energy[0]) for side in self.sides]
+
+    @cached_property
+    def orbitals(self) -> dict[str, np.ndarray]:
+        return {key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)}
+
+    def fock(self, block: str) -> np.ndarray:
+        return self.orbitals[block[0]].T @ self.fock_and_energy[0] @ self.orbitals[block[1]]
+
+    def block(self, name: str) -> Block:
+        return Block(name, tuple(self.sizes[space] for space in TENSORS[name].spaces))
+
+    def job(self, points: int) -> Job:
+        forms = {name: factorization.form(self.block(name)) for name, factorization in self.factorizations.items()}
+        ranks = {space: size for form in forms.values() for space, size in form.sizes.items()}
+        stages = Stages(forms, self.options.doubles)
+        return Job({**self.sizes, quadrature: points, **ranks}, forms, stages, self.options.objective)
+
+    def expected_points(self) -> int:
+        """The size of the quadrature, judged by `mo_energy` so as to need no integral. A run does not rely on it."""
+        if self.is_empty:
+            return 1
+        return len(self._quadrature(*(np.asarray(self.mf.mo_energy)[side.columns] for side in self.sides)))
+
+    def _quadrature(self, occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> Quadrature:
+        lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
+        lower = max(lower, SMALLEST_DENOMINATOR)
+        return fit_quadrature(lower, max(upper, lower), self.quadrature_tolerance)
+
+    def plan(self, job: Job) -> JobPlans:
+        """Plans within what the process has left of `max_memory`."""
+        used = lib.current_memory()[0] * MB + RESERVE
+        try:
+            return plan_job(job, self.options.max_memory * MB - used)
+        except NotEnoughMemory as error:
+            needed = ceil((least_memory(job, error) + max(used, lib.current_memory()[0] * MB + RESERVE)) / MB) + 10
+        raise MemoryLimitError(
+            f"this calculation needs max_memory={needed} MB or more, not {self.options.max_memory:g}; "
+            f"the process already holds {(used - RESERVE) / MB:.0f} MB of that.",
+            needed,
+        )
+
+    def build(self, status: Callable[[str], None]) -> System:
+        if self.is_empty:
+            raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
+        arrays: dict[Any, Any] = {f_oo: self.fock("oo"), f_ov: self.fock("ov"), f_vv: self.fock("vv")}
+        points = self._quadrature(np.linalg.eigvalsh(arrays[f_oo]), np.linalg.eigvalsh(arrays[f_vv]))
+        plans = self._timed("planning", status, lambda: self.plan(self.job(len(points))))
+        arrays |= self._timed("integrals", status, lambda: self._integrals(plans))
+        ranks = self._timed("fits", status, lambda: self._fit(plans, arrays, status))
+        if any(plans.job.sizes[space] != size for space, size in ranks.items()):
+            plans = self._timed("planning", status, lambda: plan_job(plans.job.resized(ranks), plans.max_bytes))
+        arrays = {key: arrays[key] for key in plans.arrays}
+        return System(plans, arrays, self.partition.fragment_sizes, points, self.quadrature_tolerance)
+
+    def _timed(self, name: str, status: Callable[[str], None], work: Callable[[], Any]) -> Any:
+        status(name)
+        started = time.perf_counter()
+        result = work()
+        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
+        return result
+
+    def _integrals(self, plans: JobPlans) -> dict[Any, Any]:
+        arrays: dict[Any, Any] = {}
+        targets = []
+        for name, tensor in TENSORS.items():
+            shape = self.block(name).shape
+            in_memory = tensor in plans.arrays and tensor not in plans.streamed
+            arrays[tensor] = np.empty(shape) if in_memory else DiskArray(shape, lib.param.TMPDIR)
+            targets.append(integrals.Target(self.orbitals[name[0]], self.orbitals[name[1]], arrays[tensor]))
+        rows = self.orbitals["v"][:, : self.sizes[fragment_virtual]]
+        arrays[FRAGMENT_ROWS] = np.empty([self.sizes[space] for space in FRAGMENT_ROWS.spaces])
+        targets.append(integrals.Target(rows, self.orbitals["v"], arrays[FRAGMENT_ROWS]))
+        spare = plans.max_bytes - plans.resident_bytes
+        integrals.transform(self.mf.mol, self.auxmol, targets, spare, isinstance(arrays[J_vv], DiskArray))
+        return arrays
+
+    def _fit(self, plans: JobPlans, arrays: dict[Any, Any], status: Callable[[str], None]) -> dict[Space, int]:
+        """Adds the factors to the arrays, and returns the sizes that their own spaces turned out to have."""
+        ranks: dict[Space, int] = {}
+        for name, tensors in plans.job.factors.items():
+            orbitals = self.orbitals[name[0]], self.orbitals[name[1]]
+            spare = plans.max_bytes - plans.resident_bytes
+            block = Integrals(name, self.block(name).shape, arrays[TENSORS[name]], orbitals, self.mf.mol, spare, status)
+            fit = self.fits[name] = self.factorizations[name].fit(block)
+            for tensor in tensors:
+                if tensor not in arrays:
+                    arrays[tensor] = _factor(fit, tensor, self.factorizations[name])
+                    own = plans.job.forms[name].sizes
+                    ranks |= {x: n for x, n in zip(tensor.spaces, arrays[tensor].shape, strict=False) if x in own}
+        return ranks
+
+
+def _factor(fit: Fit, tensor: Tensor, factorization: Any) -> np.ndarray:
+    if tensor.name not in fit.arrays:
+        raise InputError(f"the fit of {factorization!r} gave no array for its tensor {tensor.name!r}")
+    return np.ascontiguousarray(fit.arrays[tensor.name], dtype=float)

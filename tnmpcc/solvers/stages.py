@@ -1,0 +1,109 @@
+"""The working equations put together for each stage, in the chosen forms of integrals and doubles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from .. import networks
+from ..algebra import Access, Definition, Rule, Tensor, define, restrict, substitute
+from ..algebra.definitions import dependencies
+from ..factorizations import Form
+from ..factorizations.doubles import FORMS, multipliers
+from ..factorizations.protocol import TENSORS
+from ..networks import J_vv, t1, t2
+from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
+from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
+
+Phases = Sequence[Sequence[Definition | Access]]
+Formulations = dict[str, Phases]
+"""One stage in each form of the doubles that it may use, the usual one first."""
+
+FRAGMENT_ROWS = J_vv[Q, A, c]
+"""All that the fragment's residual needs of J_vv."""
+
+to_occupied = Tensor("R_o", [occupied, occupied])
+to_virtual = Tensor("R_v", [virtual, virtual])
+
+_ROOTS = [
+    networks.Fh_oo,
+    networks.Fh_vv,
+    networks.environment_singles,
+    networks.doubles_source,
+    networks.ccsd_singles,
+    networks.ccsd_doubles,
+    networks.correlation_energy,
+    *(tensor for tensor in DRESSED.values() if isinstance(tensor, Definition)),
+]
+
+
+class Stages:
+    def __init__(self, forms: Mapping[str, Form], doubles: str = "auto"):
+        self._doubles = doubles
+        self._equations: dict[Tensor, Definition] = {root: root for root in _ROOTS}
+        rules = {TENSORS[name]: form.rule for name, form in forms.items()}
+        self._rules: dict[Tensor, Rule] = {x: rule for x, rule in rules.items() if not _is_unchanged(x, rule)}
+        self.factorized = list(self._rules)
+
+    def environment(self) -> Formulations:
+        """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
+        stock = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
+        fock_oo, fock_vv, singles, source = substitute(self._current(*stock), self._rules)
+
+        def phases(form: str) -> Phases:
+            free = FORMS[form](-source[k, l, c, d])
+            (residual,) = substitute([singles], {t2: _doubles(form, source)})
+            return [fock_oo, fock_vv], [free[I, J, A, B]], [residual]
+
+        return self._formulations("laplace", phases)
+
+    def multipliers(self) -> Formulations:
+        """The fragment block of 𝓛⁻¹Λ."""
+        return self._formulations("laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
+
+    def downfolding(self) -> Formulations:
+        """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
+        equations = self._current(networks.ccsd_singles, networks.ccsd_doubles, *DRESSED.values())
+        return self._with_doubles(equations, fragment_block)
+
+    def fragment(self) -> Formulations:
+        return self._in_fragment(networks.ccsd_singles, networks.ccsd_doubles)
+
+    def fragment_energy(self) -> Formulations:
+        return self._in_fragment(networks.correlation_energy)
+
+    def energy(self) -> Formulations:
+        return self._with_doubles(self._current(networks.correlation_energy), lambda energy: energy.whole)
+
+    def doubles(self) -> Formulations:
+        """All of t2, in other orbitals."""
+        rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
+        return self._with_doubles([define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole)
+
+    def _current(self, *stock: Tensor) -> list[Definition]:
+        return [self._equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
+
+    def _formulations(self, usual: str, phases: Callable[[str], Phases]) -> Formulations:
+        forms = dict.fromkeys([usual, *FORMS]) if self._doubles == "auto" else [self._doubles]
+        return {form: phases(form) for form in forms}
+
+    def _with_doubles(self, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
+        """Equations on the exact integrals, with the doubles that the environment's factors give."""
+        (source,) = substitute(self._current(networks.doubles_source), self._rules, suffix="_env")
+        return self._formulations(
+            "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
+        )
+
+    def _in_fragment(self, *stock: Definition) -> Formulations:
+        equations = self._current(*stock)
+        # The blocks that are transposes of others in the molecule are inputs of their own here.
+        opaque = {x: Tensor(x.name, x.spaces) for x in dependencies(equations) if x in HAMILTONIAN}
+        confined = restrict(substitute(equations, opaque), SUBSPACES)
+        return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
+
+
+def _doubles(form: str, source: Definition) -> Definition:
+    return FORMS[form](multipliers[I, J, A, B] - source[k, l, c, d])
+
+
+def _is_unchanged(tensor: Tensor, rule: Callable) -> bool:
+    return rule(*tensor.whole.indices).terms == tensor.whole.terms
