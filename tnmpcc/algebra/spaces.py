@@ -83,14 +83,18 @@ def exponent(spaces: Iterable[Space]) -> int:
     return sum(space.grows for space in spaces)
 
 
+class _Lengths(dict[Space, int]):
+    def __missing__(self, space: Space) -> int:
+        raise NetworkError(f"no size is given for space {space}")
+
+
 class Sizes:
     """The size of each space. A subspace is given as a range in its parent, or as a number of leading entries."""
 
     def __init__(self, sizes: Mapping[Space, int | range]):
         self._given = dict(sizes)
         self._spans: dict[Space, range] = {}
-        for space in sizes:
-            self.span(space)
+        self.lengths = _Lengths({space: len(self.span(space)) for space in sizes})
 
     def span(self, space: Space) -> range:
         """The positions of the space within its root."""
@@ -113,10 +117,10 @@ class Sizes:
         return range(outer.start + span.start, outer.start + span.stop)
 
     def __getitem__(self, space: Space) -> int:
-        return len(self.span(space))
+        return self.lengths[space]
 
     def shape(self, spaces: Iterable[Space]) -> tuple[int, ...]:
-        return tuple(self[space] for space in spaces)
+        return tuple([self.lengths[space] for space in spaces])
 
     def volume(self, spaces: Iterable[Space]) -> int:
         return prod(self.shape(spaces))

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import Index
-from ..optimizer.lowering import Group, copy_orders
+from ..optimizer.lowering import Group, copy_orders, pieces
 from ..optimizer.steps import Matmul
 
-TILE = 1 << 15
+TILE = 1 << 17
 """Entrywise work goes in tiles of about this many entries, so that its temporaries stay in the cache."""
 
 
@@ -59,10 +59,25 @@ def contract(left: Operand, right: Operand, out: Operand, matmul: Matmul, scratc
     a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
     b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
-    np.matmul(a, b, out=c)
+    if add and not matmul.copy_result:
+        _add_product(a, b, c, scratch)
+    else:
+        np.matmul(a, b, out=c)
     if matmul.copy_result:
         combine([(1.0, out), (1.0, operands[2])] if add else [(1.0, operands[2])], [], out)
     return (c.size + len(c) if matmul.gram else 2 * c.size) * a.shape[-1]
+
+
+def _add_product(a: np.ndarray, b: np.ndarray, c: np.ndarray, scratch: np.ndarray) -> None:
+    if c.strides[-1] > c.strides[-2]:
+        a, b, c = b.mT, a.mT, c.mT
+    axis, length = pieces(c.shape)
+    for start in range(0, c.shape[axis], length):
+        cut = (*[slice(None)] * axis, slice(start, start + length))
+        left = a[cut] if axis != c.ndim - 1 and a.shape[axis] > 1 else a
+        right = b[cut] if axis != c.ndim - 2 and b.shape[axis] > 1 else b
+        piece = c[cut]
+        piece += np.matmul(left, right, out=scratch[: piece.size].reshape(piece.shape))
 
 
 def multiply(left: Operand, right: Operand, out: Operand) -> int:

@@ -31,10 +31,10 @@ def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
     return Graph(steps, outputs)
 
 
-def assemble(schedule: Schedule, search: Search) -> Plan:
+def assemble(schedule: Schedule, search: Search, room: float) -> Plan:
     problem = search.problem
     looped, graph = schedule.looped, schedule.looped.graph
-    layouts = Layouts(looped, problem.repeats)
+    layouts = Layouts(schedule, problem.repeats, room)
     allocation = Allocation(schedule, layouts)
 
     def loop(unit: Unit) -> Loop:

@@ -50,7 +50,9 @@ class Program(NamedTuple):
     assignments: list[Assignment]
     outputs: list[Access]
     affected: dict[Access, set[str]]
-    """For each block that needed a choice, the equations whose cost depends on that choice."""
+    """For each block that needed a choice, the equations that use it."""
+    stored: dict[Access, Access]
+    """For each stored block, the result of its assignment."""
 
 
 class TooManyTerms(Exception):
@@ -100,7 +102,7 @@ class Expander:
                 bodies.append(self._body(block, choices, consulted))
                 wanted.update(dict.fromkeys(self._defined_blocks(bodies[-1])))
                 for used in consulted:
-                    affected.setdefault(used, {used.tensor.name}).add(definition.name)
+                    affected.setdefault(used, set()).add(definition.name)
 
         resolved: dict[Access, Access] = {}
 
@@ -118,7 +120,8 @@ class Expander:
             Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator))
             for block, terms, denominator in reversed(bodies)
         ]
-        return Program(assignments, [resolve(output) for output in self._outputs], affected)
+        results = {body.result: x.result for body, x in zip(reversed(bodies), assignments, strict=True)}
+        return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
 
     def _defined_blocks(self, body: Assignment) -> list[Access]:
         factors = (factor for term in body.terms + body.denominator for factor in term.factors)

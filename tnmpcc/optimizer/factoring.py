@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -31,18 +32,21 @@ def factor_sums(graph: Graph, problem: Problem) -> Graph:
     pending = [tensor for tensor, step in steps.items() if isinstance(step, Sum)]
     while pending:
         total = steps[pending.pop()]
-        if isinstance(total, Sum) and (new := _factor_once(total, steps, private, problem)):
+        if isinstance(total, Sum) and (new := _factor_once(total, steps, private, problem)[1]):
             steps.update((step.result.tensor, step) for step in new)
             pending += [step.result.tensor for step in new]
     return Graph(steps, graph.outputs)
 
 
-def _factor_once(total: Sum, steps: dict[Tensor, Step], private: set[Tensor], problem: Problem) -> list[Step]:
-    """The steps that replace a sum once its most profitable common factor is taken out, if it has one."""
+def _factor_once(total: Sum, steps: dict[Tensor, Step], private: set[Tensor], problem: Problem) -> tuple[float, list[Step]]:
+    """What the most profitable common factor of a sum saves, and the steps that then replace the sum."""
     groups: dict[tuple[Access, frozenset[Index]], dict[int, _Split]] = {}
-    for position, (_, term) in enumerate(total.terms):
-        product = steps.get(term.tensor)
-        if term.tensor in private and isinstance(product, Product):
+    candidates = [(n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private]
+    if len(candidates) < 2:
+        return 0.0, []
+    uses = Counter(tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands})
+    for position, term, product in candidates:
+        if isinstance(product, Product) and any(uses[operand.tensor] > 1 for operand in product.operands):
             for split in _splits(product, term):
                 groups.setdefault((split.common, frozenset(split.rest.indices)), {}).setdefault(position, split)
     extents = Extents(problem.sizes)
@@ -53,9 +57,13 @@ def _factor_once(total: Sum, steps: dict[Tensor, Step], private: set[Tensor], pr
             new = _factored(total, group)
             old = [total, *(split.product for split in group.values())]
             saved = sum(step_price(step, extents) for step in old) - sum(step_price(step, extents) for step in new)
+            inner = new[0]
+            assert isinstance(inner, Sum)
+            # Taking out a small factor saves little itself, but may uncover a large one.
+            saved += _factor_once(inner, steps, private, problem)[0]
             if saved > most_saved:
                 best, most_saved = new, saved
-    return best
+    return most_saved, best
 
 
 def _splits(product: Product, term: Access) -> Iterator[_Split]:

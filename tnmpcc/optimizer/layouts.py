@@ -7,19 +7,21 @@ from dataclasses import replace
 
 from ..algebra import Access, Tensor
 from ..algebra.expressions import Permutation, indices_of, permute
-from .loops import LoopGraph, along
+from .loops import along
 from .lowering import View, lower
-from .prices import FLOPS_PER_SECOND, STRIDED, TRAFFIC
+from .prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, STRIDED
+from .scheduling import Schedule
 from .steps import Load, Product, Step
 
-WORTH_A_SEARCH = 0.03 * FLOPS_PER_SECOND
+WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
 """All orders of a tensor's axes are tried only if copying it in every evaluation would cost this much."""
 MOST_AXES = 5
 
 
 class Layouts:
-    def __init__(self, looped: LoopGraph, repeats: int):
-        self._looped = looped
+    def __init__(self, schedule: Schedule, repeats: int, room: float):
+        self._looped = looped = schedule.looped
+        self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
         self._arranged: dict[tuple, tuple[float, Step]] = {}
         steps = looped.graph.steps
@@ -91,11 +93,12 @@ class Layouts:
     def _arrange_matmul(self, step: Step) -> tuple[float, Step]:
         assert isinstance(step, Product)
         extents = self._looped.extents(step.result.tensor)
+        spare = self._spare[step.result.tensor]
         options = []
         for left, right in itertools.product(*(self._variants(operand, step) for operand in step.operands)):
-            turned = replace(step, left=left, right=right)
+            turned = step if (left, right) == step.operands else replace(step, left=left, right=right)
             views = (self.view(access, step) for access in (left, right, step.result))
-            options.append((*lower(turned, next(views), next(views), next(views), extents), turned))
+            options.append((*lower(turned, next(views), next(views), next(views), extents, spare), turned))
         price, matmul, turned = min(options, key=lambda option: option[0])
         return price, replace(turned, matmul=matmul)
 
@@ -106,8 +109,8 @@ class Layouts:
         def price(access: Access) -> float:
             order = self.view(access, step).order
             if order == tuple(index for index in target if index in order):
-                return TRAFFIC * extents.volume(order)
-            return (2 * TRAFFIC if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
+                return IN_ORDER * extents.volume(order)
+            return (IN_RUNS if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
 
         turned = step.rewritten(lambda access: min(self._variants(access, step), key=price))
         return sum(map(price, turned.operands)), turned

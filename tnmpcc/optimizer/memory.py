@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import prod
 
 from ..algebra import Tensor
 from ..algebra.expressions import indices_of
 from .layouts import Layouts
+from .lowering import pieces
 from .scheduling import Schedule
 from .steps import Product, Step, Sum
 
@@ -51,7 +53,12 @@ class Allocation:
         extents = self._schedule.looped.extents(step.result.tensor)
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         accesses = step.left, step.right, step.result
-        return sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
+        entries = sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
+        if step.accumulates and not step.matmul.copy_result:
+            shape = [extents.volume(x) for x in (*zip(step.matmul.loops), step.matmul.rows, step.matmul.columns)]
+            axis, shape[axis] = pieces(shape)
+            entries += prod(shape)
+        return entries
 
     def _in_place(self, step: Sum) -> Sum | None:
         """The sum led by a term whose buffer it may overwrite, if it has one."""
@@ -75,9 +82,20 @@ class Allocation:
 
 
 def _place(buffers: list[_Buffer]) -> int:
-    """Put each buffer, largest first, in the lowest gap that is free all its life. Returns the space used."""
+    """Give the buffers offsets in the best of a few orders. Returns the space used."""
+    orders = [
+        sorted(buffers, key=lambda buffer: -buffer.entries),
+        sorted(buffers, key=lambda buffer: -buffer.entries * (buffer.last - buffer.first + 1)),
+        sorted(buffers, key=lambda buffer: (-buffer.entries.bit_length() // 3, buffer.first - buffer.last)),
+    ]
+    return _first_fit(min(orders, key=_first_fit))
+
+
+def _first_fit(buffers: list[_Buffer]) -> int:
+    """Put each buffer in the lowest gap that is free all its life."""
     placed: list[_Buffer] = []
-    for buffer in sorted(buffers, key=lambda buffer: buffer.entries, reverse=True):
+    for buffer in buffers:
+        buffer.offset = 0
         rivals = [other for other in placed if other.first <= buffer.last and buffer.first <= other.last]
         for rival in sorted(rivals, key=lambda other: other.offset):
             if buffer.offset + buffer.entries <= rival.offset:

@@ -16,7 +16,7 @@ import numpy as np
 from ..algebra import Access, Index
 from ..algebra.expressions import indices_of
 from ..algebra.spaces import exponent
-from .prices import TRAFFIC
+from .prices import CROWDING, TRAFFIC
 from .problem import Problem
 
 MOST_OPERANDS = 11
@@ -43,10 +43,28 @@ class Orderer:
         self._fuse_equal_indices()
         while len(self._operands) > MOST_OPERANDS or self._too_many_indices():
             self._fuse(*min(itertools.combinations(self._operands, 2), key=self._greedy_rank))
+        self._tabulate([hash((x.tensor.serial, *sorted(s.serial for s in x.spaces))) >> 12 for x in factors])
+
+    def _tabulate(self, marks: list[int]) -> None:
         self.subsets = [0]
         """The factors in each subset of the operands that the search orders."""
+        fingerprints = np.zeros(1, dtype=np.int64)
         for operand in self._operands:
             self.subsets += [subset | operand for subset in self.subsets]
+            mark = sum(mark for position, mark in enumerate(marks) if operand >> position & 1)
+            fingerprints = np.concatenate([fingerprints, fingerprints + mark])
+        self._indices = self._remaining_indices()
+        holders = [self._among_operands(self._holders[index]) for index in self._indices]
+        held = np.arange(len(self.subsets))[:, None] & np.array(holders, dtype=np.int64)
+        is_open = (held != 0) & ((held != holders) | np.array([x in self._free for x in self._indices], dtype=bool))
+        self._masks = is_open @ (1 << np.arange(len(holders)))
+        self.fingerprints = fingerprints + is_open @ np.array(
+            [hash((index.space.serial,)) >> 12 for index in self._indices], dtype=np.int64
+        )
+        """Equal for subsets that are equal networks, and seldom for others."""
+
+    def _among_operands(self, factors: int) -> int:
+        return sum(1 << position for position, operand in enumerate(self._operands) if operand & factors)
 
     def open_indices(self, subset: int) -> list[Index]:
         """The indices that the product of these factors keeps."""
@@ -81,22 +99,21 @@ class Orderer:
         """The two halves of each product on the best path. `known` are positions in `subsets` that are free."""
         if len(self._operands) == 1:
             return self._fused
-        indices = self._remaining_indices()
-        subsets = np.array(self.subsets, dtype=object if self.subsets[-1] >> 62 else np.int64)
-        masks = np.zeros(len(subsets), dtype=np.int64)
-        for bit, index in enumerate(indices):
-            held = subsets & self._holders[index]
-            masks |= ((held != 0) & ((held != self._holders[index]) | (index in self._free))).astype(np.int64) << bit
+        indices, masks = self._indices, self._masks
         volume = _Measure([max(self._problem.sizes[index.space], 1) for index in indices])
         levels = _levels(len(self._operands))
         touched = [masks[level.left] | masks[level.right] for level in levels]
         sizes = volume(masks)
-        weights = np.where(self._hoistable(subsets, sizes), 1 / self._problem.repeats, 1.0)
-        prices = [
-            (2 * volume(union) + TRAFFIC * (sizes[level.left] + sizes[level.right] + sizes[level.whole, None]))
-            * weights[level.whole, None]
-            for level, union in zip(levels, touched, strict=True)
-        ]
+        weights = np.where(self._hoistable(sizes), 1 / self._problem.repeats, 1.0)
+        prices = []
+        for level, union in zip(levels, touched, strict=True):
+            mirrored = self.fingerprints[level.left] == self.fingerprints[level.right]
+            batched = masks[level.left] & masks[level.right] & masks[level.whole, None]
+            crowds = sizes[level.whole, None] > self._problem.large
+            flops = volume(union) * np.where(mirrored & (batched == 0) & ~crowds, 1, 2)
+            moved = sizes[level.left] + sizes[level.right] + sizes[level.whole, None]
+            crowding = CROWDING * crowds * sizes[level.whole, None]
+            prices.append((flops + TRAFFIC * moved + crowding) * weights[level.whole, None])
         if self._problem.objective == "scaling":
             growing = sum(1 << bit for bit, index in enumerate(indices) if index.space.grows)
             powers = np.bitwise_count(masks & growing).astype(float)
@@ -109,7 +126,7 @@ class Orderer:
                 prices = [np.where(m <= least, p, np.inf) for p, m in zip(prices, measure, strict=True)]
         _, lefts = _search(levels, prices, known, np.add)
         splits = dict(self._fused)
-        pending = [len(subsets) - 1]
+        pending = [len(masks) - 1]
         while pending:
             whole = pending.pop()
             if left := int(lefts[whole]):
@@ -117,10 +134,11 @@ class Orderer:
                 pending += [left, whole ^ left]
         return splits
 
-    def _hoistable(self, subsets: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        hoistable = ((subsets & self._varying) == 0) & (sizes <= self._problem.hoist_limit)
-        if self._problem.never_hoist:
-            for position in np.flatnonzero(hoistable):
+    def _hoistable(self, sizes: np.ndarray) -> np.ndarray:
+        constant = (np.arange(len(sizes)) & self._among_operands(self._varying)) == 0
+        hoistable = constant & (sizes <= self._problem.large) & self._problem.hoists
+        for shape in self._problem.never_hoist:
+            for position in np.flatnonzero(hoistable & (sizes == self._problem.sizes.volume(shape))):
                 spaces = [index.space for index in self.open_indices(self.subsets[position])]
                 hoistable[position] = self._problem.may_hoist(spaces)
         return hoistable

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
@@ -12,14 +13,13 @@ from .assembly import assemble, named
 from .loops import unsliced
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
-from .scheduling import Schedule
 from .search import Candidate, Search
 from .slicing import slice_to_fit
 
 Output = Definition | Access
 Phases = Sequence[Output | Sequence[Output]]
 
-PROMISING = 3
+PROMISING = 2
 """A formulation that starts this many times dearer than another is not searched further."""
 
 
@@ -74,23 +74,26 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
 
     The first one is taken without a look at the others if it costs next to nothing.
     """
-    plans = []
+    plans: list[tuple[int, Plan]] = []
     for attempt in _attempts(problem, max_bytes):
         searches = [Search(_outputs(phases), attempt) for phases in alternatives]
         starts = [searches[0].start()]
         if plans or searches[0].is_worthwhile(starts[0]):
             starts += [search.start() for search in searches[1:]]
-        exponents, price = min(start.score for start in starts)
-        candidates = {
-            number: searches[number].improve(start)
-            for number, start in enumerate(starts)
-            if start.exponents == exponents and start.price <= PROMISING * price
-        }
-        number = min(candidates, key=lambda number: candidates[number].score)
-        plans.append(_fit(searches[number], candidates[number], max_bytes))
-        if plans[-1].working_bytes <= max_bytes:
-            return number, plans[-1]
-    raise DoesNotFit(min(plans, key=lambda plan: plan.working_bytes), max_bytes)
+        number, *others = sorted(range(len(starts)), key=lambda number: starts[number].score)
+        best = searches[number].improve(starts[number])
+        for other in others:
+            promising = (starts[other].exponents, starts[other].price / PROMISING) < best.score
+            if promising and (rival := searches[other].improve(starts[other])).beats(best):
+                number, best = other, rival
+        plans.append((number, _fit(searches[number], best, max_bytes)))
+        fitting = [(number, plan) for number, plan in plans if plan.working_bytes <= max_bytes]
+        # A plan that fits only in slices so thin that they slow it down gets one rival.
+        if fitting and (fitting[0][1] is not plans[-1][1] or plans[-1][1].price <= 1.5 * best.price):
+            return min(fitting, key=lambda entry: entry[1].price)
+    if fitting:
+        return fitting[0]
+    raise DoesNotFit(min((plan for _, plan in plans), key=lambda plan: plan.working_bytes), max_bytes)
 
 
 def _outputs(phases: Phases) -> list[list[Access]]:
@@ -102,27 +105,27 @@ def _outputs(phases: Phases) -> list[list[Access]]:
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     """The problem, then versions of it that trade more and more time for memory."""
-    yield replace(problem, hoist_limit=max_bytes / ENTRY_BYTES / 5)
-    yield replace(problem, hoist_limit=0)
+    large = max_bytes / ENTRY_BYTES / 2.5
+    yield replace(problem, large=large)
+    yield replace(problem, large=large / 4)
+    yield replace(problem, large=large / 16, hoists=False)
     if problem.objective == "time":
-        yield replace(problem, hoist_limit=0, objective="scaling")
+        yield replace(problem, large=large / 16, hoists=False, objective="scaling")
 
 
 def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     problem = search.problem
     looped = unsliced(named(candidate.graph, candidate.names()), problem)
-    schedule = Schedule(looped)
-    best = plan = assemble(schedule, search)
-    room = (max_bytes - plan.working_bytes + plan.workspace_bytes) / ENTRY_BYTES
+    outputs = (output for phase in looped.graph.outputs for output in phase)
+    held = [*(tensor for tensor in looped.graph.steps if looped.is_kept(tensor)), *outputs]
+    room = max_bytes / ENTRY_BYTES - sum(problem.sizes.volume(array.spaces) for array in held)
+    plans = []
     budget = 0.9 * room
-    for _ in range(4):
-        if best.working_bytes <= max_bytes:
-            break
-        schedule = slice_to_fit(looped, max(int(budget), 0), problem.repeats)
-        plan = assemble(schedule, search)
-        best = min(best, plan, key=lambda plan: plan.working_bytes)
-        if schedule.peak > budget:
+    for _ in range(3):
+        schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem.repeats)
+        plans.append(assemble(schedule, search, 0.97 * room))
+        if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
             break
         # Copies and gaps in the workspace took more than was left for them.
-        budget = 0.9 * schedule.peak * room / max(plan.workspace_bytes / ENTRY_BYTES, 1)
-    return best
+        budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / ENTRY_BYTES)
+    return min(plans, key=lambda plan: plan.working_bytes)

@@ -9,10 +9,16 @@ from ..algebra import Index, Sizes
 from .steps import Load, Product, Step
 
 FLOPS_PER_SECOND = 5e10
-TRAFFIC = 30.0
-"""Reading or writing one entry in order."""
-STRIDED = 120.0
-"""Reading one entry against the order of memory."""
+TRAFFIC = 40.0
+"""BLAS reading or writing one entry."""
+IN_ORDER = 60.0
+"""An entrywise step taking one entry of an operand that has the result's layout."""
+IN_RUNS = 120.0
+"""The same when only their last axes agree."""
+STRIDED = 170.0
+"""The same when not even those do."""
+CROWDING = 150.0
+"""One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK = 200.0
 """Reading one entry from a file."""
 STEP = 1e6
@@ -31,9 +37,9 @@ class Extents:
     block: int = 0
 
     def volume(self, indices: Iterable[Index]) -> int:
-        volume = 1
+        volume, lengths = 1, self.sizes.lengths
         for index in indices:
-            size = self.sizes[index.space]
+            size = lengths[index.space]
             volume *= min(size, self.block) if index is self.sliced else size
         return volume
 
@@ -47,9 +53,19 @@ def step_price(step: Step, extents: Extents) -> float:
     result = extents.volume(step.result.indices)
     if isinstance(step, Load):
         return extents.passes * (STEP + DISK * result)
-    moved = result * (4 if step.accumulates else 1) + sum(extents.volume(x.indices) for x in step.operands)
-    flops = extents.volume(step.indices) * (1 if step.is_gram else 2) if isinstance(step, Product) else 0
-    return extents.passes * (STEP + flops + TRAFFIC * moved)
+    read = sum([extents.volume(operand.indices) for operand in step.operands])
+    if not isinstance(step, Product):
+        return extents.passes * (STEP + IN_RUNS * read)
+    flops = extents.volume(step.indices) * (1 if step.is_gram else 2)
+    return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
+
+
+def crowding_price(step: Step, extents: Extents, large: float) -> float:
+    """What a result that must be sliced adds to `step_price`. Its slices cannot use syrk."""
+    entries = extents.volume(step.result.indices)
+    if entries <= large:
+        return 0.0
+    return CROWDING * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

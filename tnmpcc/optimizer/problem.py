@@ -22,10 +22,11 @@ class Problem:
     blocks: tuple[Access, ...] = ()
     streamed: frozenset[Tensor] = frozenset()
     never_hoist: tuple[tuple[Space, ...], ...] = ()
-    hoist_limit: float = inf
-    """The most entries that one hoisted intermediate may have."""
+    large: float = inf
+    """An intermediate with more entries than this will have to be sliced, or will crowd out others."""
+    hoists: bool = True
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:
         serials = sorted(space.serial for space in spaces)
         banned = any(serials == sorted(space.serial for space in shape) for shape in self.never_hoist)
-        return not banned and self.sizes.volume(spaces) <= self.hoist_limit
+        return self.hoists and not banned and self.sizes.volume(spaces) <= self.large

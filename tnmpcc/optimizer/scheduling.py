@@ -46,12 +46,8 @@ class Schedule:
         changes = [0] * (len(self.steps) + 1)
         for tensor, (first, last) in self.lifetimes.items():
             entries = self.looped.entries(tensor)
-            spans = [(first, last)]
-            if self.looped.graph.steps[tensor].accumulates:
-                spans.append((self.position[tensor], self.position[tensor]))
-            for start, end in spans:
-                changes[start] += entries
-                changes[end + 1] -= entries
+            changes[first] += entries
+            changes[last + 1] -= entries
         return list(accumulate(changes))
 
     @property

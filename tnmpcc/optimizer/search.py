@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 
 from ..algebra import Access, Definition, Tensor
@@ -13,14 +14,14 @@ from ..algebra.spaces import exponent
 from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
 from .factoring import factor_sums
 from .graph import HOISTED, Graph
-from .prices import FLOPS_PER_SECOND, Extents, step_price
+from .prices import FLOPS_PER_SECOND, Extents, crowding_price, step_price
 from .problem import Problem
 from .sharing import Builder, Draft
 
-MOST_TRIALS = 120
-TRIAL_PRICE = 0.1 * FLOPS_PER_SECOND
-"""One more trial is made for each tenth of a second that the plan is expected to run in all."""
-NEGLIGIBLE = 0.01
+MOST_TRIALS = 50
+TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
+"""A trial is made for each such share of the time that the plan will run, about twenty times its own."""
+NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class Candidate:
     program: Program
     draft: Draft
     graph: Graph
-    prices: Counter[str]
-    """The price of one evaluation, by equation."""
+    prices: dict[Tensor, float]
+    """Of each step, in one evaluation."""
     exponents: tuple[int, int]
     """Of memory and time; zero unless they are the objective."""
 
-    @property
+    @cached_property
     def price(self) -> float:
         return sum(self.prices.values())
 
@@ -44,6 +45,20 @@ class Candidate:
 
     def beats(self, other: Candidate) -> bool:
         return (self.exponents, self.price * 1.002) < other.score
+
+    def stakes(self) -> dict[Access, float]:
+        """For each block, roughly the most that another choice for it could save."""
+        by_equation: defaultdict[str, float] = defaultdict(float)
+        for tensor, price in self.prices.items():
+            by_equation[self.graph.steps[tensor].equation] += price
+        stakes = {}
+        for block, users in self.program.affected.items():
+            if block in self.program.stored:
+                consumers = self.graph.consumers.get(self.draft.resolve(self.program.stored[block]).tensor, [])
+                stakes[block] = by_equation[block.tensor.name] + sum(self.prices[x] for x in consumers) / 2
+            elif self.choices.mode(block) is not Mode.STORE:
+                stakes[block] = sum(by_equation[name] for name in sorted(users))
+        return stakes
 
     def names(self) -> dict[Tensor, str]:
         """The intermediates that turned out to be a named definition."""
@@ -79,17 +94,13 @@ class Search:
         trials = 0
         settled: set[Access] = set()
         while trials < self._trials(best):
-            stakes = {
-                block: sum(best.prices[name] for name in sorted(names))
-                for block, names in best.program.affected.items()
-                if block not in settled
-            }
+            stakes = {block: stake for block, stake in best.stakes().items() if block not in settled}
             volume = self.problem.sizes.volume
             block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
             if block is None or stakes[block] < NEGLIGIBLE * best.price:
                 break
             settled.add(block)
-            for choices in list(self._moves(block, best.choices)):
+            for choices in list(self._moves(block, best)):
                 trials += 1
                 if (other := self._evaluate(choices)) and other.beats(best):
                     if other.price < 0.9 * best.price:
@@ -99,17 +110,18 @@ class Search:
 
     def is_worthwhile(self, candidate: Candidate) -> bool:
         """Whether a better plan could repay the time of looking for it."""
-        return self._trials(candidate) > 2
+        return self._trials(candidate) > 1
 
     def _trials(self, candidate: Candidate) -> int:
         worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)
         return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
 
-    def _moves(self, block: Access, choices: Choices) -> Iterator[Choices]:
+    def _moves(self, block: Access, candidate: Candidate) -> Iterator[Choices]:
+        choices = candidate.choices
         mode = choices.mode(block)
         if mode is not Mode.STORE:
             yield choices.changed([block], Mode.STORE)
-        if mode is Mode.STORE and block.spaces != block.tensor.spaces:
+        if mode is Mode.STORE and sum(x.tensor is block.tensor for x in candidate.program.stored) > 1:
             yield choices.changed([block], Mode.WIDEN)
         if mode is not Mode.INLINE and can_inline(block):
             yield choices.changed([block], Mode.INLINE)
@@ -132,10 +144,11 @@ class Search:
         outputs = [[next(resolved) for _ in phase] for phase in self.phases]
         graph = factor_sums(Graph(draft.steps, outputs), self.problem)
         extents = Extents(self.problem.sizes)
-        prices: Counter = Counter()
+        prices = {}
         for tensor, phase in graph.phases(self.problem).items():
             step = graph.steps[tensor]
-            prices[step.equation] += step_price(step, extents) / (self.problem.repeats if phase == HOISTED else 1)
+            price = step_price(step, extents) + crowding_price(step, extents, self.problem.large)
+            prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
         memory = time = 0
         if self.problem.objective == "scaling":
             memory = max(exponent(tensor.spaces) for tensor in graph.consumers)

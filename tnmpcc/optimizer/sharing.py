@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ..algebra import Access, Index, Tensor
 from ..algebra.canonical import canonical
 from ..algebra.expressions import Identity, Ones, Term
 from .expansion import Assignment, Program
+from .merging import Family, families, pivot_sum
 from .ordering import Orderer, Splits
+from .prices import Extents, step_price
 from .problem import Problem
 from .steps import Product, Step, Sum, Summand
 
@@ -24,20 +26,20 @@ class Network:
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
-        # Equal sub-networks have equal fingerprints, which spares most canonical forms.
-        self._marks = [hash((x.tensor.serial, *sorted(s.serial for s in x.spaces))) for x in factors]
-        subsets = self._orderer.subsets
-        fingerprints = [0]
-        while len(fingerprints) < len(subsets):
-            mark = self.fingerprint(subsets[len(fingerprints)])
-            fingerprints += [fingerprint + mark for fingerprint in fingerprints]
+        self._products: dict[tuple[int, int, str], Product] = {}
+        fingerprints = self._orderer.fingerprints.tolist()
+        self.fingerprints = dict(zip(self._orderer.subsets, fingerprints, strict=True))
         self._positions: dict[int, list[int]] = {}
         for position, fingerprint in enumerate(fingerprints):
             if position & position - 1:
                 self._positions.setdefault(fingerprint, []).append(position)
 
-    def fingerprint(self, subset: int) -> int:
-        return sum(mark for position, mark in enumerate(self._marks) if subset >> position & 1)
+    def product(self, left: int, right: int, equation: str) -> Product:
+        key = left, right, equation
+        if key not in self._products:
+            result, first, second = map(self.access, (left | right, left, right))
+            self._products[key] = Product(result=result, left=first, right=second, equation=equation)
+        return self._products[key]
 
     def access(self, subset: int) -> Access:
         """The intermediate that holds the product of these factors."""
@@ -58,6 +60,10 @@ class Network:
         if known not in self._orders:
             self._orders[known] = self._orderer.order(known)
         return self._orders[known]
+
+    def path(self, position: int, draft: Draft) -> list[Product]:
+        """The products that one factor takes part in."""
+        return [self.product(*halves, "") for subset, halves in self.order(draft).items() if subset >> position & 1]
 
 
 @dataclass
@@ -81,6 +87,7 @@ class Builder:
         self.problem = problem
         self.intermediates: dict[tuple, Tensor] = {}
         self._constants = set(problem.constants)
+        self._families: dict[tuple[tuple[Term, ...], Access], list[Family]] = {}
         self._networks: dict[tuple[tuple[Access, ...], frozenset[Index]], Network] = {}
 
     def is_constant(self, tensor: Tensor) -> bool:
@@ -108,29 +115,51 @@ class Builder:
 
     def _summands(self, terms: Iterable[Term], result: Access, draft: Draft) -> tuple[Summand, ...]:
         coefficients: dict[Access, float] = {}
-        for term in terms:
-            value = self._product(tuple(map(draft.resolve, term.factors)), result, draft)
+        resolved = tuple([Term(term.coefficient, tuple(map(draft.resolve, term.factors))) for term in terms])
+        for term in self._merged(resolved, result, draft):
+            value = self._product(term.factors, result, draft)
             value = next((same for same in value.equivalents() if same in coefficients), value)
             coefficients[value] = coefficients.get(value, 0.0) + term.coefficient
         return tuple((coefficient, value) for value, coefficient in coefficients.items())
 
-    def _product(self, factors: tuple[Access, ...], result: Access, draft: Draft) -> Access:
-        if len(factors) == 1:
-            return factors[0]
+    def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[Term]:
+        """The terms, with each family as one term where summing its pivots costs less than contracting them."""
+        if (terms, result) not in self._families:
+            self._families[terms, result] = families(terms, result, self.problem.sizes)
+        extents = Extents(self.problem.sizes)
+        for family in self._families[terms, result]:
+            if len(family.terms) > 1:
+                total = pivot_sum(family, result.tensor.name, self.intermediates)
+                factors = list(family.terms[0].factors)
+                path = self._network(tuple(factors), result).path(family.pivot, draft)
+                if step_price(total, extents) < (len(family.terms) - 1) * sum(step_price(x, extents) for x in path):
+                    if total.result.tensor not in draft.steps:
+                        self._add(total, draft)
+                    factors[family.pivot] = total.result
+                    yield Term(1.0, tuple(factors))
+                    continue
+            yield from family.terms
+
+    def _network(self, factors: tuple[Access, ...], result: Access) -> Network:
         key = factors, frozenset(result.indices)
         if key not in self._networks:
             self._networks[key] = Network(*key, self)
-        network = self._networks[key]
+        return self._networks[key]
+
+    def _product(self, factors: tuple[Access, ...], result: Access, draft: Draft) -> Access:
+        if len(factors) == 1:
+            return factors[0]
+        network = self._network(factors, result)
         if network.access(network.whole).tensor in draft.steps:
             return network.access(network.whole)
         splits = network.order(draft)
 
-        def compute(subset: int) -> Access:
-            access = network.access(subset)
-            if subset & subset - 1 and access.tensor not in draft.steps:
-                left, right = map(compute, splits[subset])
-                self._add(Product(result=access, left=left, right=right, equation=result.tensor.name), draft)
-                draft.fingerprints.add(network.fingerprint(subset))
-            return access
+        def compute(subset: int) -> None:
+            if subset & subset - 1 and network.access(subset).tensor not in draft.steps:
+                for half in splits[subset]:
+                    compute(half)
+                self._add(network.product(*splits[subset], result.tensor.name), draft)
+                draft.fingerprints.add(network.fingerprints.get(subset, 0))
 
-        return compute(network.whole)
+        compute(network.whole)
+        return network.access(network.whole)

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 from ..algebra import Tensor
 from .loops import LoopGraph
+from .prices import step_price
 from .scheduling import Schedule
+from .steps import Load
 
 SLICES_PER_BUDGET = 12
 """While loops are chosen, their largest slice is taken to be this part of the budget."""
@@ -16,6 +18,12 @@ MOST_ROUNDS = 40
 
 def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
+    # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
+    for _ in range(MOST_ROUNDS):
+        loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
+        if not (sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)):
+            break
+        looped = sliced
     best = schedule = Schedule(looped)
     for _ in range(MOST_ROUNDS):
         if best.peak <= budget:
@@ -27,12 +35,12 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
         if schedule.peak < best.peak:
             best = schedule
     for loop in dict.fromkeys(best.looped.loop.values()):
-        best = _thicken(best, loop, budget, repeats)
+        best = _thicken(best, loop, budget)
     return best
 
 
-def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[float, LoopGraph]]:
-    """Ways to slice a tensor that is alive at the peak, each with the time that it costs per entry saved."""
+def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
+    """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
     looped = schedule.looped
     price = looped.price(repeats)
     seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
@@ -49,10 +57,20 @@ def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[fl
             # A recomputed copy is whole for now, but can often be sliced in a later round.
             saved -= sum(trial.entries(x) for x in trial.graph.steps if x not in looped.graph.steps) // 3
             if saved > 0:
-                yield (max(trial.price(repeats) - price, 0) + 0.02 * price) / saved, trial
+                cost = (max(trial.price(repeats) - price, 0) + 0.02 * price) / saved
+                yield (max(_floor(trial, seed) - 0.6 * budget, 0), cost), trial
         offered += bool(trials)
         if offered == SEEDS:
             break
+
+
+def _floor(looped: LoopGraph, member: Tensor) -> int:
+    """The memory that a loop will always need: its largest step's slices, and the whole tensors that it writes."""
+    members = looped.members(looped.loop[member])
+    steps = [looped.graph.steps[tensor] for tensor in members]
+    sliced = ({x.tensor for x in (step.result, *step.operands) if x.tensor in looped.axis} for step in steps)
+    written = (looped.entries(x) for x in members if x not in looped.axis)
+    return max(sum(map(looped.entries, tensors)) for tensors in sliced) + sum(written)
 
 
 def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int) -> LoopGraph | None:
@@ -68,10 +86,17 @@ def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: i
         tried.add(tensor)
         if tensor in looped.graph.steps and grown.entries(tensor) > threshold:
             large = recompute and 2 * grown.entries(tensor) >= size
-            grown = grown.sliced(tensor, its_axis, recompute=large) or grown
+            trial = grown.sliced(tensor, its_axis, recompute=large)
+            if trial and _accumulated(trial) - _accumulated(grown) <= grown.entries(tensor):
+                grown = trial
     loop = grown.loop[seed]
     thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.axis)
     return grown.with_block(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
+
+
+def _accumulated(looped: LoopGraph) -> int:
+    """The entries that are summed over slices, and so can never be sliced themselves."""
+    return sum(looped.entries(tensor) for tensor in looped.loop if looped.graph.steps[tensor].accumulates)
 
 
 def _neighbours(looped: LoopGraph, member: Tensor) -> Iterator[tuple[Tensor, int]]:
@@ -82,7 +107,7 @@ def _neighbours(looped: LoopGraph, member: Tensor) -> Iterator[tuple[Tensor, int
                 yield access.tensor, access.indices.index(step.sliced)
 
 
-def _thicken(schedule: Schedule, loop: Tensor, budget: int, repeats: int) -> Schedule:
+def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
     """Give a loop the thinnest slices that run about as fast as the thickest ones that fit."""
     looped = schedule.looped
     members = looped.members(loop)
@@ -92,8 +117,11 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int, repeats: int) -> Sch
     counts = {round(1.4**power) for power in range(30)}
     for block in sorted({-(-length // count) for count in counts}):
         trial = Schedule(looped.with_block(loop, block), schedule.units)
-        if fitting and max(trial.live_entries[first : last + 1]) > budget:
+        alive = max(trial.live_entries[first : last + 1])
+        if not fitting:
+            budget = max(budget, int(1.03 * alive), trial.peak)
+        if alive > budget:
             break
         fitting.append(trial)
-    fastest = fitting[-1].looped.price(repeats)
-    return next(trial for trial in fitting if trial.looped.price(repeats) <= 1.01 * fastest)
+    prices = [sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting]
+    return next(trial for trial, price in zip(fitting, prices, strict=True) if price <= 1.03 * prices[-1])

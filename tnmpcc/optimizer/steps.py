@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ..algebra import Access, Index
 from ..algebra.expressions import Term, format_sum, indices_of
@@ -27,7 +28,7 @@ class Matmul:
     """The right matrix is the transposed left one, so that syrk does half the work."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Step:
     result: Access
     equation: str
@@ -43,7 +44,7 @@ class Step:
         """This step on other operands."""
         raise NotImplementedError
 
-    @property
+    @cached_property
     def indices(self) -> tuple[Index, ...]:
         return indices_of((self.result, *self.operands))
 
@@ -53,7 +54,7 @@ class Step:
         return self.sliced is not None and self.sliced not in self.result.indices
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Product(Step):
     """Two tensors multiplied, and summed over the indices that the result lacks."""
 
@@ -68,11 +69,11 @@ class Product(Step):
     def rewritten(self, rewrite: Rewrite) -> Product:
         return replace(self, left=rewrite(self.left), right=rewrite(self.right))
 
-    @property
+    @cached_property
     def summed(self) -> tuple[Index, ...]:
         return tuple([index for index in indices_of([self.left]) if index not in self.result.indices])
 
-    @property
+    @cached_property
     def is_gram(self) -> bool:
         """Whether this is a matrix times its own transpose."""
         left, right = self.left, self.right
@@ -88,7 +89,7 @@ class Product(Step):
         return f"{self.result} = {self.left} {self.right}"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Sum(Step):
     """A linear combination, divided entry by entry by another one if there is a denominator."""
 
@@ -109,7 +110,7 @@ class Sum(Step):
         return f"{self.result} = ({top}) / ({bottom})" if self.denominator else f"{self.result} = {top}"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Load(Step):
     """An input read from outside memory, whole or in slices of its first axis."""
 

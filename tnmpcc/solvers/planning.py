@@ -143,7 +143,7 @@ class JobPlans:
 
 def plan_job(job: Job, max_bytes: float = inf) -> JobPlans:
     """J_vv stays in memory if it leaves the stages enough room, and is otherwise read from disk."""
-    if job.bytes(*J_vv.spaces) < 0.5 * max_bytes:
+    if job.bytes(*J_vv.spaces) < 0.25 * max_bytes:
         try:
             return JobPlans(job, max_bytes, frozenset())
         except NotEnoughMemory:
