@@ -27,7 +27,12 @@ def check(case, plan, arrays=None):
 def test_values_and_flops(seed, objective):
     case = random_case(seed)
     repeats = [1, 10, LONG_RUN][seed % 3]
-    check(case, optimize(*case.outputs, sizes=case.sizes, objective=objective, constants=case.constants, repeats=repeats))
+    check(
+        case,
+        optimize(
+            *case.outputs, sizes=case.sizes, objective=objective, constants=case.constants, repeats=repeats
+        ),
+    )
 
 
 def smallest_plan(case, fraction, **options):

@@ -7,7 +7,6 @@ cartesian bases.
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from pyscf.data import elements
 
 from ..errors import InputError
 from .fragments import AVAS, check_range
+from .molecule import load_basis
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
 _D_BLOCKS = (range(21, 31), range(39, 49), range(57, 81), range(89, 113))
@@ -42,13 +42,18 @@ class Reference:
         functions = [Function(atoms[atom], shell, component) for atom, _, shell, component in listed]
         for label in labels:
             if not any(label.matches(mol, function) for function in functions):
-                raise InputError(f"the AVAS label {label.text!r} matches no {fragment.minao} orbital of the chosen atoms")
+                raise InputError(
+                    f"the AVAS label {label.text!r} matches no {fragment.minao} orbital of the chosen atoms"
+                )
         if labels:
             chosen = [n for n, x in enumerate(functions) if any(label.matches(mol, x) for label in labels)]
         else:
-            chosen = [n for n, x in enumerate(functions) if x.shell in valence_shells(mol.atom_pure_symbol(x.atom))]
+            chosen = [
+                n for n, x in enumerate(functions) if x.shell in valence_shells(mol.atom_pure_symbol(x.atom))
+            ]
         assert minimal is not None
         self.functions = {functions[n] for n in chosen}
+        self.atoms = {function.atom for function in self.functions}
         overlap = minimal.intor_symmetric("int1e_ovlp")[np.ix_(chosen, chosen)]
         cross = gto.intor_cross("int1e_ovlp", minimal, mol)[chosen]
         self._projector = np.linalg.solve(np.linalg.cholesky(overlap), cross)
@@ -76,7 +81,9 @@ class _Label:
 
     def names(self, mol: Any, atom: int) -> bool:
         symbols = mol.atom_symbol(atom).lower(), mol.atom_pure_symbol(atom).lower()
-        return (not self._atom or int(self._atom) == atom) and (not self._symbol or self._symbol.lower() in symbols)
+        return (not self._atom or int(self._atom) == atom) and (
+            not self._symbol or self._symbol.lower() in symbols
+        )
 
     def matches(self, mol: Any, function: Function) -> bool:
         shells = None, function.shell, function.shell + function.component
@@ -95,16 +102,13 @@ def _real_atoms(mol: Any, fragment: AVAS) -> list[int]:
 def _minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
     """All-electron, so that its shells have their true numbers whatever ECP the molecule uses."""
     symbols = [mol.atom_pure_symbol(atom) for atom in atoms]
-    basis = {}
-    for symbol in dict.fromkeys(symbols):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                basis[symbol] = gto.basis.load(minao, symbol)
-        except (RuntimeError, KeyError, ValueError):
-            raise InputError(
-                f"the reference basis minao={minao!r} is unknown or lacks {symbol}. Pass AVAS(minao=...) one that "
-                'has it, such as "ano", or leave the atom out of the fragment.'
-            ) from None
+    basis = {symbol: load_basis(minao, symbol) for symbol in dict.fromkeys(symbols)}
+    if missing := [symbol for symbol, shells in basis.items() if shells is None]:
+        raise InputError(
+            f"the reference basis minao={minao!r} is unknown or lacks {', '.join(missing)}. Pass AVAS(minao=...) one "
+            'that has it, such as "ano", or leave the atom out of the fragment.'
+        )
     geometry = [(symbol, mol.atom_coord(atom)) for symbol, atom in zip(symbols, atoms, strict=True)]
-    return gto.M(atom=geometry, unit="Bohr", basis=basis, spin=None, verbose=0, parse_arg=False, dump_input=False)
+    return gto.M(
+        atom=geometry, unit="Bohr", basis=basis, spin=None, verbose=0, parse_arg=False, dump_input=False
+    )

@@ -34,7 +34,7 @@ class AVAS:
             object.__setattr__(self, "labels", labels)
         if not (isinstance(self.threshold, Real) and 0 < self.threshold < 1):
             raise InputError(f"the AVAS threshold must lie between 0 and 1, not {self.threshold!r}")
-        if not (isinstance(self.minao, str) and self.minao.isprintable()):
+        if not isinstance(self.minao, str):
             raise InputError(f"minao must be the name of a basis set, not {self.minao!r}")
 
 
@@ -68,7 +68,9 @@ def positions(values: Iterable[int], what: str) -> tuple[int, ...]:
         listed = list(values)
     except TypeError:
         raise InputError(f"{what} must be a list of numbers, not {values!r}") from None
-    if not all(isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in listed):
+    if not all(
+        isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in listed
+    ):
         raise InputError(f"{what} must be whole numbers that count from zero, not {values!r}")
     if len(set(listed)) < len(listed):
         raise InputError(f"{what} has a repeated entry: {values!r}")

@@ -94,7 +94,10 @@ class Evaluation:
         self.bind(arrays, (tensor for tensor in self._plan.inputs if tensor not in self.values))
         phase = self._phases.pop(0)
         self.run_phase(phase)
-        outputs = [self._operand(output).along(indices_of([request])).copy() for output, request in zip(phase.outputs, phase.requests, strict=True)]
+        outputs = [
+            self._operand(output).along(indices_of([request])).copy()
+            for output, request in zip(phase.outputs, phase.requests, strict=True)
+        ]
         if not self._phases:
             self.values.clear()
         return outputs
@@ -157,7 +160,9 @@ class Evaluation:
 
     def _compute(self, step: Step, operands: list[Operand], out: Operand, scratch: int | None) -> int:
         if isinstance(step, Sum):
-            summands = [(weight, x) for (weight, _), x in zip(step.terms + step.denominator, operands, strict=True)]
+            summands = [
+                (weight, x) for (weight, _), x in zip(step.terms + step.denominator, operands, strict=True)
+            ]
             return kernels.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
         assert isinstance(step, Product)
         left, right = operands

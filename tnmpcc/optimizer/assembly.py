@@ -20,7 +20,9 @@ from .search import Search
 def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
     """The graph with a readable name on every intermediate: its definition's, or else a numbered one."""
     tensors = {
-        tensor: Tensor(tensor.name or names.get(tensor) or f"x{number}", tensor.spaces, symmetry=tensor.symmetries)
+        tensor: Tensor(
+            tensor.name or names.get(tensor) or f"x{number}", tensor.spaces, symmetry=tensor.symmetries
+        )
         for number, tensor in enumerate(graph.steps, start=1)
     }
     steps = {
@@ -65,7 +67,10 @@ def assemble(schedule: Schedule, search: Search, room: float) -> Plan:
         constants=problem.constants.intersection(inputs),
         streamed=problem.streamed.intersection(inputs),
         hoisted=Phase(loops(HOISTED)),
-        phases=tuple(Phase(loops(phase), tuple(outputs), tuple(search.phases[phase])) for phase, outputs in enumerate(graph.outputs)),
+        phases=tuple(
+            Phase(loops(phase), tuple(outputs), tuple(search.phases[phase]))
+            for phase, outputs in enumerate(graph.outputs)
+        ),
         storage=MappingProxyType(storage),
         workspace_bytes=ENTRY_BYTES * allocation.entries,
         price=looped.price(problem.repeats),

@@ -44,6 +44,8 @@ class Assignment(NamedTuple):
     result: Access
     terms: tuple[Term, ...]
     denominator: tuple[Term, ...]
+    origins: tuple[Term, ...]
+    """For each term, then each of the denominator's, the declared term that it came from."""
 
 
 class Program(NamedTuple):
@@ -96,7 +98,9 @@ class Expander:
             blocks = [block for block in wanted if block.tensor is definition]
             if any(choices.mode(block) is Mode.WIDEN for block in blocks):
                 blocks = [self.block_of(definition.whole)]
-            stored[definition] = [x for x in blocks if not any(y is not x and x.within(y.spaces) for y in blocks)]
+            stored[definition] = [
+                x for x in blocks if not any(y is not x and x.within(y.spaces) for y in blocks)
+            ]
             for block in stored[definition]:
                 consulted: dict[Access, bool] = {}
                 bodies.append(self._body(block, choices, consulted))
@@ -117,8 +121,13 @@ class Expander:
             return tuple([Term(term.coefficient, tuple(map(resolve, term.factors))) for term in terms])
 
         assignments = [
-            Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator))
-            for block, terms, denominator in reversed(bodies)
+            Assignment(
+                self._tensor_for(block).at(block.indices),
+                resolve_all(terms),
+                resolve_all(denominator),
+                origins,
+            )
+            for block, terms, denominator, origins in reversed(bodies)
         ]
         results = {body.result: x.result for body, x in zip(reversed(bodies), assignments, strict=True)}
         return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
@@ -142,11 +151,19 @@ class Expander:
         definition = block.tensor
         assert isinstance(definition, Definition)
 
-        def expanded(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            own = (definition.instantiate(term, block.indices) for term in terms)
-            return tuple(new for old in own for new in self._flatten(old, block.indices, choices, consulted))
+        origins: list[Term] = []
 
-        body = Assignment(block, expanded(definition.terms), expanded(definition.denominator))
+        def expanded(declared: tuple[Term, ...]) -> tuple[Term, ...]:
+            terms: list[Term] = []
+            for term in declared:
+                parts = self._flatten(
+                    definition.instantiate(term, block.indices), block.indices, choices, consulted
+                )
+                terms += parts
+                origins.extend([term] * len(parts))
+            return tuple(terms)
+
+        body = Assignment(block, expanded(definition.terms), expanded(definition.denominator), tuple(origins))
         self._bodies[block].append((dict(consulted), body))
         return body
 

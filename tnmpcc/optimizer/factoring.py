@@ -38,17 +38,25 @@ def factor_sums(graph: Graph, problem: Problem) -> Graph:
     return Graph(steps, graph.outputs)
 
 
-def _factor_once(total: Sum, steps: dict[Tensor, Step], private: set[Tensor], problem: Problem) -> tuple[float, list[Step]]:
+def _factor_once(
+    total: Sum, steps: dict[Tensor, Step], private: set[Tensor], problem: Problem
+) -> tuple[float, list[Step]]:
     """What the most profitable common factor of a sum saves, and the steps that then replace the sum."""
     groups: dict[tuple[Access, frozenset[Index]], dict[int, _Split]] = {}
-    candidates = [(n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private]
+    candidates = [
+        (n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private
+    ]
     if len(candidates) < 2:
         return 0.0, []
-    uses = Counter(tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands})
+    uses = Counter(
+        tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands}
+    )
     for position, term, product in candidates:
         if isinstance(product, Product) and any(uses[operand.tensor] > 1 for operand in product.operands):
             for split in _splits(product, term):
-                groups.setdefault((split.common, frozenset(split.rest.indices)), {}).setdefault(position, split)
+                groups.setdefault((split.common, frozenset(split.rest.indices)), {}).setdefault(
+                    position, split
+                )
     extents = Extents(problem.sizes)
     best: list[Step] = []
     most_saved = 0.0
@@ -56,7 +64,9 @@ def _factor_once(total: Sum, steps: dict[Tensor, Step], private: set[Tensor], pr
         if len(group) > 1:
             new = _factored(total, group)
             old = [total, *(split.product for split in group.values())]
-            saved = sum(step_price(step, extents) for step in old) - sum(step_price(step, extents) for step in new)
+            saved = sum(step_price(step, extents) for step in old) - sum(
+                step_price(step, extents) for step in new
+            )
             inner = new[0]
             assert isinstance(inner, Sum)
             # Taking out a small factor saves little itself, but may uncover a large one.
@@ -88,7 +98,7 @@ def _factored(total: Sum, group: dict[int, _Split]) -> list[Step]:
     inner = Sum(result=rest, terms=terms, equation=total.equation)
     others = tuple(term for position, term in enumerate(total.terms) if position not in group)
     if not others and not total.denominator:
-        return [inner, Product(result=total.result, left=first.common, right=rest, equation=total.equation)]
+        return [inner, replace(first.product, result=total.result, left=first.common, right=rest)]
     merged = Tensor("", total.result.spaces).at(total.result.indices)
-    product = Product(result=merged, left=first.common, right=rest, equation=total.equation)
+    product = replace(first.product, result=merged, left=first.common, right=rest)
     return [inner, product, replace(total, terms=((1.0, merged), *others))]

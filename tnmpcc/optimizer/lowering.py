@@ -30,7 +30,9 @@ _PIECE = 1 << 18
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
 
 
-def lower(step: Product, left: View, right: View, result: View | None, extents: Extents, spare: float = inf) -> tuple[float, Matmul]:
+def lower(
+    step: Product, left: View, right: View, result: View | None, extents: Extents, spare: float = inf
+) -> tuple[float, Matmul]:
     """The cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout.
 
     Copies of more than `spare` entries are a last resort.
@@ -41,7 +43,9 @@ def lower(step: Product, left: View, right: View, result: View | None, extents: 
     only_right = tuple(index for index in right.order if index not in left.order)
     volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
     mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
-    ideal = extents.volume(step.indices) * (1 if mirrored else 2) + TRAFFIC * sum(volumes) * (0.5 if mirrored else 1)
+    ideal = extents.volume(step.indices) * (1 if mirrored else 2) + TRAFFIC * sum(volumes) * (
+        0.5 if mirrored else 1
+    )
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
         copy_left, copy_right, copy_result = copies
@@ -61,9 +65,14 @@ def lower(step: Product, left: View, right: View, result: View | None, extents: 
         if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
             continue
         loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
-        syrk = bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
+        syrk = (
+            bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
+        )
         syrk = syrk and (copy_result or not step.accumulates)
-        price = matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1) + overflow
+        price = (
+            matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1)
+            + overflow
+        )
         price += IN_ORDER * volumes[2] * (step.accumulates and not copy_result)
         for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
             in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
@@ -72,7 +81,10 @@ def lower(step: Product, left: View, right: View, result: View | None, extents: 
             elif not in_order:
                 price += volume * STRIDED
         if best is None or price < best[0]:
-            best = price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk)
+            best = (
+                price,
+                Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk),
+            )
     assert best is not None  # copying all three always works
     return best
 

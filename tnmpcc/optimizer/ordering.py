@@ -56,7 +56,9 @@ class Orderer:
         self._indices = self._remaining_indices()
         holders = [self._among_operands(self._holders[index]) for index in self._indices]
         held = np.arange(len(self.subsets))[:, None] & np.array(holders, dtype=np.int64)
-        is_open = (held != 0) & ((held != holders) | np.array([x in self._free for x in self._indices], dtype=bool))
+        is_open = (held != 0) & (
+            (held != holders) | np.array([x in self._free for x in self._indices], dtype=bool)
+        )
         self._masks = is_open @ (1 << np.arange(len(holders)))
         self.fingerprints = fingerprints + is_open @ np.array(
             [hash((index.space.serial,)) >> 12 for index in self._indices], dtype=np.int64
@@ -68,13 +70,17 @@ class Orderer:
 
     def open_indices(self, subset: int) -> list[Index]:
         """The indices that the product of these factors keeps."""
-        return [i for i, held in self._holders.items() if held & subset and (held & ~subset or i in self._free)]
+        return [
+            i for i, held in self._holders.items() if held & subset and (held & ~subset or i in self._free)
+        ]
 
     def _too_many_indices(self) -> bool:
         return len(self._operands) > 1 and len(self._remaining_indices()) > MOST_INDICES
 
     def _remaining_indices(self) -> list[Index]:
-        return list(dict.fromkeys(index for operand in self._operands for index in self.open_indices(operand)))
+        return list(
+            dict.fromkeys(index for operand in self._operands for index in self.open_indices(operand))
+        )
 
     def _fuse(self, first: int, second: int) -> None:
         self._fused[first | second] = first, second
@@ -92,7 +98,9 @@ class Orderer:
     def _greedy_rank(self, pair: tuple[int, int]) -> tuple[int, bool, int]:
         kept = [index.space for index in self.open_indices(pair[0] | pair[1])]
         touched = {index for operand in pair for index in self.open_indices(operand)}
-        growth = exponent(kept) - max(exponent(i.space for i in self.open_indices(operand)) for operand in pair)
+        growth = exponent(kept) - max(
+            exponent(i.space for i in self.open_indices(operand)) for operand in pair
+        )
         return max(growth, 0), len(kept) == len(touched), prod(self._problem.sizes[i.space] for i in touched)
 
     def order(self, known: Collection[int] = ()) -> Splits:

@@ -27,7 +27,9 @@ class DoesNotFit(MemoryError):
     """No plan was found within the cap. `smallest` is the one that came closest."""
 
     def __init__(self, smallest: Plan, max_bytes: float):
-        super().__init__(f"the smallest plan found needs {smallest.working_bytes} bytes, but the cap is {max_bytes:.0f}")
+        super().__init__(
+            f"the smallest plan found needs {smallest.working_bytes} bytes, but the cap is {max_bytes:.0f}"
+        )
         self.smallest = smallest
 
 
@@ -69,7 +71,9 @@ def optimize(
     return optimize_best([phases], problem, max_bytes)[1]
 
 
-def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
+def optimize_best(
+    alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf
+) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 
     The first one is taken without a look at the others if it costs next to nothing.

@@ -42,9 +42,13 @@ class Polynomial:
         return " + ".join(_format(prefactor, monomial) for monomial, prefactor in self.terms.items()) or "0"
 
 
+def superscript(power: int) -> str:
+    return str(power).translate(_SUPERSCRIPTS)
+
+
 def _format(prefactor: int, monomial: Monomial) -> str:
     parts = [str(prefactor)] if prefactor != 1 or not monomial else []
     for space in dict.fromkeys(monomial):
         power = monomial.count(space)
-        parts.append(space.symbol + (str(power).translate(_SUPERSCRIPTS) if power > 1 else ""))
+        parts.append(space.symbol + (superscript(power) if power > 1 else ""))
     return " ".join(parts)

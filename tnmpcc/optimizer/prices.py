@@ -65,7 +65,9 @@ def crowding_price(step: Step, extents: Extents, large: float) -> float:
     entries = extents.volume(step.result.indices)
     if entries <= large:
         return 0.0
-    return CROWDING * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
+    return CROWDING * entries + (
+        extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0
+    )
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

@@ -22,11 +22,13 @@ class Network:
     def __init__(self, factors: tuple[Access, ...], free: frozenset[Index], builder: Builder):
         self._factors = factors
         self._intermediates = builder.intermediates
-        self._orderer = Orderer(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
+        self._orderer = Orderer(
+            factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem
+        )
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
-        self._products: dict[tuple[int, int, str], Product] = {}
+        self._products: dict[tuple, Product] = {}
         fingerprints = self._orderer.fingerprints.tolist()
         self.fingerprints = dict(zip(self._orderer.subsets, fingerprints, strict=True))
         self._positions: dict[int, list[int]] = {}
@@ -34,11 +36,13 @@ class Network:
             if position & position - 1:
                 self._positions.setdefault(fingerprint, []).append(position)
 
-    def product(self, left: int, right: int, equation: str) -> Product:
-        key = left, right, equation
+    def product(self, left: int, right: int, equation: str = "", term: Term | None = None) -> Product:
+        key = left, right, equation, term
         if key not in self._products:
             result, first, second = map(self.access, (left | right, left, right))
-            self._products[key] = Product(result=result, left=first, right=second, equation=equation)
+            self._products[key] = Product(
+                result=result, left=first, right=second, equation=equation, term=term
+            )
         return self._products[key]
 
     def access(self, subset: int) -> Access:
@@ -54,7 +58,9 @@ class Network:
 
     def order(self, draft: Draft) -> Splits:
         """The best order, given that what the draft computes already is free."""
-        candidates = (x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark])
+        candidates = (
+            x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark]
+        )
         subsets = self._orderer.subsets
         known = tuple(sorted(x for x in candidates if self.access(subsets[x]).tensor in draft.steps))
         if known not in self._orders:
@@ -63,7 +69,9 @@ class Network:
 
     def path(self, position: int, draft: Draft) -> list[Product]:
         """The products that one factor takes part in."""
-        return [self.product(*halves, "") for subset, halves in self.order(draft).items() if subset >> position & 1]
+        return [
+            self.product(*halves) for subset, halves in self.order(draft).items() if subset >> position & 1
+        ]
 
 
 @dataclass
@@ -106,24 +114,34 @@ class Builder:
 
     def _assign(self, assignment: Assignment, draft: Draft) -> None:
         result = assignment.result
-        terms = self._summands(assignment.terms, result, draft)
-        denominator = self._summands(assignment.denominator, result, draft)
+        terms = self._summands(assignment.terms, assignment.origins, result, draft)
+        denominator = self._summands(
+            assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft
+        )
         if len(terms) == 1 and terms[0][0] == 1 and not denominator:
             draft.aliases[result.tensor] = result, terms[0][1]
         else:
-            self._add(Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft)
+            self._add(
+                Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft
+            )
 
-    def _summands(self, terms: Iterable[Term], result: Access, draft: Draft) -> tuple[Summand, ...]:
+    def _summands(
+        self, terms: Iterable[Term], origins: Iterable[Term], result: Access, draft: Draft
+    ) -> tuple[Summand, ...]:
         coefficients: dict[Access, float] = {}
         resolved = tuple([Term(term.coefficient, tuple(map(draft.resolve, term.factors))) for term in terms])
-        for term in self._merged(resolved, result, draft):
-            value = self._product(term.factors, result, draft)
+        origin = dict(zip(resolved, origins, strict=False))
+        for first, term in self._merged(resolved, result, draft):
+            value = self._product(term.factors, result, origin[first], draft)
             value = next((same for same in value.equivalents() if same in coefficients), value)
             coefficients[value] = coefficients.get(value, 0.0) + term.coefficient
         return tuple((coefficient, value) for value, coefficient in coefficients.items())
 
-    def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[Term]:
-        """The terms, with each family as one term where summing its pivots costs less than contracting them."""
+    def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[tuple[Term, Term]]:
+        """The terms, with each family as one term where summing its pivots costs less than contracting them.
+
+        Each comes after the first of the given terms that it stands for.
+        """
         if (terms, result) not in self._families:
             self._families[terms, result] = families(terms, result, self.problem.sizes)
         extents = Extents(self.problem.sizes)
@@ -132,13 +150,15 @@ class Builder:
                 total = pivot_sum(family, result.tensor.name, self.intermediates)
                 factors = list(family.terms[0].factors)
                 path = self._network(tuple(factors), result).path(family.pivot, draft)
-                if step_price(total, extents) < (len(family.terms) - 1) * sum(step_price(x, extents) for x in path):
+                if step_price(total, extents) < (len(family.terms) - 1) * sum(
+                    step_price(x, extents) for x in path
+                ):
                     if total.result.tensor not in draft.steps:
                         self._add(total, draft)
                     factors[family.pivot] = total.result
-                    yield Term(1.0, tuple(factors))
+                    yield family.terms[0], Term(1.0, tuple(factors))
                     continue
-            yield from family.terms
+            yield from zip(family.terms, family.terms, strict=True)
 
     def _network(self, factors: tuple[Access, ...], result: Access) -> Network:
         key = factors, frozenset(result.indices)
@@ -146,7 +166,7 @@ class Builder:
             self._networks[key] = Network(*key, self)
         return self._networks[key]
 
-    def _product(self, factors: tuple[Access, ...], result: Access, draft: Draft) -> Access:
+    def _product(self, factors: tuple[Access, ...], result: Access, origin: Term, draft: Draft) -> Access:
         if len(factors) == 1:
             return factors[0]
         network = self._network(factors, result)
@@ -158,7 +178,7 @@ class Builder:
             if subset & subset - 1 and network.access(subset).tensor not in draft.steps:
                 for half in splits[subset]:
                     compute(half)
-                self._add(network.product(*splits[subset], result.tensor.name), draft)
+                self._add(network.product(*splits[subset], result.tensor.name, origin), draft)
                 draft.fingerprints.add(network.fingerprints.get(subset, 0))
 
         compute(network.whole)

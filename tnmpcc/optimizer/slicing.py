@@ -20,8 +20,12 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
     # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
     for _ in range(MOST_ROUNDS):
-        loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
-        if not (sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)):
+        loads = (
+            x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x)
+        )
+        if not (
+            sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)
+        ):
             break
         looped = sliced
     best = schedule = Schedule(looped)
@@ -39,11 +43,15 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     return best
 
 
-def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
+def _options(
+    schedule: Schedule, budget: int, repeats: int
+) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
     """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
     looped = schedule.looped
     price = looped.price(repeats)
-    seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
+    seeds = [
+        x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak
+    ]
     offered = 0
     for seed in seeds:
         trials = [
@@ -58,19 +66,24 @@ def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tu
             saved -= sum(trial.entries(x) for x in trial.graph.steps if x not in looped.graph.steps) // 3
             if saved > 0:
                 cost = (max(trial.price(repeats) - price, 0) + 0.02 * price) / saved
-                yield (max(_floor(trial, seed) - 0.6 * budget, 0), cost), trial
+                yield (max(_floor(trial, seed) - 0.9 * budget, 0), cost), trial
         offered += bool(trials)
         if offered == SEEDS:
             break
 
 
 def _floor(looped: LoopGraph, member: Tensor) -> int:
-    """The memory that a loop will always need: its largest step's slices, and the whole tensors that it writes."""
-    members = looped.members(looped.loop[member])
-    steps = [looped.graph.steps[tensor] for tensor in members]
-    sliced = ({x.tensor for x in (step.result, *step.operands) if x.tensor in looped.axis} for step in steps)
-    written = (looped.entries(x) for x in members if x not in looped.axis)
-    return max(sum(map(looped.entries, tensors)) for tensors in sliced) + sum(written)
+    """The memory that a loop will always need: its largest step's slices, and the whole tensors that it touches."""
+    steps = [looped.graph.steps[tensor] for tensor in looped.members(looped.loop[member])]
+    touched = [{access.tensor for access in (step.result, *step.operands)} for step in steps]
+    whole = {
+        x
+        for tensors in touched
+        for x in tensors
+        if x in looped.phase and x not in looped.axis and not looped.is_kept(x)
+    }
+    slices = max(sum(looped.entries(x) for x in tensors if x in looped.axis) for tensors in touched)
+    return slices + sum(map(looped.entries, whole))
 
 
 def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int) -> LoopGraph | None:
@@ -123,5 +136,7 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
         if alive > budget:
             break
         fitting.append(trial)
-    prices = [sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting]
+    prices = [
+        sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting
+    ]
     return next(trial for trial, price in zip(fitting, prices, strict=True) if price <= 1.03 * prices[-1])

@@ -33,6 +33,8 @@ class Step:
     result: Access
     equation: str
     """The name of the definition that first needed this step."""
+    term: Term | None = None
+    """The term of that definition, as it was declared."""
     sliced: Index | None = None
     """The index whose blocks the enclosing loop runs over."""
 
@@ -77,7 +79,11 @@ class Product(Step):
     def is_gram(self) -> bool:
         """Whether this is a matrix times its own transpose."""
         left, right = self.left, self.right
-        if left.tensor is not right.tensor or left.spaces != right.spaces or self.sliced in self.result.indices:
+        if (
+            left.tensor is not right.tensor
+            or left.spaces != right.spaces
+            or self.sliced in self.result.indices
+        ):
             return False
         summed = self.summed
         if not 0 < len(summed) < len(left.indices) == len(set(left.indices)) == len(set(right.indices)):

@@ -1,2 +1,5 @@
-class CostReport:
-    def __init__(self,*a): self.a=a
+"""What plans cost, and what equations and their orders look like."""
+
+from .costs import CostReport
+
+__all__ = ["CostReport"]

@@ -1,0 +1,87 @@
+"""A plan's cost as plain data, by stage, equation and step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..algebra import Definition, Sizes, Tensor
+from ..algebra.definitions import dependencies
+from ..optimizer import Plan, Polynomial
+from ..optimizer.plan import ENTRY_BYTES, flop_polynomial
+from ..optimizer.prices import FLOPS_PER_SECOND
+from ..optimizer.steps import Step
+
+Record = dict[str, Any]
+
+
+def plan_record(plan: Plan) -> Record:
+    """Flops are those of one evaluation; memory polynomials count entries of whole tensors."""
+    steps = plan.hoisted.steps + plan.steps
+    requested = (request.tensor for phase in plan.phases for request in phase.requests)
+    formulas = {x.name: x.formula for x in dependencies(requested) if isinstance(x, Definition)}
+    users: dict[Tensor, set[tuple]] = {}
+    for step in steps:
+        for operand in step.operands:
+            users.setdefault(operand.tensor, set()).add((step.equation, step.term))
+    slices = {
+        step: len(loop.windows)
+        for x in (plan.hoisted, *plan.phases)
+        for loop in x.loops
+        for step in loop.steps
+    }
+    hoisted = set(plan.hoisted.steps)
+
+    def step_record(step: Step) -> Record:
+        tensor = step.result.tensor
+        return {
+            "formula": str(step),
+            "equation": step.equation,
+            "term": str(step.term) if step.term else None,
+            **_costs([step], [tensor], plan.sizes),
+            "bytes": ENTRY_BYTES * plan.storage[tensor].entries,
+            "hoisted": step in hoisted,
+            "shared": len(users.get(tensor, ())) > 1,
+            "sliced": step.sliced.name if step.sliced else None,
+            "slices": slices[step],
+        }
+
+    def group_record(members: Sequence[Step], tensors: Sequence[Tensor]) -> Record:
+        return {
+            **_costs([step for step in members if step not in hoisted], tensors, plan.sizes),
+            "time_exponent": flop_polynomial(members).exponent,
+            "hoisted_flops": flop_polynomial(step for step in members if step in hoisted)(plan.sizes),
+        }
+
+    equations = []
+    for name in dict.fromkeys(step.equation for step in steps):
+        members = [step for step in steps if step.equation == name]
+        records = [step_record(step) for step in members]
+        totals = group_record(members, [step.result.tensor for step in members])
+        largest = max(record["bytes"] for record in records)
+        equations.append(
+            {"name": name, "formula": formulas.get(name, name), **totals, "bytes": largest, "steps": records}
+        )
+    repeated = [step for equation in equations for step in equation["steps"] if not step["hoisted"]]
+    return {
+        **group_record(steps, [*plan.inputs, *plan.storage]),
+        "peak_bytes": plan.peak_bytes,
+        "modelled_seconds": plan.price / FLOPS_PER_SECOND,
+        "sizes": plan.sizes.by_symbol(),
+        "streamed": sorted(tensor.name for tensor in plan.streamed),
+        "bottleneck": max(repeated, key=lambda step: step["flops"], default=None),
+        "equations": equations,
+    }
+
+
+def _costs(steps: Sequence[Step], tensors: Sequence[Tensor], sizes: Sizes) -> Record:
+    flops = flop_polynomial(steps)
+    shapes = Polynomial((1, tensor.spaces) for tensor in tensors)
+    largest = Polynomial((1, monomial) for monomial in shapes.terms).largest(sizes)
+    return {
+        "flops": flops(sizes),
+        "flop_polynomial": str(flops.largest(sizes, len(flops.terms))),
+        "time_exponent": flops.exponent,
+        "memory_polynomial": str(largest),
+        "memory_exponent": shapes.exponent,
+    }

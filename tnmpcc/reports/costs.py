@@ -1,0 +1,168 @@
+"""The cost report, at the depth of stages, equations or steps."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError
+from ..optimizer import Plan
+from .breakdown import Record, plan_record
+from .document import Block, Heading, Paragraph, Report, Table
+from .figures import order, scaled, share
+
+DEPTHS = ("stage", "equation", "step")
+
+
+class CostReport(Report):
+    """The cost of one evaluation of each plan, by name.
+
+    `details` adds entries to a stage's record; "evaluations" weighs it in the search for the bottleneck.
+    """
+
+    def __init__(
+        self,
+        plans: Mapping[str, Plan],
+        details: Mapping[str, Record] | None = None,
+        peak_bytes: int | None = None,
+    ):
+        self.plans = dict(plans)
+        self.peak_bytes = peak_bytes
+        """What the whole calculation is predicted to add to the process's memory."""
+        self._stages = {
+            x: {"evaluations": 1, **plan_record(plan), **(details or {}).get(x, {})}
+            for x, plan in plans.items()
+        }
+        self._depth, self._threshold = "equation", 0.02
+
+    def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.02) -> CostReport:
+        """This report at the depth "stage", "equation" or "step", for all stages or for one.
+
+        Equations and steps below `threshold` of their stage's flops are summed up in one row.
+        """
+        if depth not in DEPTHS:
+            raise InputError(f"the depth must be one of {', '.join(DEPTHS)}, not {depth!r}")
+        if stage is not None and stage not in self._stages:
+            raise InputError(f"the stage must be one of {', '.join(self._stages)}, not {stage!r}")
+        report = copy.copy(self)
+        report._depth, report._threshold = depth, threshold
+        if stage is not None:
+            report._stages, report.peak_bytes = {stage: self._stages[stage]}, None
+        return report
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._stages)
+
+    def blocks(self) -> list[Block]:
+        sizes = {symbol: size for stage in self._stages.values() for symbol, size in stage["sizes"].items()}
+        blocks: list[Block] = [
+            Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))
+        ]
+        blocks += self._summary()
+        if self._depth != "stage":
+            for name, stage in self._stages.items():
+                table = self._equations(stage) if self._depth == "equation" else self._steps(stage)
+                blocks += [Heading(name), Paragraph(_stage_line(stage)), table]
+        return blocks
+
+    def _summary(self) -> list[Block]:
+        totals = {
+            name: x["flops"] * x["evaluations"] + x["hoisted_flops"] for name, x in self._stages.items()
+        }
+        rows = [
+            (
+                name,
+                scaled(stage["flops"]),
+                str(stage["evaluations"]),
+                share(totals[name], sum(totals.values())),
+                order(stage["time_exponent"]),
+                scaled(stage["peak_bytes"], "B"),
+                order(stage["memory_exponent"]),
+            )
+            for name, stage in self._stages.items()
+        ]
+        blocks: list[Block] = [Table(("stage", "flops", "runs", "share", "time", "memory", "growth"), rows)]
+        name = max(totals, key=lambda name: totals[name])
+        if step := self._stages[name]["bottleneck"]:
+            where = f"the term {step['term']} of {step['equation']}" if step["term"] else step["equation"]
+            portion = share(step["flops"], self._stages[name]["flops"])
+            text = f"Bottleneck: {name}, in {where}. One step of {step['flop_polynomial']} flops is {portion} of that stage."
+            blocks.append(Paragraph(text))
+        if self.peak_bytes is not None:
+            blocks.append(
+                Paragraph(f"The whole run adds {scaled(self.peak_bytes, 'B')} to the process's memory.")
+            )
+        return blocks
+
+    def _split(self, records: list[Record], stage: Record) -> tuple[list[Record], list[Record]]:
+        def matters(record: Record) -> bool:
+            return record["flops"] + record.get("hoisted_flops", 0) >= self._threshold * stage["flops"]
+
+        return [record for record in records if matters(record)], [
+            record for record in records if not matters(record)
+        ]
+
+    def _equations(self, stage: Record) -> Table:
+        major, minor = self._split(sorted(stage["equations"], key=lambda equation: -equation["flops"]), stage)
+        rows = []
+        for equation in major:
+            lines = [equation["formula"], f"  {_cost_line(equation)}"]
+            dearest = max(equation["steps"], key=lambda step: step["flops"] * (not step["hoisted"]))
+            if dearest["term"] and len({step["term"] for step in equation["steps"] if step["term"]}) > 1:
+                lines.append(f"  dearest term: {dearest['term']}")
+            notes = _notes(equation["steps"])
+            rows.append(_row("\n".join(lines + [f"  {notes}"] * bool(notes)), [equation], stage))
+        if minor:
+            rows.append(_row(f"the rest: {', '.join(equation['name'] for equation in minor)}", minor, stage))
+        return Table(("equation", "flops", "share", "largest"), rows)
+
+    def _steps(self, stage: Record) -> Table:
+        major, minor = self._split(
+            [step for equation in stage["equations"] for step in equation["steps"]], stage
+        )
+        rows = []
+        for step in major:
+            where = f"for {step['term']} in {step['equation']}" if step["term"] else f"for {step['equation']}"
+            lines = step["formula"], where, "; ".join(filter(None, (_cost_line(step), _notes([step]))))
+            rows.append(_row("\n  ".join(lines), [step], stage))
+        if minor:
+            rows.append(_row(f"the rest: {len(minor)} steps", minor, stage))
+        return Table(("step", "flops", "share", "holds"), rows)
+
+
+def _row(label: str, records: list[Record], stage: Record) -> tuple[str, ...]:
+    repeated = [record for record in records if not record.get("hoisted")]
+    flops = sum(record["flops"] for record in repeated or records)
+    portion = share(flops, stage["flops"]) if repeated else "once"
+    return label, scaled(flops), portion, scaled(max(record["bytes"] for record in records), "B")
+
+
+def _cost_line(record: Record) -> str:
+    terms = record["flop_polynomial"].split(" + ")
+    flops = " + ".join(terms[:2]) + (" + …" if len(terms) > 2 else "")
+    return f"flops {flops} ({order(record['time_exponent'])}), memory {record['memory_polynomial']} ({order(record['memory_exponent'])})"
+
+
+def _stage_line(stage: Record) -> str:
+    parts = [_cost_line(stage)]
+    if "doubles" in stage:
+        parts.append(f"doubles: {stage['doubles']}")
+    if stage["streamed"]:
+        parts.append(f"read from disk: {', '.join(stage['streamed'])}")
+    return "; ".join(parts)
+
+
+def _notes(steps: list[Record]) -> str:
+    notes = []
+    if hoisted := sum(step["flops"] for step in steps if step["hoisted"]):
+        notes.append("hoisted" if len(steps) == 1 else f"{scaled(hoisted)} flops hoisted")
+    if shared := sum(step["shared"] for step in steps):
+        notes.append(
+            "shared" if len(steps) == 1 else f"{shared} of its {len(steps)} steps shared with other terms"
+        )
+    if sliced := dict.fromkeys(
+        f"{step['slices']} slices of {step['sliced']}" for step in steps if step["sliced"]
+    ):
+        notes.append(", ".join(list(sliced)[:2]) + (", …" if len(sliced) > 2 else ""))
+    return "; ".join(notes)
