@@ -69,7 +69,9 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     return fock, float(other.energy_tot(dm=density))
 
 
-def frozen_orbitals(mf: Any, method: str, window: tuple[float, float], allow_unconverged: bool) -> int | list[int]:
+def frozen_orbitals(
+    mf: Any, method: str, window: tuple[float, float], allow_unconverged: bool
+) -> int | list[int]:
     """What PySCF's `set_frozen` would choose."""
     if method == "auto":
         return int(elements.chemcore(mf.mol))

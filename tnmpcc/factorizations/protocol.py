@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ class Block:
     """"oo", "ov" or "vv"."""
     shape: tuple[int, ...]
 
+    @staticmethod
+    def of(name: str, sizes: Mapping[Space, int]) -> Block:
+        return Block(name, tuple(sizes[space] for space in TENSORS[name].spaces))
+
     @property
     def tensor(self) -> Tensor:
         return TENSORS[self.name]
@@ -36,20 +41,34 @@ class Block:
     def symmetric(self) -> bool:
         return self.name != "ov"
 
+    @property
+    def pairs(self) -> int:
+        """The number of distinct orbital pairs."""
+        _, rows, columns = self.shape
+        return rows * (rows + 1) // 2 if self.symmetric else rows * columns
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Integrals(Block):
     """A block with its numbers, in the working orbitals."""
 
     source: np.ndarray | DiskArray
-    orbitals: tuple[np.ndarray, np.ndarray]
+    orbitals: tuple[np.ndarray, ...]
     """The coefficients of the orbitals p and q."""
+    rotations: tuple[np.ndarray, ...]
+    """What turns the correlated columns of `mo_coeff` into those."""
     mol: Any
+    signature: np.ndarray
+    """Numbers that tell this geometry and these two basis sets from others."""
     max_bytes: float
     """The memory that a fit may use."""
     progress: Callable[[str], None]
 
-    def slices(self, entries: int = 1 << 22) -> Iterator[tuple[slice, np.ndarray]]:
+    @cached_property
+    def squared_norm(self) -> float:
+        return float(sum(np.vdot(part, part) for _, part in self.slices()))
+
+    def slices(self, entries: int = 1 << 20) -> Iterator[tuple[slice, np.ndarray]]:
         """The block in ranges of Q with about this many entries each."""
         count, rows, columns = self.shape
         step = max(entries // max(rows * columns, 1), 1)
@@ -79,6 +98,8 @@ class Fit:
     """By the names of the form's tensors."""
     summary: Mapping[str, float] = field(default_factory=dict)
     """Figures for the log, such as the error."""
+    reusable: Factorization | None = None
+    """A factorization that gives this result again without fitting."""
 
 
 class Factorization(ABC):
@@ -89,6 +110,9 @@ class Factorization(ABC):
 
     @abstractmethod
     def fit(self, integrals: Integrals) -> Fit: ...
+
+    def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:  # noqa: B027
+        """A chance to refuse a molecule before its integrals are computed."""
 
     def __repr__(self) -> str:
         return type(self).__name__

@@ -3,21 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from ..errors import InputError
+from .cp import CP
+from .cpfactors import CPFactors, matrices_of
 from .protocol import DF, TENSORS, Factorization
 
-Factors = str | Mapping[str, Factorization]
+_BY_NAME = {"df": DF, "cp": CP}
 
 
-def select_factorizations(factors: Factors) -> dict[str, Factorization]:
-    if isinstance(factors, str) and factors.lower() == "df":
-        factors = {}
+def select_factorizations(factors: Any) -> dict[str, Factorization]:
+    if isinstance(factors, str) and factors.lower() in _BY_NAME:
+        factors = dict.fromkeys(TENSORS, factors)
     if not isinstance(factors, Mapping):
-        raise InputError(f'factors must be "df" or a dict over "oo", "ov" and "vv", not {factors!r}')
-    for name, factorization in factors.items():
+        raise InputError(f'factors must be "df", "cp" or a dict over "oo", "ov" and "vv", not {factors!r}')
+    for name in factors:
         if name not in TENSORS:
             raise InputError(f'factors has the key {name!r}; the blocks are "oo", "ov" and "vv"')
-        if not isinstance(factorization, Factorization):
-            raise InputError(f"factors[{name!r}] must be a factorization such as DF(), not {factorization!r}")
-    return {name: factors.get(name, DF()) for name in TENSORS}
+    return {name: _factorization(name, factors.get(name, "df")) for name in TENSORS}
+
+
+def _factorization(name: str, choice: Any) -> Factorization:
+    if isinstance(choice, Factorization):
+        return choice
+    if isinstance(choice, str) and choice.lower() in _BY_NAME:
+        return _BY_NAME[choice.lower()]()
+    if hasattr(choice, "weights") and hasattr(choice, "factors"):
+        return CPFactors(matrices_of(choice))
+    raise InputError(
+        f"factors[{name!r}] must be a factorization such as DF() or CP(), or a CPTensor, not {choice!r}"
+    )
+
+
+def parse_factors(text: str) -> dict[str, Factorization]:
+    """From the command line's "df", "cp", or list such as "ov=cp:2X,vv=cp"."""
+    if text.strip().lower() in _BY_NAME:
+        return select_factorizations(text.strip())
+    chosen: dict[str, Any] = {}
+    for part in text.split(","):
+        name, _, choice = (piece.strip() for piece in part.partition("="))
+        kind, colon, rank = choice.partition(":")
+        if kind.lower() not in (["cp"] if colon else _BY_NAME):
+            raise InputError(f"{text!r} is not df, cp, or a list such as ov=cp:2X,vv=cp:2.5X")
+        if name in chosen:
+            raise InputError(f"the block {name} is given twice in {text!r}")
+        chosen[name] = CP(rank) if colon else kind
+    return select_factorizations(chosen)

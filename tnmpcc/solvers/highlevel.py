@@ -24,7 +24,12 @@ class HighLevelSolver:
         self._diis = DIIS()
 
     def solve(
-        self, problem: FragmentProblem, tolerance: float = 1e-8, report: Report | None = None, *, reduction: float = 0.0
+        self,
+        problem: FragmentProblem,
+        tolerance: float = 1e-8,
+        report: Report | None = None,
+        *,
+        reduction: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change in the fragment's singles, and its new doubles.
 
@@ -32,7 +37,9 @@ class HighLevelSolver:
         """
         system = self.system
         executor = Executor(system.plans["fragment"], problem.hamiltonian, workspace=system.workspace)
-        gaps = singles_gaps(*(problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv)), self.level_shift)
+        gaps = singles_gaps(
+            *(problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv)), self.level_shift
+        )
         scale = pack(system.fragment_singles / gaps, system.fragment_doubles / doubles_gaps(gaps))
         singles, doubles = np.zeros(gaps.shape), problem.t2
         residual = pack(problem.singles_residual, problem.doubles_residual)
@@ -63,4 +70,6 @@ class HighLevelSolver:
         return self._energy(bare, t1[block], doubles)
 
     def _energy(self, hamiltonian: dict, singles: np.ndarray, doubles: np.ndarray) -> float:
-        return float(self.system.executor("fragment energy").run({**hamiltonian, s1: singles, s2: doubles})[0])
+        return float(
+            self.system.executor("fragment energy").run({**hamiltonian, s1: singles, s2: doubles})[0]
+        )

@@ -43,7 +43,9 @@ class Journal:
 
         columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
         console = Console(stderr=True)
-        with Progress(*columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False) as display:
+        with Progress(
+            *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
+        ) as display:
             display.add_task("starting", total=None)
             self._display = display
             try:
@@ -55,9 +57,19 @@ class Journal:
         log, options = self.log, self._options
         log.info("\n******** MPCC ********")
         log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in preparation.sizes.items()))
-        for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
+        for name in (
+            "frozen",
+            "conv_tol",
+            "conv_tol_normt",
+            "max_cycle",
+            "level_shift",
+            "objective",
+            "max_memory",
+        ):
             log.info("%s = %s", name, getattr(options, name))
-        log.info("factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items()))
+        log.info(
+            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items())
+        )
         for number, (occ, vir) in enumerate(preparation.partition.fragment_sizes):
             log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
         if hasattr(preparation.mf, "with_solvent"):

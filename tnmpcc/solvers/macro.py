@@ -90,18 +90,26 @@ class MacroSolver:
             previous, share = share, self.high_level.energy_share(self.t1, self.t2_fragment)
             self.cycles = cycle
             self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
-            if norm < self.conv_tol_normt and (abs(share - previous) < self.conv_tol or not self.system.has_fragment):
+            if norm < self.conv_tol_normt and (
+                abs(share - previous) < self.conv_tol or not self.system.has_fragment
+            ):
                 return None
             if norm < shortest:
                 shortest, shortest_cycle = norm, cycle
             if cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
-        return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
+        return f"max_cycle={self.max_cycle} was reached" + (
+            f" at a step norm of {norm:.1e}" if self.cycles else ""
+        )
 
     def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
-        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
+        return self.low_level.solve(
+            self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle)
+        )
 
-    def _solve_fragment(self, cycle: int, environment: Environment) -> tuple[np.ndarray, np.ndarray, float | None]:
+    def _solve_fragment(
+        self, cycle: int, environment: Environment
+    ) -> tuple[np.ndarray, np.ndarray, float | None]:
         """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
         t1, t2 = environment.t1 + environment.step, environment.t2_fragment
         if self.system.has_fragment:
@@ -113,7 +121,9 @@ class MacroSolver:
 
     def _reporter(self, level: str, cycle: int, offset: float = 0.0) -> Report:
         def report(number: int, norm: float, energy: Callable[[], float]) -> None:
-            self._record(Iteration(level, cycle, number, norm, offset + energy() if self.track_energy else None))
+            self._record(
+                Iteration(level, cycle, number, norm, offset + energy() if self.track_energy else None)
+            )
 
         return report
 

@@ -10,6 +10,7 @@ from pyscf import lib
 
 from ..chemistry import meanfield
 from ..executor import Executor
+from ..factorizations import Factorization
 from ..reports import CostReport
 from .history import MACRO, History, Iteration
 from .journal import Journal
@@ -20,7 +21,21 @@ from .preparation import Preparation
 from .stages import to_occupied, to_virtual
 from .system import System
 
-_RESULTS = ("mol", "e_hf", "e_corr", "converged", "reason", "cycles", "t1", "history", "sizes", "fragment_sizes", "timings")
+_RESULTS = (
+    "mol",
+    "e_hf",
+    "e_corr",
+    "converged",
+    "reason",
+    "cycles",
+    "t1",
+    "history",
+    "sizes",
+    "fragment_sizes",
+    "timings",
+    "fits",
+    "fitted_factors",
+)
 
 
 class MPCC(Options, lib.StreamObject):
@@ -52,6 +67,10 @@ class MPCC(Options, lib.StreamObject):
         self.sizes: dict[str, int] = {}
         self.fragment_sizes: list[tuple[int, int]] = []
         self.timings: dict[str, float] = {}
+        self.fits: dict[str, dict[str, float]] = {}
+        """For each block that was fitted: its rank, error, sweeps and seconds."""
+        self.fitted_factors: dict[str, Factorization] = {}
+        """A value for `factors` that repeats this run's factors without a fit."""
         self._solution: tuple[Preparation, System, Environment] | None = None
         self._t2: np.ndarray | None = None
 
@@ -74,7 +93,9 @@ class MPCC(Options, lib.StreamObject):
         if self._t2 is None and self._solution:
             preparation, system, environment = self._solution
             rotations = dict(zip((to_occupied, to_virtual), preparation.rotations, strict=True))
-            (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(environment.arrays | rotations)
+            (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(
+                environment.arrays | rotations
+            )
         return self._t2
 
     def set(self, **options: Any) -> MPCC:
@@ -102,8 +123,7 @@ class MPCC(Options, lib.StreamObject):
     def cost_report(self) -> CostReport:
         """What each stage and equation would cost. No two-electron integral is computed for it."""
         preparation = self._prepare(Journal(self))
-        plans = preparation.plan(preparation.job(preparation.expected_points()))
-        return CostReport(plans.plans, plans.doubles, plans.peak_bytes)
+        return preparation.plan(preparation.job(preparation.expected_points())).report()
 
     def build(self) -> System:
         """Plan the calculation and compute its integrals, for use with the solvers on their own."""
@@ -124,7 +144,12 @@ class MPCC(Options, lib.StreamObject):
         self.e_hf = preparation.fock_and_energy[1]
         if preparation.is_empty:
             occ, vir = self.sizes["O"], self.sizes["V"]
-            self.e_corr, self.converged, self.t1, self._t2 = 0.0, True, np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
+            self.e_corr, self.converged, self.t1, self._t2 = (
+                0.0,
+                True,
+                np.zeros((occ, vir)),
+                np.zeros((occ, occ, vir, vir)),
+            )
         else:
             with journal.progress():
                 self._solve(preparation, preparation.build(journal.status), journal)
@@ -145,8 +170,16 @@ class MPCC(Options, lib.StreamObject):
             if iteration.level == MACRO:
                 self.cycles, self.t1 = iteration.cycle, to_occ @ solver.t1 @ to_vir.T
                 if self.callback:
-                    self.callback({"mycc": self, "cycle": iteration.cycle, "iteration": iteration, "t1": self.t1})
+                    self.callback(
+                        {"mycc": self, "cycle": iteration.cycle, "iteration": iteration, "t1": self.t1}
+                    )
 
+        self.fits = {name: dict(fit.summary) for name, fit in preparation.fits.items() if fit.summary}
+        self.fitted_factors = {name: fit.reusable for name, fit in preparation.fits.items() if fit.reusable}
+        for name, summary in self.fits.items():
+            journal.log.info(
+                "fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items())
+            )
         started = time.perf_counter()
         to_occ, to_vir = preparation.rotations
         names = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
@@ -162,7 +195,9 @@ class MPCC(Options, lib.StreamObject):
         self.timings["iterations"] = time.perf_counter() - started
 
     def _announce(self, journal: Journal) -> None:
-        journal.log.info("seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in self.timings.items()))
+        journal.log.info(
+            "seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in self.timings.items())
+        )
         if self.converged:
             journal.log.info("MPCC converged in %d macro-iterations", self.cycles)
             journal.log.note("E(MPCC) = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)

@@ -8,7 +8,8 @@ from math import inf
 
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies
-from ..factorizations import Form
+from ..errors import MemoryLimitError
+from ..factorizations import Block, Factorization, Form
 from ..factorizations.protocol import TENSORS
 from ..networks import J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
@@ -17,10 +18,12 @@ from ..optimizer import DoesNotFit, Plan
 from ..optimizer.plan import ENTRY_BYTES
 from ..optimizer.planner import optimize_best
 from ..optimizer.problem import Objective, Problem
+from ..reports import CostReport
 from .diis import DIIS_SPACE
 from .stages import FRAGMENT_ROWS, Formulations, Stages
 
-EVALUATIONS = {"environment": 25, "multipliers": 100, "downfolding": 8, "fragment": 40}
+STAGES = "environment", "downfolding", "fragment", "energy"
+EVALUATIONS = {"environment": 20, "multipliers": 50, "downfolding": 8, "fragment": 30}
 """How often a typical calculation runs each plan."""
 
 
@@ -33,12 +36,30 @@ class Job:
     stages: Stages
     objective: Objective
 
+    @classmethod
+    def of(
+        cls,
+        sizes: Mapping[Space, int],
+        factorizations: Mapping[str, Factorization],
+        objective: Objective = "time",
+        doubles: str = "auto",
+    ) -> Job:
+        forms = {
+            name: factorization.form(Block.of(name, sizes)) for name, factorization in factorizations.items()
+        }
+        ranks = {space: size for form in forms.values() for space, size in form.sizes.items()}
+        return cls({**sizes, **ranks}, forms, Stages(forms, doubles), objective)
+
     @property
     def factors(self) -> dict[str, list[Tensor]]:
         """The tensors that each block's form is made of."""
         values = {name: form.rule(*TENSORS[name].whole.indices) for name, form in self.forms.items()}
-        used = {name: [x.tensor for term in value.terms for x in term.factors] for name, value in values.items()}
-        return {name: [x for x in dependencies(tensors) if type(x) is Tensor] for name, tensors in used.items()}
+        used = {
+            name: [x.tensor for term in value.terms for x in term.factors] for name, value in values.items()
+        }
+        return {
+            name: [x for x in dependencies(tensors) if type(x) is Tensor] for name, tensors in used.items()
+        }
 
     def resized(self, sizes: Mapping[Space, int]) -> Job:
         return replace(self, sizes={**self.sizes, **sizes})
@@ -50,12 +71,21 @@ class Job:
     def solver_bytes(self) -> int:
         """Amplitudes with their DIIS histories, the Fock blocks' functions, and the fragment's Hamiltonian."""
         amplitudes = self.bytes(occupied, virtual) + self.bytes(*[fragment_occupied, fragment_virtual] * 2)
-        matrices = sum(self.bytes(space, space) for space in (occupied, virtual)) * (3 * self.sizes[quadrature] + 10)
-        return (4 * DIIS_SPACE + 14) * amplitudes + matrices + 2 * sum(self.bytes(*x.spaces) for x in HAMILTONIAN.values())
+        matrices = sum(self.bytes(space, space) for space in (occupied, virtual)) * (
+            3 * self.sizes[quadrature] + 10
+        )
+        return (
+            (4 * DIIS_SPACE + 14) * amplitudes
+            + matrices
+            + 2 * sum(self.bytes(*x.spaces) for x in HAMILTONIAN.values())
+        )
 
 
-class NotEnoughMemory(MemoryError):
+class NotEnoughMemory(MemoryLimitError):
     def __init__(self, needed_bytes: float):
+        super().__init__(
+            f"the plans need {needed_bytes / 1e6:.0f} MB beside what the process holds. Raise max_memory."
+        )
         self.needed_bytes = needed_bytes
 
 
@@ -71,7 +101,9 @@ class JobPlans:
         exact = [f_oo, f_ov, f_vv, TENSORS["oo"], TENSORS["ov"]]
         self.arrays: list[Tensor | Access] = list(dict.fromkeys([*exact, FRAGMENT_ROWS, *factors]))
         """The constant arrays that the plans read."""
-        self.resident_bytes = job.solver_bytes + sum(job.bytes(*x.spaces) for x in self.arrays if x not in streamed)
+        self.resident_bytes = job.solver_bytes + sum(
+            job.bytes(*x.spaces) for x in self.arrays if x not in streamed
+        )
         self._problem = Problem(
             sizes=Sizes(job.sizes),
             objective=job.objective,
@@ -79,7 +111,8 @@ class JobPlans:
             streamed=streamed,
             never_hoist=tuple(tensor.spaces for tensor in job.stages.factorized),
         )
-        setup = 4 * job.bytes(auxiliary, auxiliary)
+        ranks = (space for form in job.forms.values() for space in form.sizes)
+        setup = 5 * max(job.bytes(space, space) for space in (auxiliary, *ranks))  # metric and Gram matrices
         if self.resident_bytes + setup > max_bytes:
             raise NotEnoughMemory(self.resident_bytes + setup)
         self._plan_all()
@@ -94,6 +127,13 @@ class JobPlans:
         shared = max(self._transient_bytes(stage) for stage in self.plans if stage != "multipliers")
         return self._held_bytes() + shared
 
+    def report(self) -> CostReport:
+        details: dict[str, dict] = {stage: {"evaluations": EVALUATIONS.get(stage, 1)} for stage in STAGES}
+        for stage in ("environment", "downfolding", "energy"):
+            details[stage]["doubles"] = self.doubles[stage]
+        details["environment"]["multiplier_flops"] = self.plans["multipliers"].flops
+        return CostReport({stage: self.plans[stage] for stage in STAGES}, details, self.peak_bytes)
+
     def plan_doubles(self) -> Plan:
         """For t2 itself, which takes the memory that it needs."""
         return self._optimize("doubles", self.job.stages.doubles(), inf)
@@ -103,7 +143,10 @@ class JobPlans:
 
     def _held_bytes(self, apart_from: str = "") -> int:
         others = {stage: plan for stage, plan in self.plans.items() if stage != apart_from}
-        held = (plan.working_bytes if stage == "multipliers" else plan.hoisted_bytes for stage, plan in others.items())
+        held = (
+            plan.working_bytes if stage == "multipliers" else plan.hoisted_bytes
+            for stage, plan in others.items()
+        )
         return self.resident_bytes + sum(held)
 
     def _plan_all(self) -> None:

@@ -26,7 +26,7 @@ from ..networks import J_vv, f_oo, f_ov, f_vv
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .options import Options
 from .planning import Job, JobPlans, NotEnoughMemory, least_memory, plan_job
-from .stages import FRAGMENT_ROWS, Stages
+from .stages import FRAGMENT_ROWS
 from .system import SMALLEST_DENOMINATOR, System
 
 MB = 1e6
@@ -66,6 +66,10 @@ class Preparation:
         return min(10 * self.options.conv_tol, 1e-5)
 
     @cached_property
+    def signature(self) -> np.ndarray:
+        return integrals.signature(self.mf.mol, self.auxmol)
+
+    @cached_property
     def fock_and_energy(self) -> tuple[np.ndarray, float]:
         return meanfield.fock_and_energy(self.mf, self.mo_coeff)
 
@@ -76,19 +80,18 @@ class Preparation:
 
     @cached_property
     def orbitals(self) -> dict[str, np.ndarray]:
-        return {key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)}
+        return {
+            key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)
+        }
 
     def fock(self, block: str) -> np.ndarray:
         return self.orbitals[block[0]].T @ self.fock_and_energy[0] @ self.orbitals[block[1]]
 
-    def block(self, name: str) -> Block:
-        return Block(name, tuple(self.sizes[space] for space in TENSORS[name].spaces))
-
     def job(self, points: int) -> Job:
-        forms = {name: factorization.form(self.block(name)) for name, factorization in self.factorizations.items()}
-        ranks = {space: size for form in forms.values() for space, size in form.sizes.items()}
-        stages = Stages(forms, self.options.doubles)
-        return Job({**self.sizes, quadrature: points, **ranks}, forms, stages, self.options.objective)
+        options = self.options
+        return Job.of(
+            {**self.sizes, quadrature: points}, self.factorizations, options.objective, options.doubles
+        )
 
     def expected_points(self) -> int:
         """The size of the quadrature, judged by `mo_energy` so as to need no integral. A run does not rely on it."""
@@ -107,7 +110,9 @@ class Preparation:
         try:
             return plan_job(job, self.options.max_memory * MB - used)
         except NotEnoughMemory as error:
-            needed = ceil((least_memory(job, error) + max(used, lib.current_memory()[0] * MB + RESERVE)) / MB) + 10
+            needed = (
+                ceil((least_memory(job, error) + max(used, lib.current_memory()[0] * MB + RESERVE)) / MB) + 10
+            )
         raise MemoryLimitError(
             f"this calculation needs max_memory={needed} MB or more, not {self.options.max_memory:g}; "
             f"the process already holds {(used - RESERVE) / MB:.0f} MB of that.",
@@ -119,11 +124,16 @@ class Preparation:
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
         arrays: dict[Any, Any] = {f_oo: self.fock("oo"), f_ov: self.fock("ov"), f_vv: self.fock("vv")}
         points = self._quadrature(np.linalg.eigvalsh(arrays[f_oo]), np.linalg.eigvalsh(arrays[f_vv]))
-        plans = self._timed("planning", status, lambda: self.plan(self.job(len(points))))
+        job = self.job(len(points))
+        for name, factorization in self.factorizations.items():
+            factorization.check(self.mf.mol, self.signature, tuple(self.orbitals[side] for side in name))
+        plans = self._timed("planning", status, lambda: self.plan(job))
         arrays |= self._timed("integrals", status, lambda: self._integrals(plans))
         ranks = self._timed("fits", status, lambda: self._fit(plans, arrays, status))
         if any(plans.job.sizes[space] != size for space, size in ranks.items()):
-            plans = self._timed("planning", status, lambda: plan_job(plans.job.resized(ranks), plans.max_bytes))
+            plans = self._timed(
+                "planning", status, lambda: plan_job(plans.job.resized(ranks), plans.max_bytes)
+            )
         arrays = {key: arrays[key] for key in plans.arrays}
         return System(plans, arrays, self.partition.fragment_sizes, points, self.quadrature_tolerance)
 
@@ -138,7 +148,7 @@ class Preparation:
         arrays: dict[Any, Any] = {}
         targets = []
         for name, tensor in TENSORS.items():
-            shape = self.block(name).shape
+            shape = Block.of(name, self.sizes).shape
             in_memory = tensor in plans.arrays and tensor not in plans.streamed
             arrays[tensor] = np.empty(shape) if in_memory else DiskArray(shape, lib.param.TMPDIR)
             targets.append(integrals.Target(self.orbitals[name[0]], self.orbitals[name[1]], arrays[tensor]))
@@ -149,19 +159,30 @@ class Preparation:
         integrals.transform(self.mf.mol, self.auxmol, targets, spare, isinstance(arrays[J_vv], DiskArray))
         return arrays
 
-    def _fit(self, plans: JobPlans, arrays: dict[Any, Any], status: Callable[[str], None]) -> dict[Space, int]:
+    def integrals(self, name: str, source: Any, max_bytes: float, status: Callable[[str], None]) -> Integrals:
+        orbitals = tuple(self.orbitals[side] for side in name)
+        rotations = tuple(self.rotations["ov".index(side)] for side in name)
+        shape = Block.of(name, self.sizes).shape
+        return Integrals(
+            name, shape, source, orbitals, rotations, self.mf.mol, self.signature, max_bytes, status
+        )
+
+    def _fit(
+        self, plans: JobPlans, arrays: dict[Any, Any], status: Callable[[str], None]
+    ) -> dict[Space, int]:
         """Adds the factors to the arrays, and returns the sizes that their own spaces turned out to have."""
         ranks: dict[Space, int] = {}
         for name, tensors in plans.job.factors.items():
-            orbitals = self.orbitals[name[0]], self.orbitals[name[1]]
-            spare = plans.max_bytes - plans.resident_bytes
-            block = Integrals(name, self.block(name).shape, arrays[TENSORS[name]], orbitals, self.mf.mol, spare, status)
+            spare = plans.max_bytes - plans.resident_bytes + plans.job.solver_bytes
+            block = self.integrals(name, arrays[TENSORS[name]], spare, status)
             fit = self.fits[name] = self.factorizations[name].fit(block)
             for tensor in tensors:
                 if tensor not in arrays:
                     arrays[tensor] = _factor(fit, tensor, self.factorizations[name])
                     own = plans.job.forms[name].sizes
-                    ranks |= {x: n for x, n in zip(tensor.spaces, arrays[tensor].shape, strict=False) if x in own}
+                    ranks |= {
+                        x: n for x, n in zip(tensor.spaces, arrays[tensor].shape, strict=False) if x in own
+                    }
         return ranks
 
 

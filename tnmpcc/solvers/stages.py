@@ -58,7 +58,9 @@ class Stages:
 
     def multipliers(self) -> Formulations:
         """The fragment block of 𝓛⁻¹Λ."""
-        return self._formulations("laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
+        return self._formulations(
+            "laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]]
+        )
 
     def downfolding(self) -> Formulations:
         """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
@@ -77,7 +79,9 @@ class Stages:
     def doubles(self) -> Formulations:
         """All of t2, in other orbitals."""
         rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
-        return self._with_doubles([define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole)
+        return self._with_doubles(
+            [define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole
+        )
 
     def _current(self, *stock: Tensor) -> list[Definition]:
         return [self._equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
@@ -90,7 +94,8 @@ class Stages:
         """Equations on the exact integrals, with the doubles that the environment's factors give."""
         (source,) = substitute(self._current(networks.doubles_source), self._rules, suffix="_env")
         return self._formulations(
-            "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
+            "denominators",
+            lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]],
         )
 
     def _in_fragment(self, *stock: Definition) -> Formulations:
@@ -98,7 +103,9 @@ class Stages:
         # The blocks that are transposes of others in the molecule are inputs of their own here.
         opaque = {x: Tensor(x.name, x.spaces) for x in dependencies(equations) if x in HAMILTONIAN}
         confined = restrict(substitute(equations, opaque), SUBSPACES)
-        return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
+        return {
+            "explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]
+        }
 
 
 def _doubles(form: str, source: Definition) -> Definition:

@@ -34,7 +34,9 @@ class System:
         self.workspace = Workspace()
         self._points, self._tolerance = points, tolerance
         self._executors: dict[str, Executor] = {}
-        occ, vir = (np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1))
+        occ, vir = (
+            np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1)
+        )
         self.fragment_block = slice(len(occ)), slice(len(vir))
         """Where the fragments are in t1."""
         self.fragment_singles = occ[:, None] == vir
@@ -59,7 +61,9 @@ class System:
         """Refit the quadrature if the spectrum has left its range. Says whether that changed the plans."""
         lower, upper = spectrum.denominator_range
         if not lower > SMALLEST_DENOMINATOR:
-            raise Diverged(f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)")
+            raise Diverged(
+                f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)"
+            )
         if self._points.covers(lower, upper):
             return False
         planned = len(self._points)
