@@ -41,12 +41,8 @@ def _einsum_sum(terms, free, arrays, sizes):
         operands = []
         for factor in term.factors:
             operands += [einsum_value(factor, arrays, sizes), [numbers[index] for index in factor.indices]]
-        value = np.einsum(
-            *operands, [numbers[index] for index in free if index in numbers], optimize="greedy"
-        )
-        total += (
-            term.coefficient * value[(*(slice(None) if index in numbers else None for index in free), ...)]
-        )
+        value = np.einsum(*operands, [numbers[index] for index in free if index in numbers], optimize="greedy")
+        total += term.coefficient * value[(*(slice(None) if index in numbers else None for index in free), ...)]
     return total
 
 
@@ -78,9 +74,7 @@ def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5)):
         if rng.random() < 0.06:
             return delta(*rng.choices(POOL[:5], k=2))
         tensor = rng.choice(tensors)
-        return tensor[
-            tuple(rng.choice([x for x in POOL if space.contains(x.space)]) for space in tensor.spaces)
-        ]
+        return tensor[tuple(rng.choice([x for x in POOL if space.contains(x.space)]) for space in tensor.spaces)]
 
     def term(free, common):
         product = rng.choice([1, 1, -1, 0.5, 2]) * (common if rng.random() < 0.4 else factor())

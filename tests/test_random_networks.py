@@ -28,10 +28,7 @@ def test_values_and_flops(seed, objective):
     case = random_case(seed)
     repeats = [1, 10, LONG_RUN][seed % 3]
     check(
-        case,
-        optimize(
-            *case.outputs, sizes=case.sizes, objective=objective, constants=case.constants, repeats=repeats
-        ),
+        case, optimize(*case.outputs, sizes=case.sizes, objective=objective, constants=case.constants, repeats=repeats)
     )
 
 
@@ -42,7 +39,7 @@ def smallest_plan(case, fraction, **options):
     try:
         plan = optimize(*case.outputs, max_bytes=cap, **options)
     except DoesNotFit as error:
-        assert error.smallest.working_bytes > cap  # noqa: PT017
+        assert error.smallest.working_bytes > cap
         return error.smallest
     assert plan.working_bytes <= cap
     return plan

@@ -3,8 +3,9 @@
 from .chemistry.fragments import AVAS, Orbitals
 from .chemistry.xyz import read_xyz
 from .errors import InputError, MemoryLimitError, NetworkError
-from .factorizations import CP, DF
+from .factorizations import CP, DF, load_factors, save_factors
 from .solvers import MPCC
+from .solvers.estimates import compare_factors, cost_report, factorize
 from .version import __version__
 
 __all__ = [
@@ -17,5 +18,10 @@ __all__ = [
     "NetworkError",
     "Orbitals",
     "__version__",
+    "compare_factors",
+    "cost_report",
+    "factorize",
+    "load_factors",
     "read_xyz",
+    "save_factors",
 ]

@@ -32,18 +32,15 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
 
     run = _command(commands, "run", "compute the MPCC energy of a molecule")
-    run.add_argument(
-        "--conv-tol", type=_positive, metavar="EH", help="tolerance of the energy (default: 1e-7)"
-    )
-    run.add_argument(
-        "--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)"
-    )
+    run.add_argument("--conv-tol", type=_positive, metavar="EH", help="tolerance of the energy (default: 1e-7)")
+    run.add_argument("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
     run.add_argument("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
+    run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    run.add_argument("--molden", metavar="FILE", help="write the fragment orbitals")
+    run.add_argument("--profile", action="store_true", help="print the time of each step to standard error")
 
     cost = _command(commands, "cost", "print what each equation would cost; only the SCF is run")
-    cost.add_argument(
-        "--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)"
-    )
+    cost.add_argument("--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)")
     cost.add_argument("--format", choices=FORMATS, help="default: terminal, or text when redirected")
     return parser.parse_args(argv)
 
@@ -54,13 +51,7 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     add("file", metavar="FILE.xyz", help="the geometry")
     add("--basis", required=True, help="the name of an orbital basis, such as cc-pvdz; its ECPs are attached")
     add("--charge", type=int, default=0, metavar="N", help="default: 0")
-    add(
-        "--unit",
-        type=str.lower,
-        choices=list(UNITS),
-        default="angstrom",
-        help="of the file (default: angstrom)",
-    )
+    add("--unit", type=str.lower, choices=list(UNITS), default="angstrom", help="of the file (default: angstrom)")
     add("--frame", type=int, metavar="N", help="which frame of a trajectory, from 0")
     add(
         "--fragment",
@@ -70,15 +61,11 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
         help="atoms from 0, such as 0-2,7; repeat for several fragments (default: all atoms)",
     )
     add("--frozen-core", action="store_true", help="leave the core orbitals uncorrelated")
-    add(
-        "--factors", type=_explained(parse_factors), help="df (default), cp, or by block: ov=cp:2X,vv=cp:2.5X"
-    )
+    add("--factors", type=_explained(parse_factors), help="df (default), cp, or by block: ov=cp:2X,vv=cp:2.5X")
     add("--objective", choices=OBJECTIVES, help="what the plans minimize (default: time)")
     add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
     add("--json", action="store_true", help="print one JSON object")
-    add(
-        "-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations"
-    )
+    add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
     return parser
 
 
@@ -90,9 +77,7 @@ def atom_ranges(text: str) -> list[int]:
             raise InputError(f"{text!r} is not a list of atom numbers and ranges, such as 0-2,7")
         first, last = int(match[1]), int(match[2] or match[1])
         if not first <= last < MOST_ATOMS:
-            raise InputError(
-                f"the atom range {part.strip()} {'runs backwards' if last < first else 'is out of range'}"
-            )
+            raise InputError(f"the atom range {part.strip()} {'runs backwards' if last < first else 'is out of range'}")
         atoms += range(first, last + 1)
     return sorted(set(atoms))
 

@@ -19,7 +19,9 @@ from .chemistry.avas import Reference
 from .chemistry.fragments import AVAS
 from .chemistry.xyz import read_xyz
 from .errors import InputError
+from .files import check_writable
 from .solvers import MPCC
+from .solvers.checkpoint import open_checkpoint
 from .version import __version__
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -76,6 +78,11 @@ def _options(arguments: argparse.Namespace, mol: Any) -> dict[str, Any]:
         _tell(f"fragment: the valence orbitals of {'atoms ' + chosen if chosen else 'all atoms'}")
     names = "factors", "objective", "conv_tol", "conv_tol_normt", "max_cycle"
     given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+    if checkpoint := getattr(arguments, "checkpoint", None):
+        open_checkpoint(checkpoint)
+        given["chkfile"] = checkpoint
+    if molden := getattr(arguments, "molden", None):
+        check_writable(molden)
     verbose = 3 + arguments.verbose if arguments.verbose else 0
     return {"fragment": fragments, "verbose": verbose, "progress": not verbose, **given}
 
@@ -88,13 +95,15 @@ def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
 
 
 def _run(cc: MPCC, arguments: argparse.Namespace, scf_seconds: float) -> int:
+    if arguments.molden:
+        cc.write_molden(arguments.molden)
     cc.run()
+    if arguments.profile:
+        print(cc.profile(), file=sys.stderr)
     if arguments.json:
         names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
         result = {name: getattr(cc, name) for name in names}
-        result["ranks"] = {
-            name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")
-        }
+        result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
         result["timings"] = {"scf": scf_seconds, **cc.timings}
         result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
         print(json.dumps(result, indent=2))

@@ -13,18 +13,14 @@ Rule = Tensor | Callable[..., Expression]
 """What takes a tensor's place: another tensor, or a function from its indices to an expression."""
 
 
-def substitute(
-    equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *, suffix: str = ""
-) -> list[Definition]:
+def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *, suffix: str = "") -> list[Definition]:
     """The equations with tensors replaced, also inside the definitions that they use.
 
     Replacements are not rewritten again. A definition that no rule touches stays the same object, and
     one that several equations use stays shared. Those that change get `suffix` added to their names.
     """
     replaced = {tensor: rule for tensor, rule in rules.items() if isinstance(rule, Tensor)}
-    forms = {
-        tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)
-    }
+    forms = {tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)}
 
     def rewrite(term: Term, owner: Definition) -> list[Term]:
         try:
@@ -43,9 +39,7 @@ def substitute(
         if any(operand in replaced or operand in forms for operand in tensor.operands):
             terms = [new for term in tensor.terms for new in rewrite(term, tensor)]
             denominator = [new for term in tensor.denominator for new in rewrite(term, tensor)]
-            replaced[tensor] = Definition(
-                tensor.name + suffix, tensor.indices, terms, denominator, tensor.symmetries
-            )
+            replaced[tensor] = Definition(tensor.name + suffix, tensor.indices, terms, denominator, tensor.symmetries)
     return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
 
 
@@ -56,9 +50,7 @@ def _template(tensor: Tensor, rule: Callable[..., Expression]) -> Definition:
 
 
 def _as_definition(tensor: Tensor) -> Definition:
-    return (
-        tensor if isinstance(tensor, Definition) else define(tensor.name, tensor.whole.indices, tensor.whole)
-    )
+    return tensor if isinstance(tensor, Definition) else define(tensor.name, tensor.whole.indices, tensor.whole)
 
 
 def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) -> list[Definition]:

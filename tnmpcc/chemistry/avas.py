@@ -48,9 +48,7 @@ class Reference:
         if labels:
             chosen = [n for n, x in enumerate(functions) if any(label.matches(mol, x) for label in labels)]
         else:
-            chosen = [
-                n for n, x in enumerate(functions) if x.shell in valence_shells(mol.atom_pure_symbol(x.atom))
-            ]
+            chosen = [n for n, x in enumerate(functions) if x.shell in valence_shells(mol.atom_pure_symbol(x.atom))]
         assert minimal is not None
         self.functions = {functions[n] for n in chosen}
         self.atoms = {function.atom for function in self.functions}
@@ -81,9 +79,7 @@ class _Label:
 
     def names(self, mol: Any, atom: int) -> bool:
         symbols = mol.atom_symbol(atom).lower(), mol.atom_pure_symbol(atom).lower()
-        return (not self._atom or int(self._atom) == atom) and (
-            not self._symbol or self._symbol.lower() in symbols
-        )
+        return (not self._atom or int(self._atom) == atom) and (not self._symbol or self._symbol.lower() in symbols)
 
     def matches(self, mol: Any, function: Function) -> bool:
         shells = None, function.shell, function.shell + function.component
@@ -109,6 +105,4 @@ def _minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
             'that has it, such as "ano", or leave the atom out of the fragment.'
         )
     geometry = [(symbol, mol.atom_coord(atom)) for symbol, atom in zip(symbols, atoms, strict=True)]
-    return gto.M(
-        atom=geometry, unit="Bohr", basis=basis, spin=None, verbose=0, parse_arg=False, dump_input=False
-    )
+    return gto.M(atom=geometry, unit="Bohr", basis=basis, spin=None, verbose=0, parse_arg=False, dump_input=False)

@@ -68,9 +68,7 @@ def positions(values: Iterable[int], what: str) -> tuple[int, ...]:
         listed = list(values)
     except TypeError:
         raise InputError(f"{what} must be a list of numbers, not {values!r}") from None
-    if not all(
-        isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in listed
-    ):
+    if not all(isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in listed):
         raise InputError(f"{what} must be whole numbers that count from zero, not {values!r}")
     if len(set(listed)) < len(listed):
         raise InputError(f"{what} has a repeated entry: {values!r}")

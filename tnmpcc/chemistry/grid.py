@@ -22,9 +22,7 @@ def sample_orbitals(mol: Any, orbitals: Sequence[np.ndarray], points: int) -> li
         shape = {symbol: (2 * radial // 3 if symbol in light else radial, angular) for symbol in symbols}
         if sum(shape[symbol][0] * angular for symbol in symbols) >= points:
             break
-    grid = (
-        gen_grid.Grids(mol).set(atom_grid=shape, prune=None, verbose=0, alignment=0).build(sort_grids=False)
-    )
+    grid = gen_grid.Grids(mol).set(atom_grid=shape, prune=None, verbose=0, alignment=0).build(sort_grids=False)
     samples = [np.empty((len(grid.weights), coefficients.shape[1])) for coefficients in orbitals]
     for start in range(0, len(grid.weights), _POINTS_AT_ONCE):
         part = slice(start, start + _POINTS_AT_ONCE)

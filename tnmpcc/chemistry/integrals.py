@@ -31,13 +31,9 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
             auxmol = df.make_auxmol(quiet, auxbasis)
         except (RuntimeError, KeyError, ValueError, TypeError) as error:
             reason = " ".join(str(error).split())
-            raise InputError(
-                f"the auxiliary basis {auxbasis!r} is unknown or lacks an element ({reason})"
-            ) from None
+            raise InputError(f"the auxiliary basis {auxbasis!r} is unknown or lacks an element ({reason})") from None
     if generated:
-        warn(
-            f"there is no RI basis for {', '.join(generated)}: even-tempered fitting functions are used instead"
-        )
+        warn(f"there is no RI basis for {', '.join(generated)}: even-tempered fitting functions are used instead")
     return auxmol
 
 
@@ -86,9 +82,7 @@ def _ao_blocks(mol: Any, auxmol: Any, spare_bytes: float, on_disk: bool) -> Iter
     rows = max(int(min(BLOCK_BYTES, spare_bytes / 6) / (8 * mol.nao**2)), 1)
     if packed_bytes < 0.6 * spare_bytes and not on_disk:
         buffers = min(spare_bytes - packed_bytes, 0.5 * packed_bytes + 50e6) / 1e6
-        packed = df.incore.cholesky_eri(
-            mol, auxmol=auxmol, max_memory=packed_bytes / 1e6 + buffers, verbose=0
-        )
+        packed = df.incore.cholesky_eri(mol, auxmol=auxmol, max_memory=packed_bytes / 1e6 + buffers, verbose=0)
         for start in range(0, len(packed), rows):
             yield lib.unpack_tril(packed[start : start + rows])
         return

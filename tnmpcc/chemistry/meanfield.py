@@ -69,9 +69,7 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     return fock, float(other.energy_tot(dm=density))
 
 
-def frozen_orbitals(
-    mf: Any, method: str, window: tuple[float, float], allow_unconverged: bool
-) -> int | list[int]:
+def frozen_orbitals(mf: Any, method: str, window: tuple[float, float], allow_unconverged: bool) -> int | list[int]:
     """What PySCF's `set_frozen` would choose."""
     if method == "auto":
         return int(elements.chemcore(mf.mol))
@@ -80,3 +78,15 @@ def frozen_orbitals(
     ensure_solved(mf, allow_unconverged)
     energies = (mf.mo_coeff * (fock_and_energy(mf, mf.mo_coeff)[0] @ mf.mo_coeff)).sum(axis=0)
     return np.flatnonzero((energies < window[0]) | (energies > window[1])).tolist()
+
+
+def move(mf: Any, mol: Any) -> None:
+    """Reset a mean field to a molecule. Orbitals of another geometry are dropped, so that it is run again."""
+    mf.reset(mol)
+    orbitals = mf.mo_coeff
+    if orbitals is not None and len(orbitals) == mol.nao and sum(mf.mo_occ) == mol.nelectron:
+        unchanged = np.allclose(orbitals.T @ mf.get_ovlp() @ orbitals, np.eye(orbitals.shape[1]), rtol=0, atol=1e-10)
+        if unchanged and abs(mf.energy_tot() - mf.e_tot) < 1e-9:
+            return
+    mf.mo_coeff = mf.mo_occ = mf.mo_energy = None
+    mf.converged = False

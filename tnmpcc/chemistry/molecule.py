@@ -39,9 +39,7 @@ def build_molecule(atoms: list[Atom], basis: str, charge: int) -> Any:
     mol.build(dump_input=False, parse_arg=False)
     electrons = mol.nelectron - charge
     if not 0 < electrons <= 2 * mol.nao:
-        raise InputError(
-            f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge."
-        )
+        raise InputError(f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge.")
     if electrons % 2:
         raise InputError(
             f"the molecule has an odd number of electrons ({electrons}), and MPCC needs closed shells. Check --charge."

@@ -26,6 +26,8 @@ class Subspace(NamedTuple):
     """Orthonormal combinations of the correlated orbitals."""
     weights: np.ndarray
     """For AVAS, all weights, on both sides of the threshold."""
+    selected: int = 0
+    """How many of them passed it."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,7 @@ def partition(
 ) -> Partition:
     """Fragments that turn out to have no amplitudes are left out, with a warning."""
     correlated = correlated_mask(frozen, mo_occ)
-    references = {
-        n: Reference(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)
-    }
+    references = {n: Reference(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)}
     for first, second in itertools.combinations(references, 2):
         if common := references[first].functions & references[second].functions:
             raise InputError(f"fragments {first} and {second} overlap: both have atom {min(common).atom}")
@@ -85,18 +85,14 @@ def partition(
                 "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold."
             )
     useful = [all(sizes) for sizes in whole.fragment_sizes]
-    return Partition(
-        *(Side(x.columns, x.coefficients, list(itertools.compress(x.fragments, useful))) for x in sides)
-    )
+    return Partition(*(Side(x.columns, x.coefficients, list(itertools.compress(x.fragments, useful))) for x in sides))
 
 
 def correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
     """As in PySCF, `frozen` is a number of lowest orbitals or a list of any orbitals."""
     if isinstance(frozen, Integral) and not isinstance(frozen, bool):
         if not 0 <= frozen <= np.count_nonzero(mo_occ):  # type: ignore[operator]
-            raise InputError(
-                f"frozen={frozen} is out of range: there are {np.count_nonzero(mo_occ)} occupied orbitals"
-            )
+            raise InputError(f"frozen={frozen} is out of range: there are {np.count_nonzero(mo_occ)} occupied orbitals")
         frozen = range(int(frozen))
     listed = positions(() if frozen is None else frozen, "frozen orbitals")
     check_range(listed, len(mo_occ), "frozen orbital")
@@ -119,9 +115,7 @@ def _subspaces(
             check_range(listed, count, f"correlated {kind} orbital")
             for orbital in listed:
                 if owners.setdefault(orbital, number) != number:
-                    raise InputError(
-                        f"fragments {owners[orbital]} and {number} overlap in {kind} orbital {orbital}"
-                    )
+                    raise InputError(f"fragments {owners[orbital]} and {number} overlap in {kind} orbital {orbital}")
             found[number] = Subspace(np.eye(count)[:, list(listed)], np.empty(0))
     projected = {}
     for number, fragment in enumerate(fragments):
@@ -129,36 +123,26 @@ def _subspaces(
             weights, vectors = references[number].weights(coefficients)
             vectors = vectors[:, weights >= fragment.threshold]
             if (np.linalg.svd(vectors[list(owners)], compute_uv=False) ** 2 > SHARED).any():
-                raise InputError(
-                    f"fragment {number} overlaps with the {kind} orbitals that another fragment lists"
-                )
+                raise InputError(f"fragment {number} overlaps with the {kind} orbitals that another fragment lists")
             vectors[list(owners)] = 0.0
-            projected[number] = Subspace(vectors, weights)
+            projected[number] = Subspace(vectors, weights, vectors.shape[1])
     found.update(_made_orthogonal(projected, kind, warn))
     return [found[number] for number in range(len(fragments))]
 
 
-def _made_orthogonal(
-    subspaces: dict[int, Subspace], kind: str, warn: Callable[[str], None]
-) -> dict[int, Subspace]:
+def _made_orthogonal(subspaces: dict[int, Subspace], kind: str, warn: Callable[[str], None]) -> dict[int, Subspace]:
     """Löwdin's orthogonalization, which favours no fragment, after shared orbitals have been given up."""
     if not subspaces:
         return {}
     own = {}
-    for number, (vectors, _) in subspaces.items():
+    for number, (vectors, *_) in subspaces.items():
         others = np.hstack([vectors[:, :0], *(x.vectors for n, x in subspaces.items() if n != number)])
         overlaps, combinations = np.linalg.eigh(vectors.T @ others @ others.T @ vectors)
         own[number] = vectors @ combinations[:, overlaps <= SHARED]
         if shared := np.count_nonzero(overlaps > SHARED):
-            warn(
-                f"fragment {number} shares {shared} {kind} orbitals (bonds) with others; they go to the environment"
-            )
+            warn(f"fragment {number} shares {shared} {kind} orbitals (bonds) with others; they go to the environment")
     left, singular_values, right = np.linalg.svd(np.hstack(list(own.values())), full_matrices=False)
     if len(singular_values) < right.shape[1] or (singular_values < 0.1).any():
-        raise InputError(
-            f"the fragments overlap: their {kind} orbitals are linearly dependent. Merge them into one."
-        )
+        raise InputError(f"the fragments overlap: their {kind} orbitals are linearly dependent. Merge them into one.")
     blocks = np.split(left @ right, np.cumsum([vectors.shape[1] for vectors in own.values()])[:-1], axis=1)
-    return {
-        number: Subspace(block, subspaces[number].weights) for number, block in zip(own, blocks, strict=True)
-    }
+    return {number: subspaces[number]._replace(vectors=block) for number, block in zip(own, blocks, strict=True)}

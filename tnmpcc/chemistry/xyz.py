@@ -53,7 +53,7 @@ class _Line(NamedTuple):
         return separated if len(separated) <= 4 or "." in self.text else fields
 
     @property
-    def count(self) -> int | None:
+    def declared(self) -> int | None:
         """The number of atoms, if this is the first line of a frame."""
         first, *rest = self.fields or [""]
         if re.fullmatch(r"\d{1,18}", first, re.ASCII) and not any(map(_NUMBER.fullmatch, rest[:3])):
@@ -63,9 +63,7 @@ class _Line(NamedTuple):
     @property
     def is_atom(self) -> bool:
         fields = self.fields
-        return (
-            len(fields) >= 4 and _element(fields[0]) is not None and all(map(_NUMBER.fullmatch, fields[1:4]))
-        )
+        return len(fields) >= 4 and _element(fields[0]) is not None and all(map(_NUMBER.fullmatch, fields[1:4]))
 
 
 def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str = "angstrom") -> list[Atom]:
@@ -100,9 +98,7 @@ def _lines(data: bytes) -> list[_Line]:
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     # Only full-width forms are folded: a general normalization would turn "1²" into 12.
-    text = re.sub(
-        "[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text.translate(_LOOKALIKES)
-    )
+    text = re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text.translate(_LOOKALIKES))
     return [
         _Line(number, line)
         for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
@@ -115,22 +111,18 @@ def _frames(lines: list[_Line]) -> list[list[_Line]]:
     lines = [line for line in lines if not line.text.lstrip().startswith(("#", "!"))]
     if not lines:
         raise InputError("the file holds no atoms")
-    if lines[0].count is None:
+    if lines[0].declared is None:
         _check_count(len(lines), lines[0])
         return [lines]
-    frames = []
+    frames: list[list[_Line]] = []
     position = 0
     while position < len(lines):
         line = lines[position]
-        if line.count is not None and (
-            not frames or any(x.is_atom for x in lines[position + 1 : position + 3])
-        ):
-            atoms, position = _frame(lines, position, line.count)
+        if line.declared is not None and (not frames or any(x.is_atom for x in lines[position + 1 : position + 3])):
+            atoms, position = _frame(lines, position, line.declared)
             frames.append(atoms)
         elif line.is_atom:
-            raise InputError(
-                f"line {line.number}: more atoms follow the {len(frames[-1])} that were declared"
-            )
+            raise InputError(f"line {line.number}: more atoms follow the {len(frames[-1])} that were declared")
         else:
             position += 1
     return frames
@@ -144,18 +136,13 @@ def _frame(lines: list[_Line], position: int, count: int) -> tuple[list[_Line], 
     if comment and comment.is_atom:
         # It is the comment after all, if it stands in the comment's place and the atoms are complete without it.
         if comment.number == header.number + 1 and len(following) > count and following[count].is_atom:
-            warnings.warn(
-                f"line {comment.number} looks like an atom, but is taken as the comment", stacklevel=4
-            )
+            warnings.warn(f"line {comment.number} looks like an atom, but is taken as the comment", stacklevel=4)
         else:
             comment = None
     elif comment and len(following) == count and len(comment.fields) == 4 and _element(comment.fields[0]):
         comment = None  # a first atom with a fault, which is the better thing to report
-    if comment and (layout := re.search(r"\bProperties=\"?(\S*)", comment.text)):
-        if not re.match(r"(species:S|Z:I):1:pos(itions)?:R:3", layout[1], re.IGNORECASE):
-            raise InputError(
-                f"line {comment.number}: the columns must begin with the species and the positions"
-            )
+    if comment and re.search(r"\bProperties=(?!\"?(species:S|Z:I):1:pos(itions)?:R:3)\"?\w+:", comment.text):
+        raise InputError(f"line {comment.number}: the columns must begin with the species and the positions")
     first = position + (2 if comment else 1)
     atoms = lines[first : first + count]
     if len(atoms) < count:
@@ -165,16 +152,12 @@ def _frame(lines: list[_Line], position: int, count: int) -> tuple[list[_Line], 
 
 def _check_count(count: int, line: _Line) -> None:
     if not 0 < count <= MOST_ATOMS:
-        raise InputError(
-            f"line {line.number}: {count} atoms; a molecule must have between 1 and {MOST_ATOMS}"
-        )
+        raise InputError(f"line {line.number}: {count} atoms; a molecule must have between 1 and {MOST_ATOMS}")
 
 
 def _chosen(frames: list[list[_Line]], frame: int | None) -> list[_Line]:
     if frame is None and len(frames) > 1:
-        raise InputError(
-            f"the file has {len(frames)} frames. Choose one with --frame (0 to {len(frames) - 1})."
-        )
+        raise InputError(f"the file has {len(frames)} frames. Choose one with --frame (0 to {len(frames) - 1}).")
     if not -len(frames) <= (frame or 0) < len(frames):
         raise InputError(f"there is no frame {frame}: the file has {len(frames)}, numbered from 0")
     return frames[frame or 0]
@@ -222,13 +205,9 @@ def _check_geometry(atoms: list[Atom], lines: list[_Line], unit: str) -> None:
     if distances.min() < CLOSEST:
         first = int(distances.argmin())
         second = next(
-            n
-            for n, x in enumerate(positions)
-            if n != first and np.linalg.norm(x - positions[first]) < CLOSEST
+            n for n, x in enumerate(positions) if n != first and np.linalg.norm(x - positions[first]) < CLOSEST
         )
-        raise InputError(
-            f"lines {lines[first].number} and {lines[second].number}: the atoms are on top of each other"
-        )
+        raise InputError(f"lines {lines[first].number} and {lines[second].number}: the atoms are on top of each other")
     covalent = BOHR * radii.COVALENT[np.minimum(charges, len(radii.COVALENT) - 1)]
     stretch = (distances / (covalent + covalent[neighbours])).min()
     if unit == "angstrom" and 1.4 < stretch < 2.4:

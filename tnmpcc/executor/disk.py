@@ -30,6 +30,11 @@ class DiskArray:
         if self._file.readinto(out.reshape(-1, copy=False).data) != out.nbytes:
             raise OSError(f"rows {start} to {start + len(out)} of a temporary array were never written")
 
+    def whole(self) -> np.ndarray:
+        array = np.empty(self.shape)
+        self.read(0, array)
+        return array
+
     def __del__(self) -> None:
         if hasattr(self, "_file"):
             self._file.close()

@@ -43,9 +43,7 @@ class Operand(NamedTuple):
 Summands = Sequence[tuple[float, Operand]]
 
 
-def contract(
-    left: Operand, right: Operand, out: Operand, matmul: Matmul, scratch: np.ndarray, add: bool
-) -> int:
+def contract(left: Operand, right: Operand, out: Operand, matmul: Matmul, scratch: np.ndarray, add: bool) -> int:
     """Multiply in BLAS. With `add`, the product is added to what `out` holds."""
     operands = [left, right, out]
     copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
@@ -105,15 +103,10 @@ def combine(terms: Summands, denominator: Summands, out: Operand) -> int:
 
 def _cut(terms: list[tuple[float, np.ndarray]], tile: tuple[slice, ...]) -> list[tuple[float, np.ndarray]]:
     whole = slice(None)
-    return [
-        (w, x[tuple([whole if n == 1 else part for n, part in zip(x.shape, tile, strict=True)])])
-        for w, x in terms
-    ]
+    return [(w, x[tuple([whole if n == 1 else part for n, part in zip(x.shape, tile, strict=True)])]) for w, x in terms]
 
 
-def _combine_tile(
-    top: list[tuple[float, np.ndarray]], bottom: list[tuple[float, np.ndarray]], out: np.ndarray
-) -> None:
+def _combine_tile(top: list[tuple[float, np.ndarray]], bottom: list[tuple[float, np.ndarray]], out: np.ndarray) -> None:
     if not top:
         out[...] = 0.0
     elif top[0][0] == 1:
@@ -137,7 +130,5 @@ def _tiles(shape: tuple[int, ...], strides: tuple[tuple[int, ...], ...]) -> list
     while prod(tile) > TILE:
         axis = max(range(len(tile)), key=lambda axis: (tile[axis] > 1, tile[axis] * shortest[axis]))
         tile[axis] = -(-tile[axis] // 2)
-    cuts = [
-        [slice(x, x + step) for x in range(0, size, step)] for size, step in zip(shape, tile, strict=True)
-    ]
+    cuts = [[slice(x, x + step) for x in range(0, size, step)] for size, step in zip(shape, tile, strict=True)]
     return list(itertools.product(*cuts))

@@ -54,10 +54,20 @@ class StepProfile:
 class Executor:
     """Evaluates one plan, any number of times. Hoisted steps run once, when it is made."""
 
-    def __init__(self, plan: Plan, constants: Arrays | None = None, *, workspace: Workspace | None = None):
+    def __init__(
+        self,
+        plan: Plan,
+        constants: Arrays | None = None,
+        *,
+        workspace: Workspace | None = None,
+        profile: dict[Step, StepProfile] | None = None,
+    ):
         self.plan = plan
         self.workspace = workspace or Workspace()
-        self.profile = {step: StepProfile() for step in plan.hoisted.steps + plan.steps}
+        self.profile = {} if profile is None else profile
+        """By step. Executors that are given the same one add to it."""
+        for step in plan.hoisted.steps + plan.steps:
+            self.profile.setdefault(step, StepProfile())
         self._constants: dict[Tensor, Any] = {}
         hoisting = Evaluation(self, self._constants)
         hoisting.bind(constants or {}, plan.constants)
@@ -160,9 +170,7 @@ class Evaluation:
 
     def _compute(self, step: Step, operands: list[Operand], out: Operand, scratch: int | None) -> int:
         if isinstance(step, Sum):
-            summands = [
-                (weight, x) for (weight, _), x in zip(step.terms + step.denominator, operands, strict=True)
-            ]
+            summands = [(weight, x) for (weight, _), x in zip(step.terms + step.denominator, operands, strict=True)]
             return kernels.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
         assert isinstance(step, Product)
         left, right = operands

@@ -59,17 +59,13 @@ class ALS:
     def __init__(self, integrals: Integrals, rank: int):
         self._integrals = integrals
         self._equations = Equations(integrals.tensor)
-        self._sizes = dict(
-            zip((*integrals.spaces, self._equations.rank), (*integrals.shape, rank), strict=True)
-        )
+        self._sizes = dict(zip((*integrals.spaces, self._equations.rank), (*integrals.shape, rank), strict=True))
         self._workspace = Workspace()
         self._damping = DAMPING
 
     @cached_property
     def _first_pass(self) -> Executor:
-        return self._executor(
-            [self._equations.new_aux, self._equations.captured, self._equations.left_target]
-        )
+        return self._executor([self._equations.new_aux, self._equations.captured, self._equations.left_target])
 
     @cached_property
     def _second_pass(self) -> Executor:
@@ -88,20 +84,14 @@ class ALS:
             plan = error.smallest
             if plan.working_bytes > spare:
                 more = (plan.working_bytes - spare) / 1e6
-                raise MemoryLimitError(
-                    f"the CP fit at rank {rank} needs {more:.0f} MB more max_memory"
-                ) from None
+                raise MemoryLimitError(f"the CP fit at rank {rank} needs {more:.0f} MB more max_memory") from None
         return Executor(plan, workspace=self._workspace)
 
     def start(self, left: np.ndarray, right: np.ndarray) -> State:
         equations, integrals = self._equations, self._integrals
         left = _normalized(left)
         right = left if integrals.symmetric else _normalized(right)
-        arrays = {
-            equations.left: left,
-            equations.right: right,
-            equations.whitener: whitener(_gram(left, right)),
-        }
+        arrays = {equations.left: left, equations.right: right, equations.whitener: whitener(_gram(left, right))}
         aux, captured, target = self._first_pass.run({integrals.tensor: integrals.source, **arrays})
         return State(aux, left, right, _relative_error(integrals, float(captured)), target)
 
@@ -110,11 +100,7 @@ class ALS:
         left = _solve(state.left_target, state.left, state.aux, state.right)
         if not self._integrals.symmetric:
             equations = self._equations
-            arrays = {
-                self._integrals.tensor: self._integrals.source,
-                equations.aux: state.aux,
-                equations.left: left,
-            }
+            arrays = {self._integrals.tensor: self._integrals.source, equations.aux: state.aux, equations.left: left}
             right = _solve(self._second_pass.run(arrays)[0], state.right, state.aux, left)
             return min(state, self.start(left, right), key=lambda x: x.error)
         while self._damping >= SMALLEST_DAMPING:

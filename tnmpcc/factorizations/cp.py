@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import time
+import zlib
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -58,9 +59,13 @@ class CP(Factorization):
 
     def __repr__(self) -> str:
         start = self.init if isinstance(self.init, str) else "given"
-        return (
-            f"CP(rank={self.rank!r}, init={start!r}, tol={self.tol}, sweeps={self.sweeps}, seed={self.seed})"
-        )
+        return f"CP(rank={self.rank!r}, init={start!r}, tol={self.tol}, sweeps={self.sweeps}, seed={self.seed})"
+
+    @property
+    def recipe(self) -> str:
+        """The settings, as checkpoints store them in order to know a fit that need not be done again."""
+        start = self.init if isinstance(self.init, str) else zlib.crc32(matrices_of(self.init)[0].tobytes())
+        return f"rank={self.rank} init={start} tol={self.tol} sweeps={self.sweeps} seed={self.seed}"
 
     def form(self, block: Block) -> Form:
         return cp_form(block, self._first_rank(block))
@@ -75,9 +80,7 @@ class CP(Factorization):
         left, right = np.empty((integrals.shape[1], 0)), np.empty((integrals.shape[2], 0))
         if not isinstance(self.init, str):
             _, *given = matrices_of(self.init, integrals)
-            left, right = (
-                rotation.T @ factor for rotation, factor in zip(integrals.rotations, given, strict=True)
-            )
+            left, right = (rotation.T @ factor for rotation, factor in zip(integrals.rotations, given, strict=True))
         rank, sweeps = self._first_rank(integrals), 0
         generator = np.random.default_rng(self.seed)
         while True:
@@ -96,12 +99,7 @@ class CP(Factorization):
         return CPFactors.fitted(integrals, state.aux, left, right, summary)
 
     def _extended(
-        self,
-        left: np.ndarray,
-        right: np.ndarray,
-        rank: int,
-        integrals: Integrals,
-        generator: np.random.Generator,
+        self, left: np.ndarray, right: np.ndarray, rank: int, integrals: Integrals, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The factors with new columns up to the rank, or up to the numerical rank if that is lower."""
         count = rank - left.shape[1]
@@ -154,6 +152,4 @@ def resolve_rank(rank: int | str, auxiliary_size: int) -> int:
         return int(match[1])
     if match and not match[1] and float(match[2] or 1):
         return max(round(float(match[2] or 1) * auxiliary_size), 1)
-    raise InputError(
-        f'a CP rank must be a positive whole number, or a multiple of X such as "2.5X", not {rank!r}'
-    )
+    raise InputError(f'a CP rank must be a positive whole number, or a multiple of X such as "2.5X", not {rank!r}')

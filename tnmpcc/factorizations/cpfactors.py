@@ -9,17 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Space, Tensor
+from ..chemistry.matching import rotation_between, same_signature
 from ..errors import InputError
 from .als import ALS
 from .protocol import Block, Factorization, Fit, Form, Integrals
 
 _NAMES = {"oo": ("M_oo", "I_oo", "I_oo"), "ov": ("L_ov", "K_ov", "A_ov"), "vv": ("V_vv", "C_vv", "C_vv")}
 """The paper's letters."""
-_RANKS = {
-    name: Space(f"R_{name}", letters) for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))
-}
-SAME_SPACE = 1e-4
-"""How far orbitals may lean out of the space that factors were made for, as those of a repeated SCF do."""
+_RANKS = {name: Space(f"R_{name}", letters) for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))}
 
 
 def cp_form(block: Block, rank: int) -> Form:
@@ -45,23 +42,14 @@ class CPFactors(Factorization):
 
     @classmethod
     def fitted(
-        cls,
-        integrals: Integrals,
-        aux: np.ndarray,
-        left: np.ndarray,
-        right: np.ndarray,
-        summary: Mapping[str, float],
+        cls, integrals: Integrals, aux: np.ndarray, left: np.ndarray, right: np.ndarray, summary: Mapping[str, float]
     ) -> Fit:
         """A fit from factors in the working orbitals. They are kept in those of `mo_coeff`."""
         summary = {"rank": aux.shape[1], **summary}
         rotations = integrals.rotations
         orbitals = tuple(x @ rotation.T for x, rotation in zip(integrals.orbitals, rotations, strict=True))
         factors = cls(
-            (aux, rotations[0] @ left, rotations[1] @ right),
-            integrals.name,
-            orbitals,
-            integrals.signature,
-            summary,
+            (aux, rotations[0] @ left, rotations[1] @ right), integrals.name, orbitals, integrals.signature, summary
         )
         return Fit(dict(zip(_NAMES[integrals.name], (aux, left, right), strict=True)), summary, factors)
 
@@ -90,34 +78,23 @@ class CPFactors(Factorization):
 
     def fit(self, integrals: Integrals) -> Fit:
         aux, *given = matrices_of((None, self.matrices), integrals)
-        rotations = (
-            self._rotations(integrals.mol, integrals.signature, integrals.orbitals) or integrals.rotations
-        )
+        rotations = self._rotations(integrals.mol, integrals.signature, integrals.orbitals) or integrals.rotations
         left, right = (rotation.T @ factor for rotation, factor in zip(rotations, given, strict=True))
         error = self.summary["error"] if self.orbitals else _tested_error(integrals, aux, left, right)
         return self.fitted(integrals, aux, left, right, {"error": error, "sweeps": 0, "seconds": 0.0})
 
-    def _rotations(
-        self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]
-    ) -> list[np.ndarray]:
+    def _rotations(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> list[np.ndarray]:
         """From the factors' own orbitals, if they name any, to others that must span the same space."""
         if self.orbitals is None or self.basis is None:
             return []
-        if self.basis.shape != signature.shape or not np.allclose(
-            self.basis, signature, rtol=1e-9, atol=1e-8
-        ):
-            raise InputError(
-                f"the {self.block} factors were made for other orbitals: the geometry or a basis set differs"
-            )
         overlap = mol.intor_symmetric("int1e_ovlp")
-        rotations = [old.T @ overlap @ new for old, new in zip(self.orbitals, orbitals, strict=True)]
-        if any(
-            np.linalg.svd(rotation, compute_uv=False).min() ** 2 < 1 - SAME_SPACE**2 for rotation in rotations
-        ):
-            raise InputError(
-                f"the {self.block} factors were made for other orbitals: these span a different space"
-            )
-        return rotations
+        problem = "the geometry or a basis set differs"
+        if same_signature(self.basis, signature):
+            found = [rotation_between(old, new, overlap) for old, new in zip(self.orbitals, orbitals, strict=True)]
+            if len(rotations := [rotation for rotation in found if rotation is not None]) == len(found):
+                return rotations
+            problem = "these span a different space"
+        raise InputError(f"the {self.block} factors were made for other orbitals: {problem}")
 
 
 def _tested_error(integrals: Integrals, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
@@ -138,16 +115,11 @@ def matrices_of(tensor: Any, block: Block | None = None) -> tuple[np.ndarray, ..
         weights, factors = tensor
         aux, left, right = (np.asarray(factor, dtype=float) for factor in factors)
         aux = aux if weights is None else aux * weights
-        valid = all(
-            x.ndim == 2 and x.shape[1] == aux.shape[1] > 0 and np.isfinite(x).all()
-            for x in (aux, left, right)
-        )
+        valid = all(x.ndim == 2 and x.shape[1] == aux.shape[1] > 0 and np.isfinite(x).all() for x in (aux, left, right))
     except (TypeError, ValueError):
         valid = False
     if not valid:
-        raise InputError(
-            f"expected a tensorly CPTensor with three finite factors, not {type(tensor).__name__}"
-        )
+        raise InputError(f"expected a tensorly CPTensor with three finite factors, not {type(tensor).__name__}")
     if block is None:
         return aux, left, right
     if (shape := (len(aux), len(left), len(right))) != block.shape:
@@ -157,8 +129,6 @@ def matrices_of(tensor: Any, block: Block | None = None) -> tuple[np.ndarray, ..
     if block.symmetric and not np.array_equal(left, right):
         scales = (left * right).sum(axis=0) / np.maximum(np.square(left).sum(axis=0), 1e-300)
         if not np.allclose(left * scales, right, rtol=0, atol=1e-8 * abs(right).max()):
-            raise InputError(
-                f"the two orbital factors of {block.name} must be equal, up to the scale of each column"
-            )
+            raise InputError(f"the two orbital factors of {block.name} must be equal, up to the scale of each column")
         return aux * scales, left, left
     return aux, left, right

@@ -7,18 +7,7 @@ from collections.abc import Callable, Container
 import numpy as np
 
 from ..algebra import Definition, Expression, Index, Tensor, define
-from ..networks.spaces import (
-    a,
-    alpha,
-    b,
-    fragment_occupied,
-    fragment_virtual,
-    i,
-    j,
-    occupied,
-    quadrature,
-    virtual,
-)
+from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
 from ..networks.tensors import PAIR_SYMMETRY
 from .laplace import Quadrature
 
@@ -47,9 +36,7 @@ def _transformed(right_side: Expression, occ: Matrix, vir: Matrix) -> Expression
 
 def with_denominators(right_side: Expression) -> Definition:
     rotated = _transformed(right_side, lambda new, old: U_o[old, new], lambda new, old: U_v[old, new])
-    eigen = define(
-        "t2_eigen", [i, j, a, b], rotated, over=e_v[a] + e_v[b] - e_o[i] - e_o[j], symmetry=PAIR_SYMMETRY
-    )
+    eigen = define("t2_eigen", [i, j, a, b], rotated, over=e_v[a] + e_v[b] - e_o[i] - e_o[j], symmetry=PAIR_SYMMETRY)
     inner = eigen[(*occupied.indices("m n"), *virtual.indices("e f"))]
     back = _transformed(inner, lambda new, old: U_o[new, old], lambda new, old: U_v[new, old])
     return define("t2", [i, j, a, b], back, symmetry=PAIR_SYMMETRY)
@@ -75,13 +62,8 @@ class Spectrum:
     def denominator_range(self) -> tuple[float, float]:
         return denominator_range(self.occupied, self.virtual)
 
-    def arrays(self, points: Quadrature, wanted: Container[Tensor]) -> dict[Tensor, np.ndarray]:
-        arrays = {
-            U_o: self._occupied_vectors,
-            U_v: self._virtual_vectors,
-            e_o: self.occupied,
-            e_v: self.virtual,
-        }
+    def arrays(self, points: Quadrature, wanted: Container[object]) -> dict[Tensor, np.ndarray]:
+        arrays = {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
         if E_o in wanted:
             middle = (self.occupied[-1] + self.virtual[0]) / 2
             arrays[E_o] = _exponentials(middle - self.occupied, self._occupied_vectors, points)

@@ -40,9 +40,7 @@ def fit_quadrature(lower: float, upper: float, tolerance: float, at_least: int =
         if error <= max(tolerance, FINEST):
             exponents, weights = np.exp(parameters) / lower
             return Quadrature(exponents, weights, lower, lower * ratio, error)
-    raise ArithmeticError(
-        f"no quadrature reaches {tolerance:.0e} for denominators from {lower:.2g} to {upper:.2g}"
-    )
+    raise ArithmeticError(f"no quadrature reaches {tolerance:.0e} for denominators from {lower:.2g} to {upper:.2g}")
 
 
 @cache
@@ -59,13 +57,7 @@ def _fit(ratio: float, count: int) -> tuple[np.ndarray, float]:
     with np.errstate(over="ignore", invalid="ignore"):
         start = _start(ratio, count).ravel()
         fit = least_squares(
-            lambda flat: parts(flat, x).sum(axis=1) - 1,
-            start,
-            jacobian,
-            method="lm",
-            ftol=1e-3,
-            xtol=1e-15,
-            gtol=1e-15,
+            lambda flat: parts(flat, x).sum(axis=1) - 1, start, jacobian, method="lm", ftol=1e-3, xtol=1e-15, gtol=1e-15
         )
     error = abs(parts(fit.x, np.geomspace(1, ratio, 60 * count)[:, None]).sum(axis=1) - 1).max()
     parameters = fit.x.reshape(2, count)

@@ -12,9 +12,7 @@ _SPAN = 0.2
 """A pivot of a batch must have this part of the largest residual that the batch began with."""
 
 
-def choose_points(
-    left: np.ndarray, right: np.ndarray, count: int, given: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
+def choose_points(left: np.ndarray, right: np.ndarray, count: int, given: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Up to `count` rows, by pivoted Cholesky of the Gram matrix of the products left[g,p] right[g,q].
 
     The `given` factors, with one row for each product, count as chosen already. The Gram matrix is the
@@ -39,15 +37,10 @@ def choose_points(
         rows = left[pool], right[pool]
         known = cholesky[:done, pool]
         most = min(_BATCH, count - len(chosen))
-        pivots, triangle = _pivoted(
-            gram(rows, rows) - known.T @ known, most, max(_SPAN * residual[pool[0]], floor)
-        )
+        pivots, triangle = _pivoted(gram(rows, rows) - known.T @ known, most, max(_SPAN * residual[pool[0]], floor))
         if not pivots:
             break
-        columns = (
-            gram((left[pool[pivots]], right[pool[pivots]]), (left, right))
-            - known[:, pivots].T @ cholesky[:done]
-        )
+        columns = gram((left[pool[pivots]], right[pool[pivots]]), (left, right)) - known[:, pivots].T @ cholesky[:done]
         new = np.matmul(np.linalg.inv(triangle), columns, out=cholesky[done : done + len(pivots)])
         residual -= np.einsum("sg,sg->g", new, new)
         residual[pool[pivots]] = 0.0

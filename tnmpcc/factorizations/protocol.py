@@ -90,6 +90,8 @@ class Form:
     """Gives J[Q,p,q] from the indices Q, p and q. Its other indices are summed."""
     sizes: Mapping[Space, int] = field(default_factory=dict)
     """The expected size of each space that the rule brings in. The fitted arrays have the last word."""
+    correction: Callable[[Index, Index, Index], Expression] | None = None
+    """Like `rule` and added to it, but to first order only: products of two corrections are left out."""
 
 
 @dataclass(frozen=True)

@@ -31,9 +31,7 @@ def _factorization(name: str, choice: Any) -> Factorization:
         return _BY_NAME[choice.lower()]()
     if hasattr(choice, "weights") and hasattr(choice, "factors"):
         return CPFactors(matrices_of(choice))
-    raise InputError(
-        f"factors[{name!r}] must be a factorization such as DF() or CP(), or a CPTensor, not {choice!r}"
-    )
+    raise InputError(f"factors[{name!r}] must be a factorization such as DF() or CP(), or a CPTensor, not {choice!r}")
 
 
 def parse_factors(text: str) -> dict[str, Factorization]:

@@ -13,6 +13,4 @@ Fh_oo = define("Fh_oo", [i, j], (Ft_oo[i, j] + Ft_oo[j, i]) / 2, symmetry=[(1, 0
 Fh_vv = define("Fh_vv", [a, b], (Ft_vv[a, b] + Ft_vv[b, a]) / 2, symmetry=[(1, 0)])
 
 environment_singles = define("environment_singles", [i, a], Ft_vo[a, i] + u[i, k, a, c] * Ft_ov[k, c])
-doubles_source = define(
-    "doubles_source", [i, j, a, b], Jt_vo[Q, a, i] * Jt_vo[Q, b, j], symmetry=PAIR_SYMMETRY
-)
+doubles_source = define("doubles_source", [i, j, a, b], Jt_vo[Q, a, i] * Jt_vo[Q, b, j], symmetry=PAIR_SYMMETRY)

@@ -8,17 +8,13 @@ from .tensors import J_oo, J_ov, J_vo, J_vv, f_oo, f_ov, f_vo, f_vv, t1, t2
 
 SUBSPACES = {occupied: fragment_occupied, virtual: fragment_virtual}
 
+# fmt: off
 DRESSED: dict[Tensor, Tensor] = {
-    f_oo: Ft_oo,
-    f_ov: Ft_ov,
-    f_vo: Ft_vo,
-    f_vv: Ft_vv,
-    J_oo: Jt_oo,
-    J_ov: J_ov,
-    J_vo: Jt_vo,
-    J_vv: Jt_vv,
+    f_oo: Ft_oo, f_ov: Ft_ov, f_vo: Ft_vo, f_vv: Ft_vv,
+    J_oo: Jt_oo, J_ov: J_ov, J_vo: Jt_vo, J_vv: Jt_vv,
 }
 """The fragment block of each value takes the place of its key in the fragment problem."""
+# fmt: on
 
 
 def fragment_block(tensor: Tensor) -> Access:

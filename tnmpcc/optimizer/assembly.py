@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -15,16 +16,17 @@ from .memory import Allocation
 from .plan import ENTRY_BYTES, Loop, Phase, Plan, Storage
 from .scheduling import Schedule, Unit
 from .search import Search
+from .steps import Temporary
 
 
 def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
     """The graph with a readable name on every intermediate: its definition's, or else a numbered one."""
-    tensors = {
-        tensor: Tensor(
-            tensor.name or names.get(tensor) or f"x{number}", tensor.spaces, symmetry=tensor.symmetries
-        )
-        for number, tensor in enumerate(graph.steps, start=1)
-    }
+    numbers = itertools.count(1)
+    tensors: dict[Tensor, Tensor] = {}
+    for tensor in graph.steps:
+        name = tensor.name or names.get(tensor)
+        kind = Tensor if name else Temporary
+        tensors[tensor] = kind(name or f"x{next(numbers)}", tensor.spaces, symmetry=tensor.symmetries)
     steps = {
         tensors[tensor]: replace(redirected(step, tensors), result=tensors[tensor].at(step.result.indices))
         for tensor, step in graph.steps.items()

@@ -98,9 +98,7 @@ class Expander:
             blocks = [block for block in wanted if block.tensor is definition]
             if any(choices.mode(block) is Mode.WIDEN for block in blocks):
                 blocks = [self.block_of(definition.whole)]
-            stored[definition] = [
-                x for x in blocks if not any(y is not x and x.within(y.spaces) for y in blocks)
-            ]
+            stored[definition] = [x for x in blocks if not any(y is not x and x.within(y.spaces) for y in blocks)]
             for block in stored[definition]:
                 consulted: dict[Access, bool] = {}
                 bodies.append(self._body(block, choices, consulted))
@@ -121,12 +119,7 @@ class Expander:
             return tuple([Term(term.coefficient, tuple(map(resolve, term.factors))) for term in terms])
 
         assignments = [
-            Assignment(
-                self._tensor_for(block).at(block.indices),
-                resolve_all(terms),
-                resolve_all(denominator),
-                origins,
-            )
+            Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator), origins)
             for block, terms, denominator, origins in reversed(bodies)
         ]
         results = {body.result: x.result for body, x in zip(reversed(bodies), assignments, strict=True)}
@@ -156,9 +149,7 @@ class Expander:
         def expanded(declared: tuple[Term, ...]) -> tuple[Term, ...]:
             terms: list[Term] = []
             for term in declared:
-                parts = self._flatten(
-                    definition.instantiate(term, block.indices), block.indices, choices, consulted
-                )
+                parts = self._flatten(definition.instantiate(term, block.indices), block.indices, choices, consulted)
                 terms += parts
                 origins.extend([term] * len(parts))
             return tuple(terms)

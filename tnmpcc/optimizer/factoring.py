@@ -43,20 +43,14 @@ def _factor_once(
 ) -> tuple[float, list[Step]]:
     """What the most profitable common factor of a sum saves, and the steps that then replace the sum."""
     groups: dict[tuple[Access, frozenset[Index]], dict[int, _Split]] = {}
-    candidates = [
-        (n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private
-    ]
+    candidates = [(n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private]
     if len(candidates) < 2:
         return 0.0, []
-    uses = Counter(
-        tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands}
-    )
+    uses = Counter(tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands})
     for position, term, product in candidates:
         if isinstance(product, Product) and any(uses[operand.tensor] > 1 for operand in product.operands):
             for split in _splits(product, term):
-                groups.setdefault((split.common, frozenset(split.rest.indices)), {}).setdefault(
-                    position, split
-                )
+                groups.setdefault((split.common, frozenset(split.rest.indices)), {}).setdefault(position, split)
     extents = Extents(problem.sizes)
     best: list[Step] = []
     most_saved = 0.0
@@ -64,9 +58,7 @@ def _factor_once(
         if len(group) > 1:
             new = _factored(total, group)
             old = [total, *(split.product for split in group.values())]
-            saved = sum(step_price(step, extents) for step in old) - sum(
-                step_price(step, extents) for step in new
-            )
+            saved = sum(step_price(step, extents) for step in old) - sum(step_price(step, extents) for step in new)
             inner = new[0]
             assert isinstance(inner, Sum)
             # Taking out a small factor saves little itself, but may uncover a large one.

@@ -51,15 +51,11 @@ class Graph:
     def phases(self, problem: Problem) -> dict[Tensor, int]:
         """When each step runs: once if it is constant and may be kept, else when it is first needed."""
         constants = self.constants(problem.constants) if problem.repeats > 1 else set()
-        hoistable = {
-            tensor for tensor in self.steps if tensor in constants and problem.may_hoist(tensor.spaces)
-        }
+        hoistable = {tensor for tensor in self.steps if tensor in constants and problem.may_hoist(tensor.spaces)}
         volume = problem.sizes.volume
         while True:
             phases = self._phases(hoistable)
-            kept = [
-                x for x in phases if x in hoistable and any(phases[y] != HOISTED for y in self.consumers[x])
-            ]
+            kept = [x for x in phases if x in hoistable and any(phases[y] != HOISTED for y in self.consumers[x])]
             if sum(volume(tensor.spaces) for tensor in kept) <= problem.large:
                 return phases
             # Together they take too much: give up the one that saves least, among those that matter.

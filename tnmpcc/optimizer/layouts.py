@@ -21,9 +21,7 @@ MOST_AXES = 5
 class Layouts:
     def __init__(self, schedule: Schedule, repeats: int, room: float):
         self._looped = looped = schedule.looped
-        self._spare = {
-            x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()
-        }
+        self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
         self._arranged: dict[tuple, tuple[float, Step]] = {}
         steps = looped.graph.steps
@@ -87,9 +85,7 @@ class Layouts:
         step = self._looped.graph.steps[tensor]
         key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
         if key not in self._arranged:
-            arrange = (
-                self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
-            )
+            arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
             price, arranged = arrange(step)
             self._arranged[key] = price * self._looped.extents(tensor).passes, arranged
         return self._arranged[key]

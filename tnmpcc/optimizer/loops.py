@@ -76,9 +76,7 @@ class LoopGraph:
                 inside.append(consumer)
         return best
 
-    def _join(
-        self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor]
-    ) -> LoopGraph | None:
+    def _join(self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor]) -> LoopGraph | None:
         steps, phase = dict(self.graph.steps), dict(self.phase)
         producer = steps[tensor]
         index = producer.result.indices[axis]
@@ -104,9 +102,7 @@ class LoopGraph:
         graph = Graph(steps, self.graph.outputs)
         if _leaves_and_returns(graph, members, loop):
             return None
-        return LoopGraph(
-            graph, self.sizes, phase, loop, {**self.axis, tensor: axis}, {**self.block, tensor: 1}
-        )
+        return LoopGraph(graph, self.sizes, phase, loop, {**self.axis, tensor: axis}, {**self.block, tensor: 1})
 
     def _duplicate(
         self, tensor: Tensor, when: int, steps: dict[Tensor, Step], phase: dict[Tensor, int], copies: dict
@@ -116,7 +112,7 @@ class LoopGraph:
         for operand in step.operands:
             if operand.tensor in self.axis and operand.tensor not in copies:
                 self._duplicate(operand.tensor, when, steps, phase, copies)
-        copy = copies[tensor] = Tensor(tensor.name, tensor.spaces, symmetry=tensor.symmetries)
+        copy = copies[tensor] = type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries)
         steps[copy] = replace(redirected(step, copies), result=copy.at(step.result.indices), sliced=None)
         phase[copy] = when
         return copy
@@ -187,7 +183,5 @@ def _leaves_and_returns(graph: Graph, members: set[Tensor], loop: dict[Tensor, T
             seen.add(tensor)
             pending += graph.consumers[tensor]
             if tensor in loop:
-                pending += [
-                    other for other, name in loop.items() if name is loop[tensor] and other not in seen
-                ]
+                pending += [other for other, name in loop.items() if name is loop[tensor] and other not in seen]
     return False

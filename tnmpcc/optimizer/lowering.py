@@ -43,9 +43,7 @@ def lower(
     only_right = tuple(index for index in right.order if index not in left.order)
     volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
     mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
-    ideal = extents.volume(step.indices) * (1 if mirrored else 2) + TRAFFIC * sum(volumes) * (
-        0.5 if mirrored else 1
-    )
+    ideal = extents.volume(step.indices) * (1 if mirrored else 2) + TRAFFIC * sum(volumes) * (0.5 if mirrored else 1)
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
         copy_left, copy_right, copy_result = copies
@@ -65,14 +63,9 @@ def lower(
         if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
             continue
         loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
-        syrk = (
-            bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
-        )
+        syrk = bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
         syrk = syrk and (copy_result or not step.accumulates)
-        price = (
-            matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1)
-            + overflow
-        )
+        price = matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1) + overflow
         price += IN_ORDER * volumes[2] * (step.accumulates and not copy_result)
         for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
             in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
@@ -81,10 +74,7 @@ def lower(
             elif not in_order:
                 price += volume * STRIDED
         if best is None or price < best[0]:
-            best = (
-                price,
-                Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk),
-            )
+            best = (price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk))
     assert best is not None  # copying all three always works
     return best
 

@@ -53,13 +53,9 @@ class Allocation:
         extents = self._schedule.looped.extents(step.result.tensor)
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         accesses = step.left, step.right, step.result
-        entries = sum(
-            extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy
-        )
+        entries = sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
         if step.accumulates and not step.matmul.copy_result:
-            shape = [
-                extents.volume(x) for x in (*zip(step.matmul.loops), step.matmul.rows, step.matmul.columns)
-            ]
+            shape = [extents.volume(x) for x in (*zip(step.matmul.loops), step.matmul.rows, step.matmul.columns)]
             axis, shape[axis] = pieces(shape)
             entries += prod(shape)
         return entries
@@ -81,9 +77,7 @@ class Allocation:
                 and self._layouts.view(term, step).order == target
                 and (step.sliced is None or (source in looped.axis and tensor in looped.axis))
             ):
-                return replace(
-                    step, terms=(step.terms[position], *step.terms[:position], *step.terms[position + 1 :])
-                )
+                return replace(step, terms=(step.terms[position], *step.terms[:position], *step.terms[position + 1 :]))
         return None
 
 

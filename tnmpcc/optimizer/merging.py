@@ -25,7 +25,7 @@ class Family(NamedTuple):
 
 
 def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family]:
-    pivots = [max(range(len(x.factors)), key=lambda n: sizes.volume(x.factors[n].spaces)) for x in terms]  # noqa: B023
+    pivots = [max(range(len(x.factors)), key=lambda n: sizes.volume(x.factors[n].spaces)) for x in terms]
     rests = [x.factors[:pivot] + x.factors[pivot + 1 :] for x, pivot in zip(terms, pivots, strict=True)]
     kinds = [sorted(factor.tensor.serial for factor in rest) for rest in rests]
     found: dict[object, tuple[tuple, Family]] = {}
@@ -33,17 +33,11 @@ def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family
         factor = term.factors[pivot]
         key: object = number
         indices: tuple = ()
-        if (
-            len(rest) > 1
-            and kinds.count(kinds[number]) > 1
-            and len(set(factor.indices)) == len(factor.indices)
-        ):
+        if len(rest) > 1 and kinds.count(kinds[number]) > 1 and len(set(factor.indices)) == len(factor.indices):
             key, indices, _ = canonical([*rest, _anchor(result.spaces).at(result.indices)], factor.indices)
         first_indices, family = found.setdefault(key, (indices, Family([], pivot, [])))
         family.terms.append(term)
-        family.summands.append(
-            (term.coefficient, factor.renamed(dict(zip(indices, first_indices, strict=True))))
-        )
+        family.summands.append((term.coefficient, factor.renamed(dict(zip(indices, first_indices, strict=True)))))
     return [family for _, family in found.values()]
 
 
@@ -59,10 +53,7 @@ def pivot_sum(family: Family, equation: str, tensors: dict[tuple, Tensor]) -> Su
     names = dict(zip(first.indices, fresh_indices(first.spaces), strict=True))
     key = tuple((coefficient, access.renamed(names)) for coefficient, access in family.summands)
     if key not in tensors:
-        swaps = {
-            p: dict(zip(first.indices, permute(first.indices, p), strict=True))
-            for p in first.tensor.symmetries
-        }
+        swaps = {p: dict(zip(first.indices, permute(first.indices, p), strict=True)) for p in first.tensor.symmetries}
         symmetry = [
             permutation
             for permutation, swap in swaps.items()

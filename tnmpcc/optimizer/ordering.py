@@ -16,7 +16,7 @@ import numpy as np
 from ..algebra import Access, Index
 from ..algebra.expressions import indices_of
 from ..algebra.spaces import exponent
-from .prices import CROWDING, TRAFFIC
+from .prices import CROWDING, OUTGROWING, TRAFFIC
 from .problem import Problem
 
 MOST_OPERANDS = 11
@@ -28,9 +28,7 @@ Splits = dict[int, tuple[int, int]]
 
 
 class Orderer:
-    def __init__(
-        self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem
-    ):
+    def __init__(self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem):
         self._problem = problem
         self._free = free
         self._holders = {
@@ -56,9 +54,7 @@ class Orderer:
         self._indices = self._remaining_indices()
         holders = [self._among_operands(self._holders[index]) for index in self._indices]
         held = np.arange(len(self.subsets))[:, None] & np.array(holders, dtype=np.int64)
-        is_open = (held != 0) & (
-            (held != holders) | np.array([x in self._free for x in self._indices], dtype=bool)
-        )
+        is_open = (held != 0) & ((held != holders) | np.array([x in self._free for x in self._indices], dtype=bool))
         self._masks = is_open @ (1 << np.arange(len(holders)))
         self.fingerprints = fingerprints + is_open @ np.array(
             [hash((index.space.serial,)) >> 12 for index in self._indices], dtype=np.int64
@@ -70,17 +66,13 @@ class Orderer:
 
     def open_indices(self, subset: int) -> list[Index]:
         """The indices that the product of these factors keeps."""
-        return [
-            i for i, held in self._holders.items() if held & subset and (held & ~subset or i in self._free)
-        ]
+        return [i for i, held in self._holders.items() if held & subset and (held & ~subset or i in self._free)]
 
     def _too_many_indices(self) -> bool:
         return len(self._operands) > 1 and len(self._remaining_indices()) > MOST_INDICES
 
     def _remaining_indices(self) -> list[Index]:
-        return list(
-            dict.fromkeys(index for operand in self._operands for index in self.open_indices(operand))
-        )
+        return list(dict.fromkeys(index for operand in self._operands for index in self.open_indices(operand)))
 
     def _fuse(self, first: int, second: int) -> None:
         self._fused[first | second] = first, second
@@ -98,9 +90,7 @@ class Orderer:
     def _greedy_rank(self, pair: tuple[int, int]) -> tuple[int, bool, int]:
         kept = [index.space for index in self.open_indices(pair[0] | pair[1])]
         touched = {index for operand in pair for index in self.open_indices(operand)}
-        growth = exponent(kept) - max(
-            exponent(i.space for i in self.open_indices(operand)) for operand in pair
-        )
+        growth = exponent(kept) - max(exponent(i.space for i in self.open_indices(operand)) for operand in pair)
         return max(growth, 0), len(kept) == len(touched), prod(self._problem.sizes[i.space] for i in touched)
 
     def order(self, known: Collection[int] = ()) -> Splits:
@@ -113,6 +103,10 @@ class Orderer:
         touched = [masks[level.left] | masks[level.right] for level in levels]
         sizes = volume(masks)
         weights = np.where(self._hoistable(sizes), 1 / self._problem.repeats, 1.0)
+        growing = sum(1 << bit for bit, index in enumerate(indices) if index.space.grows)
+        powers = np.bitwise_count(masks & growing).astype(float)
+        floor = max(powers[-1], *(powers[1 << position] for position in range(len(self._operands))))
+        outgrowing = OUTGROWING * (powers > max(floor, 3))
         prices = []
         for level, union in zip(levels, touched, strict=True):
             mirrored = self.fingerprints[level.left] == self.fingerprints[level.right]
@@ -121,11 +115,10 @@ class Orderer:
             flops = volume(union) * np.where(mirrored & (batched == 0) & ~crowds, 1, 2)
             moved = sizes[level.left] + sizes[level.right] + sizes[level.whole, None]
             crowding = CROWDING * crowds * sizes[level.whole, None]
-            prices.append((flops + TRAFFIC * moved + crowding) * weights[level.whole, None])
+            prices.append(
+                (flops + TRAFFIC * moved + crowding) * weights[level.whole, None] + outgrowing[level.whole, None]
+            )
         if self._problem.objective == "scaling":
-            growing = sum(1 << bit for bit, index in enumerate(indices) if index.space.grows)
-            powers = np.bitwise_count(masks & growing).astype(float)
-            floor = max(powers[1 << position] for position in range(len(self._operands)))
             memory = [np.maximum(powers[level.whole, None], floor) for level in levels]
             time = [np.bitwise_count(union & growing).astype(float) for union in touched]
             for measure in (memory, time):

@@ -71,9 +71,7 @@ def optimize(
     return optimize_best([phases], problem, max_bytes)[1]
 
 
-def optimize_best(
-    alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf
-) -> tuple[int, Plan]:
+def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 
     The first one is taken without a look at the others if it costs next to nothing.
@@ -121,7 +119,7 @@ def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     problem = search.problem
     looped = unsliced(named(candidate.graph, candidate.names()), problem)
     outputs = (output for phase in looped.graph.outputs for output in phase)
-    held = [*(tensor for tensor in looped.graph.steps if looped.is_kept(tensor)), *outputs]
+    held: list[Tensor | Access] = [*(tensor for tensor in looped.graph.steps if looped.is_kept(tensor)), *outputs]
     room = max_bytes / ENTRY_BYTES - sum(problem.sizes.volume(array.spaces) for array in held)
     plans = []
     budget = 0.9 * room

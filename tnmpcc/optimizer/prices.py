@@ -23,6 +23,8 @@ DISK = 200.0
 """Reading one entry from a file."""
 STEP = 1e6
 """The interpreter's share of one step."""
+OUTGROWING = 30 * STEP
+"""A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
 BLAS_CALL = 2e4
 THREADED_FLOPS = 1e6
 """Smaller products run on one thread."""
@@ -65,9 +67,7 @@ def crowding_price(step: Step, extents: Extents, large: float) -> float:
     entries = extents.volume(step.result.indices)
     if entries <= large:
         return 0.0
-    return CROWDING * entries + (
-        extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0
-    )
+    return CROWDING * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

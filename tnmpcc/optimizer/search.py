@@ -54,9 +54,7 @@ class Candidate:
         stakes = {}
         for block, users in self.program.affected.items():
             if block in self.program.stored:
-                consumers = self.graph.consumers.get(
-                    self.draft.resolve(self.program.stored[block]).tensor, []
-                )
+                consumers = self.graph.consumers.get(self.draft.resolve(self.program.stored[block]).tensor, [])
                 stakes[block] = by_equation[block.tensor.name] + sum(self.prices[x] for x in consumers) / 2
             elif self.choices.mode(block) is not Mode.STORE:
                 stakes[block] = sum(by_equation[name] for name in sorted(users))
@@ -77,9 +75,7 @@ class Search:
         self.problem = replace(problem, constants=problem.constants | blocks)
         self._builder = Builder(self.problem)
         tensors = dependencies(output.tensor for output in outputs)
-        self._input_exponent = max(
-            (exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0
-        )
+        self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
 
     def start(self) -> Candidate:
         """The best of a few uniform choices, which single changes could not lead from one to another."""

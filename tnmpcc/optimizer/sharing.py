@@ -22,9 +22,7 @@ class Network:
     def __init__(self, factors: tuple[Access, ...], free: frozenset[Index], builder: Builder):
         self._factors = factors
         self._intermediates = builder.intermediates
-        self._orderer = Orderer(
-            factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem
-        )
+        self._orderer = Orderer(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
@@ -40,9 +38,7 @@ class Network:
         key = left, right, equation, term
         if key not in self._products:
             result, first, second = map(self.access, (left | right, left, right))
-            self._products[key] = Product(
-                result=result, left=first, right=second, equation=equation, term=term
-            )
+            self._products[key] = Product(result=result, left=first, right=second, equation=equation, term=term)
         return self._products[key]
 
     def access(self, subset: int) -> Access:
@@ -58,9 +54,7 @@ class Network:
 
     def order(self, draft: Draft) -> Splits:
         """The best order, given that what the draft computes already is free."""
-        candidates = (
-            x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark]
-        )
+        candidates = (x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark])
         subsets = self._orderer.subsets
         known = tuple(sorted(x for x in candidates if self.access(subsets[x]).tensor in draft.steps))
         if known not in self._orders:
@@ -69,9 +63,7 @@ class Network:
 
     def path(self, position: int, draft: Draft) -> list[Product]:
         """The products that one factor takes part in."""
-        return [
-            self.product(*halves) for subset, halves in self.order(draft).items() if subset >> position & 1
-        ]
+        return [self.product(*halves) for subset, halves in self.order(draft).items() if subset >> position & 1]
 
 
 @dataclass
@@ -115,15 +107,11 @@ class Builder:
     def _assign(self, assignment: Assignment, draft: Draft) -> None:
         result = assignment.result
         terms = self._summands(assignment.terms, assignment.origins, result, draft)
-        denominator = self._summands(
-            assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft
-        )
+        denominator = self._summands(assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft)
         if len(terms) == 1 and terms[0][0] == 1 and not denominator:
             draft.aliases[result.tensor] = result, terms[0][1]
         else:
-            self._add(
-                Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft
-            )
+            self._add(Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft)
 
     def _summands(
         self, terms: Iterable[Term], origins: Iterable[Term], result: Access, draft: Draft
@@ -150,9 +138,7 @@ class Builder:
                 total = pivot_sum(family, result.tensor.name, self.intermediates)
                 factors = list(family.terms[0].factors)
                 path = self._network(tuple(factors), result).path(family.pivot, draft)
-                if step_price(total, extents) < (len(family.terms) - 1) * sum(
-                    step_price(x, extents) for x in path
-                ):
+                if step_price(total, extents) < (len(family.terms) - 1) * sum(step_price(x, extents) for x in path):
                     if total.result.tensor not in draft.steps:
                         self._add(total, draft)
                     factors[family.pivot] = total.result

@@ -20,12 +20,8 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
     # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
     for _ in range(MOST_ROUNDS):
-        loads = (
-            x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x)
-        )
-        if not (
-            sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)
-        ):
+        loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
+        if not (sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)):
             break
         looped = sliced
     best = schedule = Schedule(looped)
@@ -43,15 +39,11 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     return best
 
 
-def _options(
-    schedule: Schedule, budget: int, repeats: int
-) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
+def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
     """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
     looped = schedule.looped
     price = looped.price(repeats)
-    seeds = [
-        x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak
-    ]
+    seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
     offered = 0
     for seed in seeds:
         trials = [
@@ -136,7 +128,5 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
         if alive > budget:
             break
         fitting.append(trial)
-    prices = [
-        sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting
-    ]
+    prices = [sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting]
     return next(trial for trial, price in zip(fitting, prices, strict=True) if price <= 1.03 * prices[-1])

@@ -6,11 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..algebra import Access, Index
+from ..algebra import Access, Index, Tensor
 from ..algebra.expressions import Term, format_sum, indices_of
 
 Summand = tuple[float, Access]
 Rewrite = Callable[[Access], Access]
+
+
+class Temporary(Tensor):
+    """An intermediate that no equation names."""
 
 
 @dataclass(frozen=True)
@@ -79,11 +83,7 @@ class Product(Step):
     def is_gram(self) -> bool:
         """Whether this is a matrix times its own transpose."""
         left, right = self.left, self.right
-        if (
-            left.tensor is not right.tensor
-            or left.spaces != right.spaces
-            or self.sliced in self.result.indices
-        ):
+        if left.tensor is not right.tensor or left.spaces != right.spaces or self.sliced in self.result.indices:
             return False
         summed = self.summed
         if not 0 < len(summed) < len(left.indices) == len(set(left.indices)) == len(set(right.indices)):

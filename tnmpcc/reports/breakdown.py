@@ -24,12 +24,7 @@ def plan_record(plan: Plan) -> Record:
     for step in steps:
         for operand in step.operands:
             users.setdefault(operand.tensor, set()).add((step.equation, step.term))
-    slices = {
-        step: len(loop.windows)
-        for x in (plan.hoisted, *plan.phases)
-        for loop in x.loops
-        for step in loop.steps
-    }
+    slices = {step: len(loop.windows) for x in (plan.hoisted, *plan.phases) for loop in x.loops for step in loop.steps}
     hoisted = set(plan.hoisted.steps)
 
     def step_record(step: Step) -> Record:

@@ -22,21 +22,17 @@ class CostReport(Report):
     """
 
     def __init__(
-        self,
-        plans: Mapping[str, Plan],
-        details: Mapping[str, Record] | None = None,
-        peak_bytes: int | None = None,
+        self, plans: Mapping[str, Plan], details: Mapping[str, Record] | None = None, peak_bytes: int | None = None
     ):
         self.plans = dict(plans)
         self.peak_bytes = peak_bytes
         """What the whole calculation is predicted to add to the process's memory."""
         self._stages = {
-            x: {"evaluations": 1, **plan_record(plan), **(details or {}).get(x, {})}
-            for x, plan in plans.items()
+            x: {"evaluations": 1, **plan_record(plan), **(details or {}).get(x, {})} for x, plan in plans.items()
         }
-        self._depth, self._threshold = "equation", 0.02
+        self._depth, self._threshold = "equation", 0.05
 
-    def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.02) -> CostReport:
+    def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.05) -> CostReport:
         """This report at the depth "stage", "equation" or "step", for all stages or for one.
 
         Equations and steps below `threshold` of their stage's flops are summed up in one row.
@@ -56,9 +52,7 @@ class CostReport(Report):
 
     def blocks(self) -> list[Block]:
         sizes = {symbol: size for stage in self._stages.values() for symbol, size in stage["sizes"].items()}
-        blocks: list[Block] = [
-            Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))
-        ]
+        blocks: list[Block] = [Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))]
         blocks += self._summary()
         if self._depth != "stage":
             for name, stage in self._stages.items():
@@ -67,9 +61,7 @@ class CostReport(Report):
         return blocks
 
     def _summary(self) -> list[Block]:
-        totals = {
-            name: x["flops"] * x["evaluations"] + x["hoisted_flops"] for name, x in self._stages.items()
-        }
+        totals = {name: x["flops"] * x["evaluations"] + x["hoisted_flops"] for name, x in self._stages.items()}
         rows = [
             (
                 name,
@@ -87,65 +79,63 @@ class CostReport(Report):
         if step := self._stages[name]["bottleneck"]:
             where = f"the term {step['term']} of {step['equation']}" if step["term"] else step["equation"]
             portion = share(step["flops"], self._stages[name]["flops"])
-            text = f"Bottleneck: {name}, in {where}. One step of {step['flop_polynomial']} flops is {portion} of that stage."
-            blocks.append(Paragraph(text))
+            blocks.append(Paragraph(f"Bottleneck: {name}, in {where}."))
+            blocks.append(Paragraph(f"One step there takes {step['flop_polynomial']} flops, {portion} of the stage."))
         if self.peak_bytes is not None:
-            blocks.append(
-                Paragraph(f"The whole run adds {scaled(self.peak_bytes, 'B')} to the process's memory.")
-            )
+            blocks.append(Paragraph(f"The whole run adds {scaled(self.peak_bytes, 'B')} to the process's memory."))
         return blocks
 
     def _split(self, records: list[Record], stage: Record) -> tuple[list[Record], list[Record]]:
         def matters(record: Record) -> bool:
             return record["flops"] + record.get("hoisted_flops", 0) >= self._threshold * stage["flops"]
 
-        return [record for record in records if matters(record)], [
-            record for record in records if not matters(record)
-        ]
+        return [record for record in records if matters(record)], [record for record in records if not matters(record)]
 
     def _equations(self, stage: Record) -> Table:
         major, minor = self._split(sorted(stage["equations"], key=lambda equation: -equation["flops"]), stage)
         rows = []
         for equation in major:
-            lines = [equation["formula"], f"  {_cost_line(equation)}"]
+            lines = [f"{equation['name']}: {_flops(equation)}", equation["formula"]]
             dearest = max(equation["steps"], key=lambda step: step["flops"] * (not step["hoisted"]))
             if dearest["term"] and len({step["term"] for step in equation["steps"] if step["term"]}) > 1:
-                lines.append(f"  dearest term: {dearest['term']}")
-            notes = _notes(equation["steps"])
-            rows.append(_row("\n".join(lines + [f"  {notes}"] * bool(notes)), [equation], stage))
+                lines.append(f"dearest term: {dearest['term']}")
+            lines.append("; ".join([_memory(equation), *_notes(equation["steps"])]))
+            rows.append(_row("\n".join(lines), [equation], stage))
         if minor:
-            rows.append(_row(f"the rest: {', '.join(equation['name'] for equation in minor)}", minor, stage))
-        return Table(("equation", "flops", "share", "largest"), rows)
+            rows.append(_row(f"the rest\n{', '.join(equation['name'] for equation in minor)}", minor, stage))
+        return Table(("equation", "flops", "share", "time", "largest"), rows)
 
     def _steps(self, stage: Record) -> Table:
-        major, minor = self._split(
-            [step for equation in stage["equations"] for step in equation["steps"]], stage
-        )
+        major, minor = self._split([step for equation in stage["equations"] for step in equation["steps"]], stage)
         rows = []
         for step in major:
             where = f"for {step['term']} in {step['equation']}" if step["term"] else f"for {step['equation']}"
-            lines = step["formula"], where, "; ".join(filter(None, (_cost_line(step), _notes([step]))))
-            rows.append(_row("\n  ".join(lines), [step], stage))
+            facts = "; ".join([f"flops {_flops(step)}", _memory(step), *_notes([step])])
+            rows.append(_row("\n".join([step["formula"], where, facts]), [step], stage))
         if minor:
             rows.append(_row(f"the rest: {len(minor)} steps", minor, stage))
-        return Table(("step", "flops", "share", "holds"), rows)
+        return Table(("step", "flops", "share", "time", "holds"), rows)
 
 
 def _row(label: str, records: list[Record], stage: Record) -> tuple[str, ...]:
     repeated = [record for record in records if not record.get("hoisted")]
     flops = sum(record["flops"] for record in repeated or records)
     portion = share(flops, stage["flops"]) if repeated else "once"
-    return label, scaled(flops), portion, scaled(max(record["bytes"] for record in records), "B")
+    growth = order(max(record["time_exponent"] for record in records))
+    return label, scaled(flops), portion, growth, scaled(max(record["bytes"] for record in records), "B")
 
 
-def _cost_line(record: Record) -> str:
+def _flops(record: Record) -> str:
     terms = record["flop_polynomial"].split(" + ")
-    flops = " + ".join(terms[:2]) + (" + …" if len(terms) > 2 else "")
-    return f"flops {flops} ({order(record['time_exponent'])}), memory {record['memory_polynomial']} ({order(record['memory_exponent'])})"
+    return " + ".join(terms[:2] + ["…"] * (len(terms) > 2))
+
+
+def _memory(record: Record) -> str:
+    return f"memory {record['memory_polynomial']} ({order(record['memory_exponent'])})"
 
 
 def _stage_line(stage: Record) -> str:
-    parts = [_cost_line(stage)]
+    parts = [f"flops {_flops(stage)}", _memory(stage)]
     if "doubles" in stage:
         parts.append(f"doubles: {stage['doubles']}")
     if stage["streamed"]:
@@ -153,16 +143,12 @@ def _stage_line(stage: Record) -> str:
     return "; ".join(parts)
 
 
-def _notes(steps: list[Record]) -> str:
+def _notes(steps: list[Record]) -> list[str]:
     notes = []
     if hoisted := sum(step["flops"] for step in steps if step["hoisted"]):
         notes.append("hoisted" if len(steps) == 1 else f"{scaled(hoisted)} flops hoisted")
     if shared := sum(step["shared"] for step in steps):
-        notes.append(
-            "shared" if len(steps) == 1 else f"{shared} of its {len(steps)} steps shared with other terms"
-        )
-    if sliced := dict.fromkeys(
-        f"{step['slices']} slices of {step['sliced']}" for step in steps if step["sliced"]
-    ):
+        notes.append("shared" if len(steps) == 1 else f"{shared} of {len(steps)} steps shared")
+    if sliced := dict.fromkeys(f"{step['slices']} slices of {step['sliced']}" for step in steps if step["sliced"]):
         notes.append(", ".join(list(sliced)[:2]) + (", …" if len(sliced) > 2 else ""))
-    return "; ".join(notes)
+    return notes

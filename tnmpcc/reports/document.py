@@ -6,6 +6,7 @@ import html
 import io
 import json
 import re
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -63,37 +64,41 @@ class Report(ABC):
         from rich.text import Text
 
         for number, block in enumerate(self.blocks()):
-            if isinstance(block, Heading):
-                yield Text(("\n" if number else "") + _printable(block.text), style="bold")
-            else:
-                yield _rich_table(block) if isinstance(block, Table) else Text(_printable(block.text))
+            if isinstance(block, Heading) and number:
+                yield Text()
+            for line, style in _console_lines(block, options.max_width):
+                yield Text(line, style=style)
+
+
+def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
+    """Lines with their styles. The further lines of a table's first column run under its figures."""
+    if not isinstance(block, Table):
+        yield from ((line, "bold" * isinstance(block, Heading)) for line in _wrapped(block.text, width, "", ""))
+        return
+    rows = [[_printable(cell) for cell in row] for row in (block.header, *block.rows)]
+    widths = [max(len(row[column]) for row in rows) + 2 for column in range(1, len(block.header))]
+    labels = max(len(row[0].split("\n")[0]) for row in rows)
+    room = max(min(width - sum(widths), labels), 12)
+    for number, (text, *figures) in enumerate(rows):
+        label, *details = text.split("\n")
+        first, *others = _wrapped(label, room, "", "  ") or [""]
+        yield first.ljust(room) + "".join(map(str.rjust, figures, widths)), "bold" * bool(details or not number)
+        yield from ((line, "") for line in others)
+        yield from ((line, "dim") for detail in details for line in _wrapped(detail, width, "    ", "        "))
+        if not number:
+            yield "─" * (room + sum(widths)), ""
+
+
+def _wrapped(text: str, width: int, first: str, later: str) -> list[str]:
+    """A sum that is too long breaks between its terms where it can."""
+    terms = re.split(r" (?=[+-] )", _printable(text))
+    glued = " ".join(term.replace(" ", "\0") if len(term) < width - len(later) else term for term in terms)
+    lines = textwrap.wrap(glued, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
-
-
-def _rich_table(table: Table) -> Any:
-    from rich import box
-    from rich.table import Table as RichTable
-    from rich.text import Text
-
-    spaced = any("\n" in row[0] for row in table.rows)
-    drawn = RichTable(
-        box=box.HORIZONTALS if spaced else box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_lines=spaced
-    )
-    for number, title in enumerate(table.header):
-        drawn.add_column(
-            Text(_printable(title)),
-            justify="right" if number else "left",
-            overflow="fold",
-            no_wrap=bool(number) and spaced,
-        )
-    for row in table.rows:
-        first, *rest = _printable(row[0]).split("\n")
-        label = Text("\n").join([Text(first), *(Text(line, style="dim") for line in rest)])
-        drawn.add_row(label, *(Text(_printable(cell)) for cell in row[1:]))
-    return drawn
 
 
 def _console_text(report: Report, width: int | None, colour: bool) -> str:
@@ -101,9 +106,7 @@ def _console_text(report: Report, width: int | None, colour: bool) -> str:
 
     buffer = io.StringIO()
     system: Any = "standard" if colour else None
-    Console(file=buffer, width=width, force_terminal=colour, force_jupyter=False, color_system=system).print(
-        report
-    )
+    Console(file=buffer, width=width, force_terminal=colour, force_jupyter=False, color_system=system).print(report)
     return re.sub(r" +\n", "\n", buffer.getvalue())
 
 
@@ -123,17 +126,11 @@ def _html(block: Block) -> str:
         return f'<{tag} style="text-align:{align}">' + html.escape(text).replace("\n", "<br>") + f"</{tag}>"
 
     def line(tag: str, row: Sequence[str]) -> str:
-        return (
-            "<tr>"
-            + "".join(element(tag, cell, "right" if n else "left") for n, cell in enumerate(row))
-            + "</tr>"
-        )
+        return "<tr>" + "".join(element(tag, cell, "right" if n else "left") for n, cell in enumerate(row)) + "</tr>"
 
     if not isinstance(block, Table):
         return element("h4" if isinstance(block, Heading) else "p", block.text)
-    return "\n".join(
-        ["<table>", line("th", block.header), *(line("td", row) for row in block.rows), "</table>"]
-    )
+    return "\n".join(["<table>", line("th", block.header), *(line("td", row) for row in block.rows), "</table>"])
 
 
 def _latex(block: Block) -> str:
@@ -144,9 +141,7 @@ def _latex(block: Block) -> str:
 
     def line(row: Sequence[str]) -> str:
         first = r"\newline ".join(map(escape_latex, row[0].split("\n")))
-        return (
-            " & ".join([rf"\raggedright {first}", *map(escape_latex, row[1:])]) + r" \tabularnewline \hline"
-        )
+        return " & ".join([rf"\raggedright {first}", *map(escape_latex, row[1:])]) + r" \tabularnewline \hline"
 
     figures = len(block.header) - 1
     columns = rf"p{{{max(0.95 - 0.13 * figures, 0.17):.2f}\linewidth}}" + "r" * figures

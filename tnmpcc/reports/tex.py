@@ -18,21 +18,13 @@ _SPECIAL = {character: "\\" + character for character in "#$%&_{}"} | {
     "…": r"\ldots{}",
 }
 _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-_SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_SMALL = _CAPITALS.lower() + " alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
 GREEK = {
     unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}"): "\\" + name
     for case, names in (("CAPITAL", _CAPITALS), ("SMALL", _SMALL))
     for name in names.split()
 }
-_ACCENTS = {
-    "\u0300": "`",
-    "\u0301": "'",
-    "\u0302": "^",
-    "\u0303": "~",
-    "\u0304": "=",
-    "\u0308": '"',
-    "\u030a": "r",
-}
+_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0304": "=", "\u0308": '"', "\u030a": "r"}
 
 
 def escape_latex(text: str) -> str:
@@ -48,7 +40,7 @@ def _escape(character: str) -> str:
         return rf"\textsuperscript{{{unicodedata.digit(character)}}}"
     if character.isascii():
         return character if character.isprintable() else " "
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     return f"U+{ord(character):04X}"

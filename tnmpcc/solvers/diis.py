@@ -39,12 +39,8 @@ class DIIS:
             return target
         changes = [change for _, change in self._differences]
         gram = np.array([[np.vdot(first, second) for second in changes] for first in changes])
-        weights = np.linalg.lstsq(gram, np.array([np.vdot(change, step) for change in changes]), rcond=1e-10)[
-            0
-        ]
-        return target - sum(
-            weight * move for weight, (move, _) in zip(weights, self._differences, strict=True)
-        )
+        weights = np.linalg.lstsq(gram, np.array([np.vdot(change, step) for change in changes]), rcond=1e-10)[0]
+        return target - sum(weight * move for weight, (move, _) in zip(weights, self._differences, strict=True))
 
 
 def pack(singles: np.ndarray, doubles: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ..executor import Executor
 from ..networks import J_ov, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN, s1, s2
 from .diis import DIIS, pack, unpack
@@ -24,22 +23,16 @@ class HighLevelSolver:
         self._diis = DIIS()
 
     def solve(
-        self,
-        problem: FragmentProblem,
-        tolerance: float = 1e-8,
-        report: Report | None = None,
-        *,
-        reduction: float = 0.0,
+        self, problem: FragmentProblem, tolerance: float = 1e-8, report: Report | None = None, *, reduction: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The change in the fragment's singles, and its new doubles.
 
         It stops at a step norm below `tolerance`, or below `reduction` times the first, or after `max_cycle`.
         """
         system = self.system
-        executor = Executor(system.plans["fragment"], problem.hamiltonian, workspace=system.workspace)
-        gaps = singles_gaps(
-            *(problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv)), self.level_shift
-        )
+        executor = system.new_executor("fragment", problem.hamiltonian)
+        fock_oo, fock_vv = (problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv))
+        gaps = singles_gaps(fock_oo, fock_vv, self.level_shift)
         scale = pack(system.fragment_singles / gaps, system.fragment_doubles / doubles_gaps(gaps))
         singles, doubles = np.zeros(gaps.shape), problem.t2
         residual = pack(problem.singles_residual, problem.doubles_residual)
@@ -70,6 +63,4 @@ class HighLevelSolver:
         return self._energy(bare, t1[block], doubles)
 
     def _energy(self, hamiltonian: dict, singles: np.ndarray, doubles: np.ndarray) -> float:
-        return float(
-            self.system.executor("fragment energy").run({**hamiltonian, s1: singles, s2: doubles})[0]
-        )
+        return float(self.system.executor("fragment_energy").run({**hamiltonian, s1: singles, s2: doubles})[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 import warnings
 from collections.abc import Iterator
@@ -23,7 +24,7 @@ class Journal:
 
     def warn(self, message: str) -> None:
         self.log.info("WARN: %s", message)
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=_depth_of_caller())
 
     def status(self, text: str) -> None:
         if self._display:
@@ -57,23 +58,32 @@ class Journal:
         log, options = self.log, self._options
         log.info("\n******** MPCC ********")
         log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in preparation.sizes.items()))
-        for name in (
-            "frozen",
-            "conv_tol",
-            "conv_tol_normt",
-            "max_cycle",
-            "level_shift",
-            "objective",
-            "max_memory",
-        ):
+        for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
             log.info("%s = %s", name, getattr(options, name))
-        log.info(
-            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items())
-        )
+        log.info("factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items()))
         for number, (occ, vir) in enumerate(preparation.partition.fragment_sizes):
             log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
+            for kind, side in zip(("occupied", "virtual"), preparation.sides, strict=True):
+                if len((subspace := side.fragments[number]).weights):
+                    weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
+                    near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
+                    log.info("  %s AVAS weights at the threshold (in | out): %s", kind, near)
         if hasattr(preparation.mf, "with_solvent"):
             log.note("MPCC keeps the solvent frozen at its mean-field response")
+
+    def fits(self, summaries: dict[str, dict[str, float]]) -> None:
+        for name, summary in summaries.items():
+            self.log.info("fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items()))
+
+    def outcome(self, results: Any) -> None:
+        self.log.info("seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in results.timings.items()))
+        if results.converged:
+            self.log.info("MPCC converged in %d macro-iterations", results.cycles)
+            self.log.note("E(MPCC) = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
+            return
+        self.warn(f"MPCC did not converge: {results.reason}")
+        if results.e_corr is not None:
+            self.log.note("MPCC not converged. Last E = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
 
     def iteration(self, iteration: Iteration) -> None:
         energy = "" if iteration.energy is None else f"  E_corr = {iteration.energy:.10f}"
@@ -84,3 +94,11 @@ class Journal:
         text += f"  norm(step) = {iteration.step_norm:.2e}{energy}"
         (self.log.info if iteration.level == MACRO else self.log.debug)("%s", text)
         self.status(text)
+
+
+def _depth_of_caller() -> int:
+    """How far up the stack the user's own code is, so that a warning points there."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.")):
+        frame, depth = frame.f_back, depth + 1
+    return depth

@@ -65,9 +65,7 @@ class LowLevelSolver:
                 return environment
             t1 = self._diis.extrapolate()
 
-    def evaluate(
-        self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10
-    ) -> Environment:
+    def evaluate(self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10) -> Environment:
         """One evaluation. The doubles meet `t2_fragment` on the fragment block to within the tolerance."""
         system = self.system
         evaluation = system.executor("environment").start()

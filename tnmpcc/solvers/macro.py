@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 
 import numpy as np
@@ -44,25 +44,30 @@ class MacroSolver:
         self.low_level = LowLevelSolver(system, level_shift=level_shift)
         self.downfolding = Downfolding(system)
         self.high_level = HighLevelSolver(system, level_shift=level_shift)
-        self._reset(None, None)
+        self._reset(None, None, ())
 
-    def _reset(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None) -> None:
+    def _reset(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None, history: Iterable[Iteration]) -> None:
         self.t1 = np.zeros(self.system.environment_singles.shape) if t1 is None else t1
         self.t2_fragment = t2_fragment
         self.environment: Environment | None = None
-        self.history = History()
+        self.history = History(history)
         self.cycles = 0
         self.converged = False
         self.reason: str | None = None
         self.e_corr: float | None = None
 
-    def solve(self, t1: np.ndarray | None = None, t2_fragment: np.ndarray | None = None) -> MacroSolver:
-        """Iterate from the given amplitudes, or from MP2's. After a divergence there is no energy."""
-        self._reset(t1, t2_fragment)
+    def solve(
+        self, t1: np.ndarray | None = None, t2_fragment: np.ndarray | None = None, history: Iterable[Iteration] = ()
+    ) -> MacroSolver:
+        """Iterate from the given amplitudes, or from MP2's. After a divergence there is no energy.
+
+        `history` is that of an interrupted run which led to these amplitudes; `cycles` counts only the new ones.
+        """
+        self._reset(t1, t2_fragment, history)
         try:
             self.reason = self._iterate()
             tolerance = min(self.conv_tol_normt / 5, 20 * self.conv_tol)
-            environment = self._solve_environment(self.cycles + 1, tolerance)
+            environment = self._solve_environment(len(self.history.macro) + 1, tolerance)
             if not self.reason and np.linalg.norm(environment.step) >= self.conv_tol_normt:
                 self.reason = "the environment's singles did not converge"
             self.t1, self.t2_fragment, self.environment = environment.t1, environment.t2_fragment, environment
@@ -77,9 +82,11 @@ class MacroSolver:
         """Returns the reason for stopping, unless that was convergence."""
         diis = DIIS()
         norm, share = FIRST_STEP, inf
+        if earlier := self.history.macro:
+            norm, share = earlier[-1].step_norm, earlier[-1].fragment_energy or 0.0
         shortest, shortest_cycle = inf, 0
         while self.cycles < self.max_cycle:
-            cycle = self.cycles + 1
+            cycle = len(self.history.macro) + 1
             environment = self._solve_environment(cycle, INNER_TOLERANCE * min(norm, FIRST_STEP))
             t1, t2, energy = self._solve_fragment(cycle, environment)
             start = pack(self.t1, environment.t2_fragment)
@@ -88,28 +95,21 @@ class MacroSolver:
             diis.record(start, step)
             self.t1, self.t2_fragment = unpack(diis.extrapolate(), t1, t2)
             previous, share = share, self.high_level.energy_share(self.t1, self.t2_fragment)
-            self.cycles = cycle
+            self.cycles += 1
             self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
-            if norm < self.conv_tol_normt and (
-                abs(share - previous) < self.conv_tol or not self.system.has_fragment
-            ):
+            settled = abs(share - previous) < self.conv_tol or not self.system.has_fragment
+            if norm < self.conv_tol_normt and settled:
                 return None
             if norm < shortest:
                 shortest, shortest_cycle = norm, cycle
             if cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
-        return f"max_cycle={self.max_cycle} was reached" + (
-            f" at a step norm of {norm:.1e}" if self.cycles else ""
-        )
+        return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
 
     def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
-        return self.low_level.solve(
-            self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle)
-        )
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
 
-    def _solve_fragment(
-        self, cycle: int, environment: Environment
-    ) -> tuple[np.ndarray, np.ndarray, float | None]:
+    def _solve_fragment(self, cycle: int, environment: Environment) -> tuple[np.ndarray, np.ndarray, float | None]:
         """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
         t1, t2 = environment.t1 + environment.step, environment.t2_fragment
         if self.system.has_fragment:
@@ -121,9 +121,7 @@ class MacroSolver:
 
     def _reporter(self, level: str, cycle: int, offset: float = 0.0) -> Report:
         def report(number: int, norm: float, energy: Callable[[], float]) -> None:
-            self._record(
-                Iteration(level, cycle, number, norm, offset + energy() if self.track_energy else None)
-            )
+            self._record(Iteration(level, cycle, number, norm, offset + energy() if self.track_energy else None))
 
         return report
 

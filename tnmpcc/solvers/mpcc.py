@@ -2,50 +2,81 @@
 
 from __future__ import annotations
 
+import os
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
-from ..chemistry import meanfield
+from ..chemistry import meanfield, molden
 from ..executor import Executor
 from ..factorizations import Factorization
-from ..reports import CostReport
+from ..factorizations.selection import select_factorizations
+from ..reports import CheckReport, Comparison, CostReport, ProfileReport
+from .checker import check_forms
+from .checkpoint import Checkpoint, open_checkpoint
+from .estimates import compare_jobs
 from .history import MACRO, History, Iteration
 from .journal import Journal
-from .lowlevel import Environment
 from .macro import MacroSolver
 from .options import NAMES, Options, check_names, check_values
 from .preparation import Preparation
+from .scanner import Scanner
 from .stages import to_occupied, to_virtual
 from .system import System
 
-_RESULTS = (
-    "mol",
-    "e_hf",
-    "e_corr",
-    "converged",
-    "reason",
-    "cycles",
-    "t1",
-    "history",
-    "sizes",
-    "fragment_sizes",
-    "timings",
-    "fits",
-    "fitted_factors",
-)
+
+class Results:
+    """What a run leaves on the object."""
+
+    e_hf: float | None
+    e_corr: float | None
+    converged: bool
+    reason: str | None
+    cycles: int
+    t1: np.ndarray | None
+    history: History
+    sizes: dict[str, int]
+    fragment_sizes: list[tuple[int, int]]
+    timings: dict[str, float]
+    fits: dict[str, dict[str, float]]
+    fitted_factors: dict[str, Factorization]
+
+    def _forget_results(self) -> None:
+        self.e_hf = self.e_corr = self.reason = self.t1 = None
+        self.converged, self.cycles, self.history, self.fragment_sizes = False, 0, History(), []
+        self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
+        self._solution: tuple[Preparation, MacroSolver] | None = None
+        self._t2: np.ndarray | None = None
+
+    @property
+    def e_tot(self) -> float | None:
+        return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
+
+    @property
+    def t2(self) -> np.ndarray | None:
+        """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
+        if self._t2 is None and self._solution and (environment := self._solution[1].environment):
+            preparation, system = self._solution[0], self._solution[1].system
+            rotations = dict(zip((to_occupied, to_virtual), preparation.rotations, strict=True))
+            (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(environment.arrays | rotations)
+        return self._t2
+
+    def profile(self) -> ProfileReport:
+        """The time, flops and bytes that each step of the last run took."""
+        return ProfileReport(self._solution[1].system.profiles if self._solution else {})
 
 
-class MPCC(Options, lib.StreamObject):
+class MPCC(Options, Results, lib.StreamObject):
     """CCSD in a fragment, coupled self-consistently to a perturbative environment.
 
-    `mf` is a closed-shell RHF object of PySCF. The options are listed in docs/options.md; they can be
+    `mf` is a closed-shell RHF object of PySCF. The options are listed in docs/api.md; they can be
     given here, to `set` or to `run`, or be assigned as attributes.
     """
 
-    _keys = frozenset(NAMES + _RESULTS)
+    _keys = frozenset([*NAMES, *Results.__annotations__, "mol"])
 
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
         meanfield.check_kind(mf)
@@ -55,25 +86,6 @@ class MPCC(Options, lib.StreamObject):
         self._forget_results()
         self.set(fragment=fragment, **options)
 
-    def _forget_results(self) -> None:
-        self.e_hf: float | None = None
-        self.e_corr: float | None = None
-        self.converged = False
-        self.reason: str | None = None
-        """Why the last run did not converge."""
-        self.cycles = 0
-        self.t1: np.ndarray | None = None
-        self.history = History()
-        self.sizes: dict[str, int] = {}
-        self.fragment_sizes: list[tuple[int, int]] = []
-        self.timings: dict[str, float] = {}
-        self.fits: dict[str, dict[str, float]] = {}
-        """For each block that was fitted: its rank, error, sweeps and seconds."""
-        self.fitted_factors: dict[str, Factorization] = {}
-        """A value for `factors` that repeats this run's factors without a fit."""
-        self._solution: tuple[Preparation, System, Environment] | None = None
-        self._t2: np.ndarray | None = None
-
     @property
     def mo_coeff(self) -> Any:
         """The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. By default, the mean field's."""
@@ -82,21 +94,6 @@ class MPCC(Options, lib.StreamObject):
     @mo_coeff.setter
     def mo_coeff(self, orbitals: Any) -> None:
         self._mo_coeff = orbitals
-
-    @property
-    def e_tot(self) -> float | None:
-        return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
-
-    @property
-    def t2(self) -> np.ndarray | None:
-        """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
-        if self._t2 is None and self._solution:
-            preparation, system, environment = self._solution
-            rotations = dict(zip((to_occupied, to_virtual), preparation.rotations, strict=True))
-            (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(
-                environment.arrays | rotations
-            )
-        return self._t2
 
     def set(self, **options: Any) -> MPCC:
         check_names(options)
@@ -113,17 +110,40 @@ class MPCC(Options, lib.StreamObject):
         return self
 
     def reset(self, mol: Any = None) -> MPCC:
-        """Drop the results and all that was computed for them; with `mol`, move to that molecule."""
+        """Drop the results, factors and intermediates. With `mol`, move the mean field to it as well."""
         if mol is not None:
             self.mol, self._mo_coeff = mol, None
-            self._scf.reset(mol)
+            meanfield.move(self._scf, mol)
         self._forget_results()
         return self
+
+    def as_scanner(self) -> Any:
+        """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy."""
+        if isinstance(self, Scanner):
+            return self
+        return lib.set_class(Scanner(self), (Scanner, type(self)), type(self).__name__ + Scanner.__name_mixin__)
 
     def cost_report(self) -> CostReport:
         """What each stage and equation would cost. No two-electron integral is computed for it."""
         preparation = self._prepare(Journal(self))
         return preparation.plan(preparation.job(preparation.expected_points())).report()
+
+    def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
+        """The costs under several values of `factors`, by name, side by side and without a memory cap."""
+        preparation = self._prepare(Journal(self))
+        points = preparation.expected_points()
+        return compare_jobs({name: preparation.job(points, select_factorizations(x)) for name, x in choices.items()})
+
+    def check_factors(self) -> CheckReport:
+        """Fit `factors`, and test them against their dense reconstruction in every equation. For small molecules."""
+        preparation = self._prepare(journal := Journal(self))
+        return check_forms(preparation.build(journal.status, keep_exact=True))
+
+    def write_molden(self, path: str | os.PathLike) -> None:
+        """Write the fragment orbitals, before or after a run."""
+        preparation = self._prepare(Journal(self))
+        sizes, fock = preparation.partition.fragment_sizes, preparation.fock_and_energy[0]
+        molden.write_fragments(path, preparation.mf.mol, preparation.orbitals, sizes, fock)
 
     def build(self) -> System:
         """Plan the calculation and compute its integrals, for use with the solvers on their own."""
@@ -135,73 +155,71 @@ class MPCC(Options, lib.StreamObject):
         """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read."""
         started = time.perf_counter()
         journal = Journal(self)
+        if self.chkfile:
+            open_checkpoint(self.chkfile)  # refuses a damaged file before the SCF
         preparation = self._prepare(journal)
+        checkpoint = Checkpoint(self.chkfile, preparation, journal.warn) if self.chkfile else None
         self._forget_results()
         journal.settings(preparation)
         self.sizes = {space.symbol: size for space, size in preparation.sizes.items()}
-        self.fragment_sizes = preparation.partition.fragment_sizes
-        self.timings = preparation.timings
+        self.fragment_sizes, self.timings = preparation.partition.fragment_sizes, preparation.timings
         self.e_hf = preparation.fock_and_energy[1]
         if preparation.is_empty:
             occ, vir = self.sizes["O"], self.sizes["V"]
-            self.e_corr, self.converged, self.t1, self._t2 = (
-                0.0,
-                True,
-                np.zeros((occ, vir)),
-                np.zeros((occ, occ, vir, vir)),
-            )
+            self.e_corr, self.converged = 0.0, True
+            self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
         else:
             with journal.progress():
-                self._solve(preparation, preparation.build(journal.status), journal)
+                self._solve(preparation, self._build(preparation, checkpoint, journal), checkpoint, journal)
         self.timings["total"] = time.perf_counter() - started
-        self._announce(journal)
+        journal.outcome(self)
         return self.e_corr, self.t1, None
 
     def _prepare(self, journal: Journal) -> Preparation:
-        if type(self).__module__.startswith("tnmpcc."):  # a user's subclass may have attributes of its own
-            check_names((name for name in vars(self) if not name.startswith("_")), also=_RESULTS)
+        if type(self) is MPCC:  # a subclass may have attributes of its own
+            check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
         check_values({name: getattr(self, name) for name in NAMES})
         return Preparation(self._scf, self, journal.warn)
 
-    def _solve(self, preparation: Preparation, system: System, journal: Journal) -> None:
-        def observe(iteration: Iteration) -> None:
-            self.history.append(iteration)
-            journal.iteration(iteration)
-            if iteration.level == MACRO:
-                self.cycles, self.t1 = iteration.cycle, to_occ @ solver.t1 @ to_vir.T
-                if self.callback:
-                    self.callback(
-                        {"mycc": self, "cycle": iteration.cycle, "iteration": iteration, "t1": self.t1}
-                    )
-
+    def _build(self, preparation: Preparation, checkpoint: Checkpoint | None, journal: Journal) -> System:
+        if checkpoint:
+            preparation.factorizations.update(checkpoint.reusable_factors)
+        system = preparation.build(journal.status, after_fit=checkpoint.save_fit if checkpoint else None)
         self.fits = {name: dict(fit.summary) for name, fit in preparation.fits.items() if fit.summary}
         self.fitted_factors = {name: fit.reusable for name, fit in preparation.fits.items() if fit.reusable}
-        for name, summary in self.fits.items():
-            journal.log.info(
-                "fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items())
-            )
+        journal.fits(self.fits)
+        return system
+
+    def _solve(self, preparation: Preparation, system: System, checkpoint: Checkpoint | None, journal: Journal) -> None:
+        def collect() -> None:
+            self.cycles, self.t1 = solver.cycles, preparation.rotations[0] @ solver.t1 @ preparation.rotations[1].T
+
+        def observe(iteration: Iteration) -> None:
+            self.history = solver.history
+            journal.iteration(iteration)
+            if iteration.level == MACRO:
+                collect()
+                if checkpoint:
+                    checkpoint.save_amplitudes(solver.t1, solver.t2_fragment, solver.history)
+                if self.callback:
+                    self.callback({"mycc": self, "cycle": iteration.cycle, "iteration": iteration, "t1": self.t1})
+
         started = time.perf_counter()
-        to_occ, to_vir = preparation.rotations
         names = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
         solver = MacroSolver(system, observer=observe, **{name: getattr(self, name) for name in names})
         try:
-            solver.solve()
+            if checkpoint and (stored := checkpoint.contents).history:
+                journal.log.note(
+                    "MPCC resumes from %s after macro-iteration %d", self.chkfile, stored.history[-1].cycle
+                )
+                solver.solve(stored.t1, stored.t2_fragment, stored.history)
+            else:
+                solver.solve()
         finally:
             system.release()
+        collect()
         self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
-        self.t1 = to_occ @ solver.t1 @ to_vir.T
         self.sizes = system.plans["energy"].sizes.by_symbol()
-        self._solution = (preparation, system, solver.environment) if solver.environment else None
         self.timings["iterations"] = time.perf_counter() - started
-
-    def _announce(self, journal: Journal) -> None:
-        journal.log.info(
-            "seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in self.timings.items())
-        )
-        if self.converged:
-            journal.log.info("MPCC converged in %d macro-iterations", self.cycles)
-            journal.log.note("E(MPCC) = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)
-            return
-        journal.warn(f"MPCC did not converge: {self.reason}")
-        if self.e_corr is not None:
-            journal.log.note("MPCC not converged. Last E = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)
+        solver.observer = None  # it refers back to this object, which would delay freeing the integrals
+        self._solution = preparation, solver

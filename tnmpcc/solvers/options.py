@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 from collections.abc import Callable, Iterable
 from math import isfinite
 from numbers import Integral, Real
@@ -13,6 +14,7 @@ from ..errors import InputError
 from ..factorizations.doubles import FORMS
 from ..factorizations.selection import select_factorizations
 from ..optimizer.problem import OBJECTIVES
+from .equations import working_equations
 
 Check = tuple[Callable[[Any], Any], str]
 
@@ -37,6 +39,7 @@ _CHECKS: dict[str, Check] = {
     "level_shift": (lambda value: _is_number(value) and value >= 0, "a number from zero up"),
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
+    "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
     "callback": (lambda value: value is None or callable(value), "a function"),
 }
 
@@ -49,6 +52,7 @@ class Options:
     mo_coeff: Any = None
     auxbasis: Any = None
     factors: Any = "df"
+    equations: Any = None
     doubles: str = "auto"
     objective: Any = "time"
     conv_tol: float = 1e-7
@@ -57,6 +61,7 @@ class Options:
     level_shift: float = 0.0
     track_energy: bool = False
     allow_unconverged_scf: bool = False
+    chkfile: Any = None
     callback: Callable[[dict], Any] | None = None
     progress: bool | None = None
     max_memory: float = 4000
@@ -79,5 +84,6 @@ def check_values(values: dict[str, Any]) -> None:
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
+    working_equations(values.get("equations"))
     as_list(values.get("fragment"))
     select_factorizations(values.get("factors", "df"))

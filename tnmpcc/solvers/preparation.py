@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -17,15 +17,16 @@ from ..chemistry.fragments import as_list
 from ..chemistry.partition import partition
 from ..errors import InputError, MemoryLimitError
 from ..executor import DiskArray
-from ..factorizations import Block, Fit, Integrals
+from ..factorizations import CP, Block, Factorization, Fit, Integrals
 from ..factorizations.doubles import denominator_range
 from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..factorizations.protocol import TENSORS
 from ..factorizations.selection import select_factorizations
 from ..networks import J_vv, f_oo, f_ov, f_vv
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from .job import Job
 from .options import Options
-from .planning import Job, JobPlans, NotEnoughMemory, least_memory, plan_job
+from .planning import JobPlans, NotEnoughMemory, least_memory, plan_job
 from .stages import FRAGMENT_ROWS
 from .system import SMALLEST_DENOMINATOR, System
 
@@ -80,17 +81,15 @@ class Preparation:
 
     @cached_property
     def orbitals(self) -> dict[str, np.ndarray]:
-        return {
-            key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)
-        }
+        return {key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)}
 
     def fock(self, block: str) -> np.ndarray:
         return self.orbitals[block[0]].T @ self.fock_and_energy[0] @ self.orbitals[block[1]]
 
-    def job(self, points: int) -> Job:
-        options = self.options
+    def job(self, points: int, factorizations: Mapping[str, Factorization] | None = None) -> Job:
+        sizes, options = {**self.sizes, quadrature: points}, self.options
         return Job.of(
-            {**self.sizes, quadrature: points}, self.factorizations, options.objective, options.doubles
+            sizes, factorizations or self.factorizations, options.objective, options.doubles, options.equations
         )
 
     def expected_points(self) -> int:
@@ -110,16 +109,31 @@ class Preparation:
         try:
             return plan_job(job, self.options.max_memory * MB - used)
         except NotEnoughMemory as error:
-            needed = (
-                ceil((least_memory(job, error) + max(used, lib.current_memory()[0] * MB + RESERVE)) / MB) + 10
-            )
+            needed = ceil((least_memory(job, error) + max(used, lib.current_memory()[0] * MB + RESERVE)) / MB) + 10
         raise MemoryLimitError(
             f"this calculation needs max_memory={needed} MB or more, not {self.options.max_memory:g}; "
-            f"the process already holds {(used - RESERVE) / MB:.0f} MB of that.",
+            f"the process already holds {(used - RESERVE) / MB:.0f} MB of that. {self._cp_advice(job)}",
             needed,
         )
 
-    def build(self, status: Callable[[str], None]) -> System:
+    def _cp_advice(self, job: Job) -> str:
+        if J_vv not in job.constants:
+            return "J_vv is factorized already, so only lower ranks or a smaller fragment would save more."
+        factored = self.job(1, {**self.factorizations, "vv": CP()})
+        factors = sum(factored.bytes(*tensor.spaces) for tensor in factored.factors["vv"])
+        dense = job.bytes(*J_vv.spaces)
+        return (
+            f"CP factors for vv would take {factors / MB:.3g} MB in place of the {dense / MB:.3g} MB of J_vv. "
+            "That would save disk space and reading, but not memory: this figure has J_vv on disk already."
+        )
+
+    def build(
+        self,
+        status: Callable[[str], None],
+        after_fit: Callable[[str, Fit], None] | None = None,
+        keep_exact: bool = False,
+    ) -> System:
+        """Unless `keep_exact`, J_vv is dropped once it is fitted, if no plan reads it."""
         if self.is_empty:
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
         arrays: dict[Any, Any] = {f_oo: self.fock("oo"), f_ov: self.fock("ov"), f_vv: self.fock("vv")}
@@ -129,12 +143,11 @@ class Preparation:
             factorization.check(self.mf.mol, self.signature, tuple(self.orbitals[side] for side in name))
         plans = self._timed("planning", status, lambda: self.plan(job))
         arrays |= self._timed("integrals", status, lambda: self._integrals(plans))
-        ranks = self._timed("fits", status, lambda: self._fit(plans, arrays, status))
+        ranks = self._timed("fits", status, lambda: self._fit(plans, arrays, status, after_fit))
         if any(plans.job.sizes[space] != size for space, size in ranks.items()):
-            plans = self._timed(
-                "planning", status, lambda: plan_job(plans.job.resized(ranks), plans.max_bytes)
-            )
-        arrays = {key: arrays[key] for key in plans.arrays}
+            plans = self._timed("planning", status, lambda: plan_job(plans.job.resized(ranks), plans.max_bytes))
+        if J_vv not in plans.inputs and not keep_exact:
+            del arrays[J_vv]
         return System(plans, arrays, self.partition.fragment_sizes, points, self.quadrature_tolerance)
 
     def _timed(self, name: str, status: Callable[[str], None], work: Callable[[], Any]) -> Any:
@@ -149,8 +162,7 @@ class Preparation:
         targets = []
         for name, tensor in TENSORS.items():
             shape = Block.of(name, self.sizes).shape
-            in_memory = tensor in plans.arrays and tensor not in plans.streamed
-            arrays[tensor] = np.empty(shape) if in_memory else DiskArray(shape, lib.param.TMPDIR)
+            arrays[tensor] = np.empty(shape) if tensor in plans.resident else DiskArray(shape, lib.param.TMPDIR)
             targets.append(integrals.Target(self.orbitals[name[0]], self.orbitals[name[1]], arrays[tensor]))
         rows = self.orbitals["v"][:, : self.sizes[fragment_virtual]]
         arrays[FRAGMENT_ROWS] = np.empty([self.sizes[space] for space in FRAGMENT_ROWS.spaces])
@@ -163,12 +175,14 @@ class Preparation:
         orbitals = tuple(self.orbitals[side] for side in name)
         rotations = tuple(self.rotations["ov".index(side)] for side in name)
         shape = Block.of(name, self.sizes).shape
-        return Integrals(
-            name, shape, source, orbitals, rotations, self.mf.mol, self.signature, max_bytes, status
-        )
+        return Integrals(name, shape, source, orbitals, rotations, self.mf.mol, self.signature, max_bytes, status)
 
     def _fit(
-        self, plans: JobPlans, arrays: dict[Any, Any], status: Callable[[str], None]
+        self,
+        plans: JobPlans,
+        arrays: dict[Any, Any],
+        status: Callable[[str], None],
+        after_fit: Callable[[str, Fit], None] | None,
     ) -> dict[Space, int]:
         """Adds the factors to the arrays, and returns the sizes that their own spaces turned out to have."""
         ranks: dict[Space, int] = {}
@@ -176,13 +190,13 @@ class Preparation:
             spare = plans.max_bytes - plans.resident_bytes + plans.job.solver_bytes
             block = self.integrals(name, arrays[TENSORS[name]], spare, status)
             fit = self.fits[name] = self.factorizations[name].fit(block)
+            if after_fit:
+                after_fit(name, fit)
             for tensor in tensors:
                 if tensor not in arrays:
                     arrays[tensor] = _factor(fit, tensor, self.factorizations[name])
                     own = plans.job.forms[name].sizes
-                    ranks |= {
-                        x: n for x, n in zip(tensor.spaces, arrays[tensor].shape, strict=False) if x in own
-                    }
+                    ranks |= {x: n for x, n in zip(tensor.spaces, arrays[tensor].shape, strict=False) if x in own}
         return ranks
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from .. import networks
-from ..algebra import Access, Definition, Rule, Tensor, define, restrict, substitute
+from ..algebra import Access, Definition, Tensor, define, restrict, substitute
 from ..algebra.definitions import dependencies
 from ..factorizations import Form
 from ..factorizations.doubles import FORMS, multipliers
-from ..factorizations.protocol import TENSORS
+from ..factorizations.rewriting import apply_forms, factorized_blocks
 from ..networks import J_vv, t1, t2
 from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
 from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
@@ -24,30 +24,17 @@ FRAGMENT_ROWS = J_vv[Q, A, c]
 to_occupied = Tensor("R_o", [occupied, occupied])
 to_virtual = Tensor("R_v", [virtual, virtual])
 
-_ROOTS = [
-    networks.Fh_oo,
-    networks.Fh_vv,
-    networks.environment_singles,
-    networks.doubles_source,
-    networks.ccsd_singles,
-    networks.ccsd_doubles,
-    networks.correlation_energy,
-    *(tensor for tensor in DRESSED.values() if isinstance(tensor, Definition)),
-]
-
 
 class Stages:
-    def __init__(self, forms: Mapping[str, Form], doubles: str = "auto"):
-        self._doubles = doubles
-        self._equations: dict[Tensor, Definition] = {root: root for root in _ROOTS}
-        rules = {TENSORS[name]: form.rule for name, form in forms.items()}
-        self._rules: dict[Tensor, Rule] = {x: rule for x, rule in rules.items() if not _is_unchanged(x, rule)}
-        self.factorized = list(self._rules)
+    def __init__(self, equations: Mapping[Tensor, Definition], forms: Mapping[str, Form], doubles: str = "auto"):
+        self.equations = equations
+        self.factorized = list(factorized_blocks(forms))
+        self._forms, self._doubles = forms, doubles
 
     def environment(self) -> Formulations:
         """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
         stock = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
-        fock_oo, fock_vv, singles, source = substitute(self._current(*stock), self._rules)
+        fock_oo, fock_vv, singles, source = apply_forms(self._current(*stock), self._forms)
 
         def phases(form: str) -> Phases:
             free = FORMS[form](-source[k, l, c, d])
@@ -58,9 +45,7 @@ class Stages:
 
     def multipliers(self) -> Formulations:
         """The fragment block of 𝓛⁻¹Λ."""
-        return self._formulations(
-            "laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]]
-        )
+        return self._formulations("laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
 
     def downfolding(self) -> Formulations:
         """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
@@ -79,12 +64,10 @@ class Stages:
     def doubles(self) -> Formulations:
         """All of t2, in other orbitals."""
         rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
-        return self._with_doubles(
-            [define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole
-        )
+        return self._with_doubles([define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole)
 
     def _current(self, *stock: Tensor) -> list[Definition]:
-        return [self._equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
+        return [self.equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
 
     def _formulations(self, usual: str, phases: Callable[[str], Phases]) -> Formulations:
         forms = dict.fromkeys([usual, *FORMS]) if self._doubles == "auto" else [self._doubles]
@@ -92,10 +75,9 @@ class Stages:
 
     def _with_doubles(self, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
         """Equations on the exact integrals, with the doubles that the environment's factors give."""
-        (source,) = substitute(self._current(networks.doubles_source), self._rules, suffix="_env")
+        (source,) = apply_forms(self._current(networks.doubles_source), self._forms, suffix="_env")
         return self._formulations(
-            "denominators",
-            lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]],
+            "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
         )
 
     def _in_fragment(self, *stock: Definition) -> Formulations:
@@ -103,14 +85,8 @@ class Stages:
         # The blocks that are transposes of others in the molecule are inputs of their own here.
         opaque = {x: Tensor(x.name, x.spaces) for x in dependencies(equations) if x in HAMILTONIAN}
         confined = restrict(substitute(equations, opaque), SUBSPACES)
-        return {
-            "explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]
-        }
+        return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
 
 
 def _doubles(form: str, source: Definition) -> Definition:
     return FORMS[form](multipliers[I, J, A, B] - source[k, l, c, d])
-
-
-def _is_unchanged(tensor: Tensor, rule: Callable) -> bool:
-    return rule(*tensor.whole.indices).terms == tensor.whole.terms

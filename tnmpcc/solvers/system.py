@@ -32,11 +32,10 @@ class System:
         self.plans = plans
         self.arrays = arrays
         self.workspace = Workspace()
+        self.profiles: dict[str, dict] = {}
         self._points, self._tolerance = points, tolerance
         self._executors: dict[str, Executor] = {}
-        occ, vir = (
-            np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1)
-        )
+        occ, vir = (np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1))
         self.fragment_block = slice(len(occ)), slice(len(vir))
         """Where the fragments are in t1."""
         self.fragment_singles = occ[:, None] == vir
@@ -53,17 +52,18 @@ class System:
 
     def executor(self, stage: str) -> Executor:
         if stage not in self._executors:
-            workspace = Workspace() if stage == "multipliers" else self.workspace
-            self._executors[stage] = Executor(self.plans[stage], self.arrays, workspace=workspace)
+            self._executors[stage] = self.new_executor(stage, self.arrays)
         return self._executors[stage]
+
+    def new_executor(self, stage: str, constants: Mapping[Any, Any]) -> Executor:
+        workspace = Workspace() if stage == "multipliers" else self.workspace
+        return Executor(self.plans[stage], constants, workspace=workspace, profile=self.profiles.setdefault(stage, {}))
 
     def cover(self, spectrum: Spectrum) -> bool:
         """Refit the quadrature if the spectrum has left its range. Says whether that changed the plans."""
         lower, upper = spectrum.denominator_range
         if not lower > SMALLEST_DENOMINATOR:
-            raise Diverged(
-                f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)"
-            )
+            raise Diverged(f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)")
         if self._points.covers(lower, upper):
             return False
         planned = len(self._points)
@@ -75,7 +75,7 @@ class System:
         return True
 
     def doubles_arrays(self, spectrum: Spectrum) -> dict[Any, np.ndarray]:
-        return spectrum.arrays(self._points, {x for plan in self.plans.plans.values() for x in plan.inputs})
+        return spectrum.arrays(self._points, self.plans.inputs)
 
     def release(self) -> None:
         """Free the hoisted tensors and the workspace. They are made again when needed."""

@@ -1,0 +1,137 @@
+"""Equations drawn as tensor networks, one panel for each term."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Mapping
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Definition, Index, Sizes, Space
+from ..algebra.expressions import Term
+from ..optimizer.ordering import Orderer
+from ..optimizer.problem import Objective, Problem
+
+COLUMNS = 3
+INCHES = 0.62
+"""For one unit of the layout, which is the distance from a tensor to one of its indices."""
+_TENSOR, _INDEX = "tensor", "index"
+
+
+def draw(
+    equation: Definition,
+    path: str | os.PathLike | None = None,
+    *,
+    sizes: Sizes | Mapping[Space, int | range] | None = None,
+    objective: Objective = "time",
+) -> Any:
+    """A matplotlib figure of an equation's terms, also saved to `path` if that is given.
+
+    An index shared by three or more is a junction with dashed lines. With `sizes`, a summed index also shows
+    the number of the step that sums it in the term's own best order.
+    """
+    try:
+        from matplotlib.figure import Figure
+        from networkx import Graph
+    except ImportError as error:
+        raise ImportError(f"diagrams need {error.name}: install tnmpcc with its [plot] extra") from None
+    terms = equation.terms + equation.denominator
+    graphs = [Graph(_edges(term)) for term in terms]
+    for graph, term in zip(graphs, terms, strict=True):
+        graph.add_nodes_from((_TENSOR, position) for position in range(len(term.factors)))
+    layouts = [_layout(graph) for graph in graphs]
+    reach = np.max([[1.6, 0.5], *(abs(np.array([*x.values()])).max(axis=0) for x in layouts)], axis=0) + 0.6
+    columns = max(min(len(terms), COLUMNS, int(13 / (2 * INCHES * reach[0]))), 1)
+    rows = max(ceil(len(terms) / columns), 1)
+    width, height = 2 * INCHES * reach * (columns, rows) + (0.2, 0.5 + 0.3 * rows)
+    figure = Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(f"{equation.whole} =", parse_math=False, fontweight="bold")
+    for number, (term, layout) in enumerate(zip(terms, layouts, strict=True)):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        axes.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal", xticks=[], yticks=[])
+        axes.spines[:].set_color("0.85")
+        part = "denominator: " * (number >= len(equation.terms))
+        axes.set_title(f"{part}{term.coefficient:+g} ×", fontsize=10, loc="left")
+        steps = {} if sizes is None else _summation_steps(term, equation, sizes, objective)
+        _draw_term(axes, term, equation, layout, steps)
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
+
+
+def _edges(term: Term) -> list[tuple[tuple, tuple]]:
+    return [((_TENSOR, n), (_INDEX, index)) for n, factor in enumerate(term.factors) for index in factor.indices]
+
+
+def _layout(graph: Any) -> dict[tuple, np.ndarray]:
+    """The best of a few stress layouts, with its long axis level. Parts that are not connected lie side by side."""
+    import networkx
+
+    nodes = list(graph)
+    lengths = dict(networkx.shortest_path_length(graph))
+    farthest = max(length for row in lengths.values() for length in row.values())
+    distances = {x: {y: lengths[x].get(y, farthest / 2 + 1.5) for y in nodes} for x in nodes}
+    trials = []
+    for seed in range(8):
+        start = dict(zip(nodes, np.random.default_rng(seed).normal(size=(len(nodes), 2)), strict=True))
+        found = networkx.kamada_kawai_layout(graph, dist=distances, pos=start)
+        points = np.array([found[node] for node in nodes])
+        gaps = {(x, y): np.linalg.norm(found[x] - found[y]) for x, y in itertools.combinations(nodes, 2)}
+        if not gaps:
+            return {nodes[0]: np.zeros(2)}
+        ratios = np.array([gap / distances[x][y] for (x, y), gap in gaps.items()])
+        unit = min(ratios.mean(), min(gaps.values()) / 0.85)
+        trials.append((ratios.std() / max(unit, 1e-9), points / max(unit, ratios.mean() / 3)))
+    points = min(trials, key=lambda trial: trial[0])[1]
+    points = points @ np.linalg.svd(points - points.mean(axis=0))[2].T
+    return dict(zip(nodes, points - (points.max(axis=0) + points.min(axis=0)) / 2, strict=True))
+
+
+def _summation_steps(term: Term, equation: Definition, sizes: Any, objective: Objective) -> dict[Index, int]:
+    problem = Problem(sizes if isinstance(sizes, Sizes) else Sizes(sizes), objective)
+    orderer = Orderer(term.factors, equation.indices, [False] * len(term.factors), problem)
+    splits, steps, numbers = orderer.order(), {}, itertools.count(1)
+
+    def visit(subset: int) -> None:
+        if subset in splits:
+            for half in splits[subset]:
+                visit(half)
+            summed = set(orderer.open_indices(splits[subset][0])) - set(orderer.open_indices(subset))
+            steps.update(dict.fromkeys(summed, next(numbers)) if summed else {})
+
+    visit((1 << len(term.factors)) - 1)
+    return steps
+
+
+def _draw_term(axes: Any, term: Term, equation: Definition, layout: dict, steps: dict[Index, int]) -> None:
+    centred = {"ha": "center", "va": "center", "parse_math": False, "zorder": 3}
+    for index in term.indices:
+        holders = [layout[_TENSOR, n] for n, factor in enumerate(term.factors) if index in factor.indices]
+        place, is_free = layout[_INDEX, index], index in equation.indices
+        is_junction = len(holders) + is_free > 2
+        for holder in holders:
+            axes.plot(
+                *zip(holder, place, strict=True), color="0.2", linewidth=1.1, linestyle="--" if is_junction else "-"
+            )
+        label = index.name + (f" ({steps[index]})" if index in steps else "")
+        style = {"color": "#b3261e", "fontweight": "bold"} if is_free else {"color": "0.15"}
+        if is_junction:
+            axes.plot(*place, "o", color="black", markersize=6)
+            place = place + (0.44 if index in steps else 0.32) * _emptiest_direction([x - place for x in holders])
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        axes.text(*place, label, fontsize=9, fontstyle="italic", bbox=None if is_junction else box, **style, **centred)
+    for position, factor in enumerate(term.factors):
+        name = factor.tensor.name
+        colour = "#fdf0d5" if isinstance(factor.tensor, Definition) else "#dbe9f6"
+        box = {"boxstyle": "circle,pad=0.25" if len(name) < 5 else "round,pad=0.35", "facecolor": colour}
+        axes.text(*layout[_TENSOR, position], name.center(3), fontsize=9, bbox=box, **centred)
+
+
+def _emptiest_direction(lines: list[np.ndarray]) -> np.ndarray:
+    angles = np.sort([np.arctan2(line[1], line[0]) for line in lines])
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    middle = angles[gaps.argmax()] + gaps.max() / 2
+    return np.array([np.cos(middle), np.sin(middle)])

@@ -1,0 +1,64 @@
+"""A test of factorizations: each equation on the factors, against the same equation on their dense product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Definition, Sizes, Tensor, define
+from ..algebra.definitions import dependencies
+from ..executor import DiskArray, Executor
+from ..factorizations.protocol import TENSORS
+from ..factorizations.rewriting import apply_forms, factorized_blocks
+from ..networks import t1, t2
+from ..optimizer import optimize
+from ..reports import CheckReport
+from .system import System
+
+
+def check_forms(system: System) -> CheckReport:
+    job = system.plans.job
+    sizes = Sizes(job.sizes)
+    exact: dict[Any, Any] = {key: x.whole() if isinstance(x, DiskArray) else x for key, x in system.arrays.items()}
+    random = np.random.default_rng(0)
+    doubles = random.normal(0, 0.05, sizes.shape(t2.spaces))
+    exact |= {t1: random.normal(0, 0.05, sizes.shape(t1.spaces)), t2: doubles + doubles.transpose(1, 0, 3, 2)}
+
+    def evaluate(equation: Definition, arrays: dict[Any, Any]) -> np.ndarray:
+        return Executor(optimize(equation, sizes=sizes, repeats=1)).run(arrays)[0]
+
+    def dense(tensor: Tensor, rule: Any) -> Any:
+        indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
+        return evaluate(define(tensor.name, indices, rule(*indices)), exact) if rule else 0.0
+
+    forms = factorized_blocks(job.forms)
+    rebuilt = {tensor: dense(tensor, form.rule) for tensor, form in forms.items()}
+    corrections = {tensor: dense(tensor, form.correction) for tensor, form in forms.items()}
+    blocks = {
+        name: {
+            "fit_error": _relative(rebuilt[tensor], exact[tensor]),
+            "asymmetry": max(_relative(rebuilt[tensor].transpose(p), rebuilt[tensor]) for p in tensor.symmetries),
+        }
+        for name, tensor in TENSORS.items()
+        if tensor in forms
+    }
+    equations = {}
+    for equation in dependencies(job.stages.equations.values()):
+        if isinstance(equation, Definition) and any(tensor in forms for tensor in dependencies([equation])):
+            expected = evaluate(equation, exact | rebuilt)
+            if any(form.correction for form in forms.values()):
+                # The equations are at most quadratic in J, so a central difference is their first order exactly.
+                for sign in (1, -1):
+                    shifted = {tensor: rebuilt[tensor] + sign * corrections[tensor] for tensor in forms}
+                    expected = expected + sign / 2 * evaluate(equation, exact | shifted)
+            factored = evaluate(apply_forms([equation], job.forms)[0], exact)
+            equations[equation.name] = {
+                "deviation": _relative(factored, expected),
+                "error": _relative(factored, evaluate(equation, exact)),
+            }
+    return CheckReport(blocks, equations)
+
+
+def _relative(value: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(value - reference) / (np.linalg.norm(reference) or 1.0))

@@ -1,0 +1,140 @@
+"""Checkpoints: all that a killed calculation needs in order to go on."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .. import files
+from ..chemistry.matching import rotation_between, same_signature
+from ..errors import InputError
+from ..factorizations import CP, CPFactors, Factorization, Fit
+from ..factorizations.storage import read_factors, write_factors
+from .history import Iteration
+from .preparation import Preparation
+
+GROUP = "tnmpcc"
+FORMAT_VERSION = 1
+_ARRAYS = "signature", "charges", "occupied", "virtual", "fragment_sizes"
+_AMPLITUDES = "t1", "t2_fragment"
+
+
+@dataclass
+class Contents:
+    signature: np.ndarray
+    charges: np.ndarray
+    """Of the nuclei, less their ECP cores, and then the number of electrons."""
+    occupied: np.ndarray
+    virtual: np.ndarray
+    """The working orbitals, which the amplitudes refer to."""
+    fragment_sizes: np.ndarray
+    t1: np.ndarray | None = None
+    t2_fragment: np.ndarray | None = None
+    history: list[Iteration] = field(default_factory=list)
+    factors: dict[str, CPFactors] = field(default_factory=dict)
+    recipes: dict[str, str] = field(default_factory=dict)
+    """The settings that each block's factors were fitted with."""
+
+    def write(self, group: Any) -> None:
+        for name in _ARRAYS + _AMPLITUDES:
+            if getattr(self, name) is not None:
+                files.write_array(group, name, getattr(self, name))
+        group["history"] = json.dumps([asdict(iteration) for iteration in self.history])
+        group["recipes"] = json.dumps(self.recipes)
+        write_factors(group.create_group("factors"), self.factors)
+
+    @classmethod
+    def read(cls, group: Any) -> Contents:
+        return cls(
+            **{name: group[name][()] for name in _ARRAYS + (_AMPLITUDES if "t1" in group else ())},
+            history=[Iteration(**fields) for fields in json.loads(group["history"][()])],
+            factors=read_factors(group["factors"]),
+            recipes=json.loads(group["recipes"][()]),
+        )
+
+
+class Checkpoint:
+    """Making one reads the file, if there is one, and refuses it unless it is of this calculation."""
+
+    def __init__(self, path: files.Path, preparation: Preparation, warn: Callable[[str], None]):
+        self._path, self._warn = path, warn
+        self._factorizations = dict(preparation.factorizations)
+        mol = preparation.mf.mol
+        stored = open_checkpoint(path)
+        self.contents = Contents(
+            preparation.signature,
+            np.array([*mol.atom_charges(), mol.nelectron]),
+            preparation.orbitals["o"],
+            preparation.orbitals["v"],
+            np.array(preparation.partition.fragment_sizes, dtype=int).reshape(-1, 2),
+        )
+        if stored:
+            self._adopt(stored, mol.intor_symmetric("int1e_ovlp"))
+
+    @property
+    def reusable_factors(self) -> Mapping[str, Factorization]:
+        """The stored factors that were fitted with the present settings."""
+        recipes = self.contents.recipes
+        return {x: factors for x, factors in self.contents.factors.items() if recipes[x] == self._recipe(x)}
+
+    def save_fit(self, name: str, fit: Fit) -> None:
+        if isinstance(fit.reusable, CPFactors) and self._recipe(name) and name not in self.reusable_factors:
+            self.contents.factors[name], self.contents.recipes[name] = fit.reusable, self._recipe(name)
+            self._save()
+
+    def save_amplitudes(self, t1: np.ndarray, t2_fragment: np.ndarray | None, history: list[Iteration]) -> None:
+        self.contents.t1, self.contents.t2_fragment, self.contents.history = t1, t2_fragment, history
+        self._save()
+
+    def _recipe(self, name: str) -> str:
+        factorization = self._factorizations[name]
+        return factorization.recipe if type(factorization) is CP else ""
+
+    def _save(self) -> None:
+        try:
+            files.write_group(self._path, GROUP, FORMAT_VERSION, self.contents.write)
+        except OSError as error:
+            self._warn(f"the checkpoint {self._path} could not be updated ({error}); the last good one is kept")
+
+    def _adopt(self, stored: Contents, overlap: np.ndarray) -> None:
+        ours = self.contents
+        if not (same_signature(stored.signature, ours.signature) and np.array_equal(stored.charges, ours.charges)):
+            raise self._refusal("molecule, geometry or basis")
+        if not np.array_equal(stored.fragment_sizes, ours.fragment_sizes):
+            raise self._refusal("fragment")
+        rotations = []
+        for side, (old, new) in enumerate([(stored.occupied, ours.occupied), (stored.virtual, ours.virtual)]):
+            if (whole := rotation_between(old, new, overlap)) is None:
+                raise self._refusal("mean field or frozen core")
+            ends = np.cumsum(ours.fragment_sizes[:, side])
+            pairs = zip(np.split(old, ends, axis=1), np.split(new, ends, axis=1), strict=True)
+            blocks = [rotation_between(*pair, overlap) for pair in pairs]
+            if any(block is None for block in blocks):
+                raise self._refusal("fragment")
+            rotations.append(block_diag(*blocks).reshape(whole.shape))
+        ours.history, ours.factors, ours.recipes = stored.history, stored.factors, stored.recipes
+        if stored.t1 is not None and stored.t2_fragment is not None:
+            ours.t1, ours.t2_fragment = _rotated(stored.t1, rotations), _rotated(stored.t2_fragment, rotations)
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(
+            f"the checkpoint {self._path} is of another {what}. It is left as it is; choose another file."
+        )
+
+
+def open_checkpoint(path: files.Path) -> Contents | None:
+    files.check_writable(path)
+    return files.read_group(path, GROUP, FORMAT_VERSION, Contents.read)
+
+
+def _rotated(amplitudes: np.ndarray, rotations: list[np.ndarray]) -> np.ndarray:
+    """Amplitudes on leading orbitals, with occupied axes first, in the new orbitals."""
+    for rotation in (rotation for rotation in rotations for _ in range(amplitudes.ndim // 2)):
+        size = len(amplitudes)
+        amplitudes = np.tensordot(amplitudes, rotation[:size, :size], axes=(0, 0))
+    return amplitudes

@@ -1,0 +1,34 @@
+"""MPCC as a function of the geometry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyscf import gto, lib
+
+from .journal import Journal
+
+
+class Scanner(lib.SinglePointScanner):
+    """Mixed into the class of a calculation by `as_scanner`. Calling it with a molecule gives the total energy."""
+
+    def __init__(self, cc: Any):
+        self.__dict__.update(cc.__dict__)
+        self._scf = cc._scf.as_scanner()
+        self._last_fragment_sizes = cc.fragment_sizes if cc.sizes else None
+        self.chkfile = None  # a checkpoint belongs to one geometry
+
+    def __call__(self: Any, mol_or_geometry: Any, **options: Any) -> float | None:
+        is_molecule = isinstance(mol_or_geometry, gto.MoleBase)
+        mol = mol_or_geometry if is_molecule else self.mol.set_geom_(mol_or_geometry, inplace=False)
+        self.reset()
+        self.mol, self.mo_coeff = mol, None
+        self._scf(mol)
+        self.run(**options)
+        if self._last_fragment_sizes not in (None, self.fragment_sizes):
+            Journal(self).warn(
+                f"the fragment's size changed from {self._last_fragment_sizes} to {self.fragment_sizes} (occupied, "
+                "virtual), so the curve has a step here. Choose an AVAS threshold away from the weights."
+            )
+        self._last_fragment_sizes = self.fragment_sizes
+        return self.e_tot
