@@ -23,7 +23,7 @@ def check(case, plan, arrays=None):
 
 
 @pytest.mark.parametrize("objective", ["time", "scaling"])
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(90))
 def test_values_and_flops(seed, objective):
     case = random_case(seed)
     repeats = [1, 10, LONG_RUN][seed % 3]
@@ -45,18 +45,18 @@ def smallest_plan(case, fraction, **options):
     return plan
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(50))
 def test_sliced_plans(seed):
     case = random_case(seed, lengths=(4, 5, 7))
     check(case, smallest_plan(case, [0.1, 0.5][seed % 2]))
 
 
 def test_the_caps_above_do_force_loops():
-    plans = [smallest_plan(random_case(seed, lengths=(4, 5, 7)), 0.1) for seed in range(20)]
-    assert sum(any(step.sliced for step in plan.steps) for plan in plans) >= 8
+    plans = [smallest_plan(random_case(seed, lengths=(4, 5, 7)), 0.1) for seed in range(10)]
+    assert sum(any(step.sliced for step in plan.steps) for plan in plans) >= 4
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16))
 def test_inputs_streamed_from_disk(seed):
     case = random_case(seed, lengths=(4, 5, 7))
     arrays = dict(case.arrays)

@@ -29,6 +29,7 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
         try:
             return _execute(parse_arguments(argv))
@@ -51,6 +52,9 @@ def _execute(arguments: argparse.Namespace) -> int:
     mf = molecule.mean_field(mol)
     options = _options(arguments, mol)
     MPCC(mf, **options)  # refuses bad options before the SCF
+    for fragment in options["fragment"]:
+        chosen = ", ".join(f"{atom} {mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
+        _tell(f"fragment: the valence orbitals of {'atoms ' + chosen if chosen else 'all atoms'}")
     started = time.perf_counter()
     mf = molecule.solve(mf)
     scf_seconds = time.perf_counter() - started
@@ -73,9 +77,6 @@ def _options(arguments: argparse.Namespace, mol: Any) -> dict[str, Any]:
         if common := taken.intersection(atoms):
             raise InputError(f"the fragments overlap: atom {min(common)} is in two of them")
         taken.update(atoms)
-    for fragment in fragments:
-        chosen = ", ".join(f"{atom} {mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
-        _tell(f"fragment: the valence orbitals of {'atoms ' + chosen if chosen else 'all atoms'}")
     names = "factors", "objective", "conv_tol", "conv_tol_normt", "max_cycle"
     given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     if checkpoint := getattr(arguments, "checkpoint", None):

@@ -30,9 +30,11 @@ class DiskArray:
         if self._file.readinto(out.reshape(-1, copy=False).data) != out.nbytes:
             raise OSError(f"rows {start} to {start + len(out)} of a temporary array were never written")
 
-    def whole(self) -> np.ndarray:
-        array = np.empty(self.shape)
-        self.read(0, array)
+    def rows(self, span: range | None = None) -> np.ndarray:
+        """Some or all rows, as a new array."""
+        span = range(self.shape[0]) if span is None else span
+        array = np.empty((len(span), *self.shape[1:]))
+        self.read(span.start, array)
         return array
 
     def __del__(self) -> None:

@@ -18,12 +18,16 @@ from .cpfactors import CPFactors, cp_form, matrices_of
 from .pivoting import choose_points
 from .protocol import Block, Factorization, Fit, Form, Integrals
 
-DEFAULT_RANKS = {"oo": "0.5X", "ov": "1X", "vv": "1X"}
+DEFAULT_RANKS = {"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}
+FIRST_RANK = "0.25X"
+"""Where the growth towards a tolerance begins."""
 GRID_SWEEPS = 5
 RANDOM_SWEEPS, RANDOM_GAIN = 200, 1e-3
 """From a random start, the paper's rule: sweep until the error falls by less than this."""
 POINTS_PER_RANK = 4
-GROWTH = 1.3
+GROWTH = 1.25
+SWEEP_GAIN = 3.0
+"""About the most that a few sweeps take off a grid start's error. Ranks further from `tol` are not swept."""
 EXACT = 1e-6
 """Errors come from a difference of squares, which cannot resolve smaller ones."""
 
@@ -70,9 +74,12 @@ class CP(Factorization):
     def form(self, block: Block) -> Form:
         return cp_form(block, self._first_rank(block))
 
+    def _starts(self, how: str) -> bool:
+        return isinstance(self.init, str) and self.init == how
+
     def _first_rank(self, block: Block) -> int:
         given = 0 if isinstance(self.init, str) else matrices_of(self.init, block)[0].shape[1]
-        default = given or ("0.25X" if self.tol else DEFAULT_RANKS[block.name])
+        default = given or (FIRST_RANK if self.tol else DEFAULT_RANKS[block.name])
         return max(min(resolve_rank(self.rank or default, block.shape[0]), block.pairs), given)
 
     def fit(self, integrals: Integrals) -> Fit:
@@ -86,7 +93,7 @@ class CP(Factorization):
         while True:
             left, right = self._extended(left, right, rank, integrals, generator)
             state, count = self._refined(left, right, integrals)
-            left, right, sweeps = state.left, state.right, sweeps + count
+            sweeps += count
             if self.tol is None or state.error <= self.tol:
                 break
             if left.shape[1] < rank or rank >= integrals.pairs:
@@ -94,9 +101,12 @@ class CP(Factorization):
                     f"the CP fit of {integrals.name} reached its numerical rank, {left.shape[1]}, at an error of "
                     f"{state.error:.1e}. Choose a tolerance above that, or DF for this block."
                 )
+            # Grid points that sweeps have moved are a worse base for further points than the points themselves.
+            if not self._starts("grid"):
+                left, right = state.left, state.right
             rank = min(int(GROWTH * rank) + 1, integrals.pairs)
         summary = {"error": state.error, "sweeps": sweeps, "seconds": time.perf_counter() - started}
-        return CPFactors.fitted(integrals, state.aux, left, right, summary)
+        return CPFactors.fitted(integrals, state.aux, state.left, state.right, summary)
 
     def _extended(
         self, left: np.ndarray, right: np.ndarray, rank: int, integrals: Integrals, generator: np.random.Generator
@@ -105,7 +115,7 @@ class CP(Factorization):
         count = rank - left.shape[1]
         if not count:
             return left, right
-        if isinstance(self.init, str) and self.init == "random":
+        if self._starts("random"):
             new = [generator.uniform(-1, 1, (size, count)) for size in integrals.shape[1:]]
         else:
             integrals.progress(f"CP fit of {integrals.name}: choosing {rank} grid points")
@@ -115,10 +125,12 @@ class CP(Factorization):
         return np.hstack([left, new[0]]), np.hstack([right, new[1]])
 
     def _refined(self, left: np.ndarray, right: np.ndarray, integrals: Integrals) -> tuple[State, int]:
-        random = isinstance(self.init, str) and self.init == "random"
+        random = self._starts("random")
         most = self.sweeps if self.sweeps is not None else RANDOM_SWEEPS if random else GRID_SWEEPS
         als = ALS(integrals, left.shape[1])
         state, count = als.start(left, right), 0
+        if self.tol and self._starts("grid") and state.error > SWEEP_GAIN * self.tol:
+            return state, 0
         while count < most and state.error > (self.tol or EXACT):
             integrals.progress(
                 f"CP fit of {integrals.name}: rank {left.shape[1]}, sweep {count + 1}, error {state.error:.2e}"

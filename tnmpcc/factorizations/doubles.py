@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 
 import numpy as np
 
@@ -62,13 +62,16 @@ class Spectrum:
     def denominator_range(self) -> tuple[float, float]:
         return denominator_range(self.occupied, self.virtual)
 
-    def arrays(self, points: Quadrature, wanted: Container[object]) -> dict[Tensor, np.ndarray]:
-        arrays = {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
-        if E_o in wanted:
-            middle = (self.occupied[-1] + self.virtual[0]) / 2
-            arrays[E_o] = _exponentials(middle - self.occupied, self._occupied_vectors, points)
-            arrays[E_v] = _exponentials(self.virtual - middle, self._virtual_vectors, points)
-        return arrays
+    @property
+    def eigensystem(self) -> dict[Tensor, np.ndarray]:
+        return {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
+
+    def exponentials(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
+        middle = (self.occupied[-1] + self.virtual[0]) / 2
+        return {
+            E_o: _exponentials(middle - self.occupied, self._occupied_vectors, points),
+            E_v: _exponentials(self.virtual - middle, self._virtual_vectors, points),
+        }
 
 
 def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> tuple[float, float]:

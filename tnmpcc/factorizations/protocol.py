@@ -77,9 +77,7 @@ class Integrals(Block):
             if isinstance(self.source, np.ndarray):
                 yield where, self.source[where]
             else:
-                part = np.empty((where.stop - start, rows, columns))
-                self.source.read(start, part)
-                yield where, part
+                yield where, self.source.rows(range(where.start, where.stop))
 
 
 @dataclass(frozen=True)

@@ -102,9 +102,9 @@ class Orderer:
         levels = _levels(len(self._operands))
         touched = [masks[level.left] | masks[level.right] for level in levels]
         sizes = volume(masks)
-        weights = np.where(self._hoistable(sizes), 1 / self._problem.repeats, 1.0)
         growing = sum(1 << bit for bit, index in enumerate(indices) if index.space.grows)
         powers = np.bitwise_count(masks & growing).astype(float)
+        weights = np.where(self._hoistable(sizes, powers), 1 / self._problem.repeats, 1.0)
         floor = max(powers[-1], *(powers[1 << position] for position in range(len(self._operands))))
         outgrowing = OUTGROWING * (powers > max(floor, 3))
         prices = []
@@ -135,9 +135,9 @@ class Orderer:
                 pending += [left, whole ^ left]
         return splits
 
-    def _hoistable(self, sizes: np.ndarray) -> np.ndarray:
+    def _hoistable(self, sizes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         constant = (np.arange(len(sizes)) & self._among_operands(self._varying)) == 0
-        hoistable = constant & (sizes <= self._problem.large) & self._problem.hoists
+        hoistable = constant & (sizes <= self._problem.large) & (powers <= self._problem.hoist_exponent)
         for shape in self._problem.never_hoist:
             for position in np.flatnonzero(hoistable & (sizes == self._problem.sizes.volume(shape))):
                 spaces = [index.space for index in self.open_indices(self.subsets[position])]

@@ -110,9 +110,9 @@ def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     large = max_bytes / ENTRY_BYTES / 2.5
     yield replace(problem, large=large)
     yield replace(problem, large=large / 4)
-    yield replace(problem, large=large / 16, hoists=False)
+    yield replace(problem, large=large / 16, hoist_exponent=-1)
     if problem.objective == "time":
-        yield replace(problem, large=large / 16, hoists=False, objective="scaling")
+        yield replace(problem, large=large / 16, hoist_exponent=-1, objective="scaling")
 
 
 def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:

@@ -8,6 +8,7 @@ from math import inf
 from typing import Literal
 
 from ..algebra import Access, Sizes, Space, Tensor
+from ..algebra.spaces import exponent
 
 Objective = Literal["time", "scaling"]
 OBJECTIVES = ("time", "scaling")
@@ -24,9 +25,10 @@ class Problem:
     never_hoist: tuple[tuple[Space, ...], ...] = ()
     large: float = inf
     """An intermediate with more entries than this will have to be sliced, or will crowd out others."""
-    hoists: bool = True
+    hoist_exponent: float = inf
+    """No hoisted intermediate grows faster than this power of the system size."""
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:
         serials = sorted(space.serial for space in spaces)
         banned = any(serials == sorted(space.serial for space in shape) for shape in self.never_hoist)
-        return self.hoists and not banned and self.sizes.volume(spaces) <= self.large
+        return not banned and exponent(spaces) <= self.hoist_exponent and self.sizes.volume(spaces) <= self.large

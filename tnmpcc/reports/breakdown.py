@@ -7,6 +7,7 @@ from typing import Any
 
 from ..algebra import Definition, Sizes, Tensor
 from ..algebra.definitions import dependencies
+from ..algebra.spaces import exponent
 from ..optimizer import Plan, Polynomial
 from ..optimizer.plan import ENTRY_BYTES, flop_polynomial
 from ..optimizer.prices import FLOPS_PER_SECOND
@@ -72,7 +73,9 @@ def plan_record(plan: Plan) -> Record:
 def _costs(steps: Sequence[Step], tensors: Sequence[Tensor], sizes: Sizes) -> Record:
     flops = flop_polynomial(steps)
     shapes = Polynomial((1, tensor.spaces) for tensor in tensors)
-    largest = Polynomial((1, monomial) for monomial in shapes.terms).largest(sizes)
+    largest = Polynomial((1, monomial) for monomial in shapes.terms if exponent(monomial) == shapes.exponent).largest(
+        sizes
+    )
     return {
         "flops": flops(sizes),
         "flop_polynomial": str(flops.largest(sizes, len(flops.terms))),

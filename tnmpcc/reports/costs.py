@@ -87,7 +87,10 @@ class CostReport(Report):
 
     def _split(self, records: list[Record], stage: Record) -> tuple[list[Record], list[Record]]:
         def matters(record: Record) -> bool:
-            return record["flops"] + record.get("hoisted_flops", 0) >= self._threshold * stage["flops"]
+            return (
+                record["flops"] + record.get("hoisted_flops", 0) / stage["evaluations"]
+                >= self._threshold * stage["flops"]
+            )
 
         return [record for record in records if matters(record)], [record for record in records if not matters(record)]
 

@@ -92,7 +92,7 @@ def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
 def _wrapped(text: str, width: int, first: str, later: str) -> list[str]:
     """A sum that is too long breaks between its terms where it can."""
     terms = re.split(r" (?=[+-] )", _printable(text))
-    glued = " ".join(term.replace(" ", "\0") if len(term) < width - len(later) else term for term in terms)
+    glued = " ".join(term.replace(" ", "\0") if later and len(term) < width - len(later) else term for term in terms)
     lines = textwrap.wrap(glued, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
     return [line.replace("\0", " ") for line in lines]
 

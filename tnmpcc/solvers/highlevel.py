@@ -16,7 +16,9 @@ from .updates import checked_norm, doubles_gaps, singles_gaps
 
 
 class HighLevelSolver:
-    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0):
+    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0, damping: float = 0.0):
+        """`damping` times the change in the amplitudes is added to the residual, in Eh."""
+        self.damping = damping
         self.system = system
         self.max_cycle = max_cycle
         self.level_shift = level_shift
@@ -51,6 +53,7 @@ class HighLevelSolver:
             if norm < tolerance or number >= self.max_cycle:
                 return singles, doubles
             residual = pack(*executor.run({s1: singles, s2: doubles})) + shift
+            residual += self.damping * pack(singles, doubles - problem.t2)
 
     def energy_change(self, problem: FragmentProblem, singles: np.ndarray, doubles: np.ndarray) -> float:
         """What these amplitudes add to the correlation energy, with the environment's held fixed."""

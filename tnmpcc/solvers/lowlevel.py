@@ -28,6 +28,7 @@ class Environment:
     """Of the environment's singles; zero for the fragment's."""
     step: np.ndarray
     """The change in t1 that this residual calls for."""
+    spectrum: Spectrum
     arrays: dict[Any, np.ndarray]
     """What a plan needs in order to make any block of the doubles."""
 
@@ -73,7 +74,7 @@ class LowLevelSolver:
         spectrum = Spectrum(fock_oo, fock_vv)
         if system.cover(spectrum):
             return self.evaluate(t1, t2_fragment, tolerance)
-        arrays = {networks.t1: t1, **system.doubles_arrays(spectrum)}
+        arrays = {networks.t1: t1, **spectrum.eigensystem, **system.exponentials(spectrum)}
         (free,) = evaluation.advance(arrays)
         free *= system.fragment_doubles
         t2_fragment = free if t2_fragment is None else t2_fragment
@@ -81,7 +82,7 @@ class LowLevelSolver:
         arrays[multipliers] = self._hold(t2_fragment - free, arrays, gaps[system.fragment_block], tolerance)
         (residual,) = evaluation.advance(arrays)
         residual *= system.environment_singles
-        return Environment(t1, t2_fragment, residual, -residual / (gaps + self.level_shift), arrays)
+        return Environment(t1, t2_fragment, residual, -residual / (gaps + self.level_shift), spectrum, arrays)
 
     def energy(self, environment: Environment) -> float:
         """The correlation energy of all amplitudes. It costs about as much as DF-MP2."""

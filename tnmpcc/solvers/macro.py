@@ -19,6 +19,8 @@ from .updates import checked_norm
 INNER_TOLERANCE = 0.03
 """The inner solvers converge to this fraction of the last macro step."""
 FIRST_STEP = 0.05
+DAMPING = 0.2
+"""At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -43,7 +45,7 @@ class MacroSolver:
         self.observer = observer
         self.low_level = LowLevelSolver(system, level_shift=level_shift)
         self.downfolding = Downfolding(system)
-        self.high_level = HighLevelSolver(system, level_shift=level_shift)
+        self.high_level = HighLevelSolver(system, level_shift=level_shift, damping=DAMPING)
         self._reset(None, None, ())
 
     def _reset(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None, history: Iterable[Iteration]) -> None:

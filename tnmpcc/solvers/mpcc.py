@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import lib
 
 from ..chemistry import meanfield, molden
+from ..errors import InputError
 from ..executor import Executor
 from ..factorizations import Factorization
 from ..factorizations.selection import select_factorizations
@@ -18,6 +19,7 @@ from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from .checker import check_forms
 from .checkpoint import Checkpoint, open_checkpoint
 from .estimates import compare_jobs
+from .factored import DoublesFactors
 from .history import MACRO, History, Iteration
 from .journal import Journal
 from .macro import MacroSolver
@@ -41,6 +43,7 @@ class Results:
     sizes: dict[str, int]
     fragment_sizes: list[tuple[int, int]]
     timings: dict[str, float]
+    predicted_memory: float
     fits: dict[str, dict[str, float]]
     fitted_factors: dict[str, Factorization]
 
@@ -48,6 +51,7 @@ class Results:
         self.e_hf = self.e_corr = self.reason = self.t1 = None
         self.converged, self.cycles, self.history, self.fragment_sizes = False, 0, History(), []
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
+        self.predicted_memory = 0.0
         self._solution: tuple[Preparation, MacroSolver] | None = None
         self._t2: np.ndarray | None = None
 
@@ -63,6 +67,12 @@ class Results:
             rotations = dict(zip((to_occupied, to_virtual), preparation.rotations, strict=True))
             (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(environment.arrays | rotations)
         return self._t2
+
+    def doubles_factors(self) -> DoublesFactors:
+        """The doubles as the factor Y, in blocks of Q, and the correction that holds the fragment's."""
+        if not (self._solution and (environment := self._solution[1].environment)):
+            raise InputError("there are no doubles to factor: run the calculation first")
+        return DoublesFactors(self._solution[1].system, environment, self._solution[0].rotations)
 
     def profile(self) -> ProfileReport:
         """The time, flops and bytes that each step of the last run took."""
@@ -187,7 +197,9 @@ class MPCC(Options, Results, lib.StreamObject):
         system = preparation.build(journal.status, after_fit=checkpoint.save_fit if checkpoint else None)
         self.fits = {name: dict(fit.summary) for name, fit in preparation.fits.items() if fit.summary}
         self.fitted_factors = {name: fit.reusable for name, fit in preparation.fits.items() if fit.reusable}
+        self.predicted_memory = system.plans.peak_bytes / 1e6
         journal.fits(self.fits)
+        journal.log.info("the iterations will add %.0f MB to the process", self.predicted_memory)
         return system
 
     def _solve(self, preparation: Preparation, system: System, checkpoint: Checkpoint | None, journal: Journal) -> None:

@@ -48,6 +48,7 @@ def plan_stage(
         blocks=(FRAGMENT_ROWS,) if stage == "downfolding" else (),
         streamed=streamed,
         never_hoist=tuple(tensor.spaces for tensor in job.stages.factorized),
+        hoist_exponent=3 if stage == "environment" else inf,  # it is meant to need no more than the integrals do
     )
     formulations = getattr(job.stages, stage)()
     number, plan = optimize_best(list(formulations.values()), problem, max_bytes)

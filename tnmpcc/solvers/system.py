@@ -74,8 +74,8 @@ class System:
         self.plans = plan_job(self.plans.job.resized({quadrature: len(self._points)}), self.plans.max_bytes)
         return True
 
-    def doubles_arrays(self, spectrum: Spectrum) -> dict[Any, np.ndarray]:
-        return spectrum.arrays(self._points, self.plans.inputs)
+    def exponentials(self, spectrum: Spectrum) -> dict[Any, np.ndarray]:
+        return spectrum.exponentials(self._points)
 
     def release(self) -> None:
         """Free the hoisted tensors and the workspace. They are made again when needed."""

@@ -1,0 +1,103 @@
+"""What the benchmarks share: molecules, stored results, fresh processes and tables."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import platform
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from pyscf import df
+
+import tnmpcc
+from tnmpcc.chemistry import molecule
+
+HERE = Path(__file__).parent
+PLOTS = HERE.parent / "docs" / "images"
+PAPER_RANKS = {"oo": "1X", "ov": "2X", "vv": "2.5X"}
+
+
+def cp_factors(ranks, **options):
+    return {block: tnmpcc.CP(rank, **options) for block, rank in ranks.items()}
+
+
+def geometry(name):
+    return HERE.parent / "examples" / "geometries" / f"{name}.xyz"
+
+
+def mean_field(name, basis, max_memory=4000):
+    """As the command line makes it. The orbitals are kept on disk, so that only the first call runs the SCF."""
+    mol = molecule.build_molecule(tnmpcc.read_xyz(geometry(name)), basis, 0)
+    mol.max_memory = max_memory
+    mf = molecule.mean_field(mol)
+    path = HERE / ".cache" / f"{name}-{basis}.npz"
+    if path.exists():
+        mf.with_df.build()
+        with np.load(path) as saved:
+            return mf.set(converged=True, **{key: saved[key][()] for key in saved})
+    assert mf.run(conv_tol=1e-10).converged
+    path.parent.mkdir(exist_ok=True)
+    np.savez(path, **{key: getattr(mf, key) for key in ("mo_coeff", "mo_occ", "mo_energy", "e_tot")})
+    return mf
+
+
+def ri(mol):
+    return df.DF(mol, auxbasis=df.make_auxbasis(mol, mp2fit=True))
+
+
+def timed(work, *arguments, **options):
+    started = time.perf_counter()
+    result = work(*arguments, **options)
+    return time.perf_counter() - started, result
+
+
+def in_fresh_process(work, *arguments):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_megabytes():
+    """Of this process so far."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, this does not carry over the peak of the parent process
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    name = (
+        info.read_text().split("model name")[1].split("\n")[0].strip(" \t:") if info.exists() else platform.processor()
+    )
+    return f"{name}, {os.environ.get('OMP_NUM_THREADS', os.cpu_count())} threads"
+
+
+class Results:
+    """One file for each case, so that an interrupted benchmark goes on where it stopped."""
+
+    def __init__(self, script, description, cases):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(cases)} (default: all)")
+        parser.add_argument("--fresh", action="store_true", help="measure again, in place of using stored results")
+        arguments = parser.parse_args()
+        if unknown := set(arguments.cases) - set(cases):
+            parser.error(f"unknown case {unknown.pop()}")
+        self.cases, self._fresh = arguments.cases or list(cases), arguments.fresh
+        self._directory = HERE / "results" / Path(script).stem
+
+    def get(self, key, measure, *arguments):
+        path = self._directory / f"{key}.json"
+        if self._fresh or not path.exists():
+            result = {**measure(*arguments), "hardware": hardware()}
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(result, indent=1) + "\n")
+        return json.loads(path.read_text())
+
+
+def print_table(header, rows):
+    for row in header, [":--"] + ["--:"] * (len(header) - 1), *rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

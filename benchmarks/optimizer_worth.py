@@ -1,0 +1,84 @@
+"""The same equations term by term with plain opt_einsum, beside our plans, on water-4/cc-pVDZ's dimensions.
+
+The baseline computes each definition's needed blocks once, and orders each term with opt_einsum's exact search.
+Only the whole doubles of the environment, which no one would store, are written out in their terms.
+"""
+
+import numpy as np
+import opt_einsum
+from harness import Results, print_table, timed
+
+from tnmpcc.executor import Executor
+from tnmpcc.factorizations.selection import select_factorizations
+from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from tnmpcc.optimizer.expansion import Choices, Expander, Mode
+from tnmpcc.solvers.job import Job
+from tnmpcc.solvers.planning import REPORTED, plan_stage
+
+SIZES = {occupied: 20, virtual: 76, auxiliary: 336, fragment_occupied: 16, fragment_virtual: 8, quadrature: 9}
+
+
+class Baseline:
+    def __init__(self, phases, sizes, level):
+        outputs = [getattr(output, "whole", output) for phase in phases for output in phase]
+        expander = Expander(outputs, [])
+        sources = [x for x in expander.expand(Choices(np.inf)).affected if x.tensor.name == "doubles_source"]
+        self.program = expander.expand(Choices(level).changed(sources, Mode.INLINE))
+        self.sizes, self.flops, self._paths = sizes, 0, {}
+
+    def run(self, inputs):
+        values, self.flops = dict(inputs), 0
+        for result, terms, denominator, _ in self.program.assignments:
+            value = sum(self._term(term, result, values) for term in terms)
+            values[result.tensor] = (
+                value / sum(self._term(x, result, values) for x in denominator) if denominator else value
+            )
+        return [self._array(output, values) for output in self.program.outputs]
+
+    def _array(self, access, values):
+        return np.asarray(values[access.tensor])[(*map(slice, self.sizes.shape(access.spaces)), ...)]
+
+    def _term(self, term, result, values):
+        letters = {index: opt_einsum.get_symbol(number) for number, index in enumerate(term.indices)}
+        inputs = ",".join("".join(map(letters.get, factor.indices)) for factor in term.factors)
+        equation = inputs + "->" + "".join(letters.get(index, "") for index in result.indices)
+        arrays = [self._array(factor, values) for factor in term.factors]
+        if term not in self._paths:
+            search = opt_einsum.DynamicProgramming(search_outer=True)
+            self._paths[term] = opt_einsum.contract_path(equation, *arrays, optimize=search)
+        path, info = self._paths[term]
+        self.flops += int(info.opt_cost)
+        value = term.coefficient * opt_einsum.contract(equation, *arrays, optimize=path)
+        return np.asarray(value)[(*(slice(None) if index in letters else None for index in result.indices), ...)]
+
+
+def measure(stage):
+    job = Job.of(SIZES, select_factorizations("df"))
+    form, plan = plan_stage(job, stage)
+    baseline = Baseline(getattr(job.stages, stage)()[form], plan.sizes, 3 if stage == "environment" else np.inf)
+    random, arrays = np.random.default_rng(0), {}
+    for tensor in dict.fromkeys(getattr(key, "tensor", key) for key in plan.inputs.values()):
+        array = random.uniform(0, 0.1, plan.sizes.shape(tensor.spaces)) + (tensor.name == "ε_v")
+        arrays[tensor] = sum(array.transpose(symmetry) for symmetry in tensor.symmetries)
+    blocks = {key: baseline._array(key, arrays).copy() for key in plan.inputs.values() if key not in arrays}
+    executor = Executor(plan, arrays | blocks)
+    for ours, theirs in zip(executor.run(arrays), baseline.run(arrays), strict=True):
+        np.testing.assert_allclose(np.sort(ours, axis=None), np.sort(theirs, axis=None), atol=1e-9 * abs(theirs).max())
+    ours, theirs = (min(timed(run, arrays)[0] for _ in range(3)) for run in (executor.run, baseline.run))
+    return {"flops": plan.flops, "seconds": ours, "baseline_flops": baseline.flops, "baseline_seconds": theirs}
+
+
+if __name__ == "__main__":
+    results = Results(__file__, __doc__, REPORTED)
+    rows = []
+    for stage in results.cases:
+        x = results.get(stage, measure, stage)
+        figures = x["baseline_flops"] / 1e9, x["flops"] / 1e9, 1e3 * x["baseline_seconds"], 1e3 * x["seconds"]
+        rows.append(
+            [
+                stage,
+                *(f"{y:.3g}" if y < 1e3 else f"{y:.0f}" for y in figures),
+                f"{x['baseline_seconds'] / x['seconds']:.1f}",
+            ]
+        )
+    print_table(["stage", "opt_einsum GFLOP", "ours", "opt_einsum ms", "ours", "times faster"], rows)

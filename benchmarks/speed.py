@@ -1,0 +1,83 @@
+"""Whole calculations at default settings, beside a PySCF peer in the same process. The SCF is not timed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from harness import Results, in_fresh_process, mean_field, peak_megabytes, print_table, ri, timed
+from pyscf import cc, lib, mp
+
+import tnmpcc
+
+ONE_WATER = tnmpcc.AVAS(atoms=[0, 1, 2])
+
+
+class Case(NamedTuple):
+    geometry: str
+    basis: str
+    max_memory: int
+    options: dict
+    peer: str | None
+
+
+CASES = {
+    "water-6-dz": Case("water-6", "cc-pvdz", 4000, {}, "DF-CCSD"),
+    "water-6-tz": Case("water-6", "cc-pvtz", 3000, {}, "DF-MP2"),
+    "water-20-dz": Case("water-20", "cc-pvdz", 6000, {"fragment": ONE_WATER}, "DF-MP2"),
+    "water-12-tz": Case("water-12", "cc-pvtz", 4000, {"fragment": ONE_WATER, "factors": {"vv": tnmpcc.CP()}}, None),
+}
+
+
+def dgemm_rate(size=3000):
+    a, b, out = np.ones((3, size, size))
+    return 2e-9 * size**3 / np.median([timed(np.matmul, a, b, out=out)[0] for _ in range(5)])
+
+
+def run_peer(mf, peer):
+    if peer == "DF-CCSD":
+        return cc.CCSD(mf).run(with_df=ri(mf.mol)).e_corr
+    return mp.MP2(mf).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0]
+
+
+def measure(name):
+    case = CASES[name]
+    mf = mean_field(case.geometry, case.basis, case.max_memory)
+    held = lib.current_memory()[0]
+    seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, **case.options).run())
+    assert mpcc.converged
+    stages = mpcc.profile().to_dict()
+    result = {
+        "seconds": seconds,
+        "e_corr": mpcc.e_corr,
+        "cycles": mpcc.cycles,
+        "timings": mpcc.timings,
+        "fits": mpcc.fits,
+        "peak_mb": peak_megabytes(),
+        "predicted_mb": held + mpcc.predicted_memory,
+        "executor_gflops": sum(x["flops"] for x in stages.values()) / sum(x["seconds"] for x in stages.values()) / 1e9,
+        "profile": mpcc.profile().render("text", width=110).splitlines(),
+    }
+    mpcc.reset()
+    result["dgemm_gflops"] = dgemm_rate()
+    if case.peer:
+        result["peer_seconds"], result["peer_e_corr"] = timed(run_peer, mf, case.peer)
+    return result
+
+
+def row(name, result):
+    peer = CASES[name].peer
+    return [
+        name,
+        f"{result['seconds']:.1f}",
+        f"{peer} {result['peer_seconds']:.1f}" if peer else "-",
+        f"{result['seconds'] / result['peer_seconds']:.3g}" if peer else "-",
+        f"{result['peak_mb']:.0f} ({result['predicted_mb']:.0f})",
+        f"{result['executor_gflops']:.0f} ({result['executor_gflops'] / result['dgemm_gflops']:.0%})",
+        f"{result['timings']['planning']:.1f}",
+    ]
+
+
+if __name__ == "__main__":
+    results = Results(__file__, __doc__, CASES)
+    rows = [row(name, results.get(name, in_fresh_process, measure, name)) for name in results.cases]
+    header = "case", "MPCC / s", "peer / s", "ratio", "peak (predicted) / MB", "GFLOP/s (of dgemm)", "planning / s"
+    print_table(header, rows)

@@ -1,0 +1,48 @@
+"""Mean fields that several tests share, and PySCF's own methods in the RI basis."""
+
+from functools import cache
+from pathlib import Path
+
+from pyscf import cc, df, gto, mp, scf
+
+import tnmpcc
+
+ROOT = Path(__file__).parent.parent
+TIGHT = {"conv_tol": 1e-9, "conv_tol_normt": 1e-7}
+WATER = [("O", (0, 0, 0)), ("H", (0, 0.757, 0.587)), ("H", (0.02, -0.757, 0.6))]
+
+
+def geometry(name):
+    return ROOT / "examples" / "geometries" / f"{name}.xyz"
+
+
+def molecule(atoms=WATER, basis="6-31g", **options):
+    if isinstance(atoms, str) and " " not in atoms:
+        atoms = tnmpcc.read_xyz(geometry(atoms))
+    return gto.M(atom=atoms, basis=basis, verbose=0, **options)
+
+
+def solved(mol):
+    return scf.RHF(mol).density_fit(auxbasis=df.make_auxbasis(mol)).run(conv_tol=1e-11)
+
+
+@cache
+def mean_field(atoms="water-1", basis="cc-pvdz"):
+    return solved(molecule(atoms, basis))
+
+
+def ri(mol):
+    return df.DF(mol, auxbasis=df.make_auxbasis(mol, mp2fit=True))
+
+
+def df_mp2(mf, **options):
+    return mp.MP2(mf, **options).run(with_df=ri(mf.mol))
+
+
+def df_ccsd(mf, **options):
+    return cc.CCSD(mf, **options).run(with_df=ri(mf.mol), conv_tol=1e-10, conv_tol_normt=1e-8)
+
+
+def everything(mf, frozen_occupied=0, frozen_virtual=0):
+    occupied = mf.mol.nelectron // 2
+    return tnmpcc.Orbitals(range(occupied - frozen_occupied), range(len(mf.mo_occ) - occupied - frozen_virtual))

@@ -1,0 +1,106 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+from molecules import geometry
+from pyscf import scf
+
+from tnmpcc.chemistry.molecule import build_molecule
+from tnmpcc.cli import main
+
+WATER = [str(geometry("water-1")), "--basis", "cc-pvdz"]
+
+
+def test_json_is_alone_on_standard_output():
+    command = [sys.executable, "-m", "tnmpcc", "run", *WATER, "--fragment", "0-1,2", "--frozen-core", "--json", "-vv"]
+    process = subprocess.run(command, capture_output=True, text=True, check=True)
+    result = json.loads(process.stdout)
+    assert result["e_hf"] == pytest.approx(-76.026777805, abs=1e-8)
+    assert result["e_corr"] == pytest.approx(-0.206149453, abs=1e-7)
+    assert result["converged"]
+    assert {"e_tot", "cycles", "sizes", "ranks", "timings", "versions"} <= result.keys()
+    assert "atoms 0 O, 1 H, 2 H" in process.stderr
+    assert "cycle = 1" in process.stderr
+
+
+def test_a_terminal_gets_a_status_line():
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "tnmpcc", "run", *WATER]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=theirs, env={**os.environ, "TERM": "xterm"}
+    ) as process:
+        os.close(theirs)
+        screen = b""
+        try:
+            while chunk := os.read(ours, 4096):
+                screen += chunk
+        except OSError:  # how Linux reports that the other end has closed
+            pass
+        assert b"E(MPCC)" in process.stdout.read()
+    os.close(ours)
+    assert b"norm(step)" in screen
+
+
+def test_not_converged_is_status_1(capsys):
+    assert main(["run", *WATER, "--max-cycle", "1"]) == 1
+    assert "NOT CONVERGED" in capsys.readouterr().out
+
+
+def test_fragments_factors_and_files(capsys, tmp_path):
+    options = ["--fragment", "0-2", "--fragment", "3-5", "--factors", "ov=cp:40,vv=cp:0.5X", "--json", "--profile"]
+    files = ["--checkpoint", str(tmp_path / "run.h5"), "--molden", str(tmp_path / "fragment.molden")]
+    assert main(["run", str(geometry("water-2")), "--basis", "6-31g", *options, *files]) == 0
+    printed = capsys.readouterr()
+    result = json.loads(printed.out)
+    assert result["fragment_sizes"] == [[4, 2], [4, 2]]
+    assert result["ranks"] == {"ov": 40, "vv": result["sizes"]["X"] // 2}
+    assert "GFLOP/s" in printed.err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fragment.molden", "run.h5"]
+
+
+def test_cost(capsys):
+    assert main(["cost", *WATER, "--json"]) == 0
+    assert list(json.loads(capsys.readouterr().out)) == ["environment", "downfolding", "fragment", "energy"]
+    assert main(["cost", *WATER, "--factors", "cp", "--depth", "step"]) == 0
+    assert "Bottleneck" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--basis", "cc-pvxz"], "basis 'cc-pvxz' is unknown"),
+        (["--basis", "H S\n1+1 1.0"], "is unknown"),
+        (["--charge", "1"], "odd number of electrons"),
+        (["--charge", "10"], "leaves 0 electrons"),
+        (["--fragment", "2-1"], "runs backwards"),
+        (["--fragment", "0-3"], "atom 3 is out of range"),
+        (["--fragment", "O"], "not a list of atom numbers"),
+        (["--fragment", "0-1", "--fragment", "1-2"], "atom 1 is in two"),
+        (["--factors", "vv=cp:-2X"], "CP rank must be"),
+        (["--factors", "vv=cp:0"], "CP rank must be"),
+        (["--factors", "xx=cp"], "the key 'xx'"),
+        (["--factors", "tucker"], "is not df, cp"),
+        (["--max-memory", "nan"], "not a positive number"),
+        (["--max-cycle", "-1"], "max_cycle must be"),
+        (["--checkpoint", str(geometry("water-2"))], "not an HDF5 file"),
+        (["--checkpoint", "/no/such/directory/run.h5"], "cannot write"),
+        (["--frame", "1"], "no frame 1"),
+        (["--wrong"], "unrecognized arguments"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2_before_the_scf(arguments, message, capsys, monkeypatch):
+    monkeypatch.delattr(scf.hf, "kernel")
+    assert main(["run", *WATER, *arguments]) == 2
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert len(printed.err.splitlines()) == 1
+    assert message in printed.err
+
+
+def test_ecps_are_attached_and_lithium_gets_a_fitting_basis(tmp_path):
+    assert build_molecule([("I", (0, 0, 0)), ("H", (0, 0, 1.6))], "def2-svp", 0).nelectron == 26
+    (tmp_path / "lih.xyz").write_text("Li 0 0 0\nH 0 0 1.6\n")
+    assert main(["run", str(tmp_path / "lih.xyz"), "--basis", "cc-pvdz"]) == 0

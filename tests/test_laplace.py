@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from tnmpcc.factorizations.laplace import fit_quadrature
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-8, 1e-10])
+@pytest.mark.parametrize(("lower", "upper"), [(1.3, 1.3), (1.36, 49.0), (0.02, 900.0)])
+def test_relative_error(lower, upper, tolerance):
+    points = fit_quadrature(lower, upper, tolerance)
+    x = np.exp(np.random.default_rng(0).uniform(np.log(0.9 * lower), np.log(1.02 * upper), 2000))
+    assert abs(x * (np.exp(-np.outer(x, points.exponents)) @ points.weights) - 1).max() < 1.01 * tolerance
+
+
+def test_twelve_points_suffice_for_water():
+    assert len(fit_quadrature(1.36, 49.0, 1e-8)) <= 12

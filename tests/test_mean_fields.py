@@ -1,0 +1,158 @@
+"""The kinds of mean field that users bring, and molecules that are hard to converge."""
+
+import numpy as np
+import pytest
+from molecules import TIGHT, WATER, df_mp2, mean_field, molecule, solved
+from pyscf import df, dft, gto, mp, qmmm, scf
+
+from tnmpcc import AVAS, MPCC, InputError
+
+
+def periodic():
+    from pyscf import pbc
+    from pyscf.pbc import scf as periodic_scf
+
+    return periodic_scf.RHF(pbc.gto.M(atom="He 0 0 0", a=3 * np.eye(3), basis="sto-3g", verbose=0))
+
+
+def complex_orbitals():
+    mf = scf.RHF(molecule()).run()
+    return mf.set(mo_coeff=mf.mo_coeff * 1j)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: dft.RKS(molecule()), "Kohn-Sham"),
+        (lambda: scf.ROHF(molecule()), "not a restricted closed-shell"),
+        (lambda: scf.UHF(molecule()), "not a restricted closed-shell"),
+        (lambda: scf.GHF(molecule()), "not a restricted closed-shell"),
+        (lambda: scf.RHF(molecule(charge=1, spin=1)), "not a restricted closed-shell"),
+        (lambda: scf.addons.smearing_(scf.RHF(molecule()), sigma=0.1), "smearing"),
+        (periodic, "periodic"),
+        (complex_orbitals, "complex"),
+        (molecule, "needs a PySCF mean field"),
+        (lambda: scf.RHF(molecule()).run(max_cycle=1), "not converged.*allow_unconverged_scf"),
+    ],
+)
+def test_refused(make, message):
+    with pytest.raises(InputError, match=message):
+        MPCC(make()).run()
+
+
+def test_an_unconverged_mean_field_on_request():
+    assert MPCC(scf.RHF(molecule()).run(max_cycle=3), allow_unconverged_scf=True).run().converged
+
+
+def test_the_ri_basis_is_our_own_and_the_mean_field_is_left_unchanged():
+    mf = solved(molecule(basis="cc-pvdz"))
+    before, fitting, orbitals = dict(vars(mf)), dict(vars(mf.with_df)), mf.mo_coeff.copy()
+    assert MPCC(mf, []).run().e_corr == pytest.approx(df_mp2(mf).e_corr, abs=1e-7)
+    assert MPCC(mf, [], auxbasis="cc-pvdz-jkfit").run().e_corr == pytest.approx(mp.MP2(mf).run().e_corr, abs=1e-7)
+    assert all(getattr(mf, name) is value for name, value in before.items())
+    assert all(getattr(mf.with_df, name) is fitting[name] for name in ("_cderi", "auxmol", "_auxbasis"))
+    np.testing.assert_array_equal(mf.mo_coeff, orbitals)
+
+
+def test_never_run_level_shifted_and_on_disk(tmp_path):
+    expected = MPCC(solved(molecule())).run().e_tot
+    shifted = scf.RHF(molecule()).density_fit().run(level_shift=0.5, conv_check=False, conv_tol=1e-12)
+    assert shifted.mo_energy[5] > solved(molecule()).mo_energy[5] + 0.4
+    on_disk = scf.RHF(molecule()).density_fit()
+    on_disk.with_df._cderi_to_save = str(tmp_path / "integrals.h5")
+    for mf in scf.RHF(molecule()).density_fit(), shifted, on_disk:
+        assert MPCC(mf).run().e_tot == pytest.approx(expected, abs=2e-7)
+
+
+@pytest.mark.parametrize(
+    "decorate",
+    [
+        lambda mf: mf,
+        lambda mf: mf.x2c(),
+        lambda mf: qmmm.mm_charge(mf, [(0, 0, 3.0)], [0.8]),
+        lambda mf: mf.PCM(),
+        lambda mf: mf.newton(),
+    ],
+    ids=["exact", "x2c", "charges", "PCM", "second order"],
+)
+def test_the_fock_matrix_and_energy_are_the_mean_fields_own(decorate, capsys):
+    mf = decorate(scf.RHF(molecule(basis="cc-pvdz"))).run(conv_tol=1e-12)
+    fitted = df.DF(mf.mol, "cc-pvdz-ri").ao2mo([mf.mo_coeff[:, :5], mf.mo_coeff[:, 5:]] * 2).reshape(5, 19, 5, 19)
+    gaps = mf.mo_energy[:5, None] - mf.mo_energy[5:]
+    mp2 = np.sum(fitted * (2 * fitted - fitted.transpose(0, 3, 2, 1)) / (gaps[:, :, None, None] + gaps))
+    lines = []
+    log = type("Log", (), {"write": lambda _, text: lines.append(text), "flush": lambda _: None})()
+    assert MPCC(mf, [], verbose=3, stdout=log).run(**TIGHT).e_tot == pytest.approx(mf.e_tot + mp2, abs=1e-7)
+    assert ("solvent frozen" in "".join(lines)) == hasattr(mf, "with_solvent")
+
+
+def test_linear_dependence():
+    shells = [[0, [exponent, 1.0]] for exponent in (3.0, 1.0, 0.3, 0.30001)]
+    mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis={"H": shells}, verbose=0)).run()
+    assert mf.mo_coeff.shape[1] < mf.mol.nao
+    cc = MPCC(mf, auxbasis="cc-pvtz-ri").run()
+    assert cc.converged
+    assert cc.t1.shape == (1, mf.mo_coeff.shape[1] - 1)
+
+
+def test_point_group_symmetry_changes_nothing():
+    plain, symmetric = (solved(molecule("N 0 0 0; N 0 0 1.1", symmetry=flag)) for flag in (False, True))
+    energies = [MPCC(mf, AVAS(atoms=[0])).run().e_tot for mf in (plain, symmetric)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Basis may be available")
+def test_an_element_without_an_ri_basis():
+    mf = solved(molecule("Li 0 0 0; H 0 0 1.6", "aug-cc-pvdz"))
+    with pytest.warns(UserWarning, match="no RI basis for Li"):
+        cc = MPCC(mf, []).run()
+    assert cc.e_corr == pytest.approx(df_mp2(mf).e_corr, abs=1e-7)
+
+
+@pytest.mark.parametrize(("atoms", "basis", "frozen"), [("He 0 0 0", "sto-3g", None), (WATER, "6-31g", 5)])
+def test_nothing_to_correlate(atoms, basis, frozen):
+    cc = MPCC(scf.RHF(molecule(atoms, basis)), frozen=frozen, factors="cp")
+    assert cc.cost_report().to_dict()["downfolding"]["flops"] < 1e5
+    assert (cc.run().e_corr, cc.converged, cc.e_tot) == (0.0, True, cc._scf.e_tot)
+
+
+BENZENE = [
+    (x, (r * np.cos(n * np.pi / 3), r * np.sin(n * np.pi / 3), 0))
+    for x, r in (("C", 1.39), ("H", 2.48))
+    for n in range(6)
+]
+HARD = {
+    **{f"N2 {r}": (f"N 0 0 0; N 0 0 {r}", "cc-pvdz", {}) for r in (0.9, 1.4, 1.7, 1.8)},
+    **{f"F2 {r}": (f"F 0 0 0; F 0 0 {r}", "cc-pvdz", {}) for r in (1.4, 1.8, 2.0, 2.1, 2.5)},
+    "ozone": ("O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667", "cc-pvdz", {}),
+    "hydroxide": ("O 0 0 0; H 0 0 0.96", "aug-cc-pvdz", {"charge": -1}),
+    "benzene": (BENZENE, "6-31g", {}),
+    "HCl with an ECP": ("Cl 0 0 0; H 0 0 1.27", "lanl2dz", {"ecp": {"Cl": "lanl2dz"}}),
+    "zinc water": ([("Zn", (0, 0, -1.9)), *WATER], "def2-svp", {"charge": 2}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:there is no RI basis")
+@pytest.mark.parametrize("name", HARD)
+def test_convergence_at_default_settings(name):
+    atoms, basis, options = HARD[name]
+    cc = MPCC(solved(molecule(atoms, basis, **options))).run()
+    assert cc.converged
+    assert cc.cycles <= 20
+    assert -1 < cc.e_corr < 0
+
+
+@pytest.mark.parametrize("atoms", ["N 0 0 0; N 0 0 4", "H 0 0 0; H 0 0 9"])
+def test_a_broken_bond_converges_or_ends_with_a_reason(atoms, recwarn):
+    cc = MPCC(mean_field(atoms, "6-31g"), allow_unconverged_scf=True).run()
+    assert cc.converged != bool(cc.reason) == any("did not converge" in str(x.message) for x in recwarn)
+    assert cc.e_corr is None or np.isfinite(cc.e_corr)
+    assert np.isfinite(cc.t1).all()
+
+
+def test_a_closed_gap_ends_at_once_with_a_reason():
+    mf = mean_field()
+    swapped = mf.mo_coeff[:, [0, 1, 2, 3, 20, *range(5, 20), 4, 21, 22, 23]]
+    with pytest.warns(UserWarning, match="gap .* has closed"):
+        cc = MPCC(mf, mo_coeff=swapped).run()
+    assert (cc.converged, cc.e_corr, cc.e_tot, cc.t2, cc.cycles) == (False, None, None, None, 0)

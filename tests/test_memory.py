@@ -1,0 +1,58 @@
+"""Calculations under a memory cap."""
+
+import os
+
+import pytest
+from molecules import mean_field
+from pyscf import df, lib
+
+import tnmpcc
+from tnmpcc import MPCC, MemoryLimitError
+from tnmpcc.solvers import MacroSolver, preparation
+
+HELD = 100.0
+
+
+@pytest.fixture(autouse=True)
+def steady_process(monkeypatch, tmp_path):
+    """The process's own size depends on the tests before, so it is pinned. Temporary files get a directory."""
+    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - preparation.RESERVE / 1e6, 0))
+    monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
+
+
+@pytest.mark.parametrize("doubles", ["auto", "laplace"])
+def test_a_capped_run_gives_the_uncapped_energy(doubles):
+    mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
+    system = MPCC(mf, max_memory=HELD + 21, **options).build()
+    assert system.plans.peak_bytes <= 21e6
+    assert system.plans["environment"].streamed
+    for stage in "downfolding", "energy":
+        plan = system.plans[stage]
+        assert max(storage.entries for storage in plan.storage.values()) < 10**2 * 106**2
+    assert MacroSolver(system).solve().e_corr == pytest.approx(MPCC(mf, **options).run().e_corr, abs=1e-9)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
+    mf = mean_field("water-2")
+    with monkeypatch.context() as patch:
+        patch.delattr(df.incore, "cholesky_eri")
+        patch.delattr(df.outcore, "cholesky_eri_b")
+        with pytest.raises(MemoryLimitError, match=r"needs max_memory=\d+ MB.*CP factors for vv would take") as caught:
+            MPCC(mf, max_memory=HELD + 1).run()
+    assert caught.value.needed < HELD + 20
+    assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(-0.419240157, abs=1e-7)
+
+
+def test_temporary_files_go_away_after_an_error(tmp_path):
+    def fail(_):
+        raise RuntimeError("stop")
+
+    with pytest.raises(RuntimeError, match="stop"):
+        MPCC(mean_field(), factors="cp", callback=fail).run()
+    assert not os.listdir(tmp_path)
+
+
+def test_a_fixed_fragment_has_quartic_iterations_at_large_sizes():
+    stages = tnmpcc.cost_report({"O": 500, "V": 1900, "X": 8400, "O_F": 4, "V_F": 2}, max_memory=400_000).to_dict()
+    assert [stages[x]["time_exponent"] for x in ("environment", "downfolding", "energy")] == [4, 4, 5]
+    assert (stages["downfolding"]["doubles"], stages["energy"]["doubles"]) == ("laplace", "denominators")
