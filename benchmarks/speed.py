@@ -44,7 +44,9 @@ def measure(name):
     held = lib.current_memory()[0]
     seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, **case.options).run())
     assert mpcc.converged
-    stages = mpcc.profile().to_dict()
+    stages = mpcc.profile().to_dict().values()
+    # Single precision has twice dgemm's peak, so its flops count half.
+    flops = sum(stage["flops"] - stage["single_precision_flops"] / 2 for stage in stages)
     result = {
         "seconds": seconds,
         "e_corr": mpcc.e_corr,
@@ -53,7 +55,7 @@ def measure(name):
         "fits": mpcc.fits,
         "peak_mb": peak_megabytes(),
         "predicted_mb": held + mpcc.predicted_memory,
-        "executor_gflops": sum(x["flops"] for x in stages.values()) / sum(x["seconds"] for x in stages.values()) / 1e9,
+        "executor_gflops": flops / sum(stage["seconds"] for stage in stages) / 1e9,
         "profile": mpcc.profile().render("text", width=110).splitlines(),
     }
     mpcc.reset()

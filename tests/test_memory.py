@@ -3,12 +3,12 @@
 import os
 
 import pytest
-from molecules import mean_field
+from molecules import TIGHT, mean_field
 from pyscf import df, lib
 
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
-from tnmpcc.solvers import MacroSolver, preparation
+from tnmpcc.solvers import MacroSolver, macro, preparation
 
 HELD = 100.0
 
@@ -30,6 +30,15 @@ def test_a_capped_run_gives_the_uncapped_energy(doubles):
         plan = system.plans[stage]
         assert max(storage.entries for storage in plan.storage.values()) < 10**2 * 106**2
     assert MacroSolver(system).solve().e_corr == pytest.approx(MPCC(mf, **options).run().e_corr, abs=1e-9)
+
+
+def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
+    mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
+    double = MPCC(mf, **options).run()
+    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    mixed = MPCC(mf, **options).run()
+    assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
+    assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):

@@ -1,6 +1,7 @@
 """Each pass of the optimizer, seen in the plans that it makes."""
 
 import dataclasses
+import itertools
 import random
 import subprocess
 import sys
@@ -101,7 +102,7 @@ def test_orders_are_as_good_as_opt_einsums_exact_search(seed, monkeypatch):
 def test_long_networks_are_planned():
     indices = N.indices(" ".join(f"i{n}" for n in range(31)))
     product = v[indices[-1]]
-    for row, column in zip(indices, indices[1:], strict=False):
+    for row, column in itertools.pairwise(indices):
         product = product * A[row, column]
     plan = optimize(define("X", indices[:1], product), sizes={N: 6})
     matrix = np.random.default_rng(0).normal(size=(6, 6)) / 2
@@ -129,6 +130,14 @@ def test_the_predicted_memory_is_what_an_evaluation_takes(cap):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert plan.working_bytes <= peak <= plan.working_bytes + 2.5e6  # two tiles of entrywise temporaries
+
+
+def test_a_rough_evaluation_is_single_precision_in_the_same_memory():
+    equation, arrays = quotient_sum()
+    executor = Executor(optimize(equation, sizes={N: 40, R: 30}, constants=[v], max_bytes=6e6), arrays)
+    (exact,), (rough,) = executor.run(arrays), executor.run(arrays, rough=True)
+    assert 1e-9 < np.linalg.norm(rough - exact) / np.linalg.norm(exact) < 1e-5
+    assert executor.workspace.reserve(0).nbytes == executor.plan.workspace_bytes
 
 
 def test_a_cap_that_cannot_be_met_gives_the_smallest_plan():

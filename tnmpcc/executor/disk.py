@@ -26,6 +26,10 @@ class DiskArray:
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill a contiguous array with the rows from `start` on."""
+        if out.dtype != np.float64:
+            for row in range(len(out)):
+                out[row] = self.rows(range(start + row, start + row + 1))[0]
+            return
         self._file.seek(start * self._row_bytes)
         if self._file.readinto(out.reshape(-1, copy=False).data) != out.nbytes:
             raise OSError(f"rows {start} to {start + len(out)} of a temporary array were never written")

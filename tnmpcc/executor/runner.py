@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -48,6 +48,8 @@ class StepProfile:
 
     seconds: float = 0.0
     flops: int = 0
+    single_precision_flops: int = 0
+    """The part of `flops` that was done in single precision."""
     bytes: int = 0
 
 
@@ -75,25 +77,32 @@ class Executor:
         self._constants = {x: array for x, array in hoisting.values.items() if not hoisting.is_transient(x)}
         self.workspace.user = None
 
-    def start(self) -> Evaluation:
-        """An evaluation to be taken one phase at a time."""
-        return Evaluation(self, self._constants)
+    def start(self, *, rough: bool = False) -> Evaluation:
+        """An evaluation to be taken one phase at a time.
 
-    def run(self, arrays: Arrays | None = None) -> list[np.ndarray]:
+        If `rough`, it runs in single precision, provided that the half of the workspace which this frees can
+        hold the converted inputs. The outputs are in double precision either way.
+        """
+        plan = self.plan
+        single = rough and plan.input_bytes + plan.hoisted_bytes <= plan.workspace_bytes
+        return Evaluation(self, self._constants, np.float32 if single else np.float64)
+
+    def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[np.ndarray]:
         """The outputs of all phases, in the order in which they were asked for."""
-        evaluation = self.start()
+        evaluation = self.start(rough=rough)
         return [output for _ in self.plan.phases for output in evaluation.advance(arrays or {})]
 
 
 class Evaluation:
-    def __init__(self, executor: Executor, constants: Mapping[Tensor, Any]):
+    def __init__(self, executor: Executor, constants: Mapping[Tensor, Any], dtype: type = np.float64):
         self._plan = executor.plan
         self._profile = executor.profile
         self._workspace = executor.workspace
-        self._workspace.reserve(self._plan.workspace_bytes)
+        self._memory: np.ndarray = self._workspace.reserve(self._plan.workspace_bytes).view(dtype)
+        self._unused = self._memory[self._plan.workspace_bytes // ENTRY_BYTES :]
         self._workspace.user = self._token = object()
         self._phases = list(self._plan.phases)
-        self.values = dict(constants)
+        self.values = {tensor: self._converted(tensor, array) for tensor, array in constants.items()}
 
     def advance(self, arrays: Arrays) -> list[np.ndarray]:
         """Run the next phase, given the inputs that it is the first to need, and return its outputs."""
@@ -105,7 +114,7 @@ class Evaluation:
         phase = self._phases.pop(0)
         self.run_phase(phase)
         outputs = [
-            self._operand(output).along(indices_of([request])).copy()
+            self._operand(output).along(indices_of([request])).astype(float, order="C")
             for output, request in zip(phase.outputs, phase.requests, strict=True)
         ]
         if not self._phases:
@@ -119,7 +128,7 @@ class Evaluation:
         for tensor in list(tensors):
             key = self._plan.inputs[tensor]
             if key in arrays:
-                self.values[tensor] = self._checked(tensor, arrays[key])
+                self.values[tensor] = self._converted(tensor, self._checked(tensor, arrays[key]))
             elif tensor in self._plan.constants:
                 raise NetworkError(f"no array was given for the constant {self._describe(tensor)}")
 
@@ -132,6 +141,15 @@ class Evaluation:
         if tuple(array.shape) != shape:
             raise NetworkError(f"the array for {self._describe(tensor)} has shape {array.shape}, not {shape}")
         return array
+
+    def _converted(self, tensor: Tensor, array: Any) -> Any:
+        """The array in this evaluation's precision, with the same layout."""
+        if tensor in self._plan.streamed or array.dtype == self._memory.dtype:
+            return array
+        order = self._plan.storage[tensor].order if tensor in self._plan.storage else tuple(range(array.ndim))
+        copy, self._unused = _shaped(self._unused, array.shape, order), self._unused[array.size :]
+        copy[...] = array
+        return copy
 
     def _describe(self, tensor: Tensor) -> str:
         users = (step for step in self._profile if any(x.tensor is tensor for x in step.operands))
@@ -165,6 +183,7 @@ class Evaluation:
             flops = self._compute(step, operands, out, storage.scratch)
         profile = self._profile[step]
         profile.flops += flops
+        profile.single_precision_flops += flops * (self._memory.dtype == np.float32)
         profile.bytes += out.array.nbytes + sum(operand.array.nbytes for operand in operands)
         profile.seconds += time.perf_counter() - started
 
@@ -176,7 +195,7 @@ class Evaluation:
         left, right = operands
         if step.matmul is None:
             return kernels.multiply(left, right, out)
-        memory = self._workspace.reserve(0)[scratch or 0 :]
+        memory = self._memory[scratch or 0 :]
         return kernels.contract(left, right, out, step.matmul, memory, add=step.accumulates)
 
     def _load(self, step: Load, out: np.ndarray, window: range | None) -> None:
@@ -198,20 +217,16 @@ class Evaluation:
 
     def _allocate(self, tensor: Tensor, window: range | None) -> None:
         storage = self._plan.storage[tensor]
-        spans = self._spans(tensor, window)
-        shape = [len(spans[axis]) for axis in storage.order]
-        if storage.offset is None:
-            array = np.empty(shape)
-        else:
-            array = self._workspace.reserve(0)[storage.offset : storage.offset + prod(shape)].reshape(shape)
-        self.values[tensor] = array.transpose([storage.order.index(axis) for axis in range(len(shape))])
+        shape = [len(span) for span in self._spans(tensor, window)]
+        memory = np.empty(prod(shape)) if storage.offset is None else self._memory[storage.offset :]
+        self.values[tensor] = _shaped(memory, shape, storage.order)
 
     def _array(self, tensor: Tensor) -> Any:
         if tensor not in self.values:
             if not isinstance(tensor, Identity | Ones):
                 raise NetworkError(f"no array was given for {self._describe(tensor).rstrip(',')}")
             size = self._plan.sizes[tensor.spaces[0]]
-            self.values[tensor] = np.eye(size) if isinstance(tensor, Identity) else np.ones(size)
+            self.values[tensor] = (np.eye if isinstance(tensor, Identity) else np.ones)(size, dtype=self._memory.dtype)
         return self.values[tensor]
 
     def _operand(self, access: Access, sliced: Index | None = None, window: range | None = None) -> Operand:
@@ -226,6 +241,12 @@ class Evaluation:
         if len(set(access.indices)) < len(access.indices):
             return _diagonal(array, access.indices)
         return Operand(array, access.indices)
+
+
+def _shaped(memory: np.ndarray, shape: Sequence[int], order: Sequence[int]) -> np.ndarray:
+    """An array at the start of the memory, whose axes lie there in the given order."""
+    stored = memory[: prod(shape)].reshape([shape[axis] for axis in order])
+    return stored.transpose([order.index(axis) for axis in range(len(shape))])
 
 
 def _overlap(first: range, second: range) -> range:

@@ -58,5 +58,5 @@ class ProfileReport(Report):
 
 
 def _totals(steps: list[dict[str, Any]]) -> dict[str, Any]:
-    totals = {key: sum(step[key] for step in steps) for key in ("seconds", "flops", "bytes")}
+    totals = {key: sum(step[key] for step in steps) for key in ("seconds", "flops", "single_precision_flops", "bytes")}
     return {**totals, "gflops_per_second": totals["flops"] / 1e9 / totals["seconds"] if totals["seconds"] else 0.0}

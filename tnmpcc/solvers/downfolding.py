@@ -27,7 +27,8 @@ class Downfolding:
     def __init__(self, system: System):
         self.system = system
 
-    def evaluate(self, environment: Environment) -> FragmentProblem:
-        singles, doubles, *blocks = self.system.executor("downfolding").run(environment.arrays)
+    def evaluate(self, environment: Environment, *, rough: bool = False) -> FragmentProblem:
+        """If `rough`, the result may be good to single precision only."""
+        singles, doubles, *blocks = self.system.executor("downfolding").run(environment.arrays, rough=rough)
         hamiltonian = dict(zip(HAMILTONIAN.values(), blocks, strict=True))
         return FragmentProblem(hamiltonian, singles, doubles, environment.t2_fragment)

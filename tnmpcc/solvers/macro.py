@@ -8,6 +8,7 @@ from math import inf
 import numpy as np
 
 from ..errors import Diverged
+from ..optimizer.prices import FLOPS_PER_SECOND
 from .diis import DIIS, pack, unpack
 from .downfolding import Downfolding
 from .highlevel import HighLevelSolver
@@ -21,6 +22,8 @@ INNER_TOLERANCE = 0.03
 FIRST_STEP = 0.05
 DAMPING = 0.2
 """At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
+ROUGH_STEP, ROUGH_PRICE = 3e-4, 0.5 * FLOPS_PER_SECOND
+"""While the last step was longer than this, a downfolding that is dearer than that runs in single precision."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -83,6 +86,7 @@ class MacroSolver:
     def _iterate(self) -> str | None:
         """Returns the reason for stopping, unless that was convergence."""
         diis = DIIS()
+        is_slow = self.system.has_fragment and self.system.plans["downfolding"].price > ROUGH_PRICE
         norm, share = FIRST_STEP, inf
         if earlier := self.history.macro:
             norm, share = earlier[-1].step_norm, earlier[-1].fragment_energy or 0.0
@@ -90,7 +94,8 @@ class MacroSolver:
         while self.cycles < self.max_cycle:
             cycle = len(self.history.macro) + 1
             environment = self._solve_environment(cycle, INNER_TOLERANCE * min(norm, FIRST_STEP))
-            t1, t2, energy = self._solve_fragment(cycle, environment)
+            rough = is_slow and norm > max(ROUGH_STEP, 30 * self.conv_tol_normt)
+            t1, t2, energy = self._solve_fragment(cycle, environment, rough)
             start = pack(self.t1, environment.t2_fragment)
             step = pack(t1, t2) - start
             norm = checked_norm(step, "coupled")
@@ -100,7 +105,7 @@ class MacroSolver:
             self.cycles += 1
             self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
             settled = abs(share - previous) < self.conv_tol or not self.system.has_fragment
-            if norm < self.conv_tol_normt and settled:
+            if norm < self.conv_tol_normt and settled and not rough:
                 return None
             if norm < shortest:
                 shortest, shortest_cycle = norm, cycle
@@ -111,12 +116,14 @@ class MacroSolver:
     def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
         return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
 
-    def _solve_fragment(self, cycle: int, environment: Environment) -> tuple[np.ndarray, np.ndarray, float | None]:
+    def _solve_fragment(
+        self, cycle: int, environment: Environment, rough: bool
+    ) -> tuple[np.ndarray, np.ndarray, float | None]:
         """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
         t1, t2 = environment.t1 + environment.step, environment.t2_fragment
         if self.system.has_fragment:
             report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
-            problem = self.downfolding.evaluate(environment)
+            problem = self.downfolding.evaluate(environment, rough=rough)
             singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
             t1[self.system.fragment_block] += singles
         return t1, t2, self.history[-1].energy
