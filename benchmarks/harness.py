@@ -8,10 +8,11 @@ import platform
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from pyscf import df
+from pyscf import cc, df, mp
 
 import tnmpcc
 from tnmpcc.chemistry import molecule
@@ -29,24 +30,45 @@ def geometry(name):
     return HERE.parent / "examples" / "geometries" / f"{name}.xyz"
 
 
-def mean_field(name, basis, max_memory=4000):
+def mean_field(name, basis, max_memory=4000, atoms=None):
     """As the command line makes it. The orbitals are kept on disk, so that only the first call runs the SCF."""
-    mol = molecule.build_molecule(tnmpcc.read_xyz(geometry(name)), basis, 0)
+    whole = tnmpcc.read_xyz(geometry(name))
+    atoms = atoms or range(len(whole))
+    mol = molecule.build_molecule([whole[x] for x in atoms], basis, 0)
     mol.max_memory = max_memory
     mf = molecule.mean_field(mol)
-    path = HERE / ".cache" / f"{name}-{basis}.npz"
+    path = HERE / ".cache" / f"{name}-{atoms[0]}-{atoms[-1]}-{basis}.npz"
     if path.exists():
         mf.with_df.build()
         with np.load(path) as saved:
             return mf.set(converged=True, **{key: saved[key][()] for key in saved})
     assert mf.run(conv_tol=1e-10).converged
-    path.parent.mkdir(exist_ok=True)
-    np.savez(path, **{key: getattr(mf, key) for key in ("mo_coeff", "mo_occ", "mo_energy", "e_tot")})
+    with replacing(path) as file:
+        np.savez(file, **{key: getattr(mf, key) for key in ("mo_coeff", "mo_occ", "mo_energy", "e_tot")})
     return mf
+
+
+@contextmanager
+def replacing(path):
+    """A binary file that takes the place of the path only once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.getpid()}.part")
+    with open(partial, "wb") as file:
+        yield file
+    partial.replace(path)
 
 
 def ri(mol):
     return df.DF(mol, auxbasis=df.make_auxbasis(mol, mp2fit=True))
+
+
+def correlation_energy(mf, peer):
+    """From PySCF, in the RI basis that MPCC uses."""
+    if peer == "DF-MP2":
+        return mp.MP2(mf).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0]
+    solver = cc.CCSD(mf).run(with_df=ri(mf.mol))
+    assert solver.converged
+    return solver.e_corr
 
 
 def timed(work, *arguments, **options):
@@ -93,11 +115,15 @@ class Results:
         path = self._directory / f"{key}.json"
         if self._fresh or not path.exists():
             result = {**measure(*arguments), "hardware": hardware()}
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(result, indent=1) + "\n")
+            with replacing(path) as file:
+                file.write(json.dumps(result, indent=1).encode() + b"\n")
         return json.loads(path.read_text())
 
 
+def table(header, rows):
+    lines = header, [":--"] + ["--:"] * (len(header) - 1), *rows
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
 def print_table(header, rows):
-    for row in header, [":--"] + ["--:"] * (len(header) - 1), *rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print(table(header, rows), flush=True)

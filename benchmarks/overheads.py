@@ -17,6 +17,7 @@ from tnmpcc.optimizer.ordering import Orderer
 from tnmpcc.optimizer.problem import Problem
 
 WATER_6 = {"O": 30, "V": 114, "X": 504, "O_F": 24, "V_F": 12}
+WATER_20 = {"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}
 WATER_1000 = {"O": 5_000, "V": 19_000, "X": 84_000, "O_F": 4, "V_F": 2}
 PYSCF_SCRIPT = """
 import sys
@@ -26,8 +27,8 @@ cc.CCSD(mf).run(with_df=df.DF(mf.mol, auxbasis="cc-pvdz-ri"))
 """
 
 
-def planning(sizes, factors):
-    return {"seconds": timed(tnmpcc.cost_report, sizes, factors)[0]}
+def planning(sizes, factors, max_memory=None):
+    return {"seconds": timed(tnmpcc.cost_report, sizes, factors, max_memory=max_memory)[0]}
 
 
 def g_pairs(i, j, a, b):
@@ -40,12 +41,16 @@ def ordering():
     equation, sizes = tnmpcc.factorize(substitute([environment_singles], {t2: doubles[0]})[0], WATER_6, "cp")
     result, terms, *_ = Expander([equation.whole], []).expand(Choices(2)).assignments[-1]
     factors = terms[-1].factors
+    assert len(factors) == 11
     letters = {index: opt_einsum.get_symbol(number) for number, index in enumerate(terms[-1].indices)}
     *inputs, output = ("".join(map(letters.get, access.indices)) for access in (*factors, result))
     shapes = [sizes.shape(factor.spaces) for factor in factors]
     search = opt_einsum.DynamicProgramming(search_outer=True)
-    theirs = timed(opt_einsum.contract_path, f"{','.join(inputs)}->{output}", *shapes, shapes=True, optimize=search)[0]
-    ours = timed(lambda: Orderer(factors, result.indices, [False] * len(factors), Problem(sizes)).order())[0]
+    searches = (
+        lambda: Orderer(factors, result.indices, [False] * len(factors), Problem(sizes)).order(),
+        lambda: opt_einsum.contract_path(f"{','.join(inputs)}->{output}", *shapes, shapes=True, optimize=search),
+    )
+    ours, theirs = (min(timed(x)[0] for _ in range(5)) for x in searches)
     return {"seconds": ours, "peer": "opt_einsum's exact search", "peer_seconds": theirs}
 
 
@@ -65,6 +70,7 @@ def command_line():
 CASES = {
     "plan-water-6-df": (planning, WATER_6, "df"),
     "plan-water-6-cp": (planning, WATER_6, "cp"),
+    "plan-water-20-df-capped": (planning, WATER_20, "df", 5500),
     "plan-water-1000-df": (planning, WATER_1000, "df"),
     "plan-water-1000-cp": (planning, WATER_1000, "cp"),
     "order-eleven-tensors": (ordering,),

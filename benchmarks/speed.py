@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from harness import Results, in_fresh_process, mean_field, peak_megabytes, print_table, ri, timed
-from pyscf import cc, lib, mp
+from harness import Results, correlation_energy, in_fresh_process, mean_field, peak_megabytes, print_table, timed
+from pyscf import lib
 
 import tnmpcc
 
@@ -32,12 +32,6 @@ def dgemm_rate(size=3000):
     return 2e-9 * size**3 / np.median([timed(np.matmul, a, b, out=out)[0] for _ in range(5)])
 
 
-def run_peer(mf, peer):
-    if peer == "DF-CCSD":
-        return cc.CCSD(mf).run(with_df=ri(mf.mol)).e_corr
-    return mp.MP2(mf).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0]
-
-
 def measure(name):
     case = CASES[name]
     mf = mean_field(case.geometry, case.basis, case.max_memory)
@@ -55,13 +49,14 @@ def measure(name):
         "fits": mpcc.fits,
         "peak_mb": peak_megabytes(),
         "predicted_mb": held + mpcc.predicted_memory,
+        "raw_gflops": sum(stage["flops"] for stage in stages) / sum(stage["seconds"] for stage in stages) / 1e9,
         "executor_gflops": flops / sum(stage["seconds"] for stage in stages) / 1e9,
         "profile": mpcc.profile().render("text", width=110).splitlines(),
     }
     mpcc.reset()
     result["dgemm_gflops"] = dgemm_rate()
     if case.peer:
-        result["peer_seconds"], result["peer_e_corr"] = timed(run_peer, mf, case.peer)
+        result["peer_seconds"], result["peer_e_corr"] = timed(correlation_energy, mf, case.peer)
     return result
 
 

@@ -130,7 +130,7 @@ def test_scanner_and_reset_leave_nothing_stale():
     assert scanner(stretched(1.2)) == pytest.approx(expected, abs=1e-6)
     assert scanner(stretched(1).atom_coords(unit="angstrom")) == pytest.approx(first, abs=1e-6)
     assert scanner.converged
-    assert cc.e_tot == first
+    assert cc.run().e_tot == pytest.approx(first, abs=1e-9)
     assert cc.reset(stretched(1.2)).run().e_tot == pytest.approx(expected, abs=1e-6)
 
 

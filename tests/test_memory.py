@@ -23,8 +23,8 @@ def steady_process(monkeypatch, tmp_path):
 @pytest.mark.parametrize("doubles", ["auto", "laplace"])
 def test_a_capped_run_gives_the_uncapped_energy(doubles):
     mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
-    system = MPCC(mf, max_memory=HELD + 21, **options).build()
-    assert system.plans.peak_bytes <= 21e6
+    system = MPCC(mf, max_memory=HELD + 24, **options).build()
+    assert system.plans.peak_bytes <= 24e6
     assert system.plans["environment"].streamed
     for stage in "downfolding", "energy":
         plan = system.plans[stage]

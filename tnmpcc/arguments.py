@@ -36,11 +36,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     run.add_argument("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
     run.add_argument("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
     run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     run.add_argument("--molden", metavar="FILE", help="write the fragment orbitals")
     run.add_argument("--profile", action="store_true", help="print the time of each step to standard error")
 
     cost = _command(commands, "cost", "print what each equation would cost; only the SCF is run")
     cost.add_argument("--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)")
+    cost.add_argument("--workers", type=int, metavar="N", help="add the traffic and memory on this many Dask workers")
     cost.add_argument("--format", choices=FORMATS, help="default: terminal, or text when redirected")
     return parser.parse_args(argv)
 

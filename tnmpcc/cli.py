@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy
@@ -19,6 +20,7 @@ from .chemistry.avas import Reference
 from .chemistry.fragments import AVAS
 from .chemistry.xyz import read_xyz
 from .errors import InputError
+from .executor.cluster import connect
 from .files import check_writable
 from .solvers import MPCC
 from .solvers.checkpoint import open_checkpoint
@@ -28,11 +30,11 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
         try:
-            return _execute(parse_arguments(argv))
+            return _execute(parse_arguments(argv), cleanup)
         except (InputError, OSError) as error:
             _tell(f"error: {error}")
             return BAD_INPUT
@@ -45,12 +47,12 @@ def _tell(text: str) -> None:
     print(f"tnmpcc: {text}", file=sys.stderr)
 
 
-def _execute(arguments: argparse.Namespace) -> int:
+def _execute(arguments: argparse.Namespace, cleanup: ExitStack) -> int:
     atoms = read_xyz(arguments.file, frame=arguments.frame, unit=arguments.unit)
     mol = molecule.build_molecule(atoms, arguments.basis, arguments.charge)
     mol.max_memory = arguments.max_memory or mol.max_memory
     mf = molecule.mean_field(mol)
-    options = _options(arguments, mol)
+    options = _options(arguments, mol, cleanup)
     MPCC(mf, **options)  # refuses bad options before the SCF
     for fragment in options["fragment"]:
         chosen = ", ".join(f"{atom} {mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
@@ -69,7 +71,7 @@ def _execute(arguments: argparse.Namespace) -> int:
     return _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments, scf_seconds)
 
 
-def _options(arguments: argparse.Namespace, mol: Any) -> dict[str, Any]:
+def _options(arguments: argparse.Namespace, mol: Any, cleanup: ExitStack) -> dict[str, Any]:
     fragments = [AVAS(atoms=atoms) for atoms in arguments.fragment or [None]]
     taken: set[int] = set()
     for fragment in fragments:
@@ -84,12 +86,14 @@ def _options(arguments: argparse.Namespace, mol: Any) -> dict[str, Any]:
         given["chkfile"] = checkpoint
     if molden := getattr(arguments, "molden", None):
         check_writable(molden)
+    if scheduler := getattr(arguments, "scheduler", None):
+        given["client"] = cleanup.enter_context(connect(scheduler))
     verbose = 3 + arguments.verbose if arguments.verbose else 0
     return {"fragment": fragments, "verbose": verbose, "progress": not verbose, **given}
 
 
 def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
-    report = cc.cost_report().at(arguments.depth)
+    report = cc.cost_report(workers=arguments.workers).at(arguments.depth)
     format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
     print(report.render(format).rstrip("\n"))
     return CONVERGED

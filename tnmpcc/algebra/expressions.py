@@ -59,6 +59,9 @@ class Tensor:
         """All of this tensor, under default index names."""
         return self.at(fresh_indices(self.spaces))
 
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_accesses": {}}
+
     def __repr__(self) -> str:
         return self.name
 
@@ -143,6 +146,7 @@ class Access(Expression):
         super().__init__([Term(1.0, (self,))])
         self.tensor = tensor
         self.indices = indices
+        self._equivalents: list[Access] | None = None
         self.spaces = tuple([index.space for index in indices])
         if len(indices) != len(tensor.spaces):
             raise NetworkError(f"{self}: {tensor} has {len(tensor.spaces)} axes, not {len(indices)}")
@@ -155,9 +159,11 @@ class Access(Expression):
     def renamed(self, names: Mapping[Index, Index]) -> Access:
         return self.tensor.at(tuple([names.get(index, index) for index in self.indices]))
 
-    def equivalents(self) -> list[Access]:
+    def equivalents(self) -> Sequence[Access]:
         """This access, then the others that the tensor's symmetries make equal to it."""
-        return [self.tensor.at(permute(self.indices, symmetry)) for symmetry in self.tensor.symmetries]
+        if self._equivalents is None:
+            self._equivalents = [self.tensor.at(permute(self.indices, x)) for x in self.tensor.symmetries]
+        return self._equivalents
 
     def within(self, spaces: Sequence[Space]) -> Access | None:
         """An equivalent access that stays inside the block with these spaces, if there is one."""

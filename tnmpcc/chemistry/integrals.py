@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import df, lib
+from pyscf.df.outcore import _guess_shell_ranges
+from scipy.linalg import solve_triangular
 
 from ..errors import InputError
 from ..executor import DiskArray
@@ -57,17 +59,47 @@ class Target(NamedTuple):
 
 def transform(mol: Any, auxmol: Any, targets: Sequence[Target], spare_bytes: float, on_disk: bool) -> None:
     """Fill the targets in one pass. The AO integrals go through a file if asked to, or if they do not fit."""
+    _fill(targets, _ao_blocks(mol, auxmol, spare_bytes, on_disk))
+
+
+def shards(rows: range, mol: Any, auxmol: Any, orbitals: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """Some rows Q of the blocks with these left and right orbitals, computed with no help from anyone else."""
+    metric = auxmol.intor("int2c2e", hermi=1)
+    try:
+        inverse_root = solve_triangular(np.linalg.cholesky(metric), np.eye(len(metric)), lower=True)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(metric)
+        independent = values > df.incore.LINEAR_DEP_THR
+        inverse_root = (vectors[:, independent] / np.sqrt(values[independent])).T
+    inverse_root = inverse_root[rows.start : rows.stop]
+    packed, done = np.empty((len(inverse_root), mol.nao * (mol.nao + 1) // 2)), 0
+    for first, last, pairs in _guess_shell_ranges(mol, max(int(BLOCK_BYTES / 8 / auxmol.nao), 1), "s2ij"):
+        raw = df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=(first, last, 0, mol.nbas, 0, auxmol.nbas))
+        packed[:, done : done + pairs] = inverse_root @ raw.T
+        done += pairs
+    arrays = [np.empty((len(rows), left.shape[1], right.shape[1])) for left, right in orbitals]
+    targets = [Target(left, right, out) for (left, right), out in zip(orbitals, arrays, strict=True)]
+    _fill(targets, _unpacked(packed, max(int(BLOCK_BYTES / (8 * mol.nao**2)), 1)))
+    return arrays
+
+
+def _fill(targets: Sequence[Target], blocks: Iterator[np.ndarray]) -> None:
     start = 0
-    for block in _ao_blocks(mol, auxmol, spare_bytes, on_disk):
+    for block in blocks:
+        count, size, _ = block.shape
         halves: dict[int, np.ndarray] = {}
         for left, right, out in targets:
             if id(left) not in halves:
-                halves[id(left)] = (block.reshape(-1, mol.nao) @ left).reshape(len(block), mol.nao, -1)
+                halves[id(left)] = (block.reshape(-1, size) @ left).reshape(count, size, left.shape[1])
             _write(out, start, halves[id(left)].transpose(0, 2, 1) @ right)
-        start += len(block)
-    # PySCF drops the linearly dependent combinations of auxiliary functions.
+        start += count
+    # Linearly dependent combinations of auxiliary functions were dropped.
     for _, _, out in targets:
-        _write(out, start, np.zeros((auxmol.nao - start, *out.shape[1:])))
+        _write(out, start, np.zeros((out.shape[0] - start, *out.shape[1:])))
+
+
+def _unpacked(packed: np.ndarray, rows: int) -> Iterator[np.ndarray]:
+    return (lib.unpack_tril(packed[start : start + rows]) for start in range(0, len(packed), rows))
 
 
 def _write(out: np.ndarray | DiskArray, start: int, rows: np.ndarray) -> None:
@@ -83,8 +115,7 @@ def _ao_blocks(mol: Any, auxmol: Any, spare_bytes: float, on_disk: bool) -> Iter
     if packed_bytes < 0.6 * spare_bytes and not on_disk:
         buffers = min(spare_bytes - packed_bytes, 0.5 * packed_bytes + 50e6) / 1e6
         packed = df.incore.cholesky_eri(mol, auxmol=auxmol, max_memory=packed_bytes / 1e6 + buffers, verbose=0)
-        for start in range(0, len(packed), rows):
-            yield lib.unpack_tril(packed[start : start + rows])
+        yield from _unpacked(packed, rows)
         return
     with tempfile.TemporaryDirectory(dir=lib.param.TMPDIR) as directory:
         fitting = df.DF(mol)

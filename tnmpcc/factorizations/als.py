@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra import Definition, Space, Tensor, define
+from ..algebra import Definition, Sizes, Space, Tensor, define
 from ..errors import MemoryLimitError
 from ..executor import Executor, Workspace
-from ..optimizer import DoesNotFit, optimize
+from ..executor.cluster import ShardedArray
+from ..executor.remote import RemoteExecutor
+from ..executor.runner import BaseExecutor
+from ..optimizer import DoesNotFit
+from ..optimizer.planner import optimize_best
+from ..optimizer.problem import Problem
 from .pivoting import whitener
 from .protocol import Integrals
 
@@ -64,35 +71,48 @@ class ALS:
         self._damping = DAMPING
 
     @cached_property
-    def _first_pass(self) -> Executor:
+    def _first_pass(self) -> BaseExecutor:
         return self._executor([self._equations.new_aux, self._equations.captured, self._equations.left_target])
 
     @cached_property
-    def _second_pass(self) -> Executor:
+    def _second_pass(self) -> BaseExecutor:
         return self._executor([self._equations.right_target])
 
-    def _executor(self, outputs: list[Definition]) -> Executor:
+    def _executor(self, outputs: list[Definition]) -> BaseExecutor:
         integrals, rank = self._integrals, self._sizes[self._equations.rank]
         khatri_rao = 8 * rank * integrals.shape[1] * integrals.shape[2]
         factors = 8 * rank * sum(integrals.shape)
-        spare = integrals.max_bytes - 3 * 8 * rank**2 - 3 * factors
-        cap = min(np.clip(khatri_rao / 2, *SLICE_BYTES) + 4 * factors, spare)
-        streamed = [] if isinstance(integrals.source, np.ndarray) else [integrals.tensor]
+        source, tensors = integrals.source, frozenset([integrals.tensor])
+        cluster = source.cluster if isinstance(source, ShardedArray) else None
+        problem = Problem(Sizes(self._sizes), constants=tensors, repeats=5, hoist_exponent=-1)
+        if cluster:
+            problem = replace(problem, workers=len(cluster), sharded=tensors)
+        if not isinstance(source, np.ndarray):
+            problem = replace(problem, streamed=tensors)
+        room = cluster.worker_bytes - 8 * prod(integrals.shape) / len(cluster) if cluster else integrals.max_bytes
+        spare = room - 3 * 8 * rank**2 - 3 * factors
         try:
-            plan = optimize(outputs, sizes=self._sizes, repeats=5, max_bytes=cap, streamed=streamed)
+            _, plan = optimize_best(
+                [[outputs]], problem, min(np.clip(khatri_rao / 2, *SLICE_BYTES) + 4 * factors, spare)
+            )
         except DoesNotFit as error:
             plan = error.smallest
             if plan.working_bytes > spare:
                 more = (plan.working_bytes - spare) / 1e6
-                raise MemoryLimitError(f"the CP fit at rank {rank} needs {more:.0f} MB more max_memory") from None
-        return Executor(plan, workspace=self._workspace)
+                raise MemoryLimitError(f"the CP fit at rank {rank} needs {more:.0f} MB more memory") from None
+        constants = {integrals.tensor: source}
+        return (
+            RemoteExecutor(plan, constants, cluster)
+            if cluster
+            else Executor(plan, constants, workspace=self._workspace)
+        )
 
     def start(self, left: np.ndarray, right: np.ndarray) -> State:
         equations, integrals = self._equations, self._integrals
         left = _normalized(left)
         right = left if integrals.symmetric else _normalized(right)
         arrays = {equations.left: left, equations.right: right, equations.whitener: whitener(_gram(left, right))}
-        aux, captured, target = self._first_pass.run({integrals.tensor: integrals.source, **arrays})
+        aux, captured, target = self._first_pass.run(arrays)
         return State(aux, left, right, _relative_error(integrals, float(captured)), target)
 
     def sweep(self, state: State) -> State:
@@ -100,7 +120,7 @@ class ALS:
         left = _solve(state.left_target, state.left, state.aux, state.right)
         if not self._integrals.symmetric:
             equations = self._equations
-            arrays = {self._integrals.tensor: self._integrals.source, equations.aux: state.aux, equations.left: left}
+            arrays = {equations.aux: state.aux, equations.left: left}
             right = _solve(self._second_pass.run(arrays)[0], state.right, state.aux, left)
             return min(state, self.start(left, right), key=lambda x: x.error)
         while self._damping >= SMALLEST_DAMPING:
@@ -113,9 +133,7 @@ class ALS:
     def error_of(self, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
         """The relative error of factors as they are."""
         equations, integrals = self._equations, self._integrals
-        (target,) = self._second_pass.run(
-            {integrals.tensor: integrals.source, equations.aux: aux, equations.left: left}
-        )
+        (target,) = self._second_pass.run({equations.aux: aux, equations.left: left})
         return _relative_error(
             integrals, float(2 * np.vdot(target, right) - np.vdot(_gram(aux, left), right.T @ right))
         )

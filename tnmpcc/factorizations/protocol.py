@@ -12,6 +12,7 @@ import numpy as np
 
 from ..algebra import Expression, Index, Space, Tensor
 from ..executor import DiskArray
+from ..executor.cluster import ShardedArray
 from ..networks import J_oo, J_ov, J_vv
 
 TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
@@ -52,7 +53,7 @@ class Block:
 class Integrals(Block):
     """A block with its numbers, in the working orbitals."""
 
-    source: np.ndarray | DiskArray
+    source: np.ndarray | DiskArray | ShardedArray
     orbitals: tuple[np.ndarray, ...]
     """The coefficients of the orbitals p and q."""
     rotations: tuple[np.ndarray, ...]
@@ -66,6 +67,8 @@ class Integrals(Block):
 
     @cached_property
     def squared_norm(self) -> float:
+        if isinstance(self.source, ShardedArray):
+            return self.source.squared_norm()
         return float(sum(np.vdot(part, part) for _, part in self.slices()))
 
     def slices(self, entries: int = 1 << 20) -> Iterator[tuple[slice, np.ndarray]]:

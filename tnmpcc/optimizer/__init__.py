@@ -2,6 +2,5 @@
 
 from .plan import Plan
 from .planner import DoesNotFit, optimize
-from .polynomials import Polynomial
 
-__all__ = ["DoesNotFit", "Plan", "Polynomial", "optimize"]
+__all__ = ["DoesNotFit", "Plan", "optimize"]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
-from types import MappingProxyType
 
 from ..algebra import Tensor
 from ..algebra.expressions import Identity, Ones
@@ -58,22 +57,24 @@ def assemble(schedule: Schedule, search: Search, room: float) -> Plan:
             entries=looped.entries(tensor),
             offset=allocation.offsets.get(tensor),
             sliced_axis=looped.axis.get(tensor),
-            scratch=allocation.scratch_offsets.get(tensor),
+            scratch_offset=allocation.scratch[tensor].offset,
+            scratch_entries=allocation.scratch[tensor].entries,
         )
         for tensor in schedule.steps
     }
     inputs = {x: search.input_blocks.get(x, x) for x in graph.inputs if not isinstance(x, Identity | Ones)}
     return Plan(
         sizes=problem.sizes,
-        inputs=MappingProxyType(inputs),
+        inputs=inputs,
         constants=problem.constants.intersection(inputs),
         streamed=problem.streamed.intersection(inputs),
+        sharded=problem.sharded.intersection(inputs),
         hoisted=Phase(loops(HOISTED)),
         phases=tuple(
             Phase(loops(phase), tuple(outputs), tuple(search.phases[phase]))
             for phase, outputs in enumerate(graph.outputs)
         ),
-        storage=MappingProxyType(storage),
+        storage=storage,
         workspace_bytes=ENTRY_BYTES * allocation.entries,
         price=looped.price(problem.repeats),
     )

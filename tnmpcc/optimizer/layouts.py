@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..algebra import Access, Tensor
 from ..algebra.expressions import Permutation, indices_of, permute
 from .loops import along
-from .lowering import View, lower
+from .lowering import View, ideal_price, lower
 from .prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, STRIDED
 from .scheduling import Schedule
 from .steps import Load, Product, Step
@@ -24,6 +25,7 @@ class Layouts:
         self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
         self._arranged: dict[tuple, tuple[float, Step]] = {}
+        self._ideals: dict[Tensor, float] = {}
         steps = looped.graph.steps
         for tensor, step in steps.items():
             self.order[tensor] = self._natural(step)
@@ -65,14 +67,31 @@ class Layouts:
     def _improve(self, tensor: Tensor) -> None:
         users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
 
-        def price(order: Permutation) -> float:
+        best, least = self.order[tensor], {user: self._arrange(user)[0] for user in users}
+        for order in itertools.permutations(sorted(best)):
             self.order[tensor] = order
-            return sum(self._arrange(user)[0] for user in users)
+            # With a lower bound for the steps not yet priced, most orders are ruled out by the first one.
+            prices = {user: min(self._ideal(user), least[user]) for user in users}
+            for user in users:
+                prices[user] = self._arrange(user)[0]
+                if sum(prices.values()) >= sum(least.values()):
+                    break
+            else:
+                best, least = order, prices
+        self.order[tensor] = best
 
-        current = self.order[tensor]
-        self.order[tensor] = min([current, *itertools.permutations(sorted(current))], key=price)
+    def _ideal(self, tensor: Tensor) -> float:
+        if tensor not in self._ideals:
+            step, extents = self._looped.graph.steps[tensor], self._looped.extents(tensor)
+            if isinstance(step, Product) and step.summed:
+                self._ideals[tensor] = extents.passes * ideal_price(step, extents)
+            else:
+                self._ideals[tensor] = (
+                    extents.passes * IN_ORDER * sum(extents.volume(indices_of([x])) for x in step.operands)
+                )
+        return self._ideals[tensor]
 
-    def _variants(self, access: Access, step: Step) -> list[Access]:
+    def _variants(self, access: Access, step: Step) -> Sequence[Access]:
         """The equivalent accesses that a step may read instead."""
         loop = self._looped.loop
         if access.tensor in loop and loop[access.tensor] is loop.get(step.result.tensor):

@@ -8,6 +8,7 @@ from math import inf, prod
 from typing import NamedTuple
 
 from ..algebra import Index
+from ..algebra.expressions import indices_of
 from .prices import IN_ORDER, IN_RUNS, STRIDED, TRAFFIC, Extents, matmul_price
 from .steps import Matmul, Product
 
@@ -43,7 +44,7 @@ def lower(
     only_right = tuple(index for index in right.order if index not in left.order)
     volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
     mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
-    ideal = extents.volume(step.indices) * (1 if mirrored else 2) + TRAFFIC * sum(volumes) * (0.5 if mirrored else 1)
+    ideal = ideal_price(step, extents)
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
         copy_left, copy_right, copy_result = copies
@@ -77,6 +78,12 @@ def lower(
             best = (price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk))
     assert best is not None  # copying all three always works
     return best
+
+
+def ideal_price(step: Product, extents: Extents) -> float:
+    """A lower bound: one matrix multiplication and no copy."""
+    moved = sum(extents.volume(indices_of([access])) for access in (step.result, *step.operands))
+    return (2 * extents.volume(step.indices) + TRAFFIC * moved) * (0.5 if step.is_gram else 1)
 
 
 def _runs(indices: Group, views: Iterable[View | None]) -> list[Group]:

@@ -30,11 +30,10 @@ class Allocation:
         self.steps = dict(layouts.steps)
         looped = schedule.looped
         buffers: dict[Tensor, _Buffer] = {}
-        scratch: dict[Tensor, _Buffer] = {}
+        self.scratch: dict[Tensor, _Buffer] = {}
         for tensor, position in schedule.position.items():
             step = self.steps[tensor]
-            if entries := self._copied_entries(step):
-                scratch[tensor] = _Buffer(entries, position, position)
+            self.scratch[tensor] = _Buffer(self._copied_entries(step), position, position)
             if tensor not in schedule.lifetimes:
                 continue
             if isinstance(step, Sum) and (reordered := self._in_place(step)):
@@ -43,9 +42,10 @@ class Allocation:
                 buffers[tensor].last = schedule.lifetimes[tensor][1]
             else:
                 buffers[tensor] = _Buffer(looped.entries(tensor), *schedule.lifetimes[tensor])
-        self.entries = _place(list({id(x): x for x in (*buffers.values(), *scratch.values())}.values()))
+        self.entries = _place(
+            list({id(x): x for x in (*buffers.values(), *self.scratch.values()) if x.entries}.values())
+        )
         self.offsets = {tensor: buffer.offset for tensor, buffer in buffers.items()}
-        self.scratch_offsets = {tensor: buffer.offset for tensor, buffer in scratch.items()}
 
     def _copied_entries(self, step: Step) -> int:
         if not isinstance(step, Product) or step.matmul is None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from types import MappingProxyType
 
 from ..algebra import Access, Sizes, Tensor
 from ..algebra.expressions import Permutation
@@ -22,11 +23,12 @@ class Loop:
     span: range | None = None
     block: int = 0
 
-    @property
-    def windows(self) -> list[range | None]:
-        if self.span is None:
-            return [None]
-        return [self.span[start : start + self.block] for start in range(0, len(self.span), self.block)]
+    def windows(self, part: range | None = None) -> list[range | None]:
+        """The slices of the span, or of a part of it."""
+        span = self.span if part is None else part
+        return (
+            [None] if span is None else [span[start : start + self.block] for start in range(0, len(span), self.block)]
+        )
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,9 @@ class Storage:
     offset: int | None
     """In the workspace. A hoisted tensor that is kept has an array of its own instead."""
     sliced_axis: int | None
-    scratch: int | None
+    scratch_offset: int
     """Where in the workspace the step that computes this tensor makes its copies."""
+    scratch_entries: int
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,26 @@ class Plan:
     """For each input, the key of its array: the tensor itself, or the block that was declared for it."""
     constants: frozenset[Tensor]
     streamed: frozenset[Tensor]
+    sharded: frozenset[Tensor]
+    """The inputs that are divided among workers, along their first axis."""
     hoisted: Phase
     phases: tuple[Phase, ...]
     storage: Mapping[Tensor, Storage]
     workspace_bytes: int
     price: float
     """The modelled time of one evaluation, in flops of a large matrix multiplication."""
+
+    def __post_init__(self) -> None:
+        for name in "inputs", "storage":
+            object.__setattr__(self, name, MappingProxyType(getattr(self, name)))
+
+    def __reduce__(self) -> tuple:
+        values = (getattr(self, field.name) for field in fields(self))
+        return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
+
+    def order(self, tensor: Tensor) -> Permutation:
+        """A tensor's axes, from the largest stride to the smallest."""
+        return self.storage[tensor].order if tensor in self.storage else tuple(range(len(tensor.spaces)))
 
     @property
     def steps(self) -> list[Step]:
@@ -121,7 +138,7 @@ class Plan:
             lines.append(f"{title}:")
             for loop in phase.loops:
                 if loop.span is not None:
-                    lines.append(f"  for each of {len(loop.windows)} slices:")
+                    lines.append(f"  for each of {len(loop.windows())} slices:")
                 for step in loop.steps:
                     flops = flop_polynomial([step])
                     text = f"    {step}  (over {step.sliced})" if step.sliced else f"  {step}"

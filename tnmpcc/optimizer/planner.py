@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
 
@@ -13,8 +15,10 @@ from .assembly import assemble, named
 from .loops import unsliced
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
+from .scheduling import Schedule
 from .search import Candidate, Search
 from .slicing import slice_to_fit
+from .spreading import spread
 
 Output = Definition | Access
 Phases = Sequence[Output | Sequence[Output]]
@@ -26,11 +30,11 @@ PROMISING = 2
 class DoesNotFit(MemoryError):
     """No plan was found within the cap. `smallest` is the one that came closest."""
 
-    def __init__(self, smallest: Plan, max_bytes: float):
+    def __init__(self, formulation: int, smallest: Plan, max_bytes: float):
         super().__init__(
             f"the smallest plan found needs {smallest.working_bytes} bytes, but the cap is {max_bytes:.0f}"
         )
-        self.smallest = smallest
+        self.formulation, self.smallest = formulation, smallest
 
 
 def optimize(
@@ -71,6 +75,19 @@ def optimize(
     return optimize_best([phases], problem, max_bytes)[1]
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The search makes many small objects that all stay alive, and looking through them would be wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 
@@ -95,7 +112,7 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
             return min(fitting, key=lambda entry: entry[1].price)
     if fitting:
         return fitting[0]
-    raise DoesNotFit(min((plan for _, plan in plans), key=lambda plan: plan.working_bytes), max_bytes)
+    raise DoesNotFit(*min(plans, key=lambda entry: entry[1].working_bytes), max_bytes)
 
 
 def _outputs(phases: Phases) -> list[list[Access]]:
@@ -107,7 +124,7 @@ def _outputs(phases: Phases) -> list[list[Access]]:
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     """The problem, then versions of it that trade more and more time for memory."""
-    large = max_bytes / ENTRY_BYTES / 2.5
+    large = max(max_bytes, 0) / ENTRY_BYTES / 2.5
     yield replace(problem, large=large)
     yield replace(problem, large=large / 4)
     yield replace(problem, large=large / 16, hoist_exponent=-1)
@@ -125,6 +142,8 @@ def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     budget = 0.9 * room
     for _ in range(3):
         schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem.repeats)
+        if problem.workers:
+            schedule = Schedule(spread(schedule.looped, problem))
         plans.append(assemble(schedule, search, 0.97 * room))
         if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
             break

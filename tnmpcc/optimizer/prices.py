@@ -21,6 +21,8 @@ CROWDING = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK = 200.0
 """Reading one entry from a file."""
+NETWORK, LATENCY = 800.0, 1e8
+"""Sending one entry to another process, and sending anything at all."""
 STEP = 1e6
 """The interpreter's share of one step."""
 OUTGROWING = 30 * STEP

@@ -22,6 +22,9 @@ class Problem:
     repeats: int = 1
     blocks: tuple[Access, ...] = ()
     streamed: frozenset[Tensor] = frozenset()
+    workers: int = 0
+    """Of a cluster; none for a plan that runs in this process."""
+    sharded: frozenset[Tensor] = frozenset()
     never_hoist: tuple[tuple[Space, ...], ...] = ()
     large: float = inf
     """An intermediate with more entries than this will have to be sliced, or will crowd out others."""

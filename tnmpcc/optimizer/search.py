@@ -71,8 +71,11 @@ class Search:
         outputs = [output for phase in phases for output in phase]
         self._expander = Expander(outputs, problem.blocks)
         self.input_blocks = self._expander.input_blocks
-        blocks = {tensor for tensor, block in self.input_blocks.items() if block.tensor in problem.constants}
-        self.problem = replace(problem, constants=problem.constants | blocks)
+
+        def with_blocks(inputs: frozenset[Tensor]) -> frozenset[Tensor]:
+            return inputs.union(tensor for tensor, block in self.input_blocks.items() if block.tensor in inputs)
+
+        self.problem = replace(problem, constants=with_blocks(problem.constants), sharded=with_blocks(problem.sharded))
         self._builder = Builder(self.problem)
         tensors = dependencies(output.tensor for output in outputs)
         self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)

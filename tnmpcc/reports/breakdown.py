@@ -8,8 +8,9 @@ from typing import Any
 from ..algebra import Definition, Sizes, Tensor
 from ..algebra.definitions import dependencies
 from ..algebra.spaces import exponent
-from ..optimizer import Plan, Polynomial
+from ..optimizer import Plan
 from ..optimizer.plan import ENTRY_BYTES, flop_polynomial
+from ..optimizer.polynomials import Polynomial
 from ..optimizer.prices import FLOPS_PER_SECOND
 from ..optimizer.steps import Step
 
@@ -25,7 +26,9 @@ def plan_record(plan: Plan) -> Record:
     for step in steps:
         for operand in step.operands:
             users.setdefault(operand.tensor, set()).add((step.equation, step.term))
-    slices = {step: len(loop.windows) for x in (plan.hoisted, *plan.phases) for loop in x.loops for step in loop.steps}
+    slices = {
+        step: len(loop.windows()) for x in (plan.hoisted, *plan.phases) for loop in x.loops for step in loop.steps
+    }
     hoisted = set(plan.hoisted.steps)
 
     def step_record(step: Step) -> Record:

@@ -62,7 +62,7 @@ class CostReport(Report):
 
     def _summary(self) -> list[Block]:
         totals = {name: x["flops"] * x["evaluations"] + x["hoisted_flops"] for name, x in self._stages.items()}
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 name,
                 scaled(stage["flops"]),
@@ -75,6 +75,11 @@ class CostReport(Report):
             for name, stage in self._stages.items()
         ]
         blocks: list[Block] = [Table(("stage", "flops", "runs", "share", "time", "memory", "growth"), rows)]
+        if remote := {name: stage for name, stage in self._stages.items() if "workers" in stage}:
+            keys = "worker_bytes", "bytes_moved", "bytes_moved_once"
+            rows = [(name, *(scaled(stage[key], "B") for key in keys)) for name, stage in remote.items()]
+            workers = next(iter(remote.values()))["workers"]
+            blocks.append(Table((f"on {workers} workers", "memory of each", "moved in a run", "moved once"), rows))
         name = max(totals, key=lambda name: totals[name])
         if step := self._stages[name]["bottleneck"]:
             where = f"the term {step['term']} of {step['equation']}" if step["term"] else step["equation"]

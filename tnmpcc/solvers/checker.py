@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algebra import Definition, Sizes, Tensor, define
 from ..algebra.definitions import dependencies
-from ..executor import DiskArray, Executor
+from ..executor import Executor
 from ..factorizations.protocol import TENSORS
 from ..factorizations.rewriting import apply_forms, factorized_blocks
 from ..networks import t1, t2
@@ -20,7 +20,7 @@ from .system import System
 def check_forms(system: System) -> CheckReport:
     job = system.plans.job
     sizes = Sizes(job.sizes)
-    exact: dict[Any, Any] = {key: x.rows() if isinstance(x, DiskArray) else x for key, x in system.arrays.items()}
+    exact: dict[Any, Any] = {key: x if isinstance(x, np.ndarray) else x.rows() for key, x in system.arrays.items()}
     random = np.random.default_rng(0)
     doubles = random.normal(0, 0.05, sizes.shape(t2.spaces))
     exact |= {t1: random.normal(0, 0.05, sizes.shape(t1.spaces)), t2: doubles + doubles.transpose(1, 0, 3, 2)}

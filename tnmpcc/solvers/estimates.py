@@ -32,11 +32,13 @@ def cost_report(
     doubles: str = "auto",
     equations: Any = None,
     max_memory: float | None = None,
+    workers: int | None = None,
 ) -> CostReport:
     """The cost report for sizes such as `{"O": 50, "V": 190, "X": 840, "O_F": 4, "V_F": 2}`. `max_memory` is in MB."""
     check_values({"max_memory": max_memory} if max_memory is not None else {})
     job = _job(sizes, factors, objective, doubles, equations)
-    return plan_job(job, inf if max_memory is None else max_memory * 1e6).report()
+    max_bytes = inf if max_memory is None else max_memory * 1e6
+    return plan_job(job if workers is None else job.on_workers(workers, max_bytes), max_bytes).report()
 
 
 def compare_factors(

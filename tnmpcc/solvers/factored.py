@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra import Tensor, define
 from ..errors import InputError
-from ..executor import DiskArray, Executor
+from ..executor import Executor
 from ..factorizations.doubles import E_o, E_v, multipliers
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, Jt_vo, doubles_source
@@ -68,4 +68,4 @@ class DoublesFactors:
 
     def _read(self, span: range) -> np.ndarray:
         source = self._arrays[J_vv]
-        return source.rows(span) if isinstance(source, DiskArray) else source[span.start : span.stop]
+        return source[span.start : span.stop] if isinstance(source, np.ndarray) else source.rows(span)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
+from math import inf, prod
+from numbers import Integral
 from typing import Any
 
 from ..algebra import Space, Tensor
+from ..errors import InputError
 from ..factorizations import Block, Factorization, Form
 from ..factorizations.rewriting import factor_tensors
 from ..networks import J_oo, J_ov, f_oo, f_ov, f_vv
@@ -27,6 +29,8 @@ class Job:
     forms: Mapping[str, Form]
     stages: Stages
     objective: Objective
+    workers: int = 0
+    worker_bytes: float = inf
 
     @classmethod
     def of(
@@ -54,6 +58,11 @@ class Job:
 
     def resized(self, sizes: Mapping[Space, int]) -> Job:
         return replace(self, sizes={**self.sizes, **sizes})
+
+    def on_workers(self, workers: int, worker_bytes: float = inf) -> Job:
+        if not isinstance(workers, Integral) or workers < 1:
+            raise InputError(f"workers must be a positive whole number, not {workers!r}")
+        return replace(self, workers=int(workers), worker_bytes=worker_bytes)
 
     def bytes(self, *spaces: Space) -> int:
         return ENTRY_BYTES * prod(self.sizes[space] for space in spaces)

@@ -18,6 +18,7 @@ from ..factorizations.selection import select_factorizations
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from .checker import check_forms
 from .checkpoint import Checkpoint, open_checkpoint
+from .construction import Construction
 from .estimates import compare_jobs
 from .factored import DoublesFactors
 from .history import MACRO, History, Iteration
@@ -133,10 +134,14 @@ class MPCC(Options, Results, lib.StreamObject):
             return self
         return lib.set_class(Scanner(self), (Scanner, type(self)), type(self).__name__ + Scanner.__name_mixin__)
 
-    def cost_report(self) -> CostReport:
-        """What each stage and equation would cost. No two-electron integral is computed for it."""
+    def cost_report(self, *, workers: int | None = None) -> CostReport:
+        """What each stage and equation would cost. No two-electron integral is computed for it.
+
+        With `workers` or a `client`, it also gives the bytes moved and the memory of a worker.
+        """
         preparation = self._prepare(Journal(self))
-        return preparation.plan(preparation.job(preparation.expected_points())).report()
+        job = preparation.job(preparation.expected_points())
+        return preparation.plan(job if workers is None else job.on_workers(workers)).report()
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
         """The costs under several values of `factors`, by name, side by side and without a memory cap."""
@@ -147,7 +152,7 @@ class MPCC(Options, Results, lib.StreamObject):
     def check_factors(self) -> CheckReport:
         """Fit `factors`, and test them against their dense reconstruction in every equation. For small molecules."""
         preparation = self._prepare(journal := Journal(self))
-        return check_forms(preparation.build(journal.status, keep_exact=True))
+        return check_forms(Construction(preparation, journal.status).system(keep_exact=True))
 
     def write_molden(self, path: str | os.PathLike) -> None:
         """Write the fragment orbitals, before or after a run."""
@@ -159,7 +164,7 @@ class MPCC(Options, Results, lib.StreamObject):
         """Plan the calculation and compute its integrals, for use with the solvers on their own."""
         journal = Journal(self)
         with journal.progress():
-            return self._prepare(journal).build(journal.status)
+            return Construction(self._prepare(journal), journal.status).system()
 
     def kernel(self) -> tuple[float | None, np.ndarray | None, None]:
         """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read."""
@@ -172,7 +177,7 @@ class MPCC(Options, Results, lib.StreamObject):
         self._forget_results()
         journal.settings(preparation)
         self.sizes = {space.symbol: size for space, size in preparation.sizes.items()}
-        self.fragment_sizes, self.timings = preparation.partition.fragment_sizes, preparation.timings
+        self.fragment_sizes = preparation.partition.fragment_sizes
         self.e_hf = preparation.fock_and_energy[1]
         if preparation.is_empty:
             occ, vir = self.sizes["O"], self.sizes["V"]
@@ -194,9 +199,11 @@ class MPCC(Options, Results, lib.StreamObject):
     def _build(self, preparation: Preparation, checkpoint: Checkpoint | None, journal: Journal) -> System:
         if checkpoint:
             preparation.factorizations.update(checkpoint.reusable_factors)
-        system = preparation.build(journal.status, after_fit=checkpoint.save_fit if checkpoint else None)
-        self.fits = {name: dict(fit.summary) for name, fit in preparation.fits.items() if fit.summary}
-        self.fitted_factors = {name: fit.reusable for name, fit in preparation.fits.items() if fit.reusable}
+        construction = Construction(preparation, journal.status)
+        system = construction.system(checkpoint.save_fit if checkpoint else None)
+        self.timings = construction.timings
+        self.fits = {name: dict(fit.summary) for name, fit in construction.fits.items() if fit.summary}
+        self.fitted_factors = {name: fit.reusable for name, fit in construction.fits.items() if fit.reusable}
         self.predicted_memory = system.plans.peak_bytes / 1e6
         journal.fits(self.fits)
         journal.log.info("the iterations will add %.0f MB to the process", self.predicted_memory)

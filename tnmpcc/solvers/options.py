@@ -40,6 +40,7 @@ _CHECKS: dict[str, Check] = {
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
     "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
+    "client": (lambda value: value is None or hasattr(value, "nthreads"), "a dask.distributed.Client"),
     "callback": (lambda value: value is None or callable(value), "a function"),
 }
 
@@ -61,6 +62,7 @@ class Options:
     level_shift: float = 0.0
     track_energy: bool = False
     allow_unconverged_scf: bool = False
+    client: Any = None
     chkfile: Any = None
     callback: Callable[[dict], Any] | None = None
     progress: bool | None = None

@@ -6,9 +6,10 @@ from math import inf
 
 from ..algebra import Access, Sizes, Tensor
 from ..errors import MemoryLimitError
-from ..networks import J_vv
+from ..networks import J_oo, J_ov, J_vv
 from ..networks.fragment import HAMILTONIAN
 from ..optimizer import DoesNotFit, Plan
+from ..optimizer.distribution import Distribution
 from ..optimizer.planner import optimize_best
 from ..optimizer.problem import Problem
 from ..reports import CostReport
@@ -25,6 +26,9 @@ EVALUATIONS = {
 }
 """The plans of a calculation, smallest first, and how often the optimizer should expect each to run."""
 REPORTED = "environment", "downfolding", "fragment", "energy"
+WHOLE_MOLECULE = "environment", "downfolding", "energy"
+"""The stages that read the integrals, and so run on the workers if there are any."""
+SHARDED = J_oo, J_ov, J_vv
 
 
 class NotEnoughMemory(MemoryLimitError):
@@ -40,6 +44,7 @@ def plan_stage(
     job: Job, stage: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
 ) -> tuple[str, Plan]:
     """The form of the doubles that suits a stage best, and its plan."""
+    workers = job.workers if stage in WHOLE_MOLECULE else 0
     problem = Problem(
         sizes=Sizes(job.sizes),
         objective=job.objective,
@@ -47,6 +52,8 @@ def plan_stage(
         repeats=EVALUATIONS.get(stage, 1),
         blocks=(FRAGMENT_ROWS,) if stage == "downfolding" else (),
         streamed=streamed,
+        workers=workers,
+        sharded=frozenset(SHARDED if workers else ()),
         never_hoist=tuple(tensor.spaces for tensor in job.stages.factorized),
         hoist_exponent=3 if stage == "environment" else inf,  # it is meant to need no more than the integrals do
     )
@@ -63,16 +70,22 @@ class JobPlans:
         self.plans: dict[str, Plan] = {}
         self.doubles: dict[str, str] = {}
         """The form of the doubles in each stage."""
-        self.resident: list[Tensor | Access] = [*(x for x in job.constants if x not in streamed), FRAGMENT_ROWS]
-        """The constant arrays that stay in memory."""
+        elsewhere = {*SHARDED, FRAGMENT_ROWS} if job.workers else streamed
+        arrays: list[Tensor | Access] = [*job.constants, FRAGMENT_ROWS]
+        self.resident = [array for array in arrays if array not in elsewhere]
+        """The constant arrays that stay in this process's memory."""
         self.resident_bytes = job.solver_bytes + sum(job.bytes(*array.spaces) for array in self.resident)
         if self.resident_bytes + job.setup_bytes > max_bytes:
             raise NotEnoughMemory(self.resident_bytes + job.setup_bytes)
+        self._local = [stage for stage in EVALUATIONS if not (job.workers and stage in WHOLE_MOLECULE)]
         # A stage's hoisted tensors can crowd out one that was planned before it; that one is planned again.
-        for stage in [*EVALUATIONS, *EVALUATIONS]:
+        for stage in 2 * self._local:
             room = max_bytes - self._held_bytes(apart_from=stage)
             if stage not in self.plans or self.plans[stage].working_bytes > room:
-                self._plan(stage, room)
+                # Memory that the multipliers take is lost to all other stages.
+                self._plan(stage, room / 4 if stage == "multipliers" else room)
+                if self.plans[stage].working_bytes > room:
+                    raise NotEnoughMemory(max_bytes - room + self.plans[stage].working_bytes)
         if self.peak_bytes > max_bytes:
             raise NotEnoughMemory(self.peak_bytes)
 
@@ -86,39 +99,86 @@ class JobPlans:
     @property
     def peak_bytes(self) -> int:
         """The most memory that the iterations are predicted to add to the process."""
-        shared = (x.workspace_bytes + x.output_bytes for stage, x in self.plans.items() if stage != "multipliers")
-        return self._held_bytes() + max(shared)
+        shared = (self.plans[stage] for stage in self._local if stage != "multipliers")
+        return self._held_bytes() + max(plan.workspace_bytes + plan.output_bytes for plan in shared)
 
     def report(self) -> CostReport:
-        details: dict[str, dict] = {stage: {"evaluations": EVALUATIONS[stage]} for stage in REPORTED}
-        for stage in ("environment", "downfolding", "energy"):
-            details[stage]["doubles"] = self.doubles[stage]
-        details["environment"]["multiplier_flops"] = self.plans["multipliers"].flops
-        return CostReport({stage: self.plans[stage] for stage in REPORTED}, details, self.peak_bytes)
+        return CostReport(
+            {x: self.plans[x] for x in REPORTED}, {x: self._details(x) for x in REPORTED}, self.peak_bytes
+        )
 
     def plan_doubles(self) -> Plan:
         """For t2 itself, which takes the memory that it needs."""
         return plan_stage(self.job, "doubles", streamed=self.streamed)[1]
 
+    def _details(self, stage: str) -> dict:
+        details: dict = {"evaluations": EVALUATIONS[stage]}
+        if stage in WHOLE_MOLECULE:
+            details["doubles"] = self.doubles[stage]
+        if stage == "environment":
+            details["multiplier_flops"] = self.plans["multipliers"].flops
+        return details
+
     def _held_bytes(self, apart_from: str = "") -> int:
         # The multipliers are solved for between two phases of the environment, so outside its workspace.
-        others = {stage: plan for stage, plan in self.plans.items() if stage != apart_from}
+        others = {stage: self.plans[stage] for stage in self._local if stage in self.plans and stage != apart_from}
         held = (plan.working_bytes if stage == "multipliers" else plan.hoisted_bytes for stage, plan in others.items())
         return self.resident_bytes + sum(held)
 
-    def _plan(self, stage: str, room: float) -> None:
-        # Memory that the multipliers take is lost to all other stages.
-        cap = room / 4 if stage == "multipliers" else room
+    def _plan(self, stage: str, cap: float) -> None:
+        """The best plan under the cap, or else the smallest."""
         try:
             self.doubles[stage], self.plans[stage] = plan_stage(self.job, stage, cap, self.streamed)
         except DoesNotFit as error:
-            if error.smallest.working_bytes > room:
-                raise NotEnoughMemory(self.max_bytes - room + error.smallest.working_bytes) from None
-            self.plans[stage] = error.smallest
+            self.doubles[stage], self.plans[stage] = (
+                list(getattr(self.job.stages, stage)())[error.formulation],
+                error.smallest,
+            )
+
+
+class ClusterPlans(JobPlans):
+    """The stages of the whole molecule are planned for the workers, and within the memory of each."""
+
+    def __init__(self, job: Job, max_bytes: float):
+        super().__init__(job, max_bytes, frozenset([J_vv]))
+        self._shard_bytes = sum(job.bytes(*array.spaces) for array in (*SHARDED, FRAGMENT_ROWS)) // job.workers
+        self._distributions: dict[str, Distribution] = {}
+        # What is much larger than J_ov must stay inside fused loops, or it would travel between workers.
+        travels_well = max(10 * job.bytes(*J_ov.spaces), 200e6)
+        for stage in WHOLE_MOLECULE:
+            self._plan(stage, min(job.worker_bytes - self._lasting_bytes(stage), travels_well))
+            self._distributions[stage] = Distribution(self.plans[stage])
+        if (needed := max(map(self.worker_bytes, WHOLE_MOLECULE))) > job.worker_bytes:
+            raise MemoryLimitError(
+                f"each of the {job.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
+                f"{job.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
+                needed / 1e6,
+            )
+
+    def worker_bytes(self, stage: str) -> int:
+        return self._lasting_bytes(stage) + self._distributions[stage].worker_bytes(self.job.workers)
+
+    def _lasting_bytes(self, apart_from: str) -> int:
+        others = (x for stage, x in self._distributions.items() if stage not in (apart_from, "energy"))
+        return self._shard_bytes + sum(distribution.lasting_bytes(self.job.workers) for distribution in others)
+
+    def _details(self, stage: str) -> dict:
+        if stage not in WHOLE_MOLECULE:
+            return super()._details(stage)
+        workers, distribution = self.job.workers, self._distributions[stage]
+        return super()._details(stage) | {
+            "streamed": [],
+            "workers": workers,
+            "worker_bytes": self.worker_bytes(stage),
+            "bytes_moved": distribution.bytes_moved(workers),
+            "bytes_moved_once": distribution.bytes_moved(workers, hoisting=True),
+        }
 
 
 def plan_job(job: Job, max_bytes: float = inf) -> JobPlans:
     """J_vv stays in memory if it is used and leaves the stages enough room. Otherwise it is read from disk."""
+    if job.workers:
+        return ClusterPlans(job, max_bytes)
     if J_vv in job.constants and job.bytes(*J_vv.spaces) < 0.25 * max_bytes:
         try:
             return JobPlans(job, max_bytes, frozenset())

@@ -15,6 +15,10 @@ class Scanner(lib.SinglePointScanner):
     def __init__(self, cc: Any):
         self.__dict__.update(cc.__dict__)
         self._scf = cc._scf.as_scanner()
+        # PySCF's scanner would move these to each new geometry under the original mean field's feet.
+        for name in "with_df", "with_x2c", "with_solvent":
+            if helper := getattr(self._scf, name, None):
+                setattr(self._scf, name, helper.copy())
         self._last_fragment_sizes = cc.fragment_sizes if cc.sizes else None
         self.chkfile = None  # a checkpoint belongs to one geometry
 

@@ -9,11 +9,14 @@ import numpy as np
 
 from ..errors import Diverged
 from ..executor import Executor, Workspace
+from ..executor.cluster import Cluster
+from ..executor.remote import RemoteExecutor
+from ..executor.runner import BaseExecutor
 from ..factorizations.doubles import Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..networks import f_oo, f_vv
 from ..networks.spaces import quadrature
-from .planning import JobPlans, plan_job
+from .planning import WHOLE_MOLECULE, JobPlans, plan_job
 
 SMALLEST_DENOMINATOR = 1e-4
 
@@ -28,13 +31,15 @@ class System:
         fragment_sizes: Sequence[tuple[int, int]],
         points: Quadrature,
         tolerance: float,
+        cluster: Cluster | None = None,
     ):
         self.plans = plans
         self.arrays = arrays
+        self.cluster = cluster
         self.workspace = Workspace()
         self.profiles: dict[str, dict] = {}
         self._points, self._tolerance = points, tolerance
-        self._executors: dict[str, Executor] = {}
+        self._executors: dict[str, BaseExecutor] = {}
         occ, vir = (np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1))
         self.fragment_block = slice(len(occ)), slice(len(vir))
         """Where the fragments are in t1."""
@@ -50,14 +55,18 @@ class System:
     def has_fragment(self) -> bool:
         return bool(self.fragment_singles.size)
 
-    def executor(self, stage: str) -> Executor:
+    def executor(self, stage: str) -> BaseExecutor:
         if stage not in self._executors:
             self._executors[stage] = self.new_executor(stage, self.arrays)
         return self._executors[stage]
 
-    def new_executor(self, stage: str, constants: Mapping[Any, Any]) -> Executor:
-        workspace = Workspace() if stage == "multipliers" else self.workspace
-        return Executor(self.plans[stage], constants, workspace=workspace, profile=self.profiles.setdefault(stage, {}))
+    def new_executor(self, stage: str, constants: Mapping[Any, Any]) -> BaseExecutor:
+        plan, profile = self.plans[stage], self.profiles.setdefault(stage, {})
+        if self.cluster and stage in WHOLE_MOLECULE:
+            return RemoteExecutor(plan, constants, self.cluster, profile)
+        return Executor(
+            plan, constants, workspace=Workspace() if stage == "multipliers" else self.workspace, profile=profile
+        )
 
     def cover(self, spectrum: Spectrum) -> bool:
         """Refit the quadrature if the spectrum has left its range. Says whether that changed the plans."""

@@ -1,0 +1,127 @@
+"""The study's plots. The grid start is blue and the random start orange throughout."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .scope import STARTS, TOLERANCES, Ranks
+
+COLOURS = {"grid": "tab:blue", "random": "tab:orange"}
+SHADES = {"grid": colormaps["Blues"], "random": colormaps["Oranges"]}
+MARKERS = {"water": "o", "alkane": "s"}
+LINES = "-", "--"
+"""For the first and the second basis."""
+
+
+def convergence(findings):
+    scope = findings.scopes[0]
+    store = findings.of(scope.scanned[0])
+    figure = _figure(5.2)
+    figure.suptitle(scope.scanned[0].label)
+    for level, column in zip(("low-level", "high-level", "macro"), figure.subplots(2, 3, sharey="row").T, strict=True):
+        _traces(*column, store, level, scope.scan)
+        column[0].set_title(level)
+    return _with_legend(figure)
+
+
+def omega(findings):
+    figure = _figure(3.4)
+    for with_ov, axes in enumerate(figure.subplots(1, 2, sharey=True)):
+        for start in STARTS:
+            for scope, family, molecules in findings.series():
+                errors = findings.omega_errors(scope, molecules[-1], start, with_ov)
+                axes.semilogy(scope.scan, errors, **_style(findings, scope, family, start, molecules[-1].label))
+        axes.set(xlabel="R_vv / X = R_ov / X" if with_ov else "R_vv / X, at R_ov = 2X", ylabel="error of Ω / %")
+        axes.label_outer()
+    return _with_legend(figure)
+
+
+def sizes(findings):
+    figure = _figure(3.4)
+    errors, *ranks = figure.subplots(1, 1 + len(TOLERANCES))
+    for start in STARTS:
+        for scope, family, molecules in findings.series():
+            style = _style(findings, scope, family, start, f"{family}/{scope.basis}")
+            values = [1e6 * findings.of(x).error(Ranks(start)) for x in molecules]
+            errors.plot([findings.heavy_atoms(x) for x in molecules], values, **style)
+            for axes, tolerance in zip(ranks, TOLERANCES, strict=True):
+                axes.plot(*findings.needed_ranks(scope, molecules, start, tolerance), **style)
+    errors.set(xlabel="non-hydrogen atoms", ylabel="error for each / µEh")
+    errors.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes, tolerance in zip(ranks, TOLERANCES, strict=True):
+        axes.set(xlabel="basis functions N", ylabel=f"R_vv for {tolerance * 1e6:.0f} µEh", xlim=0, ylim=0)
+    return _with_legend(figure)
+
+
+def dissociation(findings):
+    figure = _figure(3.2)
+    against_df = {Ranks(start).name: (start, COLOURS[start]) for start in STARTS}
+    against_ccsd = {"DF": ("MPCC", "black"), "DF-MP2": ("MP2", "tab:green")}
+    for axes, reference, methods in zip(
+        figure.subplots(1, 2), ("DF", "DF-CCSD"), (against_df, against_ccsd), strict=True
+    ):
+        for method, (label, colour) in methods.items():
+            for scope, line in zip(findings.scopes, LINES, strict=False):
+                clusters = findings.clusters(scope)
+                errors = [
+                    findings.dissociation(scope, x, method) - findings.dissociation(scope, x, reference)
+                    for x in clusters
+                ]
+                waters = [findings.heavy_atoms(x) for x in clusters]
+                axes.plot(waters, errors, "o" + line, color=colour, markersize=4, label=f"{label}, {scope.basis}")
+        axes.set(xlabel="waters", ylabel=f"error against {reference} / kcal/mol")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _with_legend(figure)
+
+
+def solvation(findings):
+    scope = findings.scopes[0]
+    figure = _figure(4.6)
+    titles = {"all": "all atoms in the fragment", "methane": "methane alone"}
+    for fragment, column in zip(titles, figure.subplots(2, 2, sharey="row").T, strict=True):
+        whole = scope.solvated(fragment)[0]
+        _traces(*column, findings.of(whole), "macro", scope.work()[whole].traced)
+        column[0].set_title(titles[fragment])
+    return _with_legend(figure)
+
+
+PLOTS = convergence, omega, sizes, dissociation, solvation
+
+
+def _traces(steps, errors, store, level, scan):
+    norms, exact = np.transpose(store["DF"][level])
+    steps.semilogy(1 + np.arange(len(norms)), norms, "o", color="black", markersize=4, label="DF", zorder=3)
+    for start in STARTS:
+        for vv, shade in zip(scan, np.linspace(0.85, 0.35, len(scan)), strict=True):
+            norms, energies = np.transpose(store[Ranks(start, vv).name][level])
+            style = {"color": SHADES[start](shade), "label": f"{start}, R_vv = {vv:g}X"}
+            steps.semilogy(1 + np.arange(len(norms)), norms, **style)
+            shifts = [abs(ours - theirs) for ours, theirs in zip(energies, exact, strict=False)]
+            heavy_atoms = store["mean field"]["heavy_atoms"]
+            errors.semilogy(1 + np.arange(len(shifts)), 1e6 * np.array(shifts) / heavy_atoms, **style)
+    steps.set(ylabel="step norm")
+    errors.set(xlabel="iteration", ylabel="|CP − DF| / µEh per heavy atom")
+    errors.sharex(steps)
+    errors.xaxis.set_major_locator(MaxNLocator(integer=True))
+    steps.label_outer()
+    errors.label_outer()
+
+
+def _style(findings, scope, family, start, label):
+    line = LINES[findings.scopes.index(scope)]
+    style = {"color": COLOURS[start], "marker": MARKERS[family], "linestyle": line, "markersize": 4}
+    return style | {"label": f"{label}, {start}", "markerfacecolor": "white" if family == "alkane" else None}
+
+
+def _figure(height):
+    return Figure(figsize=(10, height), layout="constrained")
+
+
+def _with_legend(figure):
+    """One legend for all panels, beside them."""
+    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(
+        handles.values(), handles, loc="outside right center", frameon=False, fontsize="small", handlelength=3
+    )
+    return figure

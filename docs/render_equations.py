@@ -1,0 +1,45 @@
+"""Writes equations.md from the declarations."""
+
+from pathlib import Path
+
+from tnmpcc import networks
+from tnmpcc.factorizations.doubles import FORMS, multipliers
+from tnmpcc.networks.spaces import A, B, I, J, c, d, k, l
+from tnmpcc.reports import latex
+
+PAGE = Path(__file__).with_name("equations.md")
+INTRODUCTION = """\
+# Working equations
+
+This page is rendered from `tnmpcc.networks` by `python docs/render_equations.py`. The [theory](theory.md) says how the
+equations are solved. Each section lists their names, by which they can be imported and [replaced](workbench.md).
+"""
+SECTIONS = {
+    "Shorthands": "u g",
+    "Dressing by the singles": "X Fb_oo Fb_ov Fb_vo Fb_vv Ft_oo Ft_ov Ft_vo Ft_vv Jt_oo Jt_vo Jt_vv",
+    "Environment": "Fh_oo Fh_vv environment_singles doubles_source",
+    "CCSD residual, for downfolding and the fragment": "M ccsd_singles G K C unpaired ccsd_doubles",
+    "Energy": "correlation_energy",
+}
+
+
+def section(title, text, equations):
+    return f"\n## {title}\n\n{text}\n\n```math\n{latex(equations)}\n```\n"
+
+
+def page():
+    text = INTRODUCTION
+    for title, names in SECTIONS.items():
+        listed = ", ".join(f"`{name}`" for name in names.split())
+        text += section(title, listed, [getattr(networks, name) for name in names.split()])
+    for name, form in FORMS.items():
+        doubles = form(multipliers[I, J, A, B] - networks.doubles_source[k, l, c, d])
+        helpers = [tensor for tensor in doubles.operands if getattr(tensor, "denominator", None)]
+        text += section(
+            f"The doubles: {name}", f'What `doubles="{name}"` puts in the place of `t2`.', [*helpers, doubles]
+        )
+    return text
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
