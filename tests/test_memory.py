@@ -20,13 +20,14 @@ def steady_process(monkeypatch, tmp_path):
     monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
 
 
-@pytest.mark.parametrize("doubles", ["auto", "laplace"])
-def test_a_capped_run_gives_the_uncapped_energy(doubles):
+# In the Laplace form the energy holds the smaller of Y and the doubles whole, which is why "auto" never takes it.
+@pytest.mark.parametrize(("doubles", "sliced"), [("auto", ["downfolding", "energy"]), ("laplace", ["downfolding"])])
+def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
     mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
-    system = MPCC(mf, max_memory=HELD + 24, **options).build()
-    assert system.plans.peak_bytes <= 24e6
+    system = MPCC(mf, max_memory=HELD + 22, **options).build()
+    assert system.plans.peak_bytes <= 22e6
     assert system.plans["environment"].streamed
-    for stage in "downfolding", "energy":
+    for stage in sliced:
         plan = system.plans[stage]
         assert max(storage.entries for storage in plan.storage.values()) < 10**2 * 106**2
     assert MacroSolver(system).solve().e_corr == pytest.approx(MPCC(mf, **options).run().e_corr, abs=1e-9)
