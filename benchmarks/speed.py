@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from harness import Results, correlation_energy, in_fresh_process, mean_field, peak_megabytes, print_table, timed
+from harness import PLOTS, Results, correlation_energy, in_fresh_process, mean_field, peak_megabytes, print_table, timed
+from matplotlib.figure import Figure
 from pyscf import lib
 
 import tnmpcc
@@ -46,6 +47,7 @@ def measure(name):
         "e_corr": mpcc.e_corr,
         "cycles": mpcc.cycles,
         "timings": mpcc.timings,
+        "stage_seconds": {name: stage["seconds"] for name, stage in mpcc.profile().to_dict().items()},
         "fits": mpcc.fits,
         "peak_mb": peak_megabytes(),
         "predicted_mb": held + mpcc.predicted_memory,
@@ -73,8 +75,26 @@ def row(name, result):
     ]
 
 
+def plot(found):
+    figure = Figure(figsize=(8, 2.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
+    names = [f"{name}, {result['seconds']:.0f} s" for name, result in found.items()]
+    done = np.zeros(len(found))
+    for part in "planning", "integrals", "fits", "environment", "downfolding", "energy":
+        shares = [100 * (x["timings"] | x["stage_seconds"])[part] / x["seconds"] for x in found.values()]
+        axes.barh(names, shares, left=done, label=part)
+        done += shares
+    axes.barh(names, 100 - done, left=done, color="0.8", label="the rest")
+    axes.invert_yaxis()
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(PLOTS / "speed.png", dpi=110)
+
+
 if __name__ == "__main__":
     results = Results(__file__, __doc__, CASES)
-    rows = [row(name, results.get(name, in_fresh_process, measure, name)) for name in results.cases]
+    found = {name: results.get(name, in_fresh_process, measure, name) for name in results.cases}
+    rows = [row(name, result) for name, result in found.items()]
+    if found.keys() == CASES.keys():
+        plot(found)
     header = "case", "MPCC / s", "peer / s", "ratio", "peak (predicted) / MB", "GFLOP/s (of dgemm)", "planning / s"
     print_table(header, rows)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import os
+import textwrap
 from collections.abc import Mapping
-from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from ..algebra.expressions import Term
 from ..optimizer.ordering import Orderer
 from ..optimizer.problem import Objective, Problem
 
-COLUMNS = 3
+WIDTH, GAP, LINE, CHARACTER = 12.0, 0.12, 0.17, 0.076
+"""Of a row of panels, the space between them, and the captions' text. In inches."""
 INCHES = 0.62
 """For one unit of the layout, which is the distance from a tensor to one of its indices."""
 _TENSOR, _INDEX = "tensor", "index"
@@ -42,24 +43,51 @@ def draw(
     graphs = [Graph(_edges(term)) for term in terms]
     for graph, term in zip(graphs, terms, strict=True):
         graph.add_nodes_from((_TENSOR, position) for position in range(len(term.factors)))
-    layouts = [_layout(graph) for graph in graphs]
-    reach = np.max([[1.6, 0.5], *(abs(np.array([*x.values()])).max(axis=0) for x in layouts)], axis=0) + 0.6
-    columns = max(min(len(terms), COLUMNS, int(13 / (2 * INCHES * reach[0]))), 1)
-    rows = max(ceil(len(terms) / columns), 1)
-    width, height = 2 * INCHES * reach * (columns, rows) + (0.2, 0.5 + 0.3 * rows)
-    figure = Figure(figsize=(width, height), layout="constrained")
-    figure.suptitle(f"{equation.whole} =", parse_math=False, fontweight="bold")
-    for number, (term, layout) in enumerate(zip(terms, layouts, strict=True)):
-        axes = figure.add_subplot(rows, columns, number + 1)
-        axes.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal", xticks=[], yticks=[])
-        axes.spines[:].set_color("0.85")
-        part = "denominator: " * (number >= len(equation.terms))
-        axes.set_title(f"{part}{term.coefficient:+g} ×", fontsize=10, loc="left")
-        steps = {} if sizes is None else _summation_steps(term, equation, sizes, objective)
-        _draw_term(axes, term, equation, layout, steps)
+    panels = [
+        _Panel(term, _layout(graph), "denominator: " * (number >= len(equation.terms)))
+        for number, (term, graph) in enumerate(zip(terms, graphs, strict=True))
+    ]
+    rows = _rows(panels)
+    heights = [(LINE * max(len(x.caption) for x in row) + GAP, max(x.size[1] for x in row)) for row in rows]
+    width = max([2.0, *(sum(x.size[0] + GAP for x in row) + GAP for row in rows)])
+    height = 2 * LINE + sum(map(sum, heights)) + GAP
+    figure = Figure(figsize=(width, height))
+    figure.text(GAP / width, 1 - 1.5 * LINE / height, f"{equation.whole} =", parse_math=False, fontweight="bold")
+    bottom = height - 2 * LINE
+    for row, (captions, tallest) in zip(rows, heights, strict=True):
+        left, bottom = GAP, bottom - captions - tallest
+        for panel in row:
+            axes = figure.add_axes((left / width, bottom / height, panel.size[0] / width, tallest / height))
+            x, y = panel.size[0] / INCHES / 2, tallest / INCHES / 2
+            axes.set(xlim=(-x, x), ylim=(-y, y), xticks=[], yticks=[])
+            axes.spines[:].set_color("0.85")
+            axes.set_title(
+                "\n".join(panel.caption), fontsize=9, family="monospace", loc="left", pad=3, parse_math=False
+            )
+            steps = {} if sizes is None else _summation_steps(panel.term, equation, sizes, objective)
+            _draw_term(axes, panel.term, equation, panel.layout, steps)
+            left += panel.size[0] + GAP
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+class _Panel:
+    def __init__(self, term: Term, layout: dict[tuple, np.ndarray], prefix: str):
+        self.term, self.layout = term, layout
+        self.size = 2 * INCHES * (np.abs(np.array([[1.0, 0.2], *layout.values()])).max(axis=0) + 0.6)
+        coefficient = {1.0: "+", -1.0: "-"}.get(term.coefficient, f"{term.coefficient:+g}")
+        text = " ".join([prefix + coefficient, *map(str, term.factors)])
+        self.caption = textwrap.wrap(text, int(self.size[0] / CHARACTER))
+
+
+def _rows(panels: list[_Panel]) -> list[list[_Panel]]:
+    rows: list[list[_Panel]] = []
+    for panel in panels:
+        if not rows or sum(x.size[0] for x in rows[-1]) + panel.size[0] > WIDTH:
+            rows.append([])
+        rows[-1].append(panel)
+    return rows
 
 
 def _edges(term: Term) -> list[tuple[tuple, tuple]]:

@@ -140,8 +140,11 @@ def _latex(block: Block) -> str:
         return rf"\subsubsection*{{{text}}}" if isinstance(block, Heading) else rf"\noindent {text}"
 
     def line(row: Sequence[str]) -> str:
-        first = r"\newline ".join(map(escape_latex, row[0].split("\n")))
-        return " & ".join([rf"\raggedright {first}", *map(escape_latex, row[1:])]) + r" \tabularnewline \hline"
+        first, *notes = map(escape_latex, row[0].split("\n"))
+        lines = [" & ".join([rf"\raggedright \rule{{0pt}}{{2.6ex}}{first}", *map(escape_latex, row[1:])])]
+        wide = rf"\multicolumn{{{len(row)}}}{{@{{\qquad}}p{{0.85\linewidth}}}}"
+        lines += [rf"{wide}{{\raggedright\footnotesize {note}}}" for note in notes]
+        return " \\tabularnewline\n".join(lines) + r" \tabularnewline \hline"
 
     figures = len(block.header) - 1
     columns = rf"p{{{max(0.95 - 0.13 * figures, 0.17):.2f}\linewidth}}" + "r" * figures

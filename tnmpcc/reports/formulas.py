@@ -52,7 +52,10 @@ def _indices(indices: Iterable[Index]) -> str:
 
 
 def _access(access: Access) -> str:
-    return symbol(access.tensor.name) + (f"_{{{_indices(access.indices)}}}" if access.indices else "")
+    name = access.tensor.name
+    if len(name) == 2 and name[0].isalpha() and name[1] == f"{len(access.indices) / 2:g}":
+        name = name[0]  # the indices tell t2 from t1, and a raised 2 would read as a square
+    return symbol(name) + (f"_{{{_indices(access.indices)}}}" if access.indices else "")
 
 
 def _summation(indices: Sequence[Index]) -> str:
