@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from harness import PLOTS, Results, correlation_energy, in_fresh_process, mean_field, peak_megabytes, print_table, timed
-from matplotlib.figure import Figure
 from pyscf import lib
 
 import tnmpcc
@@ -40,7 +39,7 @@ def measure(name):
     seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, **case.options).run())
     assert mpcc.converged
     stages = mpcc.profile().to_dict().values()
-    # Single precision has twice dgemm's peak, so its flops count half.
+    # Single precision has twice dgemm's peak, so in the stricter of the two rates its flops count half.
     flops = sum(stage["flops"] - stage["single_precision_flops"] / 2 for stage in stages)
     result = {
         "seconds": seconds,
@@ -70,12 +69,15 @@ def row(name, result):
         f"{peer} {result['peer_seconds']:.1f}" if peer else "-",
         f"{result['seconds'] / result['peer_seconds']:.3g}" if peer else "-",
         f"{result['peak_mb']:.0f} ({result['predicted_mb']:.0f})",
-        f"{result['executor_gflops']:.0f} ({result['executor_gflops'] / result['dgemm_gflops']:.0%})",
+        f"{result['raw_gflops']:.0f}",
+        ", ".join(f"{result[rate] / result['dgemm_gflops']:.0%}" for rate in ("raw_gflops", "executor_gflops")),
         f"{result['timings']['planning']:.1f}",
     ]
 
 
 def plot(found):
+    from matplotlib.figure import Figure  # not at the top, where it would count towards the peak memory
+
     figure = Figure(figsize=(8, 2.6), layout="constrained")
     axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
     names = [f"{name}, {result['seconds']:.0f} s" for name, result in found.items()]
@@ -96,5 +98,5 @@ if __name__ == "__main__":
     rows = [row(name, result) for name, result in found.items()]
     if found.keys() == CASES.keys():
         plot(found)
-    header = "case", "MPCC / s", "peer / s", "ratio", "peak (predicted) / MB", "GFLOP/s (of dgemm)", "planning / s"
+    header = "case", "MPCC / s", "peer / s", "ratio", "peak (predicted) / MB", "GFLOP/s", "of dgemm", "planning / s"
     print_table(header, rows)

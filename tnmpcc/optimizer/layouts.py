@@ -10,7 +10,7 @@ from ..algebra import Access, Tensor
 from ..algebra.expressions import Permutation, indices_of, permute
 from .loops import along
 from .lowering import View, ideal_price, lower
-from .prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, STRIDED
+from .prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from .scheduling import Schedule
 from .steps import Load, Product, Step
 
@@ -127,9 +127,11 @@ class Layouts:
 
         def price(access: Access) -> float:
             order = self.view(access, step).order
+            common = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(order[::-1], target[::-1], strict=False))
+            starts = RUN * extents.volume(target[: -max(len(list(common)), 1)])
             if order == tuple(index for index in target if index in order):
-                return IN_ORDER * extents.volume(order)
-            return (IN_RUNS if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
+                return starts + IN_ORDER * extents.volume(order)
+            return starts + (IN_RUNS if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
 
         turned = step.rewritten(lambda access: min(self._variants(access, step), key=price))
         return sum(map(price, turned.operands)), turned

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..algebra import Index
 from ..algebra.expressions import indices_of
-from .prices import IN_ORDER, IN_RUNS, STRIDED, TRAFFIC, Extents, matmul_price
+from .prices import IN_ORDER, IN_RUNS, RUN, STRIDED, TRAFFIC, Extents, matmul_price
 from .steps import Matmul, Product
 
 Group = tuple[Index, ...]
@@ -71,7 +71,7 @@ def lower(
         for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
             in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
             if view is None and given is not None:
-                price += volume * (IN_RUNS if in_order else STRIDED)
+                price += volume * (IN_RUNS if in_order else STRIDED) + RUN * extents.volume(given.order[:-1])
             elif not in_order:
                 price += volume * STRIDED
         if best is None or price < best[0]:

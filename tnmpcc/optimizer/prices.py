@@ -17,6 +17,8 @@ IN_RUNS = 120.0
 """The same when only their last axes agree."""
 STRIDED = 170.0
 """The same when not even those do."""
+RUN = 600.0
+"""Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
 CROWDING = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK = 200.0
