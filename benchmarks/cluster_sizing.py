@@ -21,4 +21,4 @@ if __name__ == "__main__":
         found = results.get(workers, model, workers)
         cells = [(found[x]["flops"] / workers, found[x]["worker_bytes"], found[x]["bytes_moved"]) for x in STAGES]
         rows.append([workers, *(f"{scaled(a, 'FLOP')}, {scaled(b, 'B')}, {scaled(c, 'B')}" for a, b, c in cells)])
-    print_table(["nodes", *(f"{stage}: work and memory of each, all moved" for stage in STAGES)], rows)
+    print_table(["nodes", *(STAGES)], rows)

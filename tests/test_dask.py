@@ -42,8 +42,10 @@ def free_network(monkeypatch):
 @pytest.mark.parametrize("seed", range(20))
 def test_random_networks(client, free_network, seed):
     case, cluster = random_case(seed, lengths=(4, 5, 7)), Cluster(client, 1e9)
+    parts = 5 if seed % 3 == 0 else 2  # as after the loss of three workers
+    cluster._homes = (3 * cluster._homes)[:parts]
     sharded = frozenset(tensor for tensor in case.constants if tensor.spaces)
-    problem = Problem(case.sizes, constants=frozenset(case.constants), repeats=10, workers=2, sharded=sharded)
+    problem = Problem(case.sizes, constants=frozenset(case.constants), repeats=10, workers=parts, sharded=sharded)
     try:
         _, plan = optimize_best([case.outputs], problem, [np.inf, 8000][seed % 2])
     except DoesNotFit as error:
@@ -107,6 +109,8 @@ def test_the_report_gives_traffic_and_memory_and_workers_must_have_it():
     J_vv = 8 * 1000 * 400**2
     assert J_vv / 2 < two["worker_bytes"] < J_vv
     assert eight["worker_bytes"] < two["worker_bytes"] / 2
+    few, many = (tnmpcc.cost_report(sizes, workers=n).to_dict()["energy"]["worker_bytes"] for n in (16, 64))
+    assert many < few
     assert two["bytes_moved"] < min(eight["bytes_moved"], J_vv / 10)
     with pytest.raises(MemoryLimitError, match="each of the 2 workers needs"):
         tnmpcc.cost_report(sizes, workers=2, max_memory=600)

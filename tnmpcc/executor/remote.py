@@ -75,10 +75,7 @@ class RemoteEvaluation:
     def run_rounds(self, stage: int) -> None:
         executor, submit = self._executor, self._cluster.submit
         for number, round in enumerate(executor.distribution.rounds[stage]):
-            gathered = None
-            if numbers := [executor.numbers[tensor] for tensor in round.gathered]:
-                pieces = [submit(part, tasks.select, numbers, *self._holdings(part)) for part in self._parts]
-                gathered = submit(number, tasks.gather, executor.packed, *pieces)
+            gathered = self._gather(round.gathered, number) if round.gathered else None
             self.worked = [
                 submit(
                     part,
@@ -91,6 +88,21 @@ class RemoteEvaluation:
                 )
                 for part in self._parts
             ]
+
+    def _gather(self, tensors: list[Tensor], where: int) -> Any:
+        """Partial sums are added in pairs first, so that no worker ever holds more than two of them."""
+        executor, submit = self._executor, self._cluster.submit
+
+        def selected(*, partial: bool) -> list[Any]:
+            divisions = executor.distribution.divisions
+            numbers = [executor.numbers[x] for x in tensors if (divisions[x].axis is None) == partial]
+            return [submit(part, tasks.select, numbers, *self._holdings(part)) for part in self._parts if numbers]
+
+        sums = dict(enumerate(selected(partial=True)))
+        while len(sums) > 2:
+            first, second, *_ = sums
+            sums[first] = submit(first, tasks.gather, executor.packed, sums.pop(first), sums.pop(second))
+        return submit(where, tasks.gather, executor.packed, *sums.values(), *selected(partial=False))
 
     def _holdings(self, part: int) -> tuple:
         """All that a part has: its shards, what lasts, and what its last round left."""

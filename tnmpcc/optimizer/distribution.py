@@ -132,8 +132,8 @@ class Distribution:
             0,
         )
         for round in (round for rounds in self.rounds for round in rounds):
-            # The worker that puts a tensor together has all its parts too, and Dask holds what a task began with.
-            parts = sum(workers * self._bytes(tensor, workers) for tensor in round.gathered)
+            # The worker that puts a tensor together has its parts or two partial sums too. Dask keeps a task's inputs.
+            parts = sum(self._bytes(x) * (2 if self.divisions[x].axis is None else 1) for x in round.gathered)
             given = sum(held.values()) + sum(map(self._bytes, round.gathered))
             held.update({tensor: self._bytes(tensor) for tensor in round.gathered})
             own: dict[Tensor, int] = {}

@@ -23,9 +23,6 @@ class DIIS:
     def next_equation(self) -> None:
         self._last = None
 
-    def forget(self) -> None:
-        self._differences.clear()
-
     def record(self, x: np.ndarray, step: np.ndarray) -> None:
         target = x + step
         if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
