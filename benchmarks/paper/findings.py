@@ -27,21 +27,20 @@ class Findings:
     def needed_rank(self, scope, molecule, start, tolerance):
         """The R_vv at which the error first exceeds the tolerance on the way down the ladder, interpolated.
 
-        It is NaN if the highest rank does so already, or if none does.
+        It is infinite if the highest rank does so already, and zero if none does.
         """
         store, above = self.of(molecule), None
         for ranks in (Ranks(start, vv) for vv in scope.ladder):
             point = np.log([max(abs(store.error(ranks)), 1e-12), store[ranks.name]["fits"]["vv"]["rank"]])
             if point[0] > np.log(tolerance):
-                return np.nan if above is None else np.exp(np.interp(np.log(tolerance), *np.transpose([above, point])))
+                return np.inf if above is None else np.exp(np.interp(np.log(tolerance), *np.transpose([above, point])))
             above = point
-        return np.nan
+        return 0.0
 
     def needed_ranks(self, scope, molecules, start, tolerance):
-        """The basis sizes and the needed ranks of those molecules that have one."""
+        """The basis sizes and the needed ranks."""
         orbitals = np.array([self.of(x)["mean field"]["orbitals"] for x in molecules])
-        ranks = np.array([self.needed_rank(scope, x, start, tolerance) for x in molecules])
-        return orbitals[np.isfinite(ranks)], ranks[np.isfinite(ranks)]
+        return orbitals, np.array([self.needed_rank(scope, x, start, tolerance) for x in molecules])
 
     def separation(self, whole, parts, method):
         """The energy that it takes to split a molecule, in kcal/mol. NaN if the method was not run."""

@@ -82,10 +82,14 @@ def _iterations(runs):
 
 
 def _growth(orbitals, ranks):
-    if not len(ranks):
-        return "-"
-    exponent = f", as N^{np.polyfit(np.log(orbitals), np.log(ranks), 1)[0]:.2f}" if len(ranks) > 2 else ""
-    return f"{_span(ranks / orbitals, '.2f')}{exponent} ({len(ranks)})"
+    found = (ranks > 0) & (ranks < np.inf)
+    parts = [_span(ranks[found] / orbitals[found], ".2f")] if found.any() else []
+    if found.sum() > 2:
+        parts[0] += f", R ∝ N^{np.polyfit(np.log(orbitals[found]), np.log(ranks[found]), 1)[0]:.1f}"
+    for rank, word in (0, "any"), (np.inf, "none"):
+        if count := (ranks == rank).sum():
+            parts.append(word if count == len(ranks) else f"{word} for {count}")
+    return "; ".join(parts)
 
 
 def _span(values, form):
