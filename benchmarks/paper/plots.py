@@ -39,18 +39,24 @@ def omega(findings):
 
 def sizes(findings):
     figure = _figure(3.4)
-    errors, *ranks = figure.subplots(1, 1 + len(TOLERANCES))
+    errors, ladders, needed = figure.subplots(1, 3)
     for start in STARTS:
         for scope, family, molecules in findings.series():
             style = _style(findings, scope, family, start, f"{family}/{scope.basis}")
             values = [1e6 * findings.of(x).error(Ranks(start)) for x in molecules]
             errors.plot([findings.heavy_atoms(x) for x in molecules], values, **style)
-            for axes, tolerance in zip(ranks, TOLERANCES, strict=True):
-                axes.plot(*findings.needed_ranks(scope, molecules, start, tolerance), **style)
-    errors.set(xlabel="non-hydrogen atoms", ylabel="error for each / µEh")
+            last = findings.of(molecules[-1])
+            tried = [vv for vv in scope.ladder if Ranks(start, vv).name in last]
+            ladders.loglog(tried, [1e6 * abs(last.error(Ranks(start, vv))) for vv in tried], **style)
+            orbitals, ranks = findings.needed_ranks(scope, molecules, start, min(TOLERANCES))
+            needed.plot(orbitals, np.where(ranks > 0, ranks, np.nan), **style)
+    errors.set(xlabel="non-hydrogen atoms", ylabel="error for each / µEh", title="at the paper's ranks")
     errors.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for axes, tolerance in zip(ranks, TOLERANCES, strict=True):
-        axes.set(xlabel="basis functions N", ylabel=f"R_vv for {tolerance * 1e6:.0f} µEh", xlim=0, ylim=0)
+    for tolerance in TOLERANCES:
+        ladders.axhline(1e6 * tolerance, color="0.5", linestyle=":", label="the tolerances")
+    ladders.set(xlabel="R_vv / X", ylabel="|error| for each / µEh", title="the last of each series")
+    title = f"needed for {min(TOLERANCES) * 1e6:.0f} µEh"
+    needed.set(xlabel="basis functions N", ylabel="R_vv", xlim=0, ylim=0, title=title)
     return _with_legend(figure)
 
 
@@ -101,7 +107,7 @@ def _traces(steps, errors, store, level, scan):
             heavy_atoms = store["mean field"]["heavy_atoms"]
             errors.semilogy(1 + np.arange(len(shifts)), 1e6 * np.array(shifts) / heavy_atoms, **style)
     steps.set(ylabel="step norm")
-    errors.set(xlabel="iteration", ylabel="|CP − DF| / µEh per heavy atom")
+    errors.set(xlabel="iteration", ylabel="|CP − DF| / µEh\nper non-hydrogen atom")
     errors.sharex(steps)
     errors.xaxis.set_major_locator(MaxNLocator(integer=True))
     steps.label_outer()
