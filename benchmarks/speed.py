@@ -35,6 +35,7 @@ def dgemm_rate(size=3000):
 def measure(name):
     case = CASES[name]
     mf = mean_field(case.geometry, case.basis, case.max_memory)
+    dgemm_before = dgemm_rate()
     held = lib.current_memory()[0]
     seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, **case.options).run())
     assert mpcc.converged
@@ -55,7 +56,7 @@ def measure(name):
         "profile": mpcc.profile().render("text", width=110).splitlines(),
     }
     mpcc.reset()
-    result["dgemm_gflops"] = dgemm_rate()
+    result["dgemm_gflops"] = max(dgemm_before, dgemm_rate())  # one of them may have met a slow spell
     if case.peer:
         result["peer_seconds"], result["peer_e_corr"] = timed(correlation_energy, mf, case.peer)
     return result

@@ -132,6 +132,23 @@ def test_the_predicted_memory_is_what_an_evaluation_takes(cap):
     assert plan.working_bytes <= peak <= plan.working_bytes + 2.5e6  # two tiles of entrywise temporaries
 
 
+def test_a_sliced_tensor_is_not_recomputed_when_small_steps_lie_between_its_consumers():
+    s = R.index("s")
+    J3 = Tensor("J", [R, N, N])
+    half = define("half", [s, i, k], J3[s, i, j] * A[j, k])
+    weight = define("weight", [s, l], half[s, i, k] * B[i, k] * C[k, l], over=v[l])
+    equation = define("X", [i, k], half[s, i, k] * weight[s, k])
+    sizes = {N: 150, R: 300}
+    free, capped = (optimize(equation, sizes=sizes, max_bytes=cap) for cap in (np.inf, 12e6))
+    assert capped.working_bytes < free.working_bytes / 4
+    assert capped.flops == free.flops
+    random = np.random.default_rng(0)
+    arrays = {x: random.uniform(1, 2, capped.sizes.shape(x.spaces)) for x in (J3, A, B, C, v)}
+    products = arrays[J3] @ arrays[A]
+    weights = (products * arrays[B]).sum(axis=1) @ arrays[C] / arrays[v]
+    np.testing.assert_allclose(Executor(capped).run(arrays)[0], np.einsum("sik,sk->ik", products, weights))
+
+
 def test_a_rough_evaluation_is_single_precision_in_the_same_memory():
     equation, arrays = quotient_sum()
     executor = Executor(optimize(equation, sizes={N: 40, R: 30}, constants=[v], max_bytes=6e6), arrays)

@@ -62,10 +62,11 @@ class LoopGraph:
     def sliced(self, tensor: Tensor, axis: int, *, recompute: bool) -> LoopGraph | None:
         """The tensor's producer and consumers joined in one loop over an axis, or None if that cannot be.
 
-        With `recompute`, the consumers that cannot join get a second copy of the tensor.
+        With `recompute`, the consumers that cannot join get a second copy of the tensor. Without it, the
+        steps that lead from one consumer to another join too.
         """
         consumers = list(dict.fromkeys(self.graph.consumers[tensor]))
-        best = self._join(tensor, axis, consumers, [])
+        best = self._join(tensor, axis, consumers, [], bridge=not recompute)
         if best or not recompute:
             return best
         inside: list[Tensor] = []
@@ -76,7 +77,9 @@ class LoopGraph:
                 inside.append(consumer)
         return best
 
-    def _join(self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor]) -> LoopGraph | None:
+    def _join(
+        self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor], *, bridge: bool = False
+    ) -> LoopGraph | None:
         steps, phase = dict(self.graph.steps), dict(self.phase)
         producer = steps[tensor]
         index = producer.result.indices[axis]
@@ -97,7 +100,12 @@ class LoopGraph:
         loop = {member: tensor if name in merged else name for member, name in self.loop.items()}
         loop.update(dict.fromkeys([tensor, *inside], tensor))
         members = {member for member, name in loop.items() if name is tensor}
-        if not _align_members(steps, members):
+        if bridge:
+            members |= (between := _between(self.graph, members))
+            if any(step in loop for step in between):
+                return None
+            loop.update(dict.fromkeys((x for x in self.graph.steps if x in between), tensor))
+        if not _align_members(steps, members, self.graph.steps):
             return None
         graph = Graph(steps, self.graph.outputs)
         if _leaves_and_returns(graph, members, loop):
@@ -156,9 +164,21 @@ def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
     return None
 
 
-def _align_members(steps: dict[Tensor, Step], members: Collection[Tensor]) -> bool:
+def _between(graph: Graph, members: set[Tensor]) -> set[Tensor]:
+    """The other steps that need one of these, and that one of these needs."""
+    after, before = set(members), set(members)
+    for tensor in graph.steps:
+        if tensor in after:
+            after.update(graph.consumers[tensor])
+    for tensor, step in reversed(graph.steps.items()):
+        if tensor in before and tensor in after:
+            before.update(operand.tensor for operand in step.operands)
+    return (after & before) - members
+
+
+def _align_members(steps: dict[Tensor, Step], members: Collection[Tensor], order: Iterable[Tensor]) -> bool:
     """Make each step of a loop read only the slices that the loop has just written, if that is possible."""
-    for member in members:
+    for member in (x for x in order if x in members):
         for operand in steps[member].operands:
             if operand.tensor in members:
                 source = steps[operand.tensor]
