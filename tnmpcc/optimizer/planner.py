@@ -25,6 +25,8 @@ Phases = Sequence[Output | Sequence[Output]]
 
 PROMISING = 2
 """A formulation that starts this many times dearer than another is not searched further."""
+RIVAL_TRIALS = 6
+"""Any other gets this many trials to take the lead. The large gains come first."""
 
 
 class DoesNotFit(MemoryError):
@@ -103,8 +105,8 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
         best = searches[number].improve(starts[number])
         for other in others:
             promising = (starts[other].exponents, starts[other].price / PROMISING) < best.score
-            if promising and (rival := searches[other].improve(starts[other])).beats(best):
-                number, best = other, rival
+            if promising and (rival := searches[other].improve(starts[other], RIVAL_TRIALS)).beats(best):
+                number, best = other, searches[other].improve(rival)
         plans.append((number, _fit(searches[number], best, max_bytes)))
         fitting = [(number, plan) for number, plan in plans if plan.working_bytes <= max_bytes]
         # A plan that fits only in slices so thin that they slow it down gets one rival.

@@ -92,11 +92,11 @@ class Search:
         assert best is not None  # storing everything multiplies no terms
         return best
 
-    def improve(self, best: Candidate) -> Candidate:
+    def improve(self, best: Candidate, most_trials: float = inf) -> Candidate:
         """Change one choice at a time, those with most at stake first, while it pays."""
         trials = 0
         settled: set[Access] = set()
-        while trials < self._trials(best):
+        while trials < min(self._trials(best), most_trials):
             stakes = {block: stake for block, stake in best.stakes().items() if block not in settled}
             volume = self.problem.sizes.volume
             block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
