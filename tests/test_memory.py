@@ -57,9 +57,11 @@ def test_temporary_files_go_away_after_an_error(tmp_path):
     def fail(_):
         raise RuntimeError("stop")
 
+    mf = mean_field()
+    the_mean_fields_own = os.listdir(tmp_path)
     with pytest.raises(RuntimeError, match="stop"):
-        MPCC(mean_field(), factors="cp", callback=fail).run()
-    assert not os.listdir(tmp_path)
+        MPCC(mf, factors="cp", callback=fail).run()
+    assert os.listdir(tmp_path) == the_mean_fields_own
 
 
 def test_a_fixed_fragment_has_quartic_iterations_at_large_sizes():

@@ -22,8 +22,8 @@ INNER_TOLERANCE = 0.03
 FIRST_STEP = 0.05
 DAMPING = 0.2
 """At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
-ROUGH_STEP, ROUGH_PRICE = 3e-4, 0.5 * FLOPS_PER_SECOND
-"""While the last step was longer than this, a downfolding that is dearer than that runs in single precision."""
+ROUGH_STEP, ROUGH_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
+"""For a step longer than this, a downfolding dearer than that runs in single precision, whose noise is about 3e-7."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -94,7 +94,7 @@ class MacroSolver:
         while self.cycles < self.max_cycle:
             cycle = len(self.history.macro) + 1
             environment = self._solve_environment(cycle, INNER_TOLERANCE * min(norm, FIRST_STEP))
-            rough = is_slow and norm > max(ROUGH_STEP, 30 * self.conv_tol_normt)
+            rough = is_slow and self._expected_step() > max(ROUGH_STEP, self.conv_tol_normt)
             t1, t2, energy = self._solve_fragment(cycle, environment, rough)
             start = pack(self.t1, environment.t2_fragment)
             step = pack(t1, t2) - start
@@ -112,6 +112,11 @@ class MacroSolver:
             if cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
         return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
+
+    def _expected_step(self) -> float:
+        """The norm of the next macro step, if convergence goes on at its last rate."""
+        *_, before, last = FIRST_STEP, FIRST_STEP, *(iteration.step_norm for iteration in self.history.macro)
+        return last * last / before if last < before else last
 
     def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
         return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
