@@ -2,13 +2,14 @@
 
 import os
 
+import numpy as np
 import pytest
 from molecules import TIGHT, mean_field
 from pyscf import df, lib
 
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
-from tnmpcc.solvers import MacroSolver, macro, preparation
+from tnmpcc.solvers import Downfolding, MacroSolver, macro, preparation
 
 HELD = 100.0
 
@@ -40,6 +41,22 @@ def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkey
     mixed = MPCC(mf, **options).run()
     assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
     assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
+
+
+def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monkeypatch):
+    mf, noise, evaluate = mean_field(), np.random.default_rng(0), Downfolding.evaluate
+    exact = MPCC(mf).run().e_corr
+
+    def noisy(self, environment, *, rough):
+        problem = evaluate(self, environment)
+        problem.singles_residual[...] += rough * noise.normal(scale=1e-3, size=problem.singles_residual.shape)
+        return problem
+
+    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    monkeypatch.setattr(Downfolding, "evaluate", noisy)
+    cc = MPCC(mf).run()
+    assert cc.converged
+    assert cc.e_corr == pytest.approx(exact, abs=1e-6)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):

@@ -47,33 +47,38 @@ class LowLevelSolver:
         t2_fragment: np.ndarray | None = None,
         tolerance: float = 1e-7,
         report: Report | None = None,
+        *,
+        rough: bool = False,
     ) -> Environment:
         """Iterate at fixed fragment amplitudes until the step norm is below the tolerance, or `max_cycle` times.
 
-        Without `t2_fragment`, the fragment's doubles obey the environment's equation too.
+        Without `t2_fragment`, the fragment's doubles obey the environment's equation too. If `rough`, the result may be
+        good to single precision only, and the iteration ends when it makes no more progress.
         """
         t1 = np.zeros(self.system.environment_singles.shape) if t1 is None else t1
         self._diis.next_equation()
-        number = 0
+        number, previous = 0, np.inf
         while True:
             number += 1
-            environment = self.evaluate(t1, t2_fragment, tolerance / 10)
+            environment = self.evaluate(t1, t2_fragment, tolerance / 10, rough=rough)
             norm = checked_norm(environment.step, "environment")
             if report:
                 report(number, norm, partial(self.energy, environment))
             self._diis.record(t1, environment.step)
-            if norm < tolerance or number >= self.max_cycle:
+            if norm < tolerance or number >= self.max_cycle or (rough and norm > previous):
                 return environment
-            t1 = self._diis.extrapolate()
+            t1, previous = self._diis.extrapolate(), norm
 
-    def evaluate(self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10) -> Environment:
+    def evaluate(
+        self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10, *, rough: bool = False
+    ) -> Environment:
         """One evaluation. The doubles meet `t2_fragment` on the fragment block to within the tolerance."""
         system = self.system
-        evaluation = system.executor("environment").start()
+        evaluation = system.executor("environment").start(rough=rough)
         fock_oo, fock_vv = evaluation.advance({networks.t1: t1})
         spectrum = Spectrum(fock_oo, fock_vv)
         if system.cover(spectrum):
-            return self.evaluate(t1, t2_fragment, tolerance)
+            return self.evaluate(t1, t2_fragment, tolerance, rough=rough)
         arrays = {networks.t1: t1, **spectrum.eigensystem, **system.exponentials(spectrum)}
         (free,) = evaluation.advance(arrays)
         free *= system.fragment_doubles

@@ -23,7 +23,7 @@ FIRST_STEP = 0.05
 DAMPING = 0.2
 """At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
 ROUGH_STEP, ROUGH_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
-"""For a step longer than this, a downfolding dearer than that runs in single precision, whose noise is about 3e-7."""
+"""For a step longer than this, single precision (noise about 3e-7) is used if the downfolding is dearer than that."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -86,15 +86,16 @@ class MacroSolver:
     def _iterate(self) -> str | None:
         """Returns the reason for stopping, unless that was convergence."""
         diis = DIIS()
-        is_slow = self.system.has_fragment and self.system.plans["downfolding"].price > ROUGH_PRICE
+        may_be_rough = self.system.has_fragment and self.system.plans["downfolding"].price > ROUGH_PRICE
         norm, share = FIRST_STEP, inf
         if earlier := self.history.macro:
             norm, share = earlier[-1].step_norm, earlier[-1].fragment_energy or 0.0
         shortest, shortest_cycle = inf, 0
         while self.cycles < self.max_cycle:
             cycle = len(self.history.macro) + 1
-            environment = self._solve_environment(cycle, INNER_TOLERANCE * min(norm, FIRST_STEP))
-            rough = is_slow and self._expected_step() > max(ROUGH_STEP, self.conv_tol_normt)
+            rough = may_be_rough and self._expected_step() > max(ROUGH_STEP, self.conv_tol_normt)
+            tolerance = INNER_TOLERANCE * min(norm, FIRST_STEP)
+            environment = self._solve_environment(cycle, tolerance, rough and tolerance > ROUGH_STEP / 3)
             t1, t2, energy = self._solve_fragment(cycle, environment, rough)
             start = pack(self.t1, environment.t2_fragment)
             step = pack(t1, t2) - start
@@ -109,6 +110,8 @@ class MacroSolver:
                 return None
             if norm < shortest:
                 shortest, shortest_cycle = norm, cycle
+            else:
+                may_be_rough = False  # rounding may be what holds it up
             if cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
         return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
@@ -118,8 +121,9 @@ class MacroSolver:
         *_, before, last = FIRST_STEP, FIRST_STEP, *(iteration.step_norm for iteration in self.history.macro)
         return last * last / before if last < before else last
 
-    def _solve_environment(self, cycle: int, tolerance: float) -> Environment:
-        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), self._reporter(LOW_LEVEL, cycle))
+    def _solve_environment(self, cycle: int, tolerance: float, rough: bool = False) -> Environment:
+        report = self._reporter(LOW_LEVEL, cycle)
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
 
     def _solve_fragment(
         self, cycle: int, environment: Environment, rough: bool
