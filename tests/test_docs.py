@@ -46,3 +46,10 @@ def test_links_lead_somewhere():
             r"\]\(([^)#\s]+)(?:#[\w-]+)?\)", re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
         ):
             assert (path.parent / target).exists(), f"{path.name} links to {target}"
+
+
+def test_the_readme_has_a_current_report_and_the_command_that_ci_runs(capsys):
+    readme = PAGES[ROOT / "README.md"]
+    exec(CODE[ROOT / "README.md"][-1], {"tnmpcc": tnmpcc})
+    assert f"```text\n{capsys.readouterr().out.strip()}\n```" in readme
+    assert f"```sh\n{(ROOT / '.ci' / 'run').read_text().splitlines()[-1]}\n```" in readme
