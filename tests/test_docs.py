@@ -43,7 +43,7 @@ def test_every_option_and_result_is_in_the_reference():
 def test_links_lead_somewhere():
     for path, text in PAGES.items():
         for target in re.findall(
-            r"\]\(([^)#\s]+)(?:#[\w-]+)?\)", re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
+            r"\]\((?!https:)([^)#\s]+)(?:#[\w-]+)?\)", re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
         ):
             assert (path.parent / target).exists(), f"{path.name} links to {target}"
 
