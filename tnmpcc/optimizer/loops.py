@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..algebra import Access, Index, Sizes, Tensor
@@ -101,11 +101,12 @@ class LoopGraph:
         loop.update(dict.fromkeys([tensor, *inside], tensor))
         members = {member for member, name in loop.items() if name is tensor}
         if bridge:
-            members |= (between := _between(self.graph, members))
+            between = _between(self.graph, members)
             if any(step in loop for step in between):
                 return None
+            members |= between
             loop.update(dict.fromkeys((x for x in self.graph.steps if x in between), tensor))
-        if not _align_members(steps, members, self.graph.steps):
+        if not _align_members(steps, [x for x in self.graph.steps if x in members]):
             return None
         graph = Graph(steps, self.graph.outputs)
         if _leaves_and_returns(graph, members, loop):
@@ -176,9 +177,9 @@ def _between(graph: Graph, members: set[Tensor]) -> set[Tensor]:
     return (after & before) - members
 
 
-def _align_members(steps: dict[Tensor, Step], members: Collection[Tensor], order: Iterable[Tensor]) -> bool:
+def _align_members(steps: dict[Tensor, Step], members: Sequence[Tensor]) -> bool:
     """Make each step of a loop read only the slices that the loop has just written, if that is possible."""
-    for member in (x for x in order if x in members):
+    for member in members:
         for operand in steps[member].operands:
             if operand.tensor in members:
                 source = steps[operand.tensor]
