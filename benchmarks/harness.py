@@ -15,7 +15,7 @@ import numpy as np
 from pyscf import cc, df, mp
 
 import tnmpcc
-from tnmpcc.chemistry import molecule
+from tnmpcc.cli import molecule
 
 HERE = Path(__file__).parent
 PLOTS = HERE.parent / "docs" / "images"

@@ -8,8 +8,8 @@ import pytest
 from molecules import geometry
 from pyscf import scf
 
-from tnmpcc.chemistry.molecule import build_molecule
 from tnmpcc.cli import main
+from tnmpcc.cli.molecule import build_molecule
 
 WATER = [str(geometry("water-1")), "--basis", "cc-pvdz"]
 

@@ -14,8 +14,8 @@ from pyscf import gto
 from pyscf.data import elements
 
 from ..errors import InputError
+from .basis import load_basis
 from .fragments import AVAS, check_range
-from .molecule import load_basis
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
 _D_BLOCKS = (range(21, 31), range(39, 49), range(57, 81), range(89, 113))

@@ -14,7 +14,7 @@ from pyscf.data import elements, radii
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
-from ..errors import InputError
+from ...errors import InputError
 
 MOST_ATOMS = 5000
 MOST_BYTES = 10_000_000

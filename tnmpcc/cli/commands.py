@@ -14,17 +14,17 @@ from typing import Any
 import numpy
 import pyscf
 
+from ..chemistry.avas import Reference
+from ..chemistry.fragments import AVAS
+from ..chemistry.xyz import read_xyz
+from ..errors import InputError
+from ..executor.cluster import connect
+from ..files import check_writable
+from ..solvers import MPCC
+from ..solvers.checkpoint import open_checkpoint
+from ..version import __version__
+from . import molecule
 from .arguments import parse_arguments
-from .chemistry import molecule
-from .chemistry.avas import Reference
-from .chemistry.fragments import AVAS
-from .chemistry.xyz import read_xyz
-from .errors import InputError
-from .executor.cluster import connect
-from .files import check_writable
-from .solvers import MPCC
-from .solvers.checkpoint import open_checkpoint
-from .version import __version__
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 import warnings
@@ -10,20 +9,9 @@ from typing import Any
 
 from pyscf import df, gto, scf
 
+from ..chemistry.basis import load_basis
+from ..chemistry.xyz import Atom
 from ..errors import InputError
-from .xyz import Atom
-
-
-def load_basis(name: str, symbol: str) -> Any:
-    """A basis of PySCF's library, or None. Texts and files are not taken, because PySCF evaluates them."""
-    if not re.fullmatch(r"[\w+*(),@ .-]+", name, re.ASCII) or os.path.isfile(name.split("@")[0]):
-        return None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PySCF suggests an online basis library
-            return gto.basis.load(name, symbol) or None
-    except (RuntimeError, LookupError, ValueError, AssertionError, OSError):
-        return None
 
 
 def build_molecule(atoms: list[Atom], basis: str, charge: int) -> Any:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any, NoReturn
 
-from .chemistry.xyz import MOST_ATOMS, UNITS
-from .errors import InputError
-from .factorizations.selection import parse_factors
-from .optimizer.problem import OBJECTIVES
-from .reports.costs import DEPTHS
-from .reports.document import FORMATS
-from .version import __version__
+from ..chemistry.xyz import MOST_ATOMS, UNITS
+from ..errors import InputError
+from ..factorizations.selection import parse_factors
+from ..optimizer.problem import OBJECTIVES
+from ..reports.costs import DEPTHS
+from ..reports.document import FORMATS
+from ..version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,5 @@
+"""The `tnmpcc` command."""
+
+from .commands import main
+
+__all__ = ["main"]
