@@ -133,3 +133,95 @@ def test_any_bytes_give_atoms_or_an_input_error(read, seed):
             assert atoms
             assert np.isfinite([position for _, position in atoms]).all()
     assert outcomes == {"read", "refused"}
+
+
+WATER = "O 0 0 0\nH 0 0.757 0.587\nH 0 -0.757 0.587\n"
+TINKER = "3  water\n1  O  0 0 0  1  2  3\n2  H  0 0.757 0.587  2  1\n3  H  0 -0.757 0.587  2  1\n"
+
+
+@pytest.mark.parametrize("text", [TINKER, "3\n\n" + WATER.replace("O ", "OW ").replace("H ", "HW1 ")])
+def test_force_field_files(read, text):
+    assert read(text) == read(WATER)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "CA 0 0 0\nH 0 0 1.09\nH 1.09 0 0\n",
+            "line 1: 'CA' reads as the element Ca, which cannot be 1.09 Å from the H",
+        ),
+        ("Cd 0 0 0\nC 0 0 1.52\nH 1.09 0 0\n", "'Cd' reads as the element Cd"),
+        ("O 0 0 0\nHO 0 0 0.96\n", "line 2: 'HO' reads as the element Ho"),
+        ("C 0 0 0\nNE 0 0 1.47\n", "'NE' reads as the element Ne"),
+        ("C 0 0 0\nHE1 0 0 1.09\n", "'HE1' reads as the element He"),
+        ("C 0 0 0\nHG21 0 0 1.09\n", "'HG21' reads as the element Hg"),
+        (WATER + "SD 0 0 3\n", "unknown element 'SD'"),
+        (WATER + "SOD 0 0 2.3\n", "unknown element 'SOD'"),
+        (TINKER.replace("water", "water\n20.0 20.0 20.0 90 90 90"), "periodic box"),
+    ],
+)
+def test_atom_names_that_are_not_their_element(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("pair", ["CA H 2.0", "CO C 1.7", "SC O 1.67", "CE O 1.82", "CR CR 1.68", "HE H 0.77"])
+def test_real_short_bonds_are_read(read, pair):
+    first, second, distance = pair.split()
+    assert read(f"{first} 0 0 0\n{second} 0 0 {distance}\n")[0][0] == first.title()
+
+
+@pytest.mark.parametrize(
+    ("comment", "message"),
+    [
+        ("multiplicity=3", "open shell"),
+        ("Charge = 0 Multiplicity = 3", "open shell"),
+        ("# mult: 2", "open shell"),
+        ("charge=0 spin=2", "open shell"),
+        ("uhf=2", "open shell"),
+        ("charge=0.5", "whole number"),
+        ('Lattice="5 0 0 0 5 0 0 0 5"', "periodic"),
+        ('pbc="F F T"', "periodic"),
+    ],
+)
+def test_comments_that_name_another_kind_of_system(read, comment, message):
+    with pytest.raises(InputError, match=f"line 2 .*{message}"):
+        read(f"3\n{comment}\n{WATER}")
+
+
+@pytest.mark.parametrize(
+    ("comment", "message"),
+    [
+        ("charge=2", "charge=2 to pyscf"),
+        ('total_charge="-2.0" spin=1', "charge=-2 to pyscf"),
+        ("charge: 2-", "charge=-2 to pyscf"),
+        ("0 3", "may mean charge 0 and multiplicity 3"),
+        ("triplet geometry", "says 'triplet'"),
+    ],
+)
+def test_comments_that_a_list_of_atoms_cannot_carry(read, comment, message):
+    with pytest.warns(UserWarning, match=message):
+        read(f"3\n{comment}\n{WATER}")
+
+
+@pytest.mark.parametrize(
+    "comment", ['Lattice="9 0 0 0 9 0 0 0 9" pbc="F F F"', "charge=0 mult=1", "partial charge 0.41", "surcharge=3"]
+)
+def test_harmless_comments(read, comment):
+    assert read(f"3\n{comment}\n{WATER}") == read(WATER)
+
+
+OTHER_FORMATS = {
+    "PDB": "HETATM    1  O   HOH A   1       0.000   0.000   0.000  1.00  0.00           O\nEND\n",
+    "SDF or MOL": "962\n  made up\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n    0.0    0.0    0.0 O   0  0\nM  END\n",
+    "Gaussian input": "#p hf/6-31g\n\ntitle\n\n0 1\n" + WATER,
+    "ORCA input": "! HF def2-SVP\n* xyz 0 1\n" + WATER + "*\n",
+    "Turbomole": "$coord\n 0.0 0.0 0.0 o\n$end\n",
+}
+
+
+@pytest.mark.parametrize("name", OTHER_FORMATS)
+def test_other_formats_are_named(read, name):
+    with pytest.raises(InputError, match=f"the {name} format, not XYZ.*[Cc]onvert it"):
+        read(OTHER_FORMATS[name])

@@ -1,4 +1,7 @@
-"""The errors that tnmpcc raises on purpose."""
+"""The errors that tnmpcc raises on purpose, and its warnings."""
+
+import inspect
+import warnings
 
 
 class InputError(ValueError):
@@ -19,3 +22,11 @@ class MemoryLimitError(InputError, MemoryError):
 
 class Diverged(ArithmeticError):
     """An iteration has left the region in which the equations make sense."""
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's own line of code."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.", "functools", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)

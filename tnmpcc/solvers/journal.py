@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from pyscf.lib import logger
 
+from ..errors import warn_caller
 from .history import MACRO, Iteration
 from .options import Options
 from .preparation import Preparation
@@ -24,7 +23,7 @@ class Journal:
 
     def warn(self, message: str) -> None:
         self.log.info("WARN: %s", message)
-        warnings.warn(message, stacklevel=_depth_of_caller())
+        warn_caller(message)
 
     def status(self, text: str) -> None:
         if self._display:
@@ -94,11 +93,3 @@ class Journal:
         text += f"  norm(step) = {iteration.step_norm:.2e}{energy}"
         (self.log.info if iteration.level == MACRO else self.log.debug)("%s", text)
         self.status(text)
-
-
-def _depth_of_caller() -> int:
-    """How far up the stack the user's own code is, so that a warning points there."""
-    frame, depth = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.")):
-        frame, depth = frame.f_back, depth + 1
-    return depth

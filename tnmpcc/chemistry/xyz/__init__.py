@@ -1,5 +1,9 @@
-"""XYZ files."""
+"""XYZ files, as people and programs really write them. No part of a file is ever evaluated.
 
-from .reader import MOST_ATOMS, UNITS, Atom, read_xyz
+`reader` takes a file through `lines` (decoding and fields), `names` (elements), `comment` (charge, spin and cell)
+and `distances` (is it a plausible molecule?). `formats` names the other formats that arrive by mistake.
+"""
 
-__all__ = ["MOST_ATOMS", "UNITS", "Atom", "read_xyz"]
+from .reader import MOST_ATOMS, UNITS, Atom, Geometry, read_geometry, read_xyz
+
+__all__ = ["MOST_ATOMS", "UNITS", "Atom", "Geometry", "read_geometry", "read_xyz"]

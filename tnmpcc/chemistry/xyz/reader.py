@@ -1,134 +1,120 @@
-"""XYZ files, as people and programs really write them. No part of a file is ever evaluated."""
+"""From a file to the atoms of one frame."""
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
-import unicodedata
-import warnings
 from typing import NamedTuple
 
 import numpy as np
-from pyscf.data import elements, radii
+from pyscf.data import elements
 from pyscf.data.nist import BOHR
-from scipy.spatial import KDTree
 
-from ...errors import InputError
+from ...errors import InputError, warn_caller
+from .comment import Comment, is_tinker_box, read_comment
+from .distances import Distances, unknown_element
+from .formats import other_format
+from .lines import NUMBER, Line, decode
+from .names import element, is_force_field_name
 
 MOST_ATOMS = 5000
 MOST_BYTES = 10_000_000
-CLOSEST = 0.1
-"""In ångström."""
 UNITS = {"angstrom": 1.0, "bohr": BOHR}
 
 Atom = tuple[str, tuple[float, float, float]]
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_LOOKALIKES = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-"} | dict.fromkeys("\ufeff\u200b\x1a\0")
-)
-_NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:(?:[eEdD]|\*\^)([+-]?\d+))?", re.ASCII)
-_NAME = re.compile(r"((?:ghost|x)[-_:])?([a-z]{1,2})(?:[-_]?\d+[a-z]?)?", re.ASCII | re.IGNORECASE)
-_SYMBOLS = {symbol.lower(): symbol for symbol in elements.ELEMENTS[1:]} | {"d": "H", "t": "H"}
+
+class Geometry(NamedTuple):
+    atoms: list[Atom]
+    comment: Comment
 
 
-class _Line(NamedTuple):
-    number: int
-    text: str
-
-    @property
-    def fields(self) -> list[str]:
-        fields = [field.strip(",\"'") for field in self.text.replace(";", " ").split()]
-        fields = [field for field in fields if field]
-        if len(fields) >= 4 or "," not in self.text:
-            return fields
-        # Commas separate the fields here. Whether some are decimal marks cannot be told from bare integers.
-        separated = [field.strip("\"'") for field in self.text.replace(",", " ").split()]
-        return separated if len(separated) <= 4 or "." in self.text else fields
-
-    @property
-    def declared(self) -> int | None:
-        """The number of atoms, if this is the first line of a frame."""
-        first, *rest = self.fields or [""]
-        if re.fullmatch(r"\d{1,18}", first, re.ASCII) and not any(map(_NUMBER.fullmatch, rest[:3])):
-            return int(first)
-        return None
-
-    @property
-    def is_atom(self) -> bool:
-        fields = self.fields
-        return len(fields) >= 4 and _element(fields[0]) is not None and all(map(_NUMBER.fullmatch, fields[1:4]))
+class _Frame(NamedTuple):
+    atoms: list[Line]
+    header: Line | None = None
 
 
 def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str = "angstrom") -> list[Atom]:
-    """The atoms of a file, with coordinates in ångström, as a list that `pyscf.gto.M(atom=...)` takes.
+    """Read the atoms of an XYZ file. Nothing in the file is evaluated.
 
-    A file with several frames needs `frame`, which counts from zero. Raises `InputError`.
+    Args:
+        path: The file.
+        frame: Which frame of a trajectory, from zero. A file with several needs it.
+        unit: That of the file, "angstrom" or "bohr".
+
+    Returns:
+        Pairs of a symbol and coordinates in ångström, as `pyscf.M(atom=...)` takes them. The list cannot
+        carry a charge, so a comment line that names one gives a warning.
+
+    Raises:
+        InputError: The file is no XYZ file, is not a plausible molecule, or names an open shell or a periodic cell.
     """
-    if unit.lower() not in UNITS:
+    atoms, comment = read_geometry(path, frame, unit)
+    if comment.charge:
+        warn_caller(f"{path} names the charge {comment.charge}. Pass charge={comment.charge} to pyscf.M as well.")
+    elif doubt := comment.doubt(0):
+        warn_caller(f"{path}: {doubt}")
+    return atoms
+
+
+def read_geometry(path: str | os.PathLike, frame: int | None, unit: str) -> Geometry:
+    if not isinstance(unit, str) or unit.lower() not in UNITS:
         raise InputError(f"the unit must be 'angstrom' or 'bohr', not {unit!r}")
     try:
         with open(path, "rb") as file:
             data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path}: the file is larger than {MOST_BYTES // 10**6} MB")
+    lines = decode(data)
     try:
-        if len(data) > MOST_BYTES:
-            raise InputError(f"the file is larger than {MOST_BYTES // 10**6} MB")
-        lines = _chosen(_frames(_lines(data)), frame)
-        atoms = [_atom(line, UNITS[unit.lower()]) for line in lines]
-        _check_geometry(atoms, lines, unit.lower())
+        chosen = _chosen(_frames(lines), frame)
+        atoms = [_atom(line, UNITS[unit.lower()]) for line in chosen.atoms]
+    except InputError as error:
+        advice = other_format(os.fsdecode(path), "\n".join(line.text for line in lines[:MOST_ATOMS]))
+        raise InputError(f"{path}: {advice or error}") from None
+    try:
+        comment = read_comment(_comment_line(lines, chosen))
+        _check_geometry(atoms, chosen.atoms, unit.lower())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return atoms
+    return Geometry(atoms, comment)
 
 
-def _lines(data: bytes) -> list[_Line]:
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:8].count(0) >= 3:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    # Only full-width forms are folded: a general normalization would turn "1²" into 12.
-    text = re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text.translate(_LOOKALIKES))
-    return [
-        _Line(number, line)
-        for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
-        if line.strip(" \t,;\xa0\f")
-    ]
+def _comment_line(lines: list[Line], frame: _Frame) -> Line | None:
+    """All text from the frame's count to its first atom, as one line."""
+    first, last = frame.header.number if frame.header else 0, frame.atoms[0].number
+    between = [line for line in lines if first < line.number < last]
+    if frame.atoms[0].is_numbered and any(map(is_tinker_box, between)):
+        raise InputError(f"line {between[0].number} is a periodic box, and MPCC is for molecules. Remove the line.")
+    if frame.header and len(frame.header.fields) > 1:
+        between.append(Line(frame.header.number, " ".join(frame.header.fields[1:])))
+    return Line(between[0].number, " ".join(line.text.lstrip("#! ") for line in between)) if between else None
 
 
-def _frames(lines: list[_Line]) -> list[list[_Line]]:
-    """The atom lines of each frame."""
+def _frames(lines: list[Line]) -> list[_Frame]:
     lines = [line for line in lines if not line.text.lstrip().startswith(("#", "!"))]
     if not lines:
         raise InputError("the file holds no atoms")
     if lines[0].declared is None:
         _check_count(len(lines), lines[0])
-        return [lines]
-    frames: list[list[_Line]] = []
+        return [_Frame(lines)]
+    frames: list[_Frame] = []
     position = 0
     while position < len(lines):
         line = lines[position]
         if line.declared is not None and (not frames or any(x.is_atom for x in lines[position + 1 : position + 3])):
             atoms, position = _frame(lines, position, line.declared)
-            frames.append(atoms)
+            frames.append(_Frame(atoms, line))
         elif line.is_atom:
-            raise InputError(f"line {line.number}: more atoms follow the {len(frames[-1])} that were declared")
+            raise InputError(f"line {line.number}: more atoms follow the {len(frames[-1].atoms)} that were declared")
         else:
             position += 1
     return frames
 
 
-def _frame(lines: list[_Line], position: int, count: int) -> tuple[list[_Line], int]:
+def _frame(lines: list[Line], position: int, count: int) -> tuple[list[Line], int]:
     """The atom lines after the count at this position, and the position after them."""
     header, following = lines[position], lines[position + 1 : position + count + 2]
     _check_count(count, header)
@@ -136,10 +122,10 @@ def _frame(lines: list[_Line], position: int, count: int) -> tuple[list[_Line], 
     if comment and comment.is_atom:
         # It is the comment after all, if it stands in the comment's place and the atoms are complete without it.
         if comment.number == header.number + 1 and len(following) > count and following[count].is_atom:
-            warnings.warn(f"line {comment.number} looks like an atom, but is taken as the comment", stacklevel=4)
+            warn_caller(f"line {comment.number} looks like an atom, but is taken as the comment")
         else:
             comment = None
-    elif comment and len(following) == count and len(comment.fields) == 4 and _element(comment.fields[0]):
+    elif comment and len(following) == count and len(comment.fields) == 4 and element(comment.fields[0]):
         comment = None  # a first atom with a fault, which is the better thing to report
     if comment and re.search(r"\bProperties=(?!\"?(species:S|Z:I):1:pos(itions)?:R:3)\"?\w+:", comment.text):
         raise InputError(f"line {comment.number}: the columns must begin with the species and the positions")
@@ -150,12 +136,12 @@ def _frame(lines: list[_Line], position: int, count: int) -> tuple[list[_Line], 
     return atoms, first + count
 
 
-def _check_count(count: int, line: _Line) -> None:
+def _check_count(count: int, line: Line) -> None:
     if not 0 < count <= MOST_ATOMS:
         raise InputError(f"line {line.number}: {count} atoms; a molecule must have between 1 and {MOST_ATOMS}")
 
 
-def _chosen(frames: list[list[_Line]], frame: int | None) -> list[_Line]:
+def _chosen(frames: list[_Frame], frame: int | None) -> _Frame:
     if frame is None and len(frames) > 1:
         raise InputError(f"the file has {len(frames)} frames. Choose one with --frame (0 to {len(frames) - 1}).")
     if not -len(frames) <= (frame or 0) < len(frames):
@@ -163,28 +149,20 @@ def _chosen(frames: list[list[_Line]], frame: int | None) -> list[_Line]:
     return frames[frame or 0]
 
 
-def _element(field: str) -> str | None:
-    if re.fullmatch(r"\d{1,3}", field, re.ASCII):
-        return elements.ELEMENTS[int(field)] if 0 < int(field) < len(elements.ELEMENTS) else None
-    match = _NAME.fullmatch(field)
-    symbol = _SYMBOLS.get(match[2].lower()) if match else None
-    return f"GHOST-{symbol}" if symbol and match and match[1] else symbol
-
-
-def _atom(line: _Line, scale: float) -> Atom:
+def _atom(line: Line, scale: float) -> Atom:
     fields = line.fields
     if len(fields) < 4:
         raise InputError(
             f"line {line.number}: expected an element and three coordinates, found {line.text.strip()[:60]!r}"
         )
-    if (symbol := _element(fields[0])) is None:
-        raise InputError(f"line {line.number}: unknown element {fields[0][:20]!r}")
+    if (symbol := element(fields[0])) is None:
+        raise unknown_element(line)
     x, y, z = (scale * _coordinate(field, line) for field in fields[1:4])
     return symbol, (x, y, z)
 
 
-def _coordinate(field: str, line: _Line) -> float:
-    if (match := _NUMBER.fullmatch(field)) is None:
+def _coordinate(field: str, line: Line) -> float:
+    if (match := NUMBER.fullmatch(field)) is None:
         raise InputError(f"line {line.number}: the coordinate {field[:30]!r} is not a number")
     value = float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
     if abs(value) > 1e6:
@@ -192,26 +170,13 @@ def _coordinate(field: str, line: _Line) -> float:
     return value
 
 
-def _check_geometry(atoms: list[Atom], lines: list[_Line], unit: str) -> None:
-    charges = np.array([elements.charge(symbol.removeprefix("GHOST-")) for symbol, _ in atoms])
-    positions = np.array([position for _, position in atoms])
-    has_fifth_number = all(len(line.fields) > 4 and _NUMBER.fullmatch(line.fields[4]) for line in lines)
+def _check_geometry(atoms: list[Atom], lines: list[Line], unit: str) -> None:
+    symbols, positions = [symbol for symbol, _ in atoms], np.array([position for _, position in atoms])
+    charges = [elements.charge(symbol.removeprefix("GHOST-")) for symbol in symbols]
+    has_fifth_number = all(len(line.fields) > 4 and NUMBER.fullmatch(line.fields[4]) for line in lines)
     if has_fifth_number and np.allclose(positions[:, 0] / UNITS[unit], charges):
         raise InputError(f"line {lines[0].number}: the second column holds nuclear charges. Remove it.")
-    if len(atoms) < 2:
-        return
-    distances, neighbours = KDTree(positions).query(positions, k=2)
-    distances, neighbours = distances[:, 1], neighbours.sum(axis=1) - np.arange(len(atoms))
-    if distances.min() < CLOSEST:
-        first = int(distances.argmin())
-        second = next(
-            n for n, x in enumerate(positions) if n != first and np.linalg.norm(x - positions[first]) < CLOSEST
-        )
-        raise InputError(f"lines {lines[first].number} and {lines[second].number}: the atoms are on top of each other")
-    covalent = BOHR * radii.COVALENT[np.minimum(charges, len(radii.COVALENT) - 1)]
-    stretch = (distances / (covalent + covalent[neighbours])).min()
-    if unit == "angstrom" and 1.4 < stretch < 2.4:
-        warnings.warn(
-            f"the shortest bond is {stretch:.1f} times its usual length. If the file is in bohr, pass --unit bohr.",
-            stacklevel=3,
-        )
+    if len(atoms) > 1:
+        Distances(symbols, positions, lines).check(unit, warn_caller)
+    elif is_force_field_name(lines[0].fields[0]):
+        raise unknown_element(lines[0])

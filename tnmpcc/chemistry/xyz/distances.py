@@ -1,0 +1,95 @@
+"""Whether the distances between atoms are those of a molecule, with these elements and in this unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pyscf.data import elements, radii
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from ...errors import InputError
+from .lines import Line
+from .names import is_force_field_name
+
+CLOSEST = 0.1
+"""In ångström, like all distances here."""
+BONDED = 1.25
+"""Atoms are bonded up to this multiple of the sum of their covalent radii."""
+_NEIGHBOURS = 4
+_TOO_SHORT = {"H": 0.75, "C": 0.75, "N": 0.75, "O": 0.75, "S": 0.68, "P": 0.68}
+"""By the first letter of an element's symbol: a multiple of the covalent radii that its real bonds stay above."""
+
+
+def covalent_radii(symbols: Sequence[str]) -> np.ndarray:
+    charges = [elements.charge(symbol.removeprefix("GHOST-")) for symbol in symbols]
+    return BOHR * radii.COVALENT[np.minimum(charges, len(radii.COVALENT) - 1)]
+
+
+class Distances:
+    """Each atom's distances to its nearest neighbours."""
+
+    def __init__(self, symbols: Sequence[str], positions: np.ndarray, lines: Sequence[Line]):
+        self._symbols, self._lines, self._radii = symbols, lines, covalent_radii(symbols)
+        self._positions = positions
+        distances, neighbours = KDTree(positions).query(positions, k=range(2, 2 + min(_NEIGHBOURS, len(symbols) - 1)))
+        self._distances, self._neighbours = distances, neighbours
+        self._stretch = distances / (self._radii[:, None] + self._radii[neighbours])
+
+    def check(self, unit: str, warn: Callable[[str], None]) -> None:
+        self._refuse_coincident_atoms()
+        for atom, symbol in enumerate(self._symbols):
+            if is_force_field_name(self._lines[atom].fields[0]):
+                self._refuse_if_unbonded(atom)
+            elif len(symbol) == 2 and symbol[0] in _TOO_SHORT:
+                self._check_two_letter_name(atom, warn)
+        shortest = self._stretch[:, 0].min()
+        if unit == "angstrom" and 1.4 < shortest < 2.4:
+            warn(
+                f"the shortest bond is {shortest:.1f} times its usual length. If the file is in bohr, pass --unit bohr."
+            )
+        elif np.median(self._stretch[:, 0]) < 0.56 and len(self._symbols) > 2:
+            warn(f"most bonds are far shorter than usual. Check that the file is in {unit}.")
+
+    def _refuse_coincident_atoms(self) -> None:
+        if self._distances.min() < CLOSEST:
+            first = int(self._distances[:, 0].argmin())
+            close = np.flatnonzero(np.linalg.norm(self._positions - self._positions[first], axis=1) < CLOSEST)
+            numbers = self._lines[first].number, self._lines[close[close != first][0]].number
+            raise InputError("lines {} and {}: the atoms are on top of each other".format(*numbers))
+
+    def _refuse_if_unbonded(self, atom: int) -> None:
+        """A first letter is trusted only if the atom has a bond of the right length."""
+        if not 0.7 < self._stretch[atom].min() < BONDED:
+            raise unknown_element(self._lines[atom])
+
+    def _check_two_letter_name(self, atom: int, warn: Callable[[str], None]) -> None:
+        """In a protein, CA is a carbon and HO a hydrogen. Their bonds give them away."""
+        symbol, line = self._symbols[atom], self._lines[atom]
+        partners = "CNO" if symbol in ("He", "Ne") else ["H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl"]
+        too_short = 1.15 if symbol in ("He", "Ne") else _TOO_SHORT[symbol[0]]
+        as_first_letter = self._distances[atom] / (covalent_radii(symbol[:1]) + self._radii[self._neighbours[atom]])
+        suspects = [
+            rank
+            for rank, other in enumerate(self._neighbours[atom])
+            if self._symbols[other] in partners
+            and self._stretch[atom, rank] < too_short
+            and as_first_letter[rank] < 1.12
+        ]
+        if not suspects:
+            return
+        name, other = line.fields[0], self._neighbours[atom, suspects[0]]
+        message = (
+            f"line {line.number}: {name!r} reads as the element {symbol}, which cannot be "
+            f"{self._distances[atom, suspects[0]]:.2f} Å from the {self._symbols[other]} on line "
+            f"{self._lines[other].number}. If it is the name of an atom of {symbol[0]}, write the element's symbol."
+        )
+        # One short distance to a properly spelled symbol may be a point of a bond scan.
+        if name[:2].isupper() or len(suspects) > 1:
+            raise InputError(message)
+        warn(message)
+
+
+def unknown_element(line: Line) -> InputError:
+    return InputError(f"line {line.number}: unknown element {line.fields[0][:20]!r}. Write the element's symbol.")
