@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Container, Sequence
+from functools import cache
 from typing import NamedTuple
 
-from .expressions import Access, Permutation
-from .spaces import Index
+from .definitions import Definition
+from .expressions import Access, Permutation, Tensor, Term, permute
+from .spaces import Index, Space
+
+MOST_TIES = 120
+"""A product of n equal factors has n! numberings. Beyond this many, some equalities go unnoticed, which is safe."""
 
 
 class Canonical(NamedTuple):
@@ -41,8 +46,29 @@ def canonical(factors: Sequence[Access], open_indices: Container[Index]) -> Cano
                     label = tuple([(order.index(i), i.space.serial, i in open_indices) for i in indices])
                     extended.setdefault(label, {})[used | 1 << position, order] = None
         smallest = min(extended)
-        ties = extended[smallest]
+        ties = dict.fromkeys(list(extended[smallest])[:MOST_TIES])
         key.append((tensor.serial, smallest))
     orders = list(dict.fromkeys(tuple(i for i in order if i in open_indices) for _, order in ties))
     symmetries = tuple(tuple(orders[0].index(index) for index in order) for order in orders)
     return Canonical(tuple(key), orders[0], symmetries)
+
+
+@cache
+def anchor(spaces: tuple[Space, ...]) -> Tensor:
+    """As an extra factor, this keeps a canonical form from permuting the free indices."""
+    return Tensor("", spaces)
+
+
+def is_manifestly_symmetric(definition: Definition, permutation: Permutation) -> bool:
+    """Whether permuting the free indices only reorders the terms. If not, the symmetry may still hold."""
+
+    def coefficients(terms: Sequence[Term], indices: tuple[Index, ...]) -> dict[tuple, float]:
+        found: dict[tuple, float] = {}
+        for coefficient, factors in terms:
+            key = canonical([*factors, anchor(definition.spaces).at(indices)], ()).key
+            found[key] = found.get(key, 0.0) + coefficient
+        return found
+
+    permuted = permute(definition.indices, permutation)
+    sides = definition.terms, definition.denominator
+    return all(coefficients(side, definition.indices) == coefficients(side, permuted) for side in sides)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from ..errors import NetworkError
 from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of
-from .spaces import Index
+from .spaces import Index, Sizes
 
 
 class Definition(Tensor):
@@ -99,3 +100,22 @@ def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:
     for root in roots:
         visit(root)
     return list(ordered)
+
+
+def sizes_for(roots: Iterable[Tensor | Access], sizes: Any) -> Sizes:
+    """`Sizes` from a mapping whose keys are spaces, or the symbols of spaces in these equations."""
+    if isinstance(sizes, Sizes):
+        return sizes
+    if not isinstance(sizes, Mapping):
+        raise NetworkError(f"sizes must be a dict from spaces to their sizes, not {sizes!r}")
+    accesses = [root.whole if isinstance(root, Tensor) else root for root in roots]
+    for tensor in dependencies(access.tensor for access in accesses.copy()):
+        terms = tensor.terms + tensor.denominator if isinstance(tensor, Definition) else ()
+        accesses += [tensor.whole, *(factor for term in terms for factor in term.factors)]
+    spaces = list(dict.fromkeys(space for access in accesses for space in access.spaces))
+    for space in spaces:
+        spaces += [space.parent] if space.parent and space.parent not in spaces else []
+    resolved = {key: size for key, size in sizes.items() if not isinstance(key, str)}
+    for symbol in (key for key in sizes if isinstance(key, str)):
+        resolved.update({space: sizes[symbol] for space in spaces if space.symbol == symbol and space not in sizes})
+    return Sizes(resolved)

@@ -9,14 +9,14 @@ from numbers import Real
 from typing import NamedTuple
 
 from ..errors import NetworkError
-from .spaces import Index, Space, fresh_indices
+from .spaces import Declared, Index, Space, fresh_indices, namesake_advice
 
 Permutation = tuple[int, ...]
 
 _serials = itertools.count()
 
 
-class Tensor:
+class Tensor(Declared):
     """A named array with one space for each axis.
 
     `symmetry` lists axis permutations that leave it unchanged: `[(1, 0)]` for a symmetric matrix.
@@ -36,11 +36,13 @@ class Tensor:
         for generator in generators:
             if sorted(generator) != list(identity) or permute(self.spaces, generator) != self.spaces:
                 raise NetworkError(f"{generator} does not permute axes of {self.name} that share a space")
-        group = [identity]
-        for member in group:
-            products = dict.fromkeys(permute(member, generator) for generator in generators)
-            group += [product for product in products if product not in group]
-        return tuple(group)
+        group, known, needed = [identity], {identity}, []
+        for generator in (x for x in generators if x not in known):
+            needed.append(generator)
+            for member in group:
+                group += [x for x in dict.fromkeys(permute(member, other) for other in needed) if x not in known]
+                known.update(group[len(known) :])
+        return (*dict.fromkeys([identity, *generators, *group]),)
 
     def __getitem__(self, key: Index | tuple[Index, ...]) -> Access:
         indices = key if isinstance(key, tuple) else (key,)
@@ -61,6 +63,9 @@ class Tensor:
 
     def __getstate__(self) -> dict:
         return {**vars(self), "_accesses": {}}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, serial=next(_serials))
 
     def __repr__(self) -> str:
         return self.name
@@ -114,6 +119,10 @@ class Expression:
             return NotImplemented
         return Expression(self.terms + other.terms)
 
+    def __radd__(self, zero: int) -> Expression:
+        """So that `sum` works."""
+        return self if isinstance(zero, Real) and zero == 0 else NotImplemented
+
     def __neg__(self) -> Expression:
         return self * -1
 
@@ -154,7 +163,11 @@ class Access(Expression):
             if not space.contains(index.space):
                 raise NetworkError(
                     f"{self}: axis {axis} of {tensor} runs over {space}, but {index} runs over {index.space}"
+                    + namesake_advice(index.space, [space])
                 )
+
+    def __reduce__(self) -> tuple:
+        return self.tensor.at, (self.indices,)
 
     def renamed(self, names: Mapping[Index, Index]) -> Access:
         return self.tensor.at(tuple([names.get(index, index) for index in self.indices]))

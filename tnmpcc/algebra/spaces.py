@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+import importlib
 import itertools
 from collections.abc import Container, Iterable, Mapping
 from math import prod
+from numbers import Integral
+from typing import Any
 
 from ..errors import NetworkError
 
 _serials = itertools.count()
 
 
-class Space:
+class Declared:
+    """Spaces and tensors are told apart by identity, so those that a module publishes are pickled by name."""
+
+    home: tuple[str, str] | None = None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return (_imported, self.home) if self.home else super().__reduce_ex__(protocol)
+
+
+def _imported(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+class Space(Declared):
     """A range that indices run over.
 
     `symbol` stands for its size in cost polynomials and `letters` name its indices in printed
@@ -51,6 +67,12 @@ class Space:
         candidates = (self.index(letter + suffix) for suffix in suffixes for letter in self.letters)
         return next(index for index in candidates if index not in taken)
 
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_indices": {}}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, serial=next(_serials))
+
     def __repr__(self) -> str:
         return self.symbol
 
@@ -63,6 +85,9 @@ class Index:
     def __init__(self, name: str, space: Space):
         self.name = name
         self.space = space
+
+    def __reduce__(self) -> tuple:
+        return self.space.index, (self.name,)
 
     def __repr__(self) -> str:
         return self.name
@@ -83,9 +108,15 @@ def exponent(spaces: Iterable[Space]) -> int:
     return sum(space.grows for space in spaces)
 
 
+def namesake_advice(space: Space, others: Iterable[Space]) -> str:
+    if any(other is not space and other.symbol == space.symbol for other in others):
+        return f". There are two Space objects named {space}: make it once, and use that one everywhere."
+    return ""
+
+
 class _Lengths(dict[Space, int]):
     def __missing__(self, space: Space) -> int:
-        raise NetworkError(f"no size is given for space {space}")
+        raise NetworkError(f"no size is given for space {space}{namesake_advice(space, self)}")
 
 
 class Sizes:
@@ -93,6 +124,9 @@ class Sizes:
 
     def __init__(self, sizes: Mapping[Space, int | range]):
         self._given = dict(sizes)
+        for space, size in self._given.items():
+            if not (isinstance(space, Space) and isinstance(size, Integral | range)):
+                raise NetworkError(f"Sizes maps Space objects to counts or ranges, not {space!r} to {size!r}")
         self._spans: dict[Space, range] = {}
         self.lengths = _Lengths({space: len(self.span(space)) for space in sizes})
 
@@ -104,7 +138,7 @@ class Sizes:
 
     def _locate(self, space: Space) -> range:
         if space not in self._given:
-            raise NetworkError(f"no size is given for space {space}")
+            raise NetworkError(f"no size is given for space {space}{namesake_advice(space, self._given)}")
         given = self._given[space]
         span = given if isinstance(given, range) else range(given)
         if span.step != 1 or not 0 <= span.start <= span.stop:
@@ -126,4 +160,8 @@ class Sizes:
         return prod(self.shape(spaces))
 
     def by_symbol(self) -> dict[str, int]:
-        return {space.symbol: self[space] for space in self._given}
+        """Of several spaces with one symbol, the later ones get primes."""
+        sizes: dict[str, int] = {}
+        for space in self._given:
+            sizes[next(x for n in itertools.count() if (x := space.symbol + "'" * n) not in sizes)] = self[space]
+        return sizes

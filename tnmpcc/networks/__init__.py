@@ -16,3 +16,7 @@ __all__ = [  # noqa: RUF022
     "M", "G", "K", "C", "unpaired", "ccsd_singles", "ccsd_doubles",
     "correlation_energy",
 ]
+# fmt: on
+
+for _name in __all__:
+    globals()[_name].home = __name__, _name

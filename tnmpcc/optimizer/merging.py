@@ -6,11 +6,10 @@ Ordered one by one, such terms may get different trees, and their common factors
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
-from ..algebra import Access, Sizes, Space, Tensor
-from ..algebra.canonical import canonical
+from ..algebra import Access, Sizes, Tensor
+from ..algebra.canonical import anchor, canonical
 from ..algebra.expressions import Term, permute
 from ..algebra.spaces import fresh_indices
 from .steps import Sum, Summand
@@ -34,17 +33,11 @@ def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family
         key: object = number
         indices: tuple = ()
         if len(rest) > 1 and kinds.count(kinds[number]) > 1 and len(set(factor.indices)) == len(factor.indices):
-            key, indices, _ = canonical([*rest, _anchor(result.spaces).at(result.indices)], factor.indices)
+            key, indices, _ = canonical([*rest, anchor(result.spaces).at(result.indices)], factor.indices)
         first_indices, family = found.setdefault(key, (indices, Family([], pivot, [])))
         family.terms.append(term)
         family.summands.append((term.coefficient, factor.renamed(dict(zip(indices, first_indices, strict=True)))))
     return [family for _, family in found.values()]
-
-
-@cache
-def _anchor(spaces: tuple[Space, ...]) -> Tensor:
-    """As an extra factor, this keeps a canonical form from permuting the free indices."""
-    return Tensor("", spaces)
 
 
 def pivot_sum(family: Family, equation: str, tensors: dict[tuple, Tensor]) -> Sum:
