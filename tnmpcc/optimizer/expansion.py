@@ -13,8 +13,8 @@ from ..algebra.expressions import Term, permute
 from ..algebra.spaces import exponent, fresh_indices
 from .rewrites import simplify
 
-MOST_INLINED_TERMS = 48
-"""Inlining multiplies terms; a choice that turns one term into more than this is abandoned."""
+MOST_INLINED_TERMS, MOST_INLINED_FACTORS = 48, 40
+"""Inlining multiplies terms and lengthens them. A choice that takes one term beyond these is abandoned."""
 
 
 class Mode(enum.Enum):
@@ -168,6 +168,8 @@ class Expander:
                 consulted[block] = choices.mode(block) is Mode.INLINE
                 if consulted[block]:
                     parts = inline(term, position, factor.tensor, free)
+                    if any(len(part.factors) > max(MOST_INLINED_FACTORS, len(term.factors)) for part in parts):
+                        raise TooManyTerms
                     terms = [new for part in parts for new in self._flatten(part, free, choices, consulted)]
                     if len(terms) > MOST_INLINED_TERMS:
                         raise TooManyTerms

@@ -16,6 +16,7 @@ import numpy as np
 from ..algebra import Access, Index
 from ..algebra.expressions import indices_of
 from ..algebra.spaces import exponent
+from .effort import PAIR, SPLIT
 from .prices import CROWDING, OUTGROWING, TRAFFIC
 from .problem import Problem
 
@@ -40,6 +41,7 @@ class Orderer:
         self._operands = [1 << position for position in range(len(factors))]
         self._fuse_equal_indices()
         while len(self._operands) > MOST_OPERANDS or self._too_many_indices():
+            problem.effort.search.spend(PAIR * len(self._operands) ** 2 / 2)
             self._fuse(*min(itertools.combinations(self._operands, 2), key=self._greedy_rank))
         self._tabulate([hash((x.tensor.serial, *sorted(s.serial for s in x.spaces))) >> 12 for x in factors])
 
@@ -97,6 +99,7 @@ class Orderer:
         """The two halves of each product on the best path. `known` are positions in `subsets` that are free."""
         if len(self._operands) == 1:
             return self._fused
+        self._problem.effort.search.spend(SPLIT * 3 ** len(self._operands))
         indices, masks = self._indices, self._masks
         volume = _Measure([max(self._problem.sizes[index.space], 1) for index in indices])
         levels = _levels(len(self._operands))

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import gc
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
+from numbers import Real
+from typing import Any
 
 from ..algebra import Access, Definition, Sizes, Space, Tensor
+from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
 from .assembly import assemble, named
+from .effort import Effort
 from .loops import unsliced
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
@@ -41,11 +45,11 @@ class DoesNotFit(MemoryError):
 
 def optimize(
     *phases: Output | Sequence[Output],
-    sizes: Sizes | Mapping[Space, int | range],
+    sizes: Sizes | Mapping[Any, int | range],
     objective: Objective = "time",
     constants: Collection[Tensor] = (),
     repeats: int = 10,
-    max_bytes: float = inf,
+    max_bytes: float | None = inf,
     blocks: Sequence[Access] = (),
     streamed: Collection[Tensor] = (),
     never_hoist: Sequence[Sequence[Space]] = (),
@@ -65,16 +69,27 @@ def optimize(
     """
     if objective not in OBJECTIVES:
         raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
+    max_bytes = inf if max_bytes is None else max_bytes
+    if not isinstance(max_bytes, Real) or max_bytes != max_bytes:
+        raise NetworkError(f"max_bytes must be a number of bytes or None, not {max_bytes!r}")
+    outputs = [output for phase in _outputs(phases) for output in phase]
+    tensors = dependencies(output.tensor for output in outputs)
     problem = Problem(
-        sizes=sizes if isinstance(sizes, Sizes) else Sizes(sizes),
+        sizes=sizes_for([*outputs, *blocks], sizes),
         objective=objective,
-        constants=frozenset(constants),
+        constants=_tensors(constants, tensors),
         repeats=max(repeats, 1),
         blocks=tuple(blocks),
-        streamed=frozenset(streamed),
+        streamed=_tensors(streamed, tensors),
         never_hoist=tuple(map(tuple, never_hoist)),
     )
     return optimize_best([phases], problem, max_bytes)[1]
+
+
+def _tensors(given: Any, known: Sequence[Tensor]) -> frozenset[Tensor]:
+    """From one or several tensors, or their names."""
+    listed = [given] if isinstance(given, Tensor | str) else list(given)
+    return frozenset([*(x for x in listed if not isinstance(x, str)), *(x for x in known if x.name in listed)])
 
 
 @contextmanager
@@ -96,6 +111,7 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
     The first one is taken without a look at the others if it costs next to nothing.
     """
     plans: list[tuple[int, Plan]] = []
+    problem = replace(problem, effort=Effort())
     for attempt in _attempts(problem, max_bytes):
         searches = [Search(_outputs(phases), attempt) for phases in alternatives]
         starts = [searches[0].start()]
@@ -112,13 +128,18 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
         # A plan that fits only in slices so thin that they slow it down gets one rival.
         if fitting and (fitting[0][1] is not plans[-1][1] or plans[-1][1].price <= 1.5 * best.price):
             return min(fitting, key=lambda entry: entry[1].price)
+        if problem.effort.slicing.is_exhausted() or problem.effort.search.is_exhausted(2):
+            break
     if fitting:
         return fitting[0]
     raise DoesNotFit(*min(plans, key=lambda entry: entry[1].working_bytes), max_bytes)
 
 
 def _outputs(phases: Phases) -> list[list[Access]]:
-    groups = [[phase] if isinstance(phase, Tensor | Access) else phase for phase in phases]
+    groups: list = [list(x) if isinstance(x, Iterable) and not isinstance(x, str) else [x] for x in phases]
+    for output in (output for group in groups for output in group):
+        if not isinstance(output, Tensor | Access):
+            raise NetworkError(f"optimize takes definitions, not {output!r}. Name it with define() first.")
     if not any(groups):
         raise NetworkError("there is nothing to plan: give at least one definition")
     return [[output.whole if isinstance(output, Tensor) else output for output in group] for group in groups]
@@ -143,7 +164,7 @@ def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     plans = []
     budget = 0.9 * room
     for _ in range(3):
-        schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem.repeats)
+        schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
         if problem.workers:
             schedule = Schedule(spread(schedule.looped, problem))
         plans.append(assemble(schedule, search, 0.97 * room))

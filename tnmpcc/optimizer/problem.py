@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Literal
 
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.spaces import exponent
+from .effort import Effort
 
 Objective = Literal["time", "scaling"]
 OBJECTIVES = ("time", "scaling")
@@ -30,6 +31,7 @@ class Problem:
     """An intermediate with more entries than this will have to be sliced, or will crowd out others."""
     hoist_exponent: float = inf
     """No hoisted intermediate grows faster than this power of the system size."""
+    effort: Effort = field(default_factory=Effort, compare=False)
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:
         serials = sorted(space.serial for space in spaces)

@@ -11,10 +11,11 @@ from math import inf
 from ..algebra import Access, Definition, Tensor
 from ..algebra.definitions import dependencies
 from ..algebra.spaces import exponent
+from .effort import PRICED_STEP
 from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
 from .factoring import factor_sums
 from .graph import HOISTED, Graph
-from .prices import FLOPS_PER_SECOND, Extents, crowding_price, step_price
+from .prices import FLOPS_PER_SECOND, STEP, Extents, crowding_price, step_price
 from .problem import Problem
 from .sharing import Builder, Draft
 
@@ -96,7 +97,7 @@ class Search:
         """Change one choice at a time, those with most at stake first, while it pays."""
         trials = 0
         settled: set[Access] = set()
-        while trials < min(self._trials(best), most_trials):
+        while trials < min(self._trials(best), most_trials) and not self.problem.effort.search.is_exhausted():
             stakes = {block: stake for block, stake in best.stakes().items() if block not in settled}
             volume = self.problem.sizes.volume
             block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
@@ -156,4 +157,6 @@ class Search:
         if self.problem.objective == "scaling":
             memory = max(exponent(tensor.spaces) for tensor in graph.consumers)
             time = max((exponent(i.space for i in step.indices) for step in graph.steps.values()), default=0)
+        self.problem.effort.search.spend(PRICED_STEP * len(prices))
+        self.problem.effort.allow_for((sum(prices.values()) - STEP * len(prices)) * self.problem.repeats)
         return Candidate(choices, program, draft, graph, prices, (memory, time))

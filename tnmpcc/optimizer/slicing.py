@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..algebra import Tensor
+from .effort import VISITED_STEP
 from .loops import LoopGraph
 from .prices import step_price
+from .problem import Problem
 from .scheduling import Schedule
 from .steps import Load
 
@@ -16,19 +18,22 @@ SEEDS = 3
 MOST_ROUNDS = 40
 
 
-def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
+def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
     # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
     for _ in range(MOST_ROUNDS):
         loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
-        if not (sliced := next(filter(None, (looped.sliced(load, 0, recompute=True) for load in loads)), None)):
+        trials = (
+            _sliced(looped, load, 0, True, problem) for load in loads if not problem.effort.slicing.is_exhausted(3)
+        )
+        if not (sliced := next(filter(None, trials), None)):
             break
         looped = sliced
     best = schedule = Schedule(looped)
     for _ in range(MOST_ROUNDS):
         if best.peak <= budget:
             break
-        options = list(_options(schedule, budget, repeats))
+        options = list(_options(schedule, budget, problem))
         if not options:
             break
         schedule = Schedule(min(options, key=lambda option: option[0])[1])
@@ -39,9 +44,9 @@ def slice_to_fit(looped: LoopGraph, budget: int, repeats: int) -> Schedule:
     return best
 
 
-def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
+def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
     """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
-    looped = schedule.looped
+    looped, repeats = schedule.looped, problem.repeats
     price = looped.price(repeats)
     seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
     offered = 0
@@ -50,7 +55,8 @@ def _options(schedule: Schedule, budget: int, repeats: int) -> Iterator[tuple[tu
             trial
             for axis in range(len(seed.spaces))
             for recompute in (False, True)
-            if (trial := _grow(looped, seed, axis, recompute, budget))
+            if not problem.effort.slicing.is_exhausted()
+            and (trial := _grow(looped, seed, axis, recompute, budget, problem))
         ]
         for trial in trials:
             saved = sum(looped.entries(x) - trial.entries(x) for x in trial.axis if x in looped.graph.steps)
@@ -78,10 +84,18 @@ def _floor(looped: LoopGraph, member: Tensor) -> int:
     return slices + sum(map(looped.entries, whole))
 
 
-def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int) -> LoopGraph | None:
+def _sliced(looped: LoopGraph, tensor: Tensor, axis: int, recompute: bool, problem: Problem) -> LoopGraph | None:
+    attempts = 1 + recompute * len(looped.graph.consumers[tensor])
+    problem.effort.slicing.spend(VISITED_STEP * len(looped.graph.steps) * attempts / 2)
+    return looped.sliced(tensor, axis, recompute=recompute)
+
+
+def _grow(
+    looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int, problem: Problem
+) -> LoopGraph | None:
     """Slice the seed, then every larger-than-a-slice neighbour that carries the loop's index."""
     length, size = looped.sizes[seed.spaces[axis]], looped.entries(seed)
-    grown = looped.sliced(seed, axis, recompute=recompute) if length > 1 else None
+    grown = _sliced(looped, seed, axis, recompute, problem) if length > 1 else None
     if grown is None:
         return None
     threshold = min(max(budget // SLICES_PER_BUDGET, size // length), size // 4)
@@ -89,9 +103,13 @@ def _grow(looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: i
     while neighbour := next((x for x in _neighbours(grown, seed) if x[0] not in tried), None):
         tensor, its_axis = neighbour
         tried.add(tensor)
-        if tensor in looped.graph.steps and grown.entries(tensor) > threshold:
+        if (
+            tensor in looped.graph.steps
+            and grown.entries(tensor) > threshold
+            and not problem.effort.slicing.is_exhausted(2)
+        ):
             large = recompute and 2 * grown.entries(tensor) >= size
-            trial = grown.sliced(tensor, its_axis, recompute=large)
+            trial = _sliced(grown, tensor, its_axis, large, problem)
             if trial and _accumulated(trial) - _accumulated(grown) <= grown.entries(tensor):
                 grown = trial
     loop = grown.loop[seed]
