@@ -17,6 +17,9 @@ from ..optimizer.steps import Matmul
 TILE = 1 << 17
 """Entrywise work goes in tiles of about this many entries, so that its temporaries stay in the cache."""
 
+RUN_OF_SUMS, MOST_DOUBLED = 1024, 1 << 16
+"""In single precision, a result of at most so many entries is summed in runs, and the runs in double precision."""
+
 
 class Operand(NamedTuple):
     array: np.ndarray
@@ -59,13 +62,33 @@ def contract(left: Operand, right: Operand, out: Operand, matmul: Matmul, scratc
     a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
     b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
-    if add and not matmul.copy_result:
+    if c.dtype == np.float32 and c.size <= MOST_DOUBLED and _is_long_sum(a, b):
+        c[...] = _summed_in_runs(a, b) + (c if add and not matmul.copy_result else 0)
+    elif add and not matmul.copy_result:
         _add_product(a, b, c, scratch)
     else:
         np.matmul(a, b, out=c)
     if matmul.copy_result:
         combine([(1.0, out), (1.0, operands[2])] if add else [(1.0, operands[2])], [], out)
     return (c.size + len(c) if matmul.gram else 2 * c.size) * a.shape[-1]
+
+
+def _is_long_sum(a: np.ndarray, b: np.ndarray) -> bool:
+    """gemm adds in blocks by itself, which dot and gemv do not."""
+    return a.shape[-1] > RUN_OF_SUMS * (2 if 1 in (a.shape[-2], b.shape[-1]) else 256)
+
+
+def _summed_in_runs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def runs(x: np.ndarray) -> np.ndarray:
+        return x.reshape(*x.shape[:-1], -1, RUN_OF_SUMS).swapaxes(-2, -3)
+
+    whole = a.shape[-1] - a.shape[-1] % RUN_OF_SUMS
+    total = (a[..., whole:] @ b[..., whole:, :]).astype(float)
+    step = RUN_OF_SUMS * max(TILE // max(total.size, 1), 1)
+    for start in range(0, whole, step):
+        cut = slice(start, min(start + step, whole))
+        total += (runs(a[..., cut]) @ runs(b.mT[..., cut]).mT).sum(axis=-3, dtype=float)
+    return total
 
 
 def _add_product(a: np.ndarray, b: np.ndarray, c: np.ndarray, scratch: np.ndarray) -> None:

@@ -11,7 +11,9 @@ from ..algebra import Tensor
 from ..errors import NetworkError
 from ..optimizer.plan import ENTRY_BYTES, Phase, Plan
 from ..optimizer.steps import Step
+from .guard import Guard
 from .stepper import Stepper, StepProfile, checked_input, describe, shaped
+from .validation import by_key
 
 Arrays = Mapping[Any, Any]
 """Arrays by their `Tensor`, or by the block that was declared for them."""
@@ -56,7 +58,7 @@ class BaseExecutor:
     def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[np.ndarray]:
         """The outputs of all phases, in the order in which they were asked for."""
         evaluation = self.start(rough=rough)
-        return [output for _ in self.plan.phases for output in evaluation.advance(arrays or {})]
+        return [output for _ in self.plan.phases for output in evaluation.advance({} if arrays is None else arrays)]
 
 
 class Executor(BaseExecutor):
@@ -69,11 +71,15 @@ class Executor(BaseExecutor):
         *,
         workspace: Workspace | None = None,
         profile: dict[Step, StepProfile] | None = None,
+        check: bool = True,
     ):
+        if not isinstance(plan, Plan):
+            raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
         super().__init__(plan, profile)
+        self.guard = Guard(plan) if check else None
         self.workspace = workspace or Workspace()
         hoisting = Evaluation(self, {})
-        hoisting.bind(constants or {}, plan.constants)
+        hoisting.bind(hoisting.admitted(constants), plan.constants)
         hoisting.run_phase(plan.hoisted)
         transient = {tensor for tensor, storage in plan.storage.items() if storage.offset is not None}
         self._constants = {tensor: array for tensor, array in hoisting.values.items() if tensor not in transient}
@@ -87,7 +93,8 @@ class Executor(BaseExecutor):
 class Evaluation(Stepper):
     def __init__(self, executor: Executor, constants: Mapping[Tensor, Any], dtype: type = np.float64):
         super().__init__(executor.plan, executor.profile, dtype)
-        self._workspace = executor.workspace
+        self._workspace, self._guard = executor.workspace, executor.guard
+        self._given: dict[Any, Any] = {}
         self._memory: np.ndarray = self._workspace.reserve(self.plan.workspace_bytes).view(dtype)
         self._unused = self._memory[self.plan.workspace_bytes // ENTRY_BYTES :]
         self._workspace.user = self._token = object()
@@ -100,8 +107,17 @@ class Evaluation(Stepper):
             raise RuntimeError("this evaluation has run all its phases")
         if self._workspace.user is not self._token:
             raise RuntimeError("another evaluation has used the workspace since this one's last phase")
-        self.bind(arrays, [tensor for tensor in self.plan.inputs if tensor not in self.values])
-        return self.run_phase(self._phases.pop(0))
+        self.bind(self.admitted(arrays), [tensor for tensor in self.plan.inputs if tensor not in self.values])
+        outputs = self.run_phase(self._phases.pop(0))
+        if self._guard and not self._phases:
+            self._guard.check_definitions(self._given)
+        return outputs
+
+    def admitted(self, arrays: Arrays | None) -> Arrays:
+        if not self._guard:
+            return arrays or {}
+        self._given = self._guard.check_arrays(by_key(arrays, self.plan), self._given)
+        return self._given
 
     def memory(self, offset: int | None, entries: int) -> np.ndarray:
         return np.empty(entries) if offset is None else self._memory[offset : offset + entries]

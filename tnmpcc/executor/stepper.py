@@ -56,10 +56,17 @@ class Stepper(ABC):
                 self._allocate(step, None if step.accumulates else part)
             if step.accumulates:
                 self.values[step.result.tensor].fill(0.0)
+        small = (self.values[step.result.tensor] for step in loop.steps if step.accumulates)
+        totals = [(x, np.zeros(x.shape)) for x in small if x.dtype == np.float32 and x.size <= kernels.MOST_DOUBLED]
         for window in loop.windows(part):
             for step in loop.steps:
                 if window is None or step.sliced is None or overlap(self.plan.sizes.span(step.sliced.space), window):
                     self._run_step(step, window)
+            for piece, total in totals:
+                total += piece
+                piece.fill(0.0)
+        for piece, total in totals:
+            piece[...] = total
 
     def output(
         self, value: Access, request: Access, sliced: Index | None = None, window: range | None = None
@@ -145,7 +152,10 @@ def checked_input(tensor: Tensor, array: Any, plan: Plan, *, lazy: bool) -> Any:
     if not (lazy and hasattr(array, "read")):
         if np.iscomplexobj(array):
             raise NetworkError(f"the array for {describe(tensor, plan)} is complex")
-        array = np.asarray(array, dtype=float, order="C")
+        try:
+            array = np.asarray(array, dtype=float, order="C")
+        except (TypeError, ValueError):
+            raise NetworkError(f"the value for {describe(tensor, plan)} is not an array of numbers") from None
     if tuple(array.shape) != (shape := plan.sizes.shape(tensor.spaces)):
         raise NetworkError(f"the array for {describe(tensor, plan)} has shape {array.shape}, not {shape}")
     return array

@@ -104,7 +104,7 @@ class ALS:
         return (
             RemoteExecutor(plan, constants, cluster)
             if cluster
-            else Executor(plan, constants, workspace=self._workspace)
+            else Executor(plan, constants, workspace=self._workspace, check=False)
         )
 
     def start(self, left: np.ndarray, right: np.ndarray) -> State:

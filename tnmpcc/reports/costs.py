@@ -22,8 +22,14 @@ class CostReport(Report):
     """
 
     def __init__(
-        self, plans: Mapping[str, Plan], details: Mapping[str, Record] | None = None, peak_bytes: int | None = None
+        self,
+        plans: Mapping[str, Plan] | Plan,
+        details: Mapping[str, Record] | None = None,
+        peak_bytes: int | None = None,
     ):
+        plans = {"plan": plans} if isinstance(plans, Plan) else plans
+        if not (isinstance(plans, Mapping) and plans and all(isinstance(plan, Plan) for plan in plans.values())):
+            raise InputError("CostReport takes a plan, or a dict of plans by name. Make one with optimize().")
         self.plans = dict(plans)
         self.peak_bytes = peak_bytes
         """What the whole calculation is predicted to add to the process's memory."""
@@ -53,6 +59,8 @@ class CostReport(Report):
     def blocks(self) -> list[Block]:
         sizes = {symbol: size for stage in self._stages.values() for symbol, size in stage["sizes"].items()}
         blocks: list[Block] = [Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))]
+        if estimated := next(iter(self._stages.values())).get("estimated"):
+            blocks.append(Paragraph(f"Estimated without an SCF: {', '.join(estimated)}."))
         blocks += self._summary()
         if self._depth != "stage":
             for name, stage in self._stages.items():

@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import Definition, Index, Sizes, Space
+from ..algebra import Definition, Index, Sizes
+from ..algebra.definitions import sizes_for
 from ..algebra.expressions import Term
+from ..errors import InputError
+from ..optimizer import Plan
 from ..optimizer.ordering import Orderer
 from ..optimizer.problem import Objective, Problem
 
@@ -23,10 +26,10 @@ _TENSOR, _INDEX = "tensor", "index"
 
 
 def draw(
-    equation: Definition,
+    equation: Definition | Plan,
     path: str | os.PathLike | None = None,
     *,
-    sizes: Sizes | Mapping[Space, int | range] | None = None,
+    sizes: Sizes | Mapping[Any, int | range] | None = None,
     objective: Objective = "time",
 ) -> Any:
     """A matplotlib figure of an equation's terms, also saved to `path` if that is given.
@@ -39,6 +42,11 @@ def draw(
         from networkx import Graph
     except ImportError as error:
         raise ImportError(f"diagrams need {error.name}: install tnmpcc with its [plot] extra") from None
+    if isinstance(equation, Plan):
+        equation, sizes = _only_equation(equation), sizes or equation.sizes
+    if not isinstance(equation, Definition):
+        raise InputError(f"draw takes one definition, or a plan of one, not {equation!r}. Name it with define().")
+    sizes = None if sizes is None else sizes_for([equation], sizes)
     terms = equation.terms + equation.denominator
     graphs = [Graph(_edges(term)) for term in terms]
     for graph, term in zip(graphs, terms, strict=True):
@@ -70,6 +78,15 @@ def draw(
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+def _only_equation(plan: Plan) -> Any:
+    equations = list(dict.fromkeys(request.tensor for phase in plan.phases for request in phase.requests))
+    if len(equations) > 1:
+        raise InputError(
+            f"this plan has several equations, {equations}. Draw each with draw(equation, sizes=plan.sizes)."
+        )
+    return equations[0]
 
 
 class _Panel:
@@ -118,8 +135,8 @@ def _layout(graph: Any) -> dict[tuple, np.ndarray]:
     return dict(zip(nodes, points - (points.max(axis=0) + points.min(axis=0)) / 2, strict=True))
 
 
-def _summation_steps(term: Term, equation: Definition, sizes: Any, objective: Objective) -> dict[Index, int]:
-    problem = Problem(sizes if isinstance(sizes, Sizes) else Sizes(sizes), objective)
+def _summation_steps(term: Term, equation: Definition, sizes: Sizes, objective: Objective) -> dict[Index, int]:
+    problem = Problem(sizes, objective)
     orderer = Orderer(term.factors, equation.indices, [False] * len(term.factors), problem)
     splits, steps, numbers = orderer.order(), {}, itertools.count(1)
 

@@ -5,10 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .. import networks
-from ..algebra import Definition, Tensor, substitute
+from ..algebra import Definition, Sizes, Tensor, substitute
+from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies
 from ..errors import InputError
+from ..executor.guard import check_formula
+from ..executor.validation import unproven_symmetries
 from ..networks.fragment import DRESSED
 
 ROOTS = [
@@ -40,7 +45,23 @@ def working_equations(replacements: Any) -> dict[Tensor, Definition]:
     for stock in networks.Fh_oo, networks.Fh_vv, networks.doubles_source:
         if networks.t2 in dependencies([equations[stock]]):
             raise InputError(f"{stock} cannot depend on t2: the doubles are computed from it")
+    if checked:
+        _check_symmetries(checked, list(equations.values()))
     return equations
+
+
+def _check_symmetries(replacements: Mapping[Definition, Definition], roots: list[Definition]) -> None:
+    """A replacement must have the symmetries of its stock equation, and those that it declares."""
+    claims = [(new, p) for stock, new in replacements.items() for p in stock.symmetries[1:]]
+    claims = [claim for claim in claims if not is_manifestly_symmetric(*claim)] + unproven_symmetries(roots)
+    spaces = networks.occupied, networks.virtual, networks.auxiliary
+    sizes = Sizes(
+        dict(zip((*spaces, networks.fragment_occupied, networks.fragment_virtual), (3, 4, 5, 2, 2), strict=True))
+    )
+    noise = {x: np.random.default_rng(n).uniform(1, 2, sizes.shape(x.spaces)) for n, x in enumerate(INPUTS)}
+    arrays = {x: sum(array.transpose(p) for p in x.symmetries) for x, array in noise.items()}
+    for definition, permutation in claims:
+        check_formula(definition, permutation, arrays, sizes)
 
 
 def _checked(key: Any, replacement: Any) -> tuple[Definition, Definition]:

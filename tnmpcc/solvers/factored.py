@@ -64,7 +64,7 @@ class DoublesFactors:
                 self._Y, sizes={**self._sizes, _BLOCK: span}, objective="scaling", repeats=1, blocks=[self._rows]
             )
             rows = {self._rows: self._read(span)} if self._rows in plan.inputs.values() else {}
-            yield slice(span.start, span.stop), Executor(plan).run(self._arrays | rows)[0]
+            yield slice(span.start, span.stop), Executor(plan, check=False).run(self._arrays | rows)[0]
 
     def _read(self, span: range) -> np.ndarray:
         source = self._arrays[J_vv]

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..networks import J_ov, f_oo, f_ov, f_vv
+from ..networks import J_oo, J_ov, J_vo, J_vv, f_oo, f_ov, f_vo, f_vv
 from ..networks.fragment import HAMILTONIAN, s1, s2
 from .diis import DIIS, pack, unpack
 from .downfolding import FragmentProblem
 from .history import Report
+from .stages import FRAGMENT_ROWS
 from .system import System
 from .updates import checked_norm, doubles_gaps, singles_gaps
 
@@ -61,9 +62,24 @@ class HighLevelSolver:
 
     def energy_share(self, t1: np.ndarray, doubles: np.ndarray) -> float:
         """The part of the correlation energy that has all its indices in the fragment block."""
-        block = self.system.fragment_block
-        bare = {HAMILTONIAN[tensor]: self.system.arrays[tensor][(..., *block)] for tensor in (f_ov, J_ov)}
-        return self._energy(bare, t1[block], doubles)
+        return self._energy(self._bare_hamiltonian, t1[self.system.fragment_block], doubles)
+
+    @cached_property
+    def _bare_hamiltonian(self) -> dict:
+        """The fragment blocks of f and J that the energy's formula reads."""
+        arrays, (occ, vir) = self.system.arrays, self.system.fragment_block
+        blocks = {
+            f_oo: lambda: arrays[f_oo][occ, occ],
+            f_ov: lambda: arrays[f_ov][occ, vir],
+            f_vo: lambda: arrays[f_ov][occ, vir].T,
+            f_vv: lambda: arrays[f_vv][vir, vir],
+            J_oo: lambda: arrays[J_oo][:, occ, occ],
+            J_ov: lambda: arrays[J_ov][:, occ, vir],
+            J_vo: lambda: arrays[J_ov][:, occ, vir].mT,
+            J_vv: lambda: arrays[FRAGMENT_ROWS][:, vir, vir],
+        }
+        needed = self.system.plans["fragment_energy"].inputs
+        return {HAMILTONIAN[bare]: block() for bare, block in blocks.items() if HAMILTONIAN[bare] in needed}
 
     def _energy(self, hamiltonian: dict, singles: np.ndarray, doubles: np.ndarray) -> float:
         return float(self.system.executor("fragment_energy").run({**hamiltonian, s1: singles, s2: doubles})[0])

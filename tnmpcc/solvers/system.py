@@ -64,9 +64,8 @@ class System:
         plan, profile = self.plans[stage], self.profiles.setdefault(stage, {})
         if self.cluster and stage in WHOLE_MOLECULE:
             return RemoteExecutor(plan, constants, self.cluster, profile)
-        return Executor(
-            plan, constants, workspace=Workspace() if stage == "multipliers" else self.workspace, profile=profile
-        )
+        workspace = Workspace() if stage == "multipliers" else self.workspace
+        return Executor(plan, constants, workspace=workspace, profile=profile, check=False)
 
     def cover(self, spectrum: Spectrum) -> bool:
         """Refit the quadrature if the spectrum has left its range. Says whether that changed the plans."""

@@ -1,0 +1,89 @@
+"""Checks on what a user gives to an executor. Each costs about one pass over the arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from math import prod
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Definition, Tensor, define
+from ..algebra.canonical import is_manifestly_symmetric
+from ..algebra.definitions import dependencies
+from ..algebra.expressions import Permutation, permute
+from ..errors import NetworkError
+from ..optimizer import Plan
+
+ASYMMETRY = 1e-6
+"""Relative. It lets the rounding errors of single precision pass."""
+
+
+def by_key(arrays: Any, plan: Plan) -> dict[Any, Any]:
+    """The arrays, with names replaced by the inputs that have them."""
+    if not isinstance(arrays, Mapping | None):
+        raise NetworkError(f"arrays must come as a dict from tensors to arrays, not as {type(arrays).__name__}")
+    keyed = dict(arrays or {})
+    for name in [key for key in keyed if isinstance(key, str)]:
+        owners = [key for tensor, key in plan.inputs.items() if tensor.name == name]
+        if len(owners) > 1:
+            raise NetworkError(f"several inputs are named {name}. Use the Tensor objects as the keys.")
+        keyed.update({key: keyed[name] for key in owners if key not in keyed})
+    return keyed
+
+
+def _vectors(shape: Sequence[int]) -> list[np.ndarray]:
+    return [np.random.default_rng(axis).normal(size=length) for axis, length in enumerate(shape)]
+
+
+def _slabs(array: Any) -> Iterator[tuple[slice, np.ndarray]]:
+    step = max((1 << 17) // max(prod(array.shape[1:]), 1), 1)
+    for start in range(0, array.shape[0], step):
+        rows = range(array.shape[0])[start : start + step]
+        where = slice(rows.start, rows.stop)
+        yield where, array[where] if isinstance(array, np.ndarray) else array.rows(rows)
+
+
+def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.ndarray, float]:
+    """The array's product with a fixed random vector on each axis, in each order of the vectors; and its norm."""
+    if not array.shape:
+        return np.full(len(permutations), float(array)), abs(float(array))
+    vectors, values, square = tuple(_vectors(array.shape)), np.zeros(len(permutations)), 0.0
+    for where, slab in _slabs(array):
+        square += float(np.vdot(slab, slab))
+        for number, permutation in enumerate(permutations):
+            first, *others = permute(vectors, permutation)
+            values[number] += reduce(np.dot, others[::-1], slab) @ first[where]
+    return values, square**0.5
+
+
+def check_symmetry(tensor: Tensor, array: Any) -> None:
+    if len(tensor.symmetries) > 1 and all(permute(array.shape, x) == array.shape for x in tensor.symmetries):
+        values, norm = fingerprints(array, tensor.symmetries)
+        if (errors := abs(values - values[0])).max() > ASYMMETRY * norm:
+            raise NetworkError(
+                f"the array for {tensor} lacks the symmetry {tensor.symmetries[errors.argmax()]} that was declared for "
+                "it. Symmetrize the array, or declare the tensor without that symmetry."
+            )
+
+
+def unproven_symmetries(roots: Sequence[Tensor]) -> list[tuple[Definition, Permutation]]:
+    """The declared symmetries of these definitions, and of those they use, that their formulas do not show."""
+    definitions = (tensor for tensor in dependencies(roots) if isinstance(tensor, Definition))
+    return [(x, p) for x in definitions for p in x.symmetries[1:] if not is_manifestly_symmetric(x, p)]
+
+
+def symmetry_probe(
+    definition: Definition, permutation: Permutation, shape: Sequence[int]
+) -> tuple[list[Definition], dict[Tensor, np.ndarray]]:
+    """Scalars that are equal in pairs if the formula has the symmetry, and the random vectors that they need."""
+    plain = Definition(definition.name, definition.indices, definition.terms, definition.denominator)
+    probes = tuple(Tensor("probe", [space]) for space in definition.spaces)
+    scalars = [
+        define("probed", [], reduce(mul, (x[i] for x, i in zip(order, plain.indices, strict=True)), plain.whole))
+        for order in (probes, permute(probes, permutation))
+    ]
+    # Positive entries keep the scalars from being small by chance.
+    return scalars, {probe: abs(vector) for probe, vector in zip(probes, _vectors(shape), strict=True)}
