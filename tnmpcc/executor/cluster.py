@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import operator
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +17,8 @@ from .stepper import overlap
 
 MANAGED = 0.6
 """Dask spills to disk when its data passes this part of a worker's memory limit."""
+STARTING_SECONDS, UNKNOWN_SECONDS = 3600, 20
+"""How long to wait for a first worker that is known to be on its way, and for one of a scheduler elsewhere."""
 
 
 def connect(address: str, timeout: float = 10) -> Any:
@@ -37,18 +40,38 @@ class Cluster:
     """There is one part for each worker that is there at the start. A lost worker's part moves to another."""
 
     def __init__(self, client: Any, default_bytes: float):
-        if client.status != "running":
-            raise InputError(f"the Dask client is {client.status}, so its scheduler cannot be reached")
         self.client = client
+        self.check_open()
+        self._claim = None if client.nthreads() else self._first_worker()
         self._threads: dict[str, int] = client.nthreads()
-        if not self._threads:
-            raise InputError("the Dask cluster has no workers. Wait for them with client.wait_for_workers(n).")
         self._homes = sorted(self._threads)
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
 
     def __len__(self) -> int:
         return len(self._homes)
+
+    def check_open(self) -> None:
+        if self.client.status != "running":
+            raise InputError(
+                f"the Dask client is {self.client.status}, so its scheduler and the integrals on its workers cannot be "
+                "reached. Run the calculation, and read t2 or doubles_factors(), while the client is open."
+            )
+
+    def _first_worker(self) -> Any:
+        """An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result."""
+        cluster = self.client.cluster
+        is_coming = getattr(cluster, "_adaptive", None) or getattr(cluster, "requested", None)
+        patience = STARTING_SECONDS if is_coming else UNKNOWN_SECONDS if cluster is None else 0.1
+        claim = self.client.submit(int, pure=False)
+        try:
+            claim.result(timeout=patience)
+        except (TimeoutError, asyncio.TimeoutError):
+            raise InputError(
+                "the Dask cluster has no workers, and none came for a task. Start some with cluster.scale(n), or let "
+                "it start them with cluster.adapt(minimum=1)."
+            ) from None
+        return claim
 
     def look_for_losses(self) -> None:
         if alive := self.client.nthreads():
@@ -59,6 +82,7 @@ class Cluster:
 
     def submit(self, part: int, work: Callable[..., Any], *arguments: Any) -> Any:
         """Arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
+        self.check_open()
         home = self._homes[part % len(self)]
         placement = {"workers": [home], "allow_other_workers": True}
         with warnings.catch_warnings():

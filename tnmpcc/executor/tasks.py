@@ -6,10 +6,12 @@ Tensors are known by their number in a plan, since each process has its own copi
 from __future__ import annotations
 
 import pickle
+import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import prod
 from typing import Any
 
@@ -54,17 +56,48 @@ def _unpacked(packed: bytes) -> Distribution:
     return pickle.loads(packed)
 
 
-@lru_cache(maxsize=1)
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
+class _ThreadLimit:
+    """Workers inside one process share its BLAS, so the first task sets the limit and the last restores it."""
 
-    return ThreadpoolController()
+    def __init__(self) -> None:
+        self._lock, self._tasks = threading.Lock(), 0
+
+    @cached_property
+    def _pools(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextmanager
+    def of(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            if not self._tasks:
+                self._limit = self._pools.limit(limits=threads)
+            self._tasks += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._tasks -= 1
+                if not self._tasks:
+                    self._limit.restore_original_limits()
+
+
+_THREAD_LIMIT = _ThreadLimit()
 
 
 def with_threads(threads: int, work: Callable[..., Any], *arguments: Any) -> Any:
-    """One task runs on a worker at a time, so BLAS gets all of that worker's threads."""
-    with _thread_pools().limit(limits=threads):
+    """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
+    with _THREAD_LIMIT.of(threads), _openmp_pools().limit(limits=threads):
         return work(*arguments)
+
+
+@lru_cache(maxsize=1)
+def _openmp_pools() -> Any:
+    """Their limits belong to the calling thread."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
 
 
 class _Worker(Stepper):
