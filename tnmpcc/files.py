@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import io
 import os
 import secrets
 import shutil
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import IO, Any, TypeVar
 
 import h5py
 
@@ -20,42 +21,55 @@ Result = TypeVar("Result")
 
 def read_group(path: Path, name: str, version: int, read: Callable[[Any], Result]) -> Result | None:
     """What `read` makes of a group, or None if the file is absent, empty, or has no such group."""
-    if not os.path.exists(path) or (os.path.isfile(path) and not os.path.getsize(path)):
+    if not os.path.exists(path):
         return None
     try:
-        with h5py.File(path, "r") as file:
-            if name not in file:
+        with _shared_lock(path) as raw:
+            if not os.path.getsize(path):
                 return None
-            if (found := int(file[name].attrs["format_version"])) > version:
-                raise InputError(
-                    f"{path} has format version {found}, and this release reads up to {version}. Upgrade tnmpcc."
-                )
-            return read(file[name])
+            with h5py.File(raw, "r") as file:
+                if name not in file:
+                    return None
+                if (found := int(file[name].attrs["format_version"])) > version:
+                    raise InputError(
+                        f"{path} has format version {found}, and this release reads up to {version}. Upgrade tnmpcc."
+                    )
+                return read(file[name])
     except InputError:
         raise
+    except (Locked, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{path} cannot be used: {error.strerror or error}. It is left as it is.") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is truncated, damaged or not an HDF5 file ({error}). It is left as it is.") from None
 
 
 def write_group(path: Path, name: str, version: int, write: Callable[[Any], None]) -> None:
-    """Replace one group. Whatever goes wrong, the path holds either the old file or the whole new one."""
+    """Replace one group. Whatever goes wrong, the path holds either the old file or the whole new one.
+
+    The new file is the old one's bytes with HDF5's changes applied, so other data, links included, stays as it is.
+    """
     path = os.path.realpath(path)
-    # HDF5 does not recover from a failed write, so it only ever writes to memory.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as new:
-        if os.path.isfile(path) and os.path.getsize(path):
-            with h5py.File(path, "r") as old:
-                new.attrs.update(old.attrs)
-                for key in old:
-                    if key != name:
-                        old.copy(key, new)
-        group = new.create_group(name)
-        group.attrs["format_version"] = version
-        write(group)
+    with _shared_lock(path) if os.path.isfile(path) else io.BytesIO() as old:
+        is_shared = False
+        if old.seek(0, os.SEEK_END):
+            with h5py.File(old, "r") as file:
+                is_shared = bool(file.attrs or file.userblock_size) or any(key != name for key in file)
+        changes = _Changes(old if is_shared else io.BytesIO())
+        with h5py.File(changes, "r+" if is_shared else "w") as file:
+            if file.get(name, getlink=True) is not None:
+                del file[name]
+            group = file.create_group(name)
+            group.attrs["format_version"] = version
+            write(group)
+        _replace(path, changes)
+
+
+def _replace(path: str, contents: io.RawIOBase) -> None:
     temporary = f"{path}.{secrets.token_hex(4)}.part"
     try:
         with open(temporary, "xb") as file:
-            file.write(image.getbuffer())
+            contents.seek(0)
+            shutil.copyfileobj(contents, file, 1 << 22)
             file.flush()
             os.fsync(file.fileno())
         if os.path.exists(path):
@@ -64,6 +78,71 @@ def write_group(path: Path, name: str, version: int, write: Callable[[Any], None
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.remove(temporary)
+
+
+class _Changes(io.RawIOBase):
+    """A file as it would be after some writes, which stay in memory: HDF5 does not recover from a failed one."""
+
+    def __init__(self, original: IO[bytes]):
+        self._original, self._position = original, 0
+        self._size = original.seek(0, os.SEEK_END)
+        self._writes: list[tuple[int, bytes]] = []
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        count = max(min(len(view), self._size - start), 0)
+        self._original.seek(start)
+        view[:count] = self._original.read(count).ljust(count, b"\0")
+        for offset, data in self._writes:
+            low, high = max(offset, start), min(offset + len(data), start + count)
+            if low < high:
+                view[low - start : high - start] = memoryview(data)[low - offset : high - offset]
+        self._position += count
+        return count
+
+    def write(self, buffer: Any) -> int:
+        data = bytes(buffer)
+        self._writes.append((self._position, data))
+        self._position += len(data)
+        self._size = max(self._size, self._position)
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        return self._size
+
+
+class Locked(OSError):
+    """Someone has the file open for writing, and would lose what they write after it was replaced."""
+
+
+@contextlib.contextmanager
+def _shared_lock(path: Path) -> Iterator[IO[bytes]]:
+    """The file, opened for reading under the lock that HDF5's own readers take."""
+    with open(path, "rb") as file:
+        if _is_open_for_writing_here(file):
+            raise Locked("this program holds it open for writing. Close it first, or use another file")
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Locked("it is locked by another process. Wait for that one, or use another file") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        yield file
+
+
+def _is_open_for_writing_here(file: IO[bytes]) -> bool:
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_GROUP | h5py.h5f.OBJ_DATASET):
+        with contextlib.suppress(OSError, ValueError, RuntimeError):  # not every HDF5 file is on a disk
+            owner = h5py.h5i.get_file_id(handle)
+            is_plain = owner.get_access_plist().get_driver() == h5py.h5fd.SEC2
+            if is_plain and owner.get_intent() and os.path.sameopenfile(owner.get_vfd_handle(), file.fileno()):
+                return True
+    return False
 
 
 def write_array(group: Any, name: str, array: Any) -> None:
