@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+import pytest
 from pyscf import cc, df, gto, mp, scf
 
 import tnmpcc
@@ -46,3 +47,11 @@ def df_ccsd(mf, **options):
 def everything(mf, frozen_occupied=0, frozen_virtual=0):
     occupied = mf.mol.nelectron // 2
     return tnmpcc.Orbitals(range(occupied - frozen_occupied), range(len(mf.mo_occ) - occupied - frozen_virtual))
+
+
+def integrals_are_forbidden(monkeypatch):
+    monkeypatch.delattr("tnmpcc.chemistry.integrals.transform")
+
+
+crude_fits = pytest.mark.filterwarnings("ignore:the fit of J_.. is poor")
+"""For tests that take low ranks on purpose."""

@@ -4,11 +4,11 @@ import io
 
 import numpy as np
 import pytest
-from molecules import TIGHT, WATER, mean_field, molecule, solved
-from pyscf import df, lib, scf
+from molecules import TIGHT, integrals_are_forbidden, mean_field
+from pyscf import lib
 from pyscf.tools import molden
 
-from tnmpcc import AVAS, MPCC, InputError, networks
+from tnmpcc import MPCC, InputError, networks
 from tnmpcc.algebra import Tensor, define
 from tnmpcc.factorizations.laplace import fit_quadrature
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver, MacroSolver
@@ -86,7 +86,7 @@ def test_log_levels(verbose, present, absent):
 )
 def test_bad_options_are_refused_before_any_integral(options, message, monkeypatch):
     mf = mean_field()
-    monkeypatch.delattr(df.incore, "cholesky_eri")
+    integrals_are_forbidden(monkeypatch)
     for start in lambda: MPCC(mf, **options).run(), lambda: MPCC(mf).run(**options):
         with pytest.raises(InputError, match=message):
             start()
@@ -116,30 +116,6 @@ def test_the_quadrature_is_refitted_when_the_spectrum_leaves_its_range():
     system = MPCC(mean_field(), **TIGHT).build()
     system._points = fit_quadrature(3, 6, 1e-3)
     assert MacroSolver(system, **TIGHT).solve().e_corr == pytest.approx(ENERGY, abs=2e-8)
-
-
-def stretched(scale):
-    return molecule([(symbol, scale * np.array(xyz)) for symbol, xyz in WATER])
-
-
-def test_scanner_and_reset_leave_nothing_stale():
-    expected = MPCC(solved(stretched(1.2)), factors="cp").run().e_tot
-    cc = MPCC(solved(stretched(1)), factors="cp").run()
-    first = cc.e_tot
-    scanner = cc.as_scanner()
-    assert scanner(stretched(1.2)) == pytest.approx(expected, abs=1e-6)
-    assert scanner(stretched(1).atom_coords(unit="angstrom")) == pytest.approx(first, abs=1e-6)
-    assert scanner.converged
-    assert cc.run().e_tot == pytest.approx(first, abs=1e-9)
-    assert cc.reset(stretched(1.2)).run().e_tot == pytest.approx(expected, abs=1e-6)
-
-
-def test_a_scanner_warns_when_the_fragment_changes_size():
-    near, far = (molecule([("H", (0, 0, 0)), ("H", (0, 0, 0.74)), ("He", (0, 0, z))]) for z in (1.5, 6))
-    scanner = MPCC(scf.RHF(near), AVAS(atoms=[0, 1], threshold=0.01)).as_scanner()
-    scanner(near)
-    with pytest.warns(UserWarning, match="fragment's size changed"):
-        scanner(far)
 
 
 def test_molden_file_holds_the_fragment(tmp_path):

@@ -4,16 +4,18 @@ import shutil
 import signal
 import subprocess
 import sys
+import tracemalloc
 
 import h5py
 import numpy as np
 import pytest
-from molecules import ROOT, geometry, mean_field, molecule, solved
+from molecules import ROOT, crude_fits, geometry, mean_field, molecule, solved
 from pyscf import lib, scf
 
 from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals
 from tnmpcc.factorizations.als import ALS
 
+pytestmark = crude_fits
 FACTORS = {"ov": CP(20), "vv": CP(25)}
 KILLED_RUN = """
 import os, signal, sys, tnmpcc
@@ -155,3 +157,51 @@ def test_pyscfs_data_in_a_shared_file_survives(path):
     np.testing.assert_array_equal(lib.chkfile.load(mf.chkfile, "scf/mo_coeff"), mf.mo_coeff)
     assert lib.chkfile.load_mol(mf.chkfile).nao == 13
     assert MPCC(mf.run(), chkfile=mf.chkfile).run().cycles <= 2
+
+
+def test_a_file_that_the_caller_holds_open_is_refused_and_keeps_later_writes(mf, path):
+    with h5py.File(path, "w") as file:
+        with pytest.raises(InputError, match="holds it open for writing"):
+            MPCC(mf, chkfile=path).run()
+        file["later"] = 1
+    with h5py.File(path) as file:
+        assert list(file) == ["later"]
+        assert MPCC(mf, chkfile=path).run().converged
+
+
+def test_a_file_that_is_opened_during_the_run_keeps_its_writes(mf, path):
+    opened = []
+    with pytest.warns(UserWarning, match="could not be updated .*open for writing"):
+        MPCC(mf, chkfile=path, callback=lambda _: opened or opened.append(h5py.File(path, "a"))).run()
+    with opened[0] as file:
+        file["later"] = 1
+    with h5py.File(path) as file:
+        assert list(file) == ["later", "tnmpcc"]
+
+
+def test_a_locked_file_is_called_locked(mf, stored):
+    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen(
+        [sys.executable, "-c", script, stored], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="locked by another process"):
+            MPCC(mf, chkfile=stored).run()
+
+
+def test_links_and_large_data_stay_as_they_are_without_passing_through_memory(mf, path):
+    with h5py.File(path, "w") as file:
+        file["hard"] = file.create_dataset("data", data=np.arange(5e6))
+        file["soft"], file["dangling"] = h5py.SoftLink("/data"), h5py.SoftLink("/nothing")
+        file["outside"] = h5py.ExternalLink("elsewhere.h5", "/x")
+        file.attrs["reference"] = file["data"].ref
+    tracemalloc.start()
+    MPCC(mf, chkfile=path).run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6 < path.stat().st_size < 40.5e6
+    with h5py.File(path) as file:
+        assert file["hard"] == file["data"] == file[file.attrs["reference"]]
+        assert [file.get(x, getlink=True).path for x in ("soft", "dangling", "outside")] == ["/data", "/nothing", "/x"]
+        np.testing.assert_array_equal(file["soft"], np.arange(5e6))
+    assert MPCC(mf, chkfile=path).run().cycles == 1

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import tensorly
-from molecules import ROOT, mean_field, molecule, ri, solved
+from molecules import ROOT, crude_fits, mean_field, molecule, ri, solved
 from pyscf import lib
 
 import tnmpcc
@@ -18,6 +18,7 @@ from tnmpcc.factorizations.protocol import TENSORS
 from tnmpcc.optimizer import optimize
 from tnmpcc.solvers import LowLevelSolver
 
+pytestmark = crude_fits
 PAPER = {"oo": CP("1X"), "ov": CP("2X"), "vv": CP("2.5X")}
 WATER_6 = {"O": 30, "V": 318, "X": 846, "O_F": 4, "V_F": 2}
 CRUDE = {"oo": CP(7), "ov": CP(23), "vv": CP(31)}
@@ -115,9 +116,12 @@ def test_with_vv_in_cp_no_array_is_as_large_as_j_vv():
 def test_the_fit_reads_the_integrals_in_slices(monkeypatch):
     rows = []
     monkeypatch.setattr(als, "SLICE_BYTES", (1e5, 1e5))
-    monkeypatch.setattr(
-        DiskArray, "read", lambda self, start, out, read=DiskArray.read: (rows.append(len(out)), read(self, start, out))
-    )
+
+    def read(self, start, out, read=DiskArray.read):
+        rows.extend([len(out)] * (self.shape == (282, 106, 106)))
+        read(self, start, out)
+
+    monkeypatch.setattr(DiskArray, "read", read)
     mf = mean_field("water-2", "cc-pvtz")
     assert fitted(mf, {"vv": CP(200, sweeps=1)}).fits["vv"]["sweeps"] == 1
     assert 0 < max(rows) < 282 / 3

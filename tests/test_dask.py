@@ -5,15 +5,19 @@ import os
 import signal
 import socket
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from molecules import TIGHT, geometry, mean_field
+from molecules import TIGHT, geometry, mean_field, molecule, solved
+from pyscf import df
 from random_networks import random_case
+from threadpoolctl import threadpool_info
 
 import tnmpcc
 from tnmpcc import CP, MPCC, InputError, MemoryLimitError, networks
+from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.cli import main
 from tnmpcc.executor.cluster import Cluster, ShardedArray, connect
 from tnmpcc.executor.remote import RemoteExecutor
@@ -114,3 +118,41 @@ def test_the_report_gives_traffic_and_memory_and_workers_must_have_it():
     assert two["bytes_moved"] < min(eight["bytes_moved"], J_vv / 10)
     with pytest.raises(MemoryLimitError, match="each of the 2 workers needs"):
         tnmpcc.cost_report(sizes, workers=2, max_memory=600)
+
+
+IN_PROCESS = {
+    "processes": False,
+    "protocol": "tcp",
+    "dashboard_address": None,
+    "host": "127.0.0.1",
+    "threads_per_worker": 2,
+}
+
+
+def test_in_process_workers_leave_blas_alone_and_a_closed_client_is_named():
+    before = [pool["num_threads"] for pool in threadpool_info()]
+    with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
+        cc = MPCC(mean_field("water-1", "sto-3g"), client=client).run()
+    assert [pool["num_threads"] for pool in threadpool_info()][: len(before)] == before
+    for read in lambda: cc.t2, cc.doubles_factors:
+        with pytest.raises(InputError, match="client is closed"):
+            read()
+
+
+def test_a_cluster_without_workers_is_refused_unless_it_adapts():
+    mf = mean_field("water-1", "sto-3g")
+    with LocalCluster(n_workers=0, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
+        with pytest.raises(InputError, match=r"no workers.*cluster.scale"):
+            MPCC(mf, client=client).run()
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        assert MPCC(mf, client=client).run().e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=1e-9)
+
+
+def test_factors_serve_the_cluster_when_the_metric_is_singular(client):
+    mf = solved(molecule(basis="6-31g*", cart=True))
+    options = {"auxbasis": df.aug_etb(mf.mol, beta=1.6), "fragment": []}
+    assert not Metric(df.make_auxmol(mf.mol, options["auxbasis"])).is_reproducible
+    local = MPCC(mf, factors={"ov": CP(50)}, **options).run()
+    other_rows = {"ov": replace(x := local.fitted_factors["ov"], matrices=(x.matrices[0][::-1], *x.matrices[1:]))}
+    for factors in local.fitted_factors, other_rows:
+        assert MPCC(mf, factors=factors, client=client, **options).run().e_corr == pytest.approx(local.e_corr, abs=1e-8)

@@ -65,8 +65,9 @@ def test_potassium_and_beyond():
     mol = molecule("K 0 0 0; Br 0 0 3; Zn 0 0 6; Ba 0 0 10", "def2-svp")
     expected = [(0, "4p"), (0, "4s"), (1, "4p"), (1, "4s"), (2, "3d"), (2, "4p"), (2, "4s")]
     assert shells(mol, AVAS(atoms=[0, 1, 2])) == expected
-    with pytest.raises(InputError, match="minao='sto-3g' is unknown or lacks Ba"):
-        shells(mol, AVAS())
+    assert shells(mol, AVAS()) == [*expected, (3, "6p"), (3, "6s")]
+    with pytest.raises(InputError, match="minao='6-31g' is unknown or lacks Ba"):
+        shells(mol, AVAS(atoms=[3], minao="6-31g"))
     assert shells(mol, AVAS(atoms=[3], minao="ano")) == [(3, "6p"), (3, "6s")]
 
 
@@ -126,3 +127,40 @@ def test_frozen_core_as_in_pyscf(make):
     mf = scf.RHF(make()).run()
     for arguments in (), ("window", (-2.0, 1.0)):
         assert MPCC(mf).set_frozen(*arguments).frozen == pyscf_cc.CCSD(mf).set_frozen(*arguments).frozen
+
+
+def test_the_reference_basis_falls_back_and_says_so():
+    mf = solved(molecule("Au 0 0 0; H 0 0 1.52", "def2-svp", ecp={"Au": "def2-svp"}))
+    messages = []
+    assert split(mf, AVAS(), warn=messages.append).fragment_sizes == split(mf, AVAS(minao="ano")).fragment_sizes
+    assert "lacks Au: 'ano' is used" in messages[0]
+
+
+def test_a_valence_reference_basis_keeps_the_true_shell_numbers():
+    mf = solved(molecule("I 0 0 0; H 0 0 1.6", "def2-svp", ecp={"I": "def2-svp"}))
+    assert split(mf, AVAS(minao="minao")).fragment_sizes == [(4, 1)]
+
+
+SILANE = "Si 0 0 0; H .855 .855 .855; H .855 -.855 -.855; H -.855 .855 -.855; H -.855 -.855 .855"
+
+
+def test_the_core_is_chosen_by_atom_so_that_distant_parts_add_up():
+    parts = [MPCC(mean_field(x, "def2-svp")).set_frozen().run().e_tot for x in (SILANE, "Zn 0 0 0")]
+    cc = MPCC(scf.RHF(molecule(SILANE + "; Zn 0 0 30", "def2-svp")).density_fit()).set_frozen().run()
+    assert cc.e_tot == pytest.approx(sum(parts), abs=1e-6) == pytest.approx(-2069.203179, abs=2e-6)
+    assert cc.frozen == [0, 1, 2, 3, 4, 5, 6, 8, 9, 10]
+    assert cc.set(frozen=10).frozen == 10
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fragment": Orbitals([6], [0])}, r"fragment 0 splits the degenerate orbitals \[5, 6\] .* and \[7, 8\]"),
+        ({"frozen": [0, 1, 5]}, r"frozen splits the degenerate orbitals \[5, 6\]"),
+    ],
+)
+def test_part_of_a_degenerate_set_is_warned_of(options, message):
+    mf = mean_field("N 0 0 0; N 0 0 1.1")
+    with pytest.warns(UserWarning, match=message):
+        MPCC(mf, **options).run()
+    assert MPCC(mf, Orbitals([3, 4], [0, 1]), frozen=2).run().converged

@@ -156,3 +156,89 @@ def test_a_closed_gap_ends_at_once_with_a_reason():
     with pytest.warns(UserWarning, match="gap .* has closed"):
         cc = MPCC(mf, mo_coeff=swapped).run()
     assert (cc.converged, cc.e_corr, cc.e_tot, cc.t2, cc.cycles) == (False, None, None, None, 0)
+
+
+def test_the_energy_comes_from_the_density_not_from_e_tot():
+    mf = dft.RKS(molecule(WATER, "6-31g"), xc="pbe").run().to_hf()
+    cc = MPCC(mf, allow_unconverged_scf=True).run()
+    assert cc.e_hf == pytest.approx(scf.RHF(mf.mol).energy_tot(mf.make_rdm1()), abs=1e-10)
+    assert abs(cc.e_hf - mf.e_tot) > 0.3
+
+
+def test_a_fitted_hessian_does_not_enter_the_fock_matrix():
+    expected = MPCC(scf.RHF(molecule()).run(conv_tol=1e-11)).run().e_tot
+    assert MPCC(scf.RHF(molecule()).newton().density_fit().run(conv_tol=1e-11)).run().e_tot == pytest.approx(
+        expected, abs=1e-7
+    )
+
+
+def test_a_mean_field_that_changed_after_it_converged_is_warned_of():
+    mf = scf.RHF(molecule()).run()
+    core = mf.get_hcore() + 0.05 * mf.mol.intor("int1e_r")[2]
+    mf.get_hcore = lambda *_: core
+    with pytest.warns(UserWarning, match="orbital gradient"):
+        assert MPCC(mf).run().e_hf == pytest.approx(mf.energy_tot(), abs=1e-10)
+
+
+def test_a_solution_from_a_chkfile_is_judged_by_its_gradient(tmp_path):
+    def loaded(**options):
+        scf.RHF(molecule()).run(chkfile=str(tmp_path / "scf.h5"), **options)
+        return scf.RHF(molecule()).set(**scf.chkfile.load(str(tmp_path / "scf.h5"), "scf"))
+
+    assert MPCC(loaded()).run().e_tot == pytest.approx(MPCC(scf.RHF(molecule())).run().e_tot, abs=1e-7)
+    with pytest.raises(InputError, match="not converged"):
+        MPCC(loaded(max_cycle=2)).run()
+
+
+def with_eri(mol, eri):
+    return scf.RHF(mol).set(_eri=eri)
+
+
+def with_cderi(mol, cderi):
+    mf = scf.RHF(mol).density_fit()
+    mf.with_df._cderi = cderi
+    return mf
+
+
+def with_scaled_exchange(mol):
+    return scf.RHF(mol).set(get_jk=lambda *x, **y: scf.RHF(mol).get_jk(*x, **y) * np.array([1, 0.9])[:, None, None])
+
+
+@pytest.mark.parametrize("basis", ["6-31g", "aug-cc-pvtz"])
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda mol: with_eri(mol, 0.99 * mol.intor("int2e", aosym="s8")), "mf._eri"),
+        (lambda mol: with_cderi(mol, 0.99 * df.incore.cholesky_eri(mol, "def2-svp-jkfit")), "mf.with_df._cderi"),
+    ],
+)
+def test_a_custom_hamiltonian_is_refused_by_name(make, name, basis):
+    with pytest.raises(InputError, match=f"{name} does not give this molecule's"):
+        MPCC(make(molecule(basis=basis)).run()).run()
+
+
+def test_replaced_exchange_and_model_hamiltonians_are_refused():
+    with pytest.raises(InputError, match=r"mf.get_jk does not give"):
+        MPCC(with_scaled_exchange(molecule()).run()).run()
+    with pytest.raises(InputError, match="model Hamiltonian"):
+        MPCC(with_eri(gto.M(verbose=0), np.zeros(6)))
+
+
+def test_the_molecules_own_integrals_may_be_given(tmp_path):
+    mol, fitted = molecule(), scf.RHF(molecule()).density_fit().run()
+    assert MPCC(with_cderi(mol, fitted.with_df._cderi)).run().e_tot == pytest.approx(MPCC(fitted).run().e_tot, abs=1e-7)
+    exact = MPCC(scf.RHF(mol)).run().e_tot
+    assert MPCC(with_eri(mol, mol.intor("int2e"))).run().e_tot == pytest.approx(exact, abs=1e-7)
+    with pytest.warns(UserWarning, match="mf._eri only approximates"):
+        assert MPCC(with_eri(mol, fitted.with_df.get_eri())).run().e_tot == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize("wrap", [lambda mf: mf, lambda mf: mf.density_fit(), lambda mf: mf.ddCOSMO()])
+def test_integrals_from_before_a_move_are_noticed(wrap):
+    mf = wrap(scf.RHF(molecule())).run()
+    mf.mol.set_geom_(mf.mol.atom_coords() + np.diag([0, 0, 0.001]), unit="bohr")
+    for mf in mf, mf.copy().run():  # noqa: B020
+        with pytest.raises(InputError, match=r"reset\(mol\)"):
+            MPCC(mf).run()
+    fresh = wrap(scf.RHF(mf.mol.copy()))
+    assert MPCC(mf.reset(mf.mol).run()).run().e_tot == pytest.approx(MPCC(fresh).run().e_tot, abs=1e-6)

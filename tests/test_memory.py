@@ -4,8 +4,8 @@ import os
 
 import numpy as np
 import pytest
-from molecules import TIGHT, mean_field
-from pyscf import df, lib
+from molecules import TIGHT, integrals_are_forbidden, mean_field
+from pyscf import lib
 
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
@@ -62,8 +62,7 @@ def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monke
 def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
     mf = mean_field("water-2")
     with monkeypatch.context() as patch:
-        patch.delattr(df.incore, "cholesky_eri")
-        patch.delattr(df.outcore, "cholesky_eri_b")
+        integrals_are_forbidden(patch)
         with pytest.raises(MemoryLimitError, match=r"needs max_memory=\d+ MB.*CP factors for vv would take") as caught:
             MPCC(mf, max_memory=HELD + 1).run()
     assert caught.value.needed < HELD + 20

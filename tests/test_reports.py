@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from molecules import mean_field
+from molecules import crude_fits, mean_field
 from pyscf import df
 from random_networks import random_case
 
@@ -43,7 +43,7 @@ def test_a_molecules_report_needs_no_integral_and_matches_the_run(monkeypatch):
     cc = MPCC(mean_field())
     with monkeypatch.context() as patch:
         patch.delattr(df.DF, "loop")
-        patch.delattr(df.incore, "cholesky_eri")
+        patch.delattr(df.incore, "aux_e2")
         stages = cc.cost_report().to_dict()
     assert list(stages) == ["environment", "downfolding", "fragment", "energy"]
     profile = cc.run().profile().to_dict()
@@ -166,6 +166,7 @@ class Scaled(Factorization):
         return Fit({self.name: np.linspace(1, 2, integrals.shape[1])})
 
 
+@crude_fits
 def test_the_checker_passes_sound_forms_and_fails_a_lopsided_one():
     mf = mean_field("water-1", "6-31g")
     check = MPCC(mf, factors={"ov": Scaled(), "vv": CP(20)}).check_factors()

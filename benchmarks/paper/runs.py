@@ -1,6 +1,7 @@
 """The calculations on one molecule."""
 
 import sys
+import warnings
 from functools import cache, cached_property
 
 import numpy as np
@@ -20,6 +21,9 @@ from .store import Store
 FRAGMENTS = {"all": None, "methane": tnmpcc.AVAS(atoms=list(METHANE)), "none": []}
 MAX_MEMORY = 8000
 INNER_TOLERANCE = 1e-7
+
+
+warnings.filterwarnings("ignore", "the fit of J_.. is poor")  # the study lowers the ranks on purpose
 
 
 def complete(directory, molecule, work):

@@ -7,6 +7,7 @@ cartesian bases.
 from __future__ import annotations
 
 import re
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from pyscf import gto
 from pyscf.data import elements
 
 from ..errors import InputError
-from .basis import load_basis
+from .basis import lacks_core, load_basis, matching_ecp
 from .fragments import AVAS, check_range
 
+FALLBACK = "ano"
+"""The reference basis of the elements that STO-3G lacks, from xenon on."""
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
 _D_BLOCKS = (range(21, 31), range(39, 49), range(57, 81), range(89, 113))
-_LABEL = re.compile(r"\s*(?:(\d+)(?:\s+|$))?(?:([A-Za-z]\S*)(?:\s+|$))?(\d[a-z]\S*)?\s*")
+_LABEL = re.compile(r"(?:(\d{1,9})(?: |$))?(?:([A-Za-z]\S*)(?: |$))?(\d[a-z]\S*)?", re.ASCII)
 
 
 class Function(NamedTuple):
@@ -49,12 +52,20 @@ class Reference:
             chosen = [n for n, x in enumerate(functions) if any(label.matches(mol, x) for label in labels)]
         else:
             chosen = [n for n, x in enumerate(functions) if x.shell in valence_shells(mol.atom_pure_symbol(x.atom))]
+        if not chosen:
+            raise InputError(f"the reference basis minao={fragment.minao!r} has no valence shell of the chosen atoms")
         assert minimal is not None
         self.functions = {functions[n] for n in chosen}
         self.atoms = {function.atom for function in self.functions}
-        overlap = minimal.intor_symmetric("int1e_ovlp")[np.ix_(chosen, chosen)]
-        cross = gto.intor_cross("int1e_ovlp", minimal, mol)[chosen]
-        self._projector = np.linalg.solve(np.linalg.cholesky(overlap), cross)
+        self.substituted = [symbol for symbol, name in minimal.basis.items() if name != fragment.minao]
+        """The elements for which `FALLBACK` stands in."""
+        self._mol, self._minimal, self._chosen = mol, minimal, chosen
+
+    @cached_property
+    def _projector(self) -> np.ndarray:
+        overlap = self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._chosen, self._chosen)]
+        cross = gto.intor_cross("int1e_ovlp", self._minimal, self._mol)[self._chosen]
+        return np.linalg.solve(np.linalg.cholesky(overlap), cross)
 
     def weights(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the reference in combinations of these orbitals, largest first, and the combinations."""
@@ -72,7 +83,7 @@ def valence_shells(symbol: str) -> set[str]:
 class _Label:
     def __init__(self, text: str):
         self.text = text
-        match = _LABEL.fullmatch(text)
+        match = _LABEL.fullmatch(" ".join(text.split()))
         if not match or not any(match.groups()):
             raise InputError(f'the AVAS label {text!r} is not of the form "O 2p", "0 O 2pz" or "Fe"')
         self._atom, self._symbol, self._shell = match.groups()
@@ -96,13 +107,18 @@ def _real_atoms(mol: Any, fragment: AVAS) -> list[int]:
 
 
 def _minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
-    """All-electron, so that its shells have their true numbers whatever ECP the molecule uses."""
+    """Its shells have their all-electron numbers, whatever ECP the molecule or the reference basis is for."""
     symbols = [mol.atom_pure_symbol(atom) for atom in atoms]
-    basis = {symbol: load_basis(minao, symbol) for symbol in dict.fromkeys(symbols)}
-    if missing := [symbol for symbol, shells in basis.items() if shells is None]:
-        raise InputError(
-            f"the reference basis minao={minao!r} is unknown or lacks {', '.join(missing)}. Pass AVAS(minao=...) one "
-            'that has it, such as "ano", or leave the atom out of the fragment.'
-        )
+    basis, ecp = {}, {}
+    for symbol in dict.fromkeys(symbols):
+        name = basis[symbol] = FALLBACK if minao == AVAS.minao and not load_basis(minao, symbol) else minao
+        if core := matching_ecp(name, symbol):
+            ecp[symbol] = core
+        if (shells := load_basis(name, symbol)) is None or (not core and lacks_core(shells, symbol)):
+            raise InputError(
+                f"the reference basis minao={minao!r} is unknown or lacks {symbol}, or its core. Give minao (--minao) "
+                f'an all-electron basis that has it, such as "{FALLBACK}", or leave the atom out of the fragment.'
+            )
     geometry = [(symbol, mol.atom_coord(atom)) for symbol, atom in zip(symbols, atoms, strict=True)]
-    return gto.M(atom=geometry, unit="Bohr", basis=basis, spin=None, verbose=0, parse_arg=False, dump_input=False)
+    minimal = gto.Mole(atom=geometry, unit="Bohr", basis=basis, ecp=ecp, spin=None, verbose=0)
+    return minimal.build(parse_arg=False, dump_input=False)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from ..errors import InputError
-from .avas import Reference
-from .fragments import AVAS, Fragment, Orbitals, check_range, positions
+from .avas import FALLBACK, Reference
+from .fragments import AVAS, Fragment, Orbitals, check_range
+from .frozen import correlated_mask
 
 SHARED = 0.5
 """An orbital with more weight than this in another fragment belongs to both."""
@@ -68,10 +68,9 @@ def partition(
 ) -> Partition:
     """Fragments that turn out to have no amplitudes are left out, with a warning."""
     correlated = correlated_mask(frozen, mo_occ)
-    references = {n: Reference(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)}
-    for first, second in itertools.combinations(references, 2):
-        if common := references[first].functions & references[second].functions:
-            raise InputError(f"fragments {first} and {second} overlap: both have atom {min(common).atom}")
+    references = avas_references(mol, fragments)
+    if substituted := sorted({symbol for reference in references.values() for symbol in reference.substituted}):
+        warn(f"the AVAS reference basis (minao) lacks {', '.join(substituted)}: {FALLBACK!r} is used there instead")
     sides = []
     for kind, occupation in (("occupied", 2), ("virtual", 0)):
         columns = np.flatnonzero(correlated & (np.asarray(mo_occ) == occupation))
@@ -82,21 +81,19 @@ def partition(
         if not (occ and vir) and all(len(side.columns) for side in sides):
             warn(
                 f"fragment {number} has {occ} occupied and {vir} virtual orbitals, so no amplitudes: it is treated "
-                "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold."
+                "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold (--avas-threshold)."
             )
     useful = [all(sizes) for sizes in whole.fragment_sizes]
     return Partition(*(Side(x.columns, x.coefficients, list(itertools.compress(x.fragments, useful))) for x in sides))
 
 
-def correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
-    """As in PySCF, `frozen` is a number of lowest orbitals or a list of any orbitals."""
-    if isinstance(frozen, Integral) and not isinstance(frozen, bool):
-        if not 0 <= frozen <= np.count_nonzero(mo_occ):  # type: ignore[operator]
-            raise InputError(f"frozen={frozen} is out of range: there are {np.count_nonzero(mo_occ)} occupied orbitals")
-        frozen = range(int(frozen))
-    listed = positions(() if frozen is None else frozen, "frozen orbitals")
-    check_range(listed, len(mo_occ), "frozen orbital")
-    return ~np.isin(np.arange(len(mo_occ)), listed)
+def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, Reference]:
+    """By the fragment's number. They need no orbitals, so their faults show before the SCF."""
+    references = {n: Reference(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)}
+    for first, second in itertools.combinations(references, 2):
+        if common := references[first].functions & references[second].functions:
+            raise InputError(f"fragments {first} and {second} overlap: both have atom {min(common).atom}")
+    return references
 
 
 def _subspaces(

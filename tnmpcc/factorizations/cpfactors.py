@@ -80,7 +80,11 @@ class CPFactors(Factorization):
         aux, *given = matrices_of((None, self.matrices), integrals)
         rotations = self._rotations(integrals.mol, integrals.signature, integrals.orbitals) or integrals.rotations
         left, right = (rotation.T @ factor for rotation, factor in zip(rotations, given, strict=True))
-        error = self.summary["error"] if self.orbitals else _tested_error(integrals, aux, left, right)
+        if not integrals.reproducible:
+            # The stored auxiliary factor may refer to other rows Q. The orbital factors determine it.
+            aux, left, right, error, _ = ALS(integrals, self.rank).start(left, right)
+        else:
+            error = self.summary["error"] if self.orbitals else _tested_error(integrals, aux, left, right)
         return self.fitted(integrals, aux, left, right, {"error": error, "sweeps": 0, "seconds": 0.0})
 
     def _rotations(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> list[np.ndarray]:

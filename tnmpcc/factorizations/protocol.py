@@ -64,6 +64,8 @@ class Integrals(Block):
     max_bytes: float
     """The memory that a fit may use."""
     progress: Callable[[str], None]
+    reproducible: bool = True
+    """False if the auxiliary basis is so dependent that its rows Q may be other combinations in another run."""
 
     @cached_property
     def squared_norm(self) -> float:

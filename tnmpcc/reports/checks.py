@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ class CheckReport(Report):
     """For each factorized block, its "fit_error" and its "asymmetry"."""
     equations: dict[str, dict[str, float]]
     """For each equation, its "deviation" from the dense reconstruction and its "error" against DF."""
+    poor: Sequence[str] = ()
+    """The blocks whose fit is so crude that it spoils the energy."""
 
     @property
     def failures(self) -> list[str]:
@@ -39,6 +42,7 @@ class CheckReport(Report):
         return [
             Heading("Check of the factors"),
             Paragraph(verdict if self.passed else f"Failed: {'; '.join(self.failures)}."),
+            *(Paragraph(f"The fit of J_{name} is poor, though: it will spoil the energy.") for name in self.poor),
             Table(("block", "fit error", "asymmetry"), rows(self.tensors)),
             Table(("equation", "against the reconstruction", "against DF"), rows(self.equations)),
         ]

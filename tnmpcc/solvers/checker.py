@@ -11,6 +11,7 @@ from ..algebra.definitions import dependencies
 from ..executor import Executor
 from ..factorizations.protocol import TENSORS
 from ..factorizations.rewriting import apply_forms, factorized_blocks
+from ..factorizations.validation import POOR_FIT
 from ..networks import t1, t2
 from ..optimizer import optimize
 from ..reports import CheckReport
@@ -26,7 +27,7 @@ def check_forms(system: System) -> CheckReport:
     exact |= {t1: random.normal(0, 0.05, sizes.shape(t1.spaces)), t2: doubles + doubles.transpose(1, 0, 3, 2)}
 
     def evaluate(equation: Definition, arrays: dict[Any, Any]) -> np.ndarray:
-        return Executor(optimize(equation, sizes=sizes, repeats=1)).run(arrays)[0]
+        return Executor(optimize(equation, sizes=sizes, repeats=1), check=False).run(arrays)[0]
 
     def dense(tensor: Tensor, rule: Any) -> Any:
         indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
@@ -43,6 +44,11 @@ def check_forms(system: System) -> CheckReport:
         for name, tensor in TENSORS.items()
         if tensor in forms
     }
+    poor = [
+        name
+        for name, tensor in TENSORS.items()
+        if tensor in forms and _relative(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
+    ]
     equations = {}
     for equation in dependencies(job.stages.equations.values()):
         if isinstance(equation, Definition) and any(tensor in forms for tensor in dependencies([equation])):
@@ -57,7 +63,7 @@ def check_forms(system: System) -> CheckReport:
                 "deviation": _relative(factored, expected),
                 "error": _relative(factored, evaluate(equation, exact)),
             }
-    return CheckReport(blocks, equations)
+    return CheckReport(blocks, equations, poor)
 
 
 def _relative(value: np.ndarray, reference: np.ndarray) -> float:

@@ -10,17 +10,22 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..algebra import Space, Tensor
+from ..algebra import Space
 from ..chemistry import integrals
+from ..chemistry.auxiliary import Metric
 from ..errors import InputError
 from ..executor import DiskArray
-from ..factorizations import Fit, Integrals
+from ..factorizations import CPFactors, Fit, Integrals
 from ..factorizations.protocol import TENSORS
+from ..factorizations.rewriting import factorized_blocks
+from ..factorizations.validation import as_fit, factor_array, probed_error, warn_of_poor_fit
 from ..networks import J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from .planning import JobPlans, plan_job
 from .preparation import Preparation
 from .stages import FRAGMENT_ROWS
 from .system import System
+
+STOCK_ARRAYS = f_oo, f_ov, f_vv, *TENSORS.values()
 
 
 class Construction:
@@ -73,41 +78,45 @@ class Construction:
         sides: dict[Any, Any] = {tensor: (orbitals[name[0]], orbitals[name[1]]) for name, tensor in TENSORS.items()}
         sides[FRAGMENT_ROWS] = orbitals["v"][:, : sizes[fragment_virtual]], orbitals["v"]
         shapes = {key: tuple(sizes[space] for space in key.spaces) for key in sides}
+        metric = Metric(auxmol)
+        self._reproducible = metric.is_reproducible
         if preparation.cluster:
-            sharded = preparation.cluster.build([*shapes.values()], integrals.shards, mol, auxmol, [*sides.values()])
+            arguments = mol, auxmol, metric, [*sides.values()]
+            sharded = preparation.cluster.build([*shapes.values()], integrals.shards, *arguments)
             self._arrays.update(zip(sides, sharded, strict=True))
             return
         for key, shape in shapes.items():
             self._arrays[key] = np.empty(shape) if key in plans.resident else DiskArray(shape, lib.param.TMPDIR)
         targets = [integrals.Target(left, right, self._arrays[key]) for key, (left, right) in sides.items()]
-        integrals.transform(mol, auxmol, targets, plans.max_bytes - plans.resident_bytes, J_vv not in plans.resident)
+        spare_bytes = plans.max_bytes - plans.resident_bytes
+        integrals.transform(mol, auxmol, metric, targets, spare_bytes, J_vv not in plans.resident)
 
     def _fit(self, name: str, plans: JobPlans) -> dict[Space, int]:
         """Adds a block's factors to the arrays, and returns the sizes that their own spaces turned out to have."""
         preparation, source = self._preparation, self._arrays[TENSORS[name]]
         factorization = preparation.factorizations[name]
-        fit = self.fits[name] = factorization.fit(
-            Integrals(
-                name,
-                source.shape,
-                source,
-                orbitals=tuple(preparation.orbitals[side] for side in name),
-                rotations=tuple(preparation.rotations["ov".index(side)] for side in name),
-                mol=preparation.mf.mol,
-                signature=preparation.signature,
-                max_bytes=plans.max_bytes - plans.resident_bytes + plans.job.solver_bytes,
-                progress=self._status,
-            )
+        block = Integrals(
+            name,
+            source.shape,
+            source,
+            orbitals=tuple(preparation.orbitals[side] for side in name),
+            rotations=tuple(preparation.rotations["ov".index(side)] for side in name),
+            mol=preparation.mf.mol,
+            signature=preparation.signature,
+            max_bytes=plans.max_bytes - plans.resident_bytes + plans.job.solver_bytes,
+            progress=self._status,
+            reproducible=self._reproducible,
         )
-        own, ranks = plans.job.forms[name].sizes, {}
+        fit = self.fits[name] = as_fit(factorization.fit(block), factorization)
+        form, ranks = plans.job.forms[name], {}
         for tensor in plans.job.factors[name]:
-            if tensor not in self._arrays:
-                array = self._arrays[tensor] = _factor(fit, tensor, factorization)
-                ranks.update({x: size for x, size in zip(tensor.spaces, array.shape, strict=False) if x in own})
+            if tensor not in STOCK_ARRAYS:
+                array = self._arrays[tensor] = factor_array(fit, tensor, factorization, self._arrays.get(tensor))
+                ranks.update({x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if x in form.sizes})
+        if block.tensor in factorized_blocks({name: form}):
+            sizes = {**plans.job.sizes, **ranks}
+            error = fit.summary["error"] if isinstance(fit.reusable, CPFactors) else None
+            warn_of_poor_fit(
+                block, probed_error(block, form, self._arrays, sizes) if error is None else error, fit, preparation.warn
+            )
         return ranks
-
-
-def _factor(fit: Fit, tensor: Tensor, factorization: Any) -> np.ndarray:
-    if tensor.name not in fit.arrays:
-        raise InputError(f"the fit of {factorization!r} gave no array for its tensor {tensor.name!r}")
-    return np.ascontiguousarray(fit.arrays[tensor.name], dtype=float)

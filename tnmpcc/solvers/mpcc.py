@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pickle
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..chemistry import meanfield, molden
+from ..chemistry import copying, meanfield, molden
+from ..chemistry.fragments import as_list
+from ..chemistry.frozen import chemical_core
+from ..chemistry.selections import are_interchangeable, selections
 from ..errors import InputError
-from ..executor import Executor
 from ..factorizations import Factorization
 from ..factorizations.selection import select_factorizations
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
@@ -27,8 +30,11 @@ from .macro import MacroSolver
 from .options import NAMES, Options, check_names, check_values
 from .preparation import Preparation
 from .scanner import Scanner
-from .stages import to_occupied, to_virtual
+from .solution import Solution
 from .system import System
+
+_CHEMICAL_CORE = ...
+"""In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
 
 
 class Results:
@@ -53,7 +59,7 @@ class Results:
         self.converged, self.cycles, self.history, self.fragment_sizes = False, 0, History(), []
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory = 0.0
-        self._solution: tuple[Preparation, MacroSolver] | None = None
+        self._solution: Solution | None = None
         self._t2: np.ndarray | None = None
 
     @property
@@ -63,21 +69,19 @@ class Results:
     @property
     def t2(self) -> np.ndarray | None:
         """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
-        if self._t2 is None and self._solution and (environment := self._solution[1].environment):
-            preparation, system = self._solution[0], self._solution[1].system
-            rotations = dict(zip((to_occupied, to_virtual), preparation.rotations, strict=True))
-            (self._t2,) = Executor(system.plans.plan_doubles(), system.arrays).run(environment.arrays | rotations)
+        if self._t2 is None and self._solution and self._solution.is_complete:
+            self._t2 = self._solution.doubles()
         return self._t2
 
     def doubles_factors(self) -> DoublesFactors:
         """The doubles as the factor Y, in blocks of Q, and the correction that holds the fragment's."""
-        if not (self._solution and (environment := self._solution[1].environment)):
+        if not (self._solution and self._solution.is_complete):
             raise InputError("there are no doubles to factor: run the calculation first")
-        return DoublesFactors(self._solution[1].system, environment, self._solution[0].rotations)
+        return DoublesFactors(*self._solution.state, self._solution.preparation.rotations)
 
     def profile(self) -> ProfileReport:
         """The time, flops and bytes that each step of the last run took."""
-        return ProfileReport(self._solution[1].system.profiles if self._solution else {})
+        return ProfileReport({}) if self._solution is None else self._solution.profile
 
 
 class MPCC(Options, Results, lib.StreamObject):
@@ -92,7 +96,7 @@ class MPCC(Options, Results, lib.StreamObject):
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
         meanfield.check_kind(mf)
         self._scf = mf
-        self._mo_coeff = None
+        self._mo_coeff = self._frozen = None
         self.mol, self.verbose, self.stdout, self.max_memory = mf.mol, mf.verbose, mf.stdout, mf.max_memory
         self._forget_results()
         self.set(fragment=fragment, **options)
@@ -106,6 +110,17 @@ class MPCC(Options, Results, lib.StreamObject):
     def mo_coeff(self, orbitals: Any) -> None:
         self._mo_coeff = orbitals
 
+    @property
+    def frozen(self) -> Any:
+        """A number of lowest orbitals, or a list of any. After `set_frozen()` it follows the molecule."""
+        if self._frozen is _CHEMICAL_CORE:
+            return chemical_core(self._scf.mol, self.mo_coeff, self._scf.mo_occ)
+        return self._frozen
+
+    @frozen.setter
+    def frozen(self, orbitals: Any) -> None:
+        self._frozen = orbitals
+
     def set(self, **options: Any) -> MPCC:
         check_names(options)
         check_values(options)
@@ -117,22 +132,59 @@ class MPCC(Options, Results, lib.StreamObject):
 
     def set_frozen(self, method: str = "auto", window: tuple[float, float] = (-1000.0, 1000.0)) -> MPCC:
         """Freeze the chemical core ("auto"), or the orbitals with energies outside a window ("window")."""
-        self.frozen = meanfield.frozen_orbitals(self._scf, method, window, self.allow_unconverged_scf)
+        if method not in ("auto", "window"):
+            raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
+        is_core = method == "auto"
+        self.frozen = (
+            _CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
+        )
         return self
 
     def reset(self, mol: Any = None) -> MPCC:
         """Drop the results, factors and intermediates. With `mol`, move the mean field to it as well."""
         if mol is not None:
-            self.mol, self._mo_coeff = mol, None
+            self._leave_geometry(mol)
             meanfield.move(self._scf, mol)
         self._forget_results()
         return self
+
+    def _leave_geometry(self, mol: Any) -> None:
+        """The user's orbitals are dropped only if the mean field's would have given the same calculation."""
+        mf = self._scf
+        meanfield.warn_of_overrides(mf, Journal(self).warn)
+        if self._mo_coeff is not None and np.shape(self._mo_coeff) == np.shape(mf.mo_coeff):
+            picked = [np.flatnonzero(mf.mo_occ), *selections(self.frozen, as_list(self.fragment), mf.mo_occ).values()]
+            # The molecule may have moved in place already; the mean field's orbitals still know the old overlap.
+            dual = np.linalg.pinv(mf.mo_coeff)
+            if are_interchangeable(np.asarray(self._mo_coeff), mf.mo_coeff, dual.T @ dual, picked):
+                self._mo_coeff = None
+        self.mol = mol
+
+    def _check_own_orbitals(self, mf: Any) -> None:
+        """Before the SCF of another geometry."""
+        if (
+            self._mo_coeff is not None
+            and not meanfield.orthonormality_error(mf, self._mo_coeff) < meanfield.ORTHONORMAL
+        ):
+            raise InputError(
+                "the given mo_coeff is not orthonormal for this molecule. Orbitals cannot be carried to another "
+                "geometry, and `frozen` and `Orbitals` count in them. Pass new ones as mo_coeff, or mo_coeff=None "
+                "for the mean field's."
+            )
 
     def as_scanner(self) -> Any:
         """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy."""
         if isinstance(self, Scanner):
             return self
         return lib.set_class(Scanner(self), (Scanner, type(self)), type(self).__name__ + Scanner.__name_mixin__)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        """Options and results are kept. The client and the callback are not, and the log goes to standard output."""
+        state = {name: value for name, value in vars(self).items() if name not in ("client", "callback")}
+        return _unpickled, (copying.dumps((type(self), state)),)
+
+    def __copy__(self) -> MPCC:
+        return self.copy()
 
     def cost_report(self, *, workers: int | None = None) -> CostReport:
         """What each stage and equation would cost. No two-electron integral is computed for it.
@@ -158,7 +210,7 @@ class MPCC(Options, Results, lib.StreamObject):
         """Write the fragment orbitals, before or after a run."""
         preparation = self._prepare(Journal(self))
         sizes, fock = preparation.partition.fragment_sizes, preparation.fock_and_energy[0]
-        molden.write_fragments(path, preparation.mf.mol, preparation.orbitals, sizes, fock)
+        molden.write_fragments(path, preparation.mf.mol, preparation.orbitals, sizes, fock, preparation.warn)
 
     def build(self) -> System:
         """Plan the calculation and compute its integrals, for use with the solvers on their own."""
@@ -194,6 +246,8 @@ class MPCC(Options, Results, lib.StreamObject):
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
         check_values({name: getattr(self, name) for name in NAMES})
+        if self._scf.mo_coeff is None:
+            self._check_own_orbitals(self._scf)
         return Preparation(self._scf, self, journal.warn)
 
     def _build(self, preparation: Preparation, checkpoint: Checkpoint | None, journal: Journal) -> System:
@@ -240,5 +294,12 @@ class MPCC(Options, Results, lib.StreamObject):
         self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
         self.sizes = system.plans["energy"].sizes.by_symbol()
         self.timings["iterations"] = time.perf_counter() - started
-        solver.observer = None  # it refers back to this object, which would delay freeing the integrals
-        self._solution = preparation, solver
+        solver.observer = None  # it refers back to the solver, which would delay freeing the integrals
+        self._solution = Solution(preparation, system, solver.environment, self.fitted_factors)
+
+
+def _unpickled(packed: bytes) -> MPCC:
+    kind, state = pickle.loads(packed)
+    cc = object.__new__(kind)
+    vars(cc).update(state)
+    return cc

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from math import inf
+from typing import Any
 
 from ..algebra import Access, Sizes, Tensor
 from ..errors import MemoryLimitError
@@ -102,10 +104,10 @@ class JobPlans:
         shared = (self.plans[stage] for stage in self._local if stage != "multipliers")
         return self._held_bytes() + max(plan.workspace_bytes + plan.output_bytes for plan in shared)
 
-    def report(self) -> CostReport:
-        return CostReport(
-            {x: self.plans[x] for x in REPORTED}, {x: self._details(x) for x in REPORTED}, self.peak_bytes
-        )
+    def report(self, remarks: Mapping[str, Any] | None = None) -> CostReport:
+        """`remarks` go into the record of each stage."""
+        details = {stage: {**self._details(stage), **(remarks or {})} for stage in REPORTED}
+        return CostReport({stage: self.plans[stage] for stage in REPORTED}, details, self.peak_bytes)
 
     def plan_doubles(self) -> Plan:
         """For t2 itself, which takes the memory that it needs."""
@@ -187,10 +189,10 @@ def plan_job(job: Job, max_bytes: float = inf) -> JobPlans:
     return JobPlans(job, max_bytes, frozenset([J_vv]))
 
 
-def least_memory(job: Job, too_little: NotEnoughMemory) -> float:
-    """The smallest number of bytes, to within a few percent, for which `plan_job` is seen to succeed."""
+def least_memory(job: Job, too_little: NotEnoughMemory, step: float = 1.04) -> float:
+    """The smallest number of bytes, to within the factor `step`, for which `plan_job` is seen to succeed."""
     while True:
-        needed = 1.04 * too_little.needed_bytes
+        needed = step * too_little.needed_bytes
         try:
             plan_job(job, needed)
         except NotEnoughMemory as error:

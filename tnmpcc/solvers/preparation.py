@@ -11,9 +11,11 @@ import numpy as np
 from pyscf import lib
 
 from ..algebra import Space
-from ..chemistry import integrals, meanfield
+from ..chemistry import basis, integrals, meanfield
+from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.fragments import as_list
-from ..chemistry.partition import partition
+from ..chemistry.partition import avas_references, partition
+from ..chemistry.selections import check_degeneracies, selections
 from ..errors import MemoryLimitError
 from ..executor.cluster import Cluster
 from ..factorizations import CP, Factorization
@@ -32,6 +34,16 @@ RESERVE = 30 * MB
 """For BLAS buffers and the interpreter."""
 
 
+def quadrature_tolerance(conv_tol: float) -> float:
+    return min(10 * conv_tol, 1e-5)
+
+
+def quadrature_for(occupied_energies: np.ndarray, virtual_energies: np.ndarray, tolerance: float) -> Quadrature:
+    lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
+    lower = max(lower, SMALLEST_DENOMINATOR)
+    return fit_quadrature(lower, max(upper, lower), tolerance)
+
+
 class Preparation:
     """Making one chooses the orbitals and the sizes."""
 
@@ -40,10 +52,14 @@ class Preparation:
         self.factorizations = select_factorizations(options.factors)
         self.cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
         fragments = as_list(options.fragment)
-        self.auxmol = integrals.auxiliary_molecule(mf.mol, options.auxbasis, warn)
+        self.warn = warn
+        basis.check_cores(mf.mol, warn)
+        self.auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
+        avas_references(mf.mol, fragments)
         meanfield.ensure_solved(mf, options.allow_unconverged_scf)
         self.mo_coeff = meanfield.checked_orbitals(mf, options.mo_coeff)
         self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, options.frozen, fragments, warn)
+        self._selections = selections(options.frozen, fragments, mf.mo_occ)
         self.sides = self.partition.occupied, self.partition.virtual
         self.sizes: dict[Space, int] = {
             occupied: len(self.partition.occupied.columns),
@@ -60,7 +76,7 @@ class Preparation:
 
     @property
     def quadrature_tolerance(self) -> float:
-        return min(10 * self.options.conv_tol, 1e-5)
+        return quadrature_tolerance(self.options.conv_tol)
 
     @cached_property
     def signature(self) -> np.ndarray:
@@ -68,7 +84,9 @@ class Preparation:
 
     @cached_property
     def fock_and_energy(self) -> tuple[np.ndarray, float]:
-        return meanfield.fock_and_energy(self.mf, self.mo_coeff)
+        fock, energy = meanfield.verified_fock_and_energy(self.mf, self.mo_coeff, self.warn)
+        check_degeneracies(self.mo_coeff.T @ fock @ self.mo_coeff, self._selections, self.warn)
+        return fock, energy
 
     @cached_property
     def rotations(self) -> list[np.ndarray]:
@@ -96,9 +114,7 @@ class Preparation:
         return len(self.quadrature(*(np.asarray(self.mf.mo_energy)[side.columns] for side in self.sides)))
 
     def quadrature(self, occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> Quadrature:
-        lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
-        lower = max(lower, SMALLEST_DENOMINATOR)
-        return fit_quadrature(lower, max(upper, lower), self.quadrature_tolerance)
+        return quadrature_for(occupied_energies, virtual_energies, self.quadrature_tolerance)
 
     def plan(self, job: Job) -> JobPlans:
         """Plans within what the process has left of `max_memory`."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyscf import gto, lib
+from pyscf import gto, lib, scf
 
+from ..chemistry.copying import independent_copy
 from .journal import Journal
 
 
@@ -14,11 +15,7 @@ class Scanner(lib.SinglePointScanner):
 
     def __init__(self, cc: Any):
         self.__dict__.update(cc.__dict__)
-        self._scf = cc._scf.as_scanner()
-        # PySCF's scanner would move these to each new geometry under the original mean field's feet.
-        for name in "with_df", "with_x2c", "with_solvent":
-            if helper := getattr(self._scf, name, None):
-                setattr(self._scf, name, helper.copy())
+        self._scf = independent_copy(cc._scf).as_scanner()
         self._last_fragment_sizes = cc.fragment_sizes if cc.sizes else None
         self.chkfile = None  # a checkpoint belongs to one geometry
 
@@ -26,9 +23,11 @@ class Scanner(lib.SinglePointScanner):
         is_molecule = isinstance(mol_or_geometry, gto.MoleBase)
         mol = mol_or_geometry if is_molecule else self.mol.set_geom_(mol_or_geometry, inplace=False)
         self.reset()
-        self.mol, self.mo_coeff = mol, None
+        self._leave_geometry(mol)
+        self.set(**options)
+        self._check_own_orbitals(scf.hf.SCF(mol))
         self._scf(mol)
-        self.run(**options)
+        self.run()
         if self._last_fragment_sizes not in (None, self.fragment_sizes):
             Journal(self).warn(
                 f"the fragment's size changed from {self._last_fragment_sizes} to {self.fragment_sizes} (occupied, "
