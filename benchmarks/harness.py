@@ -15,7 +15,7 @@ import numpy as np
 from pyscf import cc, df, mp
 
 import tnmpcc
-from tnmpcc.cli import molecule
+from tnmpcc.cli import hartree_fock, molecule
 
 HERE = Path(__file__).parent
 PLOTS = HERE.parent / "docs" / "images"
@@ -36,7 +36,7 @@ def mean_field(name, basis, max_memory=4000, atoms=None):
     atoms = atoms or range(len(whole))
     mol = molecule.build_molecule([whole[x] for x in atoms], basis, 0)
     mol.max_memory = max_memory
-    mf = molecule.mean_field(mol)
+    mf = hartree_fock.mean_field(mol)
     path = HERE / ".cache" / f"{name}-{atoms[0]}-{atoms[-1]}-{basis}.npz"
     if path.exists():
         mf.with_df.build()

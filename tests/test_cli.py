@@ -1,10 +1,13 @@
+import io
 import json
 import os
 import pty
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from molecules import WATER as ONE_WATER
 from molecules import geometry
 from pyscf import scf
 
@@ -88,6 +91,17 @@ def test_cost(capsys):
         (["--checkpoint", str(geometry("water-2"))], "not an HDF5 file"),
         (["--checkpoint", "/no/such/directory/run.h5"], "cannot write"),
         (["--frame", "1"], "no frame 1"),
+        (["--basis", "gth-dzvp"], "--ecp gth-hf-rev"),
+        (["--basis", "ccecp-cc-pvdz", "--ecp", "none"], "valence basis for O"),
+        (["--basis", "Xx=sto-3g"], "neither a name nor ELEMENT=NAME"),
+        (["--ecp", "O=def2-svp"], "no entry for O"),
+        (["--ecp", "nonsense"], "ECP 'nonsense' is unknown"),
+        (["--auxbasis", "H=nonsense"], "--auxbasis H=NAME"),
+        (["--avas-labels", "N 2p"], "matches no"),
+        (["--avas-threshold", "2"], "between 0 and 1"),
+        (["--minao", "nonsense"], "--minao"),
+        (["--max-memory", "50"], "needs max_memory="),
+        (["--molden", WATER[0]], "must be different files"),
         (["--wrong"], "unrecognized arguments"),
     ],
 )
@@ -104,3 +118,42 @@ def test_ecps_are_attached_and_lithium_gets_a_fitting_basis(tmp_path):
     assert build_molecule([("I", (0, 0, 0)), ("H", (0, 0, 1.6))], "def2-svp", 0).nelectron == 26
     (tmp_path / "lih.xyz").write_text("Li 0 0 0\nH 0 0 1.6\n")
     assert main(["run", str(tmp_path / "lih.xyz"), "--basis", "cc-pvdz"]) == 0
+
+
+def test_a_named_charge_may_not_be_contradicted(tmp_path, capsys):
+    (tmp_path / "mg.xyz").write_text("1\ncharge=2\nMg 0 0 0\n")
+    assert main(["run", str(tmp_path / "mg.xyz"), "--basis", "sto-3g", "--charge", "0"]) == 2
+    assert "conflicts with the charge 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "latin-1"])
+def test_output_in_a_narrow_encoding(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    assert main(["run", *WATER, "--factors", "vv=cp:100"]) == main(["cost", *WATER]) == 0
+    sys.stdout.seek(0)
+    printed = sys.stdout.read()
+    assert all(text in printed for text in ("alpha = ", "CP of vv  rank 100, relative error 0.0", "E(MPCC)", "N^4"))
+
+
+def test_an_unexpected_error_has_a_status_of_its_own(monkeypatch, capsys):
+    monkeypatch.delattr(scf.hf, "kernel")
+    assert main(["run", *WATER]) == 3
+    assert "Traceback" in capsys.readouterr().err
+
+
+def box_of_water(path, count):
+    corners = 3.1 * np.array(np.unravel_index(range(count), (12, 12, 12))).T
+    path.write_text("".join("{} {} {} {}\n".format(name, *(x + xyz)) for x in corners for name, xyz in ONE_WATER))
+    return str(path)
+
+
+def test_a_large_molecule_is_costed_and_refused_without_an_scf(tmp_path, monkeypatch, capsys):
+    monkeypatch.delattr(scf.hf, "kernel")
+    arguments = [box_of_water(tmp_path / "box.xyz", 134), "--basis", "cc-pvdz", "--fragment", "0-2"]
+    assert main(["cost", *arguments, "--json"]) == 0
+    printed = capsys.readouterr()
+    sizes = json.loads(printed.out)["energy"]["sizes"]
+    assert [sizes[x] for x in ("O", "V", "X", "O_F", "V_F")] == [5 * 134, 19 * 134, 84 * 134, 4, 2]
+    assert "The report is for --max-memory" in printed.err
+    assert main(["run", *arguments]) == 2
+    assert "needs max_memory=" in capsys.readouterr().err

@@ -1,4 +1,8 @@
-"""The `tnmpcc` command."""
+"""The `tnmpcc` command, a thin layer over the Python API.
+
+`commands` takes the parsed `arguments`, builds the `molecule` (with `basis_files`, if any), lets `sizing` estimate
+what it needs, runs `hartree_fock`, and prints the result. `values` parses the text of the flags.
+"""
 
 from .commands import main
 

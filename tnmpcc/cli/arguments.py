@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import re
 from collections.abc import Callable, Sequence
-from math import inf
+from math import ceil
 from typing import Any, NoReturn
 
-from ..chemistry.xyz import MOST_ATOMS, UNITS
+from ..chemistry.xyz import UNITS
 from ..errors import InputError
 from ..factorizations.selection import parse_factors
 from ..optimizer.problem import OBJECTIVES
 from ..reports.costs import DEPTHS
 from ..reports.document import FORMATS
 from ..version import __version__
+from . import values
+from .hartree_fock import GUESSES, STABILITY
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,74 +24,97 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    return build_parser().parse_args(argv)
+
+
+def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tnmpcc",
         description="MPCC energies: CCSD in a fragment, coupled to a perturbative environment.",
-        epilog="Exit status: 0 converged, 1 not converged, 2 bad input.",
+        epilog="Exit status: 0 converged, 1 not converged, 2 bad input, 3 an unexpected error.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
     run = _command(commands, "run", "compute the MPCC energy of a molecule")
-    run.add_argument("--conv-tol", type=_positive, metavar="EH", help="tolerance of the energy (default: 1e-7)")
-    run.add_argument("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
-    run.add_argument("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
-    run.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
-    run.add_argument("--molden", metavar="FILE", help="write the fragment orbitals")
-    run.add_argument("--profile", action="store_true", help="print the time of each step to standard error")
+    _add_hartree_fock(run.add_argument_group("Hartree-Fock").add_argument)
+    _add_iterations(run.add_argument_group("iterations").add_argument)
 
-    cost = _command(commands, "cost", "print what each equation would cost; only the SCF is run")
-    cost.add_argument("--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)")
-    cost.add_argument("--workers", type=int, metavar="N", help="add the traffic and memory on this many Dask workers")
-    cost.add_argument("--format", choices=FORMATS, help="default: terminal, or text when redirected")
-    return parser.parse_args(argv)
+    cost = _command(commands, "cost", "print what each equation would cost, from estimated sizes and with no SCF")
+    add = cost.add_argument_group("report").add_argument
+    add("--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)")
+    add("--workers", type=int, metavar="N", help="add the traffic and memory on this many Dask workers")
+    add("--format", choices=FORMATS, help="default: terminal, or text when redirected")
+    return parser
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     add = parser.add_argument
     add("file", metavar="FILE.xyz", help="the geometry")
-    add("--basis", required=True, help="the name of an orbital basis, such as cc-pvdz; its ECPs are attached")
-    add("--charge", type=int, default=0, metavar="N", help="default: 0")
+    add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
+    add("--json", action="store_true", help="print one JSON object")
+    add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
+    _add_molecule(parser.add_argument_group("molecule").add_argument)
+    _add_method(parser.add_argument_group("fragment and method").add_argument)
+    return parser
+
+
+def _add_molecule(add: Callable[..., Any]) -> None:
+    names: dict[str, Any] = {"type": _explained(values.by_element), "action": "append", "metavar": "NAMES"}
+    add("--basis", required=True, help="a name or an NWChem file, also by element: cc-pvdz,I=cc-pvdz-pp", **names)
+    add("--ecp", help="ECPs or GTH pseudopotentials, likewise: I=def2-svp (default: those of the basis)", **names)
+    add("--auxbasis", help="the fitting basis for correlation, likewise (default: the matching RI basis)", **names)
+    add("--cartesian", action="store_true", help="cartesian functions (6d, 10f) in place of spherical ones")
+    add("--charge", type=int, metavar="N", help="default: charge=N in the comment line, or 0")
     add("--unit", type=str.lower, choices=list(UNITS), default="angstrom", help="of the file (default: angstrom)")
     add("--frame", type=int, metavar="N", help="which frame of a trajectory, from 0")
+
+
+def _add_method(add: Callable[..., Any]) -> None:
     add(
         "--fragment",
-        type=_explained(atom_ranges),
+        type=_explained(values.atom_ranges),
         action="append",
         metavar="ATOMS",
         help="atoms from 0, such as 0-2,7; repeat for several fragments (default: all atoms)",
     )
+    add(
+        "--avas-labels",
+        type=_explained(values.labels),
+        action="extend",
+        metavar="LABELS",
+        help='atomic orbitals in place of the valence shells, such as "O 2p,H 1s"',
+    )
+    add("--avas-threshold", type=_positive, metavar="WEIGHT", help="the least weight of an orbital (default: 0.2)")
+    add("--minao", metavar="NAME", help="the reference basis of AVAS (default: sto-3g, and ano from xenon on)")
     add("--frozen-core", action="store_true", help="leave the core orbitals uncorrelated")
     add("--factors", type=_explained(parse_factors), help="df (default), cp, or by block: ov=cp:2X,vv=cp:2.5X")
     add("--objective", choices=OBJECTIVES, help="what the plans minimize (default: time)")
-    add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
-    add("--json", action="store_true", help="print one JSON object")
-    add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
-    return parser
 
 
-def atom_ranges(text: str) -> list[int]:
-    atoms: list[int] = []
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part, re.ASCII)
-        if not match:
-            raise InputError(f"{text!r} is not a list of atom numbers and ranges, such as 0-2,7")
-        first, last = int(match[1]), int(match[2] or match[1])
-        if not first <= last < MOST_ATOMS:
-            raise InputError(f"the atom range {part.strip()} {'runs backwards' if last < first else 'is out of range'}")
-        atoms += range(first, last + 1)
-    return sorted(set(atoms))
+def _add_hartree_fock(add: Callable[..., Any]) -> None:
+    add(
+        "--stability",
+        choices=STABILITY,
+        default="auto",
+        help="look for a lower RHF solution: where that is cheap or likely (auto), always (check), "
+        "and go on to it (follow), or never (skip)",
+    )
+    add("--scf-guess", choices=GUESSES, default="minao", help="the first density (default: minao)")
+    add("--scf-level-shift", type=_positive, metavar="EH", help="raise the virtual orbitals while iterating")
+    add("--scf-max-cycle", type=_count, default=100, metavar="N", help="for DIIS, then for Newton (default: 100)")
 
 
-def _positive(text: str) -> float:
-    try:
-        if 0 < float(text) < inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+def _add_iterations(add: Callable[..., Any]) -> None:
+    add("--conv-tol", type=_positive, metavar="EH", help="tolerance of the energy (default: 1e-7)")
+    add("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
+    add("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
+    add("--level-shift", type=_positive, metavar="EH", help="shorten the amplitudes' steps, for small gaps")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    add("--molden", metavar="FILE", help="write the fragment orbitals")
+    add("--profile", action="store_true", help="print the time of each step to standard error")
 
 
 def _explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -103,3 +127,7 @@ def _explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+_positive = _explained(values.positive)
+_count = _explained(lambda text: ceil(values.positive(text)))

@@ -1,123 +1,183 @@
-"""The `tnmpcc` command: a thin layer over the Python API."""
+"""The two commands, from the arguments to the exit status."""
 
 from __future__ import annotations
 
 import argparse
+import codecs
 import json
+import os
 import sys
 import time
+import traceback
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 import numpy
 import pyscf
 
-from ..chemistry.avas import Reference
+from ..chemistry.basis import check_cores
 from ..chemistry.fragments import AVAS
-from ..chemistry.xyz import read_xyz
-from ..errors import InputError
+from ..chemistry.partition import avas_references
+from ..chemistry.xyz import read_geometry
+from ..errors import InputError, warn_caller
 from ..executor.cluster import connect
 from ..files import check_writable
 from ..solvers import MPCC
 from ..solvers.checkpoint import open_checkpoint
 from ..version import __version__
-from . import molecule
+from . import hartree_fock, molecule, sizing
 from .arguments import parse_arguments
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _spell_what_cannot_be_encoded()
     with warnings.catch_warnings(), ExitStack() as cleanup:
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        warnings.simplefilter("always", UserWarning)
+        tell_once = cache(_tell)
+        warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
-            return _execute(parse_arguments(argv), cleanup)
+            arguments = parse_arguments(argv)
+            cc = _calculation(arguments, cleanup)
+            return _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments)
         except (InputError, OSError) as error:
             _tell(f"error: {error}")
             return BAD_INPUT
         except KeyboardInterrupt:
             _tell("interrupted")
             return INTERRUPTED
+        except Exception as error:
+            traceback.print_exc()
+            _tell(f"unexpected {type(error).__name__}. Please report it, with the lines above and your input.")
+            return UNEXPECTED
 
 
 def _tell(text: str) -> None:
     print(f"tnmpcc: {text}", file=sys.stderr)
 
 
-def _execute(arguments: argparse.Namespace, cleanup: ExitStack) -> int:
-    atoms = read_xyz(arguments.file, frame=arguments.frame, unit=arguments.unit)
-    mol = molecule.build_molecule(atoms, arguments.basis, arguments.charge)
+def _spell_what_cannot_be_encoded() -> None:
+    spellings = {"α": "alpha", "Λ": "Lambda", "ε": "e", "δ": "d", "─": "-", "…": "...", "Å": "A", "µ": "u", "·": "."}
+    spellings |= {digit: f"^{unicodedata.digit(digit)}" for digit in "⁰¹²³⁴⁵⁶⁷⁸⁹"}
+
+    def spell(error: Any) -> tuple[str, int]:
+        return "".join(spellings.get(x, "?") for x in error.object[error.start : error.end]), error.end
+
+    codecs.register_error("tnmpcc", spell)
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="tnmpcc")
+
+
+def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
+    """Everything that can be checked without an SCF is checked here."""
+    atoms, comment = read_geometry(arguments.file, arguments.frame, arguments.unit)
+    basis, ecp, auxbasis = (_merged(getattr(arguments, flag)) for flag in ("basis", "ecp", "auxbasis"))
+    charge = molecule.chosen_charge(arguments.charge, comment)
+    mol = molecule.build_molecule(atoms, basis, charge, ecp, cartesian=arguments.cartesian)
     mol.max_memory = arguments.max_memory or mol.max_memory
-    mf = molecule.mean_field(mol)
-    options = _options(arguments, mol, cleanup)
-    MPCC(mf, **options)  # refuses bad options before the SCF
-    for fragment in options["fragment"]:
-        chosen = ", ".join(f"{atom} {mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
-        _tell(f"fragment: the valence orbitals of {'atoms ' + chosen if chosen else 'all atoms'}")
-    started = time.perf_counter()
-    mf = molecule.solve(mf)
-    scf_seconds = time.perf_counter() - started
-    if not mf.converged:
-        _tell("the Hartree-Fock calculation did not converge")
-        if arguments.json:
-            print(json.dumps({"e_hf": None, "e_corr": None, "e_tot": None, "converged": False, "cycles": 0}))
-        return NOT_CONVERGED
-    cc = MPCC(mf, **options)
-    if arguments.frozen_core:
-        cc.set_frozen()
-    return _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments, scf_seconds)
+    check_cores(mol, warn_caller)
+    verbose = 3 + arguments.verbose if arguments.verbose else 0
+    cc = MPCC(
+        hartree_fock.mean_field(mol),
+        _fragments(arguments, mol),
+        auxbasis=molecule.chosen_auxbasis(mol, auxbasis),
+        verbose=verbose,
+        progress=not verbose,
+        **_given(arguments, "factors", "objective", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"),
+        **_outputs(arguments, cleanup),
+    )
+    return cc.set_frozen() if arguments.frozen_core else cc
 
 
-def _options(arguments: argparse.Namespace, mol: Any, cleanup: ExitStack) -> dict[str, Any]:
-    fragments = [AVAS(atoms=atoms) for atoms in arguments.fragment or [None]]
+def _merged(repeats: list[dict[str, str]] | None) -> dict[str, str]:
+    return {key: name for names in repeats or () for key, name in names.items()}
+
+
+def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, prefix + name, None)) is not None}
+
+
+def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
+    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao")
+    fragments = [AVAS(atoms=atoms, **settings) for atoms in arguments.fragment or [None]]
     taken: set[int] = set()
     for fragment in fragments:
-        atoms = Reference(mol, fragment).atoms
-        if common := taken.intersection(atoms):
+        atoms = avas_references(mol, [fragment])[0].atoms
+        if common := taken & atoms:
             raise InputError(f"the fragments overlap: atom {min(common)} is in two of them")
-        taken.update(atoms)
-    names = "factors", "objective", "conv_tol", "conv_tol_normt", "max_cycle"
-    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
-    if checkpoint := getattr(arguments, "checkpoint", None):
-        open_checkpoint(checkpoint)
-        given["chkfile"] = checkpoint
-    if molden := getattr(arguments, "molden", None):
-        check_writable(molden)
+        taken |= atoms
+    return fragments
+
+
+def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any]:
+    options, paths = {}, _given(arguments, "file", "checkpoint", "molden")
+    if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
+        raise InputError("the geometry, --checkpoint and --molden must be different files")
+    if "checkpoint" in paths:
+        open_checkpoint(paths["checkpoint"])
+        options["chkfile"] = paths["checkpoint"]
+    if "molden" in paths:
+        check_writable(paths["molden"])
     if scheduler := getattr(arguments, "scheduler", None):
-        given["client"] = cleanup.enter_context(connect(scheduler))
-    verbose = 3 + arguments.verbose if arguments.verbose else 0
-    return {"fragment": fragments, "verbose": verbose, "progress": not verbose, **given}
+        options["client"] = cleanup.enter_context(connect(scheduler))
+    return options
 
 
 def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
-    report = cc.cost_report(workers=arguments.workers).at(arguments.depth)
+    report = sizing.cost_report(cc, arguments.workers, cap_is_given=arguments.max_memory is not None)
     format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
-    print(report.render(format).rstrip("\n"))
+    print(report.at(arguments.depth).render(format).rstrip("\n"))
     return CONVERGED
 
 
-def _run(cc: MPCC, arguments: argparse.Namespace, scf_seconds: float) -> int:
-    if arguments.molden:
-        cc.write_molden(arguments.molden)
-    cc.run()
+def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
+    sizing.refuse_if_too_large(cc)
+    for fragment in cc.fragment:
+        atoms = ", ".join(f"{atom} {cc.mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
+        orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
+        _tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}")
+    started = time.perf_counter()
+    settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
+    cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
+    scf_seconds = time.perf_counter() - started
+    if cc._scf.converged:
+        if arguments.molden:
+            cc.write_molden(arguments.molden)
+        cc.run()
+    else:
+        cc.reason = hartree_fock.FAILURE
+        _tell(cc.reason)
     if arguments.profile:
         print(cc.profile(), file=sys.stderr)
     if arguments.json:
-        names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
-        result = {name: getattr(cc, name) for name in names}
-        result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
-        result["timings"] = {"scf": scf_seconds, **cc.timings}
-        result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
-        print(json.dumps(result, indent=2))
-    else:
-        print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
-        print(f"E(HF)     {cc.e_hf:16.9f} Eh")
-        if cc.e_corr is not None:
-            note = "" if cc.converged else "   NOT CONVERGED"
-            print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
-        outcome = "converged" if cc.converged else "not converged"
-        print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s")
+        _print_json(cc, scf_seconds)
+    elif cc.e_hf is not None:
+        _print_text(cc)
     return CONVERGED if cc.converged else NOT_CONVERGED
+
+
+def _print_json(cc: MPCC, scf_seconds: float) -> None:
+    names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
+    result = {name: getattr(cc, name) for name in names}
+    result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
+    result["timings"] = {"scf": scf_seconds, **cc.timings}
+    result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
+    print(json.dumps(result, indent=2))
+
+
+def _print_text(cc: MPCC) -> None:
+    print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
+    for name, fit in cc.fits.items():
+        print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}")
+    print(f"E(HF)     {cc.e_hf:16.9f} Eh")
+    if cc.e_corr is not None:
+        note = "" if cc.converged else "   NOT CONVERGED"
+        print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
+    outcome = "converged" if cc.converged else "not converged"
+    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s")

@@ -1,28 +1,51 @@
-"""The command line's molecule and mean field."""
+"""The command line's molecule: its charge, and each element's basis and ECP."""
 
 from __future__ import annotations
 
-import re
+import os
 import sys
-import warnings
+from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
-from pyscf import df, gto, scf
+from pyscf import gto
 
-from ..chemistry.basis import load_basis
+from ..chemistry.auxiliary import default_auxbasis
+from ..chemistry.basis import lacks_core, load_basis, load_ecp, load_pseudopotential, matching_ecp
 from ..chemistry.xyz import Atom
-from ..errors import InputError
+from ..chemistry.xyz.comment import Comment
+from ..errors import InputError, warn_caller
+from .basis_files import read_basis_file
+from .values import DEFAULT
+
+Names = Mapping[str, str]
+"""Of bases, ECPs or their files, by element or as the default."""
 
 
-def build_molecule(atoms: list[Atom], basis: str, charge: int) -> Any:
+def chosen_charge(given: int | None, comment: Comment) -> int:
+    if None not in (given, comment.charge) and given != comment.charge:
+        raise InputError(
+            f"--charge {given} conflicts with the charge {comment.charge} in the comment line. Drop one of them."
+        )
+    charge = (comment.charge or 0) if given is None else given
+    if doubt := comment.doubt(charge):
+        warn_caller(doubt)
+    return charge
+
+
+def build_molecule(
+    atoms: list[Atom], basis: str | Names, charge: int, ecp: Names | None = None, *, cartesian: bool = False
+) -> Any:
     """A closed-shell molecule, with the ECPs that belong to its basis. Its log goes to standard error."""
-    ecp = {}
-    for name in dict.fromkeys(symbol for symbol, _ in atoms):
-        if load_basis(basis, name.removeprefix("GHOST-")) is None:
-            raise InputError(f"the basis {basis!r} is unknown, or has no functions for {name}")
-        if not name.startswith("GHOST-") and (core := _ecp(basis, name)):
-            ecp[name] = core
-    mol = gto.Mole(atom=atoms, basis=basis, ecp=ecp, spin=None, verbose=0)
+    library, basis = _Library(), {DEFAULT: basis} if isinstance(basis, str) else basis
+    labels = list(dict.fromkeys(label for label, _ in atoms))
+    shells = {label: library.basis(basis, label, "--basis") for label in labels}
+    cores: dict[str, dict] = {"ecp": {}, "pseudo": {}}
+    for symbol in (label for label in labels if not label.startswith("GHOST-")):
+        if found := library.core(symbol, _name(basis, symbol) or "", ecp or {}):
+            cores[found[0]][symbol] = found[1]
+    uniform = basis[DEFAULT] if all(x == basis.get(DEFAULT) for x in shells.values()) else None
+    mol = gto.Mole(atom=atoms, basis=uniform or shells, cart=cartesian, spin=None, verbose=0, **cores)
     mol.stdout = sys.stderr
     mol.build(dump_input=False, parse_arg=False)
     electrons = mol.nelectron - charge
@@ -32,34 +55,74 @@ def build_molecule(atoms: list[Atom], basis: str, charge: int) -> Any:
         raise InputError(
             f"the molecule has an odd number of electrons ({electrons}), and MPCC needs closed shells. Check --charge."
         )
-    return mol.build(charge=charge, spin=0, dump_input=False, parse_arg=False)
+    mol.charge, mol.spin = charge, 0
+    return mol
 
 
-def _ecp(basis: str, symbol: str) -> Any:
-    name = basis.split("@")[0]
-    # The augmented -PP bases use the ECPs of the plain ones.
-    for candidate in (name, re.sub(r"(?i)^aug-?", "", name)):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                if core := gto.basis.load_ecp(candidate, symbol):
-                    return core
-        except (RuntimeError, LookupError, ValueError, TypeError, OSError):
-            continue
-    return None
+def chosen_auxbasis(mol: Any, names: Names) -> dict[str, Any] | None:
+    """A value for MPCC's `auxbasis`. Elements that are not named keep their default."""
+    if not names:
+        return None
+    labels, library = dict.fromkeys(map(mol.atom_symbol, range(mol.natm))), _Library()
+    defaults = {} if DEFAULT in names else default_auxbasis(mol, for_correlation=True)
+    return {x: library.basis(names, x, "--auxbasis") if _name(names, x) else defaults[x] for x in labels}
 
 
-def mean_field(mol: Any) -> Any:
-    """Density-fitted RHF, not yet run. Its integrals go to disk unless they leave most of the memory free."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        mf = scf.RHF(mol).density_fit(auxbasis=df.make_auxbasis(mol))
-    mf.with_df.max_memory = mol.max_memory / 4
-    return mf.set(conv_tol=1e-11, max_cycle=100, chkfile=None)
+def _name(names: Names, label: str) -> str | None:
+    return names.get(label.removeprefix("GHOST-"), names.get(DEFAULT))
 
 
-def solve(mf: Any) -> Any:
-    """The mean field after running it, with a second-order solver if DIIS fails."""
-    if mf.run().converged:
-        return mf
-    return mf.newton().run(mf.mo_coeff, mf.mo_occ)
+class _Library:
+    """PySCF's library, and the user's files."""
+
+    def __init__(self) -> None:
+        self._read = cache(read_basis_file)
+
+    def basis(self, names: Names, label: str, flag: str) -> Any:
+        """A name that PySCF knows, or the shells from a file."""
+        symbol, name = label.removeprefix("GHOST-"), _name(names, label)
+        if name is None:
+            raise InputError(f"{flag} names no basis for {symbol}. Add {symbol}=NAME, or a default for all others.")
+        if os.path.isfile(name):
+            if shells := self._read(name).shells.get(symbol):
+                return shells
+            raise InputError(f"the file {name} has no functions for {symbol}. Add {flag} {symbol}=NAME.")
+        if load_basis(name, symbol) is None:
+            raise InputError(
+                f"the basis {name[:80]!r} is unknown, or has no functions for {label}. Check the name, or give this "
+                f"element another basis with {flag} {symbol}=NAME."
+            )
+        return name
+
+    def core(self, symbol: str, basis: str, names: Names) -> tuple[str, Any] | None:
+        """The attribute of the molecule that gets this element's ECP or pseudopotential, and its value."""
+        named = _name(names, symbol)
+        if named and (found := self._core_named(named, symbol)):
+            return found
+        if named and named.lower() != "none" and (symbol in names or not self._is_core_library(named)):
+            raise InputError(f"the ECP {named[:80]!r} is unknown, or has no entry for {symbol}. Check --ecp.")
+        own = basis if os.path.isfile(basis) else matching_ecp(basis, symbol)
+        if own and (named or "").lower() != "none" and (found := self._core_named(own, symbol)):
+            return found
+        shells = self._read(basis).shells[symbol] if os.path.isfile(basis) else load_basis(basis, symbol)
+        is_gth = not os.path.isfile(basis) and "gth" in basis.lower()
+        if lacks_core(shells, symbol) or (is_gth and not named):
+            example = "gth-hf-rev" if is_gth else f"{symbol}={own or 'NAME'}"
+            raise InputError(
+                f"{basis} is a valence basis for {symbol}, and needs the ECP or pseudopotential that it was made for. "
+                f"Name that with --ecp {example}, or use an all-electron basis."
+            )
+        return None
+
+    def _core_named(self, name: str, symbol: str) -> tuple[str, Any] | None:
+        if os.path.isfile(name):
+            return ("ecp", ecp) if (ecp := self._read(name).ecps.get(symbol)) else None
+        if name.lower().startswith("gth"):
+            return ("pseudo", name) if load_pseudopotential(name, symbol) else None
+        return ("ecp", name) if load_ecp(name, symbol) else None
+
+    def _is_core_library(self, name: str) -> bool:
+        """A default need not cover the light elements, but must cover some."""
+        return os.path.isfile(name) or any(
+            self._core_named(name, x) for x in ("C", "Li", "Cl", "Cu", "Sr", "I", "Au", "U")
+        )

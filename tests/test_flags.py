@@ -1,0 +1,250 @@
+"""Every flag of the command, used successfully and compared with an independent value."""
+
+import argparse
+import json
+from functools import cache
+
+import h5py
+import numpy as np
+import pytest
+from molecules import df_mp2, geometry, mean_field
+from pyscf import cc, df, gto, mp, scf
+from pyscf.mcscf import avas
+from pyscf.tools import molden
+
+import tnmpcc
+from tnmpcc.cli import main
+from tnmpcc.cli.arguments import build_parser
+
+WATER = geometry("water-1")
+REFERENCE = -0.208457617
+"""Of water in cc-pVDZ, from the dense implementation."""
+TESTED = {"--scheduler"}  # with the other tests that need a cluster
+
+
+def flags(*names):
+    TESTED.update(names)
+    return lambda test: test
+
+
+def test_every_flag_has_a_test_here():
+    parser = build_parser()
+    (commands,) = (x.choices for x in parser._actions if isinstance(x, argparse._SubParsersAction))
+    known = {
+        action.option_strings[-1]
+        for x in (parser, *commands.values())
+        for action in x._actions
+        if action.option_strings
+    }
+    assert known == TESTED
+
+
+@pytest.fixture
+def command(capsys, tmp_path):
+    def command(name, source, *arguments, basis="cc-pvdz", status=0):
+        if isinstance(source, str):
+            (tmp_path / "molecule.xyz").write_text(source.replace("; ", "\n"))
+            source = tmp_path / "molecule.xyz"
+        assert main([name, str(source), "--basis", basis, *map(str, arguments)]) == status
+        command.out, command.err = capsys.readouterr()
+        return command.out
+
+    return command
+
+
+@pytest.fixture
+def run(command):
+    return lambda *arguments, **options: json.loads(command("run", *arguments, "--json", **options))
+
+
+@pytest.mark.filterwarnings("ignore")
+def hartree_fock(atoms, **options):
+    mol = gto.M(atom=atoms, verbose=0, **options)
+    return scf.RHF(mol).density_fit(auxbasis=df.make_auxbasis(mol)).run(conv_tol=1e-11)
+
+
+@flags("--help", "--version")
+@pytest.mark.parametrize(
+    ("arguments", "text"), [(["--version"], tnmpcc.__version__), (["run", "--help"], "--stability")]
+)
+def test_help_and_version(arguments, text, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(arguments)
+    assert text in capsys.readouterr().out
+
+
+HI, HYDROXIDE = "I 0 0 0; H 0 0 1.61", "O 0 0 0; H 0 0 0.97"
+H2O = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+MOLECULES = {
+    "anion": (HYDROXIDE, "--charge -1", {"charge": -1}),
+    "cation": ("He 0 0 0; H 0 0 0.77", "--charge 1", {"charge": 1}),
+    "cartesian": (H2O, "--cartesian", {"cart": True}),
+    "bohr": ("H 0 0 0; H 0 0 1.4", "--unit bohr", {"unit": "bohr"}),
+    "uncontracted": (H2O, "--basis unc-sto-3g", {"basis": "unc-sto-3g"}),
+    "by element": (H2O, "--basis 6-31g(d,p),h=sto-3g", {"basis": {"O": "6-31g(d,p)", "H": "sto-3g"}}),
+    "its own ECP": (
+        HI,
+        "--basis I=cc-pvdz-pp",
+        {"basis": {"I": "cc-pvdz-pp", "H": "cc-pvdz"}, "ecp": {"I": "cc-pvdz-pp"}},
+    ),
+    "a relative's ECP": (HI, "--basis def2-mtzvp", {"basis": "def2-mtzvp", "ecp": {"I": "def2-svp"}}),
+    "ccECP": (H2O, "--basis ccecp-cc-pvdz", {"basis": "ccecp-cc-pvdz", "ecp": "ccecp"}),
+    "BFD": (H2O, "--basis bfd-vdz", {"basis": "bfd-vdz", "ecp": "bfd"}),
+    "a named ECP": (H2O, "--ecp O=ccecp", {"ecp": {"O": "ccecp"}}),
+    "GTH": (H2O, "--basis gth-dzvp --ecp gth-pade", {"basis": "gth-dzvp", "pseudo": "gth-pade"}),
+}
+
+
+@flags("--basis", "--charge", "--cartesian", "--unit", "--ecp", "--json")
+@pytest.mark.parametrize("name", MOLECULES)
+def test_the_molecule_is_pyscfs(name, run):
+    atoms, arguments, options = MOLECULES[name]
+    expected = hartree_fock(atoms, **{"basis": "cc-pvdz", **options})
+    assert run(atoms, *arguments.split())["e_hf"] == pytest.approx(expected.e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("source", "arguments", "energy"),
+    [
+        ("2\ncharge=-1\n" + HYDROXIDE, [], -75.530854),
+        ("2\n-1 1\n" + HYDROXIDE, ["--charge", -1], -75.530854),
+        ("O 0 0 0; H 0 0.76 -0.59; H 0 -0.76 -0.59; ghost-Zn 0 0 2.4", ["--frozen-core"], -76.239450),
+        ("Cu 0 0 0; Al 0 0 2.34", ["--frozen-core", "--basis", "def2-svp"], -1880.955650),
+    ],
+)
+def test_known_energies(source, arguments, energy, run):
+    assert run(source, *arguments)["e_tot"] == pytest.approx(energy, abs=1e-6)
+
+
+def nwchem_text(symbol, name):
+    lines = ['BASIS "ao basis" SPHERICAL PRINT']
+    for angular, *rows in gto.load(name, symbol):
+        lines += [
+            f"{symbol} {'SPDF'[angular]}",
+            *(" ".join(f"{x:.12E}".replace("E", "D") for x in row) for row in rows),
+        ]
+    core, channels = gto.basis.load_ecp(name, symbol)
+    lines += ["END", "ECP", f"{symbol} nelec {core}"]
+    for angular, powers in channels:
+        lines.append(f"{symbol} {'ul' if angular < 0 else 'SPDF'[angular]}")
+        lines += [f"{power} {exponent} {weight}" for power, rows in enumerate(powers) for exponent, weight in rows]
+    return "\n".join([*lines, "END"])
+
+
+def test_a_basis_file_brings_its_ecp_and_is_never_evaluated(run, command, tmp_path):
+    path = tmp_path / "iodine.nw"
+    path.write_text(nwchem_text("I", "def2-svp"))
+    expected = hartree_fock(HI, basis={"I": gto.load("def2-svp", "I"), "H": "cc-pvdz"}, ecp={"I": "def2-svp"})
+    assert run(HI, "--basis", f"I={path}")["e_hf"] == pytest.approx(expected.e_tot, abs=1e-8)
+    path.write_text(f"I S\n1.0 open('{tmp_path}/evaluated','w').close()or(1)\n")
+    command("run", HI, "--basis", f"I={path}", status=2)
+    assert "line 2 is neither" in command.err
+    assert not (tmp_path / "evaluated").exists()
+
+
+@flags("--frame")
+def test_frame(run):
+    assert run(f"3\n\n{H2O}\n" + WATER.read_text(), "--frame", 1)["e_corr"] == pytest.approx(REFERENCE, abs=1e-7)
+
+
+@flags("--auxbasis", "--avas-labels")
+def test_a_label_without_virtuals_is_mp2_in_the_given_auxiliary_basis(run):
+    peer = mp.MP2(mean_field()).run(with_df=df.DF(mean_field().mol, {"O": "cc-pvtz-ri", "H": "cc-pvdz-ri"}))
+    result = run(WATER, "--auxbasis", "O=cc-pvtz-ri", "--avas-labels", "O 2pz", "--avas-threshold", 0.9)
+    assert result["e_corr"] == pytest.approx(peer.e_corr, abs=1e-7)
+
+
+@flags("--avas-threshold", "--minao", "--molden")
+def test_the_fragment_is_that_of_pyscfs_avas(run, tmp_path):
+    count, electrons, orbitals = avas.avas(
+        mean_field(), ["O 2p", "H 1s"], threshold=0.02, minao="ano", canonicalize=False
+    )
+    theirs = orbitals[:, 5 - electrons // 2 :][:, :count]
+    run(
+        WATER,
+        "--avas-labels",
+        "O 2p,H 1s",
+        "--avas-threshold",
+        0.02,
+        "--minao",
+        "ano",
+        "--molden",
+        tmp_path / "f.molden",
+    )
+    ours = molden.load(str(tmp_path / "f.molden"))[2]
+    np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=1e-5)
+
+
+@flags("--fragment", "--frozen-core", "--factors", "--objective", "--max-memory", "--level-shift")
+@pytest.mark.parametrize(
+    ("name", "arguments", "energy"),
+    [
+        ("water-2", "--fragment 0-2", -0.41535395),
+        ("water-1", "--frozen-core", -0.206149453),
+        ("water-1", "--factors ov=cp:3X,vv=cp:3X", REFERENCE),
+        ("water-1", "--objective scaling", REFERENCE),
+        ("water-1", "--max-memory 9000", REFERENCE),
+        ("water-1", "--level-shift 0.3", REFERENCE),
+    ],
+)
+def test_the_dense_implementations_energies(name, arguments, energy, run):
+    assert run(geometry(name), *arguments.split())["e_corr"] == pytest.approx(energy, abs=3e-7)
+
+
+@flags("--conv-tol", "--conv-tol-normt", "--max-cycle")
+def test_tight_tolerances_give_ccsd_when_the_fragment_is_everything(run):
+    mf = hartree_fock("H 0 0 0; H 0 0 0.74; H 0 2 0; H 0 2 0.8", basis="sto-3g")
+    peer = cc.CCSD(mf).run(
+        with_df=df.DF(mf.mol, df.make_auxbasis(mf.mol, mp2fit=True)), conv_tol=1e-12, conv_tol_normt=1e-9
+    )
+    result = run(mf.mol.atom, "--conv-tol", 1e-11, "--conv-tol-normt", 1e-9, "--max-cycle", 30, basis="sto-3g")
+    assert result["e_corr"] == pytest.approx(peer.e_corr, abs=1e-9)
+    assert run(WATER, "--max-cycle", 0, status=1)["e_corr"] == pytest.approx(df_mp2(mean_field()).e_corr, abs=1e-7)
+
+
+@flags("--checkpoint", "--profile", "--verbose")
+def test_checkpoint_profile_and_log(run, command, tmp_path):
+    run(WATER, "--checkpoint", tmp_path / "run.h5", "--max-cycle", 2, status=1)
+    assert h5py.is_hdf5(tmp_path / "run.h5")
+    assert run(WATER, "--checkpoint", tmp_path / "run.h5", "--profile", "-v")["e_corr"] == pytest.approx(
+        REFERENCE, abs=1e-7
+    )
+    assert all(text in command.err for text in ("after macro-iteration 2", "GFLOP/s", "E_corr = -0.208457"))
+
+
+SQUARE = "H 0 0 0; H 1.1 0 0; H 1.1 1.1 0; H 0 1.1 0"
+
+
+@flags("--stability")
+def test_an_unstable_solution_is_warned_of_or_followed(run, command):
+    assert run(SQUARE, "--stability", "follow")["e_tot"] == pytest.approx(-2.070845, abs=1e-6)
+    assert "unstable" not in command.err
+    for choice in "auto", "check", "skip":
+        assert run(SQUARE, "--stability", choice)["e_tot"] == pytest.approx(-2.003497, abs=1e-6)
+        assert ("--stability follow" in command.err) == (choice != "skip")
+
+
+@flags("--scf-guess", "--scf-level-shift", "--scf-max-cycle")
+def test_a_failed_scf_gives_advice_that_works(run):
+    failed = run(WATER, "--scf-guess", "1e", "--scf-max-cycle", 1, status=1)
+    assert (failed["converged"], failed["e_tot"]) == (False, None)
+    assert "--scf-level-shift 0.3, --scf-guess huckel" in failed["reason"]
+    result = run(WATER, "--scf-level-shift", 0.3, "--scf-guess", "huckel", "--scf-max-cycle", 200)
+    assert result["e_tot"] == pytest.approx(-76.026777805 + REFERENCE, abs=1e-7)
+
+
+@cache
+def true_report(workers=None):
+    return tnmpcc.MPCC(mean_field()).cost_report(workers=workers)
+
+
+@flags("--depth", "--format", "--workers")
+def test_the_cost_without_an_scf_is_that_with_one(command, monkeypatch):
+    expected = true_report(2).to_dict()["fragment"]["flops"], true_report(2).to_dict()["energy"]["worker_bytes"]
+    monkeypatch.delattr(scf.hf, "kernel")
+    stages = json.loads(command("cost", WATER, "--workers", 2, "--format", "json"))
+    assert (stages["fragment"]["flops"], stages["energy"]["worker_bytes"]) == expected
+    assert stages["energy"]["estimated"] == ["O_F", "V_F", "α"]
+    assert "<h4" not in command("cost", WATER, "--depth", "stage", "--format", "markdown")
+    assert "Estimated without an SCF: O\\_F" in command.out
+    assert "| equation |" not in command.out

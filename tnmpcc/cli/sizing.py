@@ -1,0 +1,120 @@
+"""What a calculation will need, known before its SCF: for `cost`, and to refuse a `run` that cannot fit."""
+
+from __future__ import annotations
+
+import os
+import resource
+import shutil
+from math import ceil
+from typing import Any
+
+from pyscf import df, lib
+
+from ..chemistry import guesses
+from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.frozen import core_sizes
+from ..chemistry.partition import avas_references
+from ..errors import MemoryLimitError, warn_caller
+from ..factorizations.selection import select_factorizations
+from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ..reports import CostReport
+from ..solvers import MPCC
+from ..solvers.job import Job
+from ..solvers.planning import NotEnoughMemory, least_memory, plan_job
+from ..solvers.preparation import MB, RESERVE, quadrature_for, quadrature_tolerance
+
+ESTIMATED = "O_F", "V_F", "α"
+SCF_MATRICES = 12
+"""An SCF holds more than this many matrices over the basis."""
+
+
+def estimated_job(cc: MPCC, *, at_least: bool = False) -> Job:
+    """With `at_least`, the estimated sizes err on the small side."""
+    mol = cc.mol
+    frozen = int(core_sizes(mol).sum()) if cc.frozen else 0
+    occ, vir = max(mol.nelectron // 2 - frozen, 0), int(mol.nao) - mol.nelectron // 2
+    references = avas_references(mol, cc.fragment).values()
+    sizes = [guesses.fragment_size(mol, reference, with_cut_bonds=not at_least) for reference in references]
+    points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), quadrature_tolerance(cc.conv_tol))
+    spaces = {
+        occupied: occ,
+        virtual: vir,
+        auxiliary: int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao),
+        fragment_occupied: min(sum(size[0] for size in sizes if all(size)), occ),
+        fragment_virtual: min(sum(size[1] for size in sizes if all(size)), vir),
+        quadrature: max(len(points) - 2 * at_least, 1),
+    }
+    return Job.of(spaces, select_factorizations(cc.factors), cc.objective)
+
+
+def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostReport:
+    """Unless the user has set a cap, a job that is too large for the default is planned for one that it fits."""
+    job, held = estimated_job(cc), _held_bytes()
+    job = job if workers is None else job.on_workers(workers)
+    cap = cc.max_memory * MB - held
+    while True:
+        try:
+            plans = plan_job(job, cap)
+            break
+        except NotEnoughMemory as error:
+            if cap_is_given:
+                raise _refusal(cc, job, error, cc.max_memory) from None
+            cap = 4 * error.needed_bytes
+    if cap + held > 1.001 * cc.max_memory * MB:
+        warn_caller(
+            f"this calculation does not fit in the default --max-memory of {cc.max_memory:g} MB. "
+            f"The report is for --max-memory {ceil((cap + held) / MB)}."
+        )
+    return plans.report({"estimated": list(ESTIMATED)})
+
+
+def refuse_if_too_large(cc: MPCC) -> None:
+    """Plans are made only if the memory is tight; the run's own, for the true sizes, have the last word."""
+    limit = min(cc.max_memory, _machine_megabytes())
+    job, room = estimated_job(cc, at_least=True), limit * MB - _held_bytes()
+    ample = job.solver_bytes + job.setup_bytes + 12 * job.bytes(auxiliary, occupied, virtual)
+    ample += 12 * job.bytes(occupied, virtual, virtual) + 4 * job.bytes(auxiliary, fragment_virtual, virtual)
+    ample += 4 * job.bytes(fragment_occupied, occupied, virtual, virtual) * (job.sizes[fragment_virtual] > 50)
+    if cc.client is None and ample > room and job.bytes(occupied, virtual):
+        try:
+            plan_job(job, room)
+        except NotEnoughMemory as error:
+            raise _refusal(cc, estimated_job(cc), error, limit) from None
+    _check_scf(cc._scf, limit)
+
+
+def _check_scf(mf: Any, limit: float) -> None:
+    size, fitting = int(mf.mol.nao), int(df.make_auxmol(mf.mol, mf.with_df.auxbasis).nao)
+    if (needed := (8 * (SCF_MATRICES * size**2 + 2 * fitting**2) + _held_bytes()) / MB) > limit:
+        raise MemoryLimitError(
+            f"the SCF alone needs {ceil(needed)} MB or more, not {limit:g}. Raise --max-memory.", needed
+        )
+    on_disk, free = 4 * fitting * size * (size + 1) / MB, shutil.disk_usage(lib.param.TMPDIR).free / MB
+    if on_disk > max(free, mf.with_df.max_memory):
+        raise MemoryLimitError(
+            f"the SCF's integrals need {ceil(on_disk)} MB in {lib.param.TMPDIR}, which has {free:.0f} MB free. "
+            "Set PYSCF_TMPDIR to a larger disk, or use a smaller basis."
+        )
+
+
+def _refusal(cc: MPCC, job: Job, error: NotEnoughMemory, limit: float) -> MemoryLimitError:
+    is_near = error.needed_bytes < 5 * limit * MB  # otherwise a closer figure is not worth the wait
+    needed = ceil(((least_memory(job, error, step=1.5) if is_near else error.needed_bytes) + _held_bytes()) / MB) + 60
+    has = f"--max-memory is {limit:g}" if limit == cc.max_memory else f"this machine allows {limit:.0f}"
+    return MemoryLimitError(
+        f"this calculation needs max_memory={needed} MB or more, and {has}. Raise --max-memory, or use a smaller "
+        "--fragment, --frozen-core or a smaller basis; `tnmpcc cost` shows where the memory goes.",
+        needed,
+    )
+
+
+def _held_bytes() -> float:
+    return lib.current_memory()[0] * MB + RESERVE
+
+
+def _machine_megabytes() -> float:
+    physical, (address_space, _) = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        resource.getrlimit(resource.RLIMIT_AS),
+    )
+    return (physical if address_space == resource.RLIM_INFINITY else min(physical, address_space)) / MB
