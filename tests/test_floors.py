@@ -1,0 +1,32 @@
+"""A short calculation through every dependency. CI also runs this file on the lowest declared versions."""
+
+import json
+
+import pytest
+from distributed import Client, LocalCluster
+from molecules import geometry, mean_field
+
+import tnmpcc
+from tnmpcc.cli import main
+from tnmpcc.reports import draw
+
+REFERENCE = -0.208457617
+
+
+def test_the_command(tmp_path, capsys):
+    water = [str(geometry("water-1")), "--basis", "cc-pvdz"]
+    files = ["--checkpoint", str(tmp_path / "run.h5"), "--molden", str(tmp_path / "fragment.molden")]
+    for _ in "fresh", "resumed":
+        assert main(["run", *water, *files, "--factors", "vv=cp:3X", "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(REFERENCE, abs=2e-7)
+    assert main(["cost", *water]) == 0
+    assert "Bottleneck" in capsys.readouterr().out
+
+
+def test_dask_tensorly_and_diagrams():
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        cc = tnmpcc.MPCC(mean_field(), [], factors={"vv": tnmpcc.CP("3X")}, client=client).run()
+    assert cc.e_corr == pytest.approx(-0.203929998, abs=2e-7)
+    assert cc.fitted_factors["vv"].tensor.shape == (84, 19, 19)
+    assert len(draw(tnmpcc.networks.Fb_vv).axes) == 3
