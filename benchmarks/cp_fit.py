@@ -14,7 +14,7 @@ from tensorly.decomposition import parafac
 
 import tnmpcc
 from tnmpcc.factorizations import Factorization
-from tnmpcc.factorizations.cp import resolve_rank
+from tnmpcc.factorizations.cp.fit import resolve_rank
 
 REPEATS = 3
 

@@ -14,8 +14,8 @@ from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks import J_vv
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from tnmpcc.solvers.job import Job
-from tnmpcc.solvers.planning import plan_stage
+from tnmpcc.stages.model import Job
+from tnmpcc.stages.planning import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]
 FACTORS = {"DF": "df", "CP default": "cp", "CP paper": cp_factors(PAPER_RANKS)}

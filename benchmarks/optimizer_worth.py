@@ -11,9 +11,9 @@ from harness import Results, print_table, timed
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from tnmpcc.optimizer.expansion import Choices, Expander, Mode
-from tnmpcc.solvers.job import Job
-from tnmpcc.solvers.planning import REPORTED, plan_stage
+from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
+from tnmpcc.stages.model import Job
+from tnmpcc.stages.planning import REPORTED, plan_stage
 
 SIZES = {occupied: 20, virtual: 76, auxiliary: 336, fragment_occupied: 16, fragment_virtual: 8, quadrature: 9}
 

@@ -12,8 +12,8 @@ from tnmpcc.algebra import substitute
 from tnmpcc.factorizations.doubles import with_laplace
 from tnmpcc.networks import J_ov, doubles_source, environment_singles, t2
 from tnmpcc.networks.spaces import Q, c, d, k, l
-from tnmpcc.optimizer.expansion import Choices, Expander
-from tnmpcc.optimizer.ordering import Orderer
+from tnmpcc.optimizer.ordering.expansion import Choices, Expander
+from tnmpcc.optimizer.ordering.paths import Orderer
 from tnmpcc.optimizer.problem import Problem
 
 WATER_6 = {"O": 30, "V": 114, "X": 504, "O_F": 24, "V_F": 12}

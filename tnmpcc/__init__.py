@@ -1,11 +1,11 @@
 """MPCC embedding energies from declared tensor networks."""
 
-from .chemistry.fragments import AVAS, Orbitals
+from .chemistry.orbitals.fragments import AVAS, Orbitals
 from .chemistry.xyz import read_xyz
 from .errors import InputError, MemoryLimitError, NetworkError
 from .factorizations import CP, DF, load_factors, save_factors
 from .solvers import MPCC
-from .solvers.estimates import compare_factors, cost_report, factorize
+from .stages.estimates import compare_factors, cost_report, factorize
 from .version import __version__
 
 __all__ = [

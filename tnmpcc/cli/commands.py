@@ -20,11 +20,11 @@ import numpy
 import pyscf
 
 from ..chemistry.basis import check_cores
-from ..chemistry.fragments import AVAS
-from ..chemistry.partition import avas_references
+from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
 from ..errors import InputError, warn_caller
-from ..executor.cluster import connect
+from ..executor.dask.cluster import connect
 from ..files import check_writable
 from ..solvers import MPCC
 from ..solvers.checkpoint import open_checkpoint

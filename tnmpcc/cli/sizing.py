@@ -10,18 +10,18 @@ from typing import Any
 
 from pyscf import df, lib
 
-from ..chemistry import guesses
 from ..chemistry.auxiliary import auxiliary_molecule
-from ..chemistry.frozen import core_sizes
-from ..chemistry.partition import avas_references
+from ..chemistry.orbitals import guesses
+from ..chemistry.orbitals.frozen import core_sizes
+from ..chemistry.orbitals.partition import avas_references
 from ..errors import MemoryLimitError, warn_caller
 from ..factorizations.selection import select_factorizations
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
-from ..solvers.job import Job
-from ..solvers.planning import NotEnoughMemory, least_memory, plan_job
-from ..solvers.preparation import MB, RESERVE, quadrature_for, quadrature_tolerance
+from ..stages.model import Job
+from ..stages.planning import NotEnoughMemory, least_memory, plan_job
+from ..stages.preparation import MB, RESERVE, quadrature_for, quadrature_tolerance
 
 ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import Index
-from ..optimizer.lowering import Group, copy_orders, pieces
+from ..optimizer.scheduling.lowering import Group, copy_orders, pieces
 from ..optimizer.steps import Matmul
 
 TILE = 1 << 17

@@ -1,9 +1,9 @@
 """The forms that tensors take: of the integrals (DF, CP, a user's own) and of the doubles."""
 
-from .cp import CP
-from .cpfactors import CPFactors
+from .cp.factors import CPFactors
+from .cp.fit import CP
+from .cp.storage import load_factors, save_factors
 from .protocol import DF, Block, Factorization, Fit, Form, Integrals
-from .storage import load_factors, save_factors
 
 __all__ = [
     "CP",

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..algebra import Expression, Index, Space, Tensor
 from ..executor import DiskArray
-from ..executor.cluster import ShardedArray
+from ..executor.dask.cluster import ShardedArray
 from ..networks import J_oo, J_ov, J_vv
 
 TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}

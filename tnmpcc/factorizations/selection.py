@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
-from .cp import CP
-from .cpfactors import CPFactors, matrices_of
+from .cp.factors import CPFactors, matrices_of
+from .cp.fit import CP
 from .protocol import DF, TENSORS, Factorization
 
 _BY_NAME = {"df": DF, "cp": CP}

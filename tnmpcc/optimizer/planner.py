@@ -14,15 +14,15 @@ from typing import Any
 from ..algebra import Access, Definition, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
-from .assembly import assemble, named
 from .effort import Effort
-from .loops import unsliced
+from .ordering.search import Candidate, Search
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
-from .scheduling import Schedule
-from .search import Candidate, Search
-from .slicing import slice_to_fit
-from .spreading import spread
+from .scheduling.assembly import assemble, named
+from .scheduling.division import spread
+from .scheduling.loops import unsliced
+from .scheduling.sequence import Schedule
+from .scheduling.slicing import slice_to_fit
 
 Output = Definition | Access
 Phases = Sequence[Output | Sequence[Output]]

@@ -15,7 +15,7 @@ from ..algebra.definitions import sizes_for
 from ..algebra.expressions import Term
 from ..errors import InputError
 from ..optimizer import Plan
-from ..optimizer.ordering import Orderer
+from ..optimizer.ordering.paths import Orderer
 from ..optimizer.problem import Objective, Problem
 
 WIDTH, GAP, LINE, CHARACTER = 12.0, 0.12, 0.17, 0.076

@@ -1,12 +1,12 @@
 """The iterations. Every contraction in them is a plan."""
 
+from ..stages.system import System
 from .downfolding import Downfolding, FragmentProblem
 from .highlevel import HighLevelSolver
 from .history import History, Iteration
 from .lowlevel import Environment, LowLevelSolver
 from .macro import MacroSolver
 from .mpcc import MPCC
-from .system import System
 
 __all__ = [
     "MPCC",

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import files
-from ..chemistry.matching import rotation_between, same_signature
+from ..chemistry.orbitals.matching import rotation_between, same_signature
 from ..errors import InputError
 from ..factorizations import CP, CPFactors, Factorization, Fit
-from ..factorizations.storage import read_factors, write_factors
+from ..factorizations.cp.storage import read_factors, write_factors
+from ..stages.preparation import Preparation
 from .history import Iteration
-from .preparation import Preparation
 
 GROUP = "tnmpcc"
 FORMAT_VERSION = 1

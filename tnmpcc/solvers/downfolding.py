@@ -8,8 +8,8 @@ import numpy as np
 
 from ..algebra import Tensor
 from ..networks.fragment import HAMILTONIAN
+from ..stages.system import System
 from .lowlevel import Environment
-from .system import System
 
 
 @dataclass(frozen=True)

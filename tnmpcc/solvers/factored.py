@@ -16,8 +16,8 @@ from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, Jt_vo, doubles_source
 from ..networks.spaces import a, alpha, auxiliary, c, i, k
 from ..optimizer import optimize
+from ..stages.system import System
 from .lowlevel import Environment
-from .system import System
 
 _BLOCK = auxiliary.subspace("X_B", "Q")
 _OCCUPIED, _VIRTUAL = Tensor("E_o", E_o.spaces), Tensor("E_v", E_v.spaces)  # not symmetric, once rotated on one side

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..networks import J_oo, J_ov, J_vo, J_vv, f_oo, f_ov, f_vo, f_vv
 from ..networks.fragment import HAMILTONIAN, s1, s2
+from ..stages.formulations import FRAGMENT_ROWS
+from ..stages.system import System
 from .diis import DIIS, pack, unpack
 from .downfolding import FragmentProblem
 from .history import Report
-from .stages import FRAGMENT_ROWS
-from .system import System
 from .updates import checked_norm, doubles_gaps, singles_gaps
 
 

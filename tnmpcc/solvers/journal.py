@@ -10,9 +10,9 @@ from typing import Any
 from pyscf.lib import logger
 
 from ..errors import warn_caller
+from ..stages.options import Options
+from ..stages.preparation import Preparation
 from .history import MACRO, Iteration
-from .options import Options
-from .preparation import Preparation
 
 
 class Journal:

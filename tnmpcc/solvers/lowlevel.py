@@ -12,9 +12,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .. import networks
 from ..errors import Diverged
 from ..factorizations.doubles import Spectrum, multipliers
+from ..stages.system import System
 from .diis import DIIS
 from .history import Report
-from .system import System
 from .updates import checked_norm, doubles_gaps, singles_gaps
 
 

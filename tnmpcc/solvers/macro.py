@@ -9,12 +9,12 @@ import numpy as np
 
 from ..errors import Diverged
 from ..optimizer.prices import FLOPS_PER_SECOND
+from ..stages.system import System
 from .diis import DIIS, pack, unpack
 from .downfolding import Downfolding
 from .highlevel import HighLevelSolver
 from .history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .lowlevel import Environment, LowLevelSolver
-from .system import System
 from .updates import checked_norm
 
 INNER_TOLERANCE = 0.03

@@ -11,27 +11,28 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
-from ..chemistry import copying, meanfield, molden
-from ..chemistry.fragments import as_list
-from ..chemistry.frozen import chemical_core
-from ..chemistry.selections import are_interchangeable, selections
+from ..chemistry import copying, meanfield
+from ..chemistry.orbitals import molden
+from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.frozen import chemical_core
+from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..errors import InputError
 from ..factorizations import Factorization
 from ..factorizations.selection import select_factorizations
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
-from .checker import check_forms
+from ..stages.checker import check_forms
+from ..stages.construction import Construction
+from ..stages.estimates import compare_jobs
+from ..stages.options import NAMES, Options, check_names, check_values
+from ..stages.preparation import Preparation
+from ..stages.system import System
 from .checkpoint import Checkpoint, open_checkpoint
-from .construction import Construction
-from .estimates import compare_jobs
 from .factored import DoublesFactors
 from .history import MACRO, History, Iteration
 from .journal import Journal
 from .macro import MacroSolver
-from .options import NAMES, Options, check_names, check_values
-from .preparation import Preparation
 from .scanner import Scanner
 from .solution import Solution
-from .system import System
 
 _CHEMICAL_CORE = ...
 """In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""

@@ -12,12 +12,12 @@ from ..errors import warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
 from ..reports import ProfileReport
-from .construction import Construction
+from ..stages.construction import Construction
+from ..stages.formulations import to_occupied, to_virtual
+from ..stages.options import NAMES, Options
+from ..stages.preparation import Preparation
+from ..stages.system import System
 from .lowlevel import Environment, LowLevelSolver
-from .options import NAMES, Options
-from .preparation import Preparation
-from .stages import to_occupied, to_virtual
-from .system import System
 
 
 class Solution:

@@ -1,0 +1,159 @@
+"""The same plans on a real cluster of two worker processes, on loopback."""
+
+import json
+import os
+import signal
+import socket
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from molecules import TIGHT, geometry, mean_field, molecule, solved
+from pyscf import df
+from random_networks import random_case
+from threadpoolctl import threadpool_info
+
+import tnmpcc
+from tnmpcc import CP, MPCC, InputError, MemoryLimitError, networks
+from tnmpcc.chemistry.auxiliary import Metric
+from tnmpcc.cli import main
+from tnmpcc.executor.dask.cluster import Cluster, ShardedArray, connect
+from tnmpcc.executor.dask.remote import RemoteExecutor
+from tnmpcc.optimizer import DoesNotFit
+from tnmpcc.optimizer.planner import optimize_best
+from tnmpcc.optimizer.problem import Problem
+from tnmpcc.optimizer.scheduling import division
+
+pytestmark = pytest.mark.xdist_group("cluster")
+FACTORS = {"DF": "df", "CP": {"ov": CP(30), "vv": CP(40)}}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def free_network(monkeypatch):
+    """Otherwise the steps of a small problem would just be repeated on every worker."""
+    monkeypatch.setattr(division, "NETWORK", 1.0)
+    monkeypatch.setattr(division, "LATENCY", 0.0)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_networks(client, free_network, seed):
+    case, cluster = random_case(seed, lengths=(4, 5, 7)), Cluster(client, 1e9)
+    parts = 5 if seed % 3 == 0 else 2  # as after the loss of three workers
+    cluster._homes = (3 * cluster._homes)[:parts]
+    sharded = frozenset(tensor for tensor in case.constants if tensor.spaces)
+    problem = Problem(case.sizes, constants=frozenset(case.constants), repeats=10, workers=parts, sharded=sharded)
+    try:
+        _, plan = optimize_best([case.outputs], problem, [np.inf, 8000][seed % 2])
+    except DoesNotFit as error:
+        plan = error.smallest
+    arrays = dict(case.arrays)
+    for tensor in sharded:
+        (arrays[tensor],) = cluster.build([arrays[tensor].shape], lambda rows, whole: [whole[rows]], arrays[tensor])
+    for value, expected in zip(RemoteExecutor(plan, arrays, cluster).run(arrays), case.expected(), strict=True):
+        np.testing.assert_allclose(value, expected, rtol=1e-9, atol=1e-10 * abs(expected).max(initial=1))
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
+@pytest.mark.parametrize("factors", FACTORS)
+def test_the_local_energy(client, factors, kill):
+    client.wait_for_workers(2, timeout=60)
+    before = set(client.run(os.getpid).values())
+
+    def callback(state):
+        if kill and state["cycle"] == 2:
+            os.kill(min(before), signal.SIGKILL)
+
+    mf, options = mean_field("water-1", "6-31g"), {"factors": FACTORS[factors], **TIGHT}
+    local, remote = MPCC(mf, **options).run(), MPCC(mf, client=client, callback=callback, **options).run()
+    assert remote.converged
+    assert remote.e_corr == pytest.approx(local.e_corr, abs=1e-9)
+    np.testing.assert_allclose(remote.t2, local.t2, atol=1e-6)
+    assert (min(before) in client.run(os.getpid).values()) != kill
+
+
+def test_the_integrals_are_built_and_stay_on_the_workers(client, free_network, monkeypatch):
+    client.wait_for_workers(2, timeout=60)
+    monkeypatch.delattr(ShardedArray, "rows")
+    cc = MPCC(mean_field(), client=client, doubles="laplace")
+    J_vv = cc.build().arrays[networks.J_vv]
+    homes = client.who_has(J_vv.shards)
+    assert len({worker for shard in J_vv.shards for worker in homes[shard.key]}) == 2
+    assert [len(span) for span in J_vv.spans] == [42, 42]
+    assert cc.run().e_corr == pytest.approx(-0.208457617, abs=1e-7)
+
+
+def test_the_command_line(client, capsys):
+    arguments = [str(geometry("water-1")), "--basis", "cc-pvdz", "--json"]
+    assert main(["run", *arguments, "--scheduler", client.scheduler.address]) == 0
+    assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(-0.208457617, abs=1e-7)
+
+
+def test_an_unreachable_scheduler_and_a_missing_extra(monkeypatch):
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held but not listened on, so connections are refused
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(InputError, match="cannot be reached"):
+            connect(address, timeout=0.5)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        with pytest.raises(InputError, match=r"\[dask\] extra"):
+            connect(address)
+
+
+def test_the_report_gives_traffic_and_memory_and_workers_must_have_it():
+    sizes = {"O": 10, "V": 400, "X": 1000, "O_F": 4, "V_F": 2}
+    two, eight = (tnmpcc.cost_report(sizes, workers=n).to_dict()["environment"] for n in (2, 8))
+    J_vv = 8 * 1000 * 400**2
+    assert J_vv / 2 < two["worker_bytes"] < J_vv
+    assert eight["worker_bytes"] < two["worker_bytes"] / 2
+    few, many = (tnmpcc.cost_report(sizes, workers=n).to_dict()["energy"]["worker_bytes"] for n in (16, 64))
+    assert many < few
+    assert two["bytes_moved"] < min(eight["bytes_moved"], J_vv / 10)
+    with pytest.raises(MemoryLimitError, match="each of the 2 workers needs"):
+        tnmpcc.cost_report(sizes, workers=2, max_memory=600)
+
+
+IN_PROCESS = {
+    "processes": False,
+    "protocol": "tcp",
+    "dashboard_address": None,
+    "host": "127.0.0.1",
+    "threads_per_worker": 2,
+}
+
+
+def test_in_process_workers_leave_blas_alone_and_a_closed_client_is_named():
+    before = [pool["num_threads"] for pool in threadpool_info()]
+    with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
+        cc = MPCC(mean_field("water-1", "sto-3g"), client=client).run()
+    assert [pool["num_threads"] for pool in threadpool_info()][: len(before)] == before
+    for read in lambda: cc.t2, cc.doubles_factors:
+        with pytest.raises(InputError, match="client is closed"):
+            read()
+
+
+def test_a_cluster_without_workers_is_refused_unless_it_adapts():
+    mf = mean_field("water-1", "sto-3g")
+    with LocalCluster(n_workers=0, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
+        with pytest.raises(InputError, match=r"no workers.*cluster.scale"):
+            MPCC(mf, client=client).run()
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        assert MPCC(mf, client=client).run().e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=1e-9)
+
+
+def test_factors_serve_the_cluster_when_the_metric_is_singular(client):
+    mf = solved(molecule(basis="6-31g*", cart=True))
+    options = {"auxbasis": df.aug_etb(mf.mol, beta=1.6), "fragment": []}
+    assert not Metric(df.make_auxmol(mf.mol, options["auxbasis"])).is_reproducible
+    local = MPCC(mf, factors={"ov": CP(50)}, **options).run()
+    other_rows = {"ov": replace(x := local.fitted_factors["ov"], matrices=(x.matrices[0][::-1], *x.matrices[1:]))}
+    for factors in local.fitted_factors, other_rows:
+        assert MPCC(mf, factors=factors, client=client, **options).run().e_corr == pytest.approx(local.e_corr, abs=1e-8)

@@ -1,0 +1,55 @@
+"""The manual's code runs, and what it lists is what there is."""
+
+import importlib
+import re
+import runpy
+
+import pytest
+from molecules import ROOT
+
+import tnmpcc
+from tnmpcc.stages.equations import STOCK
+
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+CODE = {path: re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL) for path, text in PAGES.items()}
+API, EQUATIONS = PAGES[ROOT / "docs" / "api.md"], PAGES[ROOT / "docs" / "equations.md"]
+
+
+@pytest.mark.parametrize("path", [path for path in PAGES if CODE[path]], ids=lambda path: path.name)
+def test_code_runs(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in CODE[path]:
+        exec(compile(block, path.name, "exec"), namespace)
+
+
+def test_the_equations_page_is_current():
+    assert runpy.run_path(ROOT / "docs" / "render_equations.py")["page"]() == EQUATIONS
+    assert all(f"`{name}`" in EQUATIONS for name in STOCK)
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".algebra", ".optimizer", ".executor", ".networks", ".factorizations", ".reports", ".solvers"]
+)
+def test_every_export_is_in_the_reference(package):
+    exported = importlib.import_module("tnmpcc" + package).__all__
+    assert [name for name in exported if not re.search(rf"`{name}\b", API + EQUATIONS)] == []
+
+
+def test_every_option_and_result_is_in_the_reference():
+    assert [name for name in tnmpcc.MPCC._keys - {"mol"} if f"`{name}`" not in API] == []
+
+
+def test_links_lead_somewhere():
+    for path, text in PAGES.items():
+        for target in re.findall(
+            r"\]\((?!https:)([^)#\s]+)(?:#[\w-]+)?\)", re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
+        ):
+            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+
+
+def test_the_readme_has_a_current_report_and_the_command_that_ci_runs(capsys):
+    readme = PAGES[ROOT / "README.md"]
+    exec(CODE[ROOT / "README.md"][-1], {"tnmpcc": tnmpcc})
+    assert f"```text\n{capsys.readouterr().out.strip()}\n```" in readme
+    assert f"```sh\n{(ROOT / '.ci' / 'run').read_text().splitlines()[-1]}\n```" in readme

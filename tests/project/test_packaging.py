@@ -1,0 +1,62 @@
+"""The package's layers, and its installation away from the checkout."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from molecules import ROOT, geometry
+
+BASE = {"errors", "version", "files"}
+MAY_IMPORT = {
+    "algebra": set(),
+    "optimizer": {"algebra"},
+    "executor": {"algebra", "optimizer"},
+    "networks": {"algebra"},
+    "chemistry": {"executor"},
+    "reports": {"algebra", "optimizer", "executor"},
+    "factorizations": {"algebra", "optimizer", "executor", "networks", "chemistry"},
+    "stages": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations", "reports"},
+    "solvers": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations", "reports", "stages"},
+}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    found = set()
+    for path in (ROOT / "tnmpcc" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts) - 1:
+                found |= {node.module.split(".")[0]} if node.module else {name.name for name in node.names}
+            elif isinstance(node, ast.Import | ast.ImportFrom) and "pyscf" in ast.unparse(node):
+                assert layer in ("chemistry", "stages", "solvers")
+    assert found - BASE <= MAY_IMPORT[layer]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_command_runs(source, tmp_path):
+    def run(*command, **options):
+        return subprocess.run(command, check=True, capture_output=True, text=True, cwd=tmp_path, **options).stdout
+
+    project = tmp_path / "project"
+    shutil.copytree(ROOT / "tnmpcc", project / "tnmpcc")
+    for name in "pyproject.toml", "README.md", ".gitignore":
+        shutil.copy(ROOT / name, project)
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-index", "--no-build-isolation")
+    if source == "wheel":
+        run(*pip, "wheel", *offline, project)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        git = "git", "-C", project, "-c", "user.name=tests", "-c", "user.email=tests@example.invalid"
+        for arguments in ["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "snapshot"]:
+            run(*git, *arguments)
+        requirement = f"git+{project.as_uri()}"
+    run(*pip, "install", *offline, "--target", "site", requirement)
+    shutil.rmtree(project)
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    assert str(tmp_path) in run(sys.executable, "-c", "import tnmpcc; print(tnmpcc.__file__)", env=environment)
+    printed = run("site/bin/tnmpcc", "run", geometry("water-1"), "--basis", "cc-pvdz", "--json", env=environment)
+    assert json.loads(printed)["e_corr"] == pytest.approx(-0.208457617, abs=1e-7)

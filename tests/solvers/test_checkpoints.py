@@ -1,0 +1,207 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+from molecules import ROOT, crude_fits, geometry, mean_field, molecule, solved
+from pyscf import lib, scf
+
+from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals
+from tnmpcc.factorizations.cp.als import ALS
+
+pytestmark = crude_fits
+FACTORS = {"ov": CP(20), "vv": CP(25)}
+KILLED_RUN = """
+import os, signal, sys, tnmpcc
+from pyscf import gto, scf
+from tnmpcc.solvers import HighLevelSolver
+
+solve, calls = HighLevelSolver.solve, []
+
+def dying(*arguments, **options):
+    calls.append(1)
+    if len(calls) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return solve(*arguments, **options)
+
+HighLevelSolver.solve = dying
+mf = scf.RHF(gto.M(atom=tnmpcc.read_xyz(sys.argv[1]), basis="6-31g", verbose=0)).density_fit().run(conv_tol=1e-11)
+tnmpcc.MPCC(mf, factors={"ov": tnmpcc.CP(20), "vv": tnmpcc.CP(25)}, chkfile=sys.argv[2]).run()
+"""
+
+
+@pytest.fixture
+def mf():
+    return mean_field("water-1", "6-31g")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.h5"
+
+
+@pytest.fixture
+def stored(path):
+    """Three macro-iterations of water/6-31G with FACTORS, in format version 1."""
+    return shutil.copy(ROOT / "tests" / "data" / "checkpoint-v1.h5", path)
+
+
+def test_a_killed_run_resumes_to_the_same_energy_without_refitting(mf, path, monkeypatch):
+    process = subprocess.run([sys.executable, "-c", KILLED_RUN, geometry("water-1"), path])
+    assert process.returncode == -signal.SIGKILL
+    whole = MPCC(mf, factors=FACTORS).run()
+    monkeypatch.delattr(ALS, "start")
+    resumed = MPCC(mf, factors=FACTORS, chkfile=path).run()
+    assert resumed.converged
+    assert resumed.e_corr == pytest.approx(whole.e_corr, abs=1e-7)
+    assert resumed.cycles < whole.cycles
+    assert [x.cycle for x in resumed.history.macro] == list(range(1, 4 + resumed.cycles))
+
+
+def test_an_interrupt_between_two_fits_keeps_the_first(mf, path, monkeypatch):
+    fitted = []
+
+    def fit(self, integrals, fit=CP.fit):
+        fitted.append(integrals.name)
+        if fitted == ["ov", "vv"]:
+            raise KeyboardInterrupt
+        return fit(self, integrals)
+
+    monkeypatch.setattr(CP, "fit", fit)
+    with pytest.raises(KeyboardInterrupt):
+        MPCC(mf, factors=FACTORS, chkfile=path).run()
+    assert MPCC(mf, factors=FACTORS, chkfile=path).run().converged
+    assert fitted == ["ov", "vv", "vv"]
+
+
+def test_format_version_1_opens_whole_whatever_the_orbitals_signs(mf, stored, monkeypatch):
+    monkeypatch.delattr(ALS, "start")
+    cc = MPCC(mf, factors=FACTORS, chkfile=stored, mo_coeff=mf.mo_coeff * (-1.0) ** np.arange(13)).run()
+    assert cc.converged
+    assert [fit["rank"] for fit in cc.fits.values()] == [20, 25]
+    third, fourth = cc.history.macro[2:4]
+    assert fourth.step_norm < third.step_norm < 2e-3
+    assert cc.history.macro[-1].fragment_energy == pytest.approx(third.fragment_energy, abs=1e-4)
+
+
+def test_a_finished_run_needs_one_more_iteration_and_other_ranks_are_refitted(mf, path):
+    first = MPCC(mf, factors=FACTORS, chkfile=path).run()
+    assert MPCC(mf, factors=FACTORS, chkfile=path).run().cycles == 1
+    larger = MPCC(mf, factors={**FACTORS, "vv": CP(30)}, chkfile=path).run()
+    assert (larger.fits["vv"]["rank"], larger.fits["ov"]["sweeps"]) == (30, 0)
+    assert larger.e_corr != first.e_corr
+
+
+def truncate(path):
+    os.truncate(path, os.path.getsize(path) // 2)
+
+
+def renumber(path):
+    with h5py.File(path, "r+") as file:
+        file["tnmpcc"].attrs["format_version"] = 2
+
+
+def flip_a_bit(path):
+    with h5py.File(path) as file:
+        offset = file["tnmpcc/t1"].id.get_chunk_info(0).byte_offset
+    data = bytearray(path.read_bytes())
+    data[offset + 20] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "make", "message"),
+    [
+        (None, lambda mf: MPCC(solved(molecule())), "another molecule, geometry or basis"),
+        (None, lambda mf: MPCC(mean_field()), "another molecule, geometry or basis"),
+        (None, lambda mf: MPCC(mf, auxbasis="cc-pvtz-ri"), "another molecule, geometry or basis"),
+        (None, lambda mf: MPCC(mf, AVAS(atoms=[1])), "another fragment"),
+        (None, lambda mf: MPCC(mf, Orbitals([1, 2, 3, 4], [0, 1])), "another fragment"),
+        (None, lambda mf: MPCC(mf, frozen=1), "another mean field or frozen core"),
+        (truncate, MPCC, "truncated"),
+        (flip_a_bit, MPCC, "damaged"),
+        (renumber, MPCC, "format version 2"),
+    ],
+)
+def test_foreign_and_damaged_checkpoints_are_refused_and_left_untouched(mf, stored, damage, make, message):
+    if damage:
+        damage(stored)
+    before = stored.read_bytes()
+    with pytest.raises(InputError, match=message):
+        make(mf).run(chkfile=stored)
+    assert stored.read_bytes() == before
+
+
+def test_a_full_disk_keeps_the_last_good_checkpoint_and_the_run_goes_on(mf, stored, monkeypatch):
+    def full(descriptor):
+        os.ftruncate(descriptor, 100)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = stored.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="No space left.*last good one is kept"):
+        assert MPCC(mf, factors=FACTORS, chkfile=stored).run().converged
+    assert stored.read_bytes() == before
+    assert os.listdir(stored.parent) == [stored.name]
+
+
+def test_pyscfs_data_in_a_shared_file_survives(path):
+    mf = scf.RHF(molecule()).run(chkfile=str(path))
+    MPCC(mf, chkfile=mf.chkfile).run()
+    np.testing.assert_array_equal(lib.chkfile.load(mf.chkfile, "scf/mo_coeff"), mf.mo_coeff)
+    assert lib.chkfile.load_mol(mf.chkfile).nao == 13
+    assert MPCC(mf.run(), chkfile=mf.chkfile).run().cycles <= 2
+
+
+def test_a_file_that_the_caller_holds_open_is_refused_and_keeps_later_writes(mf, path):
+    with h5py.File(path, "w") as file:
+        with pytest.raises(InputError, match="holds it open for writing"):
+            MPCC(mf, chkfile=path).run()
+        file["later"] = 1
+    with h5py.File(path) as file:
+        assert list(file) == ["later"]
+        assert MPCC(mf, chkfile=path).run().converged
+
+
+def test_a_file_that_is_opened_during_the_run_keeps_its_writes(mf, path):
+    opened = []
+    with pytest.warns(UserWarning, match="could not be updated .*open for writing"):
+        MPCC(mf, chkfile=path, callback=lambda _: opened or opened.append(h5py.File(path, "a"))).run()
+    with opened[0] as file:
+        file["later"] = 1
+    with h5py.File(path) as file:
+        assert list(file) == ["later", "tnmpcc"]
+
+
+def test_a_locked_file_is_called_locked(mf, stored):
+    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen(
+        [sys.executable, "-c", script, stored], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="locked by another process"):
+            MPCC(mf, chkfile=stored).run()
+
+
+def test_links_and_large_data_stay_as_they_are_without_passing_through_memory(mf, path):
+    with h5py.File(path, "w") as file:
+        file["hard"] = file.create_dataset("data", data=np.arange(5e6))
+        file["soft"], file["dangling"] = h5py.SoftLink("/data"), h5py.SoftLink("/nothing")
+        file["outside"] = h5py.ExternalLink("elsewhere.h5", "/x")
+        file.attrs["reference"] = file["data"].ref
+    tracemalloc.start()
+    MPCC(mf, chkfile=path).run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6 < path.stat().st_size < 40.5e6
+    with h5py.File(path) as file:
+        assert file["hard"] == file["data"] == file[file.attrs["reference"]]
+        assert [file.get(x, getlink=True).path for x in ("soft", "dangling", "outside")] == ["/data", "/nothing", "/x"]
+        np.testing.assert_array_equal(file["soft"], np.arange(5e6))
+    assert MPCC(mf, chkfile=path).run().cycles == 1

@@ -1,0 +1,87 @@
+"""Calculations under a memory cap."""
+
+import os
+
+import numpy as np
+import pytest
+from molecules import TIGHT, integrals_are_forbidden, mean_field
+from pyscf import lib
+
+import tnmpcc
+from tnmpcc import MPCC, MemoryLimitError
+from tnmpcc.solvers import Downfolding, MacroSolver, macro
+from tnmpcc.stages import preparation
+
+HELD = 100.0
+
+
+@pytest.fixture(autouse=True)
+def steady_process(monkeypatch, tmp_path):
+    """The process's own size depends on the tests before, so it is pinned. Temporary files get a directory."""
+    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - preparation.RESERVE / 1e6, 0))
+    monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
+
+
+# In the Laplace form the energy holds the smaller of Y and the doubles whole, which is why "auto" never takes it.
+@pytest.mark.parametrize(("doubles", "sliced"), [("auto", ["downfolding", "energy"]), ("laplace", ["downfolding"])])
+def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
+    mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
+    system = MPCC(mf, max_memory=HELD + 22, **options).build()
+    assert system.plans.peak_bytes <= 22e6
+    assert system.plans["environment"].streamed
+    for stage in sliced:
+        plan = system.plans[stage]
+        assert max(storage.entries for storage in plan.storage.values()) < 10**2 * 106**2
+    assert MacroSolver(system).solve().e_corr == pytest.approx(MPCC(mf, **options).run().e_corr, abs=1e-9)
+
+
+def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
+    mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
+    double = MPCC(mf, **options).run()
+    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    mixed = MPCC(mf, **options).run()
+    assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
+    assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
+
+
+def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monkeypatch):
+    mf, noise, evaluate = mean_field(), np.random.default_rng(0), Downfolding.evaluate
+    exact = MPCC(mf).run().e_corr
+
+    def noisy(self, environment, *, rough):
+        problem = evaluate(self, environment)
+        problem.singles_residual[...] += rough * noise.normal(scale=1e-3, size=problem.singles_residual.shape)
+        return problem
+
+    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    monkeypatch.setattr(Downfolding, "evaluate", noisy)
+    cc = MPCC(mf).run()
+    assert cc.converged
+    assert cc.e_corr == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
+    mf = mean_field("water-2")
+    with monkeypatch.context() as patch:
+        integrals_are_forbidden(patch)
+        with pytest.raises(MemoryLimitError, match=r"needs max_memory=\d+ MB.*CP factors for vv would take") as caught:
+            MPCC(mf, max_memory=HELD + 1).run()
+    assert caught.value.needed < HELD + 20
+    assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(-0.419240157, abs=1e-7)
+
+
+def test_temporary_files_go_away_after_an_error(tmp_path):
+    def fail(_):
+        raise RuntimeError("stop")
+
+    mf = mean_field()
+    the_mean_fields_own = os.listdir(tmp_path)
+    with pytest.raises(RuntimeError, match="stop"):
+        MPCC(mf, factors="cp", callback=fail).run()
+    assert os.listdir(tmp_path) == the_mean_fields_own
+
+
+def test_a_fixed_fragment_has_quartic_iterations_at_large_sizes():
+    stages = tnmpcc.cost_report({"O": 500, "V": 1900, "X": 8400, "O_F": 4, "V_F": 2}, max_memory=400_000).to_dict()
+    assert [stages[x]["time_exponent"] for x in ("environment", "downfolding", "energy")] == [4, 4, 5]
+    assert (stages["downfolding"]["doubles"], stages["energy"]["doubles"]) == ("laplace", "denominators")

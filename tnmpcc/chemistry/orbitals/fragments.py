@@ -1,0 +1,80 @@
+"""The ways to say which orbitals make up a fragment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from ...errors import InputError
+
+
+@dataclass(frozen=True)
+class AVAS:
+    """The orbitals that overlap with chosen atomic orbitals of a minimal basis by more than `threshold`.
+
+    `atoms` count from zero; the default is all. `labels` such as "O 2p", "3 H 1s" or "Fe 3d" replace the
+    default choice of the valence shells.
+    """
+
+    atoms: Sequence[int] | None = None
+    labels: Sequence[str] | None = None
+    threshold: float = 0.2
+    minao: str = "sto-3g"
+
+    def __post_init__(self) -> None:
+        if self.atoms is not None:
+            object.__setattr__(self, "atoms", positions(self.atoms, "AVAS atoms"))
+            if not self.atoms:
+                raise InputError("AVAS got an empty list of atoms. For no fragment, pass fragment=[].")
+        if self.labels is not None:
+            labels = tuple(self.labels) if isinstance(self.labels, list | tuple) else (self.labels,)
+            if not labels or not all(isinstance(label, str) for label in labels):
+                raise InputError(f'AVAS labels must be strings such as "O 2p", not {self.labels!r}')
+            object.__setattr__(self, "labels", labels)
+        if not (isinstance(self.threshold, Real) and 0 < self.threshold < 1):
+            raise InputError(f"the AVAS threshold must lie between 0 and 1, not {self.threshold!r}")
+        if not isinstance(self.minao, str):
+            raise InputError(f"minao must be the name of a basis set, not {self.minao!r}")
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """Columns of `mo_coeff`, by zero-based position among the correlated occupied and the virtual orbitals."""
+
+    occ: Sequence[int]
+    vir: Sequence[int]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "occ", positions(self.occ, "occupied fragment orbitals"))
+        object.__setattr__(self, "vir", positions(self.vir, "virtual fragment orbitals"))
+
+
+Fragment = AVAS | Orbitals
+
+
+def as_list(fragment: Fragment | Sequence[Fragment] | None) -> list[Fragment]:
+    if fragment is None:
+        return [AVAS()]
+    fragments = list(fragment) if isinstance(fragment, list | tuple) else [fragment]
+    if not all(isinstance(one, AVAS | Orbitals) for one in fragments):
+        raise InputError(f"fragment must be AVAS(...), Orbitals(...) or a list of them, not {fragment!r}")
+    return fragments  # type: ignore[return-value]
+
+
+def positions(values: Iterable[int], what: str) -> tuple[int, ...]:
+    """Distinct whole numbers from zero up."""
+    try:
+        listed = list(values)
+    except TypeError:
+        raise InputError(f"{what} must be a list of numbers, not {values!r}") from None
+    if not all(isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in listed):
+        raise InputError(f"{what} must be whole numbers that count from zero, not {values!r}")
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{what} has a repeated entry: {values!r}")
+    return tuple(map(int, listed))
+
+
+def check_range(values: Iterable[int], count: int, what: str) -> None:
+    if beyond := [value for value in values if value >= count]:
+        raise InputError(f"{what} {beyond[0]} is out of range: there are {count}, numbered from 0")

@@ -1,0 +1,52 @@
+"""Which orbitals are left uncorrelated."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pyscf.data import elements
+
+from ...errors import InputError
+from .fragments import check_range, positions
+
+
+def correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
+    """As in PySCF, `frozen` is a number of lowest orbitals or a list of any orbitals."""
+    if isinstance(frozen, Integral) and not isinstance(frozen, bool):
+        if not 0 <= frozen <= np.count_nonzero(mo_occ):  # type: ignore[operator]
+            raise InputError(f"frozen={frozen} is out of range: there are {np.count_nonzero(mo_occ)} occupied orbitals")
+        frozen = range(int(frozen))
+    listed = positions(() if frozen is None else frozen, "frozen orbitals")
+    check_range(listed, len(mo_occ), "frozen orbital")
+    return ~np.isin(np.arange(len(mo_occ)), listed)
+
+
+def core_sizes(mol: Any) -> np.ndarray:
+    """The number of core orbitals on each atom, by PySCF's table, less those that an ECP replaces."""
+    charges = np.array([elements.charge(mol.atom_symbol(atom)) for atom in range(mol.natm)], dtype=int)
+    return np.maximum(np.take(elements.chemcore_atm, charges) - (charges - mol.atom_charges()) // 2, 0)
+
+
+def chemical_core(mol: Any, mo_coeff: np.ndarray | None, mo_occ: np.ndarray | None) -> int | list[int]:
+    """Each atom's own lowest orbitals, as a value for `frozen`: their number, if they are the lowest of all.
+
+    They need not be. The 3s of zinc, which is correlated, lies below the 2p of silicon, which is frozen.
+    """
+    unfilled = core_sizes(mol).astype(float)
+    count = int(unfilled.sum())
+    if mo_coeff is None or mo_occ is None or np.shape(mo_coeff) != (mol.nao, len(mo_occ)):
+        return count
+    occupied = np.flatnonzero(mo_occ)
+    orbitals = np.asarray(mo_coeff).real[:, occupied]
+    mulliken = orbitals * (mol.intor_symmetric("int1e_ovlp") @ orbitals)
+    populations = np.array([mulliken[start:stop].sum(axis=0) for start, stop in mol.aoslice_by_atom()[:, 2:]])
+    weights = []
+    for population in np.maximum(populations.T, 0):
+        in_core = np.minimum(population, unfilled)
+        weights.append(in_core.sum())
+        if weights[-1] > 0.5:
+            unfilled -= in_core
+    chosen = sorted(occupied[np.argsort(-np.round(weights, 1), kind="stable")[:count]].tolist())
+    return len(chosen) if chosen == list(range(len(chosen))) else chosen

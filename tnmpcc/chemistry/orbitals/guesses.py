@@ -1,0 +1,62 @@
+"""What the orbitals will be like, guessed from the molecule alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf.data import elements
+from pyscf.data.nist import BOHR
+from scipy.linalg import eigvalsh
+from scipy.spatial import KDTree
+
+from ..xyz.distances import BONDED, covalent_radii
+from .avas import Function, Reference
+from .frozen import core_sizes
+
+_FRONTIER = -0.4, 0.1
+"""A typical HOMO and LUMO, in Eh."""
+
+
+def fragment_size(mol: Any, reference: Reference, *, with_cut_bonds: bool = True) -> tuple[int, int]:
+    """Occupied and virtual orbitals, by counting electrons. A bond that leaves the fragment adds to both."""
+    real = {atom for atom in range(mol.natm) if mol.atom_charge(atom)}
+    electrons = sum(_occupation(mol, function) for function in reference.functions)
+    electrons -= mol.charge * (reference.atoms == real)
+    cut = _cut_bonds(mol, sorted(reference.atoms), sorted(real - reference.atoms)) if with_cut_bonds else 0
+    occ = min(max(round((electrons + cut) / 2), 0), len(reference.functions))
+    return occ, min(len(reference.functions) + cut - occ, len(reference.functions))
+
+
+def _occupation(mol: Any, function: Function) -> float:
+    """Of one orbital in the free atom."""
+    symbol, angular = mol.atom_pure_symbol(function.atom), "spdfghik".index(function.shell[-1])
+    electrons = elements.CONFIGURATION[elements.charge(symbol)][angular] if angular < 4 else 0
+    inner = (int(function.shell[:-1]) - angular - 1) * (4 * angular + 2)
+    return float(np.clip((electrons - inner) / (2 * angular + 1), 0, 2))
+
+
+def _cut_bonds(mol: Any, inside: Sequence[int], outside: Sequence[int]) -> int:
+    if not outside:
+        return 0
+    positions, radii = BOHR * mol.atom_coords(), covalent_radii([mol.atom_symbol(atom) for atom in range(mol.natm)])
+    trees = KDTree(positions[inside]), KDTree(positions[outside])
+    near = trees[0].sparse_distance_matrix(trees[1], 2 * BONDED * radii.max(), output_type="ndarray")
+    return int(np.count_nonzero(near["v"] < BONDED * (radii[inside][near["i"]] + radii[outside][near["j"]])))
+
+
+def orbital_energy_limits(mol: Any, frozen_core: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest occupied energies, and virtual ones. Only their orders of magnitude matter."""
+    lowest, highest, cores = -1.5, 1.0, core_sizes(mol)
+    for atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.values():
+        charge, (first, last) = mol.atom_charge(atom), mol.aoslice_by_atom()[atom, :2]
+        has_1s = charge == elements.charge(mol.atom_symbol(atom)) and not (frozen_core and cores[atom])
+        lowest = min(lowest, -0.4 * charge**2 if has_1s else -0.15 * charge)
+        kinetic, overlap = (mol.intor(x, shls_slice=(first, last) * 2) for x in ("int1e_kin", "int1e_ovlp"))
+        energies = eigvalsh(kinetic, overlap + 1e-8 * np.eye(len(overlap)))
+        # The tightest function of a contracted basis is the occupied 1s.
+        highest = max(
+            [highest, *(0.7 * energies[(energies > charge**2) | (energies < 0.3 * charge**2) | (charge < 3)])]
+        )
+    return np.array([lowest, _FRONTIER[0]]), np.array([_FRONTIER[1], highest])

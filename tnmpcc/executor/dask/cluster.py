@@ -1,0 +1,133 @@
+"""A Dask cluster as a fixed number of parts, and arrays that live there in shards."""
+
+from __future__ import annotations
+
+import asyncio
+import operator
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...optimizer.scheduling.communication import part_of
+from ..stepper import overlap
+from . import tasks
+
+MANAGED = 0.6
+"""Dask spills to disk when its data passes this part of a worker's memory limit."""
+STARTING_SECONDS, UNKNOWN_SECONDS = 3600, 20
+"""How long to wait for a first worker that is known to be on its way, and for one of a scheduler elsewhere."""
+
+
+def connect(address: str, timeout: float = 10) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("running on a cluster needs Dask: install tnmpcc with its [dask] extra") from None
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"the Dask scheduler at {address} cannot be reached ({error})") from None
+
+
+def _memory_limit(dask_worker: Any) -> int | None:
+    return dask_worker.memory_manager.memory_limit
+
+
+class Cluster:
+    """There is one part for each worker that is there at the start. A lost worker's part moves to another."""
+
+    def __init__(self, client: Any, default_bytes: float):
+        self.client = client
+        self.check_open()
+        self._claim = None if client.nthreads() else self._first_worker()
+        self._threads: dict[str, int] = client.nthreads()
+        self._homes = sorted(self._threads)
+        limits = client.run(_memory_limit).values()
+        self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
+
+    def __len__(self) -> int:
+        return len(self._homes)
+
+    def check_open(self) -> None:
+        if self.client.status != "running":
+            raise InputError(
+                f"the Dask client is {self.client.status}, so its scheduler and the integrals on its workers cannot be "
+                "reached. Run the calculation, and read t2 or doubles_factors(), while the client is open."
+            )
+
+    def _first_worker(self) -> Any:
+        """An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result."""
+        cluster = self.client.cluster
+        is_coming = getattr(cluster, "_adaptive", None) or getattr(cluster, "requested", None)
+        patience = STARTING_SECONDS if is_coming else UNKNOWN_SECONDS if cluster is None else 0.1
+        claim = self.client.submit(int, pure=False)
+        try:
+            claim.result(timeout=patience)
+        except (TimeoutError, asyncio.TimeoutError):
+            raise InputError(
+                "the Dask cluster has no workers, and none came for a task. Start some with cluster.scale(n), or let "
+                "it start them with cluster.adapt(minimum=1)."
+            ) from None
+        return claim
+
+    def look_for_losses(self) -> None:
+        if alive := self.client.nthreads():
+            self._threads.update(alive)
+            for part, home in enumerate(self._homes):
+                if home not in alive:
+                    self._homes[part] = min(sorted(alive), key=self._homes.count)
+
+    def submit(self, part: int, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
+        self.check_open()
+        home = self._homes[part % len(self)]
+        placement = {"workers": [home], "allow_other_workers": True}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(
+                tasks.with_threads, self._threads[home], work, *arguments, pure=False, **placement
+            )
+
+    def build(self, shapes: Sequence[tuple[int, ...]], make: Callable[..., Any], *arguments: Any) -> list[ShardedArray]:
+        """Arrays with the same first axis, whose rows in a range are `make(rows, *arguments)`."""
+        spans = [part_of(range(shapes[0][0]), part, len(self)) for part in range(len(self))]
+        made = [self.submit(part, make, span, *arguments) for part, span in enumerate(spans)]
+        shards = [
+            [self.submit(part, operator.getitem, x, n) for part, x in enumerate(made)] for n in range(len(shapes))
+        ]
+        self.client.gather([self.submit(part, len, shard) for array in shards for part, shard in enumerate(array)])
+        return [ShardedArray(self, shape, array, spans) for shape, array in zip(shapes, shards, strict=True)]
+
+
+class ShardedArray:
+    """An array cut along its first axis, with one shard for each part of a cluster."""
+
+    def __init__(self, cluster: Cluster, shape: tuple[int, ...], shards: list[Any], spans: list[range]):
+        self.cluster, self.shape, self.shards, self.spans = cluster, shape, shards, spans
+
+    def __getitem__(self, cuts: tuple) -> np.ndarray:
+        """A block that spans the whole first axis, brought to the client."""
+        return self._fetch([cuts] * len(self.shards))
+
+    def rows(self, span: range | None = None) -> np.ndarray:
+        wanted = (overlap(held, held if span is None else span) for held in self.spans)
+        pairs = zip(wanted, self.spans, strict=True)
+        return self._fetch([slice(x.start - held.start, x.stop - held.start) if x else slice(0) for x, held in pairs])
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        out[...] = self.rows(range(start, start + len(out)))
+
+    def squared_norm(self) -> float:
+        futures = [self.cluster.submit(part, np.vdot, shard, shard) for part, shard in enumerate(self.shards)]
+        return float(sum(self.cluster.client.gather(futures)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.rows()
+
+    def _fetch(self, cuts: list[Any]) -> np.ndarray:
+        parts = enumerate(zip(self.shards, cuts, strict=True))
+        futures = [self.cluster.submit(part, operator.getitem, shard, cut) for part, (shard, cut) in parts]
+        return np.concatenate(self.cluster.client.gather(futures))

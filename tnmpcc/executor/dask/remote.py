@@ -1,0 +1,111 @@
+"""The Dask runner: submits a plan's rounds as tasks, and leaves their scheduling to Dask."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...algebra import Tensor
+from ...optimizer.plan import Plan
+from ...optimizer.scheduling.communication import Distribution
+from ...optimizer.steps import Step
+from ..runner import Arrays, BaseExecutor
+from ..stepper import StepProfile, checked_input
+from . import tasks
+from .cluster import Cluster
+
+
+class RemoteExecutor(BaseExecutor):
+    """The plan's sharded inputs must be among the constants, as `ShardedArray`s of this cluster."""
+
+    def __init__(self, plan: Plan, constants: Arrays, cluster: Cluster, profile: dict[Step, StepProfile] | None = None):
+        super().__init__(plan, profile)
+        self.cluster, self.distribution, self.numbers = cluster, Distribution(plan), tasks.numbered(plan)
+        self.packed = cluster.submit(0, bytes, pickle.dumps(self.distribution))
+        self.sharded = {x: checked_input(x, constants[plan.inputs[x]], plan, lazy=True) for x in plan.sharded}
+        hoisting = RemoteEvaluation(self, [[] for _ in range(len(cluster))])
+        hoisting.send(constants, plan.constants - plan.sharded)
+        hoisting.run_rounds(0)
+        self._lasting = [[*given, worked] for given, worked in zip(hoisting.given, hoisting.worked, strict=True)]
+
+    def start(self, *, rough: bool = False) -> RemoteEvaluation:
+        return RemoteEvaluation(self, [list(given) for given in self._lasting])
+
+
+class RemoteEvaluation:
+    def __init__(self, executor: RemoteExecutor, given: list[list[Any]]):
+        self._executor, self._cluster, self._plan = executor, executor.cluster, executor.plan
+        self._cluster.look_for_losses()
+        self._parts = range(len(self._cluster))
+        self._unsent = [tensor for tensor in self._plan.inputs if tensor not in self._plan.constants]
+        self._phase = 0
+        self.given = given
+        """For each part, the futures that last the whole evaluation."""
+        self.worked: list[Any] = [None for _ in self._parts]
+        """For each part, the future of its last round."""
+
+    def advance(self, arrays: Arrays) -> list[np.ndarray]:
+        executor = self._executor
+        arrived = [tensor for tensor in self._unsent if self._plan.inputs[tensor] in arrays]
+        self._unsent = [tensor for tensor in self._unsent if tensor not in arrived]
+        self.send(arrays, arrived)
+        self.run_rounds(self._phase + 1)
+        parts = [
+            self._cluster.submit(part, tasks.output_parts, executor.packed, self._phase, part, *self._holdings(part))
+            for part in self._parts
+        ]
+        outputs, profile = self._cluster.submit(0, tasks.outputs, executor.packed, self._phase, *parts).result()
+        self._phase += 1
+        if self._phase == len(self._plan.phases):
+            for step in self._plan.steps:
+                executor.profile[step].add(profile.get(executor.numbers[step.result.tensor], StepProfile()))
+        return outputs
+
+    def send(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
+        checked = {x: checked_input(x, arrays[self._plan.inputs[x]], self._plan, lazy=False) for x in tensors}
+        if checked:
+            pieces = {self._executor.numbers[tensor]: tasks.Piece(array) for tensor, array in checked.items()}
+            future = self._cluster.submit(0, tasks.Holding, pieces, {})
+            for given in self.given:
+                given.append(future)
+
+    def run_rounds(self, stage: int) -> None:
+        executor, submit = self._executor, self._cluster.submit
+        for number, round in enumerate(executor.distribution.rounds[stage]):
+            gathered = self._gather(round.gathered, number) if round.gathered else None
+            self.worked = [
+                submit(
+                    part,
+                    tasks.work,
+                    executor.packed,
+                    (stage, number),
+                    (part, len(self._parts)),
+                    gathered,
+                    *self._holdings(part),
+                )
+                for part in self._parts
+            ]
+
+    def _gather(self, tensors: list[Tensor], where: int) -> Any:
+        """Partial sums are added in pairs first, so that no worker ever holds more than two of them."""
+        executor, submit = self._executor, self._cluster.submit
+
+        def selected(*, partial: bool) -> list[Any]:
+            divisions = executor.distribution.divisions
+            numbers = [executor.numbers[x] for x in tensors if (divisions[x].axis is None) == partial]
+            return [submit(part, tasks.select, numbers, *self._holdings(part)) for part in self._parts if numbers]
+
+        sums = dict(enumerate(selected(partial=True)))
+        while len(sums) > 2:
+            first, second, *_ = sums
+            sums[first] = submit(first, tasks.gather, executor.packed, sums.pop(first), sums.pop(second))
+        return submit(where, tasks.gather, executor.packed, *sums.values(), *selected(partial=False))
+
+    def _holdings(self, part: int) -> tuple:
+        """All that a part has: its shards, what lasts, and what its last round left."""
+        numbers = self._executor.numbers
+        shards = [[numbers[x], array.shards[part], array.spans[part]] for x, array in self._executor.sharded.items()]
+        return shards, self.given[part], self.worked[part]

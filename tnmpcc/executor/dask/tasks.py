@@ -1,0 +1,225 @@
+"""What Dask's workers run. These are pure functions, so that Dask can run them again if a worker is lost.
+
+Tensors are known by their number in a plan, since each process has its own copies of the plan's objects.
+"""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...algebra import Tensor
+from ...algebra.expressions import indices_of
+from ...optimizer.plan import Plan
+from ...optimizer.scheduling.communication import Distribution, last_uses, part_of
+from ..stepper import Stepper, StepProfile, overlap, shaped
+
+
+@dataclass
+class Piece:
+    """All of a tensor, a partial sum of it, or the part of it that `held` names."""
+
+    memory: np.ndarray
+    """With the axes in the plan's order, which a contiguous array keeps when it travels."""
+    held: tuple[int, range] | None = None
+
+
+Pieces = dict[int, Piece]
+Profile = dict[int, StepProfile]
+
+
+@dataclass
+class Holding:
+    pieces: Pieces
+    profile: Profile
+
+    def __sizeof__(self) -> int:
+        """Dask places tasks and spills data by this."""
+        return sum(piece.memory.nbytes for piece in self.pieces.values())
+
+
+def numbered(plan: Plan) -> dict[Tensor, int]:
+    return {tensor: number for number, tensor in enumerate((*plan.inputs, *plan.storage))}
+
+
+@lru_cache(maxsize=16)
+def _unpacked(packed: bytes) -> Distribution:
+    return pickle.loads(packed)
+
+
+class _ThreadLimit:
+    """Workers inside one process share its BLAS, so the first task sets the limit and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._tasks = threading.Lock(), 0
+
+    @cached_property
+    def _pools(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextmanager
+    def of(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            if not self._tasks:
+                self._limit = self._pools.limit(limits=threads)
+            self._tasks += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._tasks -= 1
+                if not self._tasks:
+                    self._limit.restore_original_limits()
+
+
+_THREAD_LIMIT = _ThreadLimit()
+
+
+def with_threads(threads: int, work: Callable[..., Any], *arguments: Any) -> Any:
+    """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
+    with _THREAD_LIMIT.of(threads), _openmp_pools().limit(limits=threads):
+        return work(*arguments)
+
+
+@lru_cache(maxsize=1)
+def _openmp_pools() -> Any:
+    """Their limits belong to the calling thread."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
+class _Worker(Stepper):
+    def __init__(self, packed: bytes):
+        self.distribution = _unpacked(packed)
+        super().__init__(self.distribution.plan, defaultdict(StepProfile))
+        self.numbers = numbered(self.plan)
+        self._tensors = list(self.numbers)
+
+    def memory(self, offset: int | None, entries: int) -> np.ndarray:
+        return np.empty(entries)
+
+    def take(self, pieces: Pieces) -> None:
+        for number, piece in pieces.items():
+            tensor = self._tensors[number]
+            self.values[tensor] = self._logical(tensor, piece)
+            self.held.pop(tensor, None)
+            if piece.held:
+                self.held[tensor] = piece.held
+
+    def pieces(self, tensors: Iterable[Tensor]) -> Pieces:
+        return {self.numbers[x]: Piece(self.values[x].transpose(self.plan.order(x)), self.held.get(x)) for x in tensors}
+
+    def put_together(self, parts: Sequence[Pieces]) -> None:
+        for number in {number for pieces in parts for number in pieces}:
+            tensor = self._tensors[number]
+            shape = self.plan.sizes.shape(tensor.spaces)
+            whole = self.values[tensor] = shaped(np.zeros(prod(shape)), shape, self.plan.order(tensor))
+            for piece in (pieces[number] for pieces in parts if number in pieces):
+                place = piece.held
+                if place:
+                    origin = self.plan.sizes.span(tensor.spaces[place[0]]).start
+                    place = place[0], range(place[1].start - origin, place[1].stop - origin)
+                _add_into(whole, self._logical(tensor, piece), place)
+
+    def _logical(self, tensor: Tensor, piece: Piece) -> np.ndarray:
+        return piece.memory.transpose(np.argsort(self.plan.order(tensor)))
+
+
+def _merged(shards: list[list], *holdings: Holding | None) -> Pieces:
+    """Of the pieces of one tensor, the last counts."""
+    pieces = {number: Piece(shard, (0, span)) for number, shard, span in shards}
+    return pieces | {number: piece for x in holdings if x for number, piece in x.pieces.items()}
+
+
+def _summed(*profiles: Profile) -> Profile:
+    total: Profile = defaultdict(StepProfile)
+    for number, part in (item for profile in profiles for item in profile.items()):
+        total[number].add(part)
+    return dict(total)
+
+
+def work(
+    packed: bytes,
+    which: tuple[int, int],
+    part: tuple[int, int],
+    gathered: Holding | None,
+    shards: list[list],
+    lasting: list[Holding],
+    previous: Holding | None,
+) -> Holding:
+    """One worker's part of one round. Returns what later rounds need of it and of the earlier ones."""
+    worker = _Worker(packed)
+    round = worker.distribution.rounds[which[0]][which[1]]
+    worker.take(_merged(shards, *lasting, previous, gathered))
+    for loop, dead in zip(round.loops, last_uses(round), strict=True):
+        worker.run_loop(loop, None if loop.span is None else part_of(loop.span, *part))
+        for tensor in dead:
+            worker.values.pop(tensor, None)
+    passing = {
+        *_merged([], previous, gathered),
+        *(worker.numbers[x.result.tensor] for loop in round.loops for x in loop.steps),
+    }
+    profile = {worker.numbers[step.result.tensor]: profile for step, profile in worker.profile.items()}
+    kept = worker.pieces(tensor for tensor in round.kept if worker.numbers.get(tensor) in passing)
+    return Holding(kept, _summed(profile, previous.profile if previous else {}))
+
+
+def select(numbers: list[int], shards: list[list], lasting: list[Holding], previous: Holding | None) -> Holding:
+    pieces = _merged(shards, *lasting, previous)
+    return Holding({number: pieces[number] for number in numbers}, {})
+
+
+def gather(packed: bytes, *parts: Holding) -> Holding:
+    worker = _Worker(packed)
+    worker.put_together([part.pieces for part in parts])
+    return Holding(worker.pieces(worker.values), {})
+
+
+def output_parts(
+    packed: bytes, phase: int, part: int, shards: list[list], lasting: list[Holding], last: Holding
+) -> Holding:
+    """This worker's share of each output of a phase, by its position, with the axes as they were asked for."""
+    worker = _Worker(packed)
+    worker.take(_merged(shards, *lasting, last))
+    pieces = {}
+    for position, (value, request) in enumerate(zip(*_outputs_of(worker, phase), strict=True)):
+        if value.tensor in worker.held:
+            axis, held = worker.held[value.tensor]
+            index = value.indices[axis]
+            span = worker.plan.sizes.span(index.space)
+            if mine := overlap(span, held):
+                place = indices_of([request]).index(index), range(mine.start - span.start, mine.stop - span.start)
+                pieces[position] = Piece(worker.output(value, request, index, mine), place)
+        elif part == 0 or worker.distribution.is_partial(value.tensor, phase):
+            pieces[position] = Piece(worker.output(value, request))
+    return Holding(pieces, last.profile)
+
+
+def outputs(packed: bytes, phase: int, *parts: Holding) -> tuple[list[np.ndarray], Profile]:
+    worker = _Worker(packed)
+    requests = _outputs_of(worker, phase)[1]
+    arrays = [np.zeros(worker.plan.sizes.shape(index.space for index in indices_of([x]))) for x in requests]
+    for position, piece in (item for part in parts for item in part.pieces.items()):
+        _add_into(arrays[position], piece.memory, piece.held)
+    return arrays, _summed(*(part.profile for part in parts))
+
+
+def _outputs_of(worker: _Worker, phase: int) -> tuple[tuple, tuple]:
+    return worker.plan.phases[phase].outputs, worker.plan.phases[phase].requests
+
+
+def _add_into(whole: np.ndarray, part: np.ndarray, place: tuple[int, range] | None) -> None:
+    cuts: tuple = (*[slice(None)] * place[0], slice(place[1].start, place[1].start + len(place[1]))) if place else ()
+    whole[cuts] += part

@@ -1,0 +1,167 @@
+"""The canonical polyadic (CP) factorization of a block of integrals: its rank, and how it is fitted."""
+
+from __future__ import annotations
+
+import re
+import time
+import zlib
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ...chemistry.grid import sample_orbitals
+from ...errors import InputError
+from ..protocol import Block, Factorization, Fit, Form, Integrals
+from .als import ALS, State
+from .factors import CPFactors, cp_form, matrices_of
+from .pivoting import choose_points
+
+DEFAULT_RANKS = {"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}
+FIRST_RANK = "0.25X"
+"""Where the growth towards a tolerance begins."""
+GRID_SWEEPS = 5
+RANDOM_SWEEPS, RANDOM_GAIN = 200, 1e-3
+"""From a random start, the paper's rule: sweep until the error falls by less than this."""
+POINTS_PER_RANK = 4
+GROWTH = 1.25
+SWEEP_GAIN = 3.0
+"""About the most that a few sweeps take off a grid start's error. Ranks further from `tol` are not swept."""
+EXACT = 1e-6
+"""Errors come from a difference of squares, which cannot resolve smaller ones."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CP(Factorization):
+    """J[Q,p,q] ≈ Σ aux[Q,S] left[p,S] right[q,S], with one orbital factor for both sides of oo and vv.
+
+    rank: a number, or a multiple of the auxiliary basis size such as "2.5X". The default depends on the block.
+    init: "grid", "random", or a tensorly `CPTensor` in the correlated orbitals of `mo_coeff` to start from.
+    tol: the rank grows from `rank` until the relative error of the block is below this.
+    sweeps: the most ALS sweeps at each rank.
+    """
+
+    rank: int | str | None = None
+    init: Any = "grid"
+    tol: float | None = None
+    sweeps: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            resolve_rank(self.rank, 1)
+        if not isinstance(self.init, str):
+            matrices_of(self.init)
+        elif self.init not in ("grid", "random"):
+            raise InputError(f'the CP start must be "grid", "random" or a CPTensor, not {self.init!r}')
+        if self.tol is not None and not (isinstance(self.tol, Real) and EXACT <= self.tol < 1):
+            raise InputError(f"the CP tolerance is a relative error from {EXACT} up to 1, not {self.tol!r}")
+        for name, value in (("sweeps", self.sweeps or 0), ("seed", self.seed)):
+            if not isinstance(value, Integral) or value < 0:
+                raise InputError(f"CP {name} must be a whole number from zero up, not {value!r}")
+
+    def __repr__(self) -> str:
+        start = self.init if isinstance(self.init, str) else "given"
+        return f"CP(rank={self.rank!r}, init={start!r}, tol={self.tol}, sweeps={self.sweeps}, seed={self.seed})"
+
+    @property
+    def recipe(self) -> str:
+        """The settings, as checkpoints store them in order to know a fit that need not be done again."""
+        start = self.init if isinstance(self.init, str) else zlib.crc32(matrices_of(self.init)[0].tobytes())
+        return f"rank={self.rank} init={start} tol={self.tol} sweeps={self.sweeps} seed={self.seed}"
+
+    def form(self, block: Block) -> Form:
+        return cp_form(block, self._first_rank(block))
+
+    def _starts(self, how: str) -> bool:
+        return isinstance(self.init, str) and self.init == how
+
+    def _first_rank(self, block: Block) -> int:
+        given = 0 if isinstance(self.init, str) else matrices_of(self.init, block)[0].shape[1]
+        default = given or (FIRST_RANK if self.tol else DEFAULT_RANKS[block.name])
+        return max(min(resolve_rank(self.rank or default, block.shape[0]), block.pairs), given)
+
+    def fit(self, integrals: Integrals) -> Fit:
+        started = time.perf_counter()
+        left, right = np.empty((integrals.shape[1], 0)), np.empty((integrals.shape[2], 0))
+        if not isinstance(self.init, str):
+            _, *given = matrices_of(self.init, integrals)
+            left, right = (rotation.T @ factor for rotation, factor in zip(integrals.rotations, given, strict=True))
+        rank, sweeps = self._first_rank(integrals), 0
+        generator = np.random.default_rng(self.seed)
+        while True:
+            left, right = self._extended(left, right, rank, integrals, generator)
+            state, count = self._refined(left, right, integrals)
+            sweeps += count
+            if self.tol is None or state.error <= self.tol:
+                break
+            if left.shape[1] < rank or rank >= integrals.pairs:
+                raise InputError(
+                    f"the CP fit of {integrals.name} reached its numerical rank, {left.shape[1]}, at an error of "
+                    f"{state.error:.1e}. Choose a tolerance above that, or DF for this block."
+                )
+            # Grid points that sweeps have moved are a worse base for further points than the points themselves.
+            if not self._starts("grid"):
+                left, right = state.left, state.right
+            rank = min(int(GROWTH * rank) + 1, integrals.pairs)
+        summary = {"error": state.error, "sweeps": sweeps, "seconds": time.perf_counter() - started}
+        return CPFactors.fitted(integrals, state.aux, state.left, state.right, summary)
+
+    def _extended(
+        self, left: np.ndarray, right: np.ndarray, rank: int, integrals: Integrals, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The factors with new columns up to the rank, or up to the numerical rank if that is lower."""
+        count = rank - left.shape[1]
+        if not count:
+            return left, right
+        if self._starts("random"):
+            new = [generator.uniform(-1, 1, (size, count)) for size in integrals.shape[1:]]
+        else:
+            integrals.progress(f"CP fit of {integrals.name}: choosing {rank} grid points")
+            values = _grid_values(integrals, rank)
+            points = choose_points(values[0], values[-1], count, (left.T, right.T))
+            new = [values[0][points].T, values[-1][points].T]
+        return np.hstack([left, new[0]]), np.hstack([right, new[1]])
+
+    def _refined(self, left: np.ndarray, right: np.ndarray, integrals: Integrals) -> tuple[State, int]:
+        random = self._starts("random")
+        most = self.sweeps if self.sweeps is not None else RANDOM_SWEEPS if random else GRID_SWEEPS
+        als = ALS(integrals, left.shape[1])
+        state, count = als.start(left, right), 0
+        if self.tol and self._starts("grid") and state.error > SWEEP_GAIN * self.tol:
+            return state, 0
+        while count < most and state.error > (self.tol or EXACT):
+            integrals.progress(
+                f"CP fit of {integrals.name}: rank {left.shape[1]}, sweep {count + 1}, error {state.error:.2e}"
+            )
+            previous, state, count = state.error, als.sweep(state), count + 1
+            if previous - state.error <= (RANDOM_GAIN if random else 0.0):
+                break
+        return state, count
+
+
+def _grid_values(integrals: Integrals, rank: int) -> list[np.ndarray]:
+    """The orbitals on a grid, thinned evenly if the Cholesky vectors would not fit in memory."""
+    orbitals = integrals.orbitals[: 1 if integrals.symmetric else 2]
+    values = sample_orbitals(integrals.mol, orbitals, max(POINTS_PER_RANK * rank, 1500))
+    room = max(int(0.6 * integrals.max_bytes / (8 * (rank + 2 * integrals.shape[2]))), 2 * rank)
+    if len(values[0]) <= room:
+        return values
+    kept = np.linspace(0, len(values[0]) - 1, room).astype(int)
+    return [side[kept] for side in values]
+
+
+def resolve_rank(rank: int | str, auxiliary_size: int) -> int:
+    match = (
+        re.fullmatch(r"(\d{1,9})|(\d{1,6}\.?\d*|\.\d+)?\s*[xX]", rank.strip(), re.ASCII)
+        if isinstance(rank, str)
+        else None
+    )
+    if isinstance(rank, Integral) and not isinstance(rank, bool) and rank > 0:
+        return int(rank)
+    if match and match[1] and int(match[1]):
+        return int(match[1])
+    if match and not match[1] and float(match[2] or 1):
+        return max(round(float(match[2] or 1) * auxiliary_size), 1)
+    raise InputError(f'a CP rank must be a positive whole number, or a multiple of X such as "2.5X", not {rank!r}')

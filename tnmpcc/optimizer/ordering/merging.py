@@ -1,0 +1,57 @@
+"""Terms that differ only in their largest factor, found before they are ordered.
+
+Ordered one by one, such terms may get different trees, and their common factors could not leave the sum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...algebra import Access, Sizes, Tensor
+from ...algebra.canonical import anchor, canonical
+from ...algebra.expressions import Term, permute
+from ...algebra.spaces import fresh_indices
+from ..steps import Sum, Summand
+
+
+class Family(NamedTuple):
+    """Terms that equal the first one with its factor at `pivot` replaced by a sum."""
+
+    terms: list[Term]
+    pivot: int
+    summands: list[Summand]
+
+
+def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family]:
+    pivots = [max(range(len(x.factors)), key=lambda n: sizes.volume(x.factors[n].spaces)) for x in terms]
+    rests = [x.factors[:pivot] + x.factors[pivot + 1 :] for x, pivot in zip(terms, pivots, strict=True)]
+    kinds = [sorted(factor.tensor.serial for factor in rest) for rest in rests]
+    found: dict[object, tuple[tuple, Family]] = {}
+    for number, (term, pivot, rest) in enumerate(zip(terms, pivots, rests, strict=True)):
+        factor = term.factors[pivot]
+        key: object = number
+        indices: tuple = ()
+        if len(rest) > 1 and kinds.count(kinds[number]) > 1 and len(set(factor.indices)) == len(factor.indices):
+            key, indices, _ = canonical([*rest, anchor(result.spaces).at(result.indices)], factor.indices)
+        first_indices, family = found.setdefault(key, (indices, Family([], pivot, [])))
+        family.terms.append(term)
+        family.summands.append((term.coefficient, factor.renamed(dict(zip(indices, first_indices, strict=True)))))
+    return [family for _, family in found.values()]
+
+
+def pivot_sum(family: Family, equation: str, tensors: dict[tuple, Tensor]) -> Sum:
+    """The step that sums a family's pivots. `tensors` gives equal sums the same result."""
+    first = family.summands[0][1]
+    names = dict(zip(first.indices, fresh_indices(first.spaces), strict=True))
+    key = tuple((coefficient, access.renamed(names)) for coefficient, access in family.summands)
+    if key not in tensors:
+        swaps = {p: dict(zip(first.indices, permute(first.indices, p), strict=True)) for p in first.tensor.symmetries}
+        symmetry = [
+            permutation
+            for permutation, swap in swaps.items()
+            if permute(first.spaces, permutation) == first.spaces
+            and all(access.renamed(swap) in access.equivalents() for _, access in family.summands)
+        ]
+        tensors[key] = Tensor("", first.spaces, symmetry=symmetry)
+    return Sum(result=tensors[key].at(first.indices), terms=tuple(family.summands), equation=equation)

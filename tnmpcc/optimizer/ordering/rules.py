@@ -1,0 +1,33 @@
+"""Exact rules that prepare one term for ordering."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+
+from ...algebra import Index
+from ...algebra.expressions import Identity, Ones, Term, indices_of, ones
+
+
+def simplify(term: Term, free: Container[Index]) -> Term:
+    """Remove the deltas that a sum can absorb, and put every summed index on at least two factors.
+
+    A diagonal matrix written as `d[i] * delta(i, j)` thus becomes a scaling by `d`.
+    """
+    while (absorbed := _absorb_delta(term, free)) is not None:
+        term = absorbed
+    factors = [factor for factor in term.factors if not isinstance(factor.tensor, Ones)]
+    for index in indices_of(term.factors):
+        holders = sum(index in factor.indices for factor in factors)
+        factors += [ones(index)] * max((1 if index in free else 2) - holders, 0)
+    return Term(term.coefficient, tuple(factors))
+
+
+def _absorb_delta(term: Term, free: Container[Index]) -> Term | None:
+    for position, factor in enumerate(term.factors):
+        if not isinstance(factor.tensor, Identity):
+            continue
+        for kept, dropped in (factor.indices, factor.indices[::-1]):
+            if kept is dropped or (dropped not in free and dropped.space.contains(kept.space)):
+                factors = (*term.factors[:position], ones(kept), *term.factors[position + 1 :])
+                return Term(term.coefficient, factors).renamed({dropped: kept})
+    return None

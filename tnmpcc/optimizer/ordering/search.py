@@ -1,0 +1,162 @@
+"""The search over what to store and what to inline, by the price of the whole resulting graph."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+from ...algebra import Access, Definition, Tensor
+from ...algebra.definitions import dependencies
+from ...algebra.spaces import exponent
+from ..effort import PRICED_STEP
+from ..graph import HOISTED, Graph
+from ..prices import FLOPS_PER_SECOND, STEP, Extents, crowding_price, step_price
+from ..problem import Problem
+from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
+from .factoring import factor_sums
+from .sharing import Builder, Draft
+
+MOST_TRIALS = 50
+TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
+"""A trial is made for each such share of the time that the plan will run, about twenty times its own."""
+NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Candidate:
+    choices: Choices
+    program: Program
+    draft: Draft
+    graph: Graph
+    prices: dict[Tensor, float]
+    """Of each step, in one evaluation."""
+    exponents: tuple[int, int]
+    """Of memory and time; zero unless they are the objective."""
+
+    @cached_property
+    def price(self) -> float:
+        return sum(self.prices.values())
+
+    @property
+    def score(self) -> tuple[tuple[int, int], float]:
+        return self.exponents, self.price
+
+    def beats(self, other: Candidate) -> bool:
+        return (self.exponents, self.price * 1.002) < other.score
+
+    def stakes(self) -> dict[Access, float]:
+        """For each block, roughly the most that another choice for it could save."""
+        by_equation: defaultdict[str, float] = defaultdict(float)
+        for tensor, price in self.prices.items():
+            by_equation[self.graph.steps[tensor].equation] += price
+        stakes = {}
+        for block, users in self.program.affected.items():
+            if block in self.program.stored:
+                consumers = self.graph.consumers.get(self.draft.resolve(self.program.stored[block]).tensor, [])
+                stakes[block] = by_equation[block.tensor.name] + sum(self.prices[x] for x in consumers) / 2
+            elif self.choices.mode(block) is not Mode.STORE:
+                stakes[block] = sum(by_equation[name] for name in sorted(users))
+        return stakes
+
+    def names(self) -> dict[Tensor, str]:
+        """The intermediates that turned out to be a named definition."""
+        return {value.tensor: block.tensor.name for block, value in reversed(self.draft.aliases.values())}
+
+
+class Search:
+    def __init__(self, phases: Sequence[Sequence[Access]], problem: Problem):
+        self.phases = phases
+        outputs = [output for phase in phases for output in phase]
+        self._expander = Expander(outputs, problem.blocks)
+        self.input_blocks = self._expander.input_blocks
+
+        def with_blocks(inputs: frozenset[Tensor]) -> frozenset[Tensor]:
+            return inputs.union(tensor for tensor, block in self.input_blocks.items() if block.tensor in inputs)
+
+        self.problem = replace(problem, constants=with_blocks(problem.constants), sharded=with_blocks(problem.sharded))
+        self._builder = Builder(self.problem)
+        tensors = dependencies(output.tensor for output in outputs)
+        self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
+
+    def start(self) -> Candidate:
+        """The best of a few uniform choices, which single changes could not lead from one to another."""
+        lean = max(self._input_exponent, 3)
+        best = self._evaluate(Choices(lean))
+        if best is None or self.is_worthwhile(best):
+            levels = [*range(max(self._input_exponent, 2), lean), inf]
+            for other in map(self._evaluate, map(Choices, levels)):
+                if other and (best is None or other.beats(best)):
+                    best = other
+        assert best is not None  # storing everything multiplies no terms
+        return best
+
+    def improve(self, best: Candidate, most_trials: float = inf) -> Candidate:
+        """Change one choice at a time, those with most at stake first, while it pays."""
+        trials = 0
+        settled: set[Access] = set()
+        while trials < min(self._trials(best), most_trials) and not self.problem.effort.search.is_exhausted():
+            stakes = {block: stake for block, stake in best.stakes().items() if block not in settled}
+            volume = self.problem.sizes.volume
+            block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
+            if block is None or stakes[block] < NEGLIGIBLE * best.price:
+                break
+            settled.add(block)
+            for choices in list(self._moves(block, best)):
+                trials += 1
+                if (other := self._evaluate(choices)) and other.beats(best):
+                    if other.price < 0.9 * best.price:
+                        settled = {block}
+                    best = other
+        return best
+
+    def is_worthwhile(self, candidate: Candidate) -> bool:
+        """Whether a better plan could repay the time of looking for it."""
+        return self._trials(candidate) > 1
+
+    def _trials(self, candidate: Candidate) -> int:
+        worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)
+        return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
+
+    def _moves(self, block: Access, candidate: Candidate) -> Iterator[Choices]:
+        choices = candidate.choices
+        mode = choices.mode(block)
+        if mode is not Mode.STORE:
+            yield choices.changed([block], Mode.STORE)
+        if mode is Mode.STORE and sum(x.tensor is block.tensor for x in candidate.program.stored) > 1:
+            yield choices.changed([block], Mode.WIDEN)
+        if mode is not Mode.INLINE and can_inline(block):
+            yield choices.changed([block], Mode.INLINE)
+            # Inlining a block helps little while another one as large is stored just to supply it.
+            volume = self.problem.sizes.volume
+            chain = [block]
+            for link in chain:
+                used = dict.fromkeys(self._expander.blocks_used_by(link))
+                chain += [x for x in used if can_inline(x) and volume(x.spaces) >= volume(block.spaces)]
+            if any(choices.mode(link) is not Mode.INLINE for link in chain[1:]):
+                yield choices.changed(chain, Mode.INLINE)
+
+    def _evaluate(self, choices: Choices) -> Candidate | None:
+        try:
+            program = self._expander.expand(choices)
+        except TooManyTerms:
+            return None
+        draft = self._builder.build(program)
+        resolved = map(draft.resolve, program.outputs)
+        outputs = [[next(resolved) for _ in phase] for phase in self.phases]
+        graph = factor_sums(Graph(draft.steps, outputs), self.problem)
+        extents = Extents(self.problem.sizes)
+        prices = {}
+        for tensor, phase in graph.phases(self.problem).items():
+            step = graph.steps[tensor]
+            price = step_price(step, extents) + crowding_price(step, extents, self.problem.large)
+            prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
+        memory = time = 0
+        if self.problem.objective == "scaling":
+            memory = max(exponent(tensor.spaces) for tensor in graph.consumers)
+            time = max((exponent(i.space for i in step.indices) for step in graph.steps.values()), default=0)
+        self.problem.effort.search.spend(PRICED_STEP * len(prices))
+        self.problem.effort.allow_for((sum(prices.values()) - STEP * len(prices)) * self.problem.repeats)
+        return Candidate(choices, program, draft, graph, prices, (memory, time))

@@ -1,0 +1,171 @@
+"""From expanded terms to steps, with equal sub-networks computed once across terms and equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from ...algebra import Access, Index, Tensor
+from ...algebra.canonical import canonical
+from ...algebra.expressions import Identity, Ones, Term
+from ..prices import Extents, step_price
+from ..problem import Problem
+from ..steps import Product, Step, Sum, Summand
+from .expansion import Assignment, Program
+from .merging import Family, families, pivot_sum
+from .paths import Orderer, Splits
+
+
+class Network:
+    """One product of factors, with what has been learned about it so far."""
+
+    def __init__(self, factors: tuple[Access, ...], free: frozenset[Index], builder: Builder):
+        self._factors = factors
+        self._intermediates = builder.intermediates
+        self._orderer = Orderer(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
+        self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
+        self._orders: dict[tuple[int, ...], Splits] = {}
+        self.whole = (1 << len(factors)) - 1
+        self._products: dict[tuple, Product] = {}
+        fingerprints = self._orderer.fingerprints.tolist()
+        self.fingerprints = dict(zip(self._orderer.subsets, fingerprints, strict=True))
+        self._positions: dict[int, list[int]] = {}
+        for position, fingerprint in enumerate(fingerprints):
+            if position & position - 1:
+                self._positions.setdefault(fingerprint, []).append(position)
+
+    def product(self, left: int, right: int, equation: str = "", term: Term | None = None) -> Product:
+        key = left, right, equation, term
+        if key not in self._products:
+            result, first, second = map(self.access, (left | right, left, right))
+            self._products[key] = Product(result=result, left=first, right=second, equation=equation, term=term)
+        return self._products[key]
+
+    def access(self, subset: int) -> Access:
+        """The intermediate that holds the product of these factors."""
+        if subset not in self._accesses:
+            factors = [factor for position, factor in enumerate(self._factors) if subset >> position & 1]
+            form = canonical(factors, set(self._orderer.open_indices(subset)))
+            if form.key not in self._intermediates:
+                spaces = [index.space for index in form.indices]
+                self._intermediates[form.key] = Tensor("", spaces, symmetry=form.symmetries[1:])
+            self._accesses[subset] = self._intermediates[form.key].at(form.indices)
+        return self._accesses[subset]
+
+    def order(self, draft: Draft) -> Splits:
+        """The best order, given that what the draft computes already is free."""
+        candidates = (x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark])
+        subsets = self._orderer.subsets
+        known = tuple(sorted(x for x in candidates if self.access(subsets[x]).tensor in draft.steps))
+        if known not in self._orders:
+            self._orders[known] = self._orderer.order(known)
+        return self._orders[known]
+
+    def path(self, position: int, draft: Draft) -> list[Product]:
+        """The products that one factor takes part in."""
+        return [self.product(*halves) for subset, halves in self.order(draft).items() if subset >> position & 1]
+
+
+@dataclass
+class Draft:
+    steps: dict[Tensor, Step] = field(default_factory=dict)
+    fingerprints: set[int] = field(default_factory=set)
+    aliases: dict[Tensor, tuple[Access, Access]] = field(default_factory=dict)
+    """Stored blocks that need no step of their own: the block, and the access that equals it."""
+
+    def resolve(self, access: Access) -> Access:
+        if access.tensor not in self.aliases:
+            return access
+        block, value = self.aliases[access.tensor]
+        return value.renamed(dict(zip(block.indices, access.indices, strict=True)))
+
+
+class Builder:
+    """Turns programs into steps. It remembers networks and their orders from one program to the next."""
+
+    def __init__(self, problem: Problem):
+        self.problem = problem
+        self.intermediates: dict[tuple, Tensor] = {}
+        self._constants = set(problem.constants)
+        self._families: dict[tuple[tuple[Term, ...], Access], list[Family]] = {}
+        self._networks: dict[tuple[tuple[Access, ...], frozenset[Index]], Network] = {}
+
+    def is_constant(self, tensor: Tensor) -> bool:
+        return tensor in self._constants or isinstance(tensor, Identity | Ones)
+
+    def build(self, program: Program) -> Draft:
+        draft = Draft()
+        for assignment in program.assignments:
+            self._assign(assignment, draft)
+        return draft
+
+    def _add(self, step: Step, draft: Draft) -> None:
+        draft.steps[step.result.tensor] = step
+        if all(self.is_constant(operand.tensor) for operand in step.operands):
+            self._constants.add(step.result.tensor)
+
+    def _assign(self, assignment: Assignment, draft: Draft) -> None:
+        result = assignment.result
+        terms = self._summands(assignment.terms, assignment.origins, result, draft)
+        denominator = self._summands(assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft)
+        if len(terms) == 1 and terms[0][0] == 1 and not denominator:
+            draft.aliases[result.tensor] = result, terms[0][1]
+        else:
+            self._add(Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft)
+
+    def _summands(
+        self, terms: Iterable[Term], origins: Iterable[Term], result: Access, draft: Draft
+    ) -> tuple[Summand, ...]:
+        coefficients: dict[Access, float] = {}
+        resolved = tuple([Term(term.coefficient, tuple(map(draft.resolve, term.factors))) for term in terms])
+        origin = dict(zip(resolved, origins, strict=False))
+        for first, term in self._merged(resolved, result, draft):
+            value = self._product(term.factors, result, origin[first], draft)
+            value = next((same for same in value.equivalents() if same in coefficients), value)
+            coefficients[value] = coefficients.get(value, 0.0) + term.coefficient
+        return tuple((coefficient, value) for value, coefficient in coefficients.items())
+
+    def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[tuple[Term, Term]]:
+        """The terms, with each family as one term where summing its pivots costs less than contracting them.
+
+        Each comes after the first of the given terms that it stands for.
+        """
+        if (terms, result) not in self._families:
+            self._families[terms, result] = families(terms, result, self.problem.sizes)
+        extents = Extents(self.problem.sizes)
+        for family in self._families[terms, result]:
+            if len(family.terms) > 1:
+                total = pivot_sum(family, result.tensor.name, self.intermediates)
+                factors = list(family.terms[0].factors)
+                path = self._network(tuple(factors), result).path(family.pivot, draft)
+                if step_price(total, extents) < (len(family.terms) - 1) * sum(step_price(x, extents) for x in path):
+                    if total.result.tensor not in draft.steps:
+                        self._add(total, draft)
+                    factors[family.pivot] = total.result
+                    yield family.terms[0], Term(1.0, tuple(factors))
+                    continue
+            yield from zip(family.terms, family.terms, strict=True)
+
+    def _network(self, factors: tuple[Access, ...], result: Access) -> Network:
+        key = factors, frozenset(result.indices)
+        if key not in self._networks:
+            self._networks[key] = Network(*key, self)
+        return self._networks[key]
+
+    def _product(self, factors: tuple[Access, ...], result: Access, origin: Term, draft: Draft) -> Access:
+        if len(factors) == 1:
+            return factors[0]
+        network = self._network(factors, result)
+        if network.access(network.whole).tensor in draft.steps:
+            return network.access(network.whole)
+        splits = network.order(draft)
+
+        def compute(subset: int) -> None:
+            if subset & subset - 1 and network.access(subset).tensor not in draft.steps:
+                for half in splits[subset]:
+                    compute(half)
+                self._add(network.product(*splits[subset], result.tensor.name, origin), draft)
+                draft.fingerprints.add(network.fingerprints.get(subset, 0))
+
+        compute(network.whole)
+        return network.access(network.whole)

@@ -1,0 +1,80 @@
+"""The last passes: from a schedule to a finished plan."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ...algebra import Tensor
+from ...algebra.expressions import Identity, Ones
+from ..graph import HOISTED, Graph
+from ..ordering.search import Search
+from ..plan import ENTRY_BYTES, Loop, Phase, Plan, Storage
+from ..steps import Temporary
+from .layouts import Layouts
+from .loops import redirected
+from .memory import Allocation
+from .sequence import Schedule, Unit
+
+
+def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
+    """The graph with a readable name on every intermediate: its definition's, or else a numbered one."""
+    numbers = itertools.count(1)
+    tensors: dict[Tensor, Tensor] = {}
+    for tensor in graph.steps:
+        name = tensor.name or names.get(tensor)
+        kind = Tensor if name else Temporary
+        tensors[tensor] = kind(name or f"x{next(numbers)}", tensor.spaces, symmetry=tensor.symmetries)
+    steps = {
+        tensors[tensor]: replace(redirected(step, tensors), result=tensors[tensor].at(step.result.indices))
+        for tensor, step in graph.steps.items()
+    }
+    outputs = [[tensors.get(x.tensor, x.tensor).at(x.indices) for x in phase] for phase in graph.outputs]
+    return Graph(steps, outputs)
+
+
+def assemble(schedule: Schedule, search: Search, room: float) -> Plan:
+    problem = search.problem
+    looped, graph = schedule.looped, schedule.looped.graph
+    layouts = Layouts(schedule, problem.repeats, room)
+    allocation = Allocation(schedule, layouts)
+
+    def loop(unit: Unit) -> Loop:
+        steps = tuple(allocation.steps[tensor] for tensor in unit)
+        spans = [problem.sizes.span(step.sliced.space) for step in steps if step.sliced]
+        if not spans:
+            return Loop(steps)
+        span = range(min(span.start for span in spans), max(span.stop for span in spans))
+        return Loop(steps, span, looped.block[looped.loop[unit[0]]])
+
+    def loops(phase: int) -> tuple[Loop, ...]:
+        return tuple(loop(unit) for unit in schedule.units if looped.phase[unit[0]] == phase)
+
+    storage = {
+        tensor: Storage(
+            order=layouts.order[tensor],
+            entries=looped.entries(tensor),
+            offset=allocation.offsets.get(tensor),
+            sliced_axis=looped.axis.get(tensor),
+            scratch_offset=allocation.scratch[tensor].offset,
+            scratch_entries=allocation.scratch[tensor].entries,
+        )
+        for tensor in schedule.steps
+    }
+    inputs = {x: search.input_blocks.get(x, x) for x in graph.inputs if not isinstance(x, Identity | Ones)}
+    return Plan(
+        sizes=problem.sizes,
+        inputs=inputs,
+        constants=problem.constants.intersection(inputs),
+        streamed=problem.streamed.intersection(inputs),
+        sharded=problem.sharded.intersection(inputs),
+        hoisted=Phase(loops(HOISTED)),
+        phases=tuple(
+            Phase(loops(phase), tuple(outputs), tuple(search.phases[phase]))
+            for phase, outputs in enumerate(graph.outputs)
+        ),
+        storage=storage,
+        workspace_bytes=ENTRY_BYTES * allocation.entries,
+        price=looped.price(problem.repeats),
+    )

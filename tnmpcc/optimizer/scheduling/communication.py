@@ -1,0 +1,161 @@
+"""A plan as rounds of work for several workers, with what must travel between the rounds.
+
+Every worker takes a part of each loop's slices, and repeats the steps that are in no loop. What a loop computes is
+then divided among the workers, as parts or as partial sums, and is put together only if a step needs it whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ...algebra import Tensor
+from ..plan import ENTRY_BYTES, Loop, Phase, Plan
+
+
+class Division(NamedTuple):
+    axis: int | None
+    """None for partial sums."""
+    span: range
+    """What is cut in equal parts."""
+
+
+@dataclass
+class Round:
+    gathered: list[Tensor] = field(default_factory=list)
+    """Put together on one worker, and sent to all, before the round begins."""
+    loops: list[Loop] = field(default_factory=list)
+    kept: set[Tensor] = field(default_factory=set)
+    """What each worker still needs afterwards."""
+
+
+def part_of(span: range, part: int, parts: int) -> range:
+    return span[len(span) * part // parts : len(span) * (part + 1) // parts]
+
+
+class Distribution:
+    """`rounds` has a list for the hoisting, then one for each phase."""
+
+    def __init__(self, plan: Plan):
+        self.plan = plan
+        self.divisions = {tensor: Division(0, plan.sizes.span(tensor.spaces[0])) for tensor in plan.sharded}
+        phases = plan.hoisted, *plan.phases
+        for loop in (loop for phase in phases for loop in phase.loops):
+            for step in loop.steps:
+                if step.sliced and loop.span is not None and plan.storage[step.result.tensor].sliced_axis is None:
+                    axis = None if step.accumulates else step.result.indices.index(step.sliced)
+                    self.divisions[step.result.tensor] = Division(axis, loop.span)
+        self._whole: set[Tensor] = set()
+        self.rounds = [self._rounds(plan.hoisted)]
+        # Constants are put together once, not in every evaluation.
+        constants = {*plan.constants, *(step.result.tensor for step in plan.hoisted.steps)}
+        later = (tensor for phase in plan.phases for loop in phase.loops for tensor in self._needed_whole(loop))
+        self.rounds[0].append(Round([tensor for tensor in dict.fromkeys(later) if tensor in constants]))
+        self._whole.update(self.rounds[0][-1].gathered)
+        self.rounds += [self._rounds(phase) for phase in plan.phases]
+        needed: set[Tensor] = set()
+        for phase, rounds in zip(phases[::-1], self.rounds[::-1], strict=True):
+            needed.update(output.tensor for output in phase.outputs)
+            for round in reversed(rounds):
+                round.kept = set(needed)
+                needed.update(x.tensor for loop in round.loops for step in loop.steps for x in step.operands)
+
+    def _needed_whole(self, loop: Loop) -> Iterator[Tensor]:
+        for step in loop.steps:
+            for operand in step.operands:
+                if operand.tensor in self.divisions and operand.tensor not in self._whole:
+                    axis, span = self.divisions[operand.tensor]
+                    if axis is None or span != loop.span or operand.indices[axis] is not step.sliced:
+                        yield operand.tensor
+
+    def _rounds(self, phase: Phase) -> list[Round]:
+        ready: dict[Tensor, int] = {}
+        gathered: dict[Tensor, int] = {}
+        rounds = [Round()]
+        for loop in phase.loops:
+            wholes = {tensor: ready.get(tensor, -1) + 1 for tensor in self._needed_whole(loop)}
+            number = max([0, *wholes.values(), *(ready.get(x.tensor, 0) for step in loop.steps for x in step.operands)])
+            rounds += [Round() for _ in range(number + 1 - len(rounds))]
+            rounds[number].loops.append(loop)
+            gathered.update({tensor: min(gathered.get(tensor, number), number) for tensor in wholes})
+            ready.update({step.result.tensor: number for step in loop.steps})
+        for tensor, number in gathered.items():
+            rounds[number].gathered.append(tensor)
+        self._whole.update(gathered)
+        return rounds
+
+    def is_partial(self, tensor: Tensor, phase: int) -> bool:
+        """Whether the workers hold partial sums of a tensor at the end of a phase."""
+        gathered = any(tensor in round.gathered for rounds in self.rounds[: phase + 2] for round in rounds)
+        return tensor in self.divisions and self.divisions[tensor].axis is None and not gathered
+
+    def _bytes(self, tensor: Tensor, workers: int = 1) -> int:
+        """Of one worker's share, if the tensor is in parts."""
+        in_parts = tensor in self.divisions and self.divisions[tensor].axis is not None
+        return ENTRY_BYTES * self.plan.sizes.volume(tensor.spaces) // (workers if in_parts else 1)
+
+    def bytes_moved(self, workers: int, *, hoisting: bool = False) -> int:
+        """Between processes, in one evaluation or in the hoisting: inputs, exchanges and outputs."""
+        plan, others = self.plan, workers - 1
+        phases = self.rounds[:1] if hoisting else self.rounds[1:]
+        gathered = [tensor for rounds in phases for round in rounds for tensor in round.gathered]
+        moved = sum(others * (self._bytes(tensor, workers) + self._bytes(tensor)) for tensor in gathered)
+        inputs = (x for x in plan.inputs if x not in plan.sharded and (x in plan.constants) == hoisting)
+        # They reach one worker through the scheduler, and the others from there.
+        moved += (workers + 1) * sum(map(self._bytes, inputs))
+        if not hoisting:
+            for number, phase in enumerate(plan.phases):
+                for output in phase.outputs:
+                    copies = (
+                        others
+                        if self.is_partial(output.tensor, number)
+                        else others / workers * (output.tensor in self.divisions)
+                    )
+                    # The client fetches a result through the scheduler.
+                    moved += int((copies + 2) * ENTRY_BYTES * plan.sizes.volume(output.spaces))
+        return moved
+
+    def lasting_bytes(self, workers: int) -> int:
+        """What a worker keeps between evaluations, beside its shards."""
+        plan, last = self.plan, self.rounds[0][-1]
+        gathered = {tensor for round in self.rounds[0] for tensor in round.gathered}
+        kept = last.kept & {*gathered, *(step.result.tensor for step in plan.hoisted.steps)}
+        return sum(self._bytes(x, 1 if x in gathered else workers) for x in kept | (plan.constants - plan.sharded))
+
+    def worker_bytes(self, workers: int) -> int:
+        """The most that the plan adds to one worker's shards."""
+        plan = self.plan
+        held = {tensor: self._bytes(tensor) for tensor in plan.inputs if tensor not in plan.sharded}
+        lasting, peak = (
+            {*plan.inputs, *self.rounds[0][-1].kept.intersection(x.result.tensor for x in plan.hoisted.steps)},
+            0,
+        )
+        for round in (round for rounds in self.rounds for round in rounds):
+            # The worker that puts a tensor together has its parts or two partial sums too. Dask keeps a task's inputs.
+            parts = sum(self._bytes(x) * (2 if self.divisions[x].axis is None else 1) for x in round.gathered)
+            given = sum(held.values()) + sum(map(self._bytes, round.gathered))
+            held.update({tensor: self._bytes(tensor) for tensor in round.gathered})
+            own: dict[Tensor, int] = {}
+            peak = max(peak, given + parts)
+            for loop, dead in zip(round.loops, last_uses(round), strict=True):
+                for step in loop.steps:
+                    tensor, storage = step.result.tensor, plan.storage[step.result.tensor]
+                    own[tensor] = (
+                        self._bytes(tensor, workers) if storage.sliced_axis is None else ENTRY_BYTES * storage.entries
+                    )
+                scratch = max(plan.storage[step.result.tensor].scratch_entries for step in loop.steps)
+                peak = max(peak, given + sum(own.values()) + ENTRY_BYTES * scratch)
+                own = {tensor: size for tensor, size in own.items() if tensor not in dead}
+            held = {x: size for x, size in (held | own).items() if x in round.kept or x in lasting}
+        return peak
+
+
+def last_uses(round: Round) -> list[set[Tensor]]:
+    """For each loop of a round, the tensors that a worker can drop after it."""
+    needed, dead = set(round.kept), []
+    for loop in reversed(round.loops):
+        touched = {access.tensor for step in loop.steps for access in (step.result, *step.operands)}
+        dead.append(touched - needed)
+        needed |= touched
+    return dead[::-1]

@@ -1,0 +1,49 @@
+"""Loops for the steps that are in none yet, so that several workers can each take a part of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...algebra import Index, Tensor
+from ..graph import Graph
+from ..prices import LATENCY, NETWORK, Extents, step_price
+from ..problem import Problem
+from ..steps import Step
+from .loops import LoopGraph
+
+_PARTIAL = -1
+"""In place of an axis: each worker holds a partial sum."""
+
+
+def spread(looped: LoopGraph, problem: Problem) -> LoopGraph:
+    """Each step in turn gets the index, or none, that is cheapest with its operands where they then are."""
+    steps, loop, block = dict(looped.graph.steps), dict(looped.loop), dict(looped.block)
+    divided: dict[Tensor, int] = dict.fromkeys(problem.sharded, 0)
+    # One worker gets the plan of two, so that its memory and its speed can be compared with theirs.
+    workers = max(problem.workers, 2)
+
+    def share(index: Index) -> int:
+        return max(-(-problem.sizes[index.space] // workers), 1)
+
+    def exchanged(step: Step) -> set[Tensor]:
+        cut = ((x, divided[x.tensor]) for x in step.operands if x.tensor in divided and x.tensor not in looped.axis)
+        return {x.tensor for x, axis in cut if axis == _PARTIAL or x.indices[axis] is not step.sliced}
+
+    def price(step: Step) -> float:
+        extents = Extents(problem.sizes, step.sliced, share(step.sliced) if step.sliced else 0)
+        moved = [*exchanged(step), *[step.result.tensor] * step.accumulates]
+        # A divided result is likely to be needed whole by someone, though not as surely as a sum.
+        later = 0.1 * NETWORK * problem.sizes.volume(step.result.spaces) + LATENCY if step.sliced else 0
+        traffic = sum(LATENCY + NETWORK * problem.sizes.volume(tensor.spaces) for tensor in moved)
+        return step_price(step, extents) / extents.passes + traffic + later
+
+    for tensor, step in looped.graph.steps.items():
+        if step.sliced is None:
+            step = steps[tensor] = min([step, *(replace(step, sliced=index) for index in step.indices)], key=price)
+            if step.sliced:
+                loop[tensor], block[tensor] = tensor, share(step.sliced)
+        for operand in exchanged(step):
+            del divided[operand]
+        if step.sliced:
+            divided[tensor] = _PARTIAL if step.accumulates else step.result.indices.index(step.sliced)
+    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, block=block)

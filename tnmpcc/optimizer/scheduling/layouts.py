@@ -1,0 +1,137 @@
+"""The order in memory of every intermediate's axes, chosen so that few steps need a copy."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...algebra import Access, Tensor
+from ...algebra.expressions import Permutation, indices_of, permute
+from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
+from ..steps import Load, Product, Step
+from .loops import along
+from .lowering import View, ideal_price, lower
+from .sequence import Schedule
+
+WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
+"""All orders of a tensor's axes are tried only if copying it in every evaluation would cost this much."""
+MOST_AXES = 5
+
+
+class Layouts:
+    def __init__(self, schedule: Schedule, repeats: int, room: float):
+        self._looped = looped = schedule.looped
+        self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
+        self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
+        self._arranged: dict[tuple, tuple[float, Step]] = {}
+        self._ideals: dict[Tensor, float] = {}
+        steps = looped.graph.steps
+        for tensor, step in steps.items():
+            self.order[tensor] = self._natural(step)
+        volume = looped.sizes.volume
+        large = [x for x in steps if volume(x.spaces) * STRIDED * repeats > WORTH_A_SEARCH]
+        large = [x for x in large if len(x.spaces) <= MOST_AXES and not isinstance(steps[x], Load)]
+        large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
+        for _ in range(2):
+            for tensor in large:
+                self._improve(tensor)
+        self.steps = {tensor: self._arrange(tensor)[1] for tensor in steps}
+
+    def view(self, access: Access, step: Step) -> View:
+        tensor, sizes = access.tensor, self._looped.sizes
+        axes = self.order[tensor]
+        order = permute(access.indices, axes)
+        if len(set(order)) < len(order):
+            return View(tuple(dict.fromkeys(order)), {}, False)
+        follower = {}
+        for previous, index, axis in zip(order, order[1:], axes[1:], strict=False):
+            window = index is step.sliced and tensor not in self._looped.axis
+            if not window and sizes[index.space] == sizes[tensor.spaces[axis]]:
+                follower[previous] = index
+        return View(order, follower, True)
+
+    def _natural(self, step: Step) -> Permutation:
+        """The layout that is cheapest for the step that writes it."""
+        kept = step.result.indices
+        if isinstance(step, Product) and step.summed:
+            extents = self._looped.extents(step.result.tensor)
+            matmul = lower(step, self.view(step.left, step), self.view(step.right, step), None, extents)[1]
+            order = matmul.loops + matmul.rows + matmul.columns
+        else:
+            widest = sorted(step.operands, key=lambda operand: -len(operand.indices))
+            inside = self.view(widest[0], step).order if widest else ()
+            order = tuple(index for index in kept if index not in inside) + inside
+        return tuple(kept.index(index) for index in order)
+
+    def _improve(self, tensor: Tensor) -> None:
+        users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
+
+        best, least = self.order[tensor], {user: self._arrange(user)[0] for user in users}
+        for order in itertools.permutations(sorted(best)):
+            self.order[tensor] = order
+            # With a lower bound for the steps not yet priced, most orders are ruled out by the first one.
+            prices = {user: min(self._ideal(user), least[user]) for user in users}
+            for user in users:
+                prices[user] = self._arrange(user)[0]
+                if sum(prices.values()) >= sum(least.values()):
+                    break
+            else:
+                best, least = order, prices
+        self.order[tensor] = best
+
+    def _ideal(self, tensor: Tensor) -> float:
+        if tensor not in self._ideals:
+            step, extents = self._looped.graph.steps[tensor], self._looped.extents(tensor)
+            if isinstance(step, Product) and step.summed:
+                self._ideals[tensor] = extents.passes * ideal_price(step, extents)
+            else:
+                self._ideals[tensor] = (
+                    extents.passes * IN_ORDER * sum(extents.volume(indices_of([x])) for x in step.operands)
+                )
+        return self._ideals[tensor]
+
+    def _variants(self, access: Access, step: Step) -> Sequence[Access]:
+        """The equivalent accesses that a step may read instead."""
+        loop = self._looped.loop
+        if access.tensor in loop and loop[access.tensor] is loop.get(step.result.tensor):
+            source = self._looped.graph.steps[access.tensor]
+            return list(along(access, source.result.indices.index(source.sliced), step.sliced))
+        return access.equivalents()
+
+    def _arrange(self, tensor: Tensor) -> tuple[float, Step]:
+        """The price of a step in the present layouts, and the step with its operands best turned."""
+        step = self._looped.graph.steps[tensor]
+        key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
+        if key not in self._arranged:
+            arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
+            price, arranged = arrange(step)
+            self._arranged[key] = price * self._looped.extents(tensor).passes, arranged
+        return self._arranged[key]
+
+    def _arrange_matmul(self, step: Step) -> tuple[float, Step]:
+        assert isinstance(step, Product)
+        extents = self._looped.extents(step.result.tensor)
+        spare = self._spare[step.result.tensor]
+        options = []
+        for left, right in itertools.product(*(self._variants(operand, step) for operand in step.operands)):
+            turned = step if (left, right) == step.operands else replace(step, left=left, right=right)
+            views = (self.view(access, step) for access in (left, right, step.result))
+            options.append((*lower(turned, next(views), next(views), next(views), extents, spare), turned))
+        price, matmul, turned = min(options, key=lambda option: option[0])
+        return price, replace(turned, matmul=matmul)
+
+    def _arrange_entrywise(self, step: Step) -> tuple[float, Step]:
+        extents = self._looped.extents(step.result.tensor)
+        target = self.view(step.result, step).order
+
+        def price(access: Access) -> float:
+            order = self.view(access, step).order
+            common = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(order[::-1], target[::-1], strict=False))
+            starts = RUN * extents.volume(target[: -max(len(list(common)), 1)])
+            if order == tuple(index for index in target if index in order):
+                return starts + IN_ORDER * extents.volume(order)
+            return starts + (IN_RUNS if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
+
+        turned = step.rewritten(lambda access: min(self._variants(access, step), key=price))
+        return sum(map(price, turned.operands)), turned

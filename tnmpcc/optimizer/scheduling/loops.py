@@ -1,0 +1,208 @@
+"""A graph whose steps are grouped in loops over slices, and the legal ways to slice one more tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from ...algebra import Access, Index, Sizes, Tensor
+from ..graph import HOISTED, Graph
+from ..prices import Extents, step_price
+from ..problem import Problem
+from ..steps import Load, Step
+
+
+@dataclass(frozen=True)
+class LoopGraph:
+    graph: Graph
+    sizes: Sizes
+    phase: dict[Tensor, int]
+    loop: dict[Tensor, Tensor] = field(default_factory=dict)
+    """For each step in a loop, the member that the loop is named after."""
+    axis: dict[Tensor, int] = field(default_factory=dict)
+    """The tensors that exist only one slice at a time, and the axis that they are cut along."""
+    block: dict[Tensor, int] = field(default_factory=dict)
+    """The length of each loop's slices."""
+
+    def extents(self, tensor: Tensor) -> Extents:
+        """The extents of the step that computes this tensor."""
+        if tensor not in self.loop:
+            return Extents(self.sizes)
+        return Extents(self.sizes, self.graph.steps[tensor].sliced, self.block[self.loop[tensor]])
+
+    def entries(self, tensor: Tensor) -> int:
+        """How many entries of the tensor are in memory at once."""
+        if tensor in self.axis:
+            return self.extents(tensor).volume(self.graph.steps[tensor].result.indices)
+        return self.sizes.volume(tensor.spaces)
+
+    def is_kept(self, tensor: Tensor) -> bool:
+        """Whether the tensor is hoisted and outlives the hoisting."""
+        if self.phase[tensor] != HOISTED:
+            return False
+        used_later = any(self.phase[consumer] != HOISTED for consumer in self.graph.consumers[tensor])
+        return used_later or tensor in self.graph.output_tensors
+
+    def price(self, repeats: int) -> float:
+        return sum(
+            step_price(step, self.extents(tensor)) / (repeats if self.phase[tensor] == HOISTED else 1)
+            for tensor, step in self.graph.steps.items()
+        )
+
+    def members(self, loop: Tensor) -> list[Tensor]:
+        return [tensor for tensor in self.graph.steps if self.loop.get(tensor) is loop]
+
+    def with_block(self, loop: Tensor, block: int) -> LoopGraph:
+        return replace(self, block={**self.block, loop: block})
+
+    def may_slice(self, tensor: Tensor) -> bool:
+        whole = tensor in self.axis or tensor in self.graph.output_tensors
+        return tensor in self.graph.steps and not whole and not self.is_kept(tensor)
+
+    def sliced(self, tensor: Tensor, axis: int, *, recompute: bool) -> LoopGraph | None:
+        """The tensor's producer and consumers joined in one loop over an axis, or None if that cannot be.
+
+        With `recompute`, the consumers that cannot join get a second copy of the tensor. Without it, the
+        steps that lead from one consumer to another join too.
+        """
+        consumers = list(dict.fromkeys(self.graph.consumers[tensor]))
+        best = self._join(tensor, axis, consumers, [], bridge=not recompute)
+        if best or not recompute:
+            return best
+        inside: list[Tensor] = []
+        for consumer in consumers:
+            outside = [other for other in consumers if other is not consumer and other not in inside]
+            if outside and (trial := self._join(tensor, axis, [*inside, consumer], outside)):
+                best = trial
+                inside.append(consumer)
+        return best
+
+    def _join(
+        self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor], *, bridge: bool = False
+    ) -> LoopGraph | None:
+        steps, phase = dict(self.graph.steps), dict(self.phase)
+        producer = steps[tensor]
+        index = producer.result.indices[axis]
+        if producer.sliced not in (None, index) or (isinstance(producer, Load) and axis):
+            return None
+        if any(phase[consumer] != phase[tensor] for consumer in inside):
+            return None
+        if outside:
+            copy = self._duplicate(tensor, min(phase[consumer] for consumer in outside), steps, phase, {})
+            for consumer in outside:
+                steps[consumer] = redirected(steps[consumer], {tensor: copy})
+        steps[tensor] = replace(producer, sliced=index)
+        for consumer in inside:
+            if (step := _aligned(steps[consumer], tensor, axis)) is None:
+                return None
+            steps[consumer] = step
+        merged = {self.loop[member] for member in (tensor, *inside) if member in self.loop}
+        loop = {member: tensor if name in merged else name for member, name in self.loop.items()}
+        loop.update(dict.fromkeys([tensor, *inside], tensor))
+        members = {member for member, name in loop.items() if name is tensor}
+        if bridge:
+            between = _between(self.graph, members)
+            if any(step in loop for step in between):
+                return None
+            members |= between
+            loop.update(dict.fromkeys((x for x in self.graph.steps if x in between), tensor))
+        if not _align_members(steps, [x for x in self.graph.steps if x in members]):
+            return None
+        graph = Graph(steps, self.graph.outputs)
+        if _leaves_and_returns(graph, members, loop):
+            return None
+        return LoopGraph(graph, self.sizes, phase, loop, {**self.axis, tensor: axis}, {**self.block, tensor: 1})
+
+    def _duplicate(
+        self, tensor: Tensor, when: int, steps: dict[Tensor, Step], phase: dict[Tensor, int], copies: dict
+    ) -> Tensor:
+        """Compute a tensor again, and with it the operands that exist only as slices."""
+        step = self.graph.steps[tensor]
+        for operand in step.operands:
+            if operand.tensor in self.axis and operand.tensor not in copies:
+                self._duplicate(operand.tensor, when, steps, phase, copies)
+        copy = copies[tensor] = type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries)
+        steps[copy] = replace(redirected(step, copies), result=copy.at(step.result.indices), sliced=None)
+        phase[copy] = when
+        return copy
+
+
+def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
+    """The graph with its phases, and with a step in each phase that reads a streamed input."""
+    steps, phase = dict(graph.steps), graph.phases(problem)
+    for source in graph.inputs:
+        if source not in problem.streamed:
+            continue
+        loads: dict[int, Tensor] = {}
+        for consumer in graph.consumers[source]:
+            if phase[consumer] not in loads:
+                load = loads[phase[consumer]] = Tensor(source.name, source.spaces, symmetry=source.symmetries)
+                steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
+                phase[load] = phase[consumer]
+            steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
+    return LoopGraph(Graph(steps, graph.outputs), problem.sizes, phase)
+
+
+def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:
+    return step.rewritten(lambda access: tensors.get(access.tensor, access.tensor).at(access.indices))
+
+
+def along(access: Access, axis: int, index: Index | None = None) -> Iterable[Access]:
+    """The equivalent accesses that read one slice of the axis at a time (with this index, if given)."""
+    for variant in access.equivalents():
+        if variant.indices.count(variant.indices[axis]) == 1 and index in (None, variant.indices[axis]):
+            yield variant
+
+
+def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
+    """The step looping over the index that it has on the tensor's axis. An index of its result is preferred."""
+    accesses = [operand for operand in step.operands if operand.tensor is tensor]
+    indices = [variant.indices[axis] for variant in along(accesses[0], axis, step.sliced)]
+    for index in sorted(indices, key=lambda index: index not in step.result.indices):
+        variants = {access: variant for access in accesses for variant in along(access, axis, index)}
+        if all(access in variants for access in accesses):
+            return replace(step.rewritten(lambda x: variants.get(x, x)), sliced=index)  # noqa: B023
+    return None
+
+
+def _between(graph: Graph, members: set[Tensor]) -> set[Tensor]:
+    """The other steps that need one of these, and that one of these needs."""
+    after, before = set(members), set(members)
+    for tensor in graph.steps:
+        if tensor in after:
+            after.update(graph.consumers[tensor])
+    for tensor, step in reversed(graph.steps.items()):
+        if tensor in before and tensor in after:
+            before.update(operand.tensor for operand in step.operands)
+    return (after & before) - members
+
+
+def _align_members(steps: dict[Tensor, Step], members: Sequence[Tensor]) -> bool:
+    """Make each step of a loop read only the slices that the loop has just written, if that is possible."""
+    for member in members:
+        for operand in steps[member].operands:
+            if operand.tensor in members:
+                source = steps[operand.tensor]
+                if source.sliced is None or source.accumulates:
+                    return False
+                step = _aligned(steps[member], operand.tensor, source.result.indices.index(source.sliced))
+                if step is None:
+                    return False
+                steps[member] = step
+    return True
+
+
+def _leaves_and_returns(graph: Graph, members: set[Tensor], loop: dict[Tensor, Tensor]) -> bool:
+    """Whether a step of the loop needs something that can be computed only after the loop."""
+    pending = [x for member in members for x in graph.consumers[member] if x not in members]
+    seen = set()
+    while pending:
+        tensor = pending.pop()
+        if tensor in members:
+            return True
+        if tensor not in seen:
+            seen.add(tensor)
+            pending += graph.consumers[tensor]
+            if tensor in loop:
+                pending += [other for other, name in loop.items() if name is loop[tensor] and other not in seen]
+    return False

@@ -1,0 +1,125 @@
+"""One product as matrix multiplications: which indices become rows, columns and loops, and what is copied."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from math import inf, prod
+from typing import NamedTuple
+
+from ...algebra import Index
+from ...algebra.expressions import indices_of
+from ..prices import IN_ORDER, IN_RUNS, RUN, STRIDED, TRAFFIC, Extents, matmul_price
+from ..steps import Matmul, Product
+
+Group = tuple[Index, ...]
+
+
+class View(NamedTuple):
+    """How an access lies in memory."""
+
+    order: Group
+    """Its indices, from the largest stride to the smallest."""
+    follower: dict[Index, Index]
+    """The pairs of neighbouring indices that can be merged into one without a copy."""
+    dense: bool
+    """False for a diagonal, whose smallest stride is not one."""
+
+
+_OVERFLOW = 100 * STRIDED
+_PIECE = 1 << 18
+_COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
+
+
+def lower(
+    step: Product, left: View, right: View, result: View | None, extents: Extents, spare: float = inf
+) -> tuple[float, Matmul]:
+    """The cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout.
+
+    Copies of more than `spare` entries are a last resort.
+    """
+    kept = step.result.indices
+    summed = tuple(index for index in left.order if index not in kept)
+    only_left = tuple(index for index in left.order if index not in right.order)
+    only_right = tuple(index for index in right.order if index not in left.order)
+    volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
+    mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
+    ideal = ideal_price(step, extents)
+    best: tuple[float, Matmul] | None = None
+    for copies in _COPIES:
+        copy_left, copy_right, copy_result = copies
+        copied = copy_left * volumes[0] + copy_right * volumes[1] * (not mirrored) + copy_result * volumes[2]
+        overflow = _OVERFLOW * max(copied - spare, 0)
+        floor = ideal + IN_RUNS * copied + overflow
+        if best and floor >= best[0]:
+            continue
+        a, b, c = (None if copy else view for view, copy in zip((left, right, result), copies, strict=True))
+        inners = _runs(summed, [a, b])
+        if len(inners) > 1 or not all(view.dense for view in (a, b) if view):
+            continue
+        rows = _longest(only_left, [a, c], extents)
+        columns = _longest(only_right, [b, c], extents)
+        inner = inners[0]
+        matrices = [(a, rows, inner), (b, inner, columns), (c, rows, columns)]
+        if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
+            continue
+        loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
+        syrk = bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
+        syrk = syrk and (copy_result or not step.accumulates)
+        price = matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1) + overflow
+        price += IN_ORDER * volumes[2] * (step.accumulates and not copy_result)
+        for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
+            in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
+            if view is None and given is not None:
+                price += volume * (IN_RUNS if in_order else STRIDED) + RUN * extents.volume(given.order[:-1])
+            elif not in_order:
+                price += volume * STRIDED
+        if best is None or price < best[0]:
+            best = (price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk))
+    assert best is not None  # copying all three always works
+    return best
+
+
+def ideal_price(step: Product, extents: Extents) -> float:
+    """A lower bound: one matrix multiplication and no copy."""
+    moved = sum(extents.volume(indices_of([access])) for access in (step.result, *step.operands))
+    return (2 * extents.volume(step.indices) + TRAFFIC * moved) * (0.5 if step.is_gram else 1)
+
+
+def _runs(indices: Group, views: Iterable[View | None]) -> list[Group]:
+    """The indices in groups that all the views can merge; None stands for a copy, which can merge any."""
+    fixed = [view for view in views if view]
+    if not fixed:
+        return [indices]
+    runs: list[Group] = []
+    for index in (index for index in fixed[0].order if index in indices):
+        if runs and all(view.follower.get(runs[-1][-1]) is index for view in fixed):
+            runs[-1] += (index,)
+        else:
+            runs.append((index,))
+    return runs
+
+
+def _longest(indices: Group, views: Sequence[View | None], extents: Extents) -> Group:
+    """The run to use as a matrix dimension: the one with a unit stride, or else the longest."""
+    runs = _runs(indices, views)
+    if len(runs) == 1:
+        return runs[0]
+    unit_strides = [view.order[-1] for view in views if view and view.order]
+    return max(runs, key=lambda run: (any(x in run for x in unit_strides), extents.volume(run)), default=())
+
+
+def pieces(shape: Sequence[int]) -> tuple[int, int]:
+    """BLAS cannot add to a NumPy array, so a product is added in pieces: along this axis, of this length."""
+    axis = max(range(len(shape)), key=lambda axis: shape[axis])
+    return axis, max(-(-shape[axis] // min(1 + prod(shape) // _PIECE, 8)), 1)
+
+
+def copy_orders(matmul: Matmul, left: Group, right: Group, result: Group) -> list[Group]:
+    """The order in memory of each copy: loops first, and the original's last index still last if possible."""
+    groups = [(matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)]
+    orders = []
+    for original, (first, second) in zip((left, right, result), groups, strict=True):
+        matrix = second + first if original and original[-1] in first else first + second
+        orders.append(tuple(index for index in matmul.loops if index in original) + matrix)
+    return orders

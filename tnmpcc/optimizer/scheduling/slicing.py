@@ -1,0 +1,150 @@
+"""Fitting a graph into a budget: which tensors are sliced, along which axis, and how thick."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ...algebra import Tensor
+from ..effort import VISITED_STEP
+from ..prices import step_price
+from ..problem import Problem
+from ..steps import Load
+from .loops import LoopGraph
+from .sequence import Schedule
+
+SLICES_PER_BUDGET = 12
+"""While loops are chosen, their largest slice is taken to be this part of the budget."""
+SEEDS = 3
+MOST_ROUNDS = 40
+
+
+def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
+    """A schedule with at most `budget` entries alive, or else the smallest that was found."""
+    # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
+    for _ in range(MOST_ROUNDS):
+        loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
+        trials = (
+            _sliced(looped, load, 0, True, problem) for load in loads if not problem.effort.slicing.is_exhausted(3)
+        )
+        if not (sliced := next(filter(None, trials), None)):
+            break
+        looped = sliced
+    best = schedule = Schedule(looped)
+    for _ in range(MOST_ROUNDS):
+        if best.peak <= budget:
+            break
+        options = list(_options(schedule, budget, problem))
+        if not options:
+            break
+        schedule = Schedule(min(options, key=lambda option: option[0])[1])
+        if schedule.peak < best.peak:
+            best = schedule
+    for loop in dict.fromkeys(best.looped.loop.values()):
+        best = _thicken(best, loop, budget)
+    return best
+
+
+def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
+    """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
+    looped, repeats = schedule.looped, problem.repeats
+    price = looped.price(repeats)
+    seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
+    offered = 0
+    for seed in seeds:
+        trials = [
+            trial
+            for axis in range(len(seed.spaces))
+            for recompute in (False, True)
+            if not problem.effort.slicing.is_exhausted()
+            and (trial := _grow(looped, seed, axis, recompute, budget, problem))
+        ]
+        for trial in trials:
+            saved = sum(looped.entries(x) - trial.entries(x) for x in trial.axis if x in looped.graph.steps)
+            # A recomputed copy is whole for now, but can often be sliced in a later round.
+            saved -= sum(trial.entries(x) for x in trial.graph.steps if x not in looped.graph.steps) // 3
+            if saved > 0:
+                cost = (max(trial.price(repeats) - price, 0) + 0.02 * price) / saved
+                yield (max(_floor(trial, seed) - 0.9 * budget, 0), cost), trial
+        offered += bool(trials)
+        if offered == SEEDS:
+            break
+
+
+def _floor(looped: LoopGraph, member: Tensor) -> int:
+    """The memory that a loop will always need: its largest step's slices, and the whole tensors that it touches."""
+    steps = [looped.graph.steps[tensor] for tensor in looped.members(looped.loop[member])]
+    touched = [{access.tensor for access in (step.result, *step.operands)} for step in steps]
+    whole = {
+        x
+        for tensors in touched
+        for x in tensors
+        if x in looped.phase and x not in looped.axis and not looped.is_kept(x)
+    }
+    slices = max(sum(looped.entries(x) for x in tensors if x in looped.axis) for tensors in touched)
+    return slices + sum(map(looped.entries, whole))
+
+
+def _sliced(looped: LoopGraph, tensor: Tensor, axis: int, recompute: bool, problem: Problem) -> LoopGraph | None:
+    attempts = 1 + recompute * len(looped.graph.consumers[tensor])
+    problem.effort.slicing.spend(VISITED_STEP * len(looped.graph.steps) * attempts / 2)
+    return looped.sliced(tensor, axis, recompute=recompute)
+
+
+def _grow(
+    looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int, problem: Problem
+) -> LoopGraph | None:
+    """Slice the seed, then every larger-than-a-slice neighbour that carries the loop's index."""
+    length, size = looped.sizes[seed.spaces[axis]], looped.entries(seed)
+    grown = _sliced(looped, seed, axis, recompute, problem) if length > 1 else None
+    if grown is None:
+        return None
+    threshold = min(max(budget // SLICES_PER_BUDGET, size // length), size // 4)
+    tried = {seed}
+    while neighbour := next((x for x in _neighbours(grown, seed) if x[0] not in tried), None):
+        tensor, its_axis = neighbour
+        tried.add(tensor)
+        if (
+            tensor in looped.graph.steps
+            and grown.entries(tensor) > threshold
+            and not problem.effort.slicing.is_exhausted(2)
+        ):
+            large = recompute and 2 * grown.entries(tensor) >= size
+            trial = _sliced(grown, tensor, its_axis, large, problem)
+            if trial and _accumulated(trial) - _accumulated(grown) <= grown.entries(tensor):
+                grown = trial
+    loop = grown.loop[seed]
+    thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.axis)
+    return grown.with_block(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
+
+
+def _accumulated(looped: LoopGraph) -> int:
+    """The entries that are summed over slices, and so can never be sliced themselves."""
+    return sum(looped.entries(tensor) for tensor in looped.loop if looped.graph.steps[tensor].accumulates)
+
+
+def _neighbours(looped: LoopGraph, member: Tensor) -> Iterator[tuple[Tensor, int]]:
+    for tensor in looped.members(looped.loop[member]):
+        step = looped.graph.steps[tensor]
+        for access in (step.result, *step.operands):
+            if step.sliced in access.indices and looped.may_slice(access.tensor):
+                yield access.tensor, access.indices.index(step.sliced)
+
+
+def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
+    """Give a loop the thinnest slices that run about as fast as the thickest ones that fit."""
+    looped = schedule.looped
+    members = looped.members(loop)
+    first, last = (choose(schedule.position[x] for x in members) for choose in (min, max))
+    length = max(looped.sizes[index.space] for x in members if (index := looped.graph.steps[x].sliced))
+    fitting: list[Schedule] = []
+    counts = {round(1.4**power) for power in range(30)}
+    for block in sorted({-(-length // count) for count in counts}):
+        trial = Schedule(looped.with_block(loop, block), schedule.units)
+        alive = max(trial.live_entries[first : last + 1])
+        if not fitting:
+            budget = max(budget, int(1.03 * alive), trial.peak)
+        if alive > budget:
+            break
+        fitting.append(trial)
+    prices = [sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting]
+    return next(trial for trial, price in zip(fitting, prices, strict=True) if price <= 1.03 * prices[-1])

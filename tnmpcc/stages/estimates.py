@@ -1,0 +1,86 @@
+"""Costs from bare sizes, with no molecule and no integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import inf
+from numbers import Integral
+from typing import Any
+
+from ..algebra import Definition, Sizes, Space
+from ..errors import InputError
+from ..factorizations.rewriting import apply_forms
+from ..factorizations.selection import select_factorizations
+from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ..optimizer import Plan
+from ..reports import Comparison, CostReport
+from .model import Job
+from .options import check_values
+from .planning import plan_job, plan_stage
+
+_SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}
+TYPICAL_POINTS = 10
+FAR = 100
+"""A second plan for a system this many times larger shows the orders that the optimizer would turn to."""
+
+
+def cost_report(
+    sizes: Mapping[str, int],
+    factors: Any = "df",
+    *,
+    objective: str = "time",
+    doubles: str = "auto",
+    equations: Any = None,
+    max_memory: float | None = None,
+    workers: int | None = None,
+) -> CostReport:
+    """The cost report for sizes such as `{"O": 50, "V": 190, "X": 840, "O_F": 4, "V_F": 2}`. `max_memory` is in MB."""
+    check_values({"max_memory": max_memory} if max_memory is not None else {})
+    job = _job(sizes, factors, objective, doubles, equations)
+    max_bytes = inf if max_memory is None else max_memory * 1e6
+    return plan_job(job if workers is None else job.on_workers(workers, max_bytes), max_bytes).report()
+
+
+def compare_factors(
+    sizes: Mapping[str, int], choices: Mapping[str, Any], *, objective: str = "time", equations: Any = None
+) -> Comparison:
+    """The costs under several values of `factors`, by name, side by side."""
+    return compare_jobs({name: _job(sizes, x, objective, "auto", equations) for name, x in choices.items()})
+
+
+def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df") -> tuple[Definition, Sizes]:
+    """An equation on factors in place of the integrals, and the sizes of all its spaces, ranks included."""
+    job = _job(sizes, factors, "time", "auto", None)
+    return apply_forms([equation], job.forms)[0], Sizes(job.sizes)
+
+
+def compare_jobs(jobs: Mapping[str, Job]) -> Comparison:
+    if len(jobs) < 2:
+        raise InputError("a comparison needs at least two choices of factors")
+    reports = {name: plan_job(job).report() for name, job in jobs.items()}
+    return Comparison(
+        reports, {name: [reports[name].plans["environment"], _far_plan(job)] for name, job in jobs.items()}
+    )
+
+
+def _far_plan(job: Job) -> Plan:
+    return plan_stage(job.resized({x: FAR * size for x, size in job.sizes.items() if x.grows}), "environment")[1]
+
+
+def _job(sizes: Mapping[str, int], factors: Any, objective: Any, doubles: str, equations: Any) -> Job:
+    check_values({"objective": objective, "doubles": doubles})
+    return Job.of(_by_space(sizes), select_factorizations(factors), objective, doubles, equations)
+
+
+def _by_space(sizes: Mapping[str, int]) -> dict[Space, int]:
+    given = {"α": TYPICAL_POINTS, **{"α" if symbol == "alpha" else symbol: size for symbol, size in sizes.items()}}
+    if given.keys() != _SPACES.keys():
+        raise InputError(
+            f"the sizes must be O, V, X, O_F, V_F and, if you like, alpha; not {', '.join(map(str, sizes))}"
+        )
+    for symbol, size in given.items():
+        if not isinstance(size, Integral) or size < 0:
+            raise InputError(f"the size {symbol} must be a whole number from zero up, not {size!r}")
+    if given["O_F"] > given["O"] or given["V_F"] > given["V"]:
+        raise InputError("the fragment is larger than the system: O_F and V_F may not exceed O and V")
+    return {space: int(given[symbol]) for symbol, space in _SPACES.items()}

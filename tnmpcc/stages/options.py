@@ -1,0 +1,91 @@
+"""The options of MPCC, with their defaults and checks."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Callable, Iterable
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any
+
+from ..chemistry.orbitals.fragments import as_list
+from ..errors import InputError
+from ..factorizations.doubles import FORMS
+from ..factorizations.selection import select_factorizations
+from ..optimizer.problem import OBJECTIVES
+from .equations import working_equations
+
+Check = tuple[Callable[[Any], Any], str]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
+
+
+def _one_of(*choices: str) -> Check:
+    return lambda value: isinstance(value, str) and value in choices, " or ".join(map(repr, choices))
+
+
+_POSITIVE: Check = lambda value: _is_number(value) and value > 0, "a positive number"
+_COUNT: Check = lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number from zero up"
+
+_CHECKS: dict[str, Check] = {
+    "conv_tol": _POSITIVE,
+    "conv_tol_normt": _POSITIVE,
+    "max_memory": _POSITIVE,
+    "max_cycle": _COUNT,
+    "verbose": _COUNT,
+    "level_shift": (lambda value: _is_number(value) and value >= 0, "a number from zero up"),
+    "objective": _one_of(*OBJECTIVES),
+    "doubles": _one_of("auto", *FORMS),
+    "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
+    "client": (lambda value: value is None or hasattr(value, "nthreads"), "a dask.distributed.Client"),
+    "callback": (lambda value: value is None or callable(value), "a function"),
+}
+
+
+class Options:
+    """Class attributes are the defaults. `verbose`, `stdout` and `max_memory` start as the mean field's."""
+
+    fragment: Any = None
+    frozen: Any = None
+    mo_coeff: Any = None
+    auxbasis: Any = None
+    factors: Any = "df"
+    equations: Any = None
+    doubles: str = "auto"
+    objective: Any = "time"
+    conv_tol: float = 1e-7
+    conv_tol_normt: float = 1e-5
+    max_cycle: int = 50
+    level_shift: float = 0.0
+    track_energy: bool = False
+    allow_unconverged_scf: bool = False
+    client: Any = None
+    chkfile: Any = None
+    callback: Callable[[dict], Any] | None = None
+    progress: bool | None = None
+    max_memory: float = 4000
+    verbose: int = 3
+    stdout: Any = None
+
+
+NAMES = tuple(Options.__annotations__)
+
+
+def check_names(names: Iterable[str], also: Iterable[str] = ()) -> None:
+    for name in names:
+        if name not in NAMES and name not in also:
+            close = difflib.get_close_matches(name, NAMES, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(NAMES)}."
+            raise InputError(f"MPCC has no option {name!r}. {hint}")
+
+
+def check_values(values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        if name in _CHECKS and not _CHECKS[name][0](value):
+            raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
+    working_equations(values.get("equations"))
+    as_list(values.get("fragment"))
+    select_factorizations(values.get("factors", "df"))
