@@ -25,7 +25,7 @@ def measure(workers):
             mf, tnmpcc.AVAS(atoms=[0, 1, 2]), client=client, callback=lambda _: marks.append(loopback_bytes())
         )
         seconds, _ = timed(cc.run)
-        shards = cc._solution[1].system.arrays[J_vv].shards
+        shards = cc._solution.state[0].arrays[J_vv].shards
         homes, sizes = client.who_has(shards), client.nbytes([shard.key for shard in shards], summary=False)
         held = [sum(sizes[x.key] for x in shards if worker in homes[x.key]) for worker in client.nthreads()]
         stages = cc.cost_report().to_dict()

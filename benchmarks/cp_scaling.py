@@ -14,7 +14,7 @@ from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks import J_vv
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from tnmpcc.stages.model import Job
+from tnmpcc.stages.model import Model
 from tnmpcc.stages.planning import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]
@@ -33,9 +33,9 @@ class Slab:
 def measure(waters, factors):
     sizes = {occupied: 5 * waters, virtual: 53 * waters, auxiliary: 141 * waters}
     sizes |= {fragment_occupied: 4, fragment_virtual: 2, quadrature: 10}
-    job = Job.of(sizes, select_factorizations(FACTORS[factors]), "time" if factors == "DF" else "scaling")
-    streamed = frozenset([J_vv] if job.bytes(*J_vv.spaces) > 3e9 else [])
-    _, plan = plan_stage(job, "environment", WORKING_BYTES, streamed)
+    model = Model.of(sizes, select_factorizations(FACTORS[factors]), "time" if factors == "DF" else "scaling")
+    streamed = frozenset([J_vv] if model.bytes(*J_vv.spaces) > 3e9 else [])
+    _, plan = plan_stage(model, "environment", WORKING_BYTES, streamed)
     tracemalloc.start()
     shapes = {tensor: plan.sizes.shape(tensor.spaces) for tensor in plan.inputs}
     arrays = {x: Slab(shape) if x in plan.streamed else np.full(shape, 1e-2) for x, shape in shapes.items()}
@@ -44,7 +44,7 @@ def measure(waters, factors):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     seconds = min(timed(executor.run, arrays)[0] for _ in range(3 if waters <= 4 else 1))
-    stored = peak + sum(job.bytes(*tensor.spaces) for tensor in plan.streamed)
+    stored = peak + sum(model.bytes(*tensor.spaces) for tensor in plan.streamed)
     return {"seconds": seconds, "hoisting_seconds": once, "bytes": stored, "flops": plan.flops}
 
 

@@ -12,7 +12,8 @@ from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
-from tnmpcc.stages.model import Job
+from tnmpcc.stages.formulations import formulations_of
+from tnmpcc.stages.model import Model
 from tnmpcc.stages.planning import REPORTED, plan_stage
 
 SIZES = {occupied: 20, virtual: 76, auxiliary: 336, fragment_occupied: 16, fragment_virtual: 8, quadrature: 9}
@@ -53,9 +54,9 @@ class Baseline:
 
 
 def measure(stage):
-    job = Job.of(SIZES, select_factorizations("df"))
-    form, plan = plan_stage(job, stage)
-    baseline = Baseline(getattr(job.stages, stage)()[form], plan.sizes, 3 if stage == "environment" else np.inf)
+    model = Model.of(SIZES, select_factorizations("df"))
+    form, plan = plan_stage(model, stage)
+    baseline = Baseline(formulations_of(model, stage)[form], plan.sizes, 3 if stage == "environment" else np.inf)
     random, arrays = np.random.default_rng(0), {}
     for tensor in dict.fromkeys(getattr(key, "tensor", key) for key in plan.inputs.values()):
         array = random.uniform(0, 0.1, plan.sizes.shape(tensor.spaces)) + (tensor.name == "ε_v")

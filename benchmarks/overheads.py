@@ -13,7 +13,7 @@ from tnmpcc.factorizations.doubles import with_laplace
 from tnmpcc.networks import J_ov, doubles_source, environment_singles, t2
 from tnmpcc.networks.spaces import Q, c, d, k, l
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander
-from tnmpcc.optimizer.ordering.paths import Orderer
+from tnmpcc.optimizer.ordering.paths import PathSearch
 from tnmpcc.optimizer.problem import Problem
 
 WATER_6 = {"O": 30, "V": 114, "X": 504, "O_F": 24, "V_F": 12}
@@ -47,7 +47,7 @@ def ordering():
     shapes = [sizes.shape(factor.spaces) for factor in factors]
     search = opt_einsum.DynamicProgramming(search_outer=True)
     searches = (
-        lambda: Orderer(factors, result.indices, [False] * len(factors), Problem(sizes)).order(),
+        lambda: PathSearch(factors, result.indices, [False] * len(factors), Problem(sizes)).order(),
         lambda: opt_einsum.contract_path(f"{','.join(inputs)}->{output}", *shapes, shapes=True, optimize=search),
     )
     ours, theirs = (min(timed(x)[0] for _ in range(5)) for x in searches)

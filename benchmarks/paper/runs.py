@@ -111,8 +111,8 @@ class Runs:
     def _omega(self, system, t1):
         """The paper's Ω is our Fb_vo."""
         if self._work.scan:
-            job = system.plans.job
-            plan = optimize(apply_forms([networks.Fb_vo], job.forms), sizes=job.sizes, repeats=1)
+            model = system.plans.model
+            plan = optimize(apply_forms([networks.Fb_vo], model.forms), sizes=model.sizes, repeats=1)
             return Executor(plan).run({**system.arrays, networks.t1: t1})[0]
 
 

@@ -8,7 +8,7 @@ from pyscf import scf
 from pyscf.mcscf import avas
 
 from tnmpcc import AVAS, MPCC, InputError, Orbitals
-from tnmpcc.chemistry.orbitals.avas import Reference
+from tnmpcc.chemistry.orbitals.avas import AtomicOrbitals
 from tnmpcc.chemistry.orbitals.partition import partition
 
 
@@ -17,7 +17,7 @@ def split(mf, *fragments, frozen=None, warn=pytest.fail):
 
 
 def shells(mol, fragment):
-    return sorted({(function.atom, function.shell) for function in Reference(mol, fragment).functions})
+    return sorted({(function.atom, function.shell) for function in AtomicOrbitals(mol, fragment).functions})
 
 
 def test_avas_spans_what_pyscfs_does():

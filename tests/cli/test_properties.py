@@ -12,7 +12,7 @@ from pyscf import df, gto, scf
 from pyscf.data import elements, radii
 
 from tnmpcc import AVAS, InputError, read_xyz
-from tnmpcc.chemistry.orbitals.avas import Reference
+from tnmpcc.chemistry.orbitals.avas import AtomicOrbitals
 from tnmpcc.cli import main, values
 from tnmpcc.cli.basis_files import read_basis_file
 from tnmpcc.cli.molecule import build_molecule
@@ -75,8 +75,8 @@ PARSERS = {
     "--factors": (lambda text, _: parse_factors(text), "oo=df,ov=cp:2.5X,vv=cp:40"),
     "--basis": (lambda text, _: build_molecule(ATOMS, values.by_element(text), 0), "6-31g(d,p),H=unc-cc-pvdz@2s"),
     "--ecp": (lambda text, _: build_molecule(ATOMS, "sto-3g", 0, values.by_element(text)), "ccecp,O=gth-pade"),
-    "--avas-labels": (lambda text, _: Reference(MOL, AVAS(labels=values.labels(text))), "0 O 2pz,H 1s"),
-    "--minao": (lambda text, _: Reference(MOL, AVAS(minao=text)), "sto-6g"),
+    "--avas-labels": (lambda text, _: AtomicOrbitals(MOL, AVAS(labels=values.labels(text))), "0 O 2pz,H 1s"),
+    "--minao": (lambda text, _: AtomicOrbitals(MOL, AVAS(minao=text)), "sto-6g"),
     "numbers": (lambda text, _: values.positive(text), "1.5e-3"),
 }
 PIECES = [

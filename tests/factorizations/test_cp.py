@@ -43,7 +43,7 @@ def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, 
         MPCC(mean_field(), factors=x, objective=y).build() for x, y in ((factors, objective), ("df", "time"))
     )
     for name in factors:
-        aux, left, *right = (factored.arrays[tensor] for tensor in factored.plans.job.factors[name])
+        aux, left, *right = (factored.arrays[tensor] for tensor in factored.plans.model.factors[name])
         dense.arrays[TENSORS[name]] = np.einsum("QS,pS,qS->Qpq", aux, left, right[0] if right else left)
     random = np.random.default_rng(0)
     t1, t2 = random.normal(0, 0.02, (5, 19)), random.normal(0, 0.02, (4, 4, 2, 2))

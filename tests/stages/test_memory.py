@@ -10,7 +10,7 @@ from pyscf import lib
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
 from tnmpcc.solvers import Downfolding, MacroSolver, macro
-from tnmpcc.stages import preparation
+from tnmpcc.stages import memory
 
 HELD = 100.0
 
@@ -18,7 +18,7 @@ HELD = 100.0
 @pytest.fixture(autouse=True)
 def steady_process(monkeypatch, tmp_path):
     """The process's own size depends on the tests before, so it is pinned. Temporary files get a directory."""
-    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - preparation.RESERVE / 1e6, 0))
+    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - memory.RESERVE / 1e6, 0))
     monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
 
 
@@ -38,7 +38,7 @@ def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
 def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
     mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
     double = MPCC(mf, **options).run()
-    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
     mixed = MPCC(mf, **options).run()
     assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
     assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
@@ -53,7 +53,7 @@ def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monke
         problem.singles_residual[...] += rough * noise.normal(scale=1e-3, size=problem.singles_residual.shape)
         return problem
 
-    monkeypatch.setattr(macro, "ROUGH_PRICE", 0)
+    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
     monkeypatch.setattr(Downfolding, "evaluate", noisy)
     cc = MPCC(mf).run()
     assert cc.converged

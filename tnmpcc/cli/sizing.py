@@ -15,20 +15,21 @@ from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.frozen import core_sizes
 from ..chemistry.orbitals.partition import avas_references
 from ..errors import MemoryLimitError, warn_caller
+from ..factorizations.doubles import quadrature_for, quadrature_tolerance
 from ..factorizations.selection import select_factorizations
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
-from ..stages.model import Job
-from ..stages.planning import NotEnoughMemory, least_memory, plan_job
-from ..stages.preparation import MB, RESERVE, quadrature_for, quadrature_tolerance
+from ..stages.memory import MB, held_bytes, least_memory
+from ..stages.model import Model
+from ..stages.planning import NotEnoughMemory, plan_stages
 
 ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12
 """An SCF holds more than this many matrices over the basis."""
 
 
-def estimated_job(cc: MPCC, *, at_least: bool = False) -> Job:
+def estimated_model(cc: MPCC, *, at_least: bool = False) -> Model:
     """With `at_least`, the estimated sizes err on the small side."""
     mol = cc.mol
     frozen = int(core_sizes(mol).sum()) if cc.frozen else 0
@@ -44,21 +45,21 @@ def estimated_job(cc: MPCC, *, at_least: bool = False) -> Job:
         fragment_virtual: min(sum(size[1] for size in sizes if all(size)), vir),
         quadrature: max(len(points) - 2 * at_least, 1),
     }
-    return Job.of(spaces, select_factorizations(cc.factors), cc.objective)
+    return Model.of(spaces, select_factorizations(cc.factors), cc.objective)
 
 
 def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostReport:
     """Unless the user has set a cap, a job that is too large for the default is planned for one that it fits."""
-    job, held = estimated_job(cc), _held_bytes()
-    job = job if workers is None else job.on_workers(workers)
+    model, held = estimated_model(cc), held_bytes()
+    model = model if workers is None else model.on_workers(workers)
     cap = cc.max_memory * MB - held
     while True:
         try:
-            plans = plan_job(job, cap)
+            plans = plan_stages(model, cap)
             break
         except NotEnoughMemory as error:
             if cap_is_given:
-                raise _refusal(cc, job, error, cc.max_memory) from None
+                raise _refusal(cc, model, error, cc.max_memory) from None
             cap = 4 * error.needed_bytes
     if cap + held > 1.001 * cc.max_memory * MB:
         warn_caller(
@@ -71,21 +72,21 @@ def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostRep
 def refuse_if_too_large(cc: MPCC) -> None:
     """Plans are made only if the memory is tight; the run's own, for the true sizes, have the last word."""
     limit = min(cc.max_memory, _machine_megabytes())
-    job, room = estimated_job(cc, at_least=True), limit * MB - _held_bytes()
-    ample = job.solver_bytes + job.setup_bytes + 12 * job.bytes(auxiliary, occupied, virtual)
-    ample += 12 * job.bytes(occupied, virtual, virtual) + 4 * job.bytes(auxiliary, fragment_virtual, virtual)
-    ample += 4 * job.bytes(fragment_occupied, occupied, virtual, virtual) * (job.sizes[fragment_virtual] > 50)
-    if cc.client is None and ample > room and job.bytes(occupied, virtual):
+    model, room = estimated_model(cc, at_least=True), limit * MB - held_bytes()
+    ample = model.solver_bytes + model.setup_bytes + 12 * model.bytes(auxiliary, occupied, virtual)
+    ample += 12 * model.bytes(occupied, virtual, virtual) + 4 * model.bytes(auxiliary, fragment_virtual, virtual)
+    ample += 4 * model.bytes(fragment_occupied, occupied, virtual, virtual) * (model.sizes[fragment_virtual] > 50)
+    if cc.client is None and ample > room and model.bytes(occupied, virtual):
         try:
-            plan_job(job, room)
+            plan_stages(model, room)
         except NotEnoughMemory as error:
-            raise _refusal(cc, estimated_job(cc), error, limit) from None
+            raise _refusal(cc, estimated_model(cc), error, limit) from None
     _check_scf(cc._scf, limit)
 
 
 def _check_scf(mf: Any, limit: float) -> None:
     size, fitting = int(mf.mol.nao), int(df.make_auxmol(mf.mol, mf.with_df.auxbasis).nao)
-    if (needed := (8 * (SCF_MATRICES * size**2 + 2 * fitting**2) + _held_bytes()) / MB) > limit:
+    if (needed := (8 * (SCF_MATRICES * size**2 + 2 * fitting**2) + held_bytes()) / MB) > limit:
         raise MemoryLimitError(
             f"the SCF alone needs {ceil(needed)} MB or more, not {limit:g}. Raise --max-memory.", needed
         )
@@ -97,19 +98,15 @@ def _check_scf(mf: Any, limit: float) -> None:
         )
 
 
-def _refusal(cc: MPCC, job: Job, error: NotEnoughMemory, limit: float) -> MemoryLimitError:
+def _refusal(cc: MPCC, model: Model, error: NotEnoughMemory, limit: float) -> MemoryLimitError:
     is_near = error.needed_bytes < 5 * limit * MB  # otherwise a closer figure is not worth the wait
-    needed = ceil(((least_memory(job, error, step=1.5) if is_near else error.needed_bytes) + _held_bytes()) / MB) + 60
+    needed = ceil(((least_memory(model, error, step=1.5) if is_near else error.needed_bytes) + held_bytes()) / MB) + 60
     has = f"--max-memory is {limit:g}" if limit == cc.max_memory else f"this machine allows {limit:.0f}"
     return MemoryLimitError(
         f"this calculation needs max_memory={needed} MB or more, and {has}. Raise --max-memory, or use a smaller "
         "--fragment, --frozen-core or a smaller basis; `tnmpcc cost` shows where the memory goes.",
         needed,
     )
-
-
-def _held_bytes() -> float:
-    return lib.current_memory()[0] * MB + RESERVE
 
 
 def _machine_megabytes() -> float:

@@ -9,7 +9,9 @@ import numpy as np
 from ..algebra import Definition, Expression, Index, Tensor, define
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
 from ..networks.tensors import PAIR_SYMMETRY
-from .laplace import Quadrature
+from .laplace import Quadrature, fit_quadrature
+
+SMALLEST_DENOMINATOR = 1e-4
 
 multipliers = Tensor("Λ", [fragment_occupied] * 2 + [fragment_virtual] * 2, symmetry=PAIR_SYMMETRY)
 
@@ -78,6 +80,16 @@ def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarra
     smallest = virtual_energies.min() - occupied_energies.max()
     largest = virtual_energies.max() - occupied_energies.min()
     return 2 * float(smallest), 2 * float(largest)
+
+
+def quadrature_tolerance(conv_tol: float) -> float:
+    return min(10 * conv_tol, 1e-5)
+
+
+def quadrature_for(occupied_energies: np.ndarray, virtual_energies: np.ndarray, tolerance: float) -> Quadrature:
+    lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
+    lower = max(lower, SMALLEST_DENOMINATOR)
+    return fit_quadrature(lower, max(upper, lower), tolerance)
 
 
 def _exponentials(distances: np.ndarray, vectors: np.ndarray, points: Quadrature) -> np.ndarray:

@@ -19,7 +19,7 @@ from .ordering.search import Candidate, Search
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
-from .scheduling.division import spread
+from .scheduling.division import divide_among_workers
 from .scheduling.loops import unsliced
 from .scheduling.sequence import Schedule
 from .scheduling.slicing import slice_to_fit
@@ -166,7 +166,7 @@ def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     for _ in range(3):
         schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
         if problem.workers:
-            schedule = Schedule(spread(schedule.looped, problem))
+            schedule = Schedule(divide_among_workers(schedule.looped, problem))
         plans.append(assemble(schedule, search, 0.97 * room))
         if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
             break

@@ -19,7 +19,7 @@ STRIDED = 170.0
 """The same when not even those do."""
 RUN = 600.0
 """Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
-CROWDING = 150.0
+OVERSIZED = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK = 200.0
 """Reading one entry from a file."""
@@ -27,7 +27,7 @@ NETWORK, LATENCY = 800.0, 1e8
 """Sending one entry to another process, and sending anything at all."""
 STEP = 1e6
 """The interpreter's share of one step."""
-OUTGROWING = 30 * STEP
+STEEPER = 30 * STEP
 """A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
 BLAS_CALL = 2e4
 THREADED_FLOPS = 1e6
@@ -66,12 +66,12 @@ def step_price(step: Step, extents: Extents) -> float:
     return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
 
-def crowding_price(step: Step, extents: Extents, large: float) -> float:
+def oversize_price(step: Step, extents: Extents, large: float) -> float:
     """What a result that must be sliced adds to `step_price`. Its slices cannot use syrk."""
     entries = extents.volume(step.result.indices)
     if entries <= large:
         return 0.0
-    return CROWDING * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
+    return OVERSIZED * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

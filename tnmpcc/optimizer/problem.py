@@ -28,7 +28,7 @@ class Problem:
     sharded: frozenset[Tensor] = frozenset()
     never_hoist: tuple[tuple[Space, ...], ...] = ()
     large: float = inf
-    """An intermediate with more entries than this will have to be sliced, or will crowd out others."""
+    """An intermediate with more entries than this will have to be sliced, or leaves too little for others."""
     hoist_exponent: float = inf
     """No hoisted intermediate grows faster than this power of the system size."""
     effort: Effort = field(default_factory=Effort, compare=False)

@@ -15,7 +15,7 @@ from ..algebra.definitions import sizes_for
 from ..algebra.expressions import Term
 from ..errors import InputError
 from ..optimizer import Plan
-from ..optimizer.ordering.paths import Orderer
+from ..optimizer.ordering.paths import PathSearch
 from ..optimizer.problem import Objective, Problem
 
 WIDTH, GAP, LINE, CHARACTER = 12.0, 0.12, 0.17, 0.076
@@ -137,14 +137,14 @@ def _layout(graph: Any) -> dict[tuple, np.ndarray]:
 
 def _summation_steps(term: Term, equation: Definition, sizes: Sizes, objective: Objective) -> dict[Index, int]:
     problem = Problem(sizes, objective)
-    orderer = Orderer(term.factors, equation.indices, [False] * len(term.factors), problem)
-    splits, steps, numbers = orderer.order(), {}, itertools.count(1)
+    search = PathSearch(term.factors, equation.indices, [False] * len(term.factors), problem)
+    splits, steps, numbers = search.order(), {}, itertools.count(1)
 
     def visit(subset: int) -> None:
         if subset in splits:
             for half in splits[subset]:
                 visit(half)
-            summed = set(orderer.open_indices(splits[subset][0])) - set(orderer.open_indices(subset))
+            summed = set(search.open_indices(splits[subset][0])) - set(search.open_indices(subset))
             steps.update(dict.fromkeys(summed, next(numbers)) if summed else {})
 
     visit((1 << len(term.factors)) - 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -12,10 +12,10 @@ from scipy.linalg import block_diag
 
 from .. import files
 from ..chemistry.orbitals.matching import rotation_between, same_signature
+from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..factorizations import CP, CPFactors, Factorization, Fit
 from ..factorizations.cp.storage import read_factors, write_factors
-from ..stages.preparation import Preparation
 from .history import Iteration
 
 GROUP = "tnmpcc"
@@ -59,19 +59,21 @@ class Contents:
 
 
 class Checkpoint:
-    """Making one reads the file, if there is one, and refuses it unless it is of this calculation."""
+    """Making one reads the file, if there is one, and refuses it unless it is of this calculation.
 
-    def __init__(self, path: files.Path, preparation: Preparation, warn: Callable[[str], None]):
-        self._path, self._warn = path, warn
-        self._factorizations = dict(preparation.factorizations)
-        mol = preparation.mf.mol
-        stored = open_checkpoint(path)
+    Without a path, it stores nothing.
+    """
+
+    def __init__(self, path: files.Path | None, orbitals: WorkingOrbitals, factorizations: Mapping[str, Factorization]):
+        self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
+        mol = orbitals.mol
+        stored = open_checkpoint(path) if path else None
         self.contents = Contents(
-            preparation.signature,
+            orbitals.signature,
             np.array([*mol.atom_charges(), mol.nelectron]),
-            preparation.orbitals["o"],
-            preparation.orbitals["v"],
-            np.array(preparation.partition.fragment_sizes, dtype=int).reshape(-1, 2),
+            orbitals.coefficients["o"],
+            orbitals.coefficients["v"],
+            np.array(orbitals.partition.fragment_sizes, dtype=int).reshape(-1, 2),
         )
         if stored:
             self._adopt(stored, mol.intor_symmetric("int1e_ovlp"))
@@ -96,6 +98,8 @@ class Checkpoint:
         return factorization.recipe if type(factorization) is CP else ""
 
     def _save(self) -> None:
+        if not self._path:
+            return
         try:
             files.write_group(self._path, GROUP, FORMAT_VERSION, self.contents.write)
         except OSError as error:

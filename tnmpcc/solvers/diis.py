@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-DIIS_SPACE = 10
+from ..stages.model import DIIS_SPACE
 
 
 class DIIS:

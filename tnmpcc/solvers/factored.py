@@ -31,16 +31,16 @@ class DoublesFactors:
     """
 
     def __init__(self, system: System, environment: Environment, rotations: list[np.ndarray]):
-        job = system.plans.job
-        dressed = job.stages.equations[Jt_vo]
-        is_square = [[x.tensor for x in term.factors] for term in job.stages.equations[doubles_source].terms] == [
+        model = system.plans.model
+        dressed = model.equations[Jt_vo]
+        is_square = [[x.tensor for x in term.factors] for term in model.equations[doubles_source].terms] == [
             [dressed] * 2
         ]
-        if not is_square or any(form.correction for form in job.forms.values()):
+        if not is_square or any(form.correction for form in model.forms.values()):
             raise InputError("the doubles have no factor Y when their source is replaced, or has a correction")
         exponentials = system.exponentials(environment.spectrum)
         rotated = [rotation @ exponentials[x] for rotation, x in zip(rotations, (E_o, E_v), strict=True)]
-        self._sizes = job.sizes
+        self._sizes = model.sizes
         self._arrays: dict[Any, Any] = {
             **system.arrays,
             **environment.arrays,
@@ -48,7 +48,7 @@ class DoublesFactors:
             _VIRTUAL: rotated[1],
         }
         Q = _BLOCK.index("Q")
-        (factored,) = apply_forms([dressed], job.forms)
+        (factored,) = apply_forms([dressed], model.forms)
         self._Y = define("Y", [Q, alpha, a, i], _VIRTUAL[alpha, a, c] * factored[Q, c, k] * _OCCUPIED[alpha, i, k])
         self._rows = J_vv[Q, a, c]
         self.occupied, self.virtual = (x[:, :, part] for x, part in zip(rotated, system.fragment_block, strict=True))

@@ -9,9 +9,11 @@ from typing import Any
 
 from pyscf.lib import logger
 
+from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import warn_caller
+from ..factorizations.selection import select_factorizations
 from ..stages.options import Options
-from ..stages.preparation import Preparation
+from ..stages.setup import sizes_of
 from .history import MACRO, Iteration
 
 
@@ -53,26 +55,29 @@ class Journal:
             finally:
                 self._display = None
 
-    def settings(self, preparation: Preparation) -> None:
+    def settings(self, orbitals: WorkingOrbitals) -> None:
         log, options = self.log, self._options
         log.info("\n******** MPCC ********")
-        log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in preparation.sizes.items()))
+        log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in sizes_of(orbitals).items()))
         for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
             log.info("%s = %s", name, getattr(options, name))
-        log.info("factors: %s", ", ".join(f"{name} = {x!r}" for name, x in preparation.factorizations.items()))
-        for number, (occ, vir) in enumerate(preparation.partition.fragment_sizes):
+        log.info(
+            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in select_factorizations(options.factors).items())
+        )
+        for number, (occ, vir) in enumerate(orbitals.partition.fragment_sizes):
             log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
-            for kind, side in zip(("occupied", "virtual"), preparation.sides, strict=True):
+            for kind, side in zip(("occupied", "virtual"), orbitals.sides, strict=True):
                 if len((subspace := side.fragments[number]).weights):
                     weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
                     near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
                     log.info("  %s AVAS weights at the threshold (in | out): %s", kind, near)
-        if hasattr(preparation.mf, "with_solvent"):
+        if hasattr(orbitals.mf, "with_solvent"):
             log.note("MPCC keeps the solvent frozen at its mean-field response")
 
-    def fits(self, summaries: dict[str, dict[str, float]]) -> None:
-        for name, summary in summaries.items():
+    def set_up(self, results: Any) -> None:
+        for name, summary in results.fits.items():
             self.log.info("fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items()))
+        self.log.info("the iterations will add %.0f MB to the process", results.predicted_memory)
 
     def outcome(self, results: Any) -> None:
         self.log.info("seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in results.timings.items()))

@@ -22,7 +22,7 @@ INNER_TOLERANCE = 0.03
 FIRST_STEP = 0.05
 DAMPING = 0.2
 """At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
-ROUGH_STEP, ROUGH_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
+SINGLE_PRECISION_STEP, SINGLE_PRECISION_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
 """For a step longer than this, single precision (noise about 3e-7) is used if the downfolding is dearer than that."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
@@ -86,17 +86,19 @@ class MacroSolver:
     def _iterate(self) -> str | None:
         """Returns the reason for stopping, unless that was convergence."""
         diis = DIIS()
-        may_be_rough = self.system.has_fragment and self.system.plans["downfolding"].price > ROUGH_PRICE
+        may_be_single = self.system.has_fragment and self.system.plans["downfolding"].price > SINGLE_PRECISION_PRICE
         norm, share = FIRST_STEP, inf
         if earlier := self.history.macro:
             norm, share = earlier[-1].step_norm, earlier[-1].fragment_energy or 0.0
         shortest, shortest_cycle = inf, 0
         while self.cycles < self.max_cycle:
             cycle = len(self.history.macro) + 1
-            rough = may_be_rough and self._expected_step() > max(ROUGH_STEP, self.conv_tol_normt)
+            single_precision = may_be_single and self._expected_step() > max(SINGLE_PRECISION_STEP, self.conv_tol_normt)
             tolerance = INNER_TOLERANCE * min(norm, FIRST_STEP)
-            environment = self._solve_environment(cycle, tolerance, rough and tolerance > ROUGH_STEP / 3)
-            t1, t2, energy = self._solve_fragment(cycle, environment, rough)
+            environment = self._solve_environment(
+                cycle, tolerance, single_precision and tolerance > SINGLE_PRECISION_STEP / 3
+            )
+            t1, t2, energy = self._solve_fragment(cycle, environment, single_precision)
             start = pack(self.t1, environment.t2_fragment)
             step = pack(t1, t2) - start
             norm = checked_norm(step, "coupled")
@@ -106,12 +108,12 @@ class MacroSolver:
             self.cycles += 1
             self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
             settled = abs(share - previous) < self.conv_tol or not self.system.has_fragment
-            if norm < self.conv_tol_normt and settled and not rough:
+            if norm < self.conv_tol_normt and settled and not single_precision:
                 return None
             if norm < shortest:
                 shortest, shortest_cycle = norm, cycle
             else:
-                may_be_rough = False  # rounding may be what holds it up
+                may_be_single = False  # rounding may be what holds it up
             if cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
         return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
@@ -121,18 +123,18 @@ class MacroSolver:
         *_, before, last = FIRST_STEP, FIRST_STEP, *(iteration.step_norm for iteration in self.history.macro)
         return last * last / before if last < before else last
 
-    def _solve_environment(self, cycle: int, tolerance: float, rough: bool = False) -> Environment:
+    def _solve_environment(self, cycle: int, tolerance: float, single_precision: bool = False) -> Environment:
         report = self._reporter(LOW_LEVEL, cycle)
-        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=single_precision)
 
     def _solve_fragment(
-        self, cycle: int, environment: Environment, rough: bool
+        self, cycle: int, environment: Environment, single_precision: bool
     ) -> tuple[np.ndarray, np.ndarray, float | None]:
         """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
         t1, t2 = environment.t1 + environment.step, environment.t2_fragment
         if self.system.has_fragment:
             report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
-            problem = self.downfolding.evaluate(environment, rough=rough)
+            problem = self.downfolding.evaluate(environment, rough=single_precision)
             singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
             t1[self.system.fragment_block] += singles
         return t1, t2, self.history[-1].energy

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import pickle
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,83 +15,87 @@ from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.frozen import chemical_core
 from ..chemistry.orbitals.selections import are_interchangeable, selections
+from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
-from ..factorizations import Factorization
-from ..factorizations.selection import select_factorizations
-from ..reports import CheckReport, Comparison, CostReport, ProfileReport
+from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
-from ..stages.construction import Construction
-from ..stages.estimates import compare_jobs
+from ..stages.estimates import compare_models
+from ..stages.memory import plan_within
 from ..stages.options import NAMES, Options, check_names, check_values
-from ..stages.preparation import Preparation
+from ..stages.setup import build_system, choose_orbitals, cluster_of, model_of
 from ..stages.system import System
-from .checkpoint import Checkpoint, open_checkpoint
-from .factored import DoublesFactors
-from .history import MACRO, History, Iteration
+from .calculation import calculate
 from .journal import Journal
-from .macro import MacroSolver
+from .results import Results
 from .scanner import Scanner
-from .solution import Solution
 
 _CHEMICAL_CORE = ...
 """In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
 
 
-class Results:
-    """What a run leaves on the object."""
-
-    e_hf: float | None
-    e_corr: float | None
-    converged: bool
-    reason: str | None
-    cycles: int
-    t1: np.ndarray | None
-    history: History
-    sizes: dict[str, int]
-    fragment_sizes: list[tuple[int, int]]
-    timings: dict[str, float]
-    predicted_memory: float
-    fits: dict[str, dict[str, float]]
-    fitted_factors: dict[str, Factorization]
-
-    def _forget_results(self) -> None:
-        self.e_hf = self.e_corr = self.reason = self.t1 = None
-        self.converged, self.cycles, self.history, self.fragment_sizes = False, 0, History(), []
-        self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
-        self.predicted_memory = 0.0
-        self._solution: Solution | None = None
-        self._t2: np.ndarray | None = None
-
-    @property
-    def e_tot(self) -> float | None:
-        return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
-
-    @property
-    def t2(self) -> np.ndarray | None:
-        """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
-        if self._t2 is None and self._solution and self._solution.is_complete:
-            self._t2 = self._solution.doubles()
-        return self._t2
-
-    def doubles_factors(self) -> DoublesFactors:
-        """The doubles as the factor Y, in blocks of Q, and the correction that holds the fragment's."""
-        if not (self._solution and self._solution.is_complete):
-            raise InputError("there are no doubles to factor: run the calculation first")
-        return DoublesFactors(*self._solution.state, self._solution.preparation.rotations)
-
-    def profile(self) -> ProfileReport:
-        """The time, flops and bytes that each step of the last run took."""
-        return ProfileReport({}) if self._solution is None else self._solution.profile
-
-
 class MPCC(Options, Results, lib.StreamObject):
     """CCSD in a fragment, coupled self-consistently to a perturbative environment.
 
-    `mf` is a closed-shell RHF object of PySCF. The options are listed in docs/api.md; they can be
-    given here, to `set` or to `run`, or be assigned as attributes.
+    Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
+
+    Args:
+        mf: A closed-shell RHF object of PySCF. It is run if it never was, and is otherwise left unchanged.
+        fragment: An `AVAS`, an `Orbitals`, or a list of disjoint ones. The default is `AVAS()`, the valence
+            space of all atoms. An empty list gives DF-MP2.
+
+    Other Parameters:
+        frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated. Default: none.
+        mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
+        auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
+        factors (str | dict): How the environment sees the integrals: "df" (default), "cp", or a dict from "oo",
+            "ov" and "vv" to a factorization or a tensorly `CPTensor`.
+        equations (dict): From working equations, or their names, to replacements. Default: none.
+        doubles (str): "denominators" or "laplace" for all stages. By default ("auto") each takes the cheaper.
+        objective (str): What plans minimize: "time" (default), or "scaling", the exponent of memory, then of time.
+        conv_tol (float): On the fragment's share of the energy, in Eh. It also sets the quadrature. Default: 1e-7.
+        conv_tol_normt (float): On the norm of a macro step. Default: 1e-5.
+        max_cycle (int): The most macro-iterations. Default: 50.
+        level_shift (float): Added to the gaps that precondition the updates, in Eh. Default: 0.
+        max_memory (float): For the whole process, in MB. Default: that of `mf`.
+        chkfile (str | PathLike): A checkpoint to write, and to resume from. Default: none.
+        client (distributed.Client): Run on this Dask cluster. Default: none.
+        track_energy (bool): Put energies in `history`, at a DF-MP2 for each low-level iteration. Default: False.
+        callback (Callable): Called after each macro-iteration with a dict of "mycc", "cycle", "iteration" and "t1".
+        allow_unconverged_scf (bool): Use a mean field that has not converged. Default: False.
+        verbose (int): PySCF's log level: 4 shows each macro-iteration, 5 the inner ones. Default: that of `mf`.
+        stdout (TextIO): Where the log goes. Default: that of `mf`.
+        progress (bool): Whether a terminal gets a status line. By default it does, if the log leaves room.
+
+    Attributes:
+        e_hf (float): The mean field's energy, in Eh.
+        e_corr (float): The correlation energy, in Eh. None before a run, and after a divergence.
+        e_tot (float): Their sum.
+        converged (bool): Always look at it. A run that does not converge also warns.
+        reason (str): Why the run has not converged, or None.
+        cycles (int): The number of macro-iterations of this run.
+        t1 (ndarray): The singles, t1[i,a], as in PySCF.
+        t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`.
+        history (History): All iterations.
+        sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included.
+        fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment.
+        fits (dict): For each factorized block, figures such as "rank", "error" and "seconds".
+        fitted_factors (dict): A value for `factors` that gives the same factors without a fit.
+        timings (dict): Seconds, by part of the run.
+        predicted_memory (float): What the iterations were expected to add to the process, in MB.
+
+    Raises:
+        InputError: An unknown option, a bad value or an unsuitable mean field; before any expensive work.
+        MemoryLimitError: From `run`, if the calculation cannot fit in `max_memory`.
+
+    Examples:
+        >>> import pyscf, tnmpcc
+        >>> mol = pyscf.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="cc-pvdz", verbose=0)
+        >>> cc = tnmpcc.MPCC(mol.RHF().density_fit()).run()
+        >>> cc.converged, round(cc.e_corr, 5)
+        (True, -0.20853)
     """
 
-    _keys = frozenset([*NAMES, *Results.__annotations__, "mol"])
+    _keys = frozenset([*NAMES, *Results.__annotations__, "mol"]) - {"_t2"}
 
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
         meanfield.check_kind(mf)
@@ -123,6 +126,7 @@ class MPCC(Options, Results, lib.StreamObject):
         self._frozen = orbitals
 
     def set(self, **options: Any) -> MPCC:
+        """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
         check_values(options)
         for name, value in options.items():
@@ -131,8 +135,17 @@ class MPCC(Options, Results, lib.StreamObject):
 
     __call__ = set
 
+    def run(self, *args: Any, **kwargs: Any) -> MPCC:
+        """Set the options that are given as keywords, run the calculation, and return this object."""
+        return super().run(*args, **kwargs)
+
     def set_frozen(self, method: str = "auto", window: tuple[float, float] = (-1000.0, 1000.0)) -> MPCC:
-        """Freeze the chemical core ("auto"), or the orbitals with energies outside a window ("window")."""
+        """Choose `frozen`, and return this object.
+
+        Args:
+            method: "auto" freezes each atom's chemical core. "window" freezes by orbital energy, and runs the SCF.
+            window: The lowest and highest energy that stay correlated, in Eh.
+        """
         if method not in ("auto", "window"):
             raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
         is_core = method == "auto"
@@ -142,7 +155,11 @@ class MPCC(Options, Results, lib.StreamObject):
         return self
 
     def reset(self, mol: Any = None) -> MPCC:
-        """Drop the results, factors and intermediates. With `mol`, move the mean field to it as well."""
+        """Drop the results, factors and intermediates, and return this object.
+
+        Args:
+            mol: Another molecule. The mean field is moved to it too, and runs again with the next `run`.
+        """
         if mol is not None:
             self._leave_geometry(mol)
             meanfield.move(self._scf, mol)
@@ -174,7 +191,10 @@ class MPCC(Options, Results, lib.StreamObject):
             )
 
     def as_scanner(self) -> Any:
-        """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy."""
+        """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy.
+
+        It has a mean field of its own, and writes no checkpoint. Keywords of the call are options.
+        """
         if isinstance(self, Scanner):
             return self
         return lib.set_class(Scanner(self), (Scanner, type(self)), type(self).__name__ + Scanner.__name_mixin__)
@@ -188,115 +208,53 @@ class MPCC(Options, Results, lib.StreamObject):
         return self.copy()
 
     def cost_report(self, *, workers: int | None = None) -> CostReport:
-        """What each stage and equation would cost. No two-electron integral is computed for it.
+        """What each stage and equation would cost within `max_memory`. It needs the SCF, but no other integrals.
 
-        With `workers` or a `client`, it also gives the bytes moved and the memory of a worker.
+        Args:
+            workers: Also give the traffic and the memory on so many Dask workers. Default: those of `client`, if any.
         """
-        preparation = self._prepare(Journal(self))
-        job = preparation.job(preparation.expected_points())
-        return preparation.plan(job if workers is None else job.on_workers(workers)).report()
+        model = model_of(self._orbitals(), self, cluster_of(self))
+        return plan_within(model if workers is None else model.on_workers(workers), self.max_memory).report()
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
-        """The costs under several values of `factors`, by name, side by side and without a memory cap."""
-        preparation = self._prepare(Journal(self))
-        points = preparation.expected_points()
-        return compare_jobs({name: preparation.job(points, select_factorizations(x)) for name, x in choices.items()})
+        """The costs of this molecule under several values of `factors`, side by side and without a memory cap.
+
+        Args:
+            choices: Two or more, by name, such as `{"DF": "df", "CP": "cp"}`.
+        """
+        orbitals, cluster = self._orbitals(), cluster_of(self)
+        return compare_models({name: model_of(orbitals, self, cluster, factors=x) for name, x in choices.items()})
 
     def check_factors(self) -> CheckReport:
         """Fit `factors`, and test them against their dense reconstruction in every equation. For small molecules."""
-        preparation = self._prepare(journal := Journal(self))
-        return check_forms(Construction(preparation, journal.status).system(keep_exact=True))
+        return check_forms(build_system(self._orbitals(), self, cluster_of(self), keep_exact=True))
 
     def write_molden(self, path: str | os.PathLike) -> None:
-        """Write the fragment orbitals, before or after a run."""
-        preparation = self._prepare(Journal(self))
-        sizes, fock = preparation.partition.fragment_sizes, preparation.fock_and_energy[0]
-        molden.write_fragments(path, preparation.mf.mol, preparation.orbitals, sizes, fock, preparation.warn)
+        """Write the fragment orbitals to a Molden file, before or after a run. Their symmetry label is the fragment."""
+        molden.write_fragments(path, self._orbitals())
 
     def build(self) -> System:
-        """Plan the calculation and compute its integrals, for use with the solvers on their own."""
-        journal = Journal(self)
+        """Plan the calculation and compute its integrals, for use with the classes of `tnmpcc.solvers`."""
+        journal, cluster = Journal(self), cluster_of(self)
         with journal.progress():
-            return Construction(self._prepare(journal), journal.status).system()
+            return build_system(self._orbitals(), self, cluster, status=journal.status)
 
     def kernel(self) -> tuple[float | None, np.ndarray | None, None]:
         """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read."""
-        started = time.perf_counter()
-        journal = Journal(self)
-        if self.chkfile:
-            open_checkpoint(self.chkfile)  # refuses a damaged file before the SCF
-        preparation = self._prepare(journal)
-        checkpoint = Checkpoint(self.chkfile, preparation, journal.warn) if self.chkfile else None
-        self._forget_results()
-        journal.settings(preparation)
-        self.sizes = {space.symbol: size for space, size in preparation.sizes.items()}
-        self.fragment_sizes = preparation.partition.fragment_sizes
-        self.e_hf = preparation.fock_and_energy[1]
-        if preparation.is_empty:
-            occ, vir = self.sizes["O"], self.sizes["V"]
-            self.e_corr, self.converged = 0.0, True
-            self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
-        else:
-            with journal.progress():
-                self._solve(preparation, self._build(preparation, checkpoint, journal), checkpoint, journal)
-        self.timings["total"] = time.perf_counter() - started
-        journal.outcome(self)
+        self._check_options()
+        calculate(self._scf, self, self)
         return self.e_corr, self.t1, None
 
-    def _prepare(self, journal: Journal) -> Preparation:
+    def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
         check_values({name: getattr(self, name) for name in NAMES})
         if self._scf.mo_coeff is None:
             self._check_own_orbitals(self._scf)
-        return Preparation(self._scf, self, journal.warn)
 
-    def _build(self, preparation: Preparation, checkpoint: Checkpoint | None, journal: Journal) -> System:
-        if checkpoint:
-            preparation.factorizations.update(checkpoint.reusable_factors)
-        construction = Construction(preparation, journal.status)
-        system = construction.system(checkpoint.save_fit if checkpoint else None)
-        self.timings = construction.timings
-        self.fits = {name: dict(fit.summary) for name, fit in construction.fits.items() if fit.summary}
-        self.fitted_factors = {name: fit.reusable for name, fit in construction.fits.items() if fit.reusable}
-        self.predicted_memory = system.plans.peak_bytes / 1e6
-        journal.fits(self.fits)
-        journal.log.info("the iterations will add %.0f MB to the process", self.predicted_memory)
-        return system
-
-    def _solve(self, preparation: Preparation, system: System, checkpoint: Checkpoint | None, journal: Journal) -> None:
-        def collect() -> None:
-            self.cycles, self.t1 = solver.cycles, preparation.rotations[0] @ solver.t1 @ preparation.rotations[1].T
-
-        def observe(iteration: Iteration) -> None:
-            self.history = solver.history
-            journal.iteration(iteration)
-            if iteration.level == MACRO:
-                collect()
-                if checkpoint:
-                    checkpoint.save_amplitudes(solver.t1, solver.t2_fragment, solver.history)
-                if self.callback:
-                    self.callback({"mycc": self, "cycle": iteration.cycle, "iteration": iteration, "t1": self.t1})
-
-        started = time.perf_counter()
-        names = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
-        solver = MacroSolver(system, observer=observe, **{name: getattr(self, name) for name in names})
-        try:
-            if checkpoint and (stored := checkpoint.contents).history:
-                journal.log.note(
-                    "MPCC resumes from %s after macro-iteration %d", self.chkfile, stored.history[-1].cycle
-                )
-                solver.solve(stored.t1, stored.t2_fragment, stored.history)
-            else:
-                solver.solve()
-        finally:
-            system.release()
-        collect()
-        self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
-        self.sizes = system.plans["energy"].sizes.by_symbol()
-        self.timings["iterations"] = time.perf_counter() - started
-        solver.observer = None  # it refers back to the solver, which would delay freeing the integrals
-        self._solution = Solution(preparation, system, solver.environment, self.fitted_factors)
+    def _orbitals(self) -> WorkingOrbitals:
+        self._check_options()
+        return choose_orbitals(self._scf, self, Journal(self).warn)
 
 
 def _unpickled(packed: bytes) -> MPCC:

@@ -19,8 +19,8 @@ from .system import System
 
 
 def check_forms(system: System) -> CheckReport:
-    job = system.plans.job
-    sizes = Sizes(job.sizes)
+    model = system.plans.model
+    sizes = Sizes(model.sizes)
     exact: dict[Any, Any] = {key: x if isinstance(x, np.ndarray) else x.rows() for key, x in system.arrays.items()}
     random = np.random.default_rng(0)
     doubles = random.normal(0, 0.05, sizes.shape(t2.spaces))
@@ -33,7 +33,7 @@ def check_forms(system: System) -> CheckReport:
         indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
         return evaluate(define(tensor.name, indices, rule(*indices)), exact) if rule else 0.0
 
-    forms = factorized_blocks(job.forms)
+    forms = factorized_blocks(model.forms)
     rebuilt = {tensor: dense(tensor, form.rule) for tensor, form in forms.items()}
     corrections = {tensor: dense(tensor, form.correction) for tensor, form in forms.items()}
     blocks = {
@@ -50,7 +50,7 @@ def check_forms(system: System) -> CheckReport:
         if tensor in forms and _relative(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
     ]
     equations = {}
-    for equation in dependencies(job.stages.equations.values()):
+    for equation in dependencies(model.equations.values()):
         if isinstance(equation, Definition) and any(tensor in forms for tensor in dependencies([equation])):
             expected = evaluate(equation, exact | rebuilt)
             if any(form.correction for form in forms.values()):
@@ -58,7 +58,7 @@ def check_forms(system: System) -> CheckReport:
                 for sign in (1, -1):
                     shifted = {tensor: rebuilt[tensor] + sign * corrections[tensor] for tensor in forms}
                     expected = expected + sign / 2 * evaluate(equation, exact | shifted)
-            factored = evaluate(apply_forms([equation], job.forms)[0], exact)
+            factored = evaluate(apply_forms([equation], model.forms)[0], exact)
             equations[equation.name] = {
                 "deviation": _relative(factored, expected),
                 "error": _relative(factored, evaluate(equation, exact)),

@@ -14,9 +14,9 @@ from ..factorizations.selection import select_factorizations
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..optimizer import Plan
 from ..reports import Comparison, CostReport
-from .model import Job
+from .model import Model
 from .options import check_values
-from .planning import plan_job, plan_stage
+from .planning import plan_stage, plan_stages
 
 _SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}
 TYPICAL_POINTS = 10
@@ -36,40 +36,40 @@ def cost_report(
 ) -> CostReport:
     """The cost report for sizes such as `{"O": 50, "V": 190, "X": 840, "O_F": 4, "V_F": 2}`. `max_memory` is in MB."""
     check_values({"max_memory": max_memory} if max_memory is not None else {})
-    job = _job(sizes, factors, objective, doubles, equations)
+    model = _model(sizes, factors, objective, doubles, equations)
     max_bytes = inf if max_memory is None else max_memory * 1e6
-    return plan_job(job if workers is None else job.on_workers(workers, max_bytes), max_bytes).report()
+    return plan_stages(model if workers is None else model.on_workers(workers, max_bytes), max_bytes).report()
 
 
 def compare_factors(
     sizes: Mapping[str, int], choices: Mapping[str, Any], *, objective: str = "time", equations: Any = None
 ) -> Comparison:
     """The costs under several values of `factors`, by name, side by side."""
-    return compare_jobs({name: _job(sizes, x, objective, "auto", equations) for name, x in choices.items()})
+    return compare_models({name: _model(sizes, x, objective, "auto", equations) for name, x in choices.items()})
 
 
 def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df") -> tuple[Definition, Sizes]:
     """An equation on factors in place of the integrals, and the sizes of all its spaces, ranks included."""
-    job = _job(sizes, factors, "time", "auto", None)
-    return apply_forms([equation], job.forms)[0], Sizes(job.sizes)
+    model = _model(sizes, factors, "time", "auto", None)
+    return apply_forms([equation], model.forms)[0], Sizes(model.sizes)
 
 
-def compare_jobs(jobs: Mapping[str, Job]) -> Comparison:
-    if len(jobs) < 2:
+def compare_models(models: Mapping[str, Model]) -> Comparison:
+    if len(models) < 2:
         raise InputError("a comparison needs at least two choices of factors")
-    reports = {name: plan_job(job).report() for name, job in jobs.items()}
+    reports = {name: plan_stages(model).report() for name, model in models.items()}
     return Comparison(
-        reports, {name: [reports[name].plans["environment"], _far_plan(job)] for name, job in jobs.items()}
+        reports, {name: [reports[name].plans["environment"], _far_plan(model)] for name, model in models.items()}
     )
 
 
-def _far_plan(job: Job) -> Plan:
-    return plan_stage(job.resized({x: FAR * size for x, size in job.sizes.items() if x.grows}), "environment")[1]
+def _far_plan(model: Model) -> Plan:
+    return plan_stage(model.resized({x: FAR * size for x, size in model.sizes.items() if x.grows}), "environment")[1]
 
 
-def _job(sizes: Mapping[str, int], factors: Any, objective: Any, doubles: str, equations: Any) -> Job:
+def _model(sizes: Mapping[str, int], factors: Any, objective: Any, doubles: str, equations: Any) -> Model:
     check_values({"objective": objective, "doubles": doubles})
-    return Job.of(_by_space(sizes), select_factorizations(factors), objective, doubles, equations)
+    return Model.of(_by_space(sizes), select_factorizations(factors), objective, doubles, equations)
 
 
 def _by_space(sizes: Mapping[str, int]) -> dict[Space, int]:

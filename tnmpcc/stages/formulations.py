@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from .. import networks
 from ..algebra import Access, Definition, Tensor, define, restrict, substitute
 from ..algebra.definitions import dependencies
-from ..factorizations import Form
 from ..factorizations.doubles import FORMS, multipliers
-from ..factorizations.rewriting import apply_forms, factorized_blocks
+from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, t1, t2
 from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
 from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
+from .model import Model
 
 Phases = Sequence[Sequence[Definition | Access]]
 Formulations = dict[str, Phases]
@@ -25,68 +25,87 @@ to_occupied = Tensor("R_o", [occupied, occupied])
 to_virtual = Tensor("R_v", [virtual, virtual])
 
 
-class Stages:
-    def __init__(self, equations: Mapping[Tensor, Definition], forms: Mapping[str, Form], doubles: str = "auto"):
-        self.equations = equations
-        self.factorized = list(factorized_blocks(forms))
-        self._forms, self._doubles = forms, doubles
+def formulations_of(model: Model, stage: str) -> Formulations:
+    return _STAGES[stage](model)
 
-    def environment(self) -> Formulations:
-        """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
-        stock = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
-        fock_oo, fock_vv, singles, source = apply_forms(self._current(*stock), self._forms)
 
-        def phases(form: str) -> Phases:
-            free = FORMS[form](-source[k, l, c, d])
-            (residual,) = substitute([singles], {t2: _doubles(form, source)})
-            return [fock_oo, fock_vv], [free[I, J, A, B]], [residual]
+def environment(model: Model) -> Formulations:
+    """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
+    stock = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
+    fock_oo, fock_vv, singles, source = apply_forms(_current(model, *stock), model.forms)
 
-        return self._formulations("laplace", phases)
+    def phases(form: str) -> Phases:
+        free = FORMS[form](-source[k, l, c, d])
+        (residual,) = substitute([singles], {t2: _doubles(form, source)})
+        return [fock_oo, fock_vv], [free[I, J, A, B]], [residual]
 
-    def multipliers(self) -> Formulations:
-        """The fragment block of 𝓛⁻¹Λ."""
-        return self._formulations("laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
+    return _formulations(model, "laplace", phases)
 
-    def downfolding(self) -> Formulations:
-        """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
-        equations = self._current(networks.ccsd_singles, networks.ccsd_doubles, *DRESSED.values())
-        return self._with_doubles(equations, fragment_block)
 
-    def fragment(self) -> Formulations:
-        return self._in_fragment(networks.ccsd_singles, networks.ccsd_doubles)
+def multiplier_response(model: Model) -> Formulations:
+    """The fragment block of 𝓛⁻¹Λ."""
+    return _formulations(model, "laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
 
-    def fragment_energy(self) -> Formulations:
-        return self._in_fragment(networks.correlation_energy)
 
-    def energy(self) -> Formulations:
-        return self._with_doubles(self._current(networks.correlation_energy), lambda energy: energy.whole)
+def downfolding(model: Model) -> Formulations:
+    """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
+    equations = _current(model, networks.ccsd_singles, networks.ccsd_doubles, *DRESSED.values())
+    return _with_doubles(model, equations, fragment_block)
 
-    def doubles(self) -> Formulations:
-        """All of t2, in other orbitals."""
-        rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
-        return self._with_doubles([define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole)
 
-    def _current(self, *stock: Tensor) -> list[Definition]:
-        return [self.equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
+def fragment(model: Model) -> Formulations:
+    return _in_fragment(model, networks.ccsd_singles, networks.ccsd_doubles)
 
-    def _formulations(self, usual: str, phases: Callable[[str], Phases]) -> Formulations:
-        forms = dict.fromkeys([usual, *FORMS]) if self._doubles == "auto" else [self._doubles]
-        return {form: phases(form) for form in forms}
 
-    def _with_doubles(self, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
-        """Equations on the exact integrals, with the doubles that the environment's factors give."""
-        (source,) = apply_forms(self._current(networks.doubles_source), self._forms, suffix="_env")
-        return self._formulations(
-            "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
-        )
+def fragment_energy(model: Model) -> Formulations:
+    return _in_fragment(model, networks.correlation_energy)
 
-    def _in_fragment(self, *stock: Definition) -> Formulations:
-        equations = self._current(*stock)
-        # The blocks that are transposes of others in the molecule are inputs of their own here.
-        opaque = {x: Tensor(x.name, x.spaces) for x in dependencies(equations) if x in HAMILTONIAN}
-        confined = restrict(substitute(equations, opaque), SUBSPACES)
-        return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
+
+def energy(model: Model) -> Formulations:
+    return _with_doubles(model, _current(model, networks.correlation_energy), lambda energy: energy.whole)
+
+
+def all_doubles(model: Model) -> Formulations:
+    """All of t2, in other orbitals."""
+    rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
+    return _with_doubles(model, [define("t2_rotated", [i, j, a, b], rotated)], lambda doubles: doubles.whole)
+
+
+def _current(model: Model, *stock: Tensor) -> list[Definition]:
+    return [model.equations.get(x) or define(x.name, x.whole.indices, x.whole) for x in stock]
+
+
+def _formulations(model: Model, usual: str, phases: Callable[[str], Phases]) -> Formulations:
+    forms = dict.fromkeys([usual, *FORMS]) if model.doubles == "auto" else [model.doubles]
+    return {form: phases(form) for form in forms}
+
+
+def _with_doubles(model: Model, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
+    """Equations on the exact integrals, with the doubles that the environment's factors give."""
+    (source,) = apply_forms(_current(model, networks.doubles_source), model.forms, suffix="_env")
+    return _formulations(
+        model, "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
+    )
+
+
+def _in_fragment(model: Model, *stock: Definition) -> Formulations:
+    equations = _current(model, *stock)
+    # The blocks that are transposes of others in the molecule are inputs of their own here.
+    opaque = {x: Tensor(x.name, x.spaces) for x in dependencies(equations) if x in HAMILTONIAN}
+    confined = restrict(substitute(equations, opaque), SUBSPACES)
+    return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
 
 
 def _doubles(form: str, source: Definition) -> Definition:
     return FORMS[form](multipliers[I, J, A, B] - source[k, l, c, d])
+
+
+_STAGES = {
+    "environment": environment,
+    "multipliers": multiplier_response,
+    "downfolding": downfolding,
+    "fragment": fragment,
+    "fragment_energy": fragment_energy,
+    "energy": energy,
+    "doubles": all_doubles,
+}

@@ -1,4 +1,4 @@
-"""A calculation as the optimizer sees it: sizes, forms and equations, but no numbers."""
+"""A calculation as the optimizer sees it: sizes, equations and the forms of the integrals, but no numbers."""
 
 from __future__ import annotations
 
@@ -9,26 +9,29 @@ from math import inf, prod
 from numbers import Integral
 from typing import Any
 
-from ..algebra import Space, Tensor
+from ..algebra import Definition, Space, Tensor
 from ..errors import InputError
 from ..factorizations import Block, Factorization, Form
-from ..factorizations.rewriting import factor_tensors
+from ..factorizations.rewriting import factor_tensors, factorized_blocks
 from ..networks import J_oo, J_ov, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..optimizer.plan import ENTRY_BYTES
 from ..optimizer.problem import Objective
-from ..solvers.diis import DIIS_SPACE
 from .equations import working_equations
-from .formulations import Stages
+
+DIIS_SPACE = 10
+"""How many steps each solver remembers."""
 
 
 @dataclass(frozen=True)
-class Job:
+class Model:
     sizes: Mapping[Space, int]
     forms: Mapping[str, Form]
-    stages: Stages
+    equations: Mapping[Tensor, Definition]
+    """What stands for each stock equation that the solvers ask for."""
     objective: Objective
+    doubles: str
     workers: int = 0
     worker_bytes: float = inf
 
@@ -40,10 +43,10 @@ class Job:
         objective: Objective = "time",
         doubles: str = "auto",
         equations: Any = None,
-    ) -> Job:
+    ) -> Model:
         forms = {name: factorization.form(Block.of(name, sizes)) for name, factorization in factorizations.items()}
         ranks = {space: size for form in forms.values() for space, size in form.sizes.items()}
-        return cls({**sizes, **ranks}, forms, Stages(working_equations(equations), forms, doubles), objective)
+        return cls({**sizes, **ranks}, forms, working_equations(equations), objective, doubles)
 
     @cached_property
     def factors(self) -> dict[str, list[Tensor]]:
@@ -51,15 +54,20 @@ class Job:
         return {name: factor_tensors(name, form) for name, form in self.forms.items()}
 
     @property
+    def factorized(self) -> list[Tensor]:
+        """The blocks of J that the environment sees as factors."""
+        return list(factorized_blocks(self.forms))
+
+    @property
     def constants(self) -> list[Tensor]:
         """What the environment and the fragment read in every iteration, apart from the fragment's rows of J_vv."""
         factors = (tensor for tensors in self.factors.values() for tensor in tensors)
         return list(dict.fromkeys([f_oo, f_ov, f_vv, J_oo, J_ov, *factors]))
 
-    def resized(self, sizes: Mapping[Space, int]) -> Job:
+    def resized(self, sizes: Mapping[Space, int]) -> Model:
         return replace(self, sizes={**self.sizes, **sizes})
 
-    def on_workers(self, workers: int, worker_bytes: float = inf) -> Job:
+    def on_workers(self, workers: int, worker_bytes: float = inf) -> Model:
         if not isinstance(workers, Integral) or workers < 1:
             raise InputError(f"workers must be a positive whole number, not {workers!r}")
         return replace(self, workers=int(workers), worker_bytes=worker_bytes)

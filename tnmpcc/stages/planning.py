@@ -13,10 +13,10 @@ from ..networks.fragment import HAMILTONIAN
 from ..optimizer import DoesNotFit, Plan
 from ..optimizer.planner import optimize_best
 from ..optimizer.problem import Problem
-from ..optimizer.scheduling.communication import Distribution
+from ..optimizer.scheduling.communication import Communication
 from ..reports import CostReport
-from .formulations import FRAGMENT_ROWS
-from .model import Job
+from .formulations import FRAGMENT_ROWS, formulations_of
+from .model import Model
 
 EVALUATIONS = {
     "multipliers": 50,
@@ -43,44 +43,44 @@ class NotEnoughMemory(MemoryLimitError):
 
 
 def plan_stage(
-    job: Job, stage: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
+    model: Model, stage: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
 ) -> tuple[str, Plan]:
     """The form of the doubles that suits a stage best, and its plan."""
-    workers = job.workers if stage in WHOLE_MOLECULE else 0
+    workers = model.workers if stage in WHOLE_MOLECULE else 0
     problem = Problem(
-        sizes=Sizes(job.sizes),
-        objective=job.objective,
-        constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*job.constants, J_vv]),
+        sizes=Sizes(model.sizes),
+        objective=model.objective,
+        constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*model.constants, J_vv]),
         repeats=EVALUATIONS.get(stage, 1),
         blocks=(FRAGMENT_ROWS,) if stage == "downfolding" else (),
         streamed=streamed,
         workers=workers,
         sharded=frozenset(SHARDED if workers else ()),
-        never_hoist=tuple(tensor.spaces for tensor in job.stages.factorized),
+        never_hoist=tuple(tensor.spaces for tensor in model.factorized),
         hoist_exponent=3 if stage == "environment" else inf,  # it is meant to need no more than the integrals do
     )
-    formulations = getattr(job.stages, stage)()
+    formulations = formulations_of(model, stage)
     number, plan = optimize_best(list(formulations.values()), problem, max_bytes)
     return list(formulations)[number], plan
 
 
-class JobPlans:
+class Plans:
     """The plans by stage. The integrals and all hoisted tensors stay; the workspace is shared."""
 
-    def __init__(self, job: Job, max_bytes: float, streamed: frozenset[Tensor]):
-        self.job, self.max_bytes, self.streamed = job, max_bytes, streamed
+    def __init__(self, model: Model, max_bytes: float, streamed: frozenset[Tensor]):
+        self.model, self.max_bytes, self.streamed = model, max_bytes, streamed
         self.plans: dict[str, Plan] = {}
         self.doubles: dict[str, str] = {}
         """The form of the doubles in each stage."""
-        elsewhere = {*SHARDED, FRAGMENT_ROWS} if job.workers else streamed
-        arrays: list[Tensor | Access] = [*job.constants, FRAGMENT_ROWS]
+        elsewhere = {*SHARDED, FRAGMENT_ROWS} if model.workers else streamed
+        arrays: list[Tensor | Access] = [*model.constants, FRAGMENT_ROWS]
         self.resident = [array for array in arrays if array not in elsewhere]
         """The constant arrays that stay in this process's memory."""
-        self.resident_bytes = job.solver_bytes + sum(job.bytes(*array.spaces) for array in self.resident)
-        if self.resident_bytes + job.setup_bytes > max_bytes:
-            raise NotEnoughMemory(self.resident_bytes + job.setup_bytes)
-        self._local = [stage for stage in EVALUATIONS if not (job.workers and stage in WHOLE_MOLECULE)]
-        # A stage's hoisted tensors can crowd out one that was planned before it; that one is planned again.
+        self.resident_bytes = model.solver_bytes + sum(model.bytes(*array.spaces) for array in self.resident)
+        if self.resident_bytes + model.setup_bytes > max_bytes:
+            raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
+        self._local = [stage for stage in EVALUATIONS if not (model.workers and stage in WHOLE_MOLECULE)]
+        # A stage's hoisted tensors can leave too little for one that was planned before it; that one is planned again.
         for stage in 2 * self._local:
             room = max_bytes - self._held_bytes(apart_from=stage)
             if stage not in self.plans or self.plans[stage].working_bytes > room:
@@ -111,7 +111,7 @@ class JobPlans:
 
     def plan_doubles(self) -> Plan:
         """For t2 itself, which takes the memory that it needs."""
-        return plan_stage(self.job, "doubles", streamed=self.streamed)[1]
+        return plan_stage(self.model, "doubles", streamed=self.streamed)[1]
 
     def _details(self, stage: str) -> dict:
         details: dict = {"evaluations": EVALUATIONS[stage]}
@@ -130,72 +130,60 @@ class JobPlans:
     def _plan(self, stage: str, cap: float) -> None:
         """The best plan under the cap, or else the smallest."""
         try:
-            self.doubles[stage], self.plans[stage] = plan_stage(self.job, stage, cap, self.streamed)
+            self.doubles[stage], self.plans[stage] = plan_stage(self.model, stage, cap, self.streamed)
         except DoesNotFit as error:
             self.doubles[stage], self.plans[stage] = (
-                list(getattr(self.job.stages, stage)())[error.formulation],
+                list(formulations_of(self.model, stage))[error.formulation],
                 error.smallest,
             )
 
 
-class ClusterPlans(JobPlans):
+class ClusterPlans(Plans):
     """The stages of the whole molecule are planned for the workers, and within the memory of each."""
 
-    def __init__(self, job: Job, max_bytes: float):
-        super().__init__(job, max_bytes, frozenset([J_vv]))
-        self._shard_bytes = sum(job.bytes(*array.spaces) for array in (*SHARDED, FRAGMENT_ROWS)) // job.workers
-        self._distributions: dict[str, Distribution] = {}
+    def __init__(self, model: Model, max_bytes: float):
+        super().__init__(model, max_bytes, frozenset([J_vv]))
+        self._shard_bytes = sum(model.bytes(*array.spaces) for array in (*SHARDED, FRAGMENT_ROWS)) // model.workers
+        self._communications: dict[str, Communication] = {}
         # What is much larger than J_ov must stay inside fused loops, or it would travel between workers.
-        travels_well = max(10 * job.bytes(*J_ov.spaces), 200e6)
+        travels_well = max(10 * model.bytes(*J_ov.spaces), 200e6)
         for stage in WHOLE_MOLECULE:
-            self._plan(stage, min(job.worker_bytes - self._lasting_bytes(stage), travels_well))
-            self._distributions[stage] = Distribution(self.plans[stage])
-        if (needed := max(map(self.worker_bytes, WHOLE_MOLECULE))) > job.worker_bytes:
+            self._plan(stage, min(model.worker_bytes - self._lasting_bytes(stage), travels_well))
+            self._communications[stage] = Communication(self.plans[stage])
+        if (needed := max(map(self.worker_bytes, WHOLE_MOLECULE))) > model.worker_bytes:
             raise MemoryLimitError(
-                f"each of the {job.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
-                f"{job.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
+                f"each of the {model.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
+                f"{model.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
                 needed / 1e6,
             )
 
     def worker_bytes(self, stage: str) -> int:
-        return self._lasting_bytes(stage) + self._distributions[stage].worker_bytes(self.job.workers)
+        return self._lasting_bytes(stage) + self._communications[stage].worker_bytes(self.model.workers)
 
     def _lasting_bytes(self, apart_from: str) -> int:
-        others = (x for stage, x in self._distributions.items() if stage not in (apart_from, "energy"))
-        return self._shard_bytes + sum(distribution.lasting_bytes(self.job.workers) for distribution in others)
+        others = (x for stage, x in self._communications.items() if stage not in (apart_from, "energy"))
+        return self._shard_bytes + sum(communication.lasting_bytes(self.model.workers) for communication in others)
 
     def _details(self, stage: str) -> dict:
         if stage not in WHOLE_MOLECULE:
             return super()._details(stage)
-        workers, distribution = self.job.workers, self._distributions[stage]
+        workers, communication = self.model.workers, self._communications[stage]
         return super()._details(stage) | {
             "streamed": [],
             "workers": workers,
             "worker_bytes": self.worker_bytes(stage),
-            "bytes_moved": distribution.bytes_moved(workers),
-            "bytes_moved_once": distribution.bytes_moved(workers, hoisting=True),
+            "bytes_moved": communication.bytes_moved(workers),
+            "bytes_moved_once": communication.bytes_moved(workers, hoisting=True),
         }
 
 
-def plan_job(job: Job, max_bytes: float = inf) -> JobPlans:
+def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
     """J_vv stays in memory if it is used and leaves the stages enough room. Otherwise it is read from disk."""
-    if job.workers:
-        return ClusterPlans(job, max_bytes)
-    if J_vv in job.constants and job.bytes(*J_vv.spaces) < 0.25 * max_bytes:
+    if model.workers:
+        return ClusterPlans(model, max_bytes)
+    if J_vv in model.constants and model.bytes(*J_vv.spaces) < 0.25 * max_bytes:
         try:
-            return JobPlans(job, max_bytes, frozenset())
+            return Plans(model, max_bytes, frozenset())
         except NotEnoughMemory:
             pass
-    return JobPlans(job, max_bytes, frozenset([J_vv]))
-
-
-def least_memory(job: Job, too_little: NotEnoughMemory, step: float = 1.04) -> float:
-    """The smallest number of bytes, to within the factor `step`, for which `plan_job` is seen to succeed."""
-    while True:
-        needed = step * too_little.needed_bytes
-        try:
-            plan_job(job, needed)
-        except NotEnoughMemory as error:
-            too_little = error
-        else:
-            return needed
+    return Plans(model, max_bytes, frozenset([J_vv]))

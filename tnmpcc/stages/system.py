@@ -12,13 +12,12 @@ from ..executor import Executor, Workspace
 from ..executor.dask.cluster import Cluster
 from ..executor.dask.remote import RemoteExecutor
 from ..executor.runner import BaseExecutor
-from ..factorizations.doubles import Spectrum
+from ..factorizations import Fit
+from ..factorizations.doubles import SMALLEST_DENOMINATOR, Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..networks import f_oo, f_vv
 from ..networks.spaces import quadrature
-from .planning import WHOLE_MOLECULE, JobPlans, plan_job
-
-SMALLEST_DENOMINATOR = 1e-4
+from .planning import WHOLE_MOLECULE, Plans, plan_stages
 
 
 class System:
@@ -26,7 +25,7 @@ class System:
 
     def __init__(
         self,
-        plans: JobPlans,
+        plans: Plans,
         arrays: Mapping[Any, Any],
         fragment_sizes: Sequence[tuple[int, int]],
         points: Quadrature,
@@ -37,6 +36,9 @@ class System:
         self.arrays = arrays
         self.cluster = cluster
         self.workspace = Workspace()
+        self.fits: dict[str, Fit] = {}
+        self.timings: dict[str, float] = {}
+        """Of the set-up, in seconds."""
         self.profiles: dict[str, dict] = {}
         self._points, self._tolerance = points, tolerance
         self._executors: dict[str, BaseExecutor] = {}
@@ -79,7 +81,7 @@ class System:
         if len(self._points) == planned:
             return False
         self.release()
-        self.plans = plan_job(self.plans.job.resized({quadrature: len(self._points)}), self.plans.max_bytes)
+        self.plans = plan_stages(self.plans.model.resized({quadrature: len(self._points)}), self.plans.max_bytes)
         return True
 
     def exponentials(self, spectrum: Spectrum) -> dict[Any, np.ndarray]:

@@ -33,7 +33,7 @@ class Function(NamedTuple):
     component: str
 
 
-class Reference:
+class AtomicOrbitals:
     """The span of a fragment's atomic orbitals, as the molecule's orbitals see it."""
 
     def __init__(self, mol: Any, fragment: AVAS):

@@ -12,14 +12,14 @@ from scipy.linalg import eigvalsh
 from scipy.spatial import KDTree
 
 from ..xyz.distances import BONDED, covalent_radii
-from .avas import Function, Reference
+from .avas import AtomicOrbitals, Function
 from .frozen import core_sizes
 
 _FRONTIER = -0.4, 0.1
 """A typical HOMO and LUMO, in Eh."""
 
 
-def fragment_size(mol: Any, reference: Reference, *, with_cut_bonds: bool = True) -> tuple[int, int]:
+def fragment_size(mol: Any, reference: AtomicOrbitals, *, with_cut_bonds: bool = True) -> tuple[int, int]:
     """Occupied and virtual orbitals, by counting electrons. A bond that leaves the fragment adds to both."""
     real = {atom for atom in range(mol.natm) if mol.atom_charge(atom)}
     electrons = sum(_occupation(mol, function) for function in reference.functions)

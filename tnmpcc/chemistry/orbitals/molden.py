@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from .working import WorkingOrbitals
 
 
-def write_fragments(
-    path: str | os.PathLike,
-    mol: Any,
-    orbitals: Mapping[str, np.ndarray],
-    sizes: Sequence[tuple[int, int]],
-    fock: np.ndarray,
-    warn: Callable[[str], None],
-) -> None:
+def write_fragments(path: str | os.PathLike, working: WorkingOrbitals) -> None:
     """The fragments' occupied, then virtual orbitals. The symmetry label gives the fragment: F0, F1 and so on."""
     from pyscf.tools import molden
 
+    mol, orbitals, sizes = working.mol, working.coefficients, working.partition.fragment_sizes
     if not sizes:
         raise InputError("there are no fragment orbitals to write")
     if max(map(mol.bas_angular, range(mol.nbas))) > 4:
-        warn("the Molden format ends at g functions, so the orbitals in this file lack their h and higher functions")
+        working.warn(
+            "the Molden format ends at g functions, so the orbitals in this file lack their h and higher functions"
+        )
     occ, vir = ([f"F{number}" for number, size in enumerate(sizes) for _ in range(size[side])] for side in (0, 1))
     coefficients = np.hstack([orbitals["o"][:, : len(occ)], orbitals["v"][:, : len(vir)]])
-    energies = (coefficients * (fock @ coefficients)).sum(axis=0)
+    energies = (coefficients * (working.fock_and_energy[0] @ coefficients)).sum(axis=0)
     molden.from_mo(
         mol, os.fspath(path), coefficients, symm=occ + vir, ene=energies, occ=[2] * len(occ) + [0] * len(vir)
     )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ...errors import InputError
-from .avas import FALLBACK, Reference
+from .avas import FALLBACK, AtomicOrbitals
 from .fragments import AVAS, Fragment, Orbitals, check_range
 from .frozen import correlated_mask
 
@@ -87,9 +87,11 @@ def partition(
     return Partition(*(Side(x.columns, x.coefficients, list(itertools.compress(x.fragments, useful))) for x in sides))
 
 
-def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, Reference]:
+def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, AtomicOrbitals]:
     """By the fragment's number. They need no orbitals, so their faults show before the SCF."""
-    references = {n: Reference(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)}
+    references = {
+        n: AtomicOrbitals(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)
+    }
     for first, second in itertools.combinations(references, 2):
         if common := references[first].functions & references[second].functions:
             raise InputError(f"fragments {first} and {second} overlap: both have atom {min(common).atom}")
@@ -100,7 +102,7 @@ def _subspaces(
     kind: str,
     coefficients: np.ndarray,
     fragments: Sequence[Fragment],
-    references: dict[int, Reference],
+    references: dict[int, AtomicOrbitals],
     warn: Callable[[str], None],
 ) -> list[Subspace]:
     count = coefficients.shape[1]

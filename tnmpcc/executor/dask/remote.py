@@ -10,7 +10,7 @@ import numpy as np
 
 from ...algebra import Tensor
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Distribution
+from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
 from ..runner import Arrays, BaseExecutor
 from ..stepper import StepProfile, checked_input
@@ -23,8 +23,8 @@ class RemoteExecutor(BaseExecutor):
 
     def __init__(self, plan: Plan, constants: Arrays, cluster: Cluster, profile: dict[Step, StepProfile] | None = None):
         super().__init__(plan, profile)
-        self.cluster, self.distribution, self.numbers = cluster, Distribution(plan), tasks.numbered(plan)
-        self.packed = cluster.submit(0, bytes, pickle.dumps(self.distribution))
+        self.cluster, self.communication, self.numbers = cluster, Communication(plan), tasks.numbered(plan)
+        self.packed = cluster.submit(0, bytes, pickle.dumps(self.communication))
         self.sharded = {x: checked_input(x, constants[plan.inputs[x]], plan, lazy=True) for x in plan.sharded}
         hoisting = RemoteEvaluation(self, [[] for _ in range(len(cluster))])
         hoisting.send(constants, plan.constants - plan.sharded)
@@ -74,7 +74,7 @@ class RemoteEvaluation:
 
     def run_rounds(self, stage: int) -> None:
         executor, submit = self._executor, self._cluster.submit
-        for number, round in enumerate(executor.distribution.rounds[stage]):
+        for number, round in enumerate(executor.communication.rounds[stage]):
             gathered = self._gather(round.gathered, number) if round.gathered else None
             self.worked = [
                 submit(
@@ -94,7 +94,7 @@ class RemoteEvaluation:
         executor, submit = self._executor, self._cluster.submit
 
         def selected(*, partial: bool) -> list[Any]:
-            divisions = executor.distribution.divisions
+            divisions = executor.communication.divisions
             numbers = [executor.numbers[x] for x in tensors if (divisions[x].axis is None) == partial]
             return [submit(part, tasks.select, numbers, *self._holdings(part)) for part in self._parts if numbers]
 

@@ -20,7 +20,7 @@ import numpy as np
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Distribution, last_uses, part_of
+from ...optimizer.scheduling.communication import Communication, last_uses, part_of
 from ..stepper import Stepper, StepProfile, overlap, shaped
 
 
@@ -52,7 +52,7 @@ def numbered(plan: Plan) -> dict[Tensor, int]:
 
 
 @lru_cache(maxsize=16)
-def _unpacked(packed: bytes) -> Distribution:
+def _unpacked(packed: bytes) -> Communication:
     return pickle.loads(packed)
 
 
@@ -102,8 +102,8 @@ def _openmp_pools() -> Any:
 
 class _Worker(Stepper):
     def __init__(self, packed: bytes):
-        self.distribution = _unpacked(packed)
-        super().__init__(self.distribution.plan, defaultdict(StepProfile))
+        self.communication = _unpacked(packed)
+        super().__init__(self.communication.plan, defaultdict(StepProfile))
         self.numbers = numbered(self.plan)
         self._tensors = list(self.numbers)
 
@@ -161,7 +161,7 @@ def work(
 ) -> Holding:
     """One worker's part of one round. Returns what later rounds need of it and of the earlier ones."""
     worker = _Worker(packed)
-    round = worker.distribution.rounds[which[0]][which[1]]
+    round = worker.communication.rounds[which[0]][which[1]]
     worker.take(_merged(shards, *lasting, previous, gathered))
     for loop, dead in zip(round.loops, last_uses(round), strict=True):
         worker.run_loop(loop, None if loop.span is None else part_of(loop.span, *part))
@@ -202,7 +202,7 @@ def output_parts(
             if mine := overlap(span, held):
                 place = indices_of([request]).index(index), range(mine.start - span.start, mine.stop - span.start)
                 pieces[position] = Piece(worker.output(value, request, index, mine), place)
-        elif part == 0 or worker.distribution.is_partial(value.tensor, phase):
+        elif part == 0 or worker.communication.is_partial(value.tensor, phase):
             pieces[position] = Piece(worker.output(value, request))
     return Holding(pieces, last.profile)
 

@@ -17,7 +17,7 @@ from ...algebra import Access, Index
 from ...algebra.expressions import indices_of
 from ...algebra.spaces import exponent
 from ..effort import PAIR, SPLIT
-from ..prices import CROWDING, OUTGROWING, TRAFFIC
+from ..prices import OVERSIZED, STEEPER, TRAFFIC
 from ..problem import Problem
 
 MOST_OPERANDS = 11
@@ -28,7 +28,7 @@ _CHUNK = 10
 Splits = dict[int, tuple[int, int]]
 
 
-class Orderer:
+class PathSearch:
     def __init__(self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem):
         self._problem = problem
         self._free = free
@@ -109,7 +109,7 @@ class Orderer:
         powers = np.bitwise_count(masks & growing).astype(float)
         weights = np.where(self._hoistable(sizes, powers), 1 / self._problem.repeats, 1.0)
         floor = max(powers[-1], *(powers[1 << position] for position in range(len(self._operands))))
-        outgrowing = OUTGROWING * (powers > max(floor, 3))
+        outgrowing = STEEPER * (powers > max(floor, 3))
         prices = []
         for level, union in zip(levels, touched, strict=True):
             mirrored = self.fingerprints[level.left] == self.fingerprints[level.right]
@@ -117,7 +117,7 @@ class Orderer:
             crowds = sizes[level.whole, None] > self._problem.large
             flops = volume(union) * np.where(mirrored & (batched == 0) & ~crowds, 1, 2)
             moved = sizes[level.left] + sizes[level.right] + sizes[level.whole, None]
-            crowding = CROWDING * crowds * sizes[level.whole, None]
+            crowding = OVERSIZED * crowds * sizes[level.whole, None]
             prices.append(
                 (flops + TRAFFIC * moved + crowding) * weights[level.whole, None] + outgrowing[level.whole, None]
             )

@@ -13,7 +13,7 @@ from ...algebra.definitions import dependencies
 from ...algebra.spaces import exponent
 from ..effort import PRICED_STEP
 from ..graph import HOISTED, Graph
-from ..prices import FLOPS_PER_SECOND, STEP, Extents, crowding_price, step_price
+from ..prices import FLOPS_PER_SECOND, STEP, Extents, oversize_price, step_price
 from ..problem import Problem
 from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
 from .factoring import factor_sums
@@ -47,19 +47,19 @@ class Candidate:
     def beats(self, other: Candidate) -> bool:
         return (self.exponents, self.price * 1.002) < other.score
 
-    def stakes(self) -> dict[Access, float]:
+    def possible_savings(self) -> dict[Access, float]:
         """For each block, roughly the most that another choice for it could save."""
         by_equation: defaultdict[str, float] = defaultdict(float)
         for tensor, price in self.prices.items():
             by_equation[self.graph.steps[tensor].equation] += price
-        stakes = {}
+        savings = {}
         for block, users in self.program.affected.items():
             if block in self.program.stored:
                 consumers = self.graph.consumers.get(self.draft.resolve(self.program.stored[block]).tensor, [])
-                stakes[block] = by_equation[block.tensor.name] + sum(self.prices[x] for x in consumers) / 2
+                savings[block] = by_equation[block.tensor.name] + sum(self.prices[x] for x in consumers) / 2
             elif self.choices.mode(block) is not Mode.STORE:
-                stakes[block] = sum(by_equation[name] for name in sorted(users))
-        return stakes
+                savings[block] = sum(by_equation[name] for name in sorted(users))
+        return savings
 
     def names(self) -> dict[Tensor, str]:
         """The intermediates that turned out to be a named definition."""
@@ -94,14 +94,14 @@ class Search:
         return best
 
     def improve(self, best: Candidate, most_trials: float = inf) -> Candidate:
-        """Change one choice at a time, those with most at stake first, while it pays."""
+        """Change one choice at a time, those that could save most first, while it pays."""
         trials = 0
         settled: set[Access] = set()
         while trials < min(self._trials(best), most_trials) and not self.problem.effort.search.is_exhausted():
-            stakes = {block: stake for block, stake in best.stakes().items() if block not in settled}
+            savings = {block: stake for block, stake in best.possible_savings().items() if block not in settled}
             volume = self.problem.sizes.volume
-            block = max(stakes, key=lambda block: (stakes[block], volume(block.spaces)), default=None)
-            if block is None or stakes[block] < NEGLIGIBLE * best.price:
+            block = max(savings, key=lambda block: (savings[block], volume(block.spaces)), default=None)
+            if block is None or savings[block] < NEGLIGIBLE * best.price:
                 break
             settled.add(block)
             for choices in list(self._moves(block, best)):
@@ -151,7 +151,7 @@ class Search:
         prices = {}
         for tensor, phase in graph.phases(self.problem).items():
             step = graph.steps[tensor]
-            price = step_price(step, extents) + crowding_price(step, extents, self.problem.large)
+            price = step_price(step, extents) + oversize_price(step, extents, self.problem.large)
             prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
         memory = time = 0
         if self.problem.objective == "scaling":

@@ -13,7 +13,7 @@ from ..problem import Problem
 from ..steps import Product, Step, Sum, Summand
 from .expansion import Assignment, Program
 from .merging import Family, families, pivot_sum
-from .paths import Orderer, Splits
+from .paths import PathSearch, Splits
 
 
 class Network:
@@ -22,13 +22,13 @@ class Network:
     def __init__(self, factors: tuple[Access, ...], free: frozenset[Index], builder: Builder):
         self._factors = factors
         self._intermediates = builder.intermediates
-        self._orderer = Orderer(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
+        self._search = PathSearch(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
         self._products: dict[tuple, Product] = {}
-        fingerprints = self._orderer.fingerprints.tolist()
-        self.fingerprints = dict(zip(self._orderer.subsets, fingerprints, strict=True))
+        fingerprints = self._search.fingerprints.tolist()
+        self.fingerprints = dict(zip(self._search.subsets, fingerprints, strict=True))
         self._positions: dict[int, list[int]] = {}
         for position, fingerprint in enumerate(fingerprints):
             if position & position - 1:
@@ -45,7 +45,7 @@ class Network:
         """The intermediate that holds the product of these factors."""
         if subset not in self._accesses:
             factors = [factor for position, factor in enumerate(self._factors) if subset >> position & 1]
-            form = canonical(factors, set(self._orderer.open_indices(subset)))
+            form = canonical(factors, set(self._search.open_indices(subset)))
             if form.key not in self._intermediates:
                 spaces = [index.space for index in form.indices]
                 self._intermediates[form.key] = Tensor("", spaces, symmetry=form.symmetries[1:])
@@ -55,10 +55,10 @@ class Network:
     def order(self, draft: Draft) -> Splits:
         """The best order, given that what the draft computes already is free."""
         candidates = (x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark])
-        subsets = self._orderer.subsets
+        subsets = self._search.subsets
         known = tuple(sorted(x for x in candidates if self.access(subsets[x]).tensor in draft.steps))
         if known not in self._orders:
-            self._orders[known] = self._orderer.order(known)
+            self._orders[known] = self._search.order(known)
         return self._orders[known]
 
     def path(self, position: int, draft: Draft) -> list[Product]:

@@ -34,7 +34,7 @@ def part_of(span: range, part: int, parts: int) -> range:
     return span[len(span) * part // parts : len(span) * (part + 1) // parts]
 
 
-class Distribution:
+class Communication:
     """`rounds` has a list for the hoisting, then one for each phase."""
 
     def __init__(self, plan: Plan):

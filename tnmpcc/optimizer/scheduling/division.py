@@ -15,7 +15,7 @@ _PARTIAL = -1
 """In place of an axis: each worker holds a partial sum."""
 
 
-def spread(looped: LoopGraph, problem: Problem) -> LoopGraph:
+def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
     """Each step in turn gets the index, or none, that is cheapest with its operands where they then are."""
     steps, loop, block = dict(looped.graph.steps), dict(looped.loop), dict(looped.block)
     divided: dict[Tensor, int] = dict.fromkeys(problem.sharded, 0)

@@ -1,0 +1,67 @@
+"""The orbitals that a calculation runs in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import integrals, meanfield
+from .fragments import Fragment
+from .partition import partition
+from .selections import check_degeneracies, selections
+
+
+class WorkingOrbitals:
+    """The correlated orbitals with the fragments first, and their Fock matrix.
+
+    Making them needs no two-electron integral. The Fock matrix, which does, is built when first used.
+    """
+
+    def __init__(
+        self,
+        mf: Any,
+        auxmol: Any,
+        mo_coeff: Any,
+        frozen: Any,
+        fragments: Sequence[Fragment],
+        warn: Callable[[str], None],
+    ):
+        self.mf, self.mol, self.auxmol, self.warn = mf, mf.mol, auxmol, warn
+        self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
+        self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
+        self._selections = selections(frozen, fragments, mf.mo_occ)
+
+    @property
+    def sides(self) -> tuple[Any, Any]:
+        return self.partition.occupied, self.partition.virtual
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to correlate."""
+        return not all(len(side.columns) for side in self.sides)
+
+    @cached_property
+    def signature(self) -> np.ndarray:
+        return integrals.signature(self.mol, self.auxmol)
+
+    @cached_property
+    def fock_and_energy(self) -> tuple[np.ndarray, float]:
+        fock, energy = meanfield.verified_fock_and_energy(self.mf, self.mo_coeff, self.warn)
+        check_degeneracies(self.mo_coeff.T @ fock @ self.mo_coeff, self._selections, self.warn)
+        return fock, energy
+
+    @cached_property
+    def rotations(self) -> list[np.ndarray]:
+        """From the correlated occupied and virtual columns of `mo_coeff` to the working orbitals."""
+        return [side.rotation(self.fock_and_energy[0]) for side in self.sides]
+
+    @cached_property
+    def coefficients(self) -> dict[str, np.ndarray]:
+        """Of the occupied ("o") and the virtual ("v") ones."""
+        return {key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)}
+
+    def fock(self, block: str) -> np.ndarray:
+        return self.coefficients[block[0]].T @ self.fock_and_energy[0] @ self.coefficients[block[1]]

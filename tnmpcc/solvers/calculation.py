@@ -1,0 +1,73 @@
+"""A whole calculation, from the mean field to the energy."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..factorizations.selection import select_factorizations
+from ..stages.options import Options
+from ..stages.setup import build_system, choose_orbitals, cluster_of
+from ..stages.system import System
+from .checkpoint import Checkpoint, open_checkpoint
+from .history import MACRO, Iteration
+from .journal import Journal
+from .macro import MacroSolver
+from .results import Results
+
+_SOLVER_OPTIONS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
+
+
+def calculate(mf: Any, options: Options, results: Results) -> None:
+    """Orbitals, then the system of plans and arrays, then the iterations. `results` is filled on the way."""
+    started, journal, cluster = time.perf_counter(), Journal(options), cluster_of(options)
+    if options.chkfile:
+        open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
+
+    orbitals = choose_orbitals(mf, options, journal.warn)
+    checkpoint = Checkpoint(options.chkfile, orbitals, select_factorizations(options.factors))
+    results._take_orbitals(orbitals)
+    journal.settings(orbitals)
+
+    if not orbitals.is_empty:
+        with journal.progress():
+            reuse: dict[str, Any] = {"fitted": checkpoint.reusable_factors, "after_fit": checkpoint.save_fit}
+            system = build_system(orbitals, options, cluster, status=journal.status, **reuse)
+            results._take_system(system)
+            journal.set_up(results)
+            solver = _iterate(system, orbitals, options, results, checkpoint, journal)
+            results._take_solution(solver, orbitals, options)
+
+    results.timings["total"] = time.perf_counter() - started
+    journal.outcome(results)
+
+
+def _iterate(
+    system: System,
+    orbitals: WorkingOrbitals,
+    options: Options,
+    results: Results,
+    checkpoint: Checkpoint,
+    journal: Journal,
+) -> MacroSolver:
+    def observe(iteration: Iteration) -> None:
+        results.history = solver.history
+        journal.iteration(iteration)
+        if iteration.level == MACRO:
+            results._take_singles(solver, orbitals)
+            checkpoint.save_amplitudes(solver.t1, solver.t2_fragment, solver.history)
+            if options.callback:
+                options.callback({"mycc": results, "cycle": iteration.cycle, "iteration": iteration, "t1": results.t1})
+
+    started, stored = time.perf_counter(), checkpoint.contents
+    solver = MacroSolver(system, observer=observe, **{name: getattr(options, name) for name in _SOLVER_OPTIONS})
+    if stored.history:
+        journal.log.note("MPCC resumes from %s after macro-iteration %d", options.chkfile, stored.history[-1].cycle)
+    try:
+        solver.solve(stored.t1, stored.t2_fragment, stored.history)
+    finally:
+        system.release()
+        solver.observer = None  # it refers back to the solver, which would delay freeing the integrals
+    results.timings["iterations"] = time.perf_counter() - started
+    return solver

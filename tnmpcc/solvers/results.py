@@ -1,0 +1,140 @@
+"""What a run leaves on the `MPCC` object, and what it keeps in order to give the doubles on request."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..errors import InputError, warn_caller
+from ..executor import Executor
+from ..factorizations import Factorization
+from ..reports import ProfileReport
+from ..stages.formulations import to_occupied, to_virtual
+from ..stages.options import NAMES, Options
+from ..stages.setup import build_system, sizes_of
+from ..stages.system import System
+from .factored import DoublesFactors
+from .history import History
+from .lowlevel import Environment, LowLevelSolver
+from .macro import MacroSolver
+
+
+class Results:
+    """The attributes are described in `MPCC`."""
+
+    e_hf: float | None
+    e_corr: float | None
+    converged: bool
+    reason: str | None
+    cycles: int
+    t1: np.ndarray | None
+    history: History
+    sizes: dict[str, int]
+    fragment_sizes: list[tuple[int, int]]
+    timings: dict[str, float]
+    predicted_memory: float
+    fits: dict[str, dict[str, float]]
+    fitted_factors: dict[str, Factorization]
+    _t2: np.ndarray | None
+
+    @property
+    def e_tot(self) -> float | None:
+        """The total energy, in Eh."""
+        return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
+
+    @property
+    def t2(self) -> np.ndarray | None:
+        """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
+        if self._t2 is None and self._solution:
+            self._t2 = self._solution.doubles()
+        return self._t2
+
+    def doubles_factors(self) -> DoublesFactors:
+        """The doubles of the last run as the paper's factor Y, and the term that holds the fragment's.
+
+        Returns:
+            An object with the arrays `occupied`, `virtual` and `multipliers`, and with `blocks(size=64)`, which
+            gives ranges of Q with their blocks of Y[Q,α,a,i].
+
+        Raises:
+            InputError: There was no run, or the source of the doubles was replaced or has a correction.
+        """
+        if not self._solution:
+            raise InputError("there are no doubles to factor: run the calculation first")
+        return DoublesFactors(*self._solution.state, self._solution.orbitals.rotations)
+
+    def profile(self) -> ProfileReport:
+        """The time, flops and bytes that each step of the last run took."""
+        return self._profile
+
+    def _forget_results(self) -> None:
+        self.e_hf = self.e_corr = self.reason = self.t1 = None
+        self.converged, self.cycles, self.history, self.fragment_sizes = False, 0, History(), []
+        self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
+        self.predicted_memory, self._profile = 0.0, ProfileReport({})
+        self._solution: Solution | None = None
+        self._t2 = None
+
+    def _take_orbitals(self, orbitals: WorkingOrbitals) -> None:
+        self._forget_results()
+        self.sizes = {space.symbol: size for space, size in sizes_of(orbitals).items()}
+        self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
+        if orbitals.is_empty:
+            occ, vir = self.sizes["O"], self.sizes["V"]
+            self.e_corr, self.converged = 0.0, True
+            self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
+
+    def _take_system(self, system: System) -> None:
+        self.timings, self.predicted_memory = dict(system.timings), system.plans.peak_bytes / 1e6
+        self.fits = {name: dict(fit.summary) for name, fit in system.fits.items() if fit.summary}
+        self.fitted_factors = {name: fit.reusable for name, fit in system.fits.items() if fit.reusable}
+
+    def _take_singles(self, solver: MacroSolver, orbitals: WorkingOrbitals) -> None:
+        self.cycles, self.t1 = solver.cycles, orbitals.rotations[0] @ solver.t1 @ orbitals.rotations[1].T
+
+    def _take_solution(self, solver: MacroSolver, orbitals: WorkingOrbitals, options: Options) -> None:
+        self._take_singles(solver, orbitals)
+        self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
+        self.sizes = solver.system.plans["energy"].sizes.by_symbol()
+        self._profile = ProfileReport(solver.system.profiles)
+        if solver.environment:
+            self._solution = Solution(orbitals, options, solver.system, solver.environment, self.fitted_factors)
+
+
+class Solution:
+    """A pickled one holds the amplitudes alone, and computes the integrals again if it is asked for doubles."""
+
+    def __init__(
+        self,
+        orbitals: WorkingOrbitals,
+        options: Options,
+        system: System,
+        environment: Environment,
+        fitted: Mapping[str, Factorization],
+    ):
+        self.orbitals, self.options, self._fitted = copy.copy(orbitals), Options(), fitted
+        self.orbitals.warn = warn_caller
+        vars(self.options).update({name: getattr(options, name) for name in NAMES}, client=None, callback=None)
+        self._amplitudes = environment.t1, environment.t2_fragment
+        self._state: tuple[System, Environment] | None = system, environment
+
+    @property
+    def state(self) -> tuple[System, Environment]:
+        if self._state is None:
+            system = build_system(self.orbitals, self.options, fitted=self._fitted)
+            self._state = system, LowLevelSolver(system).evaluate(*self._amplitudes)
+        if cluster := self._state[0].cluster:
+            cluster.check_open()
+        return self._state
+
+    def doubles(self) -> np.ndarray:
+        system, environment = self.state
+        rotations = dict(zip((to_occupied, to_virtual), self.orbitals.rotations, strict=True))
+        return Executor(system.plans.plan_doubles(), system.arrays, check=False).run(environment.arrays | rotations)[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_state": None}

@@ -1,0 +1,59 @@
+"""Plans within the user's `max_memory`, or a refusal that says how much would do."""
+
+from __future__ import annotations
+
+from math import ceil
+
+from pyscf import lib
+
+from ..errors import MemoryLimitError
+from ..factorizations import CP, Block
+from ..factorizations.rewriting import factor_tensors
+from ..networks import J_vv
+from .model import Model
+from .planning import NotEnoughMemory, Plans, plan_stages
+
+MB = 1e6
+RESERVE = 30 * MB
+"""For BLAS buffers and the interpreter."""
+
+
+def held_bytes() -> float:
+    return lib.current_memory()[0] * MB + RESERVE
+
+
+def plan_within(model: Model, max_memory: float) -> Plans:
+    """Within what the process has left of `max_memory`."""
+    held = held_bytes()
+    try:
+        return plan_stages(model, max_memory * MB - held)
+    except NotEnoughMemory as error:
+        needed = ceil((least_memory(model, error) + max(held, held_bytes())) / MB) + 10
+    raise MemoryLimitError(
+        f"this calculation needs max_memory={needed} MB or more, not {max_memory:g}; "
+        f"the process already holds {(held - RESERVE) / MB:.0f} MB of that. {_cp_advice(model)}",
+        needed,
+    )
+
+
+def least_memory(model: Model, too_little: NotEnoughMemory, step: float = 1.04) -> float:
+    """The smallest number of bytes, to within the factor `step`, for which `plan_stages` is seen to succeed."""
+    while True:
+        needed = step * too_little.needed_bytes
+        try:
+            plan_stages(model, needed)
+        except NotEnoughMemory as error:
+            too_little = error
+        else:
+            return needed
+
+
+def _cp_advice(model: Model) -> str:
+    if J_vv not in model.constants:
+        return "J_vv is factorized already, so only lower ranks or a smaller fragment would save more."
+    form = CP().form(Block.of("vv", model.sizes))
+    factors = sum(model.resized(form.sizes).bytes(*tensor.spaces) for tensor in factor_tensors("vv", form))
+    return (
+        f"CP factors for vv would take {factors / MB:.3g} MB in place of the {model.bytes(*J_vv.spaces) / MB:.3g} MB of "
+        "J_vv. That would save disk space and reading, but not memory: this figure has J_vv on disk already."
+    )

@@ -1,0 +1,123 @@
+"""From a mean field to a `System`. The cheap steps, in which bad input is refused, come first."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Space
+from ..chemistry import basis, meanfield
+from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.partition import avas_references
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..errors import InputError
+from ..executor.dask.cluster import Cluster
+from ..factorizations import Factorization, Fit
+from ..factorizations.doubles import quadrature_for, quadrature_tolerance
+from ..factorizations.selection import select_factorizations
+from ..networks import J_vv
+from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from .arrays import Arrays
+from .memory import MB, plan_within
+from .model import Model
+from .options import Options
+from .planning import plan_stages
+from .system import System
+
+
+def cluster_of(options: Options) -> Cluster | None:
+    return None if options.client is None else Cluster(options.client, options.max_memory * MB)
+
+
+def choose_orbitals(mf: Any, options: Options, warn: Callable[[str], None]) -> WorkingOrbitals:
+    """Runs the mean field if need be, but first checks what can be checked without it."""
+    fragments = as_list(options.fragment)
+    basis.check_cores(mf.mol, warn)
+    auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
+    avas_references(mf.mol, fragments)
+    meanfield.ensure_solved(mf, options.allow_unconverged_scf)
+    return WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+
+
+def build_system(
+    orbitals: WorkingOrbitals,
+    options: Options,
+    cluster: Cluster | None = None,
+    *,
+    status: Callable[[str], None] = lambda text: None,
+    fitted: Mapping[str, Factorization] | None = None,
+    after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
+    keep_exact: bool = False,
+) -> System:
+    """Plans, then integrals, then fits. `fitted` are factors to reuse.
+
+    Unless `keep_exact`, J_vv is dropped once it is fitted, if no plan reads it.
+    """
+    if orbitals.is_empty:
+        raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
+    factorizations = {**select_factorizations(options.factors), **(fitted or {})}
+    for name, factorization in factorizations.items():
+        factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
+    tolerance, clock = quadrature_tolerance(options.conv_tol), _Clock(status)
+    points = quadrature_for(np.linalg.eigvalsh(orbitals.fock("oo")), np.linalg.eigvalsh(orbitals.fock("vv")), tolerance)
+
+    with clock.timing("planning"):
+        plans = plan_within(model_of(orbitals, options, cluster, len(points), factorizations), options.max_memory)
+    with clock.timing("integrals"):
+        arrays = Arrays(orbitals, plans, cluster)
+    with clock.timing("fits"):
+        fits = {}
+        for name, factorization in factorizations.items():
+            fits[name] = arrays.fit(name, factorization, status)
+            after_fit(name, fits[name])
+    if J_vv not in plans.inputs and not keep_exact:
+        del arrays[J_vv]
+    if any(plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
+        with clock.timing("planning"):
+            plans = plan_stages(plans.model.resized(arrays.ranks), plans.max_bytes)
+
+    system = System(plans, dict(arrays), orbitals.partition.fragment_sizes, points, tolerance, cluster)
+    system.fits, system.timings = fits, clock.seconds
+    return system
+
+
+def sizes_of(orbitals: WorkingOrbitals) -> dict[Space, int]:
+    fragments = orbitals.partition.fragment_sizes
+    return {
+        occupied: len(orbitals.partition.occupied.columns),
+        virtual: len(orbitals.partition.virtual.columns),
+        auxiliary: int(orbitals.auxmol.nao),
+        fragment_occupied: sum(occ for occ, _ in fragments),
+        fragment_virtual: sum(vir for _, vir in fragments),
+    }
+
+
+def model_of(
+    orbitals: WorkingOrbitals, options: Options, cluster: Cluster | None, points: int | None = None, factors: Any = None
+) -> Model:
+    """Without `points`, their number is judged by `mo_energy`, so as to need no integral."""
+    if points is None and not orbitals.is_empty:
+        occ, vir = (np.asarray(orbitals.mf.mo_energy)[side.columns] for side in orbitals.sides)
+        points = len(quadrature_for(occ, vir, quadrature_tolerance(options.conv_tol)))
+    factorizations = select_factorizations(options.factors if factors is None else factors)
+    sizes = {**sizes_of(orbitals), quadrature: points or 1}
+    model = Model.of(sizes, factorizations, options.objective, options.doubles, options.equations)
+    return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
+
+
+class _Clock:
+    def __init__(self, status: Callable[[str], None]):
+        self._status = status
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        self._status(name)
+        started = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
