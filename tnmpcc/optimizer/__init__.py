@@ -1,4 +1,10 @@
-"""From equations and sizes to a plan: what to compute, in which order, and where in memory."""
+"""From equations and sizes to a plan: what to compute, in which order, and where in memory.
+
+`planner` is the entry point, with its `arguments`, and lists the passes; each has an example on the tensors of
+`samples`. `ordering` turns the equations into a `graph` of `steps`, and `scheduling` turns that into a `plan`. Every
+choice is made by the model of time in `prices`, for the `problem` at hand and within an allowance of `effort`.
+`polynomials` states costs in the sizes of spaces.
+"""
 
 from .plan import Plan
 from .planner import DoesNotFit, optimize

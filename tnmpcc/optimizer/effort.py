@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from .prices import FLOPS_PER_SECOND
 
 LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
@@ -33,3 +37,15 @@ class Effort:
         """Planning may take as long as this much arithmetic."""
         seconds = min(LEAST_SECONDS + flops / FLOPS_PER_SECOND, MOST_SECONDS)
         self.search.seconds = self.slicing.seconds = max(self.search.seconds, seconds)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """The search makes many small objects that all stay alive, and looking through them would be wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 from ..algebra import Access, Tensor
 from ..algebra.expressions import Identity, Ones
-from .problem import Problem
 from .steps import Step
 
 HOISTED = -1
@@ -47,26 +46,3 @@ class Graph:
             if all(operand.tensor in constants for operand in step.operands):
                 constants.add(tensor)
         return constants
-
-    def phases(self, problem: Problem) -> dict[Tensor, int]:
-        """When each step runs: once if it is constant and may be kept, else when it is first needed."""
-        constants = self.constants(problem.constants) if problem.repeats > 1 else set()
-        hoistable = {tensor for tensor in self.steps if tensor in constants and problem.may_hoist(tensor.spaces)}
-        volume = problem.sizes.volume
-        while True:
-            phases = self._phases(hoistable)
-            kept = [x for x in phases if x in hoistable and any(phases[y] != HOISTED for y in self.consumers[x])]
-            if sum(volume(tensor.spaces) for tensor in kept) <= problem.large:
-                return phases
-            # Together they take too much: give up the one that saves least, among those that matter.
-            bulky = [tensor for tensor in kept if volume(tensor.spaces) * 4 * len(kept) > problem.large]
-            hoistable.remove(min(bulky, key=lambda x: volume(index.space for index in self.steps[x].indices)))
-
-    def _phases(self, hoisted: Container[Tensor]) -> dict[Tensor, int]:
-        needed = {x.tensor: phase for phase, group in reversed(list(enumerate(self.outputs))) for x in group}
-        phases: dict[Tensor, int] = {}
-        for tensor in reversed(self.steps):
-            uses = [phases[consumer] for consumer in self.consumers[tensor]]
-            uses += [needed[tensor]] if tensor in needed else []
-            phases[tensor] = HOISTED if tensor in hoisted else min(uses)
-        return phases

@@ -58,6 +58,12 @@ class Storage:
 
 @dataclass(frozen=True)
 class Plan:
+    """The steps that evaluate some equations, with their places in memory. `optimize` makes one, and `print` shows it.
+
+    Attributes:
+        sizes (Sizes): Those that it was made for.
+    """
+
     sizes: Sizes
     inputs: Mapping[Tensor, Tensor | Access]
     """For each input, the key of its array: the tensor itself, or the block that was declared for it."""
@@ -91,11 +97,12 @@ class Plan:
 
     @property
     def flops(self) -> int:
-        """Of one evaluation."""
+        """Of one evaluation. A multiplication and an addition are two."""
         return flop_polynomial(self.steps)(self.sizes)
 
     @property
     def hoisted_flops(self) -> int:
+        """Of the work on constants, which is done once."""
         return flop_polynomial(self.hoisted.steps)(self.sizes)
 
     @property
@@ -112,15 +119,17 @@ class Plan:
 
     @property
     def working_bytes(self) -> int:
-        """All that the executor allocates."""
+        """All that the executor allocates: hoisted tensors, workspace and outputs."""
         return self.hoisted_bytes + self.workspace_bytes + self.output_bytes
 
     @property
     def peak_bytes(self) -> int:
+        """The same with the inputs that are in memory."""
         return self.input_bytes + self.working_bytes
 
     @property
     def time_exponent(self) -> int:
+        """The power of the system size in the flops."""
         return flop_polynomial(self.hoisted.steps + self.steps).exponent
 
     @property

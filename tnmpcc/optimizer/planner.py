@@ -1,40 +1,59 @@
-"""The optimizer's entry point, which runs its passes in order and retries until the plan fits."""
+"""The optimizer's entry point, and its passes in the order in which they run.
+
+    ordering, for each candidate that `search` tries:
+        expansion   which definitions are stored, and which inlined
+        rules       deltas and diagonals leave the terms
+        merging     terms that differ in one factor become one
+        paths       the order of each term's products
+        sharing     equal products are computed once
+        factoring   common factors leave sums
+        hoisting    work on constants alone is done once
+    scheduling, for the best candidate:
+        slicing     large tensors are computed a slice at a time, in `loops`
+        sequence    the order of the steps
+        division    on a cluster, which index the workers share out
+        layouts     each tensor's order in memory, with each product's `lowering` to BLAS
+        memory      each tensor's place in the workspace
+        assembly    the finished plan
+
+If the result does not fit in memory, both halves run again on a problem that values memory more.
+"""
 
 from __future__ import annotations
 
-import gc
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 from numbers import Real
 from typing import Any
 
-from ..algebra import Access, Definition, Sizes, Space, Tensor
+from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
-from .effort import Effort
-from .ordering.search import Candidate, Search
+from .arguments import Output, Phases, outputs_by_phase, tensors_among
+from .effort import Effort, collector_paused
+from .ordering.search import Candidate, Search, best_formulation
 from .plan import ENTRY_BYTES, Plan
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
 from .scheduling.division import divide_among_workers
+from .scheduling.layouts import Layouts
 from .scheduling.loops import unsliced
+from .scheduling.memory import Allocation
 from .scheduling.sequence import Schedule
 from .scheduling.slicing import slice_to_fit
 
-Output = Definition | Access
-Phases = Sequence[Output | Sequence[Output]]
-
-PROMISING = 2
-"""A formulation that starts this many times dearer than another is not searched further."""
-RIVAL_TRIALS = 6
-"""Any other gets this many trials to take the lead. The large gains come first."""
+THIN_SLICES = 1.5
+"""A plan that slicing has made this many times dearer gets one rival, which is ordered with less memory in mind."""
 
 
 class DoesNotFit(MemoryError):
-    """No plan was found within the cap. `smallest` is the one that came closest."""
+    """No plan was found within `max_bytes`.
+
+    Attributes:
+        smallest (Plan): The one that came closest. Its `working_bytes` is a cap that can be met.
+    """
 
     def __init__(self, formulation: int, smallest: Plan, max_bytes: float):
         super().__init__(
@@ -54,95 +73,91 @@ def optimize(
     streamed: Collection[Tensor] = (),
     never_hoist: Sequence[Sequence[Space]] = (),
 ) -> Plan:
-    """Plan the evaluation of definitions, or of blocks of them.
+    """Plan the evaluation of definitions, or of blocks of them. This needs sizes, but no arrays.
 
-    Each positional argument is one phase. Phases share intermediates, and the inputs that only a later
-    phase needs may be computed from the outputs of an earlier one.
+    Args:
+        *phases: Each is a definition, a block of one, or a list of those. Phases share intermediates, and an input
+            that only a later phase needs may be computed from the outputs of an earlier one.
+        sizes: From each space, or its symbol, to its size. A subspace may be given a `range` in its parent.
+        objective: "time", or "scaling" for the lowest exponent of memory and then of time.
+        constants: Inputs that are the same in all evaluations. Work on them alone is done once.
+        repeats: How many evaluations to expect, which sets the worth of hoisting and of a longer search.
+        max_bytes: A cap on the plan's `working_bytes`, met by slicing. None is no cap.
+        blocks: Parts of inputs that come as arrays of their own, with the access as the key, so that the whole
+            may never be needed.
+        streamed: Inputs that are not in memory, and are read in slices of their first axis.
+        never_hoist: Lists of spaces that no hoisted intermediate may have.
 
-    objective: "time", or "scaling" for the lowest exponent of memory and then of time.
-    constants: inputs that are the same in all evaluations; work on them alone is done once.
-    repeats: how many evaluations to expect, which sets the worth of hoisting and of a longer search.
-    max_bytes: a cap on the plan's `working_bytes`, met by slicing.
-    blocks: parts of inputs that come as arrays of their own, so that the whole may never be needed.
-    streamed: inputs that are not in memory and are read in slices of their first axis.
-    never_hoist: shapes that no hoisted intermediate may have.
+    Returns:
+        A plan for `Executor`.
+
+    Raises:
+        NetworkError: An argument is of the wrong kind, or a size is missing.
+        DoesNotFit: No plan was found within `max_bytes`.
+
+    Examples:
+        >>> from tnmpcc.optimizer.samples import *
+        >>> plan = optimize(define("y", [i], A[i, j] * B[j, k] * v[k]), sizes={N: 100})
+        >>> plan.flops, plan.time_exponent
+        (40000, 2)
     """
     if objective not in OBJECTIVES:
         raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
     max_bytes = inf if max_bytes is None else max_bytes
     if not isinstance(max_bytes, Real) or max_bytes != max_bytes:
         raise NetworkError(f"max_bytes must be a number of bytes or None, not {max_bytes!r}")
-    outputs = [output for phase in _outputs(phases) for output in phase]
+    outputs = [output for phase in outputs_by_phase(phases) for output in phase]
     tensors = dependencies(output.tensor for output in outputs)
     problem = Problem(
         sizes=sizes_for([*outputs, *blocks], sizes),
         objective=objective,
-        constants=_tensors(constants, tensors),
+        constants=tensors_among(constants, tensors),
         repeats=max(repeats, 1),
         blocks=tuple(blocks),
-        streamed=_tensors(streamed, tensors),
+        streamed=tensors_among(streamed, tensors),
         never_hoist=tuple(map(tuple, never_hoist)),
     )
     return optimize_best([phases], problem, max_bytes)[1]
 
 
-def _tensors(given: Any, known: Sequence[Tensor]) -> frozenset[Tensor]:
-    """From one or several tensors, or their names."""
-    listed = [given] if isinstance(given, Tensor | str) else list(given)
-    return frozenset([*(x for x in listed if not isinstance(x, str)), *(x for x in known if x.name in listed)])
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The search makes many small objects that all stay alive, and looking through them would be wasted."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_collector_paused()
+@collector_paused()
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 
     The first one is taken without a look at the others if it costs next to nothing.
     """
     plans: list[tuple[int, Plan]] = []
-    problem = replace(problem, effort=Effort())
+    problem, outputs = replace(problem, effort=Effort()), [outputs_by_phase(phases) for phases in alternatives]
     for attempt in _attempts(problem, max_bytes):
-        searches = [Search(_outputs(phases), attempt) for phases in alternatives]
-        starts = [searches[0].start()]
-        if plans or searches[0].is_worthwhile(starts[0]):
-            starts += [search.start() for search in searches[1:]]
-        number, *others = sorted(range(len(starts)), key=lambda number: starts[number].score)
-        best = searches[number].improve(starts[number])
-        for other in others:
-            promising = (starts[other].exponents, starts[other].price / PROMISING) < best.score
-            if promising and (rival := searches[other].improve(starts[other], RIVAL_TRIALS)).beats(best):
-                number, best = other, searches[other].improve(rival)
-        plans.append((number, _fit(searches[number], best, max_bytes)))
-        fitting = [(number, plan) for number, plan in plans if plan.working_bytes <= max_bytes]
-        # A plan that fits only in slices so thin that they slow it down gets one rival.
-        if fitting and (fitting[0][1] is not plans[-1][1] or plans[-1][1].price <= 1.5 * best.price):
-            return min(fitting, key=lambda entry: entry[1].price)
-        if problem.effort.slicing.is_exhausted() or problem.effort.search.is_exhausted(2):
+        number, search, candidate = best_formulation(outputs, attempt, compare_all=bool(plans))
+        plan = _scheduled(search, candidate, max_bytes)
+        had_one = any(earlier.working_bytes <= max_bytes for _, earlier in plans)
+        plans.append((number, plan))
+        is_good = plan.working_bytes <= max_bytes and plan.price <= THIN_SLICES * candidate.price
+        if had_one or is_good or problem.effort.slicing.is_exhausted() or problem.effort.search.is_exhausted(2):
             break
-    if fitting:
-        return fitting[0]
+    if fitting := [entry for entry in plans if entry[1].working_bytes <= max_bytes]:
+        return min(fitting, key=lambda entry: entry[1].price)
     raise DoesNotFit(*min(plans, key=lambda entry: entry[1].working_bytes), max_bytes)
 
 
-def _outputs(phases: Phases) -> list[list[Access]]:
-    groups: list = [list(x) if isinstance(x, Iterable) and not isinstance(x, str) else [x] for x in phases]
-    for output in (output for group in groups for output in group):
-        if not isinstance(output, Tensor | Access):
-            raise NetworkError(f"optimize takes definitions, not {output!r}. Name it with define() first.")
-    if not any(groups):
-        raise NetworkError("there is nothing to plan: give at least one definition")
-    return [[output.whole if isinstance(output, Tensor) else output for output in group] for group in groups]
+def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
+    """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
+    problem, plans = search.problem, []
+    looped = unsliced(named(candidate.graph, candidate.names()), problem)
+    room = max_bytes / ENTRY_BYTES - looped.lasting_entries
+    budget = 0.9 * room
+    for _ in range(3):
+        schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
+        if problem.workers:
+            schedule = Schedule(divide_among_workers(schedule.looped, problem))
+        layouts = Layouts(schedule, problem.repeats, 0.97 * room)
+        allocation = Allocation(schedule, layouts)
+        plans.append(assemble(schedule, layouts, allocation, search))
+        if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
+            break
+        budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / ENTRY_BYTES)
+    return min(plans, key=lambda plan: plan.working_bytes)
 
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
@@ -153,23 +168,3 @@ def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     yield replace(problem, large=large / 16, hoist_exponent=-1)
     if problem.objective == "time":
         yield replace(problem, large=large / 16, hoist_exponent=-1, objective="scaling")
-
-
-def _fit(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
-    problem = search.problem
-    looped = unsliced(named(candidate.graph, candidate.names()), problem)
-    outputs = (output for phase in looped.graph.outputs for output in phase)
-    held: list[Tensor | Access] = [*(tensor for tensor in looped.graph.steps if looped.is_kept(tensor)), *outputs]
-    room = max_bytes / ENTRY_BYTES - sum(problem.sizes.volume(array.spaces) for array in held)
-    plans = []
-    budget = 0.9 * room
-    for _ in range(3):
-        schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
-        if problem.workers:
-            schedule = Schedule(divide_among_workers(schedule.looped, problem))
-        plans.append(assemble(schedule, search, 0.97 * room))
-        if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
-            break
-        # Copies and gaps in the workspace took more than was left for them.
-        budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / ENTRY_BYTES)
-    return min(plans, key=lambda plan: plan.working_bytes)

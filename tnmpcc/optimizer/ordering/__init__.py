@@ -1,0 +1,5 @@
+"""From equations to a graph of products and sums.
+
+`search` tries choices of what to store. It takes each through `expansion` (with the `rules`), `merging`, `paths`,
+`sharing`, `factoring` and `hoisting`, and keeps the cheapest graph.
+"""

@@ -1,10 +1,22 @@
-"""Which blocks of which definitions are stored, and their terms once all others are inlined."""
+"""Expansion: which blocks of which definitions are stored, and their terms once all others are inlined.
+
+A definition is no order to compute a tensor. Whoever reads it with an index of a subspace asks for that block
+alone, so restrictions travel down to the inputs. Here only the rows I of P are ever computed:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> P = define("P", [i, k], A[i, j] * B[j, k], over=v[k])
+>>> show(define("Y", [I, l], P[I, k] * C[k, l]))
+x1[I,i] = A[I,j] B[j,i]
+P[I,i] = (x1[I,i]) / (v[i])
+Y[i,I] = P[I,k] C[k,i]
+"""
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 from ...algebra import Access, Definition, Index, Tensor
@@ -88,6 +100,23 @@ class Expander:
         return self._defined_blocks(self._body(block, Choices(level=float("inf")), {}))
 
     def expand(self, choices: Choices) -> Program:
+        bodies, stored, affected = self._stored_blocks(choices)
+        resolve = self._resolver(stored)
+
+        def resolve_all(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple([Term(term.coefficient, tuple(map(resolve, term.factors))) for term in terms])
+
+        assignments = [
+            Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator), origins)
+            for block, terms, denominator, origins in bodies
+        ]
+        results = {body.result: x.result for body, x in zip(bodies, assignments, strict=True)}
+        return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
+
+    def _stored_blocks(
+        self, choices: Choices
+    ) -> tuple[list[Assignment], dict[Tensor, list[Access]], dict[Access, set[str]]]:
+        """From the outputs inwards, each definition learns which of its blocks are read, and expands those."""
         wanted = dict.fromkeys(self.block_of(output) for output in self._outputs)
         affected: dict[Access, set[str]] = {}
         stored: dict[Tensor, list[Access]] = {}
@@ -105,25 +134,17 @@ class Expander:
                 wanted.update(dict.fromkeys(self._defined_blocks(bodies[-1])))
                 for used in consulted:
                     affected.setdefault(used, set()).add(definition.name)
+        return bodies[::-1], stored, affected
 
-        resolved: dict[Access, Access] = {}
+    def _resolver(self, stored: Mapping[Tensor, list[Access]]) -> Callable[[Access], Access]:
+        """A function from an access to the same entries in the stored block that holds them."""
 
+        @cache
         def resolve(access: Access) -> Access:
-            if access not in resolved:
-                homes = ((block, access.within(block.spaces)) for block in stored.get(access.tensor, ()))
-                found = (self._tensor_for(block).at(inside.indices) for block, inside in homes if inside)
-                resolved[access] = next(found, access)
-            return resolved[access]
+            homes = ((block, access.within(block.spaces)) for block in stored.get(access.tensor, ()))
+            return next((self._tensor_for(block).at(inside.indices) for block, inside in homes if inside), access)
 
-        def resolve_all(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            return tuple([Term(term.coefficient, tuple(map(resolve, term.factors))) for term in terms])
-
-        assignments = [
-            Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator), origins)
-            for block, terms, denominator, origins in reversed(bodies)
-        ]
-        results = {body.result: x.result for body, x in zip(reversed(bodies), assignments, strict=True)}
-        return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
+        return resolve
 
     def _defined_blocks(self, body: Assignment) -> list[Access]:
         factors = (factor for term in body.terms + body.denominator for factor in term.factors)

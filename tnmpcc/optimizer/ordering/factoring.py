@@ -1,4 +1,13 @@
-"""Common factors leave sums: A B + A C becomes A (B + C) where that is cheaper."""
+"""Factoring: common factors leave sums, where that is cheaper.
+
+It looks at the last product of each term of a sum, groups the terms that have the same operand there, and adds their
+other operands first. Here two matrix products become one:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("Y", [i, k], A[i, j] * B[j, k] - 2 * A[i, l] * C[k, l]))
+x1[k,j] = B[k,j] - 2 C[j,k]
+Y[i,j] = A[i,k] x1[k,j]
+"""
 
 from __future__ import annotations
 

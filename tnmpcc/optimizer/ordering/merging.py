@@ -1,6 +1,13 @@
-"""Terms that differ only in their largest factor, found before they are ordered.
+"""Merging: terms that differ only in their largest factor become one term, on the sum of those factors.
 
-Ordered one by one, such terms may get different trees, and their common factors could not leave the sum.
+It comes before the search for paths. Ordered one by one, such terms may get different trees, and then their common
+factors could not leave the sum. Here two chains of two products become one:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("Y", [i, k, l], 2 * T[i, j, l] * A[j, k] * v[k] - T[l, j, i] * A[j, k] * v[k]))
+x1[i,l,k] = 2 T[i,l,k] - T[k,l,i]
+x2[l,j] = A[l,j] v[j]
+Y[i,k,j] = x1[i,l,k] x2[l,j]
 """
 
 from __future__ import annotations

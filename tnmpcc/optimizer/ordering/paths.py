@@ -1,14 +1,21 @@
-"""The best order of pairwise products for one network: dynamic programming over its subsets.
+"""Paths: the best order of pairwise products for one term.
 
-Sets of factors and sets of indices are bit masks. All splits of all subsets of one size are priced in a
-few array operations, outer products and indices shared by many factors included.
+The best way to multiply a set of factors is the best split in two, with each half multiplied in its own best way.
+So all subsets are priced, from the smallest up (dynamic programming). Sets of factors and of indices are bit masks,
+and all splits of one size are priced in a few array operations, outer products and shared indices included.
+Here the vector goes first, which avoids a product of matrices:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("y", [i], A[i, j] * B[j, k] * v[k]))
+x1[j] = B[j,k] v[k]
+y[i] = A[i,j] x1[j]
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Sequence
-from functools import cache
+from functools import cache, cached_property
 from math import prod
 
 import numpy as np
@@ -100,37 +107,65 @@ class PathSearch:
         if len(self._operands) == 1:
             return self._fused
         self._problem.effort.search.spend(SPLIT * 3 ** len(self._operands))
-        indices, masks = self._indices, self._masks
-        volume = _Measure([max(self._problem.sizes[index.space], 1) for index in indices])
         levels = _levels(len(self._operands))
-        touched = [masks[level.left] | masks[level.right] for level in levels]
-        sizes = volume(masks)
-        growing = sum(1 << bit for bit, index in enumerate(indices) if index.space.grows)
-        powers = np.bitwise_count(masks & growing).astype(float)
-        weights = np.where(self._hoistable(sizes, powers), 1 / self._problem.repeats, 1.0)
-        floor = max(powers[-1], *(powers[1 << position] for position in range(len(self._operands))))
-        outgrowing = STEEPER * (powers > max(floor, 3))
-        prices = []
-        for level, union in zip(levels, touched, strict=True):
-            mirrored = self.fingerprints[level.left] == self.fingerprints[level.right]
-            batched = masks[level.left] & masks[level.right] & masks[level.whole, None]
-            crowds = sizes[level.whole, None] > self._problem.large
-            flops = volume(union) * np.where(mirrored & (batched == 0) & ~crowds, 1, 2)
-            moved = sizes[level.left] + sizes[level.right] + sizes[level.whole, None]
-            crowding = OVERSIZED * crowds * sizes[level.whole, None]
-            prices.append(
-                (flops + TRAFFIC * moved + crowding) * weights[level.whole, None] + outgrowing[level.whole, None]
-            )
+        prices = self._prices(levels)
         if self._problem.objective == "scaling":
-            memory = [np.maximum(powers[level.whole, None], floor) for level in levels]
-            time = [np.bitwise_count(union & growing).astype(float) for union in touched]
-            for measure in (memory, time):
-                allowed = [np.where(np.isfinite(p), m, np.inf) for p, m in zip(prices, measure, strict=True)]
-                least, _ = _search(levels, allowed, known, np.maximum)
-                prices = [np.where(m <= least, p, np.inf) for p, m in zip(prices, measure, strict=True)]
+            prices = self._with_lowest_exponents(levels, prices, known)
         _, lefts = _search(levels, prices, known, np.add)
-        splits = dict(self._fused)
-        pending = [len(masks) - 1]
+        return self._path(lefts)
+
+    @cached_property
+    def _growing(self) -> int:
+        """The indices that grow with the system."""
+        return sum(1 << bit for bit, index in enumerate(self._indices) if index.space.grows)
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        """For each subset, the power of the system size in its product's memory."""
+        return np.bitwise_count(self._masks & self._growing).astype(float)
+
+    @cached_property
+    def _least_power(self) -> float:
+        """That of the largest operand or the result, which no order can avoid."""
+        return max(self._powers[-1], *(self._powers[1 << position] for position in range(len(self._operands))))
+
+    def _prices(self, levels: list[_Level]) -> list[np.ndarray]:
+        """Of the one product that joins the halves, for each split of each subset."""
+        masks, problem = self._masks, self._problem
+        volume = _Measure([max(problem.sizes[index.space], 1) for index in self._indices])
+        sizes = volume(masks)
+        repetitions = np.where(self._hoistable(sizes, self._powers), 1 / problem.repeats, 1.0)
+        steeper = STEEPER * (self._powers > max(self._least_power, 3))
+        prices = []
+        for level in levels:
+            left, right, whole = level.left, level.right, level.whole[:, None]
+            oversized = sizes[whole] > problem.large
+            is_gram = (self.fingerprints[left] == self.fingerprints[right]) & (
+                masks[left] & masks[right] & masks[whole] == 0
+            )
+            flops = volume(masks[left] | masks[right]) * np.where(is_gram & ~oversized, 1, 2)
+            moved = sizes[left] + sizes[right] + sizes[whole]
+            prices.append(
+                (flops + TRAFFIC * moved + OVERSIZED * oversized * sizes[whole]) * repetitions[whole] + steeper[whole]
+            )
+        return prices
+
+    def _with_lowest_exponents(
+        self, levels: list[_Level], prices: list[np.ndarray], known: Collection[int]
+    ) -> list[np.ndarray]:
+        """The prices, made infinite for the splits that scale worse than need be: in memory first, then in time."""
+        memory = [np.maximum(self._powers[level.whole, None], self._least_power) for level in levels]
+        touched = (self._masks[level.left] | self._masks[level.right] for level in levels)
+        time = [np.bitwise_count(indices & self._growing).astype(float) for indices in touched]
+        for measure in (memory, time):
+            allowed = [np.where(np.isfinite(p), m, np.inf) for p, m in zip(prices, measure, strict=True)]
+            least, _ = _search(levels, allowed, known, np.maximum)
+            prices = [np.where(m <= least, p, np.inf) for p, m in zip(prices, measure, strict=True)]
+        return prices
+
+    def _path(self, lefts: np.ndarray) -> Splits:
+        """From the whole network down, by the best left half of each subset."""
+        splits, pending = dict(self._fused), [len(self._masks) - 1]
         while pending:
             whole = pending.pop()
             if left := int(lefts[whole]):

@@ -1,4 +1,12 @@
-"""Exact rules that prepare one term for ordering."""
+"""Rules: exact rewrites that prepare one term for ordering.
+
+A delta on a summed index only renames that index, so a diagonal matrix becomes a scaling. A sum over an index of
+one factor becomes a product with a vector of ones, so that every later pass sees only products of two.
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("Y", [i, k], A[i, j] * v[j] * delta(j, k)))
+Y[i,j] = A[i,j] v[j]
+"""
 
 from __future__ import annotations
 

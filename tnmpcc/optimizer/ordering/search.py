@@ -1,4 +1,15 @@
-"""The search over what to store and what to inline, by the price of the whole resulting graph."""
+"""Search: what to store and what to inline, by the price of the whole resulting graph.
+
+A candidate is one such choice for each block, taken through all the other passes of this package. The search starts
+from a few uniform choices, and then changes one at a time while that pays; it tries longer for dearer plans.
+Here P is dearer to store than to inline:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> P = define("P", [i, k], A[i, j] * B[j, k])
+>>> show(define("y", [i], P[i, k] * v[k]))
+x1[j] = B[j,k] v[k]
+y[i] = A[i,j] x1[j]
+"""
 
 from __future__ import annotations
 
@@ -17,12 +28,17 @@ from ..prices import FLOPS_PER_SECOND, STEP, Extents, oversize_price, step_price
 from ..problem import Problem
 from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
 from .factoring import factor_sums
+from .hoisting import phases_of
 from .sharing import Builder, Draft
 
 MOST_TRIALS = 50
 TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
 """A trial is made for each such share of the time that the plan will run, about twenty times its own."""
 NEGLIGIBLE = 0.02
+PROMISING = 2
+"""A formulation that starts this many times dearer than another is not searched further."""
+RIVAL_TRIALS = 6
+"""Any other gets this many trials to take the lead. The large gains come first."""
 
 
 @dataclass(frozen=True)
@@ -147,16 +163,38 @@ class Search:
         resolved = map(draft.resolve, program.outputs)
         outputs = [[next(resolved) for _ in phase] for phase in self.phases]
         graph = factor_sums(Graph(draft.steps, outputs), self.problem)
-        extents = Extents(self.problem.sizes)
-        prices = {}
-        for tensor, phase in graph.phases(self.problem).items():
+        prices = self._prices(graph)
+        self.problem.effort.search.spend(PRICED_STEP * len(prices))
+        self.problem.effort.allow_for((sum(prices.values()) - STEP * len(prices)) * self.problem.repeats)
+        return Candidate(choices, program, draft, graph, prices, self._exponents(graph))
+
+    def _prices(self, graph: Graph) -> dict[Tensor, float]:
+        extents, prices = Extents(self.problem.sizes), {}
+        for tensor, phase in phases_of(graph, self.problem).items():
             step = graph.steps[tensor]
             price = step_price(step, extents) + oversize_price(step, extents, self.problem.large)
             prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
-        memory = time = 0
-        if self.problem.objective == "scaling":
-            memory = max(exponent(tensor.spaces) for tensor in graph.consumers)
-            time = max((exponent(i.space for i in step.indices) for step in graph.steps.values()), default=0)
-        self.problem.effort.search.spend(PRICED_STEP * len(prices))
-        self.problem.effort.allow_for((sum(prices.values()) - STEP * len(prices)) * self.problem.repeats)
-        return Candidate(choices, program, draft, graph, prices, (memory, time))
+        return prices
+
+    def _exponents(self, graph: Graph) -> tuple[int, int]:
+        if self.problem.objective != "scaling":
+            return 0, 0
+        memory = max(exponent(tensor.spaces) for tensor in graph.consumers)
+        return memory, max((exponent(i.space for i in step.indices) for step in graph.steps.values()), default=0)
+
+
+def best_formulation(
+    alternatives: Sequence[Sequence[Sequence[Access]]], problem: Problem, *, compare_all: bool
+) -> tuple[int, Search, Candidate]:
+    """Among formulations of one result. Unless `compare_all`, the first is taken if it costs next to nothing."""
+    searches = [Search(phases, problem) for phases in alternatives]
+    starts = [searches[0].start()]
+    if compare_all or searches[0].is_worthwhile(starts[0]):
+        starts += [search.start() for search in searches[1:]]
+    number, *others = sorted(range(len(starts)), key=lambda number: starts[number].score)
+    best = searches[number].improve(starts[number])
+    for other in others:
+        promising = (starts[other].exponents, starts[other].price / PROMISING) < best.score
+        if promising and (rival := searches[other].improve(starts[other], RIVAL_TRIALS)).beats(best):
+            number, best = other, searches[other].improve(rival)
+    return number, searches[number], best

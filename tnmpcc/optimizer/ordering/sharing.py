@@ -1,4 +1,13 @@
-"""From expanded terms to steps, with equal sub-networks computed once across terms and equations."""
+"""Sharing: from expanded terms to steps, with equal sub-networks computed once across terms and equations.
+
+Each product is known by its canonical form, which ignores index names and declared symmetries. A term's search for a
+path is told which of its subsets exist already, and takes them as free. Here Z holds A B under other names:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("Y", [i, k], A[i, j] * B[j, k]), define("Z", [k, j], C[k, i] * B[l, j] * A[i, l]))
+Y[i,j] = A[i,k] B[k,j]
+Z[j,i] = C[i,k] Y[k,j]
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""The last passes: from a schedule to a finished plan."""
+"""Assembly: from a schedule, its layouts and its places in memory to a finished plan.
+
+An intermediate that equals a definition takes its name, and the others are numbered:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> print(plan_of(define("y", [i], A[i, j] * B[j, k] * v[k])))  # doctest: +NORMALIZE_WHITESPACE
+once:
+phase 0:
+  x1[j] = B[j,k] v[k]                                                     8.00e+04  2 N²
+  y[i] = A[i,j] x1[j]                                                     8.00e+04  2 N²
+"""
 
 from __future__ import annotations
 
@@ -34,11 +44,9 @@ def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
     return Graph(steps, outputs)
 
 
-def assemble(schedule: Schedule, search: Search, room: float) -> Plan:
+def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, search: Search) -> Plan:
     problem = search.problem
     looped, graph = schedule.looped, schedule.looped.graph
-    layouts = Layouts(schedule, problem.repeats, room)
-    allocation = Allocation(schedule, layouts)
 
     def loop(unit: Unit) -> Loop:
         steps = tuple(allocation.steps[tensor] for tensor in unit)

@@ -1,7 +1,17 @@
-"""A plan as rounds of work for several workers, with what must travel between the rounds.
+"""Communication: a plan as rounds of work for several workers, with what must travel between the rounds.
 
 Every worker takes a part of each loop's slices, and repeats the steps that are in no loop. What a loop computes is
 then divided among the workers, as parts or as partial sums, and is put together only if a step needs it whole.
+Here the partial sums of S are added up between two rounds:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> from tnmpcc.algebra import Sizes
+>>> from tnmpcc.optimizer.planner import Problem, optimize_best
+>>> on_four = Problem(Sizes({N: 1000}), constants=frozenset([T]), sharded=frozenset([T]), workers=4)
+>>> S = define("S", [j], T[i, j, k] * A[i, k], over=v[j])
+>>> _, plan = optimize_best([[define("Y", [i, k], T[i, j, k] * S[j])]], on_four)
+>>> [len(round.gathered) for round in Communication(plan).rounds[1]]
+[0, 1]
 """
 
 from __future__ import annotations
@@ -40,22 +50,31 @@ class Communication:
     def __init__(self, plan: Plan):
         self.plan = plan
         self.divisions = {tensor: Division(0, plan.sizes.span(tensor.spaces[0])) for tensor in plan.sharded}
-        phases = plan.hoisted, *plan.phases
-        for loop in (loop for phase in phases for loop in phase.loops):
+        self._note_divided_results()
+        self._whole: set[Tensor] = set()
+        self.rounds = [[*self._rounds(plan.hoisted), self._gathering_of_constants()]]
+        self.rounds += [self._rounds(phase) for phase in plan.phases]
+        self._note_what_is_kept()
+
+    def _note_divided_results(self) -> None:
+        plan = self.plan
+        for loop in (loop for phase in (plan.hoisted, *plan.phases) for loop in phase.loops):
             for step in loop.steps:
                 if step.sliced and loop.span is not None and plan.storage[step.result.tensor].sliced_axis is None:
                     axis = None if step.accumulates else step.result.indices.index(step.sliced)
                     self.divisions[step.result.tensor] = Division(axis, loop.span)
-        self._whole: set[Tensor] = set()
-        self.rounds = [self._rounds(plan.hoisted)]
-        # Constants are put together once, not in every evaluation.
-        constants = {*plan.constants, *(step.result.tensor for step in plan.hoisted.steps)}
-        later = (tensor for phase in plan.phases for loop in phase.loops for tensor in self._needed_whole(loop))
-        self.rounds[0].append(Round([tensor for tensor in dict.fromkeys(later) if tensor in constants]))
-        self._whole.update(self.rounds[0][-1].gathered)
-        self.rounds += [self._rounds(phase) for phase in plan.phases]
+
+    def _gathering_of_constants(self) -> Round:
+        """They are put together once, not in every evaluation."""
+        constants = {*self.plan.constants, *(step.result.tensor for step in self.plan.hoisted.steps)}
+        later = (tensor for phase in self.plan.phases for loop in phase.loops for tensor in self._needed_whole(loop))
+        gathered = [tensor for tensor in dict.fromkeys(later) if tensor in constants]
+        self._whole.update(gathered)
+        return Round(gathered)
+
+    def _note_what_is_kept(self) -> None:
         needed: set[Tensor] = set()
-        for phase, rounds in zip(phases[::-1], self.rounds[::-1], strict=True):
+        for phase, rounds in zip((self.plan.hoisted, *self.plan.phases)[::-1], self.rounds[::-1], strict=True):
             needed.update(output.tensor for output in phase.outputs)
             for round in reversed(rounds):
                 round.kept = set(needed)

@@ -1,4 +1,16 @@
-"""Loops for the steps that are in none yet, so that several workers can each take a part of them."""
+"""Division: loops for the steps that are in none yet, so that several workers can each take a part of them.
+
+A step is divided along the index that needs least traffic, or else repeated on every worker. Here each worker holds a
+part of the first axis of T, and so computes those rows:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> from tnmpcc.algebra import Sizes
+>>> from tnmpcc.optimizer.planner import Problem, optimize_best
+>>> on_four = Problem(Sizes({N: 1000}), constants=frozenset([T]), sharded=frozenset([T]), workers=4)
+>>> _, plan = optimize_best([[define("Y", [i, j], T[i, j, k] * v[k])]], on_four)
+>>> [step.sliced for step in plan.steps]
+[i]
+"""
 
 from __future__ import annotations
 

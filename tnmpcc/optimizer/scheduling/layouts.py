@@ -1,4 +1,14 @@
-"""The order in memory of every intermediate's axes, chosen so that few steps need a copy."""
+"""Layouts: the order in memory of every intermediate's axes, chosen so that few steps need a copy.
+
+Each tensor starts in the layout that suits the step that writes it. For the large ones, all orders are then priced with
+the steps that read them. Here P is a transpose of T, and stays in T's order, with its first axis last:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> plan = plan_of(define("P", [k, i, j], 2 * T[i, j, k]))
+>>> (step,) = plan.steps
+>>> plan.order(step.result.tensor)
+(1, 2, 0)
+"""
 
 from __future__ import annotations
 

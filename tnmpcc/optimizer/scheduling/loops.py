@@ -1,4 +1,23 @@
-"""A graph whose steps are grouped in loops over slices, and the legal ways to slice one more tensor."""
+"""Loops: a graph whose steps are grouped in loops over slices, and the legal ways to slice one more tensor.
+
+A sliced tensor's producer and consumers must share a loop. A consumer that sums over the loop's index adds up its
+result, which is complete only after the loop. If another consumer needs that result, the tensor is computed twice:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> P = define("P", [i, j, k], T[i, j, l] * A[l, k], over=v[k])
+>>> total = define("total", [], P[i, j, k] * T[i, j, k])
+>>> scaled = define("scaled", [j, k], B[j, k], over=total[()])
+>>> show(define("y", [i], P[i, j, k] * scaled[j, k]), max_bytes=10e6)
+for each of 50 slices:
+  x1[i,j,k] = T[i,j,l] A[l,k]  (over i)
+  P[i,j,k] = (x1[i,j,k]) / (v[k])  (over i)
+  total[] = P[i,j,k] T[i,j,k]  (over i)
+scaled[i,j] = (B[i,j]) / (total[])
+for each of 50 slices:
+  x1[i,j,k] = T[i,j,l] A[l,k]  (over j)
+  P[i,j,k] = (x1[i,j,k]) / (v[k])  (over j)
+  y[i] = P[i,j,k] scaled[j,k]  (over j)
+"""
 
 from __future__ import annotations
 
@@ -7,6 +26,7 @@ from dataclasses import dataclass, field, replace
 
 from ...algebra import Access, Index, Sizes, Tensor
 from ..graph import HOISTED, Graph
+from ..ordering.hoisting import phases_of
 from ..prices import Extents, step_price
 from ..problem import Problem
 from ..steps import Load, Step
@@ -42,6 +62,12 @@ class LoopGraph:
             return False
         used_later = any(self.phase[consumer] != HOISTED for consumer in self.graph.consumers[tensor])
         return used_later or tensor in self.graph.output_tensors
+
+    @property
+    def lasting_entries(self) -> int:
+        """Of the arrays outside the workspace: the hoisted tensors and the outputs."""
+        outputs = (output.spaces for phase in self.graph.outputs for output in phase)
+        return sum(map(self.sizes.volume, [*(x.spaces for x in self.graph.steps if self.is_kept(x)), *outputs]))
 
     def price(self, repeats: int) -> float:
         return sum(
@@ -129,7 +155,7 @@ class LoopGraph:
 
 def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
     """The graph with its phases, and with a step in each phase that reads a streamed input."""
-    steps, phase = dict(graph.steps), graph.phases(problem)
+    steps, phase = dict(graph.steps), phases_of(graph, problem)
     for source in graph.inputs:
         if source not in problem.streamed:
             continue

@@ -1,4 +1,13 @@
-"""One product as matrix multiplications: which indices become rows, columns and loops, and what is copied."""
+"""Lowering: one product as matrix multiplications. Which indices become rows, columns and loops, and what is copied?
+
+Indices that are neighbours in memory merge into one dimension. Those that cannot merge become a loop of BLAS calls,
+unless a copy in a better order is cheaper. Here i and j merge, so there is one call and no copy:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> matmul = plan_of(define("P", [i, j, k], T[i, j, l] * A[l, k])).steps[0].matmul
+>>> matmul.loops, matmul.rows, matmul.inner, matmul.columns
+((), (i, j), (l,), (k,))
+"""
 
 from __future__ import annotations
 
@@ -26,6 +35,7 @@ class View(NamedTuple):
     """False for a diagonal, whose smallest stride is not one."""
 
 
+Views = tuple[View, View, View | None]
 _OVERFLOW = 100 * STRIDED
 _PIECE = 1 << 18
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
@@ -38,46 +48,61 @@ def lower(
 
     Copies of more than `spare` entries are a last resort.
     """
-    kept = step.result.indices
-    summed = tuple(index for index in left.order if index not in kept)
-    only_left = tuple(index for index in left.order if index not in right.order)
-    only_right = tuple(index for index in right.order if index not in left.order)
-    volumes = [extents.volume(indices) for indices in (left.order, right.order, kept)]
-    mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
+    views = left, right, result
+    volumes = [extents.volume(indices) for indices in (left.order, right.order, step.result.indices)]
     ideal = ideal_price(step, extents)
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
-        copy_left, copy_right, copy_result = copies
-        copied = copy_left * volumes[0] + copy_right * volumes[1] * (not mirrored) + copy_result * volumes[2]
+        copied = copies[0] * volumes[0] + copies[1] * volumes[1] * (not step.is_gram) + copies[2] * volumes[2]
         overflow = _OVERFLOW * max(copied - spare, 0)
-        floor = ideal + IN_RUNS * copied + overflow
-        if best and floor >= best[0]:
+        if best and ideal + IN_RUNS * copied + overflow >= best[0]:
             continue
-        a, b, c = (None if copy else view for view, copy in zip((left, right, result), copies, strict=True))
-        inners = _runs(summed, [a, b])
-        if len(inners) > 1 or not all(view.dense for view in (a, b) if view):
-            continue
-        rows = _longest(only_left, [a, c], extents)
-        columns = _longest(only_right, [b, c], extents)
-        inner = inners[0]
-        matrices = [(a, rows, inner), (b, inner, columns), (c, rows, columns)]
-        if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
-            continue
-        loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
-        syrk = bool(rows) and not loops and copy_left == copy_right and tuple(map(mirrored.get, rows)) == columns
-        syrk = syrk and (copy_result or not step.accumulates)
-        price = matmul_price(*map(extents.volume, (loops, rows, inner, columns))) * (0.55 if syrk else 1) + overflow
-        price += IN_ORDER * volumes[2] * (step.accumulates and not copy_result)
-        for given, (view, x, y), volume in zip((left, right, result), matrices, volumes, strict=True):
-            in_order = given is None or not given.order or given.order[-1] in x[-1:] + y[-1:]
-            if view is None and given is not None:
-                price += volume * (IN_RUNS if in_order else STRIDED) + RUN * extents.volume(given.order[:-1])
-            elif not in_order:
-                price += volume * STRIDED
-        if best is None or price < best[0]:
-            best = (price, Matmul(loops, rows, inner, columns, copy_left, copy_right and not syrk, copy_result, syrk))
+        if matmul := _as_matmul(step, views, copies, extents):
+            price = _blas_price(step, matmul, extents) + overflow + _copy_price(matmul, views, copies, volumes, extents)
+            if best is None or price < best[0]:
+                best = price, matmul
     assert best is not None  # copying all three always works
     return best
+
+
+def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Extents) -> Matmul | None:
+    """Rows, columns and loops that BLAS can take from the arrays that are not copied, if there are any."""
+    (left, right, _), kept = views, step.result.indices
+    a, b, c = (None if copy else view for view, copy in zip(views, copies, strict=True))
+    inner, *more = _runs(tuple(index for index in left.order if index not in kept), [a, b])
+    if more or not all(view.dense for view in (a, b) if view):
+        return None
+    rows = _longest(tuple(index for index in left.order if index not in right.order), [a, c], extents)
+    columns = _longest(tuple(index for index in right.order if index not in left.order), [b, c], extents)
+    matrices = (a, rows, inner), (b, inner, columns), (c, rows, columns)
+    if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
+        return None
+    loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
+    mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
+    syrk = bool(rows) and not loops and copies[0] == copies[1] and tuple(map(mirrored.get, rows)) == columns
+    syrk = syrk and (copies[2] or not step.accumulates)
+    return Matmul(loops, rows, inner, columns, copies[0], copies[1] and not syrk, copies[2], syrk)
+
+
+def _blas_price(step: Product, matmul: Matmul, extents: Extents) -> float:
+    price = matmul_price(*map(extents.volume, (matmul.loops, matmul.rows, matmul.inner, matmul.columns)))
+    added = IN_ORDER * extents.volume(step.result.indices) * (step.accumulates and not matmul.copy_result)
+    return price * (0.55 if matmul.gram else 1) + added
+
+
+def _copy_price(
+    matmul: Matmul, views: Views, copies: Sequence[bool], volumes: Sequence[int], extents: Extents
+) -> float:
+    """Of the copies, and of the arrays that BLAS has to walk with a stride."""
+    groups = (matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)
+    price = 0.0
+    for view, copy, (x, y), volume in zip(views, copies, groups, volumes, strict=True):
+        in_order = view is None or not view.order or view.order[-1] in x[-1:] + y[-1:]
+        if copy and view is not None:
+            price += volume * (IN_RUNS if in_order else STRIDED) + RUN * extents.volume(view.order[:-1])
+        elif not in_order:
+            price += volume * STRIDED
+    return price
 
 
 def ideal_price(step: Product, extents: Extents) -> float:

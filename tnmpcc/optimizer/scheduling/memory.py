@@ -1,4 +1,15 @@
-"""A place in one workspace for every intermediate and every copy, shared where lifetimes do not overlap."""
+"""Memory: a place in one workspace for every intermediate and every copy, shared where lifetimes do not overlap.
+
+A sum overwrites a term that is not needed again. Here six matrices are computed in the room of two:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> D = A
+>>> for _ in range(3):
+...     D = define("D", [i, k], D[i, j] * B[j, k], over=v[k])
+>>> plan = plan_of(D)
+>>> len(plan.steps), plan.workspace_bytes // (8 * 200**2)
+(6, 2)
+"""
 
 from __future__ import annotations
 

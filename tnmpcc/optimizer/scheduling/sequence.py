@@ -1,4 +1,19 @@
-"""An order of steps and loops that keeps few large tensors alive, and how long each one lives in it."""
+"""Sequence: an order of steps and loops that keeps few large tensors alive, and how long each one lives in it.
+
+It goes depth first, the largest branch first, but runs a step at once if it frees more than it takes. Here the large
+P is made and used up before the matrix D, which was written first, is computed:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> D = define("D", [i, k], A[i, j] * C[j, k], over=v[k])
+>>> P = define("P", [i, j, k], T[i, j, l] * A[l, k], over=v[k])
+>>> show(define("Y", [i, k], D[i, k] + P[i, j, k] * B[j, k]))
+x2[i,j,k] = T[i,j,l] A[l,k]
+P[i,j,k] = (x2[i,j,k]) / (v[k])
+x3[i,j] = P[i,k,j] B[k,j]
+x1[i,j] = A[i,k] C[k,j]
+D[i,j] = (x1[i,j]) / (v[j])
+Y[i,j] = D[i,j] + x3[i,j]
+"""
 
 from __future__ import annotations
 
@@ -15,7 +30,7 @@ Unit = tuple[Tensor, ...]
 class Schedule:
     def __init__(self, looped: LoopGraph, units: list[Unit] | None = None):
         self.looped = looped
-        self.units = _order(looped) if units is None else units
+        self.units = _Sequencer(looped).order() if units is None else units
         self.steps = [tensor for unit in self.units for tensor in unit]
         self.position = {tensor: position for position, tensor in enumerate(self.steps)}
 
@@ -61,51 +76,56 @@ class Schedule:
         return sorted(alive, key=self.looped.entries, reverse=True)
 
 
-def _order(looped: LoopGraph) -> list[Unit]:
-    """Depth first, largest branch first; but a step that frees more than it takes runs as soon as it can."""
-    graph = looped.graph
-    unit_of: dict[Tensor, Unit] = {tensor: (tensor,) for tensor in graph.steps}
-    for loop in dict.fromkeys(looped.loop.values()):
-        members = tuple(looped.members(loop))
-        unit_of.update(dict.fromkeys(members, members))
-    units = list(dict.fromkeys(unit_of.values()))
-    entries = {tensor: 0 if tensor in looped.axis else looped.entries(tensor) for tensor in graph.steps}
-    reads: dict[Unit, list[Tensor]] = {}
-    readers: dict[Tensor, list[Unit]] = {tensor: [] for tensor in graph.steps}
-    for unit in units:
-        operands = dict.fromkeys(x.tensor for tensor in unit for x in graph.steps[tensor].operands)
-        reads[unit] = [tensor for tensor in operands if tensor in graph.steps and tensor not in unit]
-        for tensor in reads[unit]:
-            readers[tensor].append(unit)
+class _Sequencer:
+    def __init__(self, looped: LoopGraph):
+        self._looped, graph = looped, looped.graph
+        self._unit_of: dict[Tensor, Unit] = {tensor: (tensor,) for tensor in graph.steps}
+        for loop in dict.fromkeys(looped.loop.values()):
+            members = tuple(looped.members(loop))
+            self._unit_of.update(dict.fromkeys(members, members))
+        self._entries = {tensor: 0 if tensor in looped.axis else looped.entries(tensor) for tensor in graph.steps}
+        self._reads: dict[Unit, list[Tensor]] = {}
+        self._readers: dict[Tensor, list[Unit]] = {tensor: [] for tensor in graph.steps}
+        for unit in dict.fromkeys(self._unit_of.values()):
+            operands = dict.fromkeys(x.tensor for tensor in unit for x in graph.steps[tensor].operands)
+            self._reads[unit] = [tensor for tensor in operands if tensor in graph.steps and tensor not in unit]
+            for tensor in self._reads[unit]:
+                self._readers[tensor].append(unit)
 
-    largest: dict[Tensor, int] = {}
-    for tensor, step in graph.steps.items():
-        largest[tensor] = max([entries[tensor]] + [largest.get(x.tensor, 0) for x in step.operands])
-    rank: dict[Unit, int] = {}
+    def order(self) -> list[Unit]:
+        """Of the units whose operands are ready, the most urgent runs next."""
+        rank, ordered = self._depth_first_ranks(), []
+        waiting = {unit: len(reads) for unit, reads in self._reads.items()}
+        ready = [unit for unit in waiting if not waiting[unit]]
+        while ready:
+            ordered.append(unit := min(ready, key=lambda x: (self._looped.phase[x[0]], self._adds_memory(x), rank[x])))
+            ready.remove(unit)
+            for tensor in self._reads[unit]:
+                self._readers[tensor].remove(unit)
+            for reader in (reader for tensor in unit for reader in self._readers[tensor]):
+                waiting[reader] -= 1
+                if not waiting[reader]:
+                    ready.append(reader)
+        return ordered
 
-    def visit(unit: Unit) -> None:
-        if unit not in rank:
-            for tensor in sorted(reads[unit], key=lambda x: entries[x] - largest[x]):
-                visit(unit_of[tensor])
-            rank[unit] = len(rank)
+    def _adds_memory(self, unit: Unit) -> bool:
+        freed = sum(self._entries[x] / len(self._readers[x]) for x in self._reads[unit] if not self._looped.is_kept(x))
+        return sum(self._entries[tensor] for tensor in unit) > freed
 
-    for output in (output for phase in graph.outputs for output in phase if output.tensor in graph.steps):
-        visit(unit_of[output.tensor])
+    def _depth_first_ranks(self) -> dict[Unit, int]:
+        """The branch that needs the most memory beside its result comes first."""
+        graph, entries = self._looped.graph, self._entries
+        largest: dict[Tensor, int] = {}
+        for tensor, step in graph.steps.items():
+            largest[tensor] = max([entries[tensor]] + [largest.get(x.tensor, 0) for x in step.operands])
+        rank: dict[Unit, int] = {}
 
-    def priority(unit: Unit) -> tuple[int, bool, int]:
-        freed = sum(entries[x] / len(readers[x]) for x in reads[unit] if not looped.is_kept(x))
-        return looped.phase[unit[0]], sum(entries[tensor] for tensor in unit) > freed, rank[unit]
+        def visit(unit: Unit) -> None:
+            if unit not in rank:
+                for tensor in sorted(self._reads[unit], key=lambda x: entries[x] - largest[x]):
+                    visit(self._unit_of[tensor])
+                rank[unit] = len(rank)
 
-    waiting = {unit: len(reads[unit]) for unit in units}
-    ready = [unit for unit in units if not waiting[unit]]
-    ordered = []
-    while ready:
-        ordered.append(unit := min(ready, key=priority))
-        ready.remove(unit)
-        for tensor in reads[unit]:
-            readers[tensor].remove(unit)
-        for reader in (reader for tensor in unit for reader in readers[tensor]):
-            waiting[reader] -= 1
-            if not waiting[reader]:
-                ready.append(reader)
-    return ordered
+        for output in (output for phase in graph.outputs for output in phase if output.tensor in graph.steps):
+            visit(self._unit_of[output.tensor])
+        return rank

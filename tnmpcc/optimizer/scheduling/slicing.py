@@ -1,4 +1,21 @@
-"""Fitting a graph into a budget: which tensors are sliced, along which axis, and how thick."""
+"""Slicing: which tensors exist only a slice at a time, along which axis, and how thick, in order to meet a budget.
+
+While too much is alive at once, the largest tensors at that point are tried along each axis, and the loop that saves
+memory for the least time is kept. Then each loop's slices are thickened for as long as that helps. Here P takes 64 MB:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> P = define("P", [i, j, k], T[i, j, l] * A[l, k], over=v[k])
+>>> Y = define("Y", [i, k], P[i, j, k] * B[j, k])
+>>> show(Y)
+x1[i,j,k] = T[i,j,l] A[l,k]
+P[i,j,k] = (x1[i,j,k]) / (v[k])
+Y[i,j] = P[i,k,j] B[k,j]
+>>> show(Y, max_bytes=10e6)
+for each of 40 slices:
+  x1[i,j,k] = T[i,j,l] A[l,k]  (over i)
+  P[i,j,k] = (x1[i,j,k]) / (v[k])  (over i)
+  Y[i,j] = P[i,k,j] B[k,j]  (over i)
+"""
 
 from __future__ import annotations
 
