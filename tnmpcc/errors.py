@@ -5,7 +5,7 @@ import warnings
 
 
 class InputError(ValueError):
-    """A molecule, file or option that cannot be used. The message names the cause."""
+    """A molecule, file or option that cannot be used. The message names the cause and the remedy."""
 
 
 class NetworkError(ValueError):
@@ -13,7 +13,11 @@ class NetworkError(ValueError):
 
 
 class MemoryLimitError(InputError, MemoryError):
-    """A calculation that cannot fit in `max_memory`. `needed` is the least that would do, in MB."""
+    """A calculation that cannot fit in `max_memory`. It is raised before the integrals are computed.
+
+    Attributes:
+        needed (float): A `max_memory` that would do, in MB.
+    """
 
     def __init__(self, message: str, needed: float = 0.0):
         super().__init__(message)

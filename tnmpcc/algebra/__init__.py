@@ -1,4 +1,8 @@
-"""Symbolic tensor networks: what an equation says, apart from how it is evaluated."""
+"""Symbolic tensor networks: what an equation says, apart from how it is evaluated.
+
+`spaces` have indices; tensors with indices make `expressions`; `definitions` give those a name. `substitution` and
+`linearization` make new equations from old, and `canonical` tells when two networks are the same.
+"""
 
 from .definitions import Definition, define
 from .expressions import Access, Expression, Tensor, delta

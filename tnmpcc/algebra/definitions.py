@@ -11,7 +11,12 @@ from .spaces import Index, Sizes
 
 
 class Definition(Tensor):
-    """A tensor equal to a sum of terms, divided entry by entry by a second sum if it has one."""
+    """A tensor that is given by a formula. Make one with `define`, and use it like any other tensor.
+
+    Attributes:
+        indices (tuple): Those of the left side.
+        terms (tuple): The products on the right side, each with its `coefficient` and `factors`.
+    """
 
     def __init__(
         self,
@@ -55,6 +60,7 @@ class Definition(Tensor):
 
     @property
     def formula(self) -> str:
+        """The equation as text."""
         right = format_sum(self.terms)
         if self.denominator:
             right = f"({right}) / ({format_sum(self.denominator)})"
@@ -69,9 +75,24 @@ def define(
     over: Expression | None = None,
     symmetry: Iterable[Sequence[int]] = (),
 ) -> Definition:
-    """Declare `name[indices] = value`. In each term, every index that is not on the left is summed.
+    """Declare `name[indices] = value`.
 
-    `over` divides the value entry by entry; its terms may each lack some indices, as in `e[a] - e[i]`.
+    Args:
+        name: As it is printed.
+        indices: The left side. In each term, every other index is summed, however many tensors it sits on.
+        value: A sum of products, each of which has all those indices.
+        over: Divides the value entry by entry. Its terms may lack some indices, as in `e[a] - e[i]`.
+        symmetry: Permutations of the indices that leave the result unchanged. The executor checks them.
+
+    Raises:
+        NetworkError: A term lacks an index, or the left side repeats one.
+
+    Examples:
+        >>> from tnmpcc.algebra import Space, Tensor
+        >>> N = Space("N", "i j")
+        >>> (i, j), A, v = N.indices("i j"), Tensor("A", [N, N]), Tensor("v", [N])
+        >>> define("y", [i], 2 * A[i, j] * v[j] - v[i]).formula
+        'y[i] = 2 A[i,j] v[j] - v[i]'
     """
     for side in (value,) if over is None else (value, over):
         if not isinstance(side, Expression):

@@ -17,9 +17,15 @@ _serials = itertools.count()
 
 
 class Tensor(Declared):
-    """A named array with one space for each axis.
+    """A named array with one space for each axis: an input of equations. `tensor[i, a]` gives an `Access`.
 
-    `symmetry` lists axis permutations that leave it unchanged: `[(1, 0)]` for a symmetric matrix.
+    Args:
+        name: As it is printed.
+        spaces: One for each axis.
+        symmetry: Permutations of the axes that leave it unchanged, such as `[(1, 0)]` for a symmetric matrix.
+
+    Raises:
+        NetworkError: A permutation mixes axes of different spaces.
     """
 
     def __init__(self, name: str, spaces: Iterable[Space], *, symmetry: Iterable[Sequence[int]] = ()):
@@ -51,6 +57,7 @@ class Tensor(Declared):
         return self.at(indices)
 
     def at(self, indices: tuple[Index, ...]) -> Access:
+        """The same as `tensor[indices]`."""
         access = self._accesses.get(indices)
         if access is None:
             access = self._accesses[indices] = Access(self, indices)
@@ -107,7 +114,10 @@ def format_sum(terms: Iterable[Term]) -> str:
 
 
 class Expression:
-    """A sum of products. Multiplication distributes; `define` says which indices are summed."""
+    """A sum of products of tensors with indices, made with `+`, `-`, `*` and `sum`.
+
+    Multiplication distributes. Nothing is summed until `define` says which indices are free.
+    """
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
 
@@ -208,7 +218,7 @@ _ones = cache(Ones)
 
 
 def delta(first: Index, second: Index) -> Access:
-    """One where the two indices point at the same entry of their common space, and zero elsewhere."""
+    """The Kronecker delta of two indices of one space, or of its subspaces. It needs no array."""
     return _identity(first.space.root)[first, second]
 
 

@@ -28,10 +28,17 @@ def _imported(module: str, name: str) -> Any:
 
 
 class Space(Declared):
-    """A range that indices run over.
+    """A range that indices run over. Spaces are told apart by identity, not by name.
 
-    `symbol` stands for its size in cost polynomials and `letters` name its indices in printed
-    formulas. A space that `grows` with the system counts towards scaling exponents.
+    Args:
+        symbol: Stands for its size in costs, such as "V".
+        letters: Names for its indices in printed formulas, such as "a b c".
+        grows: Whether it grows with the system, and so counts towards scaling exponents.
+        parent: The space that it is a part of. See `subspace`.
+
+    Examples:
+        >>> virtual = Space("V", "a b c")
+        >>> a, b = virtual.indices("a b")
     """
 
     def __init__(self, symbol: str, letters: str, *, grows: bool = True, parent: Space | None = None):
@@ -46,13 +53,16 @@ class Space(Declared):
         self._indices: dict[str, Index] = {}
 
     def subspace(self, symbol: str, letters: str, *, grows: bool = False) -> Space:
-        """A contiguous part of this space."""
+        """A contiguous part of this space, whose indices select a block of any tensor. The arguments are as for
+        `Space`.
+        """
         return Space(symbol, letters, grows=grows, parent=self)
 
     def contains(self, other: Space) -> bool:
         return other is self or (other.parent is not None and self.contains(other.parent))
 
     def index(self, name: str) -> Index:
+        """The index of this name. It is the same object each time."""
         if name not in self._indices:
             self._indices[name] = Index(name, self)
         return self._indices[name]
@@ -78,7 +88,12 @@ class Space(Declared):
 
 
 class Index:
-    """A named index. Get one from its space, which keeps one object for each name."""
+    """A named index. Get one from `Space.index`.
+
+    Attributes:
+        name (str): As it is printed.
+        space (Space): What it runs over.
+    """
 
     __slots__ = ("name", "space")
 
@@ -120,7 +135,14 @@ class _Lengths(dict[Space, int]):
 
 
 class Sizes:
-    """The size of each space. A subspace is given as a range in its parent, or as a number of leading entries."""
+    """The size of each space. A plain dict serves wherever this does.
+
+    Args:
+        sizes: From spaces to counts. A subspace is given as a `range` in its parent, or as a number of leading entries.
+
+    Raises:
+        NetworkError: A size is no count or contiguous range, or a subspace does not fit in its parent.
+    """
 
     def __init__(self, sizes: Mapping[Space, int | range]):
         self._given = dict(sizes)
@@ -154,6 +176,7 @@ class Sizes:
         return self.lengths[space]
 
     def shape(self, spaces: Iterable[Space]) -> tuple[int, ...]:
+        """The shape of an array over these spaces."""
         return tuple([self.lengths[space] for space in spaces])
 
     def volume(self, spaces: Iterable[Space]) -> int:

@@ -14,10 +14,19 @@ Rule = Tensor | Callable[..., Expression]
 
 
 def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *, suffix: str = "") -> list[Definition]:
-    """The equations with tensors replaced, also inside the definitions that they use.
+    """Replace tensors in equations, also inside the definitions that they use.
 
-    Replacements are not rewritten again. A definition that no rule touches stays the same object, and
-    one that several equations use stays shared. Those that change get `suffix` added to their names.
+    Args:
+        equations: They stay as they are.
+        rules: For each tensor another one, or a function from its indices to an expression, whose other indices are
+            summed. Replacements are not rewritten again.
+        suffix: Added to the names of the definitions that change.
+
+    Returns:
+        The new equations. A definition that no rule touches is the same object, and a shared one stays shared.
+
+    Raises:
+        NetworkError: A replacement runs over other spaces.
     """
     replaced = {tensor: rule for tensor, rule in rules.items() if isinstance(rule, Tensor)}
     forms = {tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)}
@@ -54,7 +63,15 @@ def _as_definition(tensor: Tensor) -> Definition:
 
 
 def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) -> list[Definition]:
-    """The equations with every index of the given spaces, free or summed, confined to a subspace."""
+    """Confine every index of some spaces, free or summed, to a subspace.
+
+    Args:
+        equations: They stay as they are.
+        subspaces: For each of those spaces, its subspace.
+
+    Returns:
+        The new equations, which read blocks of the same inputs.
+    """
     restricted: dict[Tensor, Definition] = {}
 
     def confine(term: Term, names: Mapping[Index, Index]) -> Term:

@@ -1,1 +1,6 @@
-"""PySCF's side of a calculation: molecules, mean fields, orbitals and integrals."""
+"""PySCF's side of a calculation.
+
+`xyz` reads geometries. `meanfield` takes the Fock matrix and the energy from an SCF, once `basis` and `consistency`
+have checked it; `copying` serves scanners and pickle. `orbitals` chooses the fragments. `auxiliary` and `integrals`
+give J[Q,p,q], and `grid` the orbitals' values at points.
+"""

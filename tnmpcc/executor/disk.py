@@ -10,9 +10,11 @@ import numpy as np
 
 
 class DiskArray:
-    """A float64 array in a temporary file, written and read in slices of its first axis.
+    """A float64 array in a temporary file, for a streamed input. The file goes away however the process ends.
 
-    The file has no name in the file system, so it goes away however the process ends.
+    Args:
+        shape: It is written and read in slices of its first axis.
+        directory: Where the file lies. The default is the system's temporary one.
     """
 
     def __init__(self, shape: Sequence[int], directory: str | None = None):
@@ -21,6 +23,7 @@ class DiskArray:
         self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
 
     def write(self, start: int, rows: np.ndarray) -> None:
+        """Store some rows, from the row `start` on."""
         self._file.seek(start * self._row_bytes)
         self._file.write(np.ascontiguousarray(rows, dtype=float).reshape(-1).data)
 

@@ -49,20 +49,49 @@ class BaseExecutor:
             self.profile.setdefault(step, StepProfile())
 
     def start(self, *, rough: bool = False) -> Any:
-        """An evaluation, whose `advance(arrays)` runs the next phase and returns its outputs.
+        """Begin an evaluation that runs phase by phase.
 
-        If `rough`, it may run in single precision. The outputs are in double precision either way.
+        Args:
+            rough: Allow single precision. The outputs are in double precision either way.
         """
         raise NotImplementedError
 
     def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[np.ndarray]:
-        """The outputs of all phases, in the order in which they were asked for."""
+        """Evaluate all phases.
+
+        Args:
+            arrays: The inputs that are not constants, by tensor or by name.
+            rough: Allow single precision.
+
+        Returns:
+            The outputs, in the order in which they were asked for.
+        """
         evaluation = self.start(rough=rough)
         return [output for _ in self.plan.phases for output in evaluation.advance({} if arrays is None else arrays)]
 
 
 class Executor(BaseExecutor):
-    """Evaluates one plan in this process, any number of times. Hoisted steps run once, when it is made."""
+    """Evaluates one plan in this process, any number of times. Hoisted steps run once, when it is made.
+
+    Args:
+        plan: From `optimize`.
+        constants: The arrays of the plan's constants, by tensor or by name.
+        workspace: Memory to share with other executors.
+        profile: A dict of `StepProfile`s by step, to add to.
+        check: Verify declared symmetries, and that a constant which is given again is unchanged.
+
+    Attributes:
+        profile (dict): A `StepProfile` for each step.
+
+    Raises:
+        NetworkError: An array is missing, complex, of the wrong shape, or fails a check.
+
+    Examples:
+        >>> from tnmpcc.optimizer.samples import *
+        >>> plan = optimize(define("y", [i], A[i, j] * v[j]), sizes={N: 2}, constants=[A])
+        >>> Executor(plan, {A: [[1, 2], [3, 4]]}).run({v: [1, 1]})
+        [array([3., 7.])]
+    """
 
     def __init__(
         self,
@@ -85,12 +114,15 @@ class Executor(BaseExecutor):
         self._constants = {tensor: array for tensor, array in hoisting.values.items() if tensor not in transient}
 
     def start(self, *, rough: bool = False) -> Evaluation:
+        """Begin an evaluation that runs phase by phase. `rough` allows single precision."""
         # Single precision frees half of the workspace, which must hold the converted inputs.
         single = rough and self.plan.input_bytes + self.plan.hoisted_bytes <= self.plan.workspace_bytes
         return Evaluation(self, self._constants, np.float32 if single else np.float64)
 
 
 class Evaluation(Stepper):
+    """One evaluation of a plan with several phases. Get it from `Executor.start`."""
+
     def __init__(self, executor: Executor, constants: Mapping[Tensor, Any], dtype: type = np.float64):
         super().__init__(executor.plan, executor.profile, dtype)
         self._workspace, self._guard = executor.workspace, executor.guard
@@ -102,7 +134,17 @@ class Evaluation(Stepper):
         self.values.update({tensor: self._converted(tensor, array) for tensor, array in constants.items()})
 
     def advance(self, arrays: Arrays) -> list[np.ndarray]:
-        """Run the next phase, given the inputs that it is the first to need, and return its outputs."""
+        """Run the next phase.
+
+        Args:
+            arrays: The inputs that this phase is the first to need.
+
+        Returns:
+            Its outputs.
+
+        Raises:
+            RuntimeError: No phase is left, or another evaluation has used the workspace meanwhile.
+        """
         if not self._phases:
             raise RuntimeError("this evaluation has run all its phases")
         if self._workspace.user is not self._token:

@@ -23,12 +23,18 @@ from .kernels import Operand
 
 @dataclass
 class StepProfile:
-    """What one step has taken so far, over all slices and evaluations."""
+    """What one step has taken so far, over all slices and evaluations.
+
+    Attributes:
+        seconds (float): Wall time.
+        flops (int): A multiplication and an addition are two.
+        single_precision_flops (int): The part of those that was done in single precision.
+        bytes (int): Of its operands and results.
+    """
 
     seconds: float = 0.0
     flops: int = 0
     single_precision_flops: int = 0
-    """The part of `flops` that was done in single precision."""
     bytes: int = 0
 
     def add(self, other: StepProfile) -> None:

@@ -1,4 +1,9 @@
-"""The forms that tensors take: of the integrals (DF, CP, a user's own) and of the doubles."""
+"""The forms that tensors take: of the integrals (DF, CP, a user's own) and of the doubles.
+
+`protocol` says what a factorization provides. `selection` reads the `factors` option, `rewriting` puts the forms into
+the equations, and `validation` checks what a fit returns. `cp` is the one that comes with the package. `doubles`
+has the two closed forms of t2, one of them on the quadrature of `laplace`.
+"""
 
 from .cp.factors import CPFactors
 from .cp.fit import CP

@@ -20,10 +20,14 @@ TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
 
 @dataclass(frozen=True)
 class Block:
-    """One of the three blocks J[Q,p,q], known by its sizes alone."""
+    """One of the three blocks J[Q,p,q], known by its sizes alone. `Factorization.form` gets one.
+
+    Attributes:
+        name (str): "oo", "ov" or "vv".
+        shape (tuple): The sizes of Q, p and q.
+    """
 
     name: str
-    """"oo", "ov" or "vv"."""
     shape: tuple[int, ...]
 
     @staticmethod
@@ -32,14 +36,17 @@ class Block:
 
     @property
     def tensor(self) -> Tensor:
+        """The exact block: `J_oo`, `J_ov` or `J_vv`."""
         return TENSORS[self.name]
 
     @property
     def spaces(self) -> tuple[Space, ...]:
+        """Those of Q, p and q."""
         return self.tensor.spaces
 
     @property
     def symmetric(self) -> bool:
+        """Whether p and q can be swapped, which the form must then allow too."""
         return self.name != "ov"
 
     @property
@@ -51,30 +58,43 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Integrals(Block):
-    """A block with its numbers, in the working orbitals."""
+    """A `Block` with its numbers, in the working orbitals. `Factorization.fit` gets one.
+
+    Attributes:
+        orbitals (tuple): The AO coefficients of the orbitals p and q.
+        mol (pyscf.gto.Mole): The molecule.
+        max_bytes (float): The memory that the fit may use.
+        progress (Callable): Shows a text in the status line.
+    """
 
     source: np.ndarray | DiskArray | ShardedArray
     orbitals: tuple[np.ndarray, ...]
-    """The coefficients of the orbitals p and q."""
     rotations: tuple[np.ndarray, ...]
     """What turns the correlated columns of `mo_coeff` into those."""
     mol: Any
     signature: np.ndarray
     """Numbers that tell this geometry and these two basis sets from others."""
     max_bytes: float
-    """The memory that a fit may use."""
     progress: Callable[[str], None]
     reproducible: bool = True
     """False if the auxiliary basis is so dependent that its rows Q may be other combinations in another run."""
 
     @cached_property
     def squared_norm(self) -> float:
+        """The sum of the squares of all entries."""
         if isinstance(self.source, ShardedArray):
             return self.source.squared_norm()
         return float(sum(np.vdot(part, part) for _, part in self.slices()))
 
     def slices(self, entries: int = 1 << 20) -> Iterator[tuple[slice, np.ndarray]]:
-        """The block in ranges of Q with about this many entries each."""
+        """Read the block without holding all of it.
+
+        Args:
+            entries: About how many to read at a time.
+
+        Yields:
+            A range of Q, and those rows.
+        """
         count, rows, columns = self.shape
         step = max(entries // max(rows * columns, 1), 1)
         for start in range(0, count, step):
@@ -87,34 +107,48 @@ class Integrals(Block):
 
 @dataclass(frozen=True)
 class Form:
-    """A block as a network of factors."""
+    """A block as a network of factors.
+
+    Args:
+        rule: Gives J[Q,p,q] as an expression, from the indices Q, p and q. Its other indices are summed.
+        sizes: The expected size of each space that the rule brings in. The fitted arrays have the last word.
+        correction: Like `rule` and added to it, but to first order only: products of two corrections are left out.
+    """
 
     rule: Callable[[Index, Index, Index], Expression]
-    """Gives J[Q,p,q] from the indices Q, p and q. Its other indices are summed."""
     sizes: Mapping[Space, int] = field(default_factory=dict)
-    """The expected size of each space that the rule brings in. The fitted arrays have the last word."""
     correction: Callable[[Index, Index, Index], Expression] | None = None
-    """Like `rule` and added to it, but to first order only: products of two corrections are left out."""
 
 
 @dataclass(frozen=True)
 class Fit:
+    """The result of `Factorization.fit`.
+
+    Args:
+        arrays: By the names of the form's tensors.
+        summary: Figures for `MPCC.fits` and the log, such as the error.
+        reusable: A factorization that gives this result again without fitting.
+    """
+
     arrays: Mapping[str, np.ndarray]
-    """By the names of the form's tensors."""
     summary: Mapping[str, float] = field(default_factory=dict)
-    """Figures for the log, such as the error."""
     reusable: Factorization | None = None
-    """A factorization that gives this result again without fitting."""
 
 
 class Factorization(ABC):
-    """A rewrite rule, its sizes and a fit. The environment's equations run on the factors."""
+    """The base of all factorizations: a rewrite rule, its sizes and a fit. The environment's equations run on the
+    factors.
+
+    Subclass it with `form` and `fit`, and pass an instance in `factors`. `MPCC.check_factors` tests it.
+    """
 
     @abstractmethod
-    def form(self, block: Block) -> Form: ...
+    def form(self, block: Block) -> Form:
+        """The block as a `Form`, from its sizes alone."""
 
     @abstractmethod
-    def fit(self, integrals: Integrals) -> Fit: ...
+    def fit(self, integrals: Integrals) -> Fit:
+        """The arrays of that form's tensors, as a `Fit`."""
 
     def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:  # noqa: B027
         """A chance to refuse a molecule before its integrals are computed."""
@@ -124,7 +158,7 @@ class Factorization(ABC):
 
 
 class DF(Factorization):
-    """The density-fitted block as it is."""
+    """The density-fitted block as it is. It takes no arguments."""
 
     def form(self, block: Block) -> Form:
         return Form(lambda Q, p, q: block.tensor[Q, p, q])

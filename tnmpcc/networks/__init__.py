@@ -1,4 +1,12 @@
-"""The working equations, as declarations, and the spaces and tensors that they are written in."""
+"""The working equations, as declarations, and the spaces and tensors that they are written in.
+
+The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `fragment_virtual`. The inputs are `f_oo`,
+`f_ov`, `f_vv`, `J_oo`, `J_ov`, `J_vv`, `t1` and `t2`; `f_vo` and `J_vo` are transposes. Every other name is a
+`Definition`, whose `formula` prints it, and which the `equations` option of `MPCC` can replace.
+
+The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `ccsd` and `energy`. `fragment`
+has the tensors of the fragment's own problem.
+"""
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired
 from .dressing import Fb_oo, Fb_ov, Fb_vo, Fb_vv, Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt_oo, Jt_vo, Jt_vv, X

@@ -1,4 +1,9 @@
-"""What plans cost, and what equations and their orders look like."""
+"""What plans cost, and what equations and their orders look like.
+
+`breakdown` turns a plan into plain data. `costs`, `comparison`, `profiles` and `checks` arrange such data as a
+`document`, which has every output format (with `figures` and `tex`). `formulas`, `diagrams` and `source` give LaTeX,
+pictures and code.
+"""
 
 from .checks import CheckReport
 from .comparison import Comparison

@@ -13,25 +13,31 @@ TOLERANCE = 1e-10
 
 @dataclass(repr=False)
 class CheckReport(Report):
-    """All figures are relative, in the Frobenius norm, at random amplitudes."""
+    """The outcome of `MPCC.check_factors`. All figures are relative, in the Frobenius norm, at random amplitudes.
+
+    Attributes:
+        tensors (dict): For each factorized block, its "fit_error" and its "asymmetry".
+        equations (dict): For each equation, its "deviation" from the dense reconstruction and its "error" against DF.
+        poor (list): The blocks whose fit is so crude that it spoils the energy.
+    """
 
     tensors: dict[str, dict[str, float]]
-    """For each factorized block, its "fit_error" and its "asymmetry"."""
     equations: dict[str, dict[str, float]]
-    """For each equation, its "deviation" from the dense reconstruction and its "error" against DF."""
     poor: Sequence[str] = ()
-    """The blocks whose fit is so crude that it spoils the energy."""
 
     @property
     def failures(self) -> list[str]:
+        """What is wrong with the forms, as sentences."""
         lopsided = [f"J_{name} is not symmetric" for name, x in self.tensors.items() if not x["asymmetry"] < TOLERANCE]
         return lopsided + [f"{name} deviates" for name, x in self.equations.items() if not x["deviation"] < TOLERANCE]
 
     @property
     def passed(self) -> bool:
+        """Whether the forms are symmetric and evaluate correctly. It says nothing of how well they fit."""
         return not self.failures
 
     def to_dict(self) -> dict[str, Any]:
+        """ "passed", "tensors" and "equations"."""
         return {"passed": self.passed, "tensors": self.tensors, "equations": self.equations}
 
     def blocks(self) -> list[Block]:

@@ -21,7 +21,15 @@ SCALES = np.geomspace(1, 1000, 301)
 
 
 class Comparison(Report):
-    """`environments` has for each choice one or more plans of the environment; the cheapest counts at each size."""
+    """Several choices of factors side by side. Get one from `compare_factors`.
+
+    Args:
+        reports: A cost report for each choice, by name.
+        environments: For each choice one or more plans of the environment, of which the cheapest counts at each size.
+
+    Attributes:
+        reports (dict): As given.
+    """
 
     def __init__(self, reports: Mapping[str, CostReport], environments: Mapping[str, Sequence[Plan]]):
         self.reports = dict(reports)
@@ -31,11 +39,20 @@ class Comparison(Report):
         self._sizes = next(iter(environments.values()))[0].sizes.by_symbol()
 
     def crossover(self, first: str, second: str) -> float | None:
-        """By what factor the system must grow for the dearer environment to become the cheaper, if it ever does."""
+        """By what factor the system must grow for the dearer of two environments to become the cheaper, in flops.
+
+        Args:
+            first: The name of one choice.
+            second: That of another.
+
+        Returns:
+            None if that does not happen within a factor of 1000.
+        """
         dearer = self._flops[first] > self._flops[second]
         return float(SCALES[np.argmax(dearer != dearer[0])]) if dearer[-1] != dearer[0] else None
 
     def to_dict(self) -> dict[str, Any]:
+        """The "choices" with their stages and memory, and the "crossovers" of each pair."""
         crossovers = []
         for pair in itertools.combinations(self.reports, 2):
             cheaper, dearer = sorted(pair, key=lambda name: self._flops[name][0])

@@ -16,9 +16,16 @@ DEPTHS = ("stage", "equation", "step")
 
 
 class CostReport(Report):
-    """The cost of one evaluation of each plan, by name.
+    """The cost of one evaluation of each plan. It prints as a table, and shows as HTML in a notebook.
 
-    `details` adds entries to a stage's record; "evaluations" weighs it in the search for the bottleneck.
+    Args:
+        plans: By the name of their stage, or a single one.
+        details: More entries for a stage's record. Its "evaluations" weigh it in the search for the bottleneck.
+        peak_bytes: What the whole calculation is predicted to add to the process's memory.
+
+    Attributes:
+        plans (dict): As given.
+        peak_bytes (int): As given.
     """
 
     def __init__(
@@ -32,16 +39,18 @@ class CostReport(Report):
             raise InputError("CostReport takes a plan, or a dict of plans by name. Make one with optimize().")
         self.plans = dict(plans)
         self.peak_bytes = peak_bytes
-        """What the whole calculation is predicted to add to the process's memory."""
         self._stages = {
             x: {"evaluations": 1, **plan_record(plan), **(details or {}).get(x, {})} for x, plan in plans.items()
         }
         self._depth, self._threshold = "equation", 0.05
 
     def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.05) -> CostReport:
-        """This report at the depth "stage", "equation" or "step", for all stages or for one.
+        """This report in more or less detail.
 
-        Equations and steps below `threshold` of their stage's flops are summed up in one row.
+        Args:
+            depth: "stage", "equation" or "step".
+            stage: Show only the one of this name.
+            threshold: Equations and steps below this part of their stage's flops are summed up in one row.
         """
         if depth not in DEPTHS:
             raise InputError(f"the depth must be one of {', '.join(DEPTHS)}, not {depth!r}")
@@ -54,6 +63,12 @@ class CostReport(Report):
         return report
 
     def to_dict(self) -> dict[str, Any]:
+        """A record for each stage, such as "environment", "downfolding", "fragment" and "energy".
+
+        Each has `flops`, `hoisted_flops`, `peak_bytes`, `time_exponent`, `memory_exponent`, `flop_polynomial`,
+        `memory_polynomial`, `sizes`, `bottleneck` and `equations`, whose entries have a `name`, a `formula`, the same
+        costs and their `steps`. A stage on workers also has `worker_bytes`, `bytes_moved` and `bytes_moved_once`.
+        """
         return copy.deepcopy(self._stages)
 
     def blocks(self) -> list[Block]:

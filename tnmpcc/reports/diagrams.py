@@ -32,10 +32,19 @@ def draw(
     sizes: Sizes | Mapping[Any, int | range] | None = None,
     objective: Objective = "time",
 ) -> Any:
-    """A matplotlib figure of an equation's terms, also saved to `path` if that is given.
+    """Draw an equation's terms as tensor networks. An index shared by three or more is a junction with dashed lines.
 
-    An index shared by three or more is a junction with dashed lines. With `sizes`, a summed index also shows
-    the number of the step that sums it in the term's own best order.
+    Args:
+        equation: A definition, or a plan of one.
+        path: Also save the picture here.
+        sizes: With them, a summed index shows the number of the step that sums it in the term's own best order.
+        objective: What that order minimizes, as for `optimize`.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        ImportError: The `plot` extra is not installed.
     """
     try:
         from matplotlib.figure import Figure

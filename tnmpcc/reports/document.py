@@ -42,10 +42,19 @@ class Report(ABC):
     def blocks(self) -> list[Block]: ...
 
     @abstractmethod
-    def to_dict(self) -> dict[str, Any]: ...
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain data."""
 
     def render(self, format: str = "text", *, width: int | None = None) -> str:
-        """`width` is for "terminal" and "text"; the default is that of the terminal."""
+        """The report as text.
+
+        Args:
+            format: "text", "terminal" (with colours), "markdown", "json", "html" or "latex" (it needs longtable).
+            width: In characters, for "text" and "terminal". The default is that of the terminal.
+
+        Raises:
+            InputError: The format is none of those.
+        """
         if format in ("terminal", "text"):
             return _console_text(self, width, colour=format == "terminal")
         if format == "json":

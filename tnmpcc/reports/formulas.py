@@ -20,9 +20,11 @@ Signed = tuple[float, str]
 
 
 def latex(subject: Definition | Sequence[Definition] | Plan) -> str:
-    """An `aligned` environment (amsmath, in math mode) with equations as declared, or with a plan's order.
+    """An `aligned` environment (amsmath, in math mode).
 
-    For a plan, brackets enclose what is contracted first, and an intermediate that is used twice gets a line.
+    Args:
+        subject: One or several definitions, which are shown as declared; or a plan, in which brackets enclose what is
+            contracted first, and an intermediate that is used twice gets a line.
     """
     if isinstance(subject, Plan):
         lines = _Nested(subject).lines()

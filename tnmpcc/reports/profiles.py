@@ -16,6 +16,12 @@ SHOWN = 0.02
 
 
 class ProfileReport(Report):
+    """The time, rate and bytes of a run, by stage and step. Get one from `MPCC.profile`.
+
+    Args:
+        profiles: For each stage, the `profile` of its executor.
+    """
+
     def __init__(self, profiles: Mapping[str, Mapping[Step, StepProfile]]):
         self._stages = {
             stage: [
@@ -25,6 +31,7 @@ class ProfileReport(Report):
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """For each stage its `seconds`, `flops`, `bytes` and `gflops_per_second`, and the same for its `steps`."""
         return {stage: {**_totals(steps), "steps": steps} for stage, steps in self._stages.items()}
 
     def blocks(self) -> list[Block]:

@@ -15,9 +15,16 @@ from ..optimizer.steps import Product, Step, Sum
 
 
 def numpy_source(plan: Plan, name: str = "evaluate") -> str:
-    """The text of a module whose one function takes the plan's inputs, in order, and returns its outputs.
+    """A plan as Python code that needs only NumPy.
 
     It follows the plan's contraction order, holds intermediates whole, and has the bounds of subspaces built in.
+
+    Args:
+        plan: From `optimize`.
+        name: Of the function.
+
+    Returns:
+        The text of a module, whose one function takes the plan's inputs, in order, and returns its outputs.
     """
     if not name.isidentifier() or keyword.iskeyword(name):
         raise InputError(f"{name!r} cannot be the name of a function")

@@ -14,21 +14,33 @@ from .lowlevel import Environment
 
 @dataclass(frozen=True)
 class FragmentProblem:
+    """What a downfolding leaves for `HighLevelSolver`.
+
+    Attributes:
+        hamiltonian (dict): The fragment blocks of the dressed f and J.
+        singles_residual (ndarray): The fragment block of the whole molecule's CCSD residual.
+        doubles_residual (ndarray): The same for the doubles.
+        t2 (ndarray): The fragment's doubles at which that was evaluated.
+    """
+
     hamiltonian: dict[Tensor, np.ndarray]
-    """The fragment blocks of the dressed f and J."""
     singles_residual: np.ndarray
     doubles_residual: np.ndarray
-    """The fragment blocks of the whole molecule's CCSD residual."""
     t2: np.ndarray
-    """The fragment doubles at which that was evaluated."""
 
 
 class Downfolding:
+    """Evaluates the fragment's block of the whole molecule's CCSD residual, which is the expensive step.
+
+    Args:
+        system: From `MPCC.build`.
+    """
+
     def __init__(self, system: System):
         self.system = system
 
     def evaluate(self, environment: Environment, *, rough: bool = False) -> FragmentProblem:
-        """If `rough`, the result may be good to single precision only."""
+        """The fragment problem at the amplitudes of an `environment`. `rough` allows single precision."""
         singles, doubles, *blocks = self.system.executor("downfolding").run(environment.arrays, rough=rough)
         hamiltonian = dict(zip(HAMILTONIAN.values(), blocks, strict=True))
         return FragmentProblem(hamiltonian, singles, doubles, environment.t2_fragment)

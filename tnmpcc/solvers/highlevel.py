@@ -17,8 +17,16 @@ from .updates import checked_norm, doubles_gaps, singles_gaps
 
 
 class HighLevelSolver:
+    """Solves CCSD in the fragment, shifted by what the environment adds to its residual.
+
+    Args:
+        system: From `MPCC.build`.
+        max_cycle: The most iterations of one solve.
+        level_shift: Added to the gaps that precondition the updates, in Eh.
+        damping: This times the change in the amplitudes is added to the residual, in Eh.
+    """
+
     def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0, damping: float = 0.0):
-        """`damping` times the change in the amplitudes is added to the residual, in Eh."""
         self.damping = damping
         self.system = system
         self.max_cycle = max_cycle
@@ -28,9 +36,20 @@ class HighLevelSolver:
     def solve(
         self, problem: FragmentProblem, tolerance: float = 1e-8, report: Report | None = None, *, reduction: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The change in the fragment's singles, and its new doubles.
+        """Iterate the fragment's amplitudes.
 
-        It stops at a step norm below `tolerance`, or below `reduction` times the first, or after `max_cycle`.
+        Args:
+            problem: From `Downfolding.evaluate`.
+            tolerance: On the norm of a step.
+            report: Called in each iteration with its number, its step norm, and a function that gives its change in
+                energy.
+            reduction: Also stop once the step has fallen to this part of the first.
+
+        Returns:
+            The change in the fragment's singles, and its new doubles.
+
+        Raises:
+            ArithmeticError: The amplitudes have diverged.
         """
         system = self.system
         executor = system.new_executor("fragment", problem.hamiltonian)

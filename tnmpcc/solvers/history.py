@@ -10,17 +10,23 @@ LOW_LEVEL, HIGH_LEVEL, MACRO = "low-level", "high-level", "macro"
 
 @dataclass(frozen=True)
 class Iteration:
+    """The record of one iteration.
+
+    Attributes:
+        level (str): "low-level", "high-level" or "macro".
+        cycle (int): The macro-iteration that it belongs to, from 1. The last low-level solve counts as one more.
+        number (int): From 1, within its solve.
+        step_norm (float): Of the change in the amplitudes.
+        energy (float): The correlation energy in Eh, with `track_energy`; else None.
+        fragment_energy (float): In a macro-iteration, the fragment's share of it, on which `conv_tol` is tested.
+    """
+
     level: str
-    """"low-level", "high-level" or "macro"."""
     cycle: int
-    """The macro-iteration that this one belongs to, from 1. The last low-level solve counts as one more."""
     number: int
-    """From 1, within its solve."""
     step_norm: float
     energy: float | None = None
-    """The correlation energy, if energies were asked for."""
     fragment_energy: float | None = None
-    """In a macro-iteration: the fragment's share of the energy, on which `conv_tol` is tested."""
 
 
 Report = Callable[[int, float, Callable[[], float]], None]
@@ -28,16 +34,19 @@ Report = Callable[[int, float, Callable[[], float]], None]
 
 
 class History(list[Iteration]):
-    """All iterations in the order in which they ran."""
+    """A list of all `Iteration`s, in the order in which they ran."""
 
     @property
     def low_level(self) -> list[Iteration]:
+        """Those of the environment's singles."""
         return [iteration for iteration in self if iteration.level == LOW_LEVEL]
 
     @property
     def high_level(self) -> list[Iteration]:
+        """Those of the fragment."""
         return [iteration for iteration in self if iteration.level == HIGH_LEVEL]
 
     @property
     def macro(self) -> list[Iteration]:
+        """Those of the outer loop."""
         return [iteration for iteration in self if iteration.level == MACRO]

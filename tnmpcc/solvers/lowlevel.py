@@ -20,20 +20,33 @@ from .updates import checked_norm, doubles_gaps, singles_gaps
 
 @dataclass(frozen=True)
 class Environment:
-    """The environment's equations evaluated at one set of amplitudes."""
+    """The environment's equations evaluated at one set of amplitudes.
+
+    Attributes:
+        t1 (ndarray): All singles.
+        t2_fragment (ndarray): The fragment's doubles.
+        residual (ndarray): Of the environment's singles; zero for the fragment's.
+        step (ndarray): The change in t1 that the residual calls for. Its norm says whether a solve has converged.
+    """
 
     t1: np.ndarray
     t2_fragment: np.ndarray
     residual: np.ndarray
-    """Of the environment's singles; zero for the fragment's."""
     step: np.ndarray
-    """The change in t1 that this residual calls for."""
     spectrum: Spectrum
     arrays: dict[Any, np.ndarray]
     """What a plan needs in order to make any block of the doubles."""
 
 
 class LowLevelSolver:
+    """Solves for the environment at fixed fragment amplitudes.
+
+    Args:
+        system: From `MPCC.build`.
+        max_cycle: The most iterations of one solve.
+        level_shift: Added to the gaps that precondition the updates, in Eh.
+    """
+
     def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0):
         self.system = system
         self.max_cycle = max_cycle
@@ -50,10 +63,17 @@ class LowLevelSolver:
         *,
         rough: bool = False,
     ) -> Environment:
-        """Iterate at fixed fragment amplitudes until the step norm is below the tolerance, or `max_cycle` times.
+        """Iterate the environment's singles.
 
-        Without `t2_fragment`, the fragment's doubles obey the environment's equation too. If `rough`, the result may be
-        good to single precision only, and the iteration ends when it makes no more progress.
+        Args:
+            t1: The start, with the fragment's singles. The default is zero.
+            t2_fragment: The fragment's doubles. Without them, they obey the environment's equation too.
+            tolerance: On the norm of a step.
+            report: Called in each iteration with its number, its step norm, and a function that gives its energy.
+            rough: Allow single precision. The iteration then also ends when it makes no more progress.
+
+        Raises:
+            ArithmeticError: The amplitudes have diverged, or the gap has closed.
         """
         t1 = np.zeros(self.system.environment_singles.shape) if t1 is None else t1
         self._diis.next_equation()
@@ -72,7 +92,7 @@ class LowLevelSolver:
     def evaluate(
         self, t1: np.ndarray, t2_fragment: np.ndarray | None = None, tolerance: float = 1e-10, *, rough: bool = False
     ) -> Environment:
-        """One evaluation. The doubles meet `t2_fragment` on the fragment block to within the tolerance."""
+        """One evaluation, with arguments as for `solve`. The doubles meet `t2_fragment` to within the `tolerance`."""
         system = self.system
         evaluation = system.executor("environment").start(rough=rough)
         fock_oo, fock_vv = evaluation.advance({networks.t1: t1})
@@ -90,7 +110,7 @@ class LowLevelSolver:
         return Environment(t1, t2_fragment, residual, -residual / (gaps + self.level_shift), spectrum, arrays)
 
     def energy(self, environment: Environment) -> float:
-        """The correlation energy of all amplitudes. It costs about as much as DF-MP2."""
+        """The correlation energy of all amplitudes, in Eh. It costs about as much as DF-MP2."""
         return float(self.system.executor("energy").run(environment.arrays)[0])
 
     def _hold(self, shift: np.ndarray, arrays: dict, gaps: np.ndarray, tolerance: float) -> np.ndarray:

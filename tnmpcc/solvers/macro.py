@@ -29,7 +29,26 @@ PATIENCE = 12
 
 
 class MacroSolver:
-    """After `solve`, the attributes hold the result. Unless `converged`, `reason` says what went wrong."""
+    """The self-consistent loop over environment, downfolding and fragment.
+
+    Args:
+        system: From `MPCC.build`.
+        conv_tol: As for `MPCC`.
+        conv_tol_normt: As for `MPCC`.
+        max_cycle: As for `MPCC`.
+        level_shift: As for `MPCC`.
+        track_energy: As for `MPCC`.
+        observer: Called with each `Iteration`.
+
+    Attributes:
+        e_corr (float): In Eh. None after a divergence.
+        converged (bool): Whether both tolerances were met.
+        reason (str): Why not.
+        cycles (int): The macro-iterations of the last solve.
+        t1 (ndarray): All singles, in the working orbitals.
+        t2_fragment (ndarray): The fragment's doubles.
+        history (History): All iterations.
+    """
 
     def __init__(
         self,
@@ -64,9 +83,12 @@ class MacroSolver:
     def solve(
         self, t1: np.ndarray | None = None, t2_fragment: np.ndarray | None = None, history: Iterable[Iteration] = ()
     ) -> MacroSolver:
-        """Iterate from the given amplitudes, or from MP2's. After a divergence there is no energy.
+        """Iterate, and return this object with the result in its attributes.
 
-        `history` is that of an interrupted run which led to these amplitudes; `cycles` counts only the new ones.
+        Args:
+            t1: The singles to start from. The default is zero.
+            t2_fragment: The fragment's doubles to start from. The default is MP2's.
+            history: That of an interrupted run which led to these amplitudes.
         """
         self._reset(t1, t2_fragment, history)
         try:

@@ -34,7 +34,26 @@ def cost_report(
     max_memory: float | None = None,
     workers: int | None = None,
 ) -> CostReport:
-    """The cost report for sizes such as `{"O": 50, "V": 190, "X": 840, "O_F": 4, "V_F": 2}`. `max_memory` is in MB."""
+    """What a calculation of these sizes would cost. It needs no molecule.
+
+    Args:
+        sizes: The counts "O", "V", "X", "O_F" and "V_F", and optionally "alpha", the quadrature's (default 10).
+        factors: As for `MPCC`.
+        objective: As for `MPCC`.
+        doubles: As for `MPCC`.
+        equations: As for `MPCC`.
+        max_memory: A cap in MB, on each worker if there are any. The default is none.
+        workers: Also give the traffic and the memory on so many Dask workers.
+
+    Raises:
+        InputError: A size or an option is malformed.
+        MemoryLimitError: The calculation cannot fit in `max_memory`.
+
+    Examples:
+        >>> report = cost_report({"O": 50, "V": 190, "X": 840, "O_F": 4, "V_F": 2})
+        >>> report.to_dict()["environment"]["time_exponent"]
+        4
+    """
     check_values({"max_memory": max_memory} if max_memory is not None else {})
     model = _model(sizes, factors, objective, doubles, equations)
     max_bytes = inf if max_memory is None else max_memory * 1e6
@@ -44,12 +63,31 @@ def cost_report(
 def compare_factors(
     sizes: Mapping[str, int], choices: Mapping[str, Any], *, objective: str = "time", equations: Any = None
 ) -> Comparison:
-    """The costs under several values of `factors`, by name, side by side."""
+    """The costs under several values of `factors`, side by side, and the size at which one overtakes another.
+
+    Args:
+        sizes: As for `cost_report`.
+        choices: Two or more values of `factors`, by name, such as `{"DF": "df", "CP": "cp"}`.
+        objective: As for `MPCC`.
+        equations: As for `MPCC`.
+
+    Raises:
+        InputError: There are fewer than two choices, or a size or an option is malformed.
+    """
     return compare_models({name: _model(sizes, x, objective, "auto", equations) for name, x in choices.items()})
 
 
 def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df") -> tuple[Definition, Sizes]:
-    """An equation on factors in place of the integrals, and the sizes of all its spaces, ranks included."""
+    """Rewrite an equation on factors, in order to plan, print or draw it.
+
+    Args:
+        equation: A definition on the tensors of `tnmpcc.networks`.
+        sizes: As for `cost_report`.
+        factors: As for `MPCC`.
+
+    Returns:
+        The equation with factors in place of the integrals, and the sizes of all its spaces, ranks included.
+    """
     model = _model(sizes, factors, "time", "auto", None)
     return apply_forms([equation], model.forms)[0], Sizes(model.sizes)
 

@@ -53,7 +53,8 @@ def _cp_advice(model: Model) -> str:
         return "J_vv is factorized already, so only lower ranks or a smaller fragment would save more."
     form = CP().form(Block.of("vv", model.sizes))
     factors = sum(model.resized(form.sizes).bytes(*tensor.spaces) for tensor in factor_tensors("vv", form))
+    dense = model.bytes(*J_vv.spaces)
     return (
-        f"CP factors for vv would take {factors / MB:.3g} MB in place of the {model.bytes(*J_vv.spaces) / MB:.3g} MB of "
-        "J_vv. That would save disk space and reading, but not memory: this figure has J_vv on disk already."
+        f"CP factors for vv would take {factors / MB:.3g} MB in place of the {dense / MB:.3g} MB of J_vv. "
+        "That would save disk space and reading, but not memory: this figure has J_vv on disk already."
     )

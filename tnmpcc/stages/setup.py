@@ -61,13 +61,14 @@ def build_system(
     if orbitals.is_empty:
         raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
     factorizations = {**select_factorizations(options.factors), **(fitted or {})}
-    for name, factorization in factorizations.items():
-        factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
     tolerance, clock = quadrature_tolerance(options.conv_tol), _Clock(status)
     points = quadrature_for(np.linalg.eigvalsh(orbitals.fock("oo")), np.linalg.eigvalsh(orbitals.fock("vv")), tolerance)
+    model = model_of(orbitals, options, cluster, len(points), factorizations)
+    for name, factorization in factorizations.items():
+        factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
 
     with clock.timing("planning"):
-        plans = plan_within(model_of(orbitals, options, cluster, len(points), factorizations), options.max_memory)
+        plans = plan_within(model, options.max_memory)
     with clock.timing("integrals"):
         arrays = Arrays(orbitals, plans, cluster)
     with clock.timing("fits"):

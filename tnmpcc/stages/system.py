@@ -21,7 +21,13 @@ from .planning import WHOLE_MOLECULE, Plans, plan_stages
 
 
 class System:
-    """Made by `MPCC.build()`. Everything in it is in the working orbitals, where the fragments come first."""
+    """The arrays and plans that the solvers work on. Get one from `MPCC.build`.
+
+    Everything in it is in the working orbitals, in which the fragments come first.
+
+    Attributes:
+        fragment_block (tuple): Where the fragments are in `t1`, as two slices.
+    """
 
     def __init__(
         self,
@@ -44,7 +50,6 @@ class System:
         self._executors: dict[str, BaseExecutor] = {}
         occ, vir = (np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1))
         self.fragment_block = slice(len(occ)), slice(len(vir))
-        """Where the fragments are in t1."""
         self.fragment_singles = occ[:, None] == vir
         """Which singles of that block have both indices in one fragment."""
         self.fragment_doubles = (occ[:, None] == occ)[:, :, None, None] & (

@@ -11,10 +11,21 @@ from ...errors import InputError
 
 @dataclass(frozen=True)
 class AVAS:
-    """The orbitals that overlap with chosen atomic orbitals of a minimal basis by more than `threshold`.
+    """A fragment from atomic orbitals: the occupied and virtual orbitals that overlap with them.
 
-    `atoms` count from zero; the default is all. `labels` such as "O 2p", "3 H 1s" or "Fe 3d" replace the
-    default choice of the valence shells.
+    Args:
+        atoms: Numbered from zero. The default is all.
+        labels: Atomic orbitals such as "O 2p", "3 H 1s" or "Fe 3d", matched exactly. The default is the valence s and p
+            shells, and the d shell of a transition metal.
+        threshold: The weight in those atomic orbitals, from 0 to 1, from which on an orbital joins.
+        minao: The minimal basis that they are taken from.
+
+    Raises:
+        InputError: An argument is malformed. Atoms and labels are checked against the molecule by `MPCC.run`.
+
+    Examples:
+        >>> first_water = AVAS(atoms=[0, 1, 2])
+        >>> pi_system = AVAS(labels=["C 2pz"])
     """
 
     atoms: Sequence[int] | None = None
@@ -40,7 +51,18 @@ class AVAS:
 
 @dataclass(frozen=True)
 class Orbitals:
-    """Columns of `mo_coeff`, by zero-based position among the correlated occupied and the virtual orbitals."""
+    """A fragment of given columns of `mo_coeff`.
+
+    Args:
+        occ: Positions among the correlated occupied orbitals, from zero.
+        vir: Positions among the correlated virtual orbitals, from zero.
+
+    Raises:
+        InputError: A position is negative, repeated or no whole number.
+
+    Examples:
+        >>> frontier_of_water = Orbitals(occ=[3, 4], vir=[0, 1])
+    """
 
     occ: Sequence[int]
     vir: Sequence[int]

@@ -29,7 +29,14 @@ def cp_form(block: Block, rank: int) -> Form:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CPFactors(Factorization):
-    """The factors of one block. As a value of `factors`, they are used again without a fit."""
+    """The fitted CP factors of one block, from `MPCC.fitted_factors` or `load_factors`.
+
+    As a value of `factors` they are used again without a fit: for any fragment, and for orbitals that span the same
+    spaces. Other orbitals raise `InputError`.
+
+    Attributes:
+        summary (dict): The fit's "rank", relative "error", "sweeps" and "seconds".
+    """
 
     matrices: tuple[np.ndarray, ...]
     """The auxiliary, left and right factor."""
@@ -62,6 +69,7 @@ class CPFactors(Factorization):
 
     @property
     def rank(self) -> int:
+        """The number of columns of each factor."""
         return self.matrices[0].shape[1]
 
     def __repr__(self) -> str:

@@ -34,12 +34,22 @@ EXACT = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CP(Factorization):
-    """J[Q,p,q] ≈ Σ aux[Q,S] left[p,S] right[q,S], with one orbital factor for both sides of oo and vv.
+    """A block in canonical polyadic form: J[Q,p,q] ≈ Σ aux[Q,S] left[p,S] right[q,S], with left = right for oo and vv.
 
-    rank: a number, or a multiple of the auxiliary basis size such as "2.5X". The default depends on the block.
-    init: "grid", "random", or a tensorly `CPTensor` in the correlated orbitals of `mo_coeff` to start from.
-    tol: the rank grows from `rank` until the relative error of the block is below this.
-    sweeps: the most ALS sweeps at each rank.
+    Args:
+        rank: A number, or a multiple of the auxiliary basis size such as "2.5X". The default is 0.25X for oo, 1.5X for
+            ov and 1.25X for vv. A fit stops at the numerical rank.
+        init: The start: "grid" points, "random" numbers as in the paper, or a tensorly `CPTensor` in the correlated
+            orbitals of `mo_coeff`.
+        tol: Let the rank grow from `rank` until the block's relative error is below this.
+        sweeps: The most sweeps of alternating least squares at each rank. The default is 5, or 200 from a random start.
+        seed: Of the random start.
+
+    Raises:
+        InputError: A setting is out of range.
+
+    Examples:
+        >>> factors = {"ov": CP("2X"), "vv": CP(tol=0.05)}
     """
 
     rank: int | str | None = None

@@ -17,7 +17,15 @@ _ORBITALS = "left_orbitals", "right_orbitals"
 
 
 def save_factors(path: files.Path, factors: Mapping[str, Any]) -> None:
-    """Write a calculation's `fitted_factors`. Other data in an existing HDF5 file is kept."""
+    """Write fitted factors to an HDF5 file. Other data in the file is kept.
+
+    Args:
+        path: The file.
+        factors: The `fitted_factors` of a calculation.
+
+    Raises:
+        InputError: There are no fitted factors, or the file is locked, damaged, newer or not HDF5.
+    """
     if not factors or not all(isinstance(x, CPFactors) and x.orbitals for x in factors.values()):
         raise InputError("save_factors takes the fitted_factors of a calculation that has run with CP factors")
     files.check_writable(path)
@@ -26,7 +34,17 @@ def save_factors(path: files.Path, factors: Mapping[str, Any]) -> None:
 
 
 def load_factors(path: files.Path) -> dict[str, CPFactors]:
-    """Saved factors, as a value for the `factors` option."""
+    """Read what `save_factors` wrote.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A value for the `factors` option.
+
+    Raises:
+        InputError: The file is missing, locked, damaged or newer, or holds no factors.
+    """
     if (factors := files.read_group(path, GROUP, FORMAT_VERSION, read_factors)) is None:
         raise InputError(f"{path} {'holds no saved factors' if os.path.exists(path) else 'does not exist'}")
     return factors
