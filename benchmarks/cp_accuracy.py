@@ -2,7 +2,8 @@
 
 from functools import cache
 
-from harness import PAPER_RANKS, Results, cp_factors, mean_field, print_table
+from harness import PAPER_RANKS, PLOTS, Results, cp_factors, mean_field, print_table
+from matplotlib.figure import Figure
 
 import tnmpcc
 
@@ -23,6 +24,11 @@ FACTORS = {
     "vv-tol-0.3": {"vv": tnmpcc.CP(tol=0.3)},
     "vv-tol-0.05": {"vv": tnmpcc.CP(tol=0.05)},
 }
+VARIED = {
+    "ov": ["ov-tol-0.001", "ov-tol-0.01", "0.25-0.75-1"],
+    "vv": ["vv-tol-0.05", "0.25-1.5-1.25", "0.25-1.5-1", "vv-tol-0.3"],
+}
+LABELS = {system: "/".join(names).replace("pvtz", "pVTZ").replace("pvdz", "pVDZ") for system, names in SYSTEMS.items()}
 solved = cache(mean_field)
 
 
@@ -34,22 +40,30 @@ def measure(system, factors):
     return {"e_corr": cc.e_corr, "heavy_atoms": heavy, "sizes": cc.sizes, "fits": cc.fits, "timings": cc.timings}
 
 
-def row(name, result, exact):
-    fits = result["fits"].values()
-    return [
-        name,
-        ", ".join(f"{fit['rank'] / result['sizes']['X']:.2f}" for fit in fits) or "-",
-        ", ".join(f"{fit['error']:.0e}" for fit in fits) or "-",
-        f"{(result['e_corr'] - exact['e_corr']) * 1e6 / result['heavy_atoms']:.1f}",
-        f"{result['timings']['fits']:.1f}",
-        f"{result['timings']['total']:.0f}",
-    ]
+def error(result, exact):
+    """In µEh for each non-hydrogen atom."""
+    return (result["e_corr"] - exact["e_corr"]) * 1e6 / result["heavy_atoms"]
+
+
+def plot(found):
+    """Each run against the fit error of the block that it varies."""
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    for axes, (block, names) in zip(figure.subplots(1, 2, sharey=True), VARIED.items(), strict=True):
+        for system, runs in found.items():
+            points = sorted((runs[x]["fits"][block]["error"], abs(error(runs[x], runs["df"]))) for x in names)
+            axes.loglog(*zip(*points, strict=True), "o-", label=LABELS[system])
+        axes.set(xlabel=f"relative error of the fit of {block}")
+    figure.axes[0].set(ylabel="µEh per non-hydrogen atom")
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(PLOTS / "cp_accuracy.png", dpi=110)
 
 
 if __name__ == "__main__":
     results = Results(__file__, __doc__, SYSTEMS)
-    rows = []
-    for system in results.cases:
-        found = {factors: results.get(f"{system}_{factors}", measure, system, factors) for factors in FACTORS}
-        rows += [[system, *row(factors, result, found["df"])] for factors, result in found.items()]
-    print_table(["system", "factors", "ranks / X", "fit errors", "µEh per heavy atom", "fit / s", "run / s"], rows)
+    found = {x: {name: results.get(f"{x}_{name}", measure, x, name) for name in FACTORS} for x in results.cases}
+    plot(found)
+    shown = {"the default": "0.25-1.5-1.25", "the paper's": "paper"}
+    rows = [
+        [label, *(f"{error(runs[name], runs['df']):.1f}" for runs in found.values())] for label, name in shown.items()
+    ]
+    print_table(["ranks", *map(LABELS.get, found)], rows)

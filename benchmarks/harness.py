@@ -1,6 +1,7 @@
 """What the benchmarks share: molecules, stored results, fresh processes and tables."""
 
 import argparse
+import fcntl
 import json
 import multiprocessing
 import os
@@ -98,8 +99,25 @@ def hardware():
     return f"{name}, {os.environ.get('OMP_NUM_THREADS', os.cpu_count())} threads"
 
 
+def stored(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def store(path, key, result):
+    """One line of a results file. Several processes may add to the same one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        fcntl.flock(directory, fcntl.LOCK_EX)
+        lines = (f" {json.dumps(name)}: {json.dumps(x)}" for name, x in sorted({**stored(path), key: result}.items()))
+        with replacing(path) as file:
+            file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    finally:
+        os.close(directory)
+
+
 class Results:
-    """One file for each case, so that an interrupted benchmark goes on where it stopped."""
+    """Each case is stored as it ends, so that an interrupted benchmark goes on where it stopped."""
 
     def __init__(self, script, description, cases):
         parser = argparse.ArgumentParser(description=description)
@@ -109,15 +127,12 @@ class Results:
         if unknown := set(arguments.cases) - set(cases):
             parser.error(f"unknown case {unknown.pop()}")
         self.cases, self._fresh = arguments.cases or list(cases), arguments.fresh
-        self._directory = HERE / "results" / Path(script).stem
+        self._path = HERE / "results" / f"{Path(script).stem}.json"
 
     def get(self, key, measure, *arguments):
-        path = self._directory / f"{key}.json"
-        if self._fresh or not path.exists():
-            result = {**measure(*arguments), "hardware": hardware()}
-            with replacing(path) as file:
-                file.write(json.dumps(result, indent=1).encode() + b"\n")
-        return json.loads(path.read_text())
+        if self._fresh or str(key) not in stored(self._path):
+            store(self._path, str(key), {**measure(*arguments), "hardware": hardware()})
+        return stored(self._path)[str(key)]
 
 
 def table(header, rows):

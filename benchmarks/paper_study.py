@@ -34,7 +34,7 @@ def main():
         parser.error("--jobs must be 1 or more")
     scopes = scope.QUICK if arguments.quick else scope.FULL
     output = arguments.output or (HERE / ".cache" / "quick" if arguments.quick else None)
-    directory = output or HERE / "results" / "paper_study"
+    directory = output or HERE / "results"
     work = {molecule: x for part in scopes for molecule, x in part.work().items()}
     run_all(directory, work, arguments.jobs)
     findings = Findings(directory, scopes)

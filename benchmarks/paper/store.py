@@ -1,21 +1,18 @@
-"""The results of one molecule: a JSON file with a line for each run, rewritten after every run."""
+"""The runs of one molecule, within the study's results file."""
 
-import json
-
-from harness import replacing
+from harness import store, stored
 
 
 class Store(dict):
     def __init__(self, directory, molecule):
-        self._path = directory / f"{molecule.name}.json"
-        super().__init__(json.loads(self._path.read_text()) if self._path.exists() else {})
+        self._path, self._prefix = directory / "paper_study.json", f"{molecule.name}: "
+        runs = stored(self._path).items()
+        super().__init__({key.removeprefix(self._prefix): run for key, run in runs if key.startswith(self._prefix)})
 
     def ensure(self, name, measure, *arguments):
         if name not in self:
             self[name] = measure(*arguments)
-            lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(run)}" for key, run in self.items())
-            with replacing(self._path) as file:
-                file.write(f"{{\n{lines}\n}}\n".encode())
+            store(self._path, self._prefix + name, self[name])
 
     def energy(self, name):
         return self["mean field"]["e_hf"] + self[name]["e_corr"]
