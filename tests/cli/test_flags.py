@@ -19,6 +19,7 @@ from tnmpcc.cli.arguments import build_parser
 WATER = geometry("water-1")
 REFERENCE = -0.208457617
 """Of water in cc-pVDZ, from the dense implementation."""
+pytestmark = pytest.mark.filterwarnings("ignore:Basis may be available")
 TESTED = {"--scheduler"}  # with the other tests that need a cluster
 
 
@@ -57,7 +58,6 @@ def run(command):
     return lambda *arguments, **options: json.loads(command("run", *arguments, "--json", **options))
 
 
-@pytest.mark.filterwarnings("ignore")
 def hartree_fock(atoms, **options):
     mol = gto.M(atom=atoms, verbose=0, **options)
     return scf.RHF(mol).density_fit(auxbasis=df.make_auxbasis(mol)).run(conv_tol=1e-11)

@@ -26,7 +26,7 @@ from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import division
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.slow]
 FACTORS = {"DF": "df", "CP": {"ov": CP(30), "vv": CP(40)}}
 
 

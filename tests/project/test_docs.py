@@ -1,6 +1,8 @@
 """The manual's code runs, and what it lists is what there is."""
 
 import importlib
+import inspect
+import pkgutil
 import re
 import runpy
 
@@ -33,11 +35,22 @@ def test_the_equations_page_is_current():
 )
 def test_every_export_is_in_the_reference(package):
     exported = importlib.import_module("tnmpcc" + package).__all__
-    assert [name for name in exported if not re.search(rf"`{name}\b", API + EQUATIONS)] == []
+    text = API + EQUATIONS + tnmpcc.networks.__doc__
+    assert [name for name in exported if not re.search(rf"(`|tnmpcc[.\w]*\.){name}\b", text)] == []
 
 
-def test_every_option_and_result_is_in_the_reference():
-    assert [name for name in tnmpcc.MPCC._keys - {"mol"} if f"`{name}`" not in API] == []
+@pytest.mark.parametrize(("path", "members"), re.findall(r"::: (\S+)\n(?:.*members: \[(.*)\])?", API))
+def test_help_explains_every_argument(path, members):
+    subject = pkgutil.resolve_name(path)
+    for part in subject, *(getattr(subject, name) for name in members.replace(",", " ").split()):
+        assert inspect.getdoc(part)
+        if "Args:" in inspect.getdoc(part):
+            names = [name for name in inspect.signature(part).parameters if name not in ("self", "options")]
+            assert [name for name in names if f"{name}: " not in inspect.getdoc(part)] == []
+
+
+def test_help_lists_every_option_and_result():
+    assert [x for x in tnmpcc.MPCC._keys - {"mol"} if not re.search(rf"\n +{x}\b.*: ", tnmpcc.MPCC.__doc__)] == []
 
 
 def test_links_lead_somewhere():

@@ -36,6 +36,7 @@ def test_imports_point_one_way(layer):
     assert found - BASE <= MAY_IMPORT[layer]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command_runs(source, tmp_path):
     def run(*command, **options):
@@ -60,3 +61,11 @@ def test_the_installed_command_runs(source, tmp_path):
     assert str(tmp_path) in run(sys.executable, "-c", "import tnmpcc; print(tnmpcc.__file__)", env=environment)
     printed = run("site/bin/tnmpcc", "run", geometry("water-1"), "--basis", "cc-pvdz", "--json", env=environment)
     assert json.loads(printed)["e_corr"] == pytest.approx(-0.208457617, abs=1e-7)
+
+
+def test_folders_stay_small_and_say_how_their_modules_relate():
+    for initializer in (ROOT / "tnmpcc").glob("*/**/__init__.py"):
+        modules = [path.stem for path in initializer.parent.glob("*.py") if path != initializer]
+        text = ast.get_docstring(ast.parse(initializer.read_text(encoding="utf-8")))
+        assert len(modules) <= 14
+        assert [name for name in modules if f"`{name}`" not in text] == [], initializer
