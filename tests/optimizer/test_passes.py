@@ -125,7 +125,7 @@ def test_the_predicted_memory_is_what_an_evaluation_takes(cap):
     equation, arrays = quotient_sum()
     plan = optimize(equation, sizes={N: 40, R: 30}, max_bytes=cap)
     assert plan.working_bytes <= cap
-    assert any(step.sliced for step in plan.steps) == (cap < np.inf)
+    assert any(step.cuts for step in plan.steps) == (cap < np.inf)
     tracemalloc.start()
     Executor(plan).run(arrays)
     peak = tracemalloc.get_traced_memory()[1]

@@ -175,6 +175,9 @@ class Sizes:
     def __getitem__(self, space: Space) -> int:
         return self.lengths[space]
 
+    def changed(self, sizes: Mapping[Space, int]) -> Sizes:
+        return Sizes({**self._given, **sizes})
+
     def shape(self, spaces: Iterable[Space]) -> tuple[int, ...]:
         """The shape of an array over these spaces."""
         return tuple([self.lengths[space] for space in spaces])

@@ -5,31 +5,33 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
 
 class DiskArray:
-    """A float64 array in a temporary file, for a streamed input. The file goes away however the process ends.
+    """An array in a temporary file, for a streamed input. The file goes away however the process ends.
 
     Args:
         shape: It is written and read in slices of its first axis.
         directory: Where the file lies. The default is the system's temporary one.
+        dtype: That of the entries in the file.
     """
 
-    def __init__(self, shape: Sequence[int], directory: str | None = None):
-        self.shape = tuple(shape)
-        self._row_bytes = 8 * prod(self.shape[1:])
+    def __init__(self, shape: Sequence[int], directory: str | None = None, dtype: Any = np.float64):
+        self.shape, self.dtype = tuple(shape), np.dtype(dtype)
+        self._row_bytes = self.dtype.itemsize * prod(self.shape[1:])
         self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
 
     def write(self, start: int, rows: np.ndarray) -> None:
         """Store some rows, from the row `start` on."""
         self._file.seek(start * self._row_bytes)
-        self._file.write(np.ascontiguousarray(rows, dtype=float).reshape(-1).data)
+        self._file.write(np.ascontiguousarray(rows, dtype=self.dtype).reshape(-1).data)
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill a contiguous array with the rows from `start` on."""
-        if out.dtype != np.float64:
+        if out.dtype != self.dtype:
             for row in range(len(out)):
                 out[row] = self.rows(range(start + row, start + row + 1))[0]
             return
@@ -40,7 +42,7 @@ class DiskArray:
     def rows(self, span: range | None = None) -> np.ndarray:
         """Some or all rows, as a new array."""
         span = range(self.shape[0]) if span is None else span
-        array = np.empty((len(span), *self.shape[1:]))
+        array = np.empty((len(span), *self.shape[1:]), self.dtype)
         self.read(span.start, array)
         return array
 

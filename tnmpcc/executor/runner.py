@@ -9,10 +9,11 @@ import numpy as np
 
 from ..algebra import Tensor
 from ..errors import NetworkError
-from ..optimizer.plan import ENTRY_BYTES, Phase, Plan
+from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
 from ..optimizer.steps import Step
 from .guard import Guard
 from .stepper import Stepper, StepProfile, checked_input, describe, shaped
+from .threads import one_pool
 from .validation import by_key
 
 Arrays = Mapping[Any, Any]
@@ -30,7 +31,7 @@ class Workspace:
     def reserve(self, size_in_bytes: int) -> np.ndarray:
         if self._memory.nbytes < size_in_bytes:
             self.release()
-            self._memory = np.empty(size_in_bytes // ENTRY_BYTES)
+            self._memory = np.empty(-(-size_in_bytes // DOUBLE))
         return self._memory
 
     def release(self) -> None:
@@ -124,11 +125,11 @@ class Evaluation(Stepper):
     """One evaluation of a plan with several phases. Get it from `Executor.start`."""
 
     def __init__(self, executor: Executor, constants: Mapping[Tensor, Any], dtype: type = np.float64):
-        super().__init__(executor.plan, executor.profile, dtype)
+        super().__init__(executor.plan, executor.profile, np.float32 if executor.plan.entry_bytes == SINGLE else dtype)
         self._workspace, self._guard = executor.workspace, executor.guard
         self._given: dict[Any, Any] = {}
-        self._memory: np.ndarray = self._workspace.reserve(self.plan.workspace_bytes).view(dtype)
-        self._unused = self._memory[self.plan.workspace_bytes // ENTRY_BYTES :]
+        self._memory: np.ndarray = self._workspace.reserve(self.plan.workspace_bytes).view(self.dtype)
+        self._unused = self._memory[self.plan.workspace_bytes // self.plan.entry_bytes :]
         self._workspace.user = self._token = object()
         self._phases = list(self.plan.phases)
         self.values.update({tensor: self._converted(tensor, array) for tensor, array in constants.items()})
@@ -162,7 +163,7 @@ class Evaluation(Stepper):
         return self._given
 
     def memory(self, offset: int | None, entries: int) -> np.ndarray:
-        return np.empty(entries) if offset is None else self._memory[offset : offset + entries]
+        return np.empty(entries, self.dtype) if offset is None else self._memory[offset : offset + entries]
 
     def bind(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
@@ -173,8 +174,9 @@ class Evaluation(Stepper):
                 raise NetworkError(f"no array was given for the constant {describe(tensor, self.plan).rstrip(',')}")
 
     def run_phase(self, phase: Phase) -> list[np.ndarray]:
-        for loop in phase.loops:
-            self.run_loop(loop)
+        with one_pool():
+            for loop in phase.loops:
+                self.run_loop(loop)
         return [self.output(value, request) for value, request in zip(phase.outputs, phase.requests, strict=True)]
 
     def _converted(self, tensor: Tensor, array: Any) -> Any:

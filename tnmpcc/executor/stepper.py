@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -13,12 +13,17 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..algebra import Access, Index, Tensor
-from ..algebra.expressions import Identity, Ones, indices_of
+from ..algebra.expressions import Identity, Ones, indices_of, permute
 from ..errors import NetworkError
-from ..optimizer.plan import Loop, Plan
+from ..optimizer.plan import SINGLE, Loop, Plan
+from ..optimizer.scheduling.symmetry import axes_moved_by
 from ..optimizer.steps import Load, Product, Step, Sum
-from . import kernels
-from .kernels import Operand
+from ..optimizer.tiles import Tile, overlap
+from . import entrywise, products
+from .entrywise import Operand
+
+Window = dict[Index, range]
+"""The positions that some of a step's indices run over in one tile."""
 
 
 @dataclass
@@ -48,8 +53,8 @@ class Stepper(ABC):
     def __init__(self, plan: Plan, profile: Mapping[Step, StepProfile], dtype: type = np.float64):
         self.plan, self.profile, self.dtype = plan, profile, dtype
         self.values: dict[Tensor, Any] = {}
-        self.held: dict[Tensor, tuple[int, range]] = {}
-        """For a tensor of which only a part is here: the axis that is cut, and the positions along it."""
+        self.held: dict[Tensor, dict[int, range]] = {}
+        """For a tensor of which only a part is here: the axes that are cut, and the positions along them."""
 
     @abstractmethod
     def memory(self, offset: int | None, entries: int) -> np.ndarray:
@@ -57,68 +62,103 @@ class Stepper(ABC):
 
     def run_loop(self, loop: Loop, part: range | None = None) -> None:
         """With `part`, only the slices in that range are computed, and only that much of each result is held."""
-        for step in loop.steps:
-            if self.plan.storage[step.result.tensor].sliced_axis is None:
-                self._allocate(step, None if step.accumulates else part)
-            if step.accumulates:
-                self.values[step.result.tensor].fill(0.0)
-        small = (self.values[step.result.tensor] for step in loop.steps if step.accumulates)
-        totals = [(x, np.zeros(x.shape)) for x in small if x.dtype == np.float32 and x.size <= kernels.MOST_DOUBLED]
-        for window in loop.windows(part):
-            for step in loop.steps:
-                if window is None or step.sliced is None or overlap(self.plan.sizes.span(step.sliced.space), window):
-                    self._run_step(step, window)
-            for piece, total in totals:
-                total += piece
-                piece.fill(0.0)
-        for piece, total in totals:
-            piece[...] = total
+        if loop.tiles is None:
+            self._allocate(loop.steps[0], {})
+            self._run_step(loop.steps[0], {})
+            return
+        tiles = loop.tiles if part is None else replace(loop.tiles, spans=(part,))
+        whole = [step for step in loop.steps if not self.plan.storage[step.result.tensor].in_slices]
+        for step in whole:
+            self._allocate(step, {} if part is None or step.accumulates else self._window(step, (part,)))
+        sums = [self.values[step.result.tensor] for step in whole if step.accumulates]
+        for array in sums:
+            array.fill(0.0)
+        totals = [(x, np.zeros(x.shape)) for x in sums if x.dtype == np.float32 and x.size <= products.MOST_DOUBLED]
+        for tile in tiles:
+            self._run_tile(loop, tile, tiles.images(tile))
+            for array, total in totals:
+                total += array
+                array.fill(0.0)
+        for array, total in totals:
+            array[...] = total
 
-    def output(
-        self, value: Access, request: Access, sliced: Index | None = None, window: range | None = None
-    ) -> np.ndarray:
-        return self._operand(value, sliced, window).along(indices_of([request])).astype(float, order="C")
+    def output(self, value: Access, request: Access, window: Window | None = None) -> np.ndarray:
+        return self._operand(value, window or {}).along(indices_of([request])).astype(float, order="C")
 
-    def _allocate(self, step: Step, window: range | None) -> None:
+    def _run_tile(self, loop: Loop, tile: Tile, images: list[tuple[int, ...]]) -> None:
+        """All steps on the tile; then, on each of its mirror images, those that do not run only once."""
+        ran = [step for step in loop.steps if self._run_in_loop(step, tile, len(images) if step.once else 1)]
+        again = [step for step in loop.steps if not step.once] if images[1:] else []
+        read = {operand.tensor for step in again for operand in step.operands}
+        mirrored = [(step, self.values[step.result.tensor]) for step in ran if step.once and step.result.tensor in read]
+        for order in images[1:] if again else ():
+            image = permute(tile, order)
+            for step, array in mirrored:
+                axes = [step.result.indices.index(index) for index in step.tiled]
+                self.values[step.result.tensor] = array.transpose(axes_moved_by(step.result.tensor, axes, order))
+                self._hold(step, self._window(step, image))
+            for step in again:
+                self._run_in_loop(step, image, 1)
+
+    def _run_in_loop(self, step: Step, tile: Tile, weight: int) -> bool:
+        """Says whether the step has any part in the tile. One on a subspace may not."""
+        window = self._window(step, tile)
+        if not all(window.values()):
+            return False
+        if self.plan.storage[step.result.tensor].in_slices:
+            self._allocate(step, window)
+        self._run_step(step, window, weight)
+        return True
+
+    def _window(self, step: Step, tile: Tile) -> Window:
+        span = self.plan.sizes.span
+        return {index: overlap(span(index.space), x) for index, x in zip(step.cuts, tile, strict=True) if index}
+
+    def _hold(self, step: Step, window: Window) -> None:
+        self.held[step.result.tensor] = {step.result.indices.index(index): span for index, span in window.items()}
+
+    def _allocate(self, step: Step, window: Window) -> None:
         tensor = step.result.tensor
-        if window is not None and step.sliced:
-            cut = overlap(self.plan.sizes.span(step.sliced.space), window)
-            self.held[tensor] = step.result.indices.index(step.sliced), cut
+        if window:
+            self._hold(step, window)
         shape, storage = [len(span) for span in self._spans(tensor)], self.plan.storage[tensor]
         self.values[tensor] = shaped(self.memory(storage.offset, prod(shape)), shape, storage.order)
 
-    def _run_step(self, step: Step, window: range | None) -> None:
+    def _run_step(self, step: Step, window: Window, weight: int = 1) -> None:
         started = time.perf_counter()
-        if self.plan.storage[step.result.tensor].sliced_axis is not None:
-            self._allocate(step, window)
-        out = self._operand(step.result, step.sliced, window)
+        out = self._operand(step.result, window)
+        operands = [] if isinstance(step, Load) else [self._operand(access, window) for access in step.operands]
         if isinstance(step, Load):
             self._load(step, out.array, window)
-            operands, flops = [], 0
         else:
-            operands = [self._operand(access, step.sliced, window) for access in step.operands]
-            flops = self._compute(step, operands, out)
+            self._compute(step, operands, out, weight)
+        lengths = {index: n for x in (out, *operands) for index, n in zip(x.indices, x.array.shape, strict=True)}
+        flops = sum(count * prod([lengths[index] for index in indices]) for count, indices in step.flops)
         profile = self.profile[step]
         profile.flops += flops
         profile.single_precision_flops += flops * (self.dtype is np.float32)
-        profile.bytes += out.array.nbytes + sum(operand.array.nbytes for operand in operands)
+        profile.bytes += out.array.nbytes + sum([operand.array.nbytes for operand in operands])
         profile.seconds += time.perf_counter() - started
 
-    def _compute(self, step: Step, operands: list[Operand], out: Operand) -> int:
+    def _compute(self, step: Step, operands: list[Operand], out: Operand, weight: int) -> None:
+        """A sum over tiles takes this one `weight` times, for its mirror images."""
         if isinstance(step, Sum):
-            summands = [(weight, x) for (weight, _), x in zip(step.terms + step.denominator, operands, strict=True)]
-            return kernels.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
+            summands = [(factor, x) for (factor, _), x in zip(step.terms + step.denominator, operands, strict=True)]
+            entrywise.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
+            return
         assert isinstance(step, Product)
         left, right = operands
         if step.matmul is None:
-            return kernels.multiply(left, right, out)
+            entrywise.multiply(left, right, out)
+            return
         storage = self.plan.storage[step.result.tensor]
         scratch = self.memory(storage.scratch_offset, storage.scratch_entries)
-        return kernels.contract(left, right, out, step.matmul, scratch, add=step.accumulates)
+        alpha, beta = (float(weight), 1.0) if step.accumulates else (1.0, 0.0)
+        products.contract(left, right, out, step.matmul, scratch, alpha, beta)
 
-    def _load(self, step: Load, out: np.ndarray, window: range | None) -> None:
+    def _load(self, step: Load, out: np.ndarray, window: Window) -> None:
         source, span = self._array(step.source.tensor), self._spans(step.source.tensor)[0]
-        start = overlap(span, window or span).start - span.start
+        start = window.get(step.result.indices[0], span).start - span.start
         if isinstance(source, np.ndarray):
             out[...] = source[start : start + len(out)]
         else:
@@ -127,8 +167,8 @@ class Stepper(ABC):
     def _spans(self, tensor: Tensor) -> list[range]:
         """The positions that the tensor's array holds along each axis."""
         spans = [self.plan.sizes.span(space) for space in tensor.spaces]
-        if tensor in self.held:
-            axis, spans[axis] = self.held[tensor]
+        for axis, span in self.held.get(tensor, {}).items():
+            spans[axis] = span
         return spans
 
     def _array(self, tensor: Tensor) -> Any:
@@ -139,13 +179,12 @@ class Stepper(ABC):
             self.values[tensor] = make(self.plan.sizes[tensor.spaces[0]], dtype=self.dtype)
         return self.values[tensor]
 
-    def _operand(self, access: Access, sliced: Index | None = None, window: range | None = None) -> Operand:
+    def _operand(self, access: Access, window: Window) -> Operand:
         array = self._array(access.tensor)
         if window or access.spaces != access.tensor.spaces:
             cuts = []
             for index, held in zip(access.indices, self._spans(access.tensor), strict=True):
-                span = self.plan.sizes.span(index.space)
-                span = overlap(span, window) if window and index is sliced else span
+                span = window[index] if index in window else self.plan.sizes.span(index.space)
                 cuts.append(slice(span.start - held.start, span.stop - held.start))
             array = array[(*cuts, ...)]
         if len(set(access.indices)) < len(access.indices):
@@ -159,7 +198,7 @@ def checked_input(tensor: Tensor, array: Any, plan: Plan, *, lazy: bool) -> Any:
         if np.iscomplexobj(array):
             raise NetworkError(f"the array for {describe(tensor, plan)} is complex")
         try:
-            array = np.asarray(array, dtype=float, order="C")
+            array = np.asarray(array, dtype=np.float32 if plan.entry_bytes == SINGLE else float, order="C")
         except (TypeError, ValueError):
             raise NetworkError(f"the value for {describe(tensor, plan)} is not an array of numbers") from None
     if tuple(array.shape) != (shape := plan.sizes.shape(tensor.spaces)):
@@ -177,10 +216,6 @@ def shaped(memory: np.ndarray, shape: Sequence[int], order: Sequence[int]) -> np
     """An array at the start of the memory, whose axes lie there in the given order."""
     stored = memory[: prod(shape)].reshape([shape[axis] for axis in order])
     return stored.transpose([order.index(axis) for axis in range(len(shape))])
-
-
-def overlap(first: range, second: range) -> range:
-    return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
 def _diagonal(array: np.ndarray, indices: tuple[Index, ...]) -> Operand:

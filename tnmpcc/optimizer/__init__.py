@@ -1,9 +1,9 @@
 """From equations and sizes to a plan: what to compute, in which order, and where in memory.
 
 `planner` is the entry point, with its `arguments`, and lists the passes; each has an example on the tensors of
-`samples`. `ordering` turns the equations into a `graph` of `steps`, and `scheduling` turns that into a `plan`. Every
-choice is made by the model of time in `prices`, for the `problem` at hand and within an allowance of `effort`.
-`polynomials` states costs in the sizes of spaces.
+`samples`. `ordering` turns the equations into a `graph` of `steps`, and `scheduling` turns that into a `plan`, whose
+loops visit `tiles`. Every choice is made by the model of time in `prices`, for the `problem` at hand and within an
+allowance of `effort`. `polynomials` states costs in the sizes of spaces.
 """
 
 from .plan import Plan

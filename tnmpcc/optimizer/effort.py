@@ -6,8 +6,6 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .prices import FLOPS_PER_SECOND
-
 LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
 """The allowance of a plan that runs in no time, and of one that runs for long."""
 SPLIT, PAIR, PRICED_STEP, VISITED_STEP = 1e-7, 2e-5, 1.5e-4, 1.5e-5
@@ -33,9 +31,9 @@ class Effort:
     def __init__(self) -> None:
         self.search, self.slicing = Allowance(), Allowance()
 
-    def allow_for(self, flops: float) -> None:
-        """Planning may take as long as this much arithmetic."""
-        seconds = min(LEAST_SECONDS + flops / FLOPS_PER_SECOND, MOST_SECONDS)
+    def allow_for(self, running_seconds: float) -> None:
+        """Planning may take as long as the plan will run."""
+        seconds = min(LEAST_SECONDS + running_seconds, MOST_SECONDS)
         self.search.seconds = self.slicing.seconds = max(self.search.seconds, seconds)
 
 

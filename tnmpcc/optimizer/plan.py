@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
 
-from ..algebra import Access, Sizes, Tensor
+from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.expressions import Permutation
 from ..algebra.spaces import exponent
 from .polynomials import Polynomial
-from .steps import Product, Step, Sum
+from .steps import Step
+from .tiles import Tiles
 
-ENTRY_BYTES = 8
+DOUBLE, SINGLE = 8, 4
+"""The bytes of one entry in each precision."""
 
 
 @dataclass(frozen=True)
 class Loop:
-    """Steps that run once for each block of their sliced index. A step outside any loop has no `span`."""
+    """Steps that run once for each tile. A step outside any loop has no `tiles`."""
 
     steps: tuple[Step, ...]
-    span: range | None = None
-    block: int = 0
+    tiles: Tiles | None = None
 
-    def windows(self, part: range | None = None) -> list[range | None]:
-        """The slices of the span, or of a part of it."""
-        span = self.span if part is None else part
-        return (
-            [None] if span is None else [span[start : start + self.block] for start in range(0, len(span), self.block)]
-        )
+    @property
+    def span(self) -> range | None:
+        """Of a loop over one index."""
+        return self.tiles.spans[0] if self.tiles and len(self.tiles.spans) == 1 else None
+
+    @property
+    def heading(self) -> str:
+        assert self.tiles
+        if self.span is not None:
+            return f"for each of {self.tiles.count()} slices:"
+        mirrored = ", and their mirror images" * self.tiles.symmetric
+        return f"for each of {self.tiles.count()} tiles (slices of {len(self.tiles.spans)} indices){mirrored}:"
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,8 @@ class Storage:
     entries: int
     offset: int | None
     """In the workspace. A hoisted tensor that is kept has an array of its own instead."""
-    sliced_axis: int | None
+    in_slices: bool
+    """Whether only one slice or tile of it exists at a time."""
     scratch_offset: int
     """Where in the workspace the step that computes this tensor makes its copies."""
     scratch_entries: int
@@ -77,6 +85,8 @@ class Plan:
     workspace_bytes: int
     price: float
     """The modelled time of one evaluation, in flops of a large matrix multiplication."""
+    entry_bytes: int = DOUBLE
+    """A plan that is made for single precision always runs in it."""
 
     def __post_init__(self) -> None:
         for name in "inputs", "storage":
@@ -85,6 +95,10 @@ class Plan:
     def __reduce__(self) -> tuple:
         values = (getattr(self, field.name) for field in fields(self))
         return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
+
+    def shrunk(self, sizes: Mapping[Space, int]) -> Plan:
+        """The same steps in the same memory, for fewer entries of some spaces that no constant has."""
+        return replace(self, sizes=self.sizes.changed(sizes))
 
     def order(self, tensor: Tensor) -> Permutation:
         """A tensor's axes, from the largest stride to the smallest."""
@@ -115,7 +129,7 @@ class Plan:
 
     @property
     def output_bytes(self) -> int:
-        return self._bytes(output for phase in self.phases for output in phase.outputs)
+        return DOUBLE * sum(self.sizes.volume(output.spaces) for phase in self.phases for output in phase.outputs)
 
     @property
     def working_bytes(self) -> int:
@@ -138,7 +152,7 @@ class Plan:
         return max((exponent(tensor.spaces) for tensor in (*self.inputs, *self.storage)), default=0)
 
     def _bytes(self, arrays: Iterable[Tensor | Access]) -> int:
-        return ENTRY_BYTES * sum(self.sizes.volume(array.spaces) for array in arrays)
+        return self.entry_bytes * sum(self.sizes.volume(array.spaces) for array in arrays)
 
     def __str__(self) -> str:
         lines = []
@@ -146,24 +160,15 @@ class Plan:
         for title, phase in zip(titles, (self.hoisted, *self.phases), strict=True):
             lines.append(f"{title}:")
             for loop in phase.loops:
-                if loop.span is not None:
-                    lines.append(f"  for each of {len(loop.windows())} slices:")
+                if loop.tiles:
+                    lines.append(f"  {loop.heading}")
                 for step in loop.steps:
                     flops = flop_polynomial([step])
-                    text = f"    {step}  (over {step.sliced})" if step.sliced else f"  {step}"
+                    text = f"    {step}  (over {step.over})" if step.cuts else f"  {step}"
                     lines.append(f"{text:<72} {flops(self.sizes):9.2e}  {flops}")
         return "\n".join(lines)
 
 
 def flop_polynomial(steps: Iterable[Step]) -> Polynomial:
-    """A multiplication and an addition are two flops; an entrywise step has one per operand and entry."""
-    terms = []
-    for step in steps:
-        spaces = [index.space for index in step.indices]
-        if isinstance(step, Sum):
-            terms.append((len(step.operands), spaces))
-        elif isinstance(step, Product) and step.matmul and step.matmul.gram:
-            terms += [(1, spaces), (1, list(step.left.spaces))]
-        elif isinstance(step, Product):
-            terms.append((2 if step.matmul else 1, spaces))
-    return Polynomial(terms)
+    terms = ((step.share * count, indices) for step in steps for count, indices in step.flops)
+    return Polynomial((count, [index.space for index in indices]) for count, indices in terms)

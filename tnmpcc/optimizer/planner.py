@@ -9,7 +9,8 @@
         factoring   common factors leave sums
         hoisting    work on constants alone is done once
     scheduling, for the best candidate:
-        slicing     large tensors are computed a slice at a time, in `loops`
+        tiling      the largest tensors are computed a tile at a time, by their `symmetry`
+    slicing     other large ones a slice at a time, in `loops`
         sequence    the order of the steps
         division    on a cluster, which index the workers share out
         layouts     each tensor's order in memory, with each product's `lowering` to BLAS
@@ -34,7 +35,7 @@ from ..errors import NetworkError
 from .arguments import Output, Phases, outputs_by_phase, tensors_among
 from .effort import Effort, collector_paused
 from .ordering.search import Candidate, Search, best_formulation
-from .plan import ENTRY_BYTES, Plan
+from .plan import Plan
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
 from .scheduling.division import divide_among_workers
@@ -144,8 +145,8 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
 def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
     problem, plans = search.problem, []
-    looped = unsliced(named(candidate.graph, candidate.names()), problem)
-    room = max_bytes / ENTRY_BYTES - looped.lasting_entries
+    looped = unsliced(named(candidate.graph, candidate.names(), problem.sizes), problem)
+    room = max_bytes / problem.entry_bytes - looped.lasting_entries(problem.entry_bytes)
     budget = 0.9 * room
     for _ in range(3):
         schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
@@ -156,13 +157,13 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
         plans.append(assemble(schedule, layouts, allocation, search))
         if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
             break
-        budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / ENTRY_BYTES)
+        budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / problem.entry_bytes)
     return min(plans, key=lambda plan: plan.working_bytes)
 
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     """The problem, then versions of it that trade more and more time for memory."""
-    large = max(max_bytes, 0) / ENTRY_BYTES / 2.5
+    large = max(max_bytes, 0) / problem.entry_bytes / 2.5
     yield replace(problem, large=large)
     yield replace(problem, large=large / 4)
     yield replace(problem, large=large / 16, hoist_exponent=-1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from fractions import Fraction
 
 from ..algebra import Sizes, Space
 from ..algebra.spaces import exponent
@@ -12,10 +13,10 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Polynomial:
-    """A sum of products of sizes, each with a whole-number prefactor."""
+    """A sum of products of sizes, each with a prefactor."""
 
-    def __init__(self, terms: Iterable[tuple[int, Iterable[Space]]] = ()):
-        self.terms: dict[Monomial, int] = {}
+    def __init__(self, terms: Iterable[tuple[int | Fraction, Iterable[Space]]] = ()):
+        self.terms: dict[Monomial, int | Fraction] = {}
         for prefactor, spaces in terms:
             monomial = tuple(sorted(spaces, key=lambda space: space.serial))
             if prefactor:
@@ -26,7 +27,7 @@ class Polynomial:
         return cls((prefactor, monomial) for part in parts for monomial, prefactor in part.terms.items())
 
     def __call__(self, sizes: Sizes) -> int:
-        return sum(prefactor * sizes.volume(monomial) for monomial, prefactor in self.terms.items())
+        return int(sum(prefactor * sizes.volume(monomial) for monomial, prefactor in self.terms.items()))
 
     @property
     def exponent(self) -> int:
@@ -46,8 +47,12 @@ def superscript(power: int) -> str:
     return str(power).translate(_SUPERSCRIPTS)
 
 
-def _format(prefactor: int, monomial: Monomial) -> str:
-    parts = [str(prefactor)] if prefactor != 1 or not monomial else []
+def _format(prefactor: int | Fraction, monomial: Monomial) -> str:
+    parts = (
+        [str(prefactor) if prefactor.denominator == 1 else f"{float(prefactor):.3g}"]
+        if prefactor != 1 or not monomial
+        else []
+    )
     for space in dict.fromkeys(monomial):
         power = monomial.count(space)
         parts.append(space.symbol + (superscript(power) if power > 1 else ""))

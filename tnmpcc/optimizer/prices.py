@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 from ..algebra import Index, Sizes
+from .problem import Problem
 from .steps import Load, Product, Step
 
 FLOPS_PER_SECOND = 5e10
@@ -36,22 +37,23 @@ THREADED_FLOPS = 1e6
 
 @dataclass(frozen=True)
 class Extents:
-    """The lengths of indices as one step sees them: inside a loop, the sliced one spans a block."""
+    """The lengths of indices as one step sees them: inside a loop, some span only a block."""
 
     sizes: Sizes
-    sliced: Index | None = None
-    block: int = 0
+    blocks: Mapping[Index | None, int] = field(default_factory=dict)
+    passes: float = 1
+    """How often the step runs."""
+
+    @classmethod
+    def of_slices(cls, sizes: Sizes, index: Index | None, block: int) -> Extents:
+        return cls(sizes, {index: block}, max(sizes[index.space] / block, 1)) if index else cls(sizes)
 
     def volume(self, indices: Iterable[Index]) -> int:
-        volume, lengths = 1, self.sizes.lengths
+        volume, lengths, blocks = 1, self.sizes.lengths, self.blocks
         for index in indices:
             size = lengths[index.space]
-            volume *= min(size, self.block) if index is self.sliced else size
+            volume *= min(size, blocks[index]) if index in blocks else size
         return volume
-
-    @property
-    def passes(self) -> float:
-        return max(self.sizes[self.sliced.space] / self.block, 1) if self.sliced else 1
 
 
 def step_price(step: Step, extents: Extents) -> float:
@@ -66,12 +68,13 @@ def step_price(step: Step, extents: Extents) -> float:
     return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
 
-def oversize_price(step: Step, extents: Extents, large: float) -> float:
-    """What a result that must be sliced adds to `step_price`. Its slices cannot use syrk."""
+def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:
+    """What a result that must be sliced adds to `step_price`. Slices cannot use a product's symmetry, as tiles can."""
     entries = extents.volume(step.result.indices)
-    if entries <= large:
+    if entries <= problem.large:
         return 0.0
-    return OVERSIZED * entries + (extents.volume(step.indices) if isinstance(step, Product) and step.is_gram else 0)
+    loses_symmetry = isinstance(step, Product) and step.is_gram and not problem.tiles
+    return OVERSIZED * entries + loses_symmetry * extents.volume(step.indices)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

@@ -31,7 +31,13 @@ class Problem:
     """An intermediate with more entries than this will have to be sliced, or leaves too little for others."""
     hoist_exponent: float = inf
     """No hoisted intermediate grows faster than this power of the system size."""
+    entry_bytes: int = 8
     effort: Effort = field(default_factory=Effort, compare=False)
+
+    @property
+    def tiles(self) -> bool:
+        """Whether loops may run over several indices. Workers share out the slices of one."""
+        return not self.workers
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:
         serials = sorted(space.serial for space in spaces)

@@ -26,10 +26,9 @@ def show(*equations: Definition, **options: Any) -> None:
     plan = plan_of(*equations, **options)
     for phase in plan.hoisted, *plan.phases:
         for loop in phase.loops:
-            if loop.span is not None:
-                print(f"for each of {len(loop.windows())} slices:")
+            if loop.tiles:
+                print(loop.heading)
             for step in loop.steps:
                 print(
-                    "once: " * (phase is plan.hoisted)
-                    + (f"  {step}  (over {step.sliced})" if step.sliced else str(step))
+                    "once: " * (phase is plan.hoisted) + (f"  {step}  (over {step.over})" if step.cuts else str(step))
                 )

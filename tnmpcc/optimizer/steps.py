@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 from ..algebra import Access, Index, Tensor
@@ -41,6 +42,12 @@ class Step:
     """The term of that definition, as it was declared."""
     sliced: Index | None = None
     """The index whose blocks the enclosing loop runs over."""
+    tiled: tuple[Index | None, ...] = ()
+    """The same for a loop over several indices: one for each, or None where the step lacks it."""
+    once: bool = False
+    """In a symmetric loop: whether the step runs for only one of the tiles that are each other's mirror images."""
+    share: Fraction = Fraction(1)
+    """How much of the step's whole work its loop does: less than all by symmetry, or more by recomputing."""
 
     @property
     def operands(self) -> tuple[Access, ...]:
@@ -55,9 +62,23 @@ class Step:
         return indices_of((self.result, *self.operands))
 
     @property
+    def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
+        """Counts, each for every value of some indices. A multiplication and an addition are two."""
+        return []
+
+    @cached_property
+    def cuts(self) -> tuple[Index | None, ...]:
+        """The step's index for each of its loop's."""
+        return (self.sliced,) if self.sliced else self.tiled
+
+    @cached_property
     def accumulates(self) -> bool:
-        """Whether each slice contributes to the whole result."""
-        return self.sliced is not None and self.sliced not in self.result.indices
+        """Whether several slices contribute to one entry of the result."""
+        return any(index is not None and index not in self.result.indices for index in self.cuts)
+
+    @property
+    def over(self) -> str:
+        return ", ".join(index.name for index in self.cuts if index)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,6 +96,12 @@ class Product(Step):
     def rewritten(self, rewrite: Rewrite) -> Product:
         return replace(self, left=rewrite(self.left), right=rewrite(self.right))
 
+    @property
+    def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
+        if self.matmul and self.matmul.gram:
+            return [(1, self.indices), (1, self.left.indices)]
+        return [(2 if self.matmul else 1, self.indices)]
+
     @cached_property
     def summed(self) -> tuple[Index, ...]:
         return tuple([index for index in indices_of([self.left]) if index not in self.result.indices])
@@ -83,7 +110,11 @@ class Product(Step):
     def is_gram(self) -> bool:
         """Whether this is a matrix times its own transpose."""
         left, right = self.left, self.right
-        if left.tensor is not right.tensor or left.spaces != right.spaces or self.sliced in self.result.indices:
+        if (
+            left.tensor is not right.tensor
+            or left.spaces != right.spaces
+            or not {*self.cuts}.isdisjoint(self.result.indices)
+        ):
             return False
         summed = self.summed
         if not 0 < len(summed) < len(left.indices) == len(set(left.indices)) == len(set(right.indices)):
@@ -105,6 +136,10 @@ class Sum(Step):
     @property
     def operands(self) -> tuple[Access, ...]:
         return tuple([access for _, access in self.terms + self.denominator])
+
+    @property
+    def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
+        return [(len(self.operands), self.indices)]
 
     def rewritten(self, rewrite: Rewrite) -> Sum:
         terms = tuple((coefficient, rewrite(access)) for coefficient, access in self.terms)

@@ -9,7 +9,7 @@ from ..algebra import Definition, Sizes, Tensor
 from ..algebra.definitions import dependencies
 from ..algebra.spaces import exponent
 from ..optimizer import Plan
-from ..optimizer.plan import ENTRY_BYTES, flop_polynomial
+from ..optimizer.plan import flop_polynomial
 from ..optimizer.polynomials import Polynomial
 from ..optimizer.prices import FLOPS_PER_SECOND
 from ..optimizer.steps import Step
@@ -27,7 +27,10 @@ def plan_record(plan: Plan) -> Record:
         for operand in step.operands:
             users.setdefault(operand.tensor, set()).add((step.equation, step.term))
     slices = {
-        step: len(loop.windows()) for x in (plan.hoisted, *plan.phases) for loop in x.loops for step in loop.steps
+        step: loop.tiles.count() if loop.tiles else 1
+        for x in (plan.hoisted, *plan.phases)
+        for loop in x.loops
+        for step in loop.steps
     }
     hoisted = set(plan.hoisted.steps)
 
@@ -38,10 +41,10 @@ def plan_record(plan: Plan) -> Record:
             "equation": step.equation,
             "term": str(step.term) if step.term else None,
             **_costs([step], [tensor], plan.sizes),
-            "bytes": ENTRY_BYTES * plan.storage[tensor].entries,
+            "bytes": plan.entry_bytes * plan.storage[tensor].entries,
             "hoisted": step in hoisted,
             "shared": len(users.get(tensor, ())) > 1,
-            "sliced": step.sliced.name if step.sliced else None,
+            "sliced": step.over or None,
             "slices": slices[step],
         }
 

@@ -89,6 +89,7 @@ def _grown(plan: Plan, base: Plan) -> np.ndarray:
     """The flops of a plan at each multiple of another plan's sizes."""
     terms = flop_polynomial(plan.steps).terms.items()
     parts = (
-        prod(map(float, base.sizes.shape(spaces))) * weight * SCALES ** exponent(spaces) for spaces, weight in terms
+        prod(map(float, base.sizes.shape(spaces))) * float(weight) * SCALES ** exponent(spaces)
+        for spaces, weight in terms
     )
     return sum(parts, np.zeros(len(SCALES)))

@@ -16,7 +16,7 @@ from ..factorizations.rewriting import factor_tensors, factorized_blocks
 from ..networks import J_oo, J_ov, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from ..optimizer.plan import ENTRY_BYTES
+from ..optimizer.plan import DOUBLE
 from ..optimizer.problem import Objective
 from .equations import working_equations
 
@@ -73,7 +73,7 @@ class Model:
         return replace(self, workers=int(workers), worker_bytes=worker_bytes)
 
     def bytes(self, *spaces: Space) -> int:
-        return ENTRY_BYTES * prod(self.sizes[space] for space in spaces)
+        return DOUBLE * prod(self.sizes[space] for space in spaces)
 
     @property
     def solver_bytes(self) -> int:

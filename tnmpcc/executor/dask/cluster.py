@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...optimizer.scheduling.communication import part_of
-from ..stepper import overlap
+from ...optimizer.tiles import overlap
 from . import tasks
 
 MANAGED = 0.6

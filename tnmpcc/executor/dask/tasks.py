@@ -6,22 +6,23 @@ Tensors are known by their number in a plan, since each process has its own copi
 from __future__ import annotations
 
 import pickle
-import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import prod
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication, last_uses, part_of
-from ..stepper import Stepper, StepProfile, overlap, shaped
+from ...optimizer.tiles import overlap
+from ..stepper import Stepper, StepProfile, shaped
+from ..threads import SharedLimit, blas_pools, one_pool
 
 
 @dataclass
@@ -56,47 +57,19 @@ def _unpacked(packed: bytes) -> Communication:
     return pickle.loads(packed)
 
 
-class _ThreadLimit:
-    """Workers inside one process share its BLAS, so the first task sets the limit and the last restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._tasks = threading.Lock(), 0
-
-    @cached_property
-    def _pools(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas")
-
-    @contextmanager
-    def of(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if not self._tasks:
-                self._limit = self._pools.limit(limits=threads)
-            self._tasks += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._tasks -= 1
-                if not self._tasks:
-                    self._limit.restore_original_limits()
-
-
-_THREAD_LIMIT = _ThreadLimit()
+_BLAS_LIMIT = SharedLimit(blas_pools)
+"""Workers inside one process share its BLAS."""
 
 
 def with_threads(threads: int, work: Callable[..., Any], *arguments: Any) -> Any:
     """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
-    with _THREAD_LIMIT.of(threads), _openmp_pools().limit(limits=threads):
+    with _BLAS_LIMIT.of(threads), _openmp_pools().limit(limits=threads):
         return work(*arguments)
 
 
 @lru_cache(maxsize=1)
 def _openmp_pools() -> Any:
     """Their limits belong to the calling thread."""
-    from threadpoolctl import ThreadpoolController
-
     return ThreadpoolController().select(user_api="openmp")
 
 
@@ -116,10 +89,14 @@ class _Worker(Stepper):
             self.values[tensor] = self._logical(tensor, piece)
             self.held.pop(tensor, None)
             if piece.held:
-                self.held[tensor] = piece.held
+                self.held[tensor] = dict([piece.held])
 
     def pieces(self, tensors: Iterable[Tensor]) -> Pieces:
-        return {self.numbers[x]: Piece(self.values[x].transpose(self.plan.order(x)), self.held.get(x)) for x in tensors}
+        return {self.numbers[x]: Piece(self.values[x].transpose(self.plan.order(x)), self.cut(x)) for x in tensors}
+
+    def cut(self, tensor: Tensor) -> tuple[int, range] | None:
+        """The one axis of which this worker has a part, and that part."""
+        return next(iter(self.held.get(tensor, {}).items()), None)
 
     def put_together(self, parts: Sequence[Pieces]) -> None:
         for number in {number for pieces in parts for number in pieces}:
@@ -164,7 +141,8 @@ def work(
     round = worker.communication.rounds[which[0]][which[1]]
     worker.take(_merged(shards, *lasting, previous, gathered))
     for loop, dead in zip(round.loops, last_uses(round), strict=True):
-        worker.run_loop(loop, None if loop.span is None else part_of(loop.span, *part))
+        with one_pool():
+            worker.run_loop(loop, None if loop.span is None else part_of(loop.span, *part))
         for tensor in dead:
             worker.values.pop(tensor, None)
     passing = {
@@ -195,13 +173,13 @@ def output_parts(
     worker.take(_merged(shards, *lasting, last))
     pieces = {}
     for position, (value, request) in enumerate(zip(*_outputs_of(worker, phase), strict=True)):
-        if value.tensor in worker.held:
-            axis, held = worker.held[value.tensor]
+        if cut := worker.cut(value.tensor):
+            axis, held = cut
             index = value.indices[axis]
             span = worker.plan.sizes.span(index.space)
             if mine := overlap(span, held):
                 place = indices_of([request]).index(index), range(mine.start - span.start, mine.stop - span.start)
-                pieces[position] = Piece(worker.output(value, request, index, mine), place)
+                pieces[position] = Piece(worker.output(value, request, {index: mine}), place)
         elif part == 0 or worker.communication.is_partial(value.tensor, phase):
             pieces[position] = Piece(worker.output(value, request))
     return Holding(pieces, last.profile)

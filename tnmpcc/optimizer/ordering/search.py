@@ -97,11 +97,11 @@ class Search:
         tensors = dependencies(output.tensor for output in outputs)
         self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
 
-    def start(self) -> Candidate:
+    def start(self, thorough: bool) -> Candidate:
         """The best of a few uniform choices, which single changes could not lead from one to another."""
         lean = max(self._input_exponent, 3)
         best = self._evaluate(Choices(lean))
-        if best is None or self.is_worthwhile(best):
+        if best is None or thorough or self.is_worthwhile(best):
             levels = [*range(max(self._input_exponent, 2), lean), inf]
             for other in map(self._evaluate, map(Choices, levels)):
                 if other and (best is None or other.beats(best)):
@@ -165,14 +165,16 @@ class Search:
         graph = factor_sums(Graph(draft.steps, outputs), self.problem)
         prices = self._prices(graph)
         self.problem.effort.search.spend(PRICED_STEP * len(prices))
-        self.problem.effort.allow_for((sum(prices.values()) - STEP * len(prices)) * self.problem.repeats)
+        self.problem.effort.allow_for(
+            (sum(prices.values()) - STEP * len(prices)) * self.problem.repeats / FLOPS_PER_SECOND
+        )
         return Candidate(choices, program, draft, graph, prices, self._exponents(graph))
 
     def _prices(self, graph: Graph) -> dict[Tensor, float]:
         extents, prices = Extents(self.problem.sizes), {}
         for tensor, phase in phases_of(graph, self.problem).items():
             step = graph.steps[tensor]
-            price = step_price(step, extents) + oversize_price(step, extents, self.problem.large)
+            price = step_price(step, extents) + oversize_price(step, extents, self.problem)
             prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
         return prices
 
@@ -188,9 +190,9 @@ def best_formulation(
 ) -> tuple[int, Search, Candidate]:
     """Among formulations of one result. Unless `compare_all`, the first is taken if it costs next to nothing."""
     searches = [Search(phases, problem) for phases in alternatives]
-    starts = [searches[0].start()]
+    starts = [searches[0].start(compare_all)]
     if compare_all or searches[0].is_worthwhile(starts[0]):
-        starts += [search.start() for search in searches[1:]]
+        starts += [search.start(compare_all) for search in searches[1:]]
     number, *others = sorted(range(len(starts)), key=lambda number: starts[number].score)
     best = searches[number].improve(starts[number])
     for other in others:

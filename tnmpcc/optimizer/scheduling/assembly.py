@@ -15,31 +15,35 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 
-from ...algebra import Tensor
+from ...algebra import Sizes, Tensor
 from ...algebra.expressions import Identity, Ones
 from ..graph import HOISTED, Graph
 from ..ordering.search import Search
-from ..plan import ENTRY_BYTES, Loop, Phase, Plan, Storage
-from ..steps import Temporary
+from ..plan import Loop, Phase, Plan, Storage
+from ..steps import Step, Temporary
+from ..tiles import Tiles
 from .layouts import Layouts
 from .loops import redirected
 from .memory import Allocation
 from .sequence import Schedule, Unit
+from .symmetry import symmetries_of
 
 
-def named(graph: Graph, names: Mapping[Tensor, str]) -> Graph:
-    """The graph with a readable name on every intermediate: its definition's, or else a numbered one."""
+def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
+    """The graph with a readable name on every intermediate: its definition's, or else a numbered one.
+
+    Each also gets the symmetries that follow from its operands'.
+    """
     numbers = itertools.count(1)
     tensors: dict[Tensor, Tensor] = {}
-    for tensor in graph.steps:
-        name = tensor.name or names.get(tensor)
+    steps: dict[Tensor, Step] = {}
+    for tensor, step in graph.steps.items():
+        name, step = tensor.name or names.get(tensor), redirected(step, tensors)
         kind = Tensor if name else Temporary
-        tensors[tensor] = kind(name or f"x{next(numbers)}", tensor.spaces, symmetry=tensor.symmetries)
-    steps = {
-        tensors[tensor]: replace(redirected(step, tensors), result=tensors[tensor].at(step.result.indices))
-        for tensor, step in graph.steps.items()
-    }
+        new = tensors[tensor] = kind(name or f"x{next(numbers)}", tensor.spaces, symmetry=symmetries_of(step, sizes))
+        steps[new] = replace(step, result=new.at(step.result.indices))
     outputs = [[tensors.get(x.tensor, x.tensor).at(x.indices) for x in phase] for phase in graph.outputs]
     return Graph(steps, outputs)
 
@@ -50,11 +54,13 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
 
     def loop(unit: Unit) -> Loop:
         steps = tuple(allocation.steps[tensor] for tensor in unit)
+        if tiles := looped.tiles.get(looped.loop.get(unit[0], unit[0])):
+            return Loop(tuple(replace(step, share=_share(step, tiles, problem.sizes)) for step in steps), tiles)
         spans = [problem.sizes.span(step.sliced.space) for step in steps if step.sliced]
         if not spans:
             return Loop(steps)
         span = range(min(span.start for span in spans), max(span.stop for span in spans))
-        return Loop(steps, span, looped.block[looped.loop[unit[0]]])
+        return Loop(steps, Tiles((span,), (looped.block[looped.loop[unit[0]]],)))
 
     def loops(phase: int) -> tuple[Loop, ...]:
         return tuple(loop(unit) for unit in schedule.units if looped.phase[unit[0]] == phase)
@@ -64,7 +70,7 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
             order=layouts.order[tensor],
             entries=looped.entries(tensor),
             offset=allocation.offsets.get(tensor),
-            sliced_axis=looped.axis.get(tensor),
+            in_slices=tensor in looped.in_slices,
             scratch_offset=allocation.scratch[tensor].offset,
             scratch_entries=allocation.scratch[tensor].entries,
         )
@@ -83,6 +89,11 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
             for phase, outputs in enumerate(graph.outputs)
         ),
         storage=storage,
-        workspace_bytes=ENTRY_BYTES * allocation.entries,
+        workspace_bytes=problem.entry_bytes * allocation.entries,
+        entry_bytes=problem.entry_bytes,
         price=looped.price(problem.repeats),
     )
+
+
+def _share(step: Step, tiles: Tiles, sizes: Sizes) -> Fraction:
+    return tiles.share([sizes.span(index.space) if index else None for index in step.tiled], step.once)

@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...algebra import Tensor
-from ..plan import ENTRY_BYTES, Loop, Phase, Plan
+from ..plan import DOUBLE, Loop, Phase, Plan
 
 
 class Division(NamedTuple):
@@ -60,7 +60,7 @@ class Communication:
         plan = self.plan
         for loop in (loop for phase in (plan.hoisted, *plan.phases) for loop in phase.loops):
             for step in loop.steps:
-                if step.sliced and loop.span is not None and plan.storage[step.result.tensor].sliced_axis is None:
+                if step.sliced and loop.span is not None and not plan.storage[step.result.tensor].in_slices:
                     axis = None if step.accumulates else step.result.indices.index(step.sliced)
                     self.divisions[step.result.tensor] = Division(axis, loop.span)
 
@@ -112,7 +112,7 @@ class Communication:
     def _bytes(self, tensor: Tensor, workers: int = 1) -> int:
         """Of one worker's share, if the tensor is in parts."""
         in_parts = tensor in self.divisions and self.divisions[tensor].axis is not None
-        return ENTRY_BYTES * self.plan.sizes.volume(tensor.spaces) // (workers if in_parts else 1)
+        return DOUBLE * self.plan.sizes.volume(tensor.spaces) // (workers if in_parts else 1)
 
     def bytes_moved(self, workers: int, *, hoisting: bool = False) -> int:
         """Between processes, in one evaluation or in the hoisting: inputs, exchanges and outputs."""
@@ -132,7 +132,7 @@ class Communication:
                         else others / workers * (output.tensor in self.divisions)
                     )
                     # The client fetches a result through the scheduler.
-                    moved += int((copies + 2) * ENTRY_BYTES * plan.sizes.volume(output.spaces))
+                    moved += int((copies + 2) * DOUBLE * plan.sizes.volume(output.spaces))
         return moved
 
     def lasting_bytes(self, workers: int) -> int:
@@ -160,11 +160,9 @@ class Communication:
             for loop, dead in zip(round.loops, last_uses(round), strict=True):
                 for step in loop.steps:
                     tensor, storage = step.result.tensor, plan.storage[step.result.tensor]
-                    own[tensor] = (
-                        self._bytes(tensor, workers) if storage.sliced_axis is None else ENTRY_BYTES * storage.entries
-                    )
+                    own[tensor] = self._bytes(tensor, workers) if not storage.in_slices else DOUBLE * storage.entries
                 scratch = max(plan.storage[step.result.tensor].scratch_entries for step in loop.steps)
-                peak = max(peak, given + sum(own.values()) + ENTRY_BYTES * scratch)
+                peak = max(peak, given + sum(own.values()) + DOUBLE * scratch)
                 own = {tensor: size for tensor, size in own.items() if tensor not in dead}
             held = {x: size for x, size in (held | own).items() if x in round.kept or x in lasting}
         return peak

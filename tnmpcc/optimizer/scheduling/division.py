@@ -38,11 +38,13 @@ def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
         return max(-(-problem.sizes[index.space] // workers), 1)
 
     def exchanged(step: Step) -> set[Tensor]:
-        cut = ((x, divided[x.tensor]) for x in step.operands if x.tensor in divided and x.tensor not in looped.axis)
+        cut = (
+            (x, divided[x.tensor]) for x in step.operands if x.tensor in divided and x.tensor not in looped.in_slices
+        )
         return {x.tensor for x, axis in cut if axis == _PARTIAL or x.indices[axis] is not step.sliced}
 
     def price(step: Step) -> float:
-        extents = Extents(problem.sizes, step.sliced, share(step.sliced) if step.sliced else 0)
+        extents = Extents.of_slices(problem.sizes, step.sliced, share(step.sliced) if step.sliced else 0)
         moved = [*exchanged(step), *[step.result.tensor] * step.accumulates]
         # A divided result is likely to be needed whole by someone, though not as surely as a sum.
         later = 0.1 * NETWORK * problem.sizes.volume(step.result.spaces) + LATENCY if step.sliced else 0

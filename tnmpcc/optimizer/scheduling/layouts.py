@@ -20,7 +20,6 @@ from ...algebra import Access, Tensor
 from ...algebra.expressions import Permutation, indices_of, permute
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from ..steps import Load, Product, Step
-from .loops import along
 from .lowering import View, ideal_price, lower
 from .sequence import Schedule
 
@@ -56,10 +55,17 @@ class Layouts:
             return View(tuple(dict.fromkeys(order)), {}, False)
         follower = {}
         for previous, index, axis in zip(order, order[1:], axes[1:], strict=False):
-            window = index is step.sliced and tensor not in self._looped.axis
+            window = index in step.cuts and axis not in self._cut_axes(tensor)
             if not window and sizes[index.space] == sizes[tensor.spaces[axis]]:
                 follower[previous] = index
         return View(order, follower, True)
+
+    def _cut_axes(self, tensor: Tensor) -> list[int]:
+        """Those along which only a block of the tensor is in memory."""
+        if tensor not in self._looped.in_slices:
+            return []
+        step = self._looped.graph.steps[tensor]
+        return [step.result.indices.index(index) for index in step.cuts if index]
 
     def _natural(self, step: Step) -> Permutation:
         """The layout that is cheapest for the step that writes it."""
@@ -106,7 +112,8 @@ class Layouts:
         loop = self._looped.loop
         if access.tensor in loop and loop[access.tensor] is loop.get(step.result.tensor):
             source = self._looped.graph.steps[access.tensor]
-            return list(along(access, source.result.indices.index(source.sliced), step.sliced))
+            axes = [source.result.indices.index(index) for index in source.cuts if index]
+            return [x for x in access.equivalents() if all(x.indices[axis] is access.indices[axis] for axis in axes)]
         return access.equivalents()
 
     def _arrange(self, tensor: Tensor) -> tuple[float, Step]:

@@ -27,9 +27,11 @@ from dataclasses import dataclass, field, replace
 from ...algebra import Access, Index, Sizes, Tensor
 from ..graph import HOISTED, Graph
 from ..ordering.hoisting import phases_of
+from ..plan import DOUBLE
 from ..prices import Extents, step_price
 from ..problem import Problem
 from ..steps import Load, Step
+from ..tiles import Tiles
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,25 @@ class LoopGraph:
     phase: dict[Tensor, int]
     loop: dict[Tensor, Tensor] = field(default_factory=dict)
     """For each step in a loop, the member that the loop is named after."""
-    axis: dict[Tensor, int] = field(default_factory=dict)
-    """The tensors that exist only one slice at a time, and the axis that they are cut along."""
+    in_slices: frozenset[Tensor] = frozenset()
+    """The tensors that exist only one slice or tile at a time."""
     block: dict[Tensor, int] = field(default_factory=dict)
     """The length of each loop's slices."""
+    tiles: dict[Tensor, Tiles] = field(default_factory=dict)
+    """The same for the loops over several indices, which `tiling` makes and nothing here changes."""
 
     def extents(self, tensor: Tensor) -> Extents:
         """The extents of the step that computes this tensor."""
         if tensor not in self.loop:
             return Extents(self.sizes)
-        return Extents(self.sizes, self.graph.steps[tensor].sliced, self.block[self.loop[tensor]])
+        step, loop = self.graph.steps[tensor], self.loop[tensor]
+        if tiles := self.tiles.get(loop):
+            return Extents(self.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), tiles.passes(step.once))
+        return Extents.of_slices(self.sizes, step.sliced, self.block[loop])
 
     def entries(self, tensor: Tensor) -> int:
         """How many entries of the tensor are in memory at once."""
-        if tensor in self.axis:
+        if tensor in self.in_slices:
             return self.extents(tensor).volume(self.graph.steps[tensor].result.indices)
         return self.sizes.volume(tensor.spaces)
 
@@ -63,11 +70,20 @@ class LoopGraph:
         used_later = any(self.phase[consumer] != HOISTED for consumer in self.graph.consumers[tensor])
         return used_later or tensor in self.graph.output_tensors
 
-    @property
-    def lasting_entries(self) -> int:
+    def lasting_entries(self, entry_bytes: int) -> int:
         """Of the arrays outside the workspace: the hoisted tensors and the outputs."""
-        outputs = (output.spaces for phase in self.graph.outputs for output in phase)
-        return sum(map(self.sizes.volume, [*(x.spaces for x in self.graph.steps if self.is_kept(x)), *outputs]))
+        outputs = sum(self.sizes.volume(output.spaces) for phase in self.graph.outputs for output in phase)
+        kept = sum(self.sizes.volume(x.spaces) for x in self.graph.steps if self.is_kept(x))
+        return kept + outputs * DOUBLE // entry_bytes
+
+    def is_mirrored(self, tensor: Tensor) -> bool:
+        """Whether a tile is computed once, and then also read as its mirror images."""
+        steps = self.graph.steps
+        return (
+            steps[tensor].once
+            and tensor in self.in_slices
+            and not all(steps[x].once for x in self.graph.consumers[tensor])
+        )
 
     def price(self, repeats: int) -> float:
         return sum(
@@ -82,7 +98,7 @@ class LoopGraph:
         return replace(self, block={**self.block, loop: block})
 
     def may_slice(self, tensor: Tensor) -> bool:
-        whole = tensor in self.axis or tensor in self.graph.output_tensors
+        whole = tensor in self.in_slices or tensor in self.graph.output_tensors
         return tensor in self.graph.steps and not whole and not self.is_kept(tensor)
 
     def sliced(self, tensor: Tensor, axis: int, *, recompute: bool) -> LoopGraph | None:
@@ -111,7 +127,9 @@ class LoopGraph:
         index = producer.result.indices[axis]
         if producer.sliced not in (None, index) or (isinstance(producer, Load) and axis):
             return None
-        if any(phase[consumer] != phase[tensor] for consumer in inside):
+        if any(phase[member] != phase[tensor] or steps[member].tiled for member in (tensor, *inside)):
+            return None
+        if any(steps[consumer].tiled for consumer in outside):
             return None
         if outside:
             copy = self._duplicate(tensor, min(phase[consumer] for consumer in outside), steps, phase, {})
@@ -135,9 +153,11 @@ class LoopGraph:
         if not _align_members(steps, [x for x in self.graph.steps if x in members]):
             return None
         graph = Graph(steps, self.graph.outputs)
-        if _leaves_and_returns(graph, members, loop):
+        if leaves_and_returns(graph, members, loop):
             return None
-        return LoopGraph(graph, self.sizes, phase, loop, {**self.axis, tensor: axis}, {**self.block, tensor: 1})
+        return LoopGraph(
+            graph, self.sizes, phase, loop, self.in_slices | {tensor}, {**self.block, tensor: 1}, self.tiles
+        )
 
     def _duplicate(
         self, tensor: Tensor, when: int, steps: dict[Tensor, Step], phase: dict[Tensor, int], copies: dict
@@ -145,7 +165,7 @@ class LoopGraph:
         """Compute a tensor again, and with it the operands that exist only as slices."""
         step = self.graph.steps[tensor]
         for operand in step.operands:
-            if operand.tensor in self.axis and operand.tensor not in copies:
+            if operand.tensor in self.in_slices and operand.tensor not in copies:
                 self._duplicate(operand.tensor, when, steps, phase, copies)
         copy = copies[tensor] = type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries)
         steps[copy] = replace(redirected(step, copies), result=copy.at(step.result.indices), sliced=None)
@@ -218,7 +238,7 @@ def _align_members(steps: dict[Tensor, Step], members: Sequence[Tensor]) -> bool
     return True
 
 
-def _leaves_and_returns(graph: Graph, members: set[Tensor], loop: dict[Tensor, Tensor]) -> bool:
+def leaves_and_returns(graph: Graph, members: set[Tensor], loop: dict[Tensor, Tensor]) -> bool:
     """Whether a step of the loop needs something that can be computed only after the loop."""
     pending = [x for member in members for x in graph.consumers[member] if x not in members]
     seen = set()

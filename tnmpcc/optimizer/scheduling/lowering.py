@@ -13,12 +13,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from math import inf, prod
+from math import inf
 from typing import NamedTuple
 
 from ...algebra import Index
 from ...algebra.expressions import indices_of
-from ..prices import IN_ORDER, IN_RUNS, RUN, STRIDED, TRAFFIC, Extents, matmul_price
+from ..prices import IN_RUNS, RUN, STRIDED, TRAFFIC, Extents, matmul_price
 from ..steps import Matmul, Product
 
 Group = tuple[Index, ...]
@@ -37,7 +37,6 @@ class View(NamedTuple):
 
 Views = tuple[View, View, View | None]
 _OVERFLOW = 100 * STRIDED
-_PIECE = 1 << 18
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
 
 
@@ -86,8 +85,7 @@ def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Ext
 
 def _blas_price(step: Product, matmul: Matmul, extents: Extents) -> float:
     price = matmul_price(*map(extents.volume, (matmul.loops, matmul.rows, matmul.inner, matmul.columns)))
-    added = IN_ORDER * extents.volume(step.result.indices) * (step.accumulates and not matmul.copy_result)
-    return price * (0.55 if matmul.gram else 1) + added
+    return price * (0.55 if matmul.gram else 1)
 
 
 def _copy_price(
@@ -132,12 +130,6 @@ def _longest(indices: Group, views: Sequence[View | None], extents: Extents) -> 
         return runs[0]
     unit_strides = [view.order[-1] for view in views if view and view.order]
     return max(runs, key=lambda run: (any(x in run for x in unit_strides), extents.volume(run)), default=())
-
-
-def pieces(shape: Sequence[int]) -> tuple[int, int]:
-    """BLAS cannot add to a NumPy array, so a product is added in pieces: along this axis, of this length."""
-    axis = max(range(len(shape)), key=lambda axis: shape[axis])
-    return axis, max(-(-shape[axis] // min(1 + prod(shape) // _PIECE, 8)), 1)
 
 
 def copy_orders(matmul: Matmul, left: Group, right: Group, result: Group) -> list[Group]:

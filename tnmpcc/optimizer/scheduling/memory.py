@@ -14,13 +14,11 @@ A sum overwrites a term that is not needed again. Here six matrices are computed
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from math import prod
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
 from ..steps import Product, Step, Sum
 from .layouts import Layouts
-from .lowering import pieces
 from .sequence import Schedule
 
 ALIGNMENT = 8
@@ -64,12 +62,7 @@ class Allocation:
         extents = self._schedule.looped.extents(step.result.tensor)
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         accesses = step.left, step.right, step.result
-        entries = sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
-        if step.accumulates and not step.matmul.copy_result:
-            shape = [extents.volume(x) for x in (*zip(step.matmul.loops), step.matmul.rows, step.matmul.columns)]
-            axis, shape[axis] = pieces(shape)
-            entries += prod(shape)
-        return entries
+        return sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
 
     def _in_place(self, step: Sum) -> Sum | None:
         """The sum led by a term whose buffer it may overwrite, if it has one."""
@@ -86,10 +79,15 @@ class Allocation:
                 and term.spaces == source.spaces
                 and len(term.indices) == len(target)
                 and self._layouts.view(term, step).order == target
-                and (step.sliced is None or (source in looped.axis and tensor in looped.axis))
+                and (not step.cuts or self._are_alike_slices(source, tensor))
             ):
                 return replace(step, terms=(step.terms[position], *step.terms[:position], *step.terms[position + 1 :]))
         return None
+
+    def _are_alike_slices(self, source: Tensor, tensor: Tensor) -> bool:
+        looped = self._schedule.looped
+        plain = not (looped.is_mirrored(source) or looped.is_mirrored(tensor))
+        return plain and looped.in_slices >= {source, tensor} and looped.entries(source) == looped.entries(tensor)
 
 
 def _place(buffers: list[_Buffer]) -> int:

@@ -48,7 +48,9 @@ class Schedule:
         lifetimes = {}
         for tensor in self.steps:
             consumers = looped.graph.consumers[tensor]
-            if tensor in looped.axis:
+            if looped.is_mirrored(tensor):
+                lifetimes[tensor] = span[tensor]
+            elif tensor in looped.in_slices:
                 lifetimes[tensor] = position[tensor], max(position[consumer] for consumer in consumers)
             elif not looped.is_kept(tensor):
                 last = max([span[consumer][1] for consumer in consumers] + [handed_over.get(tensor, 0)])
@@ -83,7 +85,7 @@ class _Sequencer:
         for loop in dict.fromkeys(looped.loop.values()):
             members = tuple(looped.members(loop))
             self._unit_of.update(dict.fromkeys(members, members))
-        self._entries = {tensor: 0 if tensor in looped.axis else looped.entries(tensor) for tensor in graph.steps}
+        self._entries = {tensor: 0 if tensor in looped.in_slices else looped.entries(tensor) for tensor in graph.steps}
         self._reads: dict[Unit, list[Tensor]] = {}
         self._readers: dict[Tensor, list[Unit]] = {tensor: [] for tensor in graph.steps}
         for unit in dict.fromkeys(self._unit_of.values()):

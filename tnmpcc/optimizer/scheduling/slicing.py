@@ -28,6 +28,7 @@ from ..problem import Problem
 from ..steps import Load
 from .loops import LoopGraph
 from .sequence import Schedule
+from .tiling import tilings
 
 SLICES_PER_BUDGET = 12
 """While loops are chosen, their largest slice is taken to be this part of the budget."""
@@ -46,6 +47,25 @@ def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
         if not (sliced := next(filter(None, trials), None)):
             break
         looped = sliced
+    tiled = _all_tilings(looped, budget, problem) if problem.tiles else []
+    schedules = [_in_slices(start, budget, problem) for start in (*tiled, looped)][::-1]
+    return min(schedules, key=lambda x: (max(x.peak, budget), x.looped.price(problem.repeats)))
+
+
+def _all_tilings(looped: LoopGraph, budget: int, problem: Problem) -> list[LoopGraph]:
+    """Each goes on with the next largest tensors for as long as that pays, or one of them alone is too large."""
+    found = []
+    for tiled in tilings(looped, budget, problem):
+        while further := min(tilings(tiled, budget, problem), key=lambda x: x.price(problem.repeats), default=None):
+            largest = max(tiled.entries(x) for x in tiled.graph.steps if tiled.may_slice(x))
+            if largest <= budget and further.price(problem.repeats) > 1.02 * tiled.price(problem.repeats):
+                break
+            tiled = further
+        found.append(tiled)
+    return found
+
+
+def _in_slices(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
     best = schedule = Schedule(looped)
     for _ in range(MOST_ROUNDS):
         if best.peak <= budget:
@@ -56,7 +76,7 @@ def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
         schedule = Schedule(min(options, key=lambda option: option[0])[1])
         if schedule.peak < best.peak:
             best = schedule
-    for loop in dict.fromkeys(best.looped.loop.values()):
+    for loop in dict.fromkeys(x for x in best.looped.loop.values() if x not in looped.tiles):
         best = _thicken(best, loop, budget)
     return best
 
@@ -76,7 +96,7 @@ def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tupl
             and (trial := _grow(looped, seed, axis, recompute, budget, problem))
         ]
         for trial in trials:
-            saved = sum(looped.entries(x) - trial.entries(x) for x in trial.axis if x in looped.graph.steps)
+            saved = sum(looped.entries(x) - trial.entries(x) for x in trial.in_slices if x in looped.graph.steps)
             # A recomputed copy is whole for now, but can often be sliced in a later round.
             saved -= sum(trial.entries(x) for x in trial.graph.steps if x not in looped.graph.steps) // 3
             if saved > 0:
@@ -95,9 +115,9 @@ def _floor(looped: LoopGraph, member: Tensor) -> int:
         x
         for tensors in touched
         for x in tensors
-        if x in looped.phase and x not in looped.axis and not looped.is_kept(x)
+        if x in looped.phase and x not in looped.in_slices and not looped.is_kept(x)
     }
-    slices = max(sum(looped.entries(x) for x in tensors if x in looped.axis) for tensors in touched)
+    slices = max(sum(looped.entries(x) for x in tensors if x in looped.in_slices) for tensors in touched)
     return slices + sum(map(looped.entries, whole))
 
 
@@ -130,7 +150,7 @@ def _grow(
             if trial and _accumulated(trial) - _accumulated(grown) <= grown.entries(tensor):
                 grown = trial
     loop = grown.loop[seed]
-    thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.axis)
+    thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.in_slices)
     return grown.with_block(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
 
 

@@ -1,0 +1,117 @@
+"""Products with a summed index, as matrix multiplications that write or add into a given array."""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+
+from ..optimizer.scheduling.lowering import copy_orders
+from ..optimizer.steps import Matmul
+from . import blas
+from .entrywise import Operand, combine
+from .threads import in_parallel
+
+THREADED_FLOPS = 4e6
+"""A smaller matrix product gains nothing from BLAS's threads, so a stack of them is shared out among ours."""
+RUN_OF_SUMS, MOST_DOUBLED = 1024, 1 << 16
+"""In single precision, a result of at most so many entries is summed in runs, and the runs in double precision."""
+_BLOCK = 256
+_TEMPORARY = 1 << 17
+
+
+def contract(
+    left: Operand, right: Operand, out: Operand, matmul: Matmul, scratch: np.ndarray, alpha: float, beta: float
+) -> None:
+    """out = alpha left right + beta out."""
+    operands = [left, right, out]
+    copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
+    if any(copies):
+        orders = copy_orders(matmul, left.memory_order, right.memory_order, out.memory_order)
+        for position, original in enumerate(operands):
+            if copies[position]:
+                size, shape = original.array.size, original.along(orders[position]).shape
+                operands[position] = Operand(scratch[:size].reshape(shape), orders[position])
+                scratch = scratch[size:]
+                if original is not out:
+                    combine([(1.0, original)], [], operands[position])
+    a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
+    b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
+    c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
+    multiply_stacks(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
+    if matmul.copy_result:
+        combine([(beta, out), (1.0, operands[2])] if beta else [(1.0, operands[2])], [], out)
+
+
+def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
+    """c = alpha a b + beta c, for each matrix of the stacks."""
+    flops = 2 * prod(c.shape[-2:]) * a.shape[-1]
+    if c.dtype == np.float32 and c.size <= MOST_DOUBLED and _is_long_sum(a, b):
+        c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
+    elif flops * prod(c.shape[:-2]) < THREADED_FLOPS and (c.size <= _TEMPORARY or not beta):
+        _in_numpy(a, b, c, alpha, beta)
+    else:
+        a, b = (np.broadcast_to(x, c.shape[:-2] + x.shape[-2:]) for x in (a, b))
+        if flops >= THREADED_FLOPS or prod(c.shape[-2:]) > _TEMPORARY:
+            for where in np.ndindex(c.shape[:-2]):
+                _in_blas(a[where], b[where], c[where], alpha, beta)
+        else:
+            in_parallel(lambda cut: _in_numpy(a[cut], b[cut], c[cut], alpha, beta), _batches(c.shape, flops))
+
+
+def _in_numpy(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    product = np.matmul(a, b, out=np.empty_like(c) if beta else c)
+    if alpha != 1:
+        product *= alpha
+    if beta:
+        np.add(c if beta == 1 else beta * c, product, out=c)
+
+
+def _in_blas(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    is_gram = (
+        not beta and len(c) > 1 and a.ctypes.data == b.ctypes.data and (a.shape, a.strides) == (b.T.shape, b.T.strides)
+    )
+    if is_gram and blas.syrk(a, c, alpha):
+        _mirror_lower_triangle(c)
+    elif not blas.gemm(a, b, c, alpha, beta):
+        _in_numpy(a, b, c, alpha, beta)
+
+
+def _mirror_lower_triangle(c: np.ndarray) -> None:
+    def work(start: int) -> None:
+        rows = slice(start, start + _BLOCK)
+        c[rows, rows] = np.tril(c[rows, rows]) + np.tril(c[rows, rows], -1).T
+        for other in range(0, start, _BLOCK):
+            c[other : other + _BLOCK, rows] = c[rows, other : other + _BLOCK].T
+
+    in_parallel(work, range(0, len(c), _BLOCK)[::-1])
+
+
+def _batches(shape: tuple[int, ...], flops: int) -> list[tuple]:
+    """Parts of a stack, each with enough work to be worth a thread's turn, and with a small result."""
+    wanted = max(min(int(THREADED_FLOPS // max(flops, 1)), _TEMPORARY // prod(shape[-2:])), 1)
+    axis = max((axis for axis in range(len(shape) - 2) if prod(shape[axis:-2]) >= wanted), default=0)
+    step = max(wanted // prod(shape[axis + 1 : -2]), 1)
+    return [(*outer, slice(x, x + step)) for outer in np.ndindex(shape[:axis]) for x in range(0, shape[axis], step)]
+
+
+def _is_long_sum(a: np.ndarray, b: np.ndarray) -> bool:
+    """gemm adds in blocks by itself, which dot and gemv do not."""
+    return a.shape[-1] > RUN_OF_SUMS * (2 if 1 in (a.shape[-2], b.shape[-1]) else 256)
+
+
+def _summed_in_runs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def runs(x: np.ndarray) -> np.ndarray:
+        return x.reshape(*x.shape[:-1], -1, RUN_OF_SUMS).swapaxes(-2, -3)
+
+    def part(start: int) -> np.ndarray:
+        cut = slice(start, min(start + step, whole))
+        return (runs(a[..., cut]) @ runs(b.mT[..., cut]).mT).sum(axis=-3, dtype=float)
+
+    whole = a.shape[-1] - a.shape[-1] % RUN_OF_SUMS
+    rest = (a[..., whole:] @ b[..., whole:, :]).astype(float)
+    step = RUN_OF_SUMS * max(min(_TEMPORARY // max(rest.size, 1), whole // RUN_OF_SUMS // 8), 1)
+    starts = range(0, whole, step)
+    for first in range(0, len(starts), 8):
+        rest += np.sum(in_parallel(part, starts[first : first + 8]), axis=0)
+    return rest

@@ -1,0 +1,71 @@
+"""Which permutations of its indices leave a step's result, or its share of a sum, unchanged."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from ...algebra import Access, Index, Sizes, Space, Tensor
+from ...algebra.canonical import anchor, canonical
+from ...algebra.expressions import Permutation, permute
+from ..steps import Product, Step, Sum, Summand
+
+WORTH_A_LOOK = 1 << 8
+"""The entries from which on a result's symmetries are looked for."""
+MOST_AXES = 6
+
+
+def symmetries_of(step: Step, sizes: Sizes) -> Sequence[Permutation]:
+    """Those that were declared or found before, and those that factoring has hidden from the canonical forms."""
+    result = step.result
+    known = result.tensor.symmetries
+    if not 4 <= len(result.indices) <= MOST_AXES or sizes.volume(result.spaces) < WORTH_A_LOOK:
+        return known
+    if isinstance(step, Product):
+        form = canonical(step.operands, result.indices)
+        swaps = (dict(zip(form.indices, permute(form.indices, p), strict=True)) for p in form.symmetries)
+        return [*known, *(tuple(result.indices.index(swap[x]) for x in result.indices) for swap in swaps)]
+    assert isinstance(step, Sum)
+    trials = (p for p in _permutations(result.spaces) if p not in known)
+    names = {p: dict(zip(result.indices, permute(result.indices, p), strict=True)) for p in trials}
+    sides = step.terms, step.denominator
+    return [*known, *(p for p in names if all(terms_of(x, names[p]) == terms_of(x, {}) for x in sides))]
+
+
+@cache
+def _permutations(spaces: tuple[Space, ...]) -> list[Permutation]:
+    return [p for p in itertools.permutations(range(len(spaces))) if permute(spaces, p) == spaces]
+
+
+def terms_of(summands: Sequence[Summand], names: Mapping[Index, Index]) -> Counter[tuple[float, frozenset[Access]]]:
+    """A sum with its indices renamed, in a form that ignores the order of terms and their symmetries."""
+    return Counter((weight, frozenset(access.renamed(names).equivalents())) for weight, access in summands)
+
+
+def axes_moved_by(tensor: Tensor, axes: Sequence[int], order: Sequence[int]) -> Permutation | None:
+    """A symmetry of the tensor that brings these of its axes into another order, if it has one."""
+    return next(
+        (p for p in tensor.symmetries if all(p[axis] == axes[x] for axis, x in zip(axes, order, strict=True))), None
+    )
+
+
+def is_symmetric_in(tensor: Tensor, axes: Sequence[int]) -> bool:
+    return all(axes_moved_by(tensor, axes, order) for order in itertools.permutations(range(len(axes))))
+
+
+def adds_the_same(step: Step, cuts: Sequence[Index]) -> bool:
+    """Whether a product that sums over these indices gets the same from a tile as from its mirror images."""
+    if not isinstance(step, Product) or len({index.space for index in cuts}) > 1 or {*cuts} & {*step.result.indices}:
+        return False
+    network, marker = (
+        [*step.operands, anchor(step.result.spaces).at(step.result.indices)],
+        _marker(cuts[0].space, len(cuts)),
+    )
+    return len({canonical([*network, marker.at(order)], ()).key for order in itertools.permutations(cuts)}) == 1
+
+
+@cache
+def _marker(space: Space, count: int) -> Tensor:
+    return Tensor("", [space] * count)

@@ -1,0 +1,241 @@
+"""Tiling: loops over blocks of several indices at once, which visit a symmetric set of tiles only once.
+
+It starts from the largest tensor and its large neighbours. The steps that reduce those to something smaller are the
+loop's sinks. Each sink is given its tile, and asks its large operands for the tiles that it reads, which ask theirs in
+turn; a tensor that is read in two different tiles is computed for each. If a tile's mirror image is only its transpose,
+it is not computed again. Here that halves all three steps:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> P = define("P", [i, k, j, l], T[I, i, k] * T[I, j, l], over=v[i] + v[j] + v[k] + v[l])
+>>> show(define("E", [], P[i, k, j, l] * P[i, l, j, k]), max_bytes=50e6)
+for each of 1275 tiles (slices of 2 indices), and their mirror images:
+  x1[i,j,k,l] = T[I,i,j] T[I,k,l]  (over i, k)
+  P[i,j,k,l] = (x1[i,j,k,l]) / (v[i] + v[k] + v[j] + v[l])  (over i, k)
+  E[] = P[i,k,j,l] P[i,l,j,k]  (over i, j)
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...algebra import Access, Index, Tensor
+from ..effort import VISITED_STEP
+from ..graph import Graph
+from ..prices import Extents, step_price
+from ..problem import Problem
+from ..steps import Load, Step
+from ..tiles import Tiles
+from .loops import LoopGraph, leaves_and_returns
+from .symmetry import adds_the_same, is_symmetric_in
+
+Cuts = tuple[Index | None, ...]
+BUDGET_SHARE = 0.5
+"""All of a loop's tiles together get at most this part of the budget."""
+LARGEST_TILE = 1 << 24
+"""Larger tiles gain nothing in BLAS, and cost the first touch of their memory."""
+MOST_DIMENSIONS = 4
+_COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
+
+
+class Option(NamedTuple):
+    price: float
+    loop: TileLoop
+    tiles: Tiles
+
+
+def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGraph]:
+    """The graph with its largest tensors in tiles, for each idea of which neighbours count as large."""
+    volume = looped.sizes.volume
+    free = [x for x in looped.graph.steps if looped.may_slice(x) and _is_free(looped, x)]
+    seed = max(free, key=lambda tensor: volume(tensor.spaces), default=None)
+    if seed is None or len(seed.spaces) < 4 or volume(seed.spaces) <= min(budget / 4, LARGEST_TILE):
+        return
+    thresholds = [x for x in (0.95 * volume(seed.spaces), budget / 3) if x < volume(seed.spaces)]
+    regions = (_region(looped, seed, {x for x in free if volume(x.spaces) > least}) for least in thresholds)
+    for region in dict.fromkeys(regions):
+        if tiled := _tiled(looped, region, budget, problem):
+            yield tiled
+
+
+def _is_free(looped: LoopGraph, tensor: Tensor) -> bool:
+    return tensor not in looped.loop and not isinstance(looped.graph.steps[tensor], Load)
+
+
+def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Tensor]:
+    """The large tensors that the seed is connected to."""
+    region, graph = [seed], looped.graph
+    for tensor in region:
+        readers = graph.consumers[tensor]
+        near = [*readers, *(x.tensor for step in (tensor, *readers) for x in graph.steps[step].operands)]
+        region += [x for x in dict.fromkeys(near) if x in large and x not in region]
+    return frozenset(region)
+
+
+def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: Problem) -> LoopGraph | None:
+    """One loop for all the sinks that can share it, then another for those that are left."""
+    original = looped
+    while sinks := _ready_sinks(looped, region):
+        best = min(_options(looped, region, sinks, budget, problem), key=lambda option: option.price, default=None)
+        if best is None or (joined := best.loop.joined(best.tiles)) is None:
+            break
+        looped = joined
+    return None if looped is original else looped
+
+
+def _ready_sinks(looped: LoopGraph, region: frozenset[Tensor]) -> list[Tensor]:
+    """Those in the earliest phase that need no other sink's result."""
+    sinks, later = [], set()
+    for tensor, step in looped.graph.steps.items():
+        if any(x.tensor in later for x in step.operands):
+            later.add(tensor)
+        elif tensor not in region and _is_free(looped, tensor) and any(x.tensor in region for x in step.operands):
+            sinks.append(tensor)
+            later.add(tensor)
+    return [sink for sink in sinks if looped.phase[sink] == min(map(looped.phase.__getitem__, sinks))]
+
+
+def _options(
+    looped: LoopGraph, region: frozenset[Tensor], sinks: list[Tensor], budget: int, problem: Problem
+) -> Iterator[Option]:
+    """The first sink's indices set the loop's, and each other sink takes those of its own that add least."""
+    leader, *others = sinks
+    indices = _widest(looped, leader, region).indices
+    for count in range(2, min((len(indices) + 1) // 2 + (len(indices) > 4), MOST_DIMENSIONS) + 1):
+        for cuts in itertools.combinations(dict.fromkeys(indices), count):
+            if problem.effort.slicing.is_exhausted():
+                return
+            loop = TileLoop(looped, region).with_sink(leader, cuts)
+            if others and not loop.best_tiles(budget):
+                continue
+            for sink in others:
+                trials = [loop.with_sink(sink, x) for x in _matching(_widest(looped, sink, region), cuts)]
+                problem.effort.slicing.spend(VISITED_STEP * len(trials) * len(loop.steps))
+                loop = min(trials, key=lambda trial: trial.work, default=loop)
+            problem.effort.slicing.spend(10 * VISITED_STEP * len(loop.steps))
+            if len(loop.sinks) == len(sinks) and (option := loop.best_tiles(budget)):
+                yield option
+
+
+def _widest(looped: LoopGraph, sink: Tensor, region: frozenset[Tensor]) -> Access:
+    operands = (x for x in looped.graph.steps[sink].operands if x.tensor in region)
+    return max(operands, key=lambda access: looped.sizes.volume(access.tensor.spaces))
+
+
+def _matching(access: Access, cuts: Sequence[Index]) -> Iterator[tuple[Index, ...]]:
+    choices = ([x for x in dict.fromkeys(access.indices) if x.space.root is cut.space.root] for cut in cuts)
+    return (chosen for chosen in itertools.product(*choices) if len(set(chosen)) == len(cuts))
+
+
+class TileLoop:
+    """The steps of one loop, as they are asked for by its sinks."""
+
+    def __init__(self, looped: LoopGraph, region: frozenset[Tensor]):
+        self._looped, self._region = looped, region
+        self.steps: dict[Tensor, Step] = {}
+        self.sinks: list[Tensor] = []
+        self._copies: dict[tuple[Tensor, tuple[int | None, ...]], Tensor] = {}
+        """By the original, and its axis for each of the loop's indices."""
+
+    def with_sink(self, sink: Tensor, cuts: Cuts) -> TileLoop:
+        loop = TileLoop(self._looped, self._region)
+        loop.steps, loop.sinks, loop._copies = dict(self.steps), [*self.sinks, sink], dict(self._copies)
+        loop.steps[sink] = loop._in_tiles(self._looped.graph.steps[sink], cuts)
+        return loop
+
+    def _in_tiles(self, step: Step, cuts: Cuts) -> Step:
+        return replace(step.rewritten(lambda access: self._tile_of(access, cuts)), tiled=cuts)
+
+    def _tile_of(self, access: Access, cuts: Cuts) -> Access:
+        """The same entries, from a tensor that holds just the tile which these cuts select."""
+        tensor = access.tensor
+        if tensor not in self._region:
+            return access
+        variants: dict[tuple[int | None, ...], Access] = {}
+        for x in access.equivalents():
+            variants.setdefault(tuple(x.indices.index(cut) if x.indices.count(cut) == 1 else None for cut in cuts), x)
+        axes = next((axes for axes in variants if (tensor, axes) in self._copies), next(iter(variants)))
+        if all(axis is None for axis in axes):
+            return access
+        if (tensor, axes) not in self._copies:
+            step, copy = (
+                self._looped.graph.steps[tensor],
+                type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries),
+            )
+            own_cuts = tuple(None if axis is None else step.result.indices[axis] for axis in axes)
+            self.steps[copy] = replace(self._in_tiles(step, own_cuts), result=copy.at(step.result.indices))
+            self._copies[tensor, axes] = copy
+        return self._copies[tensor, axes].at(variants[axes].indices)
+
+    @property
+    def work(self) -> float:
+        """A rough price, in which an index that a step lacks makes it run a few times."""
+        whole = Extents(self._looped.sizes)
+        return sum(step_price(step, whole) * 8 ** step.tiled.count(None) for step in self.steps.values())
+
+    def best_tiles(self, budget: int) -> Option | None:
+        """Of the tiles that fit, those that run fastest."""
+        sizes, sinks = self._looped.sizes, [self.steps[sink] for sink in self.sinks]
+        hulls = (
+            [sizes.span(index.space) for index in x if index] for x in zip(*(step.tiled for step in sinks), strict=True)
+        )
+        spans = tuple(range(min(x.start for x in hull), max(x.stop for x in hull)) for hull in hulls)
+        roots = {index.space.root for index in sinks[0].tiled if index}
+        once = self._steps_that_run_once() if len(set(spans)) == len(roots) == 1 and all(spans) else set()
+        best = None
+        for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
+            tiles = Tiles(spans, blocks, bool(once))
+            price, entries = self._price_and_entries(tiles, once)
+            if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= LARGEST_TILE:
+                if best and price > 1.05 * best.price:
+                    break
+                best = best if best and best.price <= price else Option(price, self, tiles)
+        return best
+
+    def _price_and_entries(self, tiles: Tiles, once: set[Tensor]) -> tuple[float, list[int]]:
+        price, entries, passes = 0.0, [], [tiles.passes(flag) for flag in (False, True)]
+        for tensor, step in self.steps.items():
+            extents = Extents(
+                self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes[tensor in once]
+            )
+            price += step_price(step, extents)
+            entries += [] if tensor in self.sinks else [extents.volume(step.result.indices)]
+        return price, entries
+
+    def _steps_that_run_once(self) -> set[Tensor]:
+        """Those that give for a tile's mirror images what they gave for the tile, and those that only they read."""
+        once: set[Tensor] = set()
+        needed_again: set[Tensor] = set()
+        originals = {copy: key for key, copy in self._copies.items()}
+        for tensor, step in reversed(self.steps.items()):
+            if tensor in self.sinks:
+                runs_once = adds_the_same(self._looped.graph.steps[tensor], [index for index in step.tiled if index])
+            else:
+                axes = [axis for axis in originals[tensor][1] if axis is not None]
+                runs_once = tensor not in needed_again or (
+                    len(axes) == len(step.tiled) and is_symmetric_in(tensor, axes)
+                )
+            if runs_once:
+                once.add(tensor)
+            else:
+                needed_again.update(operand.tensor for operand in step.operands)
+        return once
+
+    def joined(self, tiles: Tiles) -> LoopGraph | None:
+        """The graph with this loop in it, unless the loop would have to wait for its own results."""
+        looped, name = self._looped, self.sinks[0]
+        once = self._steps_that_run_once() if tiles.symmetric else set()
+        steps = {tensor: replace(step, once=tensor in once) for tensor, step in self.steps.items()}
+        graph, loop = (
+            Graph({**looped.graph.steps, **steps}, looped.graph.outputs),
+            {**looped.loop, **dict.fromkeys(steps, name)},
+        )
+        if leaves_and_returns(graph, set(steps), loop):
+            return None
+        phase = {**looped.phase, **dict.fromkeys(steps, looped.phase[name])}
+        in_slices = looped.in_slices.union(self._copies.values())
+        return replace(
+            looped, graph=graph, phase=phase, loop=loop, in_slices=in_slices, tiles={**looped.tiles, name: tiles}
+        )
