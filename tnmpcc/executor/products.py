@@ -46,7 +46,7 @@ def contract(
 def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
     """c = alpha a b + beta c, for each matrix of the stacks."""
     flops = 2 * prod(c.shape[-2:]) * a.shape[-1]
-    if c.dtype == np.float32 and c.size <= MOST_DOUBLED and _is_long_sum(a, b):
+    if a.dtype == np.float32 and c.size <= MOST_DOUBLED and (_is_long_sum(a, b) or c.dtype != a.dtype):
         c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
     elif flops * prod(c.shape[:-2]) < THREADED_FLOPS and (c.size <= _TEMPORARY or not beta):
         _in_numpy(a, b, c, alpha, beta)

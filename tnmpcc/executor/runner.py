@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import Tensor
+from ..algebra import Space, Tensor
 from ..errors import NetworkError
 from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
 from ..optimizer.steps import Step
@@ -114,18 +114,30 @@ class Executor(BaseExecutor):
         transient = {tensor for tensor, storage in plan.storage.items() if storage.offset is not None}
         self._constants = {tensor: array for tensor, array in hoisting.values.items() if tensor not in transient}
 
-    def start(self, *, rough: bool = False) -> Evaluation:
-        """Begin an evaluation that runs phase by phase. `rough` allows single precision."""
+    def start(self, *, rough: bool = False, sizes: Mapping[Space, int] | None = None) -> Evaluation:
+        """Begin an evaluation that runs phase by phase.
+
+        Args:
+            rough: Allow single precision.
+            sizes: Smaller sizes than were planned for, of spaces that no constant has, such as a quadrature's.
+        """
         # Single precision frees half of the workspace, which must hold the converted inputs.
         single = rough and self.plan.input_bytes + self.plan.hoisted_bytes <= self.plan.workspace_bytes
-        return Evaluation(self, self._constants, np.float32 if single else np.float64)
+        return Evaluation(self, self._constants, np.float32 if single else np.float64, sizes)
 
 
 class Evaluation(Stepper):
     """One evaluation of a plan with several phases. Get it from `Executor.start`."""
 
-    def __init__(self, executor: Executor, constants: Mapping[Tensor, Any], dtype: type = np.float64):
-        super().__init__(executor.plan, executor.profile, np.float32 if executor.plan.entry_bytes == SINGLE else dtype)
+    def __init__(
+        self,
+        executor: Executor,
+        constants: Mapping[Tensor, Any],
+        dtype: type = np.float64,
+        sizes: Mapping[Space, int] | None = None,
+    ):
+        plan = executor.plan.shrunk(sizes) if sizes else executor.plan
+        super().__init__(plan, executor.profile, np.float32 if executor.plan.entry_bytes == SINGLE else dtype)
         self._workspace, self._guard = executor.workspace, executor.guard
         self._given: dict[Any, Any] = {}
         self._memory: np.ndarray = self._workspace.reserve(self.plan.workspace_bytes).view(self.dtype)
@@ -181,7 +193,7 @@ class Evaluation(Stepper):
 
     def _converted(self, tensor: Tensor, array: Any) -> Any:
         """The array in this evaluation's precision, with the same layout."""
-        if tensor in self.plan.streamed or array.dtype == self.dtype:
+        if tensor in self.plan.streamed or array.dtype == self.dtype or not array.ndim:
             return array
         copy, self._unused = shaped(self._unused, array.shape, self.plan.order(tensor)), self._unused[array.size :]
         copy[...] = array

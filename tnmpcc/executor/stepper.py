@@ -122,7 +122,9 @@ class Stepper(ABC):
         if window:
             self._hold(step, window)
         shape, storage = [len(span) for span in self._spans(tensor)], self.plan.storage[tensor]
-        self.values[tensor] = shaped(self.memory(storage.offset, prod(shape)), shape, storage.order)
+        # A scalar is always in double precision: an energy needs more than seven digits.
+        memory = self.memory(storage.offset, prod(shape)) if shape else np.empty(1)
+        self.values[tensor] = shaped(memory, shape, storage.order)
 
     def _run_step(self, step: Step, window: Window, weight: int = 1) -> None:
         started = time.perf_counter()

@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..algebra import Definition, Expression, Index, Tensor, define
+from ..errors import Diverged
+from ..executor.products import multiply_stacks
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
 from ..networks.tensors import PAIR_SYMMETRY
 from .laplace import Quadrature, fit_quadrature
 
 SMALLEST_DENOMINATOR = 1e-4
+NEGLIGIBLE = 1e-14
+"""Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
 
 multipliers = Tensor("Λ", [fragment_occupied] * 2 + [fragment_virtual] * 2, symmetry=PAIR_SYMMETRY)
 
@@ -57,16 +62,28 @@ class Spectrum:
     """The eigenvalues and eigenvectors of the two blocks of 𝓛, and the arrays that the forms need."""
 
     def __init__(self, fock_oo: np.ndarray, fock_vv: np.ndarray):
-        self.occupied, self._occupied_vectors = np.linalg.eigh(fock_oo)
-        self.virtual, self._virtual_vectors = np.linalg.eigh(fock_vv)
+        if not (np.isfinite(fock_oo).all() and np.isfinite(fock_vv).all()):
+            raise Diverged("the Fock matrix is no longer finite")
+        self.occupied, self._occupied_vectors = eigh(fock_oo, driver="evd", check_finite=False)
+        self.virtual, self._virtual_vectors = eigh(fock_vv, driver="evd", check_finite=False)
 
     @property
     def denominator_range(self) -> tuple[float, float]:
         return denominator_range(self.occupied, self.virtual)
 
+    def check_gap(self) -> None:
+        if not (lower := self.denominator_range[0]) > SMALLEST_DENOMINATOR:
+            raise Diverged(f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)")
+
     @property
     def eigensystem(self) -> dict[Tensor, np.ndarray]:
         return {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
+
+    def divided_by_gaps(self, singles: np.ndarray, smallest: float, shift: float) -> np.ndarray:
+        """𝓛⁻¹ on singles, with gaps of at least `smallest`, and a shift added to them."""
+        occ, vir = self._occupied_vectors, self._virtual_vectors
+        gaps = np.maximum(self.virtual - self.occupied[:, None], smallest) + shift
+        return occ @ (occ.T @ singles @ vir / gaps) @ vir.T
 
     def exponentials(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
         middle = (self.occupied[-1] + self.virtual[0]) / 2
@@ -96,4 +113,7 @@ def _exponentials(distances: np.ndarray, vectors: np.ndarray, points: Quadrature
     """The matrix functions w^¼ exp(-τ x), for all points."""
     # The floor keeps products of these clear of subnormal numbers, which are very slow.
     decays = np.exp(np.maximum(-np.outer(points.exponents, distances), -80.0))
-    return (vectors * (points.weights[:, None] ** 0.25 * decays)[:, None, :]) @ vectors.T
+    matrices = np.empty((len(points), *vectors.shape))
+    multiply_stacks(vectors * (points.weights[:, None] ** 0.25 * decays)[:, None, :], vectors.T[None], matrices)
+    matrices[abs(matrices) < NEGLIGIBLE] = 0.0
+    return matrices

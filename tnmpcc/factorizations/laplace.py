@@ -21,8 +21,12 @@ class Quadrature:
     exponents: np.ndarray
     weights: np.ndarray
     lower: float
-    upper: float
+    ratio: float
     error: float
+
+    @property
+    def upper(self) -> float:
+        return self.lower * self.ratio
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -30,17 +34,28 @@ class Quadrature:
     def covers(self, lower: float, upper: float) -> bool:
         return self.lower <= lower and upper <= self.upper
 
+    def shortened(self, tolerance: float) -> Quadrature:
+        """On the same range, for a larger error."""
+        shorter = _fewest_points(self.lower, self.ratio, tolerance, 1)
+        return min(self, shorter, key=len)
+
 
 def fit_quadrature(lower: float, upper: float, tolerance: float, at_least: int = 1) -> Quadrature:
     """The fewest points that reach a relative tolerance on a range a little wider than the given one."""
     lower *= 0.8
     ratio = 2 ** (max(ceil(4 * log2(1.05 * upper / lower)), 8) / 4)  # on a ladder, so that fits are reused
+    return _fewest_points(lower, ratio, tolerance, at_least)
+
+
+def _fewest_points(lower: float, ratio: float, tolerance: float, at_least: int) -> Quadrature:
     for count in range(at_least, MOST_POINTS + 1):
         parameters, error = _fit(ratio, count)
         if error <= max(tolerance, FINEST):
             exponents, weights = np.exp(parameters) / lower
-            return Quadrature(exponents, weights, lower, lower * ratio, error)
-    raise ArithmeticError(f"no quadrature reaches {tolerance:.0e} for denominators from {lower:.2g} to {upper:.2g}")
+            return Quadrature(exponents, weights, lower, ratio, error)
+    raise ArithmeticError(
+        f"no quadrature reaches {tolerance:.0e} for denominators from {lower:.2g} to {lower * ratio:.2g}"
+    )
 
 
 @cache

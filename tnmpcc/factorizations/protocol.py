@@ -100,9 +100,9 @@ class Integrals(Block):
         for start in range(0, count, step):
             where = slice(start, min(start + step, count))
             if isinstance(self.source, np.ndarray):
-                yield where, self.source[where]
+                yield where, self.source[where].astype(float, copy=False)
             else:
-                yield where, self.source.rows(range(where.start, where.stop))
+                yield where, self.source.rows(range(where.start, where.stop)).astype(float, copy=False)
 
 
 @dataclass(frozen=True)

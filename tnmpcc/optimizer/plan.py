@@ -9,6 +9,7 @@ from types import MappingProxyType
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.expressions import Permutation
 from ..algebra.spaces import exponent
+from ..errors import NetworkError
 from .polynomials import Polynomial
 from .steps import Step
 from .tiles import Tiles
@@ -98,6 +99,12 @@ class Plan:
 
     def shrunk(self, sizes: Mapping[Space, int]) -> Plan:
         """The same steps in the same memory, for fewer entries of some spaces that no constant has."""
+        if any(size > self.sizes[space] for space, size in sizes.items()):
+            raise NetworkError(
+                f"a plan for the sizes {self.sizes.by_symbol()} cannot take the larger ones {dict(sizes)}"
+            )
+        if all(size == self.sizes[space] for space, size in sizes.items()):
+            return self
         return replace(self, sizes=self.sizes.changed(sizes))
 
     def order(self, tensor: Tensor) -> Permutation:

@@ -10,7 +10,7 @@
         hoisting    work on constants alone is done once
     scheduling, for the best candidate:
         tiling      the largest tensors are computed a tile at a time, by their `symmetry`
-    slicing     other large ones a slice at a time, in `loops`
+        slicing     other large ones a slice at a time, in `loops`
         sequence    the order of the steps
         division    on a cluster, which index the workers share out
         layouts     each tensor's order in memory, with each product's `lowering` to BLAS
