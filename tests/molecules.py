@@ -55,3 +55,9 @@ def integrals_are_forbidden(monkeypatch):
 
 crude_fits = pytest.mark.filterwarnings("ignore:the fit of J_.. is poor")
 """For tests that take low ranks on purpose."""
+
+
+def force_bath(monkeypatch, size):
+    """Small molecules would get none."""
+    monkeypatch.setattr("tnmpcc.stages.bath.cheapest_size", lambda *_: size)
+    monkeypatch.setattr("tnmpcc.stages.reuse._RECENT", [])

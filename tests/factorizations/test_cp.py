@@ -110,7 +110,7 @@ def test_with_vv_in_cp_no_array_is_as_large_as_j_vv():
     assert held < 0.5 * 8 * 282 * 106**2
     for plan in system.plans.plans.values():
         for tensor in (*plan.inputs, *plan.storage):
-            assert sorted(space.symbol for space in tensor.spaces) != ["V", "V", "X"]
+            assert sorted(plan.sizes.shape(tensor.spaces)) != [106, 106, 282]
 
 
 def test_the_fit_reads_the_integrals_in_slices(monkeypatch):

@@ -26,13 +26,15 @@ def steady_process(monkeypatch, tmp_path):
 @pytest.mark.parametrize(("doubles", "sliced"), [("auto", ["downfolding", "energy"]), ("laplace", ["downfolding"])])
 def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
     mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
+    tight = {"conv_tol_normt": 1e-8}  # the two have different baths, and so take different ways to the solution
     system = MPCC(mf, max_memory=HELD + 22, **options).build()
     assert system.plans.peak_bytes <= 22e6
     assert system.plans["environment"].streamed
     for stage in sliced:
         plan = system.plans[stage]
         assert max(storage.entries for storage in plan.storage.values()) < 10**2 * 106**2
-    assert MacroSolver(system).solve().e_corr == pytest.approx(MPCC(mf, **options).run().e_corr, abs=1e-9)
+    uncapped = MPCC(mf, **options, **tight).run()
+    assert MacroSolver(system, **tight).solve().e_corr == pytest.approx(uncapped.e_corr, abs=1e-9)
 
 
 def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):

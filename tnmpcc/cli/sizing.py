@@ -45,7 +45,9 @@ def estimated_model(cc: MPCC, *, at_least: bool = False) -> Model:
         fragment_virtual: min(sum(size[1] for size in sizes if all(size)), vir),
         quadrature: max(len(points) - 2 * at_least, 1),
     }
-    return Model.of(spaces, select_factorizations(cc.factors), cc.objective)
+    return Model.of(spaces, select_factorizations(cc.factors), cc.objective).for_tolerances(
+        cc.conv_tol, cc.conv_tol_normt
+    )
 
 
 def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostReport:

@@ -7,6 +7,8 @@ virtual = Space("V", "a b c d e f")
 auxiliary = Space("X", "Q P")
 fragment_occupied = occupied.subspace("O_F", "I J K L M N")
 fragment_virtual = virtual.subspace("V_F", "A B C D E F")
+bath_occupied = Space("O_B", "m n", grows=False)
+bath_virtual = Space("V_B", "e f", grows=False)
 quadrature = Space("α", "α β", grows=False)
 
 i, j, k, l = occupied.indices("i j k l")

@@ -1,7 +1,7 @@
 """The iterations. Every contraction in them is a plan.
 
 `mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, `downfolding` and
-`highlevel`, with `diis` and `updates`. On the way it feeds the `history`, the `journal` and the `checkpoint`, and it
+`highlevel` or `bath`, with `diis` and `updates`. On the way it feeds the `history`, the `journal` and the `checkpoint`, and it
 leaves `results`, from which `factored` gives the doubles as factors. A `scanner` repeats all that for other geometries.
 """
 

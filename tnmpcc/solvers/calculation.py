@@ -32,11 +32,17 @@ def calculate(mf: Any, options: Options, results: Results) -> None:
 
     if not orbitals.is_empty:
         with journal.progress():
-            reuse: dict[str, Any] = {"fitted": checkpoint.reusable_factors, "after_fit": checkpoint.save_fit}
-            system = build_system(orbitals, options, cluster, status=journal.status, **reuse)
-            results._take_system(system)
-            journal.set_up(results)
-            solver = _iterate(system, orbitals, options, results, checkpoint, journal)
+            for single_precision in True, False:
+                settings: dict[str, Any] = {"fitted": checkpoint.reusable_factors, "after_fit": checkpoint.save_fit}
+                settings |= {"status": journal.status, "single_precision": single_precision}
+                system = build_system(orbitals, options, cluster, **settings)
+                results._take_system(system)
+                journal.set_up(results)
+                solver = _iterate(system, orbitals, options, results, checkpoint, journal)
+                if not solver.is_held_up_by_rounding:
+                    break
+                journal.log.note("MPCC makes no progress in single precision, and goes on in double")
+                del system, solver
             results._take_solution(solver, orbitals, options)
 
     results.timings["total"] = time.perf_counter() - started
@@ -55,6 +61,7 @@ def _iterate(
         results.history = solver.history
         journal.iteration(iteration)
         if iteration.level == MACRO:
+            results.cycles += 1
             results._take_singles(solver, orbitals)
             checkpoint.save_amplitudes(solver.t1, solver.t2_fragment, solver.history)
             if options.callback:
@@ -62,7 +69,9 @@ def _iterate(
 
     started, stored = time.perf_counter(), checkpoint.contents
     solver = MacroSolver(system, observer=observe, **{name: getattr(options, name) for name in _SOLVER_OPTIONS})
-    if stored.history:
+    earlier_cycles = results.cycles
+    solver.max_cycle -= earlier_cycles
+    if stored.history and not earlier_cycles:
         journal.log.note("MPCC resumes from %s after macro-iteration %d", options.chkfile, stored.history[-1].cycle)
     try:
         solver.solve(stored.t1, stored.t2_fragment, stored.history)

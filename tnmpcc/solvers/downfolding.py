@@ -41,6 +41,6 @@ class Downfolding:
 
     def evaluate(self, environment: Environment, *, rough: bool = False) -> FragmentProblem:
         """The fragment problem at the amplitudes of an `environment`. `rough` allows single precision."""
-        singles, doubles, *blocks = self.system.executor("downfolding").run(environment.arrays, rough=rough)
+        singles, doubles, *blocks = self.system.run("downfolding", environment.arrays, rough=rough)
         hamiltonian = dict(zip(HAMILTONIAN.values(), blocks, strict=True))
         return FragmentProblem(hamiltonian, singles, doubles, environment.t2_fragment)

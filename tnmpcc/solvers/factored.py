@@ -14,7 +14,7 @@ from ..executor import Executor
 from ..factorizations.doubles import E_o, E_v, multipliers
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, Jt_vo, doubles_source
-from ..networks.spaces import a, alpha, auxiliary, c, i, k
+from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature
 from ..optimizer import optimize
 from ..stages.system import System
 from .lowlevel import Environment
@@ -38,9 +38,9 @@ class DoublesFactors:
         ]
         if not is_square or any(form.correction for form in model.forms.values()):
             raise InputError("the doubles have no factor Y when their source is replaced, or has a correction")
-        exponentials = system.exponentials(environment.spectrum)
+        exponentials = environment.arrays
         rotated = [rotation @ exponentials[x] for rotation, x in zip(rotations, (E_o, E_v), strict=True)]
-        self._sizes = model.sizes
+        self._sizes = {**model.sizes, quadrature: len(exponentials[E_o])}
         self._arrays: dict[Any, Any] = {
             **system.arrays,
             **environment.arrays,

@@ -15,7 +15,7 @@ from ..factorizations.doubles import Spectrum, multipliers
 from ..stages.system import System
 from .diis import DIIS
 from .history import Report
-from .updates import checked_norm, doubles_gaps, singles_gaps
+from .updates import SMALLEST_GAP, checked_norm, doubles_gaps, singles_gaps
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class LowLevelSolver:
         self.system = system
         self.max_cycle = max_cycle
         self.level_shift = level_shift
+        self.quadrature_error = 0.0
+        """A relative error that will do for now, which saves points. Zero gives the full quadrature."""
         self._diis = DIIS()
         self._multipliers = np.zeros(system.fragment_doubles.shape)
 
@@ -94,12 +96,13 @@ class LowLevelSolver:
     ) -> Environment:
         """One evaluation, with arguments as for `solve`. The doubles meet `t2_fragment` to within the `tolerance`."""
         system = self.system
-        evaluation = system.executor("environment").start(rough=rough)
+        points = system.points(self.quadrature_error)
+        evaluation = system.start("environment", len(points), rough=rough)
         fock_oo, fock_vv = evaluation.advance({networks.t1: t1})
         spectrum = Spectrum(fock_oo, fock_vv)
         if system.cover(spectrum):
             return self.evaluate(t1, t2_fragment, tolerance, rough=rough)
-        arrays = {networks.t1: t1, **spectrum.eigensystem, **system.exponentials(spectrum)}
+        arrays = {networks.t1: t1, **spectrum.eigensystem, **spectrum.exponentials(points)}
         (free,) = evaluation.advance(arrays)
         free *= system.fragment_doubles
         t2_fragment = free if t2_fragment is None else t2_fragment
@@ -107,21 +110,24 @@ class LowLevelSolver:
         arrays[multipliers] = self._hold(t2_fragment - free, arrays, gaps[system.fragment_block], tolerance)
         (residual,) = evaluation.advance(arrays)
         residual *= system.environment_singles
-        return Environment(t1, t2_fragment, residual, -residual / (gaps + self.level_shift), spectrum, arrays)
+        step = -spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift) * system.environment_singles
+        return Environment(t1, t2_fragment, residual, step, spectrum, arrays)
 
     def energy(self, environment: Environment) -> float:
         """The correlation energy of all amplitudes, in Eh. It costs about as much as DF-MP2."""
-        return float(self.system.executor("energy").run(environment.arrays)[0])
+        return float(self.system.run("energy", environment.arrays)[0])
 
     def _hold(self, shift: np.ndarray, arrays: dict, gaps: np.ndarray, tolerance: float) -> np.ndarray:
         """The Λ that moves the fragment block of the doubles by `shift`."""
         if not shift.any():
             return np.zeros(shift.shape)
-        executor, mask = self.system.executor("multipliers"), self.system.fragment_doubles
+        mask = self.system.fragment_doubles
         diagonal = doubles_gaps(gaps).ravel()
 
         def response(vector: np.ndarray) -> np.ndarray:
-            return (executor.run({**arrays, multipliers: vector.reshape(mask.shape)})[0] * mask).ravel()
+            return (
+                self.system.run("multipliers", {**arrays, multipliers: vector.reshape(mask.shape)})[0] * mask
+            ).ravel()
 
         operator = partial(LinearOperator, (shift.size, shift.size), dtype=float)
         solution, failed = cg(

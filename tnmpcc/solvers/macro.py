@@ -8,22 +8,32 @@ from math import inf
 import numpy as np
 
 from ..errors import Diverged
+from ..executor.threads import one_pool
+from ..optimizer.plan import DOUBLE
 from ..optimizer.prices import FLOPS_PER_SECOND
 from ..stages.system import System
+from .bath import BathSolver
 from .diis import DIIS, pack, unpack
-from .downfolding import Downfolding
+from .downfolding import Downfolding, FragmentProblem
 from .highlevel import HighLevelSolver
 from .history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .lowlevel import Environment, LowLevelSolver
 from .updates import checked_norm
 
 INNER_TOLERANCE = 0.03
-"""The inner solvers converge to this fraction of the last macro step."""
+"""Without a bath, the inner solvers converge to this fraction of the last macro step."""
+BATH_TOLERANCE = 0.01
+"""The same with one."""
 FIRST_STEP = 0.05
-DAMPING = 0.2
-"""At a stretched bond the fragment problem alone can be singular. Damping cures that and moves no fixed point."""
+FIRST_QUADRATURE_ERROR = 1e-4
+"""Relative. It does for the first downfolding of a long run, which the later ones correct."""
+DAMPING, WEAK_CORRELATION = 0.2, 0.15
+"""At a stretched bond the fragment's problem can be singular. Damping cures that and moves no fixed point, but it slows
+the easy cases. So a bath starts without it if no double of MP2 is larger than the second figure."""
 SINGLE_PRECISION_STEP, SINGLE_PRECISION_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
 """For a step longer than this, single precision (noise about 3e-7) is used if the downfolding is dearer than that."""
+NOISY_STEP = 1e-4
+"""If steps stop falling below this in single precision, rounding is taken to be the cause."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -68,6 +78,7 @@ class MacroSolver:
         self.low_level = LowLevelSolver(system, level_shift=level_shift)
         self.downfolding = Downfolding(system)
         self.high_level = HighLevelSolver(system, level_shift=level_shift, damping=DAMPING)
+        self.bath = BathSolver(system, level_shift=level_shift) if system.bath else None
         self._reset(None, None, ())
 
     def _reset(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None, history: Iterable[Iteration]) -> None:
@@ -77,6 +88,8 @@ class MacroSolver:
         self.history = History(history)
         self.cycles = 0
         self.converged = False
+        self.is_held_up_by_rounding = False
+        """Whether it has stopped because a system in single precision cannot take it further."""
         self.reason: str | None = None
         self.e_corr: float | None = None
 
@@ -92,74 +105,135 @@ class MacroSolver:
         """
         self._reset(t1, t2_fragment, history)
         try:
-            self.reason = self._iterate()
-            tolerance = min(self.conv_tol_normt / 5, 20 * self.conv_tol)
-            environment = self._solve_environment(len(self.history.macro) + 1, tolerance)
-            if not self.reason and np.linalg.norm(environment.step) >= self.conv_tol_normt:
-                self.reason = "the environment's singles did not converge"
-            self.t1, self.t2_fragment, self.environment = environment.t1, environment.t2_fragment, environment
-            self.system.release()
-            self.e_corr = self.low_level.energy(environment)
+            with one_pool():
+                self._solve()
         except (Diverged, np.linalg.LinAlgError) as error:
             self.reason = str(error)
         self.converged = self.reason is None
         return self
 
+    def _solve(self) -> None:
+        self.reason = self._iterate()
+        if self.is_held_up_by_rounding:
+            return
+        self.low_level.quadrature_error = 0.0
+        tolerance = min(self.conv_tol_normt / 5, 20 * self.conv_tol)
+        environment = self._solve_environment(len(self.history.macro) + 1, tolerance)
+        if not self.reason and np.linalg.norm(environment.step) >= self.conv_tol_normt:
+            self.reason = "the environment's singles did not converge"
+        self.t1, self.t2_fragment, self.environment = environment.t1, environment.t2_fragment, environment
+        self.system.release()
+        self.e_corr = self.low_level.energy(environment)
+
     def _iterate(self) -> str | None:
         """Returns the reason for stopping, unless that was convergence."""
-        diis = DIIS()
-        may_be_single = self.system.has_fragment and self.system.plans["downfolding"].price > SINGLE_PRECISION_PRICE
-        norm, share = FIRST_STEP, inf
-        if earlier := self.history.macro:
-            norm, share = earlier[-1].step_norm, earlier[-1].fragment_energy or 0.0
-        shortest, shortest_cycle = inf, 0
+        diis, shortest, shortest_cycle = DIIS(), inf, 0
+        self._may_be_rough = (
+            self.system.has_fragment and self.system.plans["downfolding"].price > SINGLE_PRECISION_PRICE
+        )
         while self.cycles < self.max_cycle:
-            cycle = len(self.history.macro) + 1
-            single_precision = may_be_single and self._expected_step() > max(SINGLE_PRECISION_STEP, self.conv_tol_normt)
-            tolerance = INNER_TOLERANCE * min(norm, FIRST_STEP)
-            environment = self._solve_environment(
-                cycle, tolerance, single_precision and tolerance > SINGLE_PRECISION_STEP / 3
-            )
-            t1, t2, energy = self._solve_fragment(cycle, environment, single_precision)
-            start = pack(self.t1, environment.t2_fragment)
-            step = pack(t1, t2) - start
-            norm = checked_norm(step, "coupled")
-            diis.record(start, step)
-            self.t1, self.t2_fragment = unpack(diis.extrapolate(), t1, t2)
-            previous, share = share, self.high_level.energy_share(self.t1, self.t2_fragment)
-            self.cycles += 1
-            self._record(Iteration(MACRO, cycle, cycle, norm, energy, share))
-            settled = abs(share - previous) < self.conv_tol or not self.system.has_fragment
-            if norm < self.conv_tol_normt and settled and not single_precision:
+            iteration, is_accurate = self._macro_iteration(diis)
+            if is_accurate and self._has_converged():
                 return None
-            if norm < shortest:
-                shortest, shortest_cycle = norm, cycle
+            if iteration.step_norm < shortest:
+                shortest, shortest_cycle = iteration.step_norm, iteration.cycle
+            elif self.system.plans.model.entry_bytes < DOUBLE and shortest < NOISY_STEP:
+                self.is_held_up_by_rounding = True
+                return "single precision allows no shorter step"
             else:
-                may_be_single = False  # rounding may be what holds it up
-            if cycle - shortest_cycle >= PATIENCE:
+                self._may_be_rough = False  # rounding may be what holds it up
+                if self.bath and not self.bath.damping:
+                    self.bath.damp(DAMPING)
+            if iteration.cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
-        return f"max_cycle={self.max_cycle} was reached" + (f" at a step norm of {norm:.1e}" if self.cycles else "")
+        last = f" at a step norm of {self.history.macro[-1].step_norm:.1e}" if self.cycles else ""
+        return f"max_cycle={self.max_cycle} was reached{last}"
+
+    def _macro_iteration(self, diis: DIIS) -> tuple[Iteration, bool]:
+        """Its record, and whether it had the full accuracy of the run, as the last one must."""
+        earlier = self.history.macro
+        cycle, is_long = len(earlier) + 1, self._may_be_rough
+        rough = is_long and self.system.plans.model.entry_bytes == DOUBLE
+        rough = rough and self._expected_step() > max(SINGLE_PRECISION_STEP, self.conv_tol_normt)
+        self.low_level.quadrature_error = FIRST_QUADRATURE_ERROR if is_long and not earlier else 0.0
+        if self.bath and self.t2_fragment is None:
+            self._start_in_bath(cycle, rough)
+        tolerance = self._environment_tolerance()
+        environment = self._solve_environment(cycle, tolerance, rough and tolerance > SINGLE_PRECISION_STEP / 3)
+        t1, t2 = self._solve_fragment(cycle, environment, rough)
+        # With a bath the solves are so good that what the environment has just done is no measure of the error.
+        start = pack(environment.t1 if self.bath else self.t1, environment.t2_fragment)
+        step = pack(t1, t2) - start
+        norm = checked_norm(step, "coupled")
+        diis.record(start, step)
+        self.t1, self.t2_fragment = unpack(diis.extrapolate(), t1, t2)
+        share = self.high_level.energy_share(self.t1, self.t2_fragment)
+        self.cycles += 1
+        self._record(iteration := Iteration(MACRO, cycle, cycle, norm, self.history[-1].energy, share))
+        return iteration, not rough and not self.low_level.quadrature_error
+
+    def _has_converged(self) -> bool:
+        """The fragment's energy is judged by what is left of its change, if the steps go on falling as they did."""
+        *earlier, last = self.history.macro
+        if not (earlier and self.system.has_fragment):
+            return last.step_norm < self.conv_tol_normt and not self.system.has_fragment
+        change = abs((last.fragment_energy or 0.0) - (earlier[-1].fragment_energy or 0.0))
+        rate = last.step_norm / max(earlier[-1].step_norm, 1e-300) if self.bath else 1.0
+        return last.step_norm < self.conv_tol_normt and change * min(max(3 * rate, 0.1), 1) < self.conv_tol
 
     def _expected_step(self) -> float:
         """The norm of the next macro step, if convergence goes on at its last rate."""
         *_, before, last = FIRST_STEP, FIRST_STEP, *(iteration.step_norm for iteration in self.history.macro)
         return last * last / before if last < before else last
 
-    def _solve_environment(self, cycle: int, tolerance: float, single_precision: bool = False) -> Environment:
-        report = self._reporter(LOW_LEVEL, cycle)
-        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=single_precision)
+    def _environment_tolerance(self) -> float:
+        last = min(self.history.macro[-1].step_norm, FIRST_STEP) if self.history.macro else FIRST_STEP
+        if not self.bath:
+            return INNER_TOLERANCE * last
+        return max(BATH_TOLERANCE * min(last, 0.02), min(self.conv_tol_normt / 5, 20 * self.conv_tol))
 
-    def _solve_fragment(
-        self, cycle: int, environment: Environment, single_precision: bool
-    ) -> tuple[np.ndarray, np.ndarray, float | None]:
-        """All singles and the fragment's doubles after one high-level solve, and the energy if it is tracked."""
+    def _solve_environment(self, cycle: int, tolerance: float, rough: bool = False) -> Environment:
+        report = self._reporter(LOW_LEVEL, cycle)
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
+
+    def _start_in_bath(self, cycle: int, rough: bool) -> None:
+        """The bath's own solution is a better start than MP2's, and takes no downfolding."""
+        assert self.bath
+        environment = self._solve_environment(cycle, FIRST_STEP, rough)
+        if abs(environment.t2_fragment).max() > WEAK_CORRELATION:
+            self.bath.damp(DAMPING)
+        self.t1, self.t2_fragment = self._solve_bath(cycle, environment, None)
+
+    def _solve_fragment(self, cycle: int, environment: Environment, rough: bool) -> tuple[np.ndarray, np.ndarray]:
+        """All singles and the fragment's doubles, after a downfolding and a high-level solve."""
         t1, t2 = environment.t1 + environment.step, environment.t2_fragment
-        if self.system.has_fragment:
-            report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
-            problem = self.downfolding.evaluate(environment, rough=single_precision)
-            singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
-            t1[self.system.fragment_block] += singles
-        return t1, t2, self.history[-1].energy
+        if not self.system.has_fragment:
+            return t1, t2
+        problem = self.downfolding.evaluate(environment, rough=rough)
+        if self.bath:
+            return self._solve_bath(cycle, environment, problem)
+        report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
+        singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
+        t1[self.system.fragment_block] += singles
+        return t1, t2
+
+    def _solve_bath(
+        self, cycle: int, environment: Environment, problem: FragmentProblem | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An undamped solve that diverges is done again with damping."""
+        assert self.bath
+        record, share = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0), self.high_level.energy_share
+
+        def report(number: int, norm: float, t1: np.ndarray, t2: np.ndarray) -> None:
+            record(number, norm, lambda: share(t1, t2) - share(environment.t1, environment.t2_fragment))
+
+        try:
+            return self.bath.solve(environment, problem, BATH_TOLERANCE if problem else INNER_TOLERANCE, report)
+        except Diverged:
+            if self.bath.damping:
+                raise
+        self.bath.damp(DAMPING)
+        return self._solve_bath(cycle, environment, problem)
 
     def _reporter(self, level: str, cycle: int, offset: float = 0.0) -> Report:
         def report(number: int, norm: float, energy: Callable[[], float]) -> None:

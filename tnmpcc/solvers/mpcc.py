@@ -214,7 +214,8 @@ class MPCC(Options, Results, lib.StreamObject):
             workers: Also give the traffic and the memory on so many Dask workers. Default: those of `client`, if any.
         """
         model = model_of(self._orbitals(), self, cluster_of(self))
-        return plan_within(model if workers is None else model.on_workers(workers), self.max_memory).report()
+        model = model if workers is None else model.on_workers(workers)
+        return plan_within(model.for_tolerances(self.conv_tol, self.conv_tol_normt), self.max_memory).report()
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
         """The costs of this molecule under several values of `factors`, side by side and without a memory cap.

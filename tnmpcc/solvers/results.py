@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra import Sizes
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError, warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
+from ..networks.spaces import quadrature
 from ..reports import ProfileReport
 from ..stages.formulations import to_occupied, to_virtual
 from ..stages.options import NAMES, Options
@@ -94,12 +96,14 @@ class Results:
         self.fitted_factors = {name: fit.reusable for name, fit in system.fits.items() if fit.reusable}
 
     def _take_singles(self, solver: MacroSolver, orbitals: WorkingOrbitals) -> None:
-        self.cycles, self.t1 = solver.cycles, orbitals.rotations[0] @ solver.t1 @ orbitals.rotations[1].T
+        self.t1 = orbitals.rotations[0] @ solver.t1 @ orbitals.rotations[1].T
 
     def _take_solution(self, solver: MacroSolver, orbitals: WorkingOrbitals, options: Options) -> None:
         self._take_singles(solver, orbitals)
         self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
-        self.sizes = solver.system.plans["energy"].sizes.by_symbol()
+        self.sizes = Sizes(
+            {**solver.system.plans.model.without_bath().sizes, quadrature: len(solver.system.points())}
+        ).by_symbol()
         self._profile = ProfileReport(solver.system.profiles)
         if solver.environment:
             self._solution = Solution(orbitals, options, solver.system, solver.environment, self.fitted_factors)
@@ -134,7 +138,9 @@ class Solution:
     def doubles(self) -> np.ndarray:
         system, environment = self.state
         rotations = dict(zip((to_occupied, to_virtual), self.orbitals.rotations, strict=True))
-        return Executor(system.plans.plan_doubles(), system.arrays, check=False).run(environment.arrays | rotations)[0]
+        return Executor(system.plans.plan_doubles(len(system.points())), system.arrays, check=False).run(
+            environment.arrays | rotations
+        )[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_state": None}

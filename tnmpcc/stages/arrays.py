@@ -18,6 +18,7 @@ from ..factorizations import CPFactors, Factorization, Fit, Integrals
 from ..factorizations.protocol import TENSORS
 from ..factorizations.validation import as_fit, factor_array, probed_error, warn_of_poor_fit
 from ..networks import J_vv, f_oo, f_ov, f_vv, fragment_virtual
+from ..optimizer.plan import SINGLE
 from .formulations import FRAGMENT_ROWS
 from .planning import Plans
 
@@ -47,7 +48,9 @@ class Arrays(dict[Any, Any]):
             self.update(zip(sides, sharded, strict=True))
             return
         for key, shape in shapes.items():
-            self[key] = np.empty(shape) if key in plans.resident else DiskArray(shape, lib.param.TMPDIR)
+            # A fit measures its error by a difference of squares, for which it needs double precision.
+            dtype = np.float32 if plans.model.entry_bytes == SINGLE and key not in plans.model.factorized else float
+            self[key] = np.empty(shape, dtype) if key in plans.resident else DiskArray(shape, lib.param.TMPDIR, dtype)
         targets = [integrals.Target(left, right, self[key]) for key, (left, right) in sides.items()]
         integrals.transform(*molecules, targets, plans.max_bytes - plans.resident_bytes, J_vv not in plans.resident)
 

@@ -10,6 +10,7 @@ from ..algebra.definitions import dependencies
 from ..factorizations.doubles import FORMS, multipliers
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, t1, t2
+from ..networks.bath import BATH_INTEGRALS, density_oo, density_vv, fragment_rows
 from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
 from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
 from .model import Model
@@ -61,6 +62,26 @@ def fragment_energy(model: Model) -> Formulations:
     return _in_fragment(model, networks.correlation_energy)
 
 
+def bath_densities(model: Model) -> Formulations:
+    return {"explicit": [[density_oo, density_vv]]}
+
+
+def bath_integrals(model: Model) -> Formulations:
+    """The three blocks, and then the fragment's exact rows of the last if that comes from factors."""
+    blocks = apply_forms(list(BATH_INTEGRALS.values()), {"vv": model.forms["vv"]})
+    return {"explicit": [blocks + [fragment_rows] * (J_vv in model.factorized)]}
+
+
+def bath(model: Model) -> Formulations:
+    """MPCC on the bath's orbitals. In two phases: the Fock blocks; the residuals and the fragment's doubles."""
+    stock = networks.Fh_oo, networks.Fh_vv, networks.doubles_source
+    fock_oo, fock_vv, source = _current(model, *stock)
+    doubles = _doubles("denominators", source)
+    residuals = _current(model, networks.environment_singles, networks.ccsd_singles, networks.ccsd_doubles)
+    singles, *in_fragment = substitute(residuals, {t2: doubles})
+    return {"denominators": [[fock_oo, fock_vv], [singles, *map(fragment_block, (*in_fragment, doubles))]]}
+
+
 def energy(model: Model) -> Formulations:
     return _with_doubles(model, _current(model, networks.correlation_energy), lambda energy: energy.whole)
 
@@ -106,6 +127,9 @@ _STAGES = {
     "downfolding": downfolding,
     "fragment": fragment,
     "fragment_energy": fragment_energy,
+    "bath_densities": bath_densities,
+    "bath_integrals": bath_integrals,
+    "bath": bath,
     "energy": energy,
     "doubles": all_doubles,
 }

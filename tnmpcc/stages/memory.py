@@ -12,6 +12,7 @@ from ..factorizations.rewriting import factor_tensors
 from ..networks import J_vv
 from .model import Model
 from .planning import NotEnoughMemory, Plans, plan_stages
+from .reuse import plans_for
 
 MB = 1e6
 RESERVE = 30 * MB
@@ -26,7 +27,7 @@ def plan_within(model: Model, max_memory: float) -> Plans:
     """Within what the process has left of `max_memory`."""
     held = held_bytes()
     try:
-        return plan_stages(model, max_memory * MB - held)
+        return plans_for(model, max_memory * MB - held)
     except NotEnoughMemory as error:
         needed = ceil((least_memory(model, error) + max(held, held_bytes())) / MB) + 10
     raise MemoryLimitError(

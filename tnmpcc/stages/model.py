@@ -11,17 +11,31 @@ from typing import Any
 
 from ..algebra import Definition, Space, Tensor
 from ..errors import InputError
-from ..factorizations import Block, Factorization, Form
+from ..factorizations import DF, Block, Factorization, Form
+from ..factorizations.cp.factors import RANKS
 from ..factorizations.rewriting import factor_tensors, factorized_blocks
-from ..networks import J_oo, J_ov, f_oo, f_ov, f_vv
+from ..networks import J_oo, J_ov, J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
-from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from ..optimizer.plan import DOUBLE
+from ..networks.spaces import (
+    auxiliary,
+    bath_occupied,
+    bath_virtual,
+    fragment_occupied,
+    fragment_virtual,
+    occupied,
+    quadrature,
+    virtual,
+)
+from ..optimizer.plan import DOUBLE, SINGLE
 from ..optimizer.problem import Objective
 from .equations import working_equations
 
 DIIS_SPACE = 10
 """How many steps each solver remembers."""
+SINGLE_TOLERANCES = 1e-7, 5e-6
+"""The tightest `conv_tol` and `conv_tol_normt` that a run in single precision is trusted with."""
+LONG_RUN = 1e9
+"""In X O² V², which sets the cost of a downfolding."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,8 @@ class Model:
     doubles: str
     workers: int = 0
     worker_bytes: float = inf
+    entry_bytes: int = DOUBLE
+    """Of the integrals, and of the stages that read them."""
 
     @classmethod
     def of(
@@ -70,7 +86,34 @@ class Model:
     def on_workers(self, workers: int, worker_bytes: float = inf) -> Model:
         if not isinstance(workers, Integral) or workers < 1:
             raise InputError(f"workers must be a positive whole number, not {workers!r}")
-        return replace(self, workers=int(workers), worker_bytes=worker_bytes)
+        return replace(self, workers=int(workers), worker_bytes=worker_bytes, entry_bytes=DOUBLE)
+
+    def without_bath(self) -> Model:
+        return replace(
+            self, sizes={x: size for x, size in self.sizes.items() if x not in (bath_occupied, bath_virtual)}
+        )
+
+    def in_bath(self) -> Model:
+        """The same equations on the exact integrals, with the bath's orbitals as all there are."""
+        sizes = {**self.sizes, occupied: self.sizes[bath_occupied], virtual: self.sizes[bath_virtual]}
+        forms = {name: DF().form(Block.of(name, sizes)) for name in self.forms}
+        return replace(self, sizes=sizes, forms=forms, objective="time", workers=0)
+
+    def for_tolerances(self, conv_tol: float, conv_tol_normt: float) -> Model:
+        """In single precision if its noise is far below the tolerances, and the run is long enough to gain.
+
+        The factors of oo and ov, and those of a user's own, may rely on cancellations that it would lose.
+        """
+        is_long = prod(self.sizes[space] for space in (auxiliary, occupied, virtual, occupied, virtual)) > LONG_RUN
+        is_stable = not self.factorized or (
+            self.factorized == [J_vv] and self.forms["vv"].sizes.keys() == {RANKS["vv"]}
+        )
+        is_loose = conv_tol >= SINGLE_TOLERANCES[0] and conv_tol_normt >= SINGLE_TOLERANCES[1]
+        return replace(self, entry_bytes=SINGLE) if is_long and is_stable and is_loose and not self.workers else self
+
+    def stored_bytes(self, *spaces: Space) -> int:
+        """Of an array that has the precision of the integrals."""
+        return self.bytes(*spaces) // DOUBLE * self.entry_bytes
 
     def bytes(self, *spaces: Space) -> int:
         return DOUBLE * prod(self.sizes[space] for space in spaces)

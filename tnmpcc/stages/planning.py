@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
-from math import inf
+from math import ceil, inf
 from typing import Any
 
 from ..algebra import Access, Sizes, Tensor
 from ..errors import MemoryLimitError
 from ..networks import J_oo, J_ov, J_vv
 from ..networks.fragment import HAMILTONIAN
+from ..networks.spaces import quadrature
 from ..optimizer import DoesNotFit, Plan
+from ..optimizer.plan import DOUBLE
 from ..optimizer.planner import optimize_best
 from ..optimizer.problem import Problem
 from ..optimizer.scheduling.communication import Communication
 from ..reports import CostReport
+from . import bath
 from .formulations import FRAGMENT_ROWS, formulations_of
 from .model import Model
 
@@ -27,9 +31,14 @@ EVALUATIONS = {
     "energy": 1,
 }
 """The plans of a calculation, smallest first, and how often the optimizer should expect each to run."""
+BATH_EVALUATIONS = {"bath": 25, "bath_integrals": 1, "bath_densities": 1}
+BATH_SHARE = 0.05
+"""Of the memory, set aside for the bath's integrals before its size is known."""
 REPORTED = "environment", "downfolding", "fragment", "energy"
-WHOLE_MOLECULE = "environment", "downfolding", "energy"
+WHOLE_MOLECULE = "environment", "downfolding", "energy", "bath_integrals", "bath_densities"
 """The stages that read the integrals, and so run on the workers if there are any."""
+RUN_ALONE = "energy", "bath_integrals", "bath_densities"
+"""No other stage holds anything while these run."""
 SHARDED = J_oo, J_ov, J_vv
 
 
@@ -46,14 +55,16 @@ def plan_stage(
     model: Model, stage: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
 ) -> tuple[str, Plan]:
     """The form of the doubles that suits a stage best, and its plan."""
+    model = model.in_bath() if stage == "bath" else model
     workers = model.workers if stage in WHOLE_MOLECULE else 0
     problem = Problem(
         sizes=Sizes(model.sizes),
         objective=model.objective,
         constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*model.constants, J_vv]),
-        repeats=EVALUATIONS.get(stage, 1),
-        blocks=(FRAGMENT_ROWS,) if stage == "downfolding" else (),
-        streamed=streamed,
+        repeats=(EVALUATIONS | BATH_EVALUATIONS).get(stage, 1),
+        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath") else DOUBLE,
+        blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
+        streamed=frozenset() if stage == "bath" else streamed,
         workers=workers,
         sharded=frozenset(SHARDED if workers else ()),
         never_hoist=tuple(tensor.spaces for tensor in model.factorized),
@@ -76,45 +87,102 @@ class Plans:
         arrays: list[Tensor | Access] = [*model.constants, FRAGMENT_ROWS]
         self.resident = [array for array in arrays if array not in elsewhere]
         """The constant arrays that stay in this process's memory."""
-        self.resident_bytes = model.solver_bytes + sum(model.bytes(*array.spaces) for array in self.resident)
+        self.resident_bytes = model.solver_bytes + sum(self._array_bytes(array) for array in self.resident)
         if self.resident_bytes + model.setup_bytes > max_bytes:
             raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
-        self._local = [stage for stage in EVALUATIONS if not (model.workers and stage in WHOLE_MOLECULE)]
+        self.bath_size = bath.NO_BATH
+        self._bath_bytes = min(bath.stored_bytes(model, bath.SIZES[-1]), BATH_SHARE * (max_bytes - self.resident_bytes))
+        self._plan_stages(list(EVALUATIONS))
+        self._add_bath()
+
+    def _array_bytes(self, array: Tensor | Access) -> int:
+        is_integral = array is FRAGMENT_ROWS or array in SHARDED
+        return (self.model.stored_bytes if is_integral else self.model.bytes)(*array.spaces)
+
+    @property
+    def _local(self) -> list[str]:
+        return [stage for stage in self.plans if not self._is_remote(stage)]
+
+    def _is_remote(self, stage: str) -> bool:
+        return bool(self.model.workers) and stage in WHOLE_MOLECULE
+
+    def _plan_stages(self, stages: list[str]) -> None:
         # A stage's hoisted tensors can leave too little for one that was planned before it; that one is planned again.
-        for stage in 2 * self._local:
-            room = max_bytes - self._held_bytes(apart_from=stage)
+        for stage in 2 * [stage for stage in stages if not self._is_remote(stage)]:
+            room = self.max_bytes - self._held_bytes(apart_from=stage)
             if stage not in self.plans or self.plans[stage].working_bytes > room:
                 # Memory that the multipliers take is lost to all other stages.
                 self._plan(stage, room / 4 if stage == "multipliers" else room)
                 if self.plans[stage].working_bytes > room:
-                    raise NotEnoughMemory(max_bytes - room + self.plans[stage].working_bytes)
-        if self.peak_bytes > max_bytes:
+                    raise NotEnoughMemory(self.max_bytes - room + self.plans[stage].working_bytes)
+        if self.peak_bytes > self.max_bytes:
             raise NotEnoughMemory(self.peak_bytes)
+
+    def _add_bath(self) -> None:
+        """The one that promises the shortest run, unless its plans do not fit."""
+        size = bath.cheapest_size(self.model, self.plans, self._bath_bytes)
+        without = self.model, dict(self.plans)
+        if size is not bath.NO_BATH:
+            self.model, self._bath_bytes = (
+                self.model.resized(bath.sizes_of(self.model, size)),
+                bath.stored_bytes(self.model, size),
+            )
+            try:
+                self._plan_stages(
+                    [x for x in BATH_EVALUATIONS if x != "bath_densities" or bath.needs_densities(self.model)]
+                )
+                self.bath_size = size
+                return
+            except MemoryLimitError:
+                self.model, self.plans = without
+        self._bath_bytes = 0
+
+    def with_points(self, points: int) -> Plans:
+        """For a longer quadrature, with the same bath."""
+        plans = copy.copy(self)
+        plans.model, plans.doubles = self.model.resized({quadrature: points}), dict(self.doubles)
+        plans.plans = {stage: plan for stage, plan in self.plans.items() if stage not in EVALUATIONS}
+        plans._plan_stages(list(EVALUATIONS))
+        return plans
+
+    def within(self, max_bytes: float) -> Plans:
+        """The same plans, for a calculation that has this much memory."""
+        plans = copy.copy(self)
+        plans.max_bytes = max_bytes
+        return plans
 
     def __getitem__(self, stage: str) -> Plan:
         return self.plans[stage]
 
     @property
     def inputs(self) -> set[Tensor | Access]:
-        return {key for plan in self.plans.values() for key in plan.inputs.values()}
+        """What the iterations and the energy read."""
+        return {key for stage in EVALUATIONS for key in self.plans[stage].inputs.values()}
 
     @property
     def peak_bytes(self) -> int:
         """The most memory that the iterations are predicted to add to the process."""
-        shared = (self.plans[stage] for stage in self._local if stage != "multipliers")
-        return self._held_bytes() + max(plan.workspace_bytes + plan.output_bytes for plan in shared)
+        stages = (stage for stage in self._local if stage != "multipliers")
+        return max(self._held_bytes(apart_from=stage) + self.plans[stage].working_bytes for stage in stages)
 
     def report(self, remarks: Mapping[str, Any] | None = None) -> CostReport:
         """`remarks` go into the record of each stage."""
         details = {stage: {**self._details(stage), **(remarks or {})} for stage in REPORTED}
-        return CostReport({stage: self.plans[stage] for stage in REPORTED}, details, self.peak_bytes)
+        if "bath" in self.plans:
+            details["fragment"]["sizes"] = self.plans["bath_integrals"].sizes.by_symbol()
+        plans = {
+            stage: self.plans["bath" if stage == "fragment" and "bath" in self.plans else stage] for stage in REPORTED
+        }
+        return CostReport(plans, details, self.peak_bytes)
 
-    def plan_doubles(self) -> Plan:
+    def plan_doubles(self, points: int) -> Plan:
         """For t2 itself, which takes the memory that it needs."""
-        return plan_stage(self.model, "doubles", streamed=self.streamed)[1]
+        return plan_stage(self.model.resized({quadrature: points}), "doubles", streamed=self.streamed)[1]
 
     def _details(self, stage: str) -> dict:
-        details: dict = {"evaluations": EVALUATIONS[stage]}
+        cycles = ceil(self.bath_size.downfoldings)
+        per_cycle = {"environment": 2.5, "downfolding": 1, "fragment": 6 if "bath" in self.plans else 3.75}
+        details: dict = {"evaluations": ceil(cycles * per_cycle[stage]) if stage in per_cycle else 1}
         if stage in WHOLE_MOLECULE:
             details["doubles"] = self.doubles[stage]
         if stage == "environment":
@@ -123,9 +191,11 @@ class Plans:
 
     def _held_bytes(self, apart_from: str = "") -> int:
         # The multipliers are solved for between two phases of the environment, so outside its workspace.
-        others = {stage: self.plans[stage] for stage in self._local if stage in self.plans and stage != apart_from}
+        others = {stage: self.plans[stage] for stage in self._local if stage != apart_from}
+        if apart_from in RUN_ALONE:
+            others = {}
         held = (plan.working_bytes if stage == "multipliers" else plan.hoisted_bytes for stage, plan in others.items())
-        return self.resident_bytes + sum(held)
+        return self.resident_bytes + int(self._bath_bytes) + sum(held)
 
     def _plan(self, stage: str, cap: float) -> None:
         """The best plan under the cap, or else the smallest."""
@@ -142,15 +212,19 @@ class ClusterPlans(Plans):
     """The stages of the whole molecule are planned for the workers, and within the memory of each."""
 
     def __init__(self, model: Model, max_bytes: float):
-        super().__init__(model, max_bytes, frozenset([J_vv]))
         self._shard_bytes = sum(model.bytes(*array.spaces) for array in (*SHARDED, FRAGMENT_ROWS)) // model.workers
         self._communications: dict[str, Communication] = {}
+        super().__init__(model, max_bytes, frozenset([J_vv]))
+
+    def _plan_stages(self, stages: list[str]) -> None:
+        super()._plan_stages(stages)
+        model, remote = self.model, [stage for stage in stages if self._is_remote(stage)]
         # What is much larger than J_ov must stay inside fused loops, or it would travel between workers.
         travels_well = max(10 * model.bytes(*J_ov.spaces), 200e6)
-        for stage in WHOLE_MOLECULE:
+        for stage in remote:
             self._plan(stage, min(model.worker_bytes - self._lasting_bytes(stage), travels_well))
             self._communications[stage] = Communication(self.plans[stage])
-        if (needed := max(map(self.worker_bytes, WHOLE_MOLECULE))) > model.worker_bytes:
+        if (needed := max(map(self.worker_bytes, remote))) > model.worker_bytes:
             raise MemoryLimitError(
                 f"each of the {model.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
                 f"{model.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
@@ -161,7 +235,7 @@ class ClusterPlans(Plans):
         return self._lasting_bytes(stage) + self._communications[stage].worker_bytes(self.model.workers)
 
     def _lasting_bytes(self, apart_from: str) -> int:
-        others = (x for stage, x in self._communications.items() if stage not in (apart_from, "energy"))
+        others = (x for stage, x in self._communications.items() if stage not in (apart_from, *RUN_ALONE))
         return self._shard_bytes + sum(communication.lasting_bytes(self.model.workers) for communication in others)
 
     def _details(self, stage: str) -> dict:
@@ -181,7 +255,7 @@ def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
     """J_vv stays in memory if it is used and leaves the stages enough room. Otherwise it is read from disk."""
     if model.workers:
         return ClusterPlans(model, max_bytes)
-    if J_vv in model.constants and model.bytes(*J_vv.spaces) < 0.25 * max_bytes:
+    if J_vv in model.constants and model.stored_bytes(*J_vv.spaces) < 0.3 * max_bytes:
         try:
             return Plans(model, max_bytes, frozenset())
         except NotEnoughMemory:

@@ -26,7 +26,7 @@ from .arrays import Arrays
 from .memory import MB, plan_within
 from .model import Model
 from .options import Options
-from .planning import plan_stages
+from .reuse import plans_for
 from .system import System
 
 
@@ -53,10 +53,12 @@ def build_system(
     fitted: Mapping[str, Factorization] | None = None,
     after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
     keep_exact: bool = False,
+    single_precision: bool = False,
 ) -> System:
-    """Plans, then integrals, then fits. `fitted` are factors to reuse.
+    """Plans, then integrals, fits and the bath. `fitted` are factors to reuse.
 
-    Unless `keep_exact`, J_vv is dropped once it is fitted, if no plan reads it.
+    With `single_precision`, that is used if the tolerances allow it. Unless `keep_exact`, J_vv is dropped once it is
+    fitted, if no plan reads it.
     """
     if orbitals.is_empty:
         raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
@@ -64,6 +66,7 @@ def build_system(
     tolerance, clock = quadrature_tolerance(options.conv_tol), _Clock(status)
     points = quadrature_for(np.linalg.eigvalsh(orbitals.fock("oo")), np.linalg.eigvalsh(orbitals.fock("vv")), tolerance)
     model = model_of(orbitals, options, cluster, len(points), factorizations)
+    model = model.for_tolerances(options.conv_tol, options.conv_tol_normt) if single_precision else model
     for name, factorization in factorizations.items():
         factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
 
@@ -76,13 +79,15 @@ def build_system(
         for name, factorization in factorizations.items():
             fits[name] = arrays.fit(name, factorization, status)
             after_fit(name, fits[name])
-    if J_vv not in plans.inputs and not keep_exact:
-        del arrays[J_vv]
     if any(plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
         with clock.timing("planning"):
-            plans = plan_stages(plans.model.resized(arrays.ranks), plans.max_bytes)
+            plans = plans_for(plans.model.without_bath().resized(arrays.ranks), plans.max_bytes)
 
     system = System(plans, dict(arrays), orbitals.partition.fragment_sizes, points, tolerance, cluster)
+    with clock.timing("bath"):
+        system.build_bath()
+    if J_vv not in plans.inputs and not keep_exact:
+        del system.arrays[J_vv]
     system.fits, system.timings = fits, clock.seconds
     return system
 

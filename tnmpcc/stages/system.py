@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Diverged
 from ..executor import Executor, Workspace
 from ..executor.dask.cluster import Cluster
 from ..executor.dask.remote import RemoteExecutor
 from ..executor.runner import BaseExecutor
 from ..factorizations import Fit
-from ..factorizations.doubles import SMALLEST_DENOMINATOR, Spectrum
+from ..factorizations.doubles import E_o, Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
-from ..networks import f_oo, f_vv
-from ..networks.spaces import quadrature
-from .planning import WHOLE_MOLECULE, Plans, plan_stages
+from ..networks import f_oo, f_ov, f_vv
+from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
+from ..networks.spaces import bath_occupied, bath_virtual, fragment_occupied, fragment_virtual, quadrature
+from .bath import Bath, bath_orbitals
+from .planning import WHOLE_MOLECULE, Plans
 
 
 class System:
@@ -39,7 +40,8 @@ class System:
         cluster: Cluster | None = None,
     ):
         self.plans = plans
-        self.arrays = arrays
+        self.arrays = dict(arrays)
+        self.bath: Bath | None = None
         self.cluster = cluster
         self.workspace = Workspace()
         self.fits: dict[str, Fit] = {}
@@ -64,7 +66,9 @@ class System:
 
     def executor(self, stage: str) -> BaseExecutor:
         if stage not in self._executors:
-            self._executors[stage] = self.new_executor(stage, self.arrays)
+            self._executors[stage] = self.new_executor(
+                stage, self.bath.arrays if self.bath and stage == "bath" else self.arrays
+            )
         return self._executors[stage]
 
     def new_executor(self, stage: str, constants: Mapping[Any, Any]) -> BaseExecutor:
@@ -74,23 +78,55 @@ class System:
         workspace = Workspace() if stage == "multipliers" else self.workspace
         return Executor(plan, constants, workspace=workspace, profile=profile, check=False)
 
+    def start(self, stage: str, points: int, *, rough: bool = False) -> Any:
+        """An evaluation for a quadrature with this many points, which may be fewer than were planned for."""
+        executor = self.executor(stage)
+        if isinstance(executor, Executor):
+            return executor.start(rough=rough, sizes={quadrature: points})
+        return executor.start(rough=rough)
+
+    def run(self, stage: str, arrays: Mapping[Any, Any], *, rough: bool = False) -> list[np.ndarray]:
+        """A stage of one phase, on the arrays of an `Environment`."""
+        return self.start(stage, len(arrays[E_o]), rough=rough).advance(arrays)
+
+    def build_bath(self) -> None:
+        if "bath" not in self.plans.plans:
+            return
+        sizes, fock_oo, fock_vv = self.plans.model.sizes, self.arrays[f_oo], self.arrays[f_vv]
+        densities: Sequence[Any] = None, None
+        if "bath_densities" in self.plans.plans:
+            energies = {d_o: fock_oo.diagonal(), d_v: np.maximum(fock_vv.diagonal(), fock_oo.diagonal().max() + 0.05)}
+            densities = self.new_executor("bath_densities", self.arrays).run(energies, rough=True)
+        occ = bath_orbitals(-fock_oo, sizes[fragment_occupied], sizes[bath_occupied], densities[0])
+        vir = bath_orbitals(fock_vv, sizes[fragment_virtual], sizes[bath_virtual], densities[1])
+        blocks = self.new_executor("bath_integrals", self.arrays).run({B_o: occ, B_v: vir})
+        if len(blocks) > len(BATH_INTEGRALS):
+            rows, part = blocks.pop(), self.fragment_block[1]
+            blocks[-1][:, part], blocks[-1][:, :, part] = rows, rows.mT
+        dtype = f"f{self.plans.model.entry_bytes}"
+        arrays = {f_oo: occ.T @ fock_oo @ occ, f_ov: occ.T @ self.arrays[f_ov] @ vir, f_vv: vir.T @ fock_vv @ vir}
+        self.bath = Bath(
+            (occ, vir), arrays | {x: block.astype(dtype) for x, block in zip(BATH_INTEGRALS, blocks, strict=True)}
+        )
+        self.workspace.release()
+
+    def points(self, error: float = 0.0) -> Quadrature:
+        """The quadrature, or a shorter one if a larger relative error will do."""
+        if error <= self._tolerance or self.cluster:
+            return self._points
+        return self._points.shortened(error)
+
     def cover(self, spectrum: Spectrum) -> bool:
-        """Refit the quadrature if the spectrum has left its range. Says whether that changed the plans."""
+        """Refit the quadrature if the spectrum has left its range. Says whether it did."""
+        spectrum.check_gap()
         lower, upper = spectrum.denominator_range
-        if not lower > SMALLEST_DENOMINATOR:
-            raise Diverged(f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)")
         if self._points.covers(lower, upper):
             return False
-        planned = len(self._points)
-        self._points = fit_quadrature(lower, upper, self._tolerance, at_least=planned)
-        if len(self._points) == planned:
-            return False
-        self.release()
-        self.plans = plan_stages(self.plans.model.resized({quadrature: len(self._points)}), self.plans.max_bytes)
+        self._points = fit_quadrature(lower, upper, self._tolerance, at_least=len(self._points))
+        if len(self._points) > self.plans.model.sizes[quadrature]:
+            self.release()
+            self.plans = self.plans.with_points(len(self._points))
         return True
-
-    def exponentials(self, spectrum: Spectrum) -> dict[Any, np.ndarray]:
-        return spectrum.exponentials(self._points)
 
     def release(self) -> None:
         """Free the hoisted tensors and the workspace. They are made again when needed."""

@@ -1,0 +1,58 @@
+"""Runs in single precision, and plans that serve several calculations."""
+
+import numpy as np
+import pytest
+from molecules import TIGHT, mean_field
+
+from tnmpcc import MPCC
+from tnmpcc.solvers import Downfolding, macro
+from tnmpcc.stages import model, reuse
+
+REFERENCE = -0.419240157
+"""Of water-2 in cc-pVDZ, from the dense implementation."""
+
+
+@pytest.fixture
+def every_run_is_long(monkeypatch):
+    monkeypatch.setattr(model, "LONG_RUN", 0)
+    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
+
+
+def single_share(cc):
+    energy = cc.profile().to_dict()["energy"]
+    return energy["single_precision_flops"] / energy["flops"]
+
+
+def test_the_tolerances_choose_the_precision(every_run_is_long):
+    usual, tight = (MPCC(mean_field("water-2"), **options).run() for options in ({}, TIGHT))
+    assert (single_share(usual), single_share(tight)) == (1, 0)
+    assert usual.e_corr == pytest.approx(REFERENCE, abs=1e-7)
+    assert tight.e_corr == pytest.approx(REFERENCE, abs=1e-8)
+    np.testing.assert_allclose(usual.t2, tight.t2, atol=1e-5)
+
+
+def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(every_run_is_long, monkeypatch):
+    noise, evaluate = np.random.default_rng(0), Downfolding.evaluate
+
+    def noisy(self, environment, *, rough):
+        problem, is_single = evaluate(self, environment), self.system.plans.model.entry_bytes == 4
+        problem.singles_residual[...] += is_single * noise.normal(scale=8e-6, size=problem.singles_residual.shape)
+        return problem
+
+    monkeypatch.setattr(Downfolding, "evaluate", noisy)
+    cc = MPCC(mean_field("water-2")).run()
+    assert cc.converged
+    assert single_share(cc) == 0
+    assert cc.e_corr == pytest.approx(REFERENCE, abs=1e-7)
+    assert [iteration.cycle for iteration in cc.history.macro] == list(range(1, cc.cycles + 1))
+
+
+def test_a_scan_plans_once(monkeypatch):
+    calls, plan_stages = [], reuse.plan_stages
+    monkeypatch.setattr(reuse, "_RECENT", [])
+    monkeypatch.setattr(reuse, "plan_stages", lambda *arguments: calls.append(1) or plan_stages(*arguments))
+    geometries = [f"N 0 0 0; N 0 0 {distance}" for distance in (1.1, 1.12, 1.08)]
+    energies = list(map(MPCC(mean_field(geometries[0], "6-31g")).as_scanner(), geometries))
+    assert len(calls) == 1
+    monkeypatch.setattr(reuse, "_RECENT", [])
+    assert energies[2] == pytest.approx(MPCC(mean_field(geometries[2], "6-31g")).run().e_tot, abs=1e-7)

@@ -1,0 +1,69 @@
+"""Plans kept for later calculations of the same sizes, so that a scan plans once."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable
+from typing import Any
+
+from ..algebra import Definition, Space, Tensor
+from ..algebra.definitions import dependencies
+from ..algebra.expressions import Term
+from ..factorizations.protocol import TENSORS
+from ..networks.spaces import quadrature
+from .model import Model
+from .planning import Plans, plan_stages
+
+SPARE_POINTS = 3
+"""A plan serves a quadrature with up to so many points fewer."""
+
+_RECENT: deque[tuple[Hashable, Plans]] = deque(maxlen=8)
+
+
+def plans_for(model: Model, max_bytes: float) -> Plans:
+    """Earlier plans serve if they fit, and were not made with much less memory. They bring their own model."""
+    key, points = _key(model), model.sizes[quadrature]
+    for known, plans in reversed(_RECENT):
+        spare = plans.model.sizes[quadrature] - points
+        fits = plans.peak_bytes <= max_bytes and plans.resident_bytes + model.setup_bytes <= max_bytes
+        was_free = plans.max_bytes > 0.8 * max_bytes or plans.peak_bytes < 0.2 * plans.max_bytes
+        if known == key and fits and was_free and 0 <= spare <= SPARE_POINTS * (not model.workers):
+            return plans.within(max_bytes)
+    _RECENT.append((key, plan_stages(model, max_bytes)))
+    return _RECENT[-1][1]
+
+
+def _key(model: Model) -> Hashable:
+    """Forms make new tensors and spaces each time, so those are numbered in the order in which they appear."""
+    numbers: dict[Any, int] = {}
+
+    def named(item: Tensor | Space) -> Any:
+        if item.home or item is quadrature:
+            return item
+        if isinstance(item, Space):
+            return numbers.setdefault(item, len(numbers)), item.symbol, item.grows, item.parent and named(item.parent)
+        return (
+            numbers.setdefault(item, len(numbers)),
+            type(item),
+            item.name,
+            tuple(map(named, item.spaces)),
+            item.symmetries,
+        )
+
+    def spelled(terms: tuple[Term, ...]) -> Hashable:
+        factors = (
+            [(named(x.tensor), *((i.name, named(i.space)) for i in x.indices)) for x in term.factors] for term in terms
+        )
+        return tuple((term.coefficient, *listed) for term, listed in zip(terms, factors, strict=True))
+
+    rules = [(name, rule) for name, form in model.forms.items() for rule in (form.rule, form.correction)]
+    values = [rule(*TENSORS[name].whole.indices).terms if rule else () for name, rule in rules]
+    used = [*model.equations.values(), *(x.tensor for terms in values for term in terms for x in term.factors)]
+    definitions = (x for x in dependencies(used) if isinstance(x, Definition) and not x.home)
+    return (
+        tuple(map(named, model.equations.values())),
+        tuple(map(spelled, values)),
+        tuple((spelled(x.whole.terms), spelled(x.terms), spelled(x.denominator)) for x in definitions),
+        tuple((named(space), size) for space, size in model.sizes.items() if space is not quadrature),
+        (model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes),
+    )
