@@ -60,4 +60,4 @@ crude_fits = pytest.mark.filterwarnings("ignore:the fit of J_.. is poor")
 def force_bath(monkeypatch, size):
     """Small molecules would get none."""
     monkeypatch.setattr("tnmpcc.stages.bath.cheapest_size", lambda *_: size)
-    monkeypatch.setattr("tnmpcc.stages.reuse._RECENT", [])
+    monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])

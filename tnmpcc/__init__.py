@@ -10,7 +10,7 @@ from .chemistry.xyz import read_xyz
 from .errors import InputError, MemoryLimitError, NetworkError
 from .factorizations import CP, DF, load_factors, save_factors
 from .solvers import MPCC
-from .stages.estimates import compare_factors, cost_report, factorize
+from .stages.plans.estimates import compare_factors, cost_report, factorize
 from .version import __version__
 
 __all__ = [

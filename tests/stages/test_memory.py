@@ -10,7 +10,7 @@ from pyscf import lib
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
 from tnmpcc.solvers import Downfolding, MacroSolver, macro
-from tnmpcc.stages import memory
+from tnmpcc.stages.plans import memory
 
 HELD = 100.0
 

@@ -6,7 +6,8 @@ from molecules import TIGHT, mean_field
 
 from tnmpcc import MPCC
 from tnmpcc.solvers import Downfolding, macro
-from tnmpcc.stages import model, reuse
+from tnmpcc.stages import model
+from tnmpcc.stages.plans import reuse
 
 REFERENCE = -0.419240157
 """Of water-2 in cc-pVDZ, from the dense implementation."""

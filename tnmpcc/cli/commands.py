@@ -27,7 +27,7 @@ from ..errors import InputError, warn_caller
 from ..executor.dask.cluster import connect
 from ..files import check_writable
 from ..solvers import MPCC
-from ..solvers.checkpoint import open_checkpoint
+from ..solvers.records.checkpoint import open_checkpoint
 from ..version import __version__
 from . import hartree_fock, molecule, sizing
 from .arguments import parse_arguments

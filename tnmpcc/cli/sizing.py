@@ -20,9 +20,9 @@ from ..factorizations.selection import select_factorizations
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
-from ..stages.memory import MB, held_bytes, least_memory
 from ..stages.model import Model
-from ..stages.planning import NotEnoughMemory, plan_stages
+from ..stages.plans.memory import MB, held_bytes, least_memory
+from ..stages.plans.planning import NotEnoughMemory, plan_stages
 
 ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12

@@ -10,10 +10,10 @@ from ..factorizations.selection import select_factorizations
 from ..stages.options import Options
 from ..stages.setup import build_system, choose_orbitals, cluster_of
 from ..stages.system import System
-from .checkpoint import Checkpoint, open_checkpoint
-from .history import MACRO, Iteration
-from .journal import Journal
 from .macro import MacroSolver
+from .records.checkpoint import Checkpoint, open_checkpoint
+from .records.history import MACRO, Iteration
+from .records.journal import Journal
 from .results import Results
 
 _SOLVER_OPTIONS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"

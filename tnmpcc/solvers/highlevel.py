@@ -12,7 +12,7 @@ from ..stages.formulations import FRAGMENT_ROWS
 from ..stages.system import System
 from .diis import DIIS, pack, unpack
 from .downfolding import FragmentProblem
-from .history import Report
+from .records.history import Report
 from .updates import checked_norm, doubles_gaps, singles_gaps
 
 

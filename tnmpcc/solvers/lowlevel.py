@@ -14,7 +14,7 @@ from ..errors import Diverged
 from ..factorizations.doubles import Spectrum, multipliers
 from ..stages.system import System
 from .diis import DIIS
-from .history import Report
+from .records.history import Report
 from .updates import SMALLEST_GAP, checked_norm, doubles_gaps, singles_gaps
 
 

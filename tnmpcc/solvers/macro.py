@@ -16,8 +16,8 @@ from .bath import BathSolver
 from .diis import DIIS, pack, unpack
 from .downfolding import Downfolding, FragmentProblem
 from .highlevel import HighLevelSolver
-from .history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .lowlevel import Environment, LowLevelSolver
+from .records.history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .updates import checked_norm
 
 INNER_TOLERANCE = 0.03

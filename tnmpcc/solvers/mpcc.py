@@ -19,13 +19,13 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
-from ..stages.estimates import compare_models
-from ..stages.memory import plan_within
 from ..stages.options import NAMES, Options, check_names, check_values
+from ..stages.plans.estimates import compare_models
+from ..stages.plans.memory import plan_within
 from ..stages.setup import build_system, choose_orbitals, cluster_of, model_of
 from ..stages.system import System
 from .calculation import calculate
-from .journal import Journal
+from .records.journal import Journal
 from .results import Results
 from .scanner import Scanner
 

@@ -20,9 +20,9 @@ from ..stages.options import NAMES, Options
 from ..stages.setup import build_system, sizes_of
 from ..stages.system import System
 from .factored import DoublesFactors
-from .history import History
 from .lowlevel import Environment, LowLevelSolver
 from .macro import MacroSolver
+from .records.history import History
 
 
 class Results:

@@ -7,7 +7,7 @@ from typing import Any
 from pyscf import gto, lib, scf
 
 from ..chemistry.copying import independent_copy
-from .journal import Journal
+from .records.journal import Journal
 
 
 class Scanner(lib.SinglePointScanner):

@@ -20,7 +20,7 @@ from ..factorizations.validation import as_fit, factor_array, probed_error, warn
 from ..networks import J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
 from .formulations import FRAGMENT_ROWS
-from .planning import Plans
+from .plans.planning import Plans
 
 STOCK_ARRAYS = f_oo, f_ov, f_vv, *TENSORS.values()
 

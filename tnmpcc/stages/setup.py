@@ -23,10 +23,10 @@ from ..factorizations.selection import select_factorizations
 from ..networks import J_vv
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
-from .memory import MB, plan_within
 from .model import Model
 from .options import Options
-from .reuse import plans_for
+from .plans.memory import MB, plan_within
+from .plans.reuse import plans_for
 from .system import System
 
 

@@ -18,7 +18,7 @@ from ..networks import f_oo, f_ov, f_vv
 from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
 from ..networks.spaces import bath_occupied, bath_virtual, fragment_occupied, fragment_virtual, quadrature
 from .bath import Bath, bath_orbitals
-from .planning import WHOLE_MOLECULE, Plans
+from .plans.planning import WHOLE_MOLECULE, Plans
 
 
 class System:

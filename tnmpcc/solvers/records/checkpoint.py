@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from .. import files
-from ..chemistry.orbitals.matching import rotation_between, same_signature
-from ..chemistry.orbitals.working import WorkingOrbitals
-from ..errors import InputError
-from ..factorizations import CP, CPFactors, Factorization, Fit
-from ..factorizations.cp.storage import read_factors, write_factors
+from ... import files
+from ...chemistry.orbitals.matching import rotation_between, same_signature
+from ...chemistry.orbitals.working import WorkingOrbitals
+from ...errors import InputError
+from ...factorizations import CP, CPFactors, Factorization, Fit
+from ...factorizations.cp.storage import read_factors, write_factors
 from .history import Iteration
 
 GROUP = "tnmpcc"

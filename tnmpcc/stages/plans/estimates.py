@@ -7,15 +7,15 @@ from math import inf
 from numbers import Integral
 from typing import Any
 
-from ..algebra import Definition, Sizes, Space
-from ..errors import InputError
-from ..factorizations.rewriting import apply_forms
-from ..factorizations.selection import select_factorizations
-from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from ..optimizer import Plan
-from ..reports import Comparison, CostReport
-from .model import Model
-from .options import check_values
+from ...algebra import Definition, Sizes, Space
+from ...errors import InputError
+from ...factorizations.rewriting import apply_forms
+from ...factorizations.selection import select_factorizations
+from ...networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ...optimizer import Plan
+from ...reports import Comparison, CostReport
+from ..model import Model
+from ..options import check_values
 from .planning import plan_stage, plan_stages
 
 _SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}

@@ -6,11 +6,11 @@ from math import ceil
 
 from pyscf import lib
 
-from ..errors import MemoryLimitError
-from ..factorizations import CP, Block
-from ..factorizations.rewriting import factor_tensors
-from ..networks import J_vv
-from .model import Model
+from ...errors import MemoryLimitError
+from ...factorizations import CP, Block
+from ...factorizations.rewriting import factor_tensors
+from ...networks import J_vv
+from ..model import Model
 from .planning import NotEnoughMemory, Plans, plan_stages
 from .reuse import plans_for
 

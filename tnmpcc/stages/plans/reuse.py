@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Hashable
 from typing import Any
 
-from ..algebra import Definition, Space, Tensor
-from ..algebra.definitions import dependencies
-from ..algebra.expressions import Term
-from ..factorizations.protocol import TENSORS
-from ..networks.spaces import quadrature
-from .model import Model
+from ...algebra import Definition, Space, Tensor
+from ...algebra.definitions import dependencies
+from ...algebra.expressions import Term
+from ...factorizations.protocol import TENSORS
+from ...networks.spaces import quadrature
+from ..model import Model
 from .planning import Plans, plan_stages
 
 SPARE_POINTS = 3

@@ -7,20 +7,20 @@ from collections.abc import Mapping
 from math import ceil, inf
 from typing import Any
 
-from ..algebra import Access, Sizes, Tensor
-from ..errors import MemoryLimitError
-from ..networks import J_oo, J_ov, J_vv
-from ..networks.fragment import HAMILTONIAN
-from ..networks.spaces import quadrature
-from ..optimizer import DoesNotFit, Plan
-from ..optimizer.plan import DOUBLE
-from ..optimizer.planner import optimize_best
-from ..optimizer.problem import Problem
-from ..optimizer.scheduling.communication import Communication
-from ..reports import CostReport
-from . import bath
-from .formulations import FRAGMENT_ROWS, formulations_of
-from .model import Model
+from ...algebra import Access, Sizes, Tensor
+from ...errors import MemoryLimitError
+from ...networks import J_oo, J_ov, J_vv
+from ...networks.fragment import HAMILTONIAN
+from ...networks.spaces import quadrature
+from ...optimizer import DoesNotFit, Plan
+from ...optimizer.plan import DOUBLE
+from ...optimizer.planner import optimize_best
+from ...optimizer.problem import Problem
+from ...optimizer.scheduling.communication import Communication
+from ...reports import CostReport
+from .. import bath
+from ..formulations import FRAGMENT_ROWS, formulations_of
+from ..model import Model
 
 EVALUATIONS = {
     "multipliers": 50,

@@ -9,11 +9,11 @@ from typing import Any
 
 from pyscf.lib import logger
 
-from ..chemistry.orbitals.working import WorkingOrbitals
-from ..errors import warn_caller
-from ..factorizations.selection import select_factorizations
-from ..stages.options import Options
-from ..stages.setup import sizes_of
+from ...chemistry.orbitals.working import WorkingOrbitals
+from ...errors import warn_caller
+from ...factorizations.selection import select_factorizations
+from ...stages.options import Options
+from ...stages.setup import sizes_of
 from .history import MACRO, Iteration
 
 
