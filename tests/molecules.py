@@ -51,6 +51,7 @@ def everything(mf, frozen_occupied=0, frozen_virtual=0):
 
 def integrals_are_forbidden(monkeypatch):
     monkeypatch.delattr("tnmpcc.chemistry.integrals.transform")
+    monkeypatch.delattr("tnmpcc.chemistry.direct.unfitted")
 
 
 crude_fits = pytest.mark.filterwarnings("ignore:the fit of J_.. is poor")

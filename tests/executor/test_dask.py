@@ -44,13 +44,14 @@ def free_network(monkeypatch):
     monkeypatch.setattr(division, "LATENCY", 0.0)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_networks(client, free_network, seed):
     case, cluster = random_case(seed, lengths=(4, 5, 7)), Cluster(client, 1e9)
     parts = 5 if seed % 3 == 0 else 2  # as after the loss of three workers
     cluster._homes = (3 * cluster._homes)[:parts]
     sharded = frozenset(tensor for tensor in case.constants if tensor.spaces)
     problem = Problem(case.sizes, constants=frozenset(case.constants), repeats=10, workers=parts, sharded=sharded)
+    problem = replace(problem, bulky=30 if seed >= 20 else np.inf)
     try:
         _, plan = optimize_best([case.outputs], problem, [np.inf, 8000][seed % 2])
     except DoesNotFit as error:

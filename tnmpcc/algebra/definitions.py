@@ -48,6 +48,10 @@ class Definition(Tensor):
         factors = (factor for term in self.terms + self.denominator for factor in term.factors)
         return list(dict.fromkeys(factor.tensor for factor in factors))
 
+    def with_terms(self, terms: Iterable[Term], name: str | None = None) -> Definition:
+        """The same left side and denominator, over other terms."""
+        return Definition(name or self.name, self.indices, terms, self.denominator, self.symmetries)
+
     def instantiate(self, term: Term, indices: Sequence[Index], taken: Iterable[Index] = ()) -> Term:
         """One of the terms at the given indices, its summed indices renamed to avoid the taken ones."""
         names = dict(zip(self.indices, indices, strict=True))

@@ -21,12 +21,9 @@ def linearize(equations: Sequence[Definition], corrections: Mapping[Tensor, Tens
             if factor.tensor in changes
         ]
 
-    def with_terms(name: str, model: Definition, terms: Sequence[Term]) -> Definition:
-        return Definition(name, model.indices, terms, model.denominator, model.symmetries)
-
     for tensor in dependencies(equations):
         if isinstance(tensor, Definition) and any(operand in changes for operand in tensor.operands):
             if any(factor.tensor in changes for term in tensor.denominator for factor in term.factors):
                 raise NetworkError(f"the denominator of {tensor} holds a tensor that has a correction")
-            changes[tensor] = with_terms(f"δ{tensor.name}", tensor, first_order(tensor))
-    return [with_terms(x.name, x, [*x.terms, *first_order(x)]) if x in changes else x for x in equations]
+            changes[tensor] = tensor.with_terms(first_order(tensor), f"δ{tensor.name}")
+    return [x.with_terms([*x.terms, *first_order(x)]) if x in changes else x for x in equations]

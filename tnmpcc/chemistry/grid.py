@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 _LADDER = [(8, 14), (10, 26), (12, 38), (14, 50), (20, 86), (30, 146), (45, 302)]
 """Radial and angular points of a heavy atom. Hydrogen and helium get two thirds of the radial ones."""
-_POINTS_AT_ONCE = 4096
 
 
 def sample_orbitals(mol: Any, orbitals: Sequence[np.ndarray], points: int) -> list[np.ndarray]:
     """Each set of orbitals on the coarsest grid with that many points, times the fourth root of the weights."""
+    blocks = (values * abs(weights[:, None]) ** 0.25 for _, weights, values in grid_blocks(mol, points))
+    samples = [[block @ coefficients for coefficients in orbitals] for block in blocks]
+    return [np.concatenate(parts) for parts in zip(*samples, strict=True)]
+
+
+def grid_blocks(mol: Any, points: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The positions, weights and basis functions' values of the coarsest grid with that many points, in blocks."""
     from pyscf.dft import gen_grid  # slow to import, and only CP needs it
 
     symbols = [mol.atom_symbol(atom) for atom in range(mol.natm)]
@@ -23,10 +29,7 @@ def sample_orbitals(mol: Any, orbitals: Sequence[np.ndarray], points: int) -> li
         if sum(shape[symbol][0] * angular for symbol in symbols) >= points:
             break
     grid = gen_grid.Grids(mol).set(atom_grid=shape, prune=None, verbose=0, alignment=0).build(sort_grids=False)
-    samples = [np.empty((len(grid.weights), coefficients.shape[1])) for coefficients in orbitals]
-    for start in range(0, len(grid.weights), _POINTS_AT_ONCE):
-        part = slice(start, start + _POINTS_AT_ONCE)
-        values = mol.eval_gto("GTOval", grid.coords[part]) * abs(grid.weights[part, None]) ** 0.25
-        for sample, coefficients in zip(samples, orbitals, strict=True):
-            sample[part] = values @ coefficients
-    return samples
+    at_once = int(np.clip(2 * mol.nao, 256, 2048))
+    for start in range(0, len(grid.weights), at_once):
+        part = slice(start, start + at_once)
+        yield grid.coords[part], grid.weights[part], mol.eval_gto("GTOval", grid.coords[part])

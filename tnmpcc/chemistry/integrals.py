@@ -1,4 +1,4 @@
-"""The density-fitted integrals J[Q,p,q] in the working orbitals."""
+"""The density-fitted integrals J[Q,p,q] by way of J[Q,μ,ν], which is the fastest if all of J_vv is needed."""
 
 from __future__ import annotations
 
@@ -42,18 +42,6 @@ def transform(
     on_disk = on_disk or 8 * len(metric) * pairs > 0.6 * spare_bytes
     columns = _fitted_columns(mol, auxmol, metric.fit, block_bytes)
     _fill(targets, _by_rows(columns, len(metric), mol.nao, block_bytes, on_disk))
-
-
-def shards(
-    rows: range, mol: Any, auxmol: Any, metric: Metric, orbitals: Sequence[Sequence[np.ndarray]]
-) -> list[np.ndarray]:
-    """Some rows Q of the blocks with these left and right orbitals, computed with no help from other workers."""
-    inverse_root = metric.inverse_root[rows.start : rows.stop]
-    arrays = [np.empty((len(rows), left.shape[1], right.shape[1])) for left, right in orbitals]
-    targets = [Target(left, right, out) for (left, right), out in zip(orbitals, arrays, strict=True)]
-    columns = _fitted_columns(mol, auxmol, inverse_root.__matmul__, BLOCK_BYTES)
-    _fill(targets, _by_rows(columns, len(inverse_root), mol.nao, BLOCK_BYTES, on_disk=False))
-    return arrays
 
 
 def _fitted_columns(

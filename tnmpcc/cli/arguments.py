@@ -89,7 +89,7 @@ def _add_method(add: Callable[..., Any]) -> None:
     add("--avas-threshold", type=_positive, metavar="WEIGHT", help="the least weight of an orbital (default: 0.2)")
     add("--minao", metavar="NAME", help="the reference basis of AVAS (default: sto-3g, and ano from xenon on)")
     add("--frozen-core", action="store_true", help="leave the core orbitals uncorrelated")
-    add("--factors", type=_explained(parse_factors), help="df (default), cp, or by block: ov=cp:2X,vv=cp:2.5X")
+    add("--factors", type=_explained(parse_factors), help="df (default), cp, auto, or by block: ov=cp:2X,vv=cp:2.5X")
     add("--objective", choices=OBJECTIVES, help="what the plans minimize (default: time)")
 
 

@@ -150,6 +150,8 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         if arguments.molden:
             cc.write_molden(arguments.molden)
         cc.run()
+        if cc._choice and not arguments.verbose:
+            _tell(cc._choice)
     else:
         cc.reason = hartree_fock.FAILURE
         _tell(cc.reason)
@@ -174,7 +176,8 @@ def _print_json(cc: MPCC, scf_seconds: float) -> None:
 def _print_text(cc: MPCC) -> None:
     print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
     for name, fit in cc.fits.items():
-        print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}")
+        left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
+        print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}{left}")
     print(f"E(HF)     {cc.e_hf:16.9f} Eh")
     if cc.e_corr is not None:
         note = "" if cc.converged else "   NOT CONVERGED"

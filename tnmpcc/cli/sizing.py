@@ -21,6 +21,7 @@ from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, oc
 from ..reports import CostReport
 from ..solvers import MPCC
 from ..stages.model import Model
+from ..stages.plans.choice import resolve_factors
 from ..stages.plans.memory import MB, held_bytes, least_memory
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
 
@@ -29,7 +30,7 @@ SCF_MATRICES = 12
 """An SCF holds more than this many matrices over the basis."""
 
 
-def estimated_model(cc: MPCC, *, at_least: bool = False) -> Model:
+def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False) -> Model:
     """With `at_least`, the estimated sizes err on the small side."""
     mol = cc.mol
     frozen = int(core_sizes(mol).sum()) if cc.frozen else 0
@@ -45,16 +46,20 @@ def estimated_model(cc: MPCC, *, at_least: bool = False) -> Model:
         fragment_virtual: min(sum(size[1] for size in sizes if all(size)), vir),
         quadrature: max(len(points) - 2 * at_least, 1),
     }
-    return Model.of(spaces, select_factorizations(cc.factors), cc.objective).for_tolerances(
-        cc.conv_tol, cc.conv_tol_normt
-    )
+    model = Model.of(spaces, select_factorizations(factors or cc.factors), cc.objective)
+    return model.for_tolerances(cc.conv_tol, cc.conv_tol_normt)
 
 
 def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostReport:
     """Unless the user has set a cap, a job that is too large for the default is planned for one that it fits."""
-    model, held = estimated_model(cc), held_bytes()
-    model = model if workers is None else model.on_workers(workers)
-    cap = cc.max_memory * MB - held
+
+    def model_for(factors: Any) -> Model:
+        model = estimated_model(cc, factors)
+        return model if workers is None else model.on_workers(workers)
+
+    cap = cc.max_memory * MB - (held := held_bytes())
+    choice = resolve_factors(cc.factors, model_for, cap)
+    model = model_for(choice.factors)
     while True:
         try:
             plans = plan_stages(model, cap)
@@ -68,7 +73,7 @@ def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostRep
             f"this calculation does not fit in the default --max-memory of {cc.max_memory:g} MB. "
             f"The report is for --max-memory {ceil((cap + held) / MB)}."
         )
-    return plans.report({"estimated": list(ESTIMATED)})
+    return plans.report({"estimated": list(ESTIMATED), **choice.remarks})
 
 
 def refuse_if_too_large(cc: MPCC) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from ..algebra import Access, Index, Tensor
 from ..algebra.expressions import Identity, Ones, indices_of, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Loop, Plan
+from ..optimizer.scheduling.communication import part_of
 from ..optimizer.scheduling.symmetry import axes_moved_by
 from ..optimizer.steps import Load, Product, Step, Sum
 from ..optimizer.tiles import Tile, overlap
@@ -60,21 +62,26 @@ class Stepper(ABC):
     def memory(self, offset: int | None, entries: int) -> np.ndarray:
         """A flat array of at least this many entries, which the plan puts at this offset in its workspace."""
 
-    def run_loop(self, loop: Loop, part: range | None = None) -> None:
-        """With `part`, only the slices in that range are computed, and only that much of each result is held."""
+    def run_loop(self, loop: Loop, part: tuple[int, int] | None = None) -> None:
+        """With `part`, which is one of so many, only that share of the slices or tiles is computed.
+
+        Of a result of slices, only that much is then held. One of tiles is whole, with zeros for the other shares.
+        """
         if loop.tiles is None:
             self._allocate(loop.steps[0], {})
             self._run_step(loop.steps[0], {})
             return
-        tiles = loop.tiles if part is None else replace(loop.tiles, spans=(part,))
+        span = None if part is None or loop.span is None else part_of(loop.span, *part)
+        tiles = loop.tiles if span is None else replace(loop.tiles, spans=(span,))
+        numbers = range(tiles.count()) if part is None or span is not None else part_of(range(tiles.count()), *part)
         whole = [step for step in loop.steps if not self.plan.storage[step.result.tensor].in_slices]
         for step in whole:
-            self._allocate(step, {} if part is None or step.accumulates else self._window(step, (part,)))
+            self._allocate(step, {} if span is None or step.accumulates else self._window(step, (span,)))
+            if step.accumulates or len(numbers) < tiles.count():
+                self.values[step.result.tensor].fill(0.0)
         sums = [self.values[step.result.tensor] for step in whole if step.accumulates]
-        for array in sums:
-            array.fill(0.0)
         totals = [(x, np.zeros(x.shape)) for x in sums if x.dtype == np.float32 and x.size <= products.MOST_DOUBLED]
-        for tile in tiles:
+        for tile in itertools.islice(tiles, numbers.start, numbers.stop):
             self._run_tile(loop, tile, tiles.images(tile))
             for array, total in totals:
                 total += array
@@ -134,6 +141,9 @@ class Stepper(ABC):
             self._load(step, out.array, window)
         else:
             self._compute(step, operands, out, weight)
+        self._note(step, operands, out, started)
+
+    def _note(self, step: Step, operands: list[Operand], out: Operand, started: float) -> None:
         lengths = {index: n for x in (out, *operands) for index, n in zip(x.indices, x.array.shape, strict=True)}
         flops = sum(count * prod([lengths[index] for index in indices]) for count, indices in step.flops)
         profile = self.profile[step]
@@ -153,10 +163,12 @@ class Stepper(ABC):
         if step.matmul is None:
             entrywise.multiply(left, right, out)
             return
-        storage = self.plan.storage[step.result.tensor]
-        scratch = self.memory(storage.scratch_offset, storage.scratch_entries)
         alpha, beta = (float(weight), 1.0) if step.accumulates else (1.0, 0.0)
-        products.contract(left, right, out, step.matmul, scratch, alpha, beta)
+        products.contract(left, right, out, step.matmul, self._scratch(step, [*operands, out]), alpha, beta)
+
+    def _scratch(self, step: Product, operands: list[Operand]) -> np.ndarray:
+        storage = self.plan.storage[step.result.tensor]
+        return self.memory(storage.scratch_offset, storage.scratch_entries)
 
     def _load(self, step: Load, out: np.ndarray, window: Window) -> None:
         source, span = self._array(step.source.tensor), self._spans(step.source.tensor)[0]
@@ -190,7 +202,7 @@ class Stepper(ABC):
                 cuts.append(slice(span.start - held.start, span.stop - held.start))
             array = array[(*cuts, ...)]
         if len(set(access.indices)) < len(access.indices):
-            return _diagonal(array, access.indices)
+            return diagonal(array, access.indices)
         return Operand(array, access.indices)
 
 
@@ -220,7 +232,7 @@ def shaped(memory: np.ndarray, shape: Sequence[int], order: Sequence[int]) -> np
     return stored.transpose([order.index(axis) for axis in range(len(shape))])
 
 
-def _diagonal(array: np.ndarray, indices: tuple[Index, ...]) -> Operand:
+def diagonal(array: np.ndarray, indices: tuple[Index, ...]) -> Operand:
     lengths = dict(zip(indices, array.shape, strict=True))
     strides = [sum(s for s, other in zip(array.strides, indices, strict=True) if other is x) for x in lengths]
     return Operand(as_strided(array, list(lengths.values()), strides, writeable=False), tuple(lengths))

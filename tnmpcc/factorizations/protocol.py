@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Expression, Index, Space, Tensor
+from ..chemistry.direct import DirectIntegrals
 from ..executor import DiskArray
 from ..executor.dask.cluster import ShardedArray
 from ..networks import J_oo, J_ov, J_vv
 
 TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
+PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,33 @@ class Block:
         return rows * (rows + 1) // 2 if self.symmetric else rows * columns
 
 
+class DeferredArray:
+    """A block that is computed only if it is read."""
+
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], DiskArray | ShardedArray]):
+        self.shape, self._compute = shape, compute
+
+    @cached_property
+    def stored(self) -> DiskArray | ShardedArray:
+        return self._compute()
+
+    def rows(self, span: range | None = None) -> np.ndarray:
+        return self.stored.rows(span)
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        self.stored.read(start, out)
+
+
+def probe_vectors(size: int, axis: int) -> np.ndarray:
+    """Orthonormal random columns. For a small block they are complete, so that what they measure is exact."""
+    return np.linalg.qr(np.random.default_rng(axis).normal(size=(size, min(size, PROBES))))[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Integrals(Block):
     """A `Block` with its numbers, in the working orbitals. `Factorization.fit` gets one.
+
+    J_vv is computed only if the fit reads it.
 
     Attributes:
         orbitals (tuple): The AO coefficients of the orbitals p and q.
@@ -67,7 +93,7 @@ class Integrals(Block):
         progress (Callable): Shows a text in the status line.
     """
 
-    source: np.ndarray | DiskArray | ShardedArray
+    source: np.ndarray | DiskArray | ShardedArray | DeferredArray
     orbitals: tuple[np.ndarray, ...]
     rotations: tuple[np.ndarray, ...]
     """What turns the correlated columns of `mo_coeff` into those."""
@@ -78,12 +104,31 @@ class Integrals(Block):
     progress: Callable[[str], None]
     reproducible: bool = True
     """False if the auxiliary basis is so dependent that its rows Q may be other combinations in another run."""
+    direct: DirectIntegrals | None = None
+    sample: np.ndarray | None = None
+    """The value of `probed`, if it is known without reading the block."""
+    is_corrected: bool = False
+    """Whether exact passes will make up for the fit's error."""
+
+    @property
+    def stored(self) -> np.ndarray | DiskArray | ShardedArray:
+        return self.source.stored if isinstance(self.source, DeferredArray) else self.source
+
+    @property
+    def probes(self) -> list[np.ndarray]:
+        return [probe_vectors(self.shape[axis], axis) for axis in (1, 2)]
+
+    @cached_property
+    def probed(self) -> np.ndarray:
+        """The block between its two sets of `probes`."""
+        left, right = self.probes
+        return np.concatenate([left.T @ x @ right for _, x in self.slices()]) if self.sample is None else self.sample
 
     @cached_property
     def squared_norm(self) -> float:
         """The sum of the squares of all entries."""
-        if isinstance(self.source, ShardedArray):
-            return self.source.squared_norm()
+        if isinstance(self.stored, ShardedArray):
+            return self.stored.squared_norm()
         return float(sum(np.vdot(part, part) for _, part in self.slices()))
 
     def slices(self, entries: int = 1 << 20) -> Iterator[tuple[slice, np.ndarray]]:
@@ -113,11 +158,14 @@ class Form:
         rule: Gives J[Q,p,q] as an expression, from the indices Q, p and q. Its other indices are summed.
         sizes: The expected size of each space that the rule brings in. The fitted arrays have the last word.
         correction: Like `rule` and added to it, but to first order only: products of two corrections are left out.
+        exact: For vv: take its products with the singles from passes over the AO integrals, so that the factors carry
+            only the change since the last pass. None does so if no other block is factorized.
     """
 
     rule: Callable[[Index, Index, Index], Expression]
     sizes: Mapping[Space, int] = field(default_factory=dict)
     correction: Callable[[Index, Index, Index], Expression] | None = None
+    exact: bool | None = False
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,17 @@ from .protocol import DF, TENSORS, Factorization
 _BY_NAME = {"df": DF, "cp": CP}
 
 
+def is_auto(factors: Any) -> bool:
+    return isinstance(factors, str) and factors.strip().lower() == "auto"
+
+
 def select_factorizations(factors: Any) -> dict[str, Factorization]:
+    """Until the cost model has chosen, "auto" stands for DF."""
+    factors = "df" if is_auto(factors) else factors
     if isinstance(factors, str) and factors.lower() in _BY_NAME:
         factors = dict.fromkeys(TENSORS, factors)
     if not isinstance(factors, Mapping):
-        raise InputError(f'factors must be "df", "cp" or a dict over "oo", "ov" and "vv", not {factors!r}')
+        raise InputError(f'factors must be "df", "cp", "auto" or a dict over "oo", "ov" and "vv", not {factors!r}')
     for name in factors:
         if name not in TENSORS:
             raise InputError(f'factors has the key {name!r}; the blocks are "oo", "ov" and "vv"')
@@ -34,8 +40,10 @@ def _factorization(name: str, choice: Any) -> Factorization:
     raise InputError(f"factors[{name!r}] must be a factorization such as DF() or CP(), or a CPTensor, not {choice!r}")
 
 
-def parse_factors(text: str) -> dict[str, Factorization]:
-    """From the command line's "df", "cp", or list such as "ov=cp:2X,vv=cp"."""
+def parse_factors(text: str) -> dict[str, Factorization] | str:
+    """From the command line's "df", "cp", "auto", or list such as "ov=cp:2X,vv=cp"."""
+    if is_auto(text):
+        return "auto"
     if text.strip().lower() in _BY_NAME:
         return select_factorizations(text.strip())
     chosen: dict[str, Any] = {}
@@ -43,7 +51,7 @@ def parse_factors(text: str) -> dict[str, Factorization]:
         name, _, choice = (piece.strip() for piece in part.partition("="))
         kind, colon, rank = choice.partition(":")
         if kind.lower() not in (["cp"] if colon else _BY_NAME):
-            raise InputError(f"{text!r} is not df, cp, or a list such as ov=cp:2X,vv=cp:2.5X")
+            raise InputError(f"{text!r} is not df, cp, auto, or a list such as ov=cp:2X,vv=cp:2.5X")
         if name in chosen:
             raise InputError(f"the block {name} is given twice in {text!r}")
         chosen[name] = CP(rank) if colon else kind

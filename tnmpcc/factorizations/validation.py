@@ -17,7 +17,7 @@ from .protocol import Factorization, Fit, Form, Integrals
 
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
 """Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""
-_PROBES = Space("probes", "g")
+_LEFT, _RIGHT = Space("left probes", "g"), Space("right probes", "h")
 
 
 def as_fit(result: Any, factorization: Factorization) -> Fit:
@@ -50,21 +50,20 @@ def factor_array(fit: Fit, tensor: Tensor, factorization: Factorization, earlier
 
 
 def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes: Mapping[Space, int]) -> float:
-    """The relative error of a form, estimated from its products with a few pairs of random vectors."""
+    """The relative error of a form, estimated from its entries between a few random vectors."""
     Q, p, q = (space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(block.spaces))
-    g, left, right = _PROBES.index("g"), Tensor("x", [p.space, _PROBES]), Tensor("y", [q.space, _PROBES])
+    g, h = _LEFT.index("g"), _RIGHT.index("h")
+    left, right, (x, y) = Tensor("x", [p.space, _LEFT]), Tensor("y", [q.space, _RIGHT]), block.probes
     whole = form.rule(Q, p, q) + form.correction(Q, p, q) if form.correction else form.rule(Q, p, q)
-    probed = define("probed", [Q, g], whole * left[p, g] * right[q, g])
-    x, y = (np.random.default_rng(axis).normal(size=(block.shape[axis], 16)) for axis in (1, 2))
+    probed = define("probed", [Q, g, h], whole * left[p, g] * right[q, h])
     streamed = [tensor for tensor in dependencies([probed]) if hasattr(arrays.get(tensor), "read")]
-    plan = optimize(probed, sizes={**sizes, _PROBES: 16}, repeats=1, streamed=streamed)
+    plan = optimize(probed, sizes={**sizes, _LEFT: x.shape[1], _RIGHT: y.shape[1]}, repeats=1, streamed=streamed)
     (fitted,) = Executor(plan, check=False).run({**arrays, left: x, right: y})
-    exact = np.concatenate([(part @ y * x).sum(axis=1) for _, part in block.slices()])
-    return float(np.linalg.norm(fitted - exact) / (np.linalg.norm(exact) or 1.0))
+    return float(np.linalg.norm(fitted - block.probed) / (np.linalg.norm(block.probed) or 1.0))
 
 
 def warn_of_poor_fit(block: Integrals, error: float, fit: Fit, warn: Callable[[str], None]) -> None:
-    if error > POOR_FIT[block.name]:
+    if error > POOR_FIT[block.name] and not block.is_corrected:
         rank = fit.summary.get("rank")
         at = f" at rank {rank}" if rank else ""
         hint = f' A rank of "2X" is twice the auxiliary basis, here {2 * block.shape[0]}.' if rank else ""

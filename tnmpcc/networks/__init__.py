@@ -5,7 +5,8 @@ The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `frag
 `Definition`, whose `formula` prints it, and which the `equations` option of `MPCC` can replace.
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `ccsd` and `energy`. `fragment`
-has the tensors of the fragment's own problem, and `bath` those that choose and fill its bath.
+has the tensors of the fragment's own problem, and `bath` those that choose and fill its bath. `correction`
+makes up for the error of a factorized J_vv.
 """
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired

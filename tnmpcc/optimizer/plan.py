@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from math import inf
 from types import MappingProxyType
 
 from ..algebra import Access, Sizes, Space, Tensor
@@ -88,6 +89,8 @@ class Plan:
     """The modelled time of one evaluation, in flops of a large matrix multiplication."""
     entry_bytes: int = DOUBLE
     """A plan that is made for single precision always runs in it."""
+    bulky: float = inf
+    """A tensor with this many entries is never whole on one worker."""
 
     def __post_init__(self) -> None:
         for name in "inputs", "storage":
@@ -132,7 +135,7 @@ class Plan:
 
     @property
     def hoisted_bytes(self) -> int:
-        return self._bytes(tensor for tensor, storage in self.storage.items() if storage.offset is None)
+        return self.entry_bytes * sum(storage.entries for storage in self.storage.values() if storage.offset is None)
 
     @property
     def output_bytes(self) -> int:

@@ -163,7 +163,7 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
     """The problem, then versions of it that trade more and more time for memory."""
-    large = max(max_bytes, 0) / problem.entry_bytes / 2.5
+    large = max(max_bytes, 0) / problem.entry_bytes / 2.5 * (problem.workers if problem.bulky < inf else 1)
     yield replace(problem, large=large)
     yield replace(problem, large=large / 4)
     yield replace(problem, large=large / 16, hoist_exponent=-1)

@@ -69,12 +69,9 @@ def step_price(step: Step, extents: Extents) -> float:
 
 
 def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:
-    """What a result that must be sliced adds to `step_price`. Slices cannot use a product's symmetry, as tiles can."""
+    """What a result that must be sliced adds to `step_price`."""
     entries = extents.volume(step.result.indices)
-    if entries <= problem.large:
-        return 0.0
-    loses_symmetry = isinstance(step, Product) and step.is_gram and not problem.tiles
-    return OVERSIZED * entries + loses_symmetry * extents.volume(step.indices)
+    return OVERSIZED * entries * (entries > problem.large)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

@@ -26,6 +26,8 @@ class Problem:
     workers: int = 0
     """Of a cluster; none for a plan that runs in this process."""
     sharded: frozenset[Tensor] = frozenset()
+    bulky: float = inf
+    """A tensor with this many entries is never whole on one worker. Steps read from its parts what they need."""
     never_hoist: tuple[tuple[Space, ...], ...] = ()
     large: float = inf
     """An intermediate with more entries than this will have to be sliced, or leaves too little for others."""
@@ -33,11 +35,6 @@ class Problem:
     """No hoisted intermediate grows faster than this power of the system size."""
     entry_bytes: int = 8
     effort: Effort = field(default_factory=Effort, compare=False)
-
-    @property
-    def tiles(self) -> bool:
-        """Whether loops may run over several indices. Workers share out the slices of one."""
-        return not self.workers
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:
         serials = sorted(space.serial for space in spaces)

@@ -40,9 +40,13 @@ class Tiles:
             distinct.setdefault(tuple(tile[x] for x in order), order)
         return list(distinct.values())
 
+    def counts(self) -> list[int]:
+        """Of the blocks of each index."""
+        return [-(-len(span) // block) for span, block in zip(self.spans, self.blocks, strict=True)]
+
     def count(self) -> int:
         """Without the mirror images."""
-        counts = [-(-len(span) // block) for span, block in zip(self.spans, self.blocks, strict=True)]
+        counts = self.counts()
         return comb(counts[0] + len(counts) - 1, len(counts)) if self.symmetric else prod(counts)
 
     def passes(self, once: bool) -> float:

@@ -76,6 +76,8 @@ class CostReport(Report):
         blocks: list[Block] = [Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))]
         if estimated := next(iter(self._stages.values())).get("estimated"):
             blocks.append(Paragraph(f"Estimated without an SCF: {', '.join(estimated)}."))
+        if choice := next(iter(self._stages.values())).get("choice"):
+            blocks.append(Paragraph(f"{choice}."))
         blocks += self._summary()
         if self._depth != "stage":
             for name, stage in self._stages.items():

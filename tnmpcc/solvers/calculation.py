@@ -8,7 +8,7 @@ from typing import Any
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.selection import select_factorizations
 from ..stages.options import Options
-from ..stages.setup import build_system, choose_orbitals, cluster_of
+from ..stages.setup import build_system, choose_factors, choose_orbitals, cluster_of
 from ..stages.system import System
 from .macro import MacroSolver
 from .records.checkpoint import Checkpoint, open_checkpoint
@@ -26,16 +26,17 @@ def calculate(mf: Any, options: Options, results: Results) -> None:
         open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
 
     orbitals = choose_orbitals(mf, options, journal.warn)
-    checkpoint = Checkpoint(options.chkfile, orbitals, select_factorizations(options.factors))
-    results._take_orbitals(orbitals)
-    journal.settings(orbitals)
+    choice = choose_factors(orbitals, options, cluster)
+    checkpoint = Checkpoint(options.chkfile, orbitals, select_factorizations(choice.factors))
+    results._take_orbitals(orbitals, choice.reason)
+    journal.settings(orbitals, choice)
 
     if not orbitals.is_empty:
         with journal.progress():
             for single_precision in True, False:
                 settings: dict[str, Any] = {"fitted": checkpoint.reusable_factors, "after_fit": checkpoint.save_fit}
                 settings |= {"status": journal.status, "single_precision": single_precision}
-                system = build_system(orbitals, options, cluster, **settings)
+                system = build_system(orbitals, options, cluster, factors=choice.factors, **settings)
                 results._take_system(system)
                 journal.set_up(results)
                 solver = _iterate(system, orbitals, options, results, checkpoint, journal)

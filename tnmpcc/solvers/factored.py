@@ -12,8 +12,8 @@ from ..algebra import Tensor, define
 from ..errors import InputError
 from ..executor import Executor
 from ..factorizations.doubles import E_o, E_v, multipliers
-from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, Jt_vo, doubles_source
+from ..networks.correction import Jt1_0
 from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature
 from ..optimizer import optimize
 from ..stages.system import System
@@ -48,9 +48,9 @@ class DoublesFactors:
             _VIRTUAL: rotated[1],
         }
         Q = _BLOCK.index("Q")
-        (factored,) = apply_forms([dressed], model.forms)
+        (factored,) = model.on_factors([dressed])
         self._Y = define("Y", [Q, alpha, a, i], _VIRTUAL[alpha, a, c] * factored[Q, c, k] * _OCCUPIED[alpha, i, k])
-        self._rows = J_vv[Q, a, c]
+        self._rows = [J_vv[Q, a, c], Jt1_0[Q, k, a]]
         self.occupied, self.virtual = (x[:, :, part] for x, part in zip(rotated, system.fragment_block, strict=True))
         self.multipliers = environment.arrays[multipliers]
 
@@ -61,11 +61,11 @@ class DoublesFactors:
         for start in range(0, self._sizes[auxiliary], size):
             span = range(self._sizes[auxiliary])[start : start + size]
             plan = optimize(
-                self._Y, sizes={**self._sizes, _BLOCK: span}, objective="scaling", repeats=1, blocks=[self._rows]
+                self._Y, sizes={**self._sizes, _BLOCK: span}, objective="scaling", repeats=1, blocks=self._rows
             )
-            rows = {self._rows: self._read(span)} if self._rows in plan.inputs.values() else {}
+            rows = {x: self._read(x.tensor, span) for x in self._rows if x in plan.inputs.values()}
             yield slice(span.start, span.stop), Executor(plan, check=False).run(self._arrays | rows)[0]
 
-    def _read(self, span: range) -> np.ndarray:
-        source = self._arrays[J_vv]
+    def _read(self, tensor: Tensor, span: range) -> np.ndarray:
+        source = self._arrays[tensor]
         return source[span.start : span.stop] if isinstance(source, np.ndarray) else source.rows(span)

@@ -34,6 +34,8 @@ SINGLE_PRECISION_STEP, SINGLE_PRECISION_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
 """For a step longer than this, single precision (noise about 3e-7) is used if the downfolding is dearer than that."""
 NOISY_STEP = 1e-4
 """If steps stop falling below this in single precision, rounding is taken to be the cause."""
+LAST_PASSES = 3
+"""The most passes of the exact correction after the last macro-iteration."""
 PATIENCE = 12
 """The loop gives up after this many iterations without a new shortest step."""
 
@@ -119,6 +121,12 @@ class MacroSolver:
         self.low_level.quadrature_error = 0.0
         tolerance = min(self.conv_tol_normt / 5, 20 * self.conv_tol)
         environment = self._solve_environment(len(self.history.macro) + 1, tolerance)
+        for _ in range(LAST_PASSES):
+            if self.reason or not self._needs_correction(environment.t1):
+                break
+            self.t1 = environment.t1
+            self.system.correct_at(self.t1)
+            environment = self._solve_environment(len(self.history.macro) + 1, tolerance)
         if not self.reason and np.linalg.norm(environment.step) >= self.conv_tol_normt:
             self.reason = "the environment's singles did not converge"
         self.t1, self.t2_fragment, self.environment = environment.t1, environment.t2_fragment, environment
@@ -159,6 +167,11 @@ class MacroSolver:
         if self.bath and self.t2_fragment is None:
             self._start_in_bath(cycle, rough)
         tolerance = self._environment_tolerance()
+        if self.system.correction and not self.t1.any():
+            self.t1 = self._solve_environment(cycle, tolerance).t1
+        if self._needs_correction(self.t1):
+            self.system.correct_at(self.t1)
+            diis.next_equation()
         environment = self._solve_environment(cycle, tolerance, rough and tolerance > SINGLE_PRECISION_STEP / 3)
         t1, t2 = self._solve_fragment(cycle, environment, rough)
         # With a bath the solves are so good that what the environment has just done is no measure of the error.
@@ -170,7 +183,11 @@ class MacroSolver:
         share = self.high_level.energy_share(self.t1, self.t2_fragment)
         self.cycles += 1
         self._record(iteration := Iteration(MACRO, cycle, cycle, norm, self.history[-1].energy, share))
-        return iteration, not rough and not self.low_level.quadrature_error
+        return iteration, not (rough or self.low_level.quadrature_error or self._needs_correction(environment.t1))
+
+    def _needs_correction(self, t1: np.ndarray) -> bool:
+        correction = self.system.correction
+        return correction is not None and correction.is_due(t1, self.conv_tol, self.conv_tol_normt)
 
     def _has_converged(self) -> bool:
         """The fragment's energy is judged by what is left of its change, if the steps go on falling as they did."""

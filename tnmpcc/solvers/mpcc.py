@@ -22,7 +22,7 @@ from ..stages.checker import check_forms
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within
-from ..stages.setup import build_system, choose_orbitals, cluster_of, model_of
+from ..stages.setup import build_system, choose_factors, choose_orbitals, cluster_of, model_of
 from ..stages.system import System
 from .calculation import calculate
 from .records.journal import Journal
@@ -47,8 +47,8 @@ class MPCC(Options, Results, lib.StreamObject):
         frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated. Default: none.
         mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
         auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
-        factors (str | dict): How the environment sees the integrals: "df" (default), "cp", or a dict from "oo",
-            "ov" and "vv" to a factorization or a tensorly `CPTensor`.
+        factors (str | dict): How the environment sees the integrals: "df" (default), "cp", "auto" for the cost model's
+            choice, or a dict from "oo", "ov" and "vv" to a factorization or a tensorly `CPTensor`.
         equations (dict): From working equations, or their names, to replacements. Default: none.
         doubles (str): "denominators" or "laplace" for all stages. By default ("auto") each takes the cheaper.
         objective (str): What plans minimize: "time" (default), or "scaling", the exponent of memory, then of time.
@@ -72,13 +72,14 @@ class MPCC(Options, Results, lib.StreamObject):
         e_tot (float): Their sum.
         converged (bool): Always look at it. A run that does not converge also warns.
         reason (str): Why the run has not converged, or None.
-        cycles (int): The number of macro-iterations of this run.
+        cycles (int): The number of macro-iterations of this run, each with one exact downfolding.
         t1 (ndarray): The singles, t1[i,a], as in PySCF.
         t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`.
         history (History): All iterations.
         sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included.
         fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment.
-        fits (dict): For each factorized block, figures such as "rank", "error" and "seconds".
+        fits (dict): For each factorized block, figures such as "rank", the relative "error", "seconds", and
+            "energy_error", an estimate in Eh of what the factors leave in the energy.
         fitted_factors (dict): A value for `factors` that gives the same factors without a fit.
         timings (dict): Seconds, by part of the run.
         predicted_memory (float): What the iterations were expected to add to the process, in MB.
@@ -213,9 +214,13 @@ class MPCC(Options, Results, lib.StreamObject):
         Args:
             workers: Also give the traffic and the memory on so many Dask workers. Default: those of `client`, if any.
         """
-        model = model_of(self._orbitals(), self, cluster_of(self))
-        model = model if workers is None else model.on_workers(workers)
-        return plan_within(model.for_tolerances(self.conv_tol, self.conv_tol_normt), self.max_memory).report()
+        orbitals, cluster = self._orbitals(), cluster_of(self)
+        choice = choose_factors(orbitals, self, cluster)
+        model = model_of(orbitals, self, cluster, factors=choice.factors)
+        model = (model if workers is None else model.on_workers(workers)).for_tolerances(
+            self.conv_tol, self.conv_tol_normt
+        )
+        return plan_within(model, self.max_memory).report(choice.remarks)
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
         """The costs of this molecule under several values of `factors`, side by side and without a memory cap.

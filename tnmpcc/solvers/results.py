@@ -13,6 +13,7 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError, warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
+from ..factorizations.selection import is_auto
 from ..networks.spaces import quadrature
 from ..reports import ProfileReport
 from ..stages.formulations import to_occupied, to_virtual
@@ -79,10 +80,11 @@ class Results:
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory, self._profile = 0.0, ProfileReport({})
         self._solution: Solution | None = None
-        self._t2 = None
+        self._t2, self._choice = None, ""
 
-    def _take_orbitals(self, orbitals: WorkingOrbitals) -> None:
+    def _take_orbitals(self, orbitals: WorkingOrbitals, choice: str) -> None:
         self._forget_results()
+        self._choice = choice
         self.sizes = {space.symbol: size for space, size in sizes_of(orbitals).items()}
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
@@ -93,6 +95,8 @@ class Results:
     def _take_system(self, system: System) -> None:
         self.timings, self.predicted_memory = dict(system.timings), system.plans.peak_bytes / 1e6
         self.fits = {name: dict(fit.summary) for name, fit in system.fits.items() if fit.summary}
+        for name in self.fits.keys() & system.energy_errors:
+            self.fits[name]["energy_error"] = system.energy_errors[name]
         self.fitted_factors = {name: fit.reusable for name, fit in system.fits.items() if fit.reusable}
 
     def _take_singles(self, solver: MacroSolver, orbitals: WorkingOrbitals) -> None:
@@ -104,6 +108,10 @@ class Results:
         self.sizes = Sizes(
             {**solver.system.plans.model.without_bath().sizes, quadrature: len(solver.system.points())}
         ).by_symbol()
+        self.timings |= solver.system.timings
+        if correction := solver.system.correction:
+            remarks = {"passes": correction.passes, "energy_error": correction.energy_error(solver.t1)}
+            self.fits["vv"] = self.fits.get("vv", {}) | remarks
         self._profile = ProfileReport(solver.system.profiles)
         if solver.environment:
             self._solution = Solution(orbitals, options, solver.system, solver.environment, self.fitted_factors)
@@ -123,6 +131,8 @@ class Solution:
         self.orbitals, self.options, self._fitted = copy.copy(orbitals), Options(), fitted
         self.orbitals.warn = warn_caller
         vars(self.options).update({name: getattr(options, name) for name in NAMES}, client=None, callback=None)
+        if is_auto(options.factors):
+            self.options.factors = dict(fitted)
         self._amplitudes = environment.t1, environment.t2_fragment
         self._state: tuple[System, Environment] | None = system, environment
 
@@ -130,6 +140,8 @@ class Solution:
     def state(self) -> tuple[System, Environment]:
         if self._state is None:
             system = build_system(self.orbitals, self.options, fitted=self._fitted)
+            if system.correction:
+                system.correct_at(self._amplitudes[0])
             self._state = system, LowLevelSolver(system).evaluate(*self._amplitudes)
         if cluster := self._state[0].cluster:
             cluster.check_open()

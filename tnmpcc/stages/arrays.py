@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
-from ..algebra import Space
+from ..algebra import Space, Tensor
 from ..chemistry import integrals
 from ..chemistry.auxiliary import Metric
+from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
+from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
 from ..factorizations import CPFactors, Factorization, Fit, Integrals
-from ..factorizations.protocol import TENSORS
+from ..factorizations.protocol import TENSORS, DeferredArray, probe_vectors
 from ..factorizations.validation import as_fit, factor_array, probed_error, warn_of_poor_fit
-from ..networks import J_vv, f_oo, f_ov, f_vv, fragment_virtual
+from ..networks import J_ov, J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
+from . import correction
 from .formulations import FRAGMENT_ROWS
-from .plans.planning import Plans
+from .plans.planning import SHARDED, Plans
 
 STOCK_ARRAYS = f_oo, f_ov, f_vv, *TENSORS.values()
 
@@ -33,26 +37,55 @@ class Arrays(dict[Any, Any]):
         self._orbitals, self._plans = orbitals, plans
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
-        metric = Metric(orbitals.auxmol)
-        self._reproducible = metric.is_reproducible
-        self._compute_integrals(metric, cluster)
+        self.errors: dict[str, float] = {}
+        """Of each block's fit, relative."""
+        spare_bytes = plans.max_bytes - plans.resident_bytes
+        self.direct = DirectIntegrals(orbitals.mol, orbitals.auxmol, Metric(orbitals.auxmol), cluster, spare_bytes)
+        self._sample: np.ndarray | None = None
+        coefficients, virtuals = orbitals.coefficients, orbitals.coefficients["v"]
+        sides: dict[Any, Any] = {x: (coefficients[name[0]], coefficients[name[1]]) for name, x in TENSORS.items()}
+        sides[FRAGMENT_ROWS] = virtuals[:, : plans.model.sizes[fragment_virtual]], virtuals
+        if J_vv in plans.model.constants or J_vv in plans.inputs:
+            self.update(self._stored(sides))
+        else:
+            self._without_j_vv(sides)
+        if plans.model.is_corrected:
+            self.update({x: self._zeros(x) for x in correction.CONSTANTS})
 
-    def _compute_integrals(self, metric: Metric, cluster: Cluster | None) -> None:
-        plans, sizes, coefficients = self._plans, self._plans.model.sizes, self._orbitals.coefficients
-        sides: dict[Any, Any] = {tensor: [coefficients[side] for side in name] for name, tensor in TENSORS.items()}
-        sides[FRAGMENT_ROWS] = coefficients["v"][:, : sizes[fragment_virtual]], coefficients["v"]
-        shapes = {key: tuple(sizes[space] for space in key.spaces) for key in sides}
-        molecules = self._orbitals.mol, self._orbitals.auxmol, metric
-        if cluster:
-            sharded = cluster.build([*shapes.values()], integrals.shards, *molecules, [*sides.values()])
-            self.update(zip(sides, sharded, strict=True))
-            return
-        for key, shape in shapes.items():
-            # A fit measures its error by a difference of squares, for which it needs double precision.
-            dtype = np.float32 if plans.model.entry_bytes == SINGLE and key not in plans.model.factorized else float
-            self[key] = np.empty(shape, dtype) if key in plans.resident else DiskArray(shape, lib.param.TMPDIR, dtype)
-        targets = [integrals.Target(left, right, self[key]) for key, (left, right) in sides.items()]
-        integrals.transform(*molecules, targets, plans.max_bytes - plans.resident_bytes, J_vv not in plans.resident)
+    def _shape(self, key: Any) -> tuple[int, ...]:
+        return tuple(self._plans.model.sizes[space] for space in key.spaces)
+
+    def _dtype(self, key: Any) -> Any:
+        """A fit measures its error by a difference of squares, for which it needs double precision."""
+        model = self._plans.model
+        return np.float32 if model.entry_bytes == SINGLE and key not in model.factorized else float
+
+    def _zeros(self, tensor: Tensor) -> Any:
+        shape, cluster = self._shape(tensor), self.direct.cluster
+        if tensor not in SHARDED:
+            return np.zeros(shape)
+        return cluster.build([shape], _zero_rows, shape)[0] if cluster else np.zeros(shape, self._dtype(tensor))
+
+    def _stored(self, sides: dict[Any, Sides]) -> dict[Any, Any]:
+        plans, direct = self._plans, self.direct
+        unfitted_bytes = 8 * direct.auxmol.nao * sum(map(columns_of, sides.values()))
+        if direct.cluster or (J_vv in plans.resident and unfitted_bytes < 0.6 * direct.spare_bytes):
+            return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(J_vv)), strict=True))
+        make = {True: np.empty, False: lambda shape, dtype: DiskArray(shape, lib.param.TMPDIR, dtype)}
+        arrays = {key: make[key in plans.resident](self._shape(key), self._dtype(key)) for key in sides}  # type: ignore[operator]
+        targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
+        on_disk = J_vv not in plans.resident
+        integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk)
+        return arrays
+
+    def _without_j_vv(self, sides: dict[Any, Sides]) -> None:
+        """In its place comes a sample, by which a fit is judged."""
+        spared = sides.pop(J_vv)
+        left, right = (spared[0] @ probe_vectors(spared[0].shape[1], axis) for axis in (1, 2))
+        *blocks, sample = self.direct.blocks([*sides.values(), (left, right)], self._dtype(J_ov))
+        self.update(zip(sides, blocks, strict=True))
+        self._sample, this = np.asarray(sample, dtype=float), weakref.proxy(self)
+        self[J_vv] = DeferredArray(self._shape(J_vv), lambda: this._stored({J_vv: spared})[J_vv])
 
     def fit(self, name: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
         """Fits one block, and adds its factors."""
@@ -61,11 +94,10 @@ class Arrays(dict[Any, Any]):
         for tensor in (tensor for tensor in model.factors[name] if tensor not in STOCK_ARRAYS):
             array = self[tensor] = factor_array(fit, tensor, factorization, self.get(tensor))
             self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if x in form.sizes}
-        if isinstance(fit.reusable, CPFactors):
-            warn_of_poor_fit(block, fit.summary["error"], fit, self._orbitals.warn)
-        elif block.tensor in model.factorized:
-            error = probed_error(block, form, self, {**model.sizes, **self.ranks})
-            warn_of_poor_fit(block, error, fit, self._orbitals.warn)
+        if block.tensor in model.factorized:
+            is_known, sizes = isinstance(fit.reusable, CPFactors), {**model.sizes, **self.ranks}
+            self.errors[name] = fit.summary["error"] if is_known else probed_error(block, form, self, sizes)
+            warn_of_poor_fit(block, self.errors[name], fit, self._orbitals.warn)
         return fit
 
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
@@ -80,5 +112,12 @@ class Arrays(dict[Any, Any]):
             signature=orbitals.signature,
             max_bytes=plans.max_bytes - plans.resident_bytes + plans.model.solver_bytes,
             progress=status,
-            reproducible=self._reproducible,
+            reproducible=self.direct.metric.is_reproducible,
+            direct=self.direct,
+            sample=self._sample if name == "vv" else None,
+            is_corrected=name == "vv" and plans.model.is_corrected,
         )
+
+
+def _zero_rows(rows: range, shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.zeros((len(rows), *shape[1:]))]

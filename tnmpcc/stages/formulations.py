@@ -19,6 +19,7 @@ Phases = Sequence[Sequence[Definition | Access]]
 Formulations = dict[str, Phases]
 """One stage in each form of the doubles that it may use, the usual one first."""
 
+ENVIRONMENT = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
 FRAGMENT_ROWS = J_vv[Q, A, c]
 """All that the fragment's residual needs of J_vv."""
 
@@ -32,8 +33,7 @@ def formulations_of(model: Model, stage: str) -> Formulations:
 
 def environment(model: Model) -> Formulations:
     """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
-    stock = networks.Fh_oo, networks.Fh_vv, networks.environment_singles, networks.doubles_source
-    fock_oo, fock_vv, singles, source = apply_forms(_current(model, *stock), model.forms)
+    fock_oo, fock_vv, singles, source = model.on_factors(_current(model, *ENVIRONMENT))
 
     def phases(form: str) -> Phases:
         free = FORMS[form](-source[k, l, c, d])
@@ -82,6 +82,11 @@ def bath(model: Model) -> Formulations:
     return {"denominators": [[fock_oo, fock_vv], [singles, *map(fragment_block, (*in_fragment, doubles))]]}
 
 
+def coulomb_vector(model: Model) -> Formulations:
+    """X on the exact integrals, for a pass of the correction."""
+    return {"explicit": [[networks.X]]}
+
+
 def energy(model: Model) -> Formulations:
     return _with_doubles(model, _current(model, networks.correlation_energy), lambda energy: energy.whole)
 
@@ -103,7 +108,7 @@ def _formulations(model: Model, usual: str, phases: Callable[[str], Phases]) -> 
 
 def _with_doubles(model: Model, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
     """Equations on the exact integrals, with the doubles that the environment's factors give."""
-    (source,) = apply_forms(_current(model, networks.doubles_source), model.forms, suffix="_env")
+    (source,) = model.on_factors(_current(model, networks.doubles_source), suffix="_env")
     return _formulations(
         model, "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
     )
@@ -130,6 +135,7 @@ _STAGES = {
     "bath_densities": bath_densities,
     "bath_integrals": bath_integrals,
     "bath": bath,
+    "coulomb_vector": coulomb_vector,
     "energy": energy,
     "doubles": all_doubles,
 }

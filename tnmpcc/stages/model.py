@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, prod
@@ -13,7 +13,7 @@ from ..algebra import Definition, Space, Tensor
 from ..errors import InputError
 from ..factorizations import DF, Block, Factorization, Form
 from ..factorizations.cp.factors import RANKS
-from ..factorizations.rewriting import factor_tensors, factorized_blocks
+from ..factorizations.rewriting import apply_forms, factor_tensors, factorized_blocks
 from ..networks import J_oo, J_ov, J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
 from ..networks.spaces import (
@@ -28,6 +28,7 @@ from ..networks.spaces import (
 )
 from ..optimizer.plan import DOUBLE, SINGLE
 from ..optimizer.problem import Objective
+from . import correction
 from .equations import working_equations
 
 DIIS_SPACE = 10
@@ -74,11 +75,21 @@ class Model:
         """The blocks of J that the environment sees as factors."""
         return list(factorized_blocks(self.forms))
 
+    @cached_property
+    def is_corrected(self) -> bool:
+        """Whether passes over the AO integrals make up for the error of J_vv's factors."""
+        exact = self.forms["vv"].exact
+        return J_vv in self.factorized and (self.factorized == [J_vv] if exact is None else exact)
+
+    def on_factors(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
+        exact = correction.with_exact_products(equations) if self.is_corrected else equations
+        return apply_forms(exact, self.forms, suffix)
+
     @property
     def constants(self) -> list[Tensor]:
         """What the environment and the fragment read in every iteration, apart from the fragment's rows of J_vv."""
         factors = (tensor for tensors in self.factors.values() for tensor in tensors)
-        return list(dict.fromkeys([f_oo, f_ov, f_vv, J_oo, J_ov, *factors]))
+        return list(dict.fromkeys([f_oo, f_ov, f_vv, J_oo, J_ov, *factors, *correction.CONSTANTS * self.is_corrected]))
 
     def resized(self, sizes: Mapping[Space, int]) -> Model:
         return replace(self, sizes={**self.sizes, **sizes})
@@ -124,10 +135,16 @@ class Model:
         amplitudes = self.bytes(occupied, virtual) + self.bytes(*[fragment_occupied, fragment_virtual] * 2)
         matrices = self.bytes(occupied, occupied) + self.bytes(virtual, virtual)
         hamiltonian = sum(self.bytes(*tensor.spaces) for tensor in HAMILTONIAN.values())
-        return (4 * DIIS_SPACE + 14) * amplitudes + (3 * self.sizes[quadrature] + 10) * matrices + 2 * hamiltonian
+        arrays = (3 * self.sizes[quadrature] + 10) * matrices + self.is_corrected * self.bytes(auxiliary, auxiliary)
+        return (4 * DIIS_SPACE + 14) * amplitudes + arrays + 2 * hamiltonian
 
     @property
     def setup_bytes(self) -> int:
         """The least that integrals and fits need, for their metric and Gram matrices."""
         ranks = (space for form in self.forms.values() for space in form.sizes)
-        return 5 * max(self.bytes(space, space) for space in (auxiliary, *ranks))
+        matrices = 5 * max(self.bytes(space, space) for space in (auxiliary, *ranks))
+        if J_vv in self.constants or self.workers:
+            return matrices
+        # A direct pass holds its blocks in double precision, before the metric.
+        unfitted = self.bytes(auxiliary, occupied, virtual) + self.bytes(auxiliary, fragment_virtual, virtual)
+        return max(matrices, unfitted + self.bytes(auxiliary, occupied, occupied) + 30 * self.bytes(virtual, virtual))

@@ -21,11 +21,15 @@ from ..factorizations import Factorization, Fit
 from ..factorizations.doubles import quadrature_for, quadrature_tolerance
 from ..factorizations.selection import select_factorizations
 from ..networks import J_vv
+from ..networks.correction import t1_0
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
+from .correction import Correction, energy_error, is_complete
+from .formulations import ENVIRONMENT
 from .model import Model
 from .options import Options
-from .plans.memory import MB, plan_within
+from .plans.choice import Choice, resolve_factors
+from .plans.memory import MB, held_bytes, plan_within
 from .plans.reuse import plans_for
 from .system import System
 
@@ -44,25 +48,37 @@ def choose_orbitals(mf: Any, options: Options, warn: Callable[[str], None]) -> W
     return WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
 
 
+def choose_factors(orbitals: WorkingOrbitals, options: Options, cluster: Cluster | None) -> Choice:
+    def model_for(factors: Any) -> Model:
+        model = model_of(orbitals, options, cluster, factors=factors)
+        return model.for_tolerances(options.conv_tol, options.conv_tol_normt)
+
+    if orbitals.is_empty:
+        return Choice(options.factors)
+    return resolve_factors(options.factors, model_for, options.max_memory * MB - held_bytes())
+
+
 def build_system(
     orbitals: WorkingOrbitals,
     options: Options,
     cluster: Cluster | None = None,
     *,
     status: Callable[[str], None] = lambda text: None,
+    factors: Any = None,
     fitted: Mapping[str, Factorization] | None = None,
     after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
     keep_exact: bool = False,
     single_precision: bool = False,
 ) -> System:
-    """Plans, then integrals, fits and the bath. `fitted` are factors to reuse.
+    """Plans, then integrals, fits and the bath. `factors` is the option once "auto" has chosen; `fitted` are reused.
 
     With `single_precision`, that is used if the tolerances allow it. Unless `keep_exact`, J_vv is dropped once it is
     fitted, if no plan reads it.
     """
     if orbitals.is_empty:
         raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-    factorizations = {**select_factorizations(options.factors), **(fitted or {})}
+    factors = choose_factors(orbitals, options, cluster).factors if factors is None else factors
+    factorizations = {**select_factorizations(factors), **(fitted or {})}
     tolerance, clock = quadrature_tolerance(options.conv_tol), _Clock(status)
     points = quadrature_for(np.linalg.eigvalsh(orbitals.fock("oo")), np.linalg.eigvalsh(orbitals.fock("vv")), tolerance)
     model = model_of(orbitals, options, cluster, len(points), factorizations)
@@ -86,8 +102,16 @@ def build_system(
     system = System(plans, dict(arrays), orbitals.partition.fragment_sizes, points, tolerance, cluster)
     with clock.timing("bath"):
         system.build_bath()
-    if J_vv not in plans.inputs and not keep_exact:
+    if keep_exact or J_vv in plans.inputs:
+        system.arrays[J_vv] = getattr(arrays[J_vv], "stored", arrays[J_vv])
+    else:
         del system.arrays[J_vv]
+    system.energy_errors = {x: energy_error(x, error, orbitals.mol) for x, error in arrays.errors.items() if x != "oo"}
+    if plans.model.is_corrected:
+        complete = is_complete(plans.model.equations[stock] for stock in ENVIRONMENT)
+        system.correction = Correction(
+            arrays.direct, orbitals.coefficients["v"], arrays[t1_0], arrays.errors["vv"], complete
+        )
     system.fits, system.timings = fits, clock.seconds
     return system
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,10 +15,12 @@ from ..executor.runner import BaseExecutor
 from ..factorizations import Fit
 from ..factorizations.doubles import E_o, Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
-from ..networks import f_oo, f_ov, f_vv
+from ..networks import f_oo, f_ov, f_vv, t1
 from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
+from ..networks.correction import Jt1_0
 from ..networks.spaces import bath_occupied, bath_virtual, fragment_occupied, fragment_virtual, quadrature
 from .bath import Bath, bath_orbitals
+from .correction import Correction
 from .plans.planning import WHOLE_MOLECULE, Plans
 
 
@@ -42,6 +45,9 @@ class System:
         self.plans = plans
         self.arrays = dict(arrays)
         self.bath: Bath | None = None
+        self.correction: Correction | None = None
+        self.energy_errors: dict[str, float] = {}
+        """About what each block's factors leave in the energy without it."""
         self.cluster = cluster
         self.workspace = Workspace()
         self.fits: dict[str, Fit] = {}
@@ -109,6 +115,16 @@ class System:
             (occ, vir), arrays | {x: block.astype(dtype) for x, block in zip(BATH_INTEGRALS, blocks, strict=True)}
         )
         self.workspace.release()
+
+    def correct_at(self, singles: np.ndarray) -> None:
+        """Make the products with a factorized J_vv exact at these singles."""
+        assert self.correction
+        started = time.perf_counter()
+        (x,) = self.new_executor("coulomb_vector", self.arrays).run({t1: singles})
+        self.release()
+        del self.arrays[Jt1_0]
+        self.arrays.update(self.correction.constants_at(singles, x, f"f{self.plans.model.entry_bytes}"))
+        self.timings["correction"] = self.timings.get("correction", 0.0) + time.perf_counter() - started
 
     def points(self, error: float = 0.0) -> Quadrature:
         """The quadrature, or a shorter one if a larger relative error will do."""

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ...optimizer.scheduling.communication import part_of
 from ...optimizer.tiles import overlap
-from . import tasks
+from . import peers, tasks
 
 MANAGED = 0.6
 """Dask spills to disk when its data passes this part of a worker's memory limit."""
@@ -45,6 +45,7 @@ class Cluster:
         self._claim = None if client.nthreads() else self._first_worker()
         self._threads: dict[str, int] = client.nthreads()
         self._homes = sorted(self._threads)
+        self._serving: set[str] = set()
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
 
@@ -91,10 +92,33 @@ class Cluster:
                 tasks.with_threads, self._threads[home], work, *arguments, pure=False, **placement
             )
 
-    def build(self, shapes: Sequence[tuple[int, ...]], make: Callable[..., Any], *arguments: Any) -> list[ShardedArray]:
-        """Arrays with the same first axis, whose rows in a range are `make(rows, *arguments)`."""
+    def locate(self, futures: Sequence[Any]) -> list[peers.Place]:
+        """Waits for results, and says where other workers can read parts of them."""
+        from distributed import wait
+
+        while True:
+            wait(futures)
+            for failed in (future for future in futures if future.status in ("error", "cancelled")):
+                failed.result()
+            holders = self.client.who_has(futures)
+            homes = [min(holders.get(future.key, ()), default="") for future in futures]
+            if all(homes):
+                break
+        if new := set(homes) - self._serving:
+            self.client.run(peers.serve, workers=list(new), on_error="ignore")
+            self._serving |= new
+        return [peers.Place(home, future.key[::-1]) for home, future in zip(homes, futures, strict=True)]
+
+    def build(
+        self,
+        shapes: Sequence[tuple[int, ...]],
+        make: Callable[..., Any],
+        *arguments: Any,
+        own: Callable[[range], Any] | None = None,
+    ) -> list[ShardedArray]:
+        """Arrays with the same first axis, whose rows in a range are `make(rows, *arguments, own(rows))`."""
         spans = [part_of(range(shapes[0][0]), part, len(self)) for part in range(len(self))]
-        made = [self.submit(part, make, span, *arguments) for part, span in enumerate(spans)]
+        made = [self.submit(n, make, x, *arguments, *([own(x)] if own else [])) for n, x in enumerate(spans)]
         shards = [
             [self.submit(part, operator.getitem, x, n) for part, x in enumerate(made)] for n in range(len(shapes))
         ]

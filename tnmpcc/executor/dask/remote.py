@@ -10,12 +10,18 @@ import numpy as np
 
 from ...algebra import Tensor
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Communication
+from ...optimizer.scheduling.communication import Communication, part_of
 from ...optimizer.steps import Step
+from ...optimizer.tiles import overlap
 from ..runner import Arrays, BaseExecutor
 from ..stepper import StepProfile, checked_input
 from . import tasks
 from .cluster import Cluster
+from .peers import PeerLost
+from .windows import Part
+
+MOST_LOSSES = 5
+"""In one phase."""
 
 
 class RemoteExecutor(BaseExecutor):
@@ -26,16 +32,46 @@ class RemoteExecutor(BaseExecutor):
         self.cluster, self.communication, self.numbers = cluster, Communication(plan), tasks.numbered(plan)
         self.packed = cluster.submit(0, bytes, pickle.dumps(self.communication))
         self.sharded = {x: checked_input(x, constants[plan.inputs[x]], plan, lazy=True) for x in plan.sharded}
-        hoisting = RemoteEvaluation(self, [[] for _ in range(len(cluster))])
-        hoisting.send(constants, plan.constants - plan.sharded)
-        hoisting.run_rounds(0)
-        self._lasting = [[*given, worked] for given, worked in zip(hoisting.given, hoisting.worked, strict=True)]
+        self._constants = {key: constants[key] for x, key in plan.inputs.items() if x in plan.constants - plan.sharded}
+        self.lasting: list[list[Any]] = []
+        """For each part, the futures of the constants and of what was hoisted."""
 
     def start(self, *, rough: bool = False) -> RemoteEvaluation:
-        return RemoteEvaluation(self, [list(given) for given in self._lasting])
+        return RemoteEvaluation(self)
+
+    def hoist(self) -> None:
+        hoisting = Attempt(self, [[] for _ in range(len(self.cluster))])
+        hoisting.send(self._constants, self.plan.constants - self.plan.sharded)
+        hoisting.run_rounds(0)
+        self.lasting = [[*given, worked] for given, worked in zip(hoisting.given, hoisting.worked, strict=True)]
 
 
 class RemoteEvaluation:
+    """If a worker is lost while others read from it, all phases so far are run again."""
+
+    def __init__(self, executor: RemoteExecutor):
+        self._executor, self._inputs = executor, list[Arrays]()
+        self._attempt: Attempt | None = None
+
+    def advance(self, arrays: Arrays) -> list[np.ndarray]:
+        executor, losses = self._executor, 0
+        self._inputs.append(dict(arrays))
+        while True:
+            try:
+                if not executor.lasting:
+                    executor.hoist()
+                if self._attempt is None:
+                    self._attempt = Attempt(executor, [list(futures) for futures in executor.lasting])
+                    for earlier in self._inputs[:-1]:
+                        self._attempt.advance(earlier)
+                return self._attempt.advance(arrays)
+            except PeerLost:
+                self._attempt, executor.lasting, losses = None, [], losses + 1
+                if losses > MOST_LOSSES:
+                    raise
+
+
+class Attempt:
     def __init__(self, executor: RemoteExecutor, given: list[list[Any]]):
         self._executor, self._cluster, self._plan = executor, executor.cluster, executor.plan
         self._cluster.look_for_losses()
@@ -76,18 +112,29 @@ class RemoteEvaluation:
         executor, submit = self._executor, self._cluster.submit
         for number, round in enumerate(executor.communication.rounds[stage]):
             gathered = self._gather(round.gathered, number) if round.gathered else None
-            self.worked = [
-                submit(
-                    part,
-                    tasks.work,
-                    executor.packed,
-                    (stage, number),
-                    (part, len(self._parts)),
-                    gathered,
-                    *self._holdings(part),
+            distant = pickle.dumps({executor.numbers[x]: self._parts_of(x, stage) for x in round.read})
+            worked = []
+            for part in self._parts:
+                which = (stage, number), (part, len(self._parts))
+                worked.append(
+                    submit(part, tasks.work, executor.packed, *which, gathered, distant, *self._holdings(part))
                 )
-                for part in self._parts
-            ]
+            if round.read:
+                self._cluster.locate(worked)  # until all have read it, the last round's data must stay
+            self.worked = worked
+
+    def _parts_of(self, tensor: Tensor, stage: int) -> list[Part]:
+        executor, locate = self._executor, self._cluster.locate
+        if (array := executor.sharded.get(tensor)) is not None:
+            return [Part(place, None, 0, span) for place, span in zip(locate(array.shards), array.spans, strict=True)]
+        is_lasting = stage and any(step.result.tensor is tensor for step in self._plan.hoisted.steps)
+        places = locate([futures[-1] for futures in executor.lasting] if is_lasting else self.worked)
+        axis, span = executor.communication.divisions[tensor]
+        assert axis is not None
+        spans = (
+            overlap(self._plan.sizes.span(tensor.spaces[axis]), part_of(span, x, len(places))) for x in self._parts
+        )
+        return [Part(place, executor.numbers[tensor], axis, x) for place, x in zip(places, spans, strict=True)]
 
     def _gather(self, tensors: list[Tensor], where: int) -> Any:
         """Partial sums are added in pairs first, so that no worker ever holds more than two of them."""

@@ -1,4 +1,5 @@
 """What Dask's workers run. These are pure functions, so that Dask can run them again if a worker is lost.
+One that reads from its peers then fails with `PeerLost`, and the client starts the evaluation again.
 
 Tensors are known by their number in a plan, since each process has its own copies of the plan's objects.
 """
@@ -19,10 +20,11 @@ from threadpoolctl import ThreadpoolController
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Communication, last_uses, part_of
+from ...optimizer.scheduling.communication import Communication, last_uses, piece_entries
 from ...optimizer.tiles import overlap
-from ..stepper import Stepper, StepProfile, shaped
+from ..stepper import StepProfile, shaped
 from ..threads import SharedLimit, blas_pools, one_pool
+from .windows import WindowReader
 
 
 @dataclass
@@ -73,7 +75,7 @@ def _openmp_pools() -> Any:
     return ThreadpoolController().select(user_api="openmp")
 
 
-class _Worker(Stepper):
+class _Worker(WindowReader):
     def __init__(self, packed: bytes):
         self.communication = _unpacked(packed)
         super().__init__(self.communication.plan, defaultdict(StepProfile))
@@ -132,17 +134,23 @@ def work(
     which: tuple[int, int],
     part: tuple[int, int],
     gathered: Holding | None,
+    distant: bytes,
     shards: list[list],
     lasting: list[Holding],
     previous: Holding | None,
 ) -> Holding:
-    """One worker's part of one round. Returns what later rounds need of it and of the earlier ones."""
+    """One worker's part of one round. Returns what later rounds need of it and of the earlier ones.
+
+    `distant` says where the parts of the bulky tensors are that it reads.
+    """
     worker = _Worker(packed)
+    worker.parts = {worker._tensors[number]: parts for number, parts in pickle.loads(distant).items()}
+    worker.piece_entries = piece_entries(worker.plan, part[1])
     round = worker.communication.rounds[which[0]][which[1]]
     worker.take(_merged(shards, *lasting, previous, gathered))
     for loop, dead in zip(round.loops, last_uses(round), strict=True):
         with one_pool():
-            worker.run_loop(loop, None if loop.span is None else part_of(loop.span, *part))
+            worker.run_loop(loop, part)
         for tensor in dead:
             worker.values.pop(tensor, None)
     passing = {

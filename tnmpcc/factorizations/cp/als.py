@@ -82,7 +82,7 @@ class ALS:
         integrals, rank = self._integrals, self._sizes[self._equations.rank]
         khatri_rao = 8 * rank * integrals.shape[1] * integrals.shape[2]
         factors = 8 * rank * sum(integrals.shape)
-        source, tensors = integrals.source, frozenset([integrals.tensor])
+        source, tensors = integrals.stored, frozenset([integrals.tensor])
         cluster = source.cluster if isinstance(source, ShardedArray) else None
         problem = Problem(Sizes(self._sizes), constants=tensors, repeats=5, hoist_exponent=-1)
         if cluster:

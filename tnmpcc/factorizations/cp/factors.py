@@ -19,12 +19,12 @@ _NAMES = {"oo": ("M_oo", "I_oo", "I_oo"), "ov": ("L_ov", "K_ov", "A_ov"), "vv": 
 RANKS = {name: Space(f"R_{name}", letters) for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))}
 
 
-def cp_form(block: Block, rank: int) -> Form:
+def cp_form(block: Block, rank: int, exact: bool | None = False) -> Form:
     space, names = RANKS[block.name], _NAMES[block.name]
     tensors = {name: Tensor(name, [axis, space]) for name, axis in zip(names, block.spaces, strict=True)}
     aux, left, right = (tensors[name] for name in names)
     S = space.index(space.letters[0])
-    return Form(lambda Q, p, q: aux[Q, S] * left[p, S] * right[q, S], {space: rank})
+    return Form(lambda Q, p, q: aux[Q, S] * left[p, S] * right[q, S], {space: rank}, exact=exact)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +36,7 @@ class CPFactors(Factorization):
 
     Attributes:
         summary (dict): The fit's "rank", relative "error", "sweeps" and "seconds".
+        exact (bool): Whether a run on them is corrected by exact passes, as the one that fitted them was.
     """
 
     matrices: tuple[np.ndarray, ...]
@@ -46,6 +47,7 @@ class CPFactors(Factorization):
     basis: np.ndarray | None = None
     """The `signature` of the integrals that were fitted."""
     summary: Mapping[str, float] = field(default_factory=dict)
+    exact: bool = False
 
     @classmethod
     def fitted(
@@ -55,9 +57,8 @@ class CPFactors(Factorization):
         summary = {"rank": aux.shape[1], **summary}
         rotations = integrals.rotations
         orbitals = tuple(x @ rotation.T for x, rotation in zip(integrals.orbitals, rotations, strict=True))
-        factors = cls(
-            (aux, rotations[0] @ left, rotations[1] @ right), integrals.name, orbitals, integrals.signature, summary
-        )
+        matrices = aux, rotations[0] @ left, rotations[1] @ right
+        factors = cls(matrices, integrals.name, orbitals, integrals.signature, summary, integrals.is_corrected)
         return Fit(dict(zip(_NAMES[integrals.name], (aux, left, right), strict=True)), summary, factors)
 
     @property
@@ -79,7 +80,7 @@ class CPFactors(Factorization):
         if self.block not in (None, block.name):
             raise InputError(f"the factors given for {block.name} were made for {self.block}")
         matrices_of((None, self.matrices), block)
-        return cp_form(block, self.rank)
+        return cp_form(block, self.rank, self.exact)
 
     def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:
         self._rotations(mol, signature, orbitals)

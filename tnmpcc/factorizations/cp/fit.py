@@ -17,8 +17,11 @@ from ..protocol import Block, Factorization, Fit, Form, Integrals
 from .als import ALS, State
 from .factors import CPFactors, cp_form, matrices_of
 from .pivoting import choose_points
+from .quadrature import auxiliary_factor
 
 DEFAULT_RANKS = {"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}
+UNSWEPT_RANK, LEAST_UNSWEPT = "2.5X", 2
+"""The default for vv from a quadrature, and the multiple of X below which uncorrected factors need sweeps."""
 FIRST_RANK = "0.25X"
 """Where the growth towards a tolerance begins."""
 GRID_SWEEPS = 5
@@ -36,14 +39,19 @@ EXACT = 1e-6
 class CP(Factorization):
     """A block in canonical polyadic form: J[Q,p,q] ≈ Σ aux[Q,S] left[p,S] right[q,S], with left = right for oo and vv.
 
+    Unless `init`, `tol` or `sweeps` ask for the paper's alternating least squares on the integrals, vv is fitted to a
+    quadrature, and J_vv is never built.
+
     Args:
         rank: A number, or a multiple of the auxiliary basis size such as "2.5X". The default is 0.25X for oo, 1.5X for
-            ov and 1.25X for vv. A fit stops at the numerical rank.
+            ov and 2.5X for vv, or 1.25X with sweeps. A fit stops at the numerical rank.
         init: The start: "grid" points, "random" numbers as in the paper, or a tensorly `CPTensor` in the correlated
             orbitals of `mo_coeff`.
         tol: Let the rank grow from `rank` until the block's relative error is below this.
         sweeps: The most sweeps of alternating least squares at each rank. The default is 5, or 200 from a random start.
         seed: Of the random start.
+        exact: For vv: correct the factors by a few passes over the AO integrals, which gives the DF energy. That is the
+            default for a fit to a quadrature, if no other block is factorized.
 
     Raises:
         InputError: A setting is out of range.
@@ -57,8 +65,11 @@ class CP(Factorization):
     tol: float | None = None
     sweeps: int | None = None
     seed: int = 0
+    exact: bool | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.exact, bool | None):
+            raise InputError(f"CP exact must be True, False or None, not {self.exact!r}")
         if self.rank is not None:
             resolve_rank(self.rank, 1)
         if not isinstance(self.init, str):
@@ -73,26 +84,54 @@ class CP(Factorization):
 
     def __repr__(self) -> str:
         start = self.init if isinstance(self.init, str) else "given"
-        return f"CP(rank={self.rank!r}, init={start!r}, tol={self.tol}, sweeps={self.sweeps}, seed={self.seed})"
+        exact = "" if self.exact is None else f", exact={self.exact}"
+        return f"CP(rank={self.rank!r}, init={start!r}, tol={self.tol}, sweeps={self.sweeps}, seed={self.seed}{exact})"
 
     @property
     def recipe(self) -> str:
         """The settings, as checkpoints store them in order to know a fit that need not be done again."""
         start = self.init if isinstance(self.init, str) else zlib.crc32(matrices_of(self.init)[0].tobytes())
-        return f"rank={self.rank} init={start} tol={self.tol} sweeps={self.sweeps} seed={self.seed}"
+        exact = "" if self.exact is None else f" exact={self.exact}"
+        return f"rank={self.rank} init={start} tol={self.tol} sweeps={self.sweeps} seed={self.seed}{exact}"
 
     def form(self, block: Block) -> Form:
-        return cp_form(block, self._first_rank(block))
+        if self.exact and block.name != "vv":
+            raise InputError(f"CP(exact=True) is for vv alone, not for {block.name}")
+        return cp_form(block, self._first_rank(block), self.exact if self._is_unswept(block) else bool(self.exact))
+
+    def _is_unswept(self, block: Block) -> bool:
+        return block.name == "vv" and self._starts("grid") and self.tol is None and self.sweeps is None
+
+    def _takes_quadrature(self, integrals: Integrals) -> bool:
+        """Not if the factors are about as large as the block, so that they spare nothing."""
+        rank = self._first_rank(integrals)
+        is_enough = integrals.is_corrected or rank >= LEAST_UNSWEPT * integrals.shape[0]
+        return bool(integrals.direct) and self._is_unswept(integrals) and is_enough and 2 * rank < integrals.pairs
 
     def _starts(self, how: str) -> bool:
         return isinstance(self.init, str) and self.init == how
 
     def _first_rank(self, block: Block) -> int:
         given = 0 if isinstance(self.init, str) else matrices_of(self.init, block)[0].shape[1]
-        default = given or (FIRST_RANK if self.tol else DEFAULT_RANKS[block.name])
+        usual = UNSWEPT_RANK if self._is_unswept(block) else DEFAULT_RANKS[block.name]
+        default = given or (FIRST_RANK if self.tol else usual)
         return max(min(resolve_rank(self.rank or default, block.shape[0]), block.pairs), given)
 
     def fit(self, integrals: Integrals) -> Fit:
+        return self._fit_to_quadrature(integrals) if self._takes_quadrature(integrals) else self._fit_by_als(integrals)
+
+    def _fit_to_quadrature(self, integrals: Integrals) -> Fit:
+        started, none = time.perf_counter(), np.empty((integrals.shape[1], 0))
+        factor, _ = self._extended(none, none, self._first_rank(integrals), integrals, np.random.default_rng(self.seed))
+        factor /= np.linalg.norm(factor, axis=0)
+        integrals.progress("CP fit of vv: the quadrature")
+        aux, (left, right) = auxiliary_factor(integrals, factor), (x.T @ factor for x in integrals.probes)
+        missing = np.stack([aux @ (row * right).T for row in left], axis=1) - integrals.probed
+        error = float(np.linalg.norm(missing) / np.linalg.norm(integrals.probed))
+        summary = {"error": error, "sweeps": 0, "seconds": time.perf_counter() - started}
+        return CPFactors.fitted(integrals, aux, factor, factor, summary)
+
+    def _fit_by_als(self, integrals: Integrals) -> Fit:
         started = time.perf_counter()
         left, right = np.empty((integrals.shape[1], 0)), np.empty((integrals.shape[2], 0))
         if not isinstance(self.init, str):

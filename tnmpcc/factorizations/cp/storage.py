@@ -54,6 +54,8 @@ def write_factors(parent: Any, factors: Mapping[str, CPFactors]) -> None:
     for name, block in factors.items():
         group = parent.create_group(name)
         group.attrs.update(block.summary)
+        if block.exact:
+            group["exact"] = True
         arrays = *block.matrices, *(block.orbitals or ()), block.basis
         for key, array in zip((*_MATRICES, *_ORBITALS, "signature"), arrays, strict=True):
             files.write_array(group, key, array)
@@ -67,6 +69,7 @@ def read_factors(parent: Any) -> dict[str, CPFactors]:
             tuple(group[key][()] for key in _ORBITALS),
             group["signature"][()],
             {key: value.item() for key, value in group.attrs.items()},
+            "exact" in group,
         )
         for name, group in parent.items()
     }

@@ -143,7 +143,7 @@ class PathSearch:
             is_gram = (self.fingerprints[left] == self.fingerprints[right]) & (
                 masks[left] & masks[right] & masks[whole] == 0
             )
-            flops = volume(masks[left] | masks[right]) * np.where(is_gram & (problem.tiles | ~oversized), 1, 2)
+            flops = volume(masks[left] | masks[right]) * np.where(is_gram, 1, 2)
             moved = sizes[left] + sizes[right] + sizes[whole]
             prices.append(
                 (flops + TRAFFIC * moved + OVERSIZED * oversized * sizes[whole]) * repetitions[whole] + steeper[whole]

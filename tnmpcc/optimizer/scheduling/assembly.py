@@ -91,6 +91,7 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
         storage=storage,
         workspace_bytes=problem.entry_bytes * allocation.entries,
         entry_bytes=problem.entry_bytes,
+        bulky=problem.bulky,
         price=looped.price(problem.repeats),
     )
 

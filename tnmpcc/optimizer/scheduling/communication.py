@@ -2,6 +2,7 @@
 
 Every worker takes a part of each loop's slices, and repeats the steps that are in no loop. What a loop computes is
 then divided among the workers, as parts or as partial sums, and is put together only if a step needs it whole.
+A bulky tensor never is: a step reads what it needs from the workers that hold the parts.
 Here the partial sums of S are added up between two rounds:
 
 >>> from tnmpcc.optimizer.samples import *
@@ -18,10 +19,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import inf, prod
 from typing import NamedTuple
 
-from ...algebra import Tensor
+from ...algebra import Access, Tensor
 from ..plan import DOUBLE, Loop, Phase, Plan
+from ..steps import Step
 
 
 class Division(NamedTuple):
@@ -35,6 +38,8 @@ class Division(NamedTuple):
 class Round:
     gathered: list[Tensor] = field(default_factory=list)
     """Put together on one worker, and sent to all, before the round begins."""
+    read: set[Tensor] = field(default_factory=set)
+    """Bulky tensors, whose parts the workers read from each other."""
     loops: list[Loop] = field(default_factory=list)
     kept: set[Tensor] = field(default_factory=set)
     """What each worker still needs afterwards."""
@@ -42,6 +47,11 @@ class Round:
 
 def part_of(span: range, part: int, parts: int) -> range:
     return span[len(span) * part // parts : len(span) * (part + 1) // parts]
+
+
+def piece_entries(plan: Plan, workers: int) -> int:
+    """How much of a bulky operand a worker reads at a time."""
+    return int(max(plan.bulky / workers, 1 << 16)) if plan.bulky < inf else 0
 
 
 class Communication:
@@ -60,15 +70,18 @@ class Communication:
         plan = self.plan
         for loop in (loop for phase in (plan.hoisted, *plan.phases) for loop in phase.loops):
             for step in loop.steps:
-                if step.sliced and loop.span is not None and not plan.storage[step.result.tensor].in_slices:
-                    axis = None if step.accumulates else step.result.indices.index(step.sliced)
-                    self.divisions[step.result.tensor] = Division(axis, loop.span)
+                if loop.tiles and not plan.storage[step.result.tensor].in_slices:
+                    axis = step.result.indices.index(step.sliced) if step.sliced and not step.accumulates else None
+                    self.divisions[step.result.tensor] = Division(axis, loop.tiles.spans[0])
+
+    def _is_bulky(self, tensor: Tensor) -> bool:
+        return self.divisions[tensor].axis is not None and self.plan.sizes.volume(tensor.spaces) >= self.plan.bulky
 
     def _gathering_of_constants(self) -> Round:
         """They are put together once, not in every evaluation."""
         constants = {*self.plan.constants, *(step.result.tensor for step in self.plan.hoisted.steps)}
         later = (tensor for phase in self.plan.phases for loop in phase.loops for tensor in self._needed_whole(loop))
-        gathered = [tensor for tensor in dict.fromkeys(later) if tensor in constants]
+        gathered = [tensor for tensor in dict.fromkeys(later) if tensor in constants and not self._is_bulky(tensor)]
         self._whole.update(gathered)
         return Round(gathered)
 
@@ -81,12 +94,16 @@ class Communication:
                 needed.update(x.tensor for loop in round.loops for step in loop.steps for x in step.operands)
 
     def _needed_whole(self, loop: Loop) -> Iterator[Tensor]:
+        return (operand.tensor for _, operand in self._from_others(loop))
+
+    def _from_others(self, loop: Loop) -> Iterator[tuple[Step, Access]]:
+        """The operands for which a worker's own part is not enough."""
         for step in loop.steps:
             for operand in step.operands:
                 if operand.tensor in self.divisions and operand.tensor not in self._whole:
                     axis, span = self.divisions[operand.tensor]
                     if axis is None or span != loop.span or operand.indices[axis] is not step.sliced:
-                        yield operand.tensor
+                        yield step, operand
 
     def _rounds(self, phase: Phase) -> list[Round]:
         ready: dict[Tensor, int] = {}
@@ -97,7 +114,8 @@ class Communication:
             number = max([0, *wholes.values(), *(ready.get(x.tensor, 0) for step in loop.steps for x in step.operands)])
             rounds += [Round() for _ in range(number + 1 - len(rounds))]
             rounds[number].loops.append(loop)
-            gathered.update({tensor: min(gathered.get(tensor, number), number) for tensor in wholes})
+            rounds[number].read.update(filter(self._is_bulky, wholes))
+            gathered.update({x: min(gathered.get(x, number), number) for x in wholes if not self._is_bulky(x)})
             ready.update({step.result.tensor: number for step in loop.steps})
         for tensor, number in gathered.items():
             rounds[number].gathered.append(tensor)
@@ -120,6 +138,8 @@ class Communication:
         phases = self.rounds[:1] if hoisting else self.rounds[1:]
         gathered = [tensor for rounds in phases for round in rounds for tensor in round.gathered]
         moved = sum(others * (self._bytes(tensor, workers) + self._bytes(tensor)) for tensor in gathered)
+        loops = (loop for rounds in phases for round in rounds for loop in round.loops)
+        moved += sum(self._bytes_read(loop, workers) for loop in loops) * others // workers
         inputs = (x for x in plan.inputs if x not in plan.sharded and (x in plan.constants) == hoisting)
         # They reach one worker through the scheduler, and the others from there.
         moved += (workers + 1) * sum(map(self._bytes, inputs))
@@ -134,6 +154,16 @@ class Communication:
                     # The client fetches a result through the scheduler.
                     moved += int((copies + 2) * DOUBLE * plan.sizes.volume(output.spaces))
         return moved
+
+    def _bytes_read(self, loop: Loop, workers: int) -> int:
+        """An operand is read again for each block of a loop's index that it lacks."""
+        total, counts = 0.0, loop.tiles.counts() if loop.tiles else []
+        for step, operand in self._from_others(loop):
+            cuts = [count for index, count in zip(step.cuts, counts, strict=True) if index in operand.indices]
+            passes = loop.tiles.passes(step.once) if loop.tiles else workers
+            repeats = passes / prod(cuts) if cuts else max(passes, workers)
+            total += DOUBLE * self.plan.sizes.volume(operand.spaces) * max(repeats, 1)
+        return int(total)
 
     def lasting_bytes(self, workers: int) -> int:
         """What a worker keeps between evaluations, beside its shards."""
@@ -162,6 +192,7 @@ class Communication:
                     tensor, storage = step.result.tensor, plan.storage[step.result.tensor]
                     own[tensor] = self._bytes(tensor, workers) if not storage.in_slices else DOUBLE * storage.entries
                 scratch = max(plan.storage[step.result.tensor].scratch_entries for step in loop.steps)
+                scratch += 3 * piece_entries(plan, workers) * bool(round.read)
                 peak = max(peak, given + sum(own.values()) + DOUBLE * scratch)
                 own = {tensor: size for tensor, size in own.items() if tensor not in dead}
             held = {x: size for x, size in (held | own).items() if x in round.kept or x in lasting}

@@ -23,6 +23,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from math import inf
 
 from ...algebra import Access, Index, Sizes, Tensor
 from ..graph import HOISTED, Graph
@@ -47,6 +48,9 @@ class LoopGraph:
     """The length of each loop's slices."""
     tiles: dict[Tensor, Tiles] = field(default_factory=dict)
     """The same for the loops over several indices, which `tiling` makes and nothing here changes."""
+    bulky: float = inf
+    workers: int = 1
+    """Each holds only its share of a bulky tensor, so no loop may add one up."""
 
     def extents(self, tensor: Tensor) -> Extents:
         """The extents of the step that computes this tensor."""
@@ -61,7 +65,13 @@ class LoopGraph:
         """How many entries of the tensor are in memory at once."""
         if tensor in self.in_slices:
             return self.extents(tensor).volume(self.graph.steps[tensor].result.indices)
-        return self.sizes.volume(tensor.spaces)
+        return self.share(tensor)
+
+    def is_bulky(self, tensor: Tensor) -> bool:
+        return self.sizes.volume(tensor.spaces) >= self.bulky
+
+    def share(self, tensor: Tensor) -> int:
+        return self.sizes.volume(tensor.spaces) // (self.workers if self.is_bulky(tensor) else 1)
 
     def is_kept(self, tensor: Tensor) -> bool:
         """Whether the tensor is hoisted and outlives the hoisting."""
@@ -73,7 +83,7 @@ class LoopGraph:
     def lasting_entries(self, entry_bytes: int) -> int:
         """Of the arrays outside the workspace: the hoisted tensors and the outputs."""
         outputs = sum(self.sizes.volume(output.spaces) for phase in self.graph.outputs for output in phase)
-        kept = sum(self.sizes.volume(x.spaces) for x in self.graph.steps if self.is_kept(x))
+        kept = sum(self.share(x) for x in self.graph.steps if self.is_kept(x))
         return kept + outputs * DOUBLE // entry_bytes
 
     def is_mirrored(self, tensor: Tensor) -> bool:
@@ -152,12 +162,17 @@ class LoopGraph:
             loop.update(dict.fromkeys((x for x in self.graph.steps if x in between), tensor))
         if not _align_members(steps, [x for x in self.graph.steps if x in members]):
             return None
+        if self.bulky < inf and not all(self._can_be_shared_out(steps[member]) for member in members):
+            return None
         graph = Graph(steps, self.graph.outputs)
         if leaves_and_returns(graph, members, loop):
             return None
-        return LoopGraph(
-            graph, self.sizes, phase, loop, self.in_slices | {tensor}, {**self.block, tensor: 1}, self.tiles
-        )
+        in_slices, block = self.in_slices | {tensor}, {**self.block, tensor: 1}
+        return replace(self, graph=graph, phase=phase, loop=loop, in_slices=in_slices, block=block)
+
+    def _can_be_shared_out(self, step: Step) -> bool:
+        """Whether the thinnest slice of a step leaves no bulky tensor on its worker."""
+        return Extents.of_slices(self.sizes, step.sliced, 1).volume(step.result.indices) < self.bulky
 
     def _duplicate(
         self, tensor: Tensor, when: int, steps: dict[Tensor, Step], phase: dict[Tensor, int], copies: dict
@@ -186,7 +201,9 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
                 steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
                 phase[load] = phase[consumer]
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
-    return LoopGraph(Graph(steps, graph.outputs), problem.sizes, phase)
+    return LoopGraph(
+        Graph(steps, graph.outputs), problem.sizes, phase, bulky=problem.bulky, workers=max(problem.workers, 1)
+    )
 
 
 def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:

@@ -62,7 +62,9 @@ class Allocation:
         extents = self._schedule.looped.extents(step.result.tensor)
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         accesses = step.left, step.right, step.result
-        return sum(extents.volume(indices_of([x])) for x, copy in zip(accesses, copies, strict=True) if copy)
+        copied = (x for x, copy in zip(accesses, copies, strict=True) if copy)
+        # Of a bulky tensor, a worker handles at most its share at a time.
+        return sum(min(extents.volume(indices_of([x])), self._schedule.looped.share(x.tensor)) for x in copied)
 
     def _in_place(self, step: Sum) -> Sum | None:
         """The sum led by a term whose buffer it may overwrite, if it has one."""

@@ -47,7 +47,7 @@ def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
         if not (sliced := next(filter(None, trials), None)):
             break
         looped = sliced
-    tiled = _all_tilings(looped, budget, problem) if problem.tiles else []
+    tiled = _all_tilings(looped, budget, problem)
     schedules = [_in_slices(start, budget, problem) for start in (*tiled, looped)][::-1]
     return min(schedules, key=lambda x: (max(x.peak, budget), x.looped.price(problem.repeats)))
 

@@ -51,9 +51,9 @@ def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGr
     volume = looped.sizes.volume
     free = [x for x in looped.graph.steps if looped.may_slice(x) and _is_free(looped, x)]
     seed = max(free, key=lambda tensor: volume(tensor.spaces), default=None)
-    if seed is None or len(seed.spaces) < 4 or volume(seed.spaces) <= min(budget / 4, LARGEST_TILE):
+    if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, LARGEST_TILE):
         return
-    thresholds = [x for x in (0.95 * volume(seed.spaces), budget / 3) if x < volume(seed.spaces)]
+    thresholds = [x for x in (0.95 * volume(seed.spaces), min(budget / 3, looped.bulky)) if x < volume(seed.spaces)]
     regions = (_region(looped, seed, {x for x in free if volume(x.spaces) > least}) for least in thresholds)
     for region in dict.fromkeys(regions):
         if tiled := _tiled(looped, region, budget, problem):
@@ -188,6 +188,8 @@ class TileLoop:
         for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
             tiles = Tiles(spans, blocks, bool(once))
             price, entries = self._price_and_entries(tiles, once)
+            if tiles.count() < 3 * (self._looped.workers - 1):
+                continue
             if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= LARGEST_TILE:
                 if best and price > 1.05 * best.price:
                     break
@@ -232,7 +234,7 @@ class TileLoop:
             Graph({**looped.graph.steps, **steps}, looped.graph.outputs),
             {**looped.loop, **dict.fromkeys(steps, name)},
         )
-        if leaves_and_returns(graph, set(steps), loop):
+        if any(map(looped.is_bulky, self.sinks)) or leaves_and_returns(graph, set(steps), loop):
             return None
         phase = {**looped.phase, **dict.fromkeys(steps, looped.phase[name])}
         in_slices = looped.in_slices.union(self._copies.values())

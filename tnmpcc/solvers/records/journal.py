@@ -13,6 +13,7 @@ from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import warn_caller
 from ...factorizations.selection import select_factorizations
 from ...stages.options import Options
+from ...stages.plans.choice import Choice
 from ...stages.setup import sizes_of
 from .history import MACRO, Iteration
 
@@ -55,15 +56,17 @@ class Journal:
             finally:
                 self._display = None
 
-    def settings(self, orbitals: WorkingOrbitals) -> None:
+    def settings(self, orbitals: WorkingOrbitals, choice: Choice) -> None:
         log, options = self.log, self._options
         log.info("\n******** MPCC ********")
         log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in sizes_of(orbitals).items()))
         for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
             log.info("%s = %s", name, getattr(options, name))
         log.info(
-            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in select_factorizations(options.factors).items())
+            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in select_factorizations(choice.factors).items())
         )
+        if choice.reason:
+            log.note("%s", choice.reason)
         for number, (occ, vir) in enumerate(orbitals.partition.fragment_sizes):
             log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
             for kind, side in zip(("occupied", "virtual"), orbitals.sides, strict=True):
@@ -81,6 +84,9 @@ class Journal:
 
     def outcome(self, results: Any) -> None:
         self.log.info("seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in results.timings.items()))
+        for name, fit in results.fits.items():
+            if "energy_error" in fit:
+                self.log.note("the factors of %s leave an error of about %.0e Eh", name, fit["energy_error"])
         if results.converged:
             self.log.info("MPCC converged in %d macro-iterations", results.cycles)
             self.log.note("E(MPCC) = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)

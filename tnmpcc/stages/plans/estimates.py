@@ -16,6 +16,7 @@ from ...optimizer import Plan
 from ...reports import Comparison, CostReport
 from ..model import Model
 from ..options import check_values
+from .choice import resolve_factors
 from .planning import plan_stage, plan_stages
 
 _SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}
@@ -55,9 +56,14 @@ def cost_report(
         4
     """
     check_values({"max_memory": max_memory} if max_memory is not None else {})
-    model = _model(sizes, factors, objective, doubles, equations)
     max_bytes = inf if max_memory is None else max_memory * 1e6
-    return plan_stages(model if workers is None else model.on_workers(workers, max_bytes), max_bytes).report()
+
+    def model_for(factors: Any) -> Model:
+        model = _model(sizes, factors, objective, doubles, equations)
+        return model if workers is None else model.on_workers(workers, max_bytes)
+
+    choice = resolve_factors(factors, model_for, max_bytes)
+    return plan_stages(model_for(choice.factors), max_bytes).report(choice.remarks)
 
 
 def compare_factors(

@@ -10,6 +10,7 @@ from typing import Any
 from ...algebra import Access, Sizes, Tensor
 from ...errors import MemoryLimitError
 from ...networks import J_oo, J_ov, J_vv
+from ...networks.correction import Jt1_0
 from ...networks.fragment import HAMILTONIAN
 from ...networks.spaces import quadrature
 from ...optimizer import DoesNotFit, Plan
@@ -35,11 +36,13 @@ BATH_EVALUATIONS = {"bath": 25, "bath_integrals": 1, "bath_densities": 1}
 BATH_SHARE = 0.05
 """Of the memory, set aside for the bath's integrals before its size is known."""
 REPORTED = "environment", "downfolding", "fragment", "energy"
-WHOLE_MOLECULE = "environment", "downfolding", "energy", "bath_integrals", "bath_densities"
+WHOLE_MOLECULE = "environment", "downfolding", "energy", "bath_integrals", "bath_densities", "coulomb_vector"
 """The stages that read the integrals, and so run on the workers if there are any."""
-RUN_ALONE = "energy", "bath_integrals", "bath_densities"
+RUN_ALONE = "energy", "bath_integrals", "bath_densities", "coulomb_vector"
 """No other stage holds anything while these run."""
-SHARDED = J_oo, J_ov, J_vv
+SHARDED = J_oo, J_ov, J_vv, Jt1_0
+LEAST_BULK = 200_000
+"""A tensor with fewer entries may always travel whole."""
 
 
 class NotEnoughMemory(MemoryLimitError):
@@ -64,9 +67,10 @@ def plan_stage(
         repeats=(EVALUATIONS | BATH_EVALUATIONS).get(stage, 1),
         entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath") else DOUBLE,
         blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
-        streamed=frozenset() if stage == "bath" else streamed,
+        streamed=frozenset() if stage == "bath" or workers else streamed,
         workers=workers,
         sharded=frozenset(SHARDED if workers else ()),
+        bulky=max(min(model.bytes(*x.spaces) for x in (J_ov, J_vv)) / DOUBLE / 2, LEAST_BULK) if workers else inf,
         never_hoist=tuple(tensor.spaces for tensor in model.factorized),
         hoist_exponent=3 if stage == "environment" else inf,  # it is meant to need no more than the integrals do
     )
@@ -92,7 +96,7 @@ class Plans:
             raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
         self.bath_size = bath.NO_BATH
         self._bath_bytes = min(bath.stored_bytes(model, bath.SIZES[-1]), BATH_SHARE * (max_bytes - self.resident_bytes))
-        self._plan_stages(list(EVALUATIONS))
+        self._plan_stages([*EVALUATIONS, *["coulomb_vector"] * model.is_corrected])
         self._add_bath()
 
     def _array_bytes(self, array: Tensor | Access) -> int:
@@ -179,6 +183,13 @@ class Plans:
         """For t2 itself, which takes the memory that it needs."""
         return plan_stage(self.model.resized({quadrature: points}), "doubles", streamed=self.streamed)[1]
 
+    @property
+    def price(self) -> float:
+        """Of a typical run's iterations and energy."""
+        stages = {stage: "bath" if stage == "fragment" and "bath" in self.plans else stage for stage in REPORTED}
+        total = sum(self._details(stage)["evaluations"] * self.plans[x].price for stage, x in stages.items())
+        return total * self.model.entry_bytes / DOUBLE
+
     def _details(self, stage: str) -> dict:
         cycles = ceil(self.bath_size.downfoldings)
         per_cycle = {"environment": 2.5, "downfolding": 1, "fragment": 6 if "bath" in self.plans else 3.75}
@@ -212,17 +223,18 @@ class ClusterPlans(Plans):
     """The stages of the whole molecule are planned for the workers, and within the memory of each."""
 
     def __init__(self, model: Model, max_bytes: float):
-        self._shard_bytes = sum(model.bytes(*array.spaces) for array in (*SHARDED, FRAGMENT_ROWS)) // model.workers
+        sharded: list[Any] = [FRAGMENT_ROWS, *(tensor for tensor in SHARDED if tensor in model.constants)]
+        self._shard_bytes = sum(model.bytes(*array.spaces) for array in sharded) // model.workers
         self._communications: dict[str, Communication] = {}
         super().__init__(model, max_bytes, frozenset([J_vv]))
 
     def _plan_stages(self, stages: list[str]) -> None:
         super()._plan_stages(stages)
         model, remote = self.model, [stage for stage in stages if self._is_remote(stage)]
-        # What is much larger than J_ov must stay inside fused loops, or it would travel between workers.
-        travels_well = max(10 * model.bytes(*J_ov.spaces), 200e6)
+        # More memory than a few shares of J_ov gains little, and with this cap the memory of the workers adds up.
+        ample = max(10 * model.bytes(*J_ov.spaces) / model.workers, 40e6)
         for stage in remote:
-            self._plan(stage, min(model.worker_bytes - self._lasting_bytes(stage), travels_well))
+            self._plan(stage, min(model.worker_bytes - self._lasting_bytes(stage), ample))
             self._communications[stage] = Communication(self.plans[stage])
         if (needed := max(map(self.worker_bytes, remote))) > model.worker_bytes:
             raise MemoryLimitError(

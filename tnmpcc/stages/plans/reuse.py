@@ -65,5 +65,5 @@ def _key(model: Model) -> Hashable:
         tuple(map(spelled, values)),
         tuple((spelled(x.whole.terms), spelled(x.terms), spelled(x.denominator)) for x in definitions),
         tuple((named(space), size) for space, size in model.sizes.items() if space is not quadrature),
-        (model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes),
+        (model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes, model.is_corrected),
     )

@@ -1,0 +1,123 @@
+"""CP for vv that never builds J_vv: the direct integrals, the fit to a quadrature, its correction, and "auto"."""
+
+import io
+import pickle
+import runpy
+import shutil
+import tracemalloc
+
+import numpy as np
+import pytest
+import tensorly
+from molecules import ROOT, TIGHT, mean_field, molecule, ri
+from pyscf import df, lib
+
+import tnmpcc
+from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
+from tnmpcc.chemistry import screened
+from tnmpcc.chemistry.auxiliary import Metric
+from tnmpcc.chemistry.direct import DirectIntegrals
+
+WATER = "water-1", "cc-pvtz"
+
+
+@pytest.fixture
+def no_j_vv(monkeypatch):
+    return lambda: monkeypatch.delattr("tnmpcc.chemistry.integrals.transform")
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return MPCC(mean_field(*WATER), **TIGHT).run()
+
+
+@pytest.mark.parametrize(("basis", "cart"), [("aug-cc-pvdz", False), ("6-31g*", True)])
+def test_screened_blocks_are_pyscfs(basis, cart, monkeypatch):
+    monkeypatch.setattr(screened, "GROUP", 5)
+    mol = molecule("F 0 0 0; H 0 0 0.9; F 0 0.3 6; H 0 0 6.9", basis, cart=cart)
+    J, auxmol = lib.unpack_tril(np.vstack(list(ri(mol).loop()))), df.make_auxmol(mol, ri(mol).auxbasis)
+    random = np.random.default_rng(0)
+    left, right, vector = random.normal(size=(mol.nao, 3)), random.normal(size=(mol.nao, 7)), random.normal(size=len(J))
+    found = DirectIntegrals(mol, auxmol, Metric(auxmol), None, 1e6).blocks(
+        [(left, right), (right, right)], float, vector
+    )
+    for ours, theirs in zip(found, [left.T @ J @ right, right.T @ J @ right, np.tensordot(vector, J, 1)], strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)
+    runs = screened.ShellPairs(mol, auxmol, [right]).kept
+    kept = {(i, j) for a, b, c, d in runs for i in range(a, b) for j in range(c, min(d, i + 1))}
+    assert len(kept) < mol.nbas * (mol.nbas + 1) / 2
+
+
+@pytest.mark.parametrize("rank", [None, "1X"])
+def test_the_corrected_energy_and_amplitudes_are_those_of_df(exact, rank, no_j_vv):
+    no_j_vv()
+    usual, tight = (MPCC(mean_field(*WATER), factors={"vv": CP(rank)}, **x).run() for x in ({}, TIGHT))
+    assert usual.e_corr == pytest.approx(exact.e_corr, abs=2e-7)
+    assert tight.e_corr == pytest.approx(exact.e_corr, abs=3e-9)
+    assert tight.fits["vv"]["energy_error"] < 1e-9
+    assert 0 < usual.fits["vv"]["passes"] < tight.fits["vv"]["passes"]
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(tight)).t2, exact.t2, atol=1e-7)
+
+
+def test_uncorrected_factors_tell_their_errors(exact, no_j_vv):
+    no_j_vv()
+    mf = mean_field(*WATER)
+    cc = MPCC(mf, factors={"vv": CP(exact=False)}, verbose=3, stdout=io.StringIO()).run()
+    virtuals, fit = mf.mo_coeff[:, 5:], cc.fits["vv"]
+    J = virtuals.T @ lib.unpack_tril(np.vstack(list(ri(mf.mol).loop()))) @ virtuals
+    missing = tensorly.cp_to_tensor(cc.fitted_factors["vv"].tensor) - J
+    assert fit["error"] == pytest.approx(np.linalg.norm(missing) / np.linalg.norm(J), rel=0.15)
+    assert fit["energy_error"] / 10 < abs(cc.e_corr - exact.e_corr) < min(3 * fit["energy_error"], 5e-6)
+    assert "the factors of vv leave an error of about" in cc.stdout.getvalue()
+
+
+def test_saved_factors_keep_their_correction_and_give_y(exact, tmp_path, no_j_vv):
+    no_j_vv()
+    tnmpcc.save_factors(tmp_path / "vv.h5", MPCC(mean_field(*WATER), [], factors={"vv": CP("1X")}).run().fitted_factors)
+    cc = MPCC(mean_field(*WATER), factors=tnmpcc.load_factors(tmp_path / "vv.h5")).run()
+    assert cc.e_corr == pytest.approx(exact.e_corr, abs=2e-7)
+    doubles = cc.doubles_factors()
+    t2 = -sum(np.einsum("Qxai,Qxbj->ijab", Y, Y, optimize=True) for _, Y in doubles.blocks(100))
+    Eo, Ev = doubles.occupied, doubles.virtual
+    t2 += np.einsum("xiI,xjJ,xaA,xbB,IJAB->ijab", Eo, Eo, Ev, Ev, doubles.multipliers, optimize="greedy")
+    np.testing.assert_allclose(t2, exact.t2, atol=1e-5)
+
+
+def test_equations_that_use_j_vv_in_other_ways_are_told_the_whole_error():
+    cc2 = runpy.run_path(ROOT / "examples" / "06_cc2_environment.py")["cc2"]
+    dense, factored = (MPCC(mean_field(*WATER), equations=cc2, factors=x).run() for x in ("df", {"vv": CP("1.5X")}))
+    assert 1e-7 < abs(factored.e_corr - dense.e_corr) < 10 * factored.fits["vv"]["energy_error"]
+
+
+def test_the_set_up_never_holds_as_much_as_j_vv(monkeypatch, no_j_vv):
+    no_j_vv()
+    mf = mean_field("water-2", "cc-pvtz")
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    tracemalloc.start()
+    MPCC(mf, AVAS(atoms=[0, 1, 2]), factors={"vv": CP("0.5X")}, max_memory=52).build()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 282 * 106**2
+
+
+def test_only_vv_can_be_exact():
+    with pytest.raises(InputError, match="for vv alone"):
+        MPCC(mean_field(), factors={"ov": CP(exact=True)}).run()
+
+
+def test_auto_takes_df_for_a_small_molecule_and_says_why():
+    cc = MPCC(mean_field(), factors="auto", verbose=3, stdout=io.StringIO()).run()
+    assert (cc.fits, cc.e_corr) == ({}, pytest.approx(-0.208457617, abs=1e-7))
+    assert "chose DF, the fastest by the cost model" in cc.stdout.getvalue()
+
+
+def test_a_full_disk_is_refused_with_the_setting_that_fits(monkeypatch):
+    mf = mean_field("water-2", "cc-pvtz")
+    options = {"fragment": AVAS(atoms=[0, 1, 2]), "max_memory": 85}
+    expected = MPCC(mf, options["fragment"]).run().e_corr
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path, usage=shutil.disk_usage: usage(path)._replace(free=1e6))
+    with pytest.raises(MemoryLimitError, match='With factors="auto"'):
+        MPCC(mf, **options).run()
+    cc = MPCC(mf, factors="auto", **options).run()
+    assert (list(cc.fits), cc.e_corr) == (["vv"], pytest.approx(expected, abs=2e-7))

@@ -1,0 +1,62 @@
+"""Parts of a result, read straight from the worker that holds it. Dask itself moves only whole results."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+
+class Place(NamedTuple):
+    address: str
+    name: str
+    """The result's key, spelled backwards: Dask would take the key itself for a dependency, and send the result."""
+
+
+class PeerLost(Exception):
+    """A result is no longer where it was. Whoever asked for it has to start again."""
+
+
+def serve(dask_worker: Any) -> None:
+    """Lets a worker answer reads, also while it runs a task."""
+    from distributed.protocol import to_serialize
+
+    def answer(request: bytes) -> dict:
+        name, select, arguments = pickle.loads(request)
+        found = name[::-1] in dask_worker.data
+        return {"part": to_serialize(select(dask_worker.data[name[::-1]], *arguments)) if found else None}
+
+    dask_worker.handlers["tnmpcc_read"] = answer
+
+
+def read(place: Place, select: Callable[..., Any], *arguments: Any) -> Any:
+    """What `select(result, *arguments)` gives on the worker that holds the result. Call it in a task."""
+    from distributed import get_worker
+    from distributed.utils import sync
+
+    worker, request = get_worker(), pickle.dumps((place.name, select, arguments))
+
+    async def ask() -> dict:
+        if place.address == worker.address:
+            here = place.name[::-1] in worker.data
+            return {"part": select(worker.data[place.name[::-1]], *arguments) if here else None}
+        return await worker.rpc(place.address).tnmpcc_read(request=request)
+
+    try:
+        part = sync(worker.loop, ask)["part"]
+    except OSError as error:
+        raise PeerLost(f"the worker at {place.address} does not answer") from error
+    if part is None:
+        raise PeerLost(f"the worker at {place.address} is gone, or has dropped its data")
+    return part
+
+
+def check(places: Iterable[Place]) -> None:
+    """Asks the scheduler, which answers at once, whereas a lost worker would be waited for."""
+    from distributed import get_worker
+    from distributed.utils import sync
+
+    worker, homes = get_worker(), {place.name[::-1]: place.address for place in places}
+    holders = sync(worker.loop, worker.scheduler.who_has, keys=list(homes))
+    if any(home not in holders.get(key, ()) for key, home in homes.items()):
+        raise PeerLost("a worker is gone, or has dropped its data")

@@ -1,0 +1,100 @@
+"""`factors="auto"`: DF or CP for each block, by the modelled time of the whole run."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple
+
+from pyscf import lib
+
+from ...errors import MemoryLimitError
+from ...factorizations.cp.factors import RANKS
+from ...factorizations.cp.fit import GRID_SWEEPS, POINTS_PER_RANK
+from ...factorizations.cp.quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
+from ...factorizations.selection import is_auto
+from ...networks import J_vv
+from ...networks.spaces import auxiliary, occupied, virtual
+from ...optimizer.prices import DISK, FLOPS_PER_SECOND
+from ..model import Model
+from .planning import Plans
+from .reuse import plans_for
+
+CHOICES = {"DF": "df", "vv in CP": {"vv": "cp"}, "all in CP": "cp"}
+INEXACT = 2
+"""Factors that change the energy must make the run this many times faster."""
+INTEGRAL = 2000
+"""The price of one three-centre integral."""
+PASSES = 3
+"""Of the exact correction, in a typical run."""
+
+
+class Choice(NamedTuple):
+    factors: Any
+    reason: str = ""
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        """For a cost report."""
+        return {"choice": self.reason} if self.reason else {}
+
+
+def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: float) -> Choice:
+    """The option as it is, unless that is "auto". If no choice fits, DF, whose planning then refuses the run."""
+    if not is_auto(factors):
+        return Choice(factors)
+    prices, notes = dict[str, float](), {}
+    for name, choice in CHOICES.items():
+        model = model_for(choice)
+        handicap = INEXACT if model.factorized and not model.is_corrected else 1
+        if handicap * setup_price(model, on_disk=False) > min(prices.values(), default=inf):
+            notes[name] = "its set-up alone costs too much"
+            continue
+        try:
+            plans = plans_for(model, max_bytes)
+            check_disk(plans)
+        except MemoryLimitError as error:
+            notes[name] = f"does not fit, {error.needed:.0f} MB needed" if error.needed else "does not fit on disk"
+            continue
+        on_disk = disk_bytes(plans)
+        prices[name] = setup_price(model, on_disk=bool(on_disk)) + plans.price
+        notes[name] = f"about {prices[name] / FLOPS_PER_SECOND / max(model.workers, 1):.3g} s"
+        notes[name] += f" with {on_disk / 1e6:.0f} MB on disk" * bool(on_disk)
+        notes[name] += f", but inexact, so counted {handicap} times" * (handicap > 1)
+        prices[name] *= handicap
+    best = min(prices, key=prices.__getitem__, default="DF")
+    listed = "; ".join(f"{name}: {note}" for name, note in notes.items())
+    return Choice(CHOICES[best], f'factors="auto" chose {best}, the fastest by the cost model ({listed})')
+
+
+def setup_price(model: Model, *, on_disk: bool) -> float:
+    """Of the integrals and fits."""
+    O, V, X = (model.sizes[space] for space in (occupied, virtual, auxiliary))
+    N = O + V
+    integrals = INTEGRAL * X * N * N / 2
+    if J_vv in model.constants:
+        return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
+    price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
+    for name, R in ((name, model.sizes[space]) for name, space in RANKS.items() if space in model.sizes):
+        price += POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
+        sweeps = GRID_SWEEPS * (4 * X * O * (V if name == "ov" else O) * R + 3 * R**3 + 4 * X * R * R)
+        price += QUADRATURE_POINTS * R * (2 * R * (X + V) + INTEGRAL * X) if name == "vv" else sweeps
+    return price
+
+
+def disk_bytes(plans: Plans) -> float:
+    """Of J_vv, and of the AO integrals that it is made from."""
+    model = plans.model
+    if model.workers or J_vv in plans.resident or J_vv not in {*model.constants, *plans.inputs}:
+        return 0
+    functions = model.sizes[occupied] + model.sizes[virtual]
+    return model.stored_bytes(*J_vv.spaces) + model.bytes(auxiliary) * functions**2 / 2
+
+
+def check_disk(plans: Plans) -> None:
+    if (needed := disk_bytes(plans)) and needed > (free := shutil.disk_usage(lib.param.TMPDIR).free):
+        raise MemoryLimitError(
+            f"J_vv does not fit in max_memory, and on disk it needs {needed / 1e6:.0f} MB in {lib.param.TMPDIR}, which "
+            f'has {free / 1e6:.0f} MB free. With factors="auto" or {{"vv": CP()}} (--factors auto) it is never built.'
+        )
