@@ -87,6 +87,9 @@ def _add_method(add: Callable[..., Any]) -> None:
         help='atomic orbitals in place of the valence shells, such as "O 2p,H 1s"',
     )
     add("--avas-threshold", type=_positive, metavar="WEIGHT", help="the least weight of an orbital (default: 0.2)")
+    add("--natural", type=float, metavar="OCCUPATION", help="add natural orbitals above this to the fragment: 1e-4")
+    add("--triples", action="store_true", help="add the (T) correction")
+    add("--fragment-triples", action="store_true", help="add (T) from the fragment's orbitals alone, which costs less")
     add("--minao", metavar="NAME", help="the reference basis of AVAS (default: sto-3g, and ano from xenon on)")
     add("--frozen-core", action="store_true", help="leave the core orbitals uncorrelated")
     add("--factors", type=_explained(parse_factors), help="df (default), cp, auto, or by block: ov=cp:2X,vv=cp:2.5X")

@@ -104,7 +104,7 @@ def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict
 
 
 def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
-    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao")
+    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao", "natural")
     fragments = [AVAS(atoms=atoms, **settings) for atoms in arguments.fragment or [None]]
     taken: set[int] = set()
     for fragment in fragments:
@@ -129,19 +129,29 @@ def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any
     return options
 
 
+def _triples(arguments: argparse.Namespace) -> dict[str, bool] | None:
+    """The arguments of `ccsd_t`, if it is asked for."""
+    if arguments.triples and arguments.fragment_triples:
+        raise InputError("give either --triples or --fragment-triples, not both")
+    return {"fragment_only": arguments.fragment_triples} if arguments.triples or arguments.fragment_triples else None
+
+
 def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
-    report = sizing.cost_report(cc, arguments.workers, cap_is_given=arguments.max_memory is not None)
+    is_capped = arguments.max_memory is not None
+    report = sizing.cost_report(cc, arguments.workers, _triples(arguments), cap_is_given=is_capped)
     format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
     print(report.at(arguments.depth).render(format).rstrip("\n"))
     return CONVERGED
 
 
 def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
-    sizing.refuse_if_too_large(cc)
+    triples = _triples(arguments)
+    sizing.refuse_if_too_large(cc, triples)
     for fragment in cc.fragment:
         atoms = ", ".join(f"{atom} {cc.mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
         orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
-        _tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}")
+        natural = "" if fragment.natural is None else f", and natural orbitals above {fragment.natural:g}"
+        _tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
     started = time.perf_counter()
     settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
     cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
@@ -157,16 +167,25 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         _tell(cc.reason)
     if arguments.profile:
         print(cc.profile(), file=sys.stderr)
-    if arguments.json:
-        _print_json(cc, scf_seconds)
-    elif cc.e_hf is not None:
+    if cc.e_hf is not None and not arguments.json:
         _print_text(cc)
+    corrected: dict[str, float] = {}
+    try:
+        if triples and cc.converged and cc.e_tot is not None:
+            corrected = {"e_t": (e_t := cc.ccsd_t(**triples)), "e_tot_t": cc.e_tot + e_t}
+        elif triples:
+            _tell("(T) is not computed, since the run has not converged")
+    finally:  # the MPCC energy is told even if the triples are refused
+        if arguments.json:
+            _print_json(cc, scf_seconds, corrected)
+        elif corrected:
+            print(f"(T)       {corrected['e_t']:16.9f} Eh\nE(MPCC(T)){corrected['e_tot_t']:16.9f} Eh")
     return CONVERGED if cc.converged else NOT_CONVERGED
 
 
-def _print_json(cc: MPCC, scf_seconds: float) -> None:
+def _print_json(cc: MPCC, scf_seconds: float, triples: dict[str, float]) -> None:
     names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
-    result = {name: getattr(cc, name) for name in names}
+    result = {name: getattr(cc, name) for name in names} | triples
     result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
     result["timings"] = {"scf": scf_seconds, **cc.timings}
     result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
@@ -183,4 +202,4 @@ def _print_text(cc: MPCC) -> None:
         note = "" if cc.converged else "   NOT CONVERGED"
         print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
     outcome = "converged" if cc.converged else "not converged"
-    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s")
+    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s", flush=True)

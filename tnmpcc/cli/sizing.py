@@ -21,6 +21,7 @@ from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, oc
 from ..reports import CostReport
 from ..solvers import MPCC
 from ..stages.model import Model
+from ..stages.once.triples import triples_network, triples_plan
 from ..stages.plans.choice import resolve_factors
 from ..stages.plans.memory import MB, held_bytes, least_memory
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
@@ -37,6 +38,9 @@ def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False) ->
     occ, vir = max(mol.nelectron // 2 - frozen, 0), int(mol.nao) - mol.nelectron // 2
     references = avas_references(mol, cc.fragment).values()
     sizes = [guesses.fragment_size(mol, reference, with_cut_bonds=not at_least) for reference in references]
+    for number, fragment in enumerate(cc.fragment):
+        if fragment.natural is not None and not (at_least and fragment.natural):
+            sizes[number] = guesses.with_natural_orbitals(sizes[number], fragment.natural, (occ, vir))
     points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), quadrature_tolerance(cc.conv_tol))
     spaces = {
         occupied: occ,
@@ -50,7 +54,7 @@ def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False) ->
     return model.for_tolerances(cc.conv_tol, cc.conv_tol_normt)
 
 
-def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostReport:
+def cost_report(cc: MPCC, workers: int | None, triples: dict[str, bool] | None, *, cap_is_given: bool) -> CostReport:
     """Unless the user has set a cap, a job that is too large for the default is planned for one that it fits."""
 
     def model_for(factors: Any) -> Model:
@@ -73,10 +77,17 @@ def cost_report(cc: MPCC, workers: int | None, *, cap_is_given: bool) -> CostRep
             f"this calculation does not fit in the default --max-memory of {cc.max_memory:g} MB. "
             f"The report is for --max-memory {ceil((cap + held) / MB)}."
         )
-    return plans.report({"estimated": list(ESTIMATED), **choice.remarks})
+    ample = plans if cap_is_given else plans.within(cap + 4 * _triples_inputs(model))
+    return plans.report(
+        {"estimated": list(ESTIMATED), **choice.remarks}, triples_plan(ample, **triples) if triples else None
+    )
 
 
-def refuse_if_too_large(cc: MPCC) -> None:
+def _triples_inputs(model: Model) -> int:
+    return model.stored_bytes(auxiliary, virtual, virtual) + model.stored_bytes(occupied, occupied, virtual, virtual)
+
+
+def refuse_if_too_large(cc: MPCC, triples: dict[str, bool] | None = None) -> None:
     """Plans are made only if the memory is tight; the run's own, for the true sizes, have the last word."""
     limit = min(cc.max_memory, _machine_megabytes())
     model, room = estimated_model(cc, at_least=True), limit * MB - held_bytes()
@@ -88,6 +99,8 @@ def refuse_if_too_large(cc: MPCC) -> None:
             plan_stages(model, room)
         except NotEnoughMemory as error:
             raise _refusal(cc, estimated_model(cc), error, limit) from None
+    if cc.client is None and triples and not triples["fragment_only"] and _triples_inputs(model) > room / 20:
+        triples_network(model.sizes, model.entry_bytes).plan(room)
     _check_scf(cc._scf, limit)
 
 

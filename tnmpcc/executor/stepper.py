@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -55,6 +55,8 @@ class Stepper(ABC):
     def __init__(self, plan: Plan, profile: Mapping[Step, StepProfile], dtype: type = np.float64):
         self.plan, self.profile, self.dtype = plan, profile, dtype
         self.values: dict[Tensor, Any] = {}
+        self.progress: Callable[[float], None] | None = None
+        """Told after each tile what part of its loop is done."""
         self.held: dict[Tensor, dict[int, range]] = {}
         """For a tensor of which only a part is here: the axes that are cut, and the positions along them."""
 
@@ -81,8 +83,10 @@ class Stepper(ABC):
                 self.values[step.result.tensor].fill(0.0)
         sums = [self.values[step.result.tensor] for step in whole if step.accumulates]
         totals = [(x, np.zeros(x.shape)) for x in sums if x.dtype == np.float32 and x.size <= products.MOST_DOUBLED]
-        for tile in itertools.islice(tiles, numbers.start, numbers.stop):
+        for done, tile in enumerate(itertools.islice(tiles, numbers.start, numbers.stop), 1):
             self._run_tile(loop, tile, tiles.images(tile))
+            if self.progress:
+                self.progress(done / len(numbers))
             for array, total in totals:
                 total += array
                 array.fill(0.0)
@@ -95,6 +99,9 @@ class Stepper(ABC):
     def _run_tile(self, loop: Loop, tile: Tile, images: list[tuple[int, ...]]) -> None:
         """All steps on the tile; then, on each of its mirror images, those that do not run only once."""
         ran = [step for step in loop.steps if self._run_in_loop(step, tile, len(images) if step.once else 1)]
+        for step in ran:
+            if step.once and not step.accumulates and not self.plan.storage[step.result.tensor].in_slices:
+                self._copy_to_images(step, tile, images[1:])
         again = [step for step in loop.steps if not step.once] if images[1:] else []
         read = {operand.tensor for step in again for operand in step.operands}
         mirrored = [(step, self.values[step.result.tensor]) for step in ran if step.once and step.result.tensor in read]
@@ -106,6 +113,14 @@ class Stepper(ABC):
                 self._hold(step, self._window(step, image))
             for step in again:
                 self._run_in_loop(step, image, 1)
+
+    def _copy_to_images(self, step: Step, tile: Tile, images: list[tuple[int, ...]]) -> None:
+        """A symmetric result's other tiles are transposes of the one that was computed."""
+        computed = self._operand(step.result, self._window(step, tile)).array
+        axes = [step.result.indices.index(index) for index in step.tiled]
+        for order in images:
+            image = self._operand(step.result, self._window(step, permute(tile, order))).array
+            image[...] = computed.transpose(axes_moved_by(step.result.tensor, axes, order))
 
     def _run_in_loop(self, step: Step, tile: Tile, weight: int) -> bool:
         """Says whether the step has any part in the tile. One on a subspace may not."""

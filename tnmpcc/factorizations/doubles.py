@@ -11,7 +11,7 @@ from ..algebra import Definition, Expression, Index, Tensor, define
 from ..errors import Diverged
 from ..executor.products import multiply_stacks
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
-from ..networks.tensors import PAIR_SYMMETRY
+from ..networks.tensors import PAIR_SYMMETRY, e_o, e_v
 from .laplace import Quadrature, fit_quadrature
 
 SMALLEST_DENOMINATOR = 1e-4
@@ -22,8 +22,6 @@ multipliers = Tensor("Λ", [fragment_occupied] * 2 + [fragment_virtual] * 2, sym
 
 U_o = Tensor("U_o", [occupied, occupied])
 U_v = Tensor("U_v", [virtual, virtual])
-e_o = Tensor("ε_o", [occupied])
-e_v = Tensor("ε_v", [virtual])
 
 # Each carries the fourth root of its quadrature weight.
 E_o = Tensor("E_o", [quadrature, occupied, occupied], symmetry=[(0, 2, 1)])
@@ -109,11 +107,14 @@ def quadrature_for(occupied_energies: np.ndarray, virtual_energies: np.ndarray, 
     return fit_quadrature(lower, max(upper, lower), tolerance)
 
 
+def decays(distances: np.ndarray, points: Quadrature) -> np.ndarray:
+    """w^¼ exp(-τ x), for all points. The floor keeps products clear of subnormal numbers, which are very slow."""
+    return points.weights[:, None] ** 0.25 * np.exp(np.maximum(-np.outer(points.exponents, distances), -80.0))
+
+
 def _exponentials(distances: np.ndarray, vectors: np.ndarray, points: Quadrature) -> np.ndarray:
     """The matrix functions w^¼ exp(-τ x), for all points."""
-    # The floor keeps products of these clear of subnormal numbers, which are very slow.
-    decays = np.exp(np.maximum(-np.outer(points.exponents, distances), -80.0))
     matrices = np.empty((len(points), *vectors.shape))
-    multiply_stacks(vectors * (points.weights[:, None] ** 0.25 * decays)[:, None, :], vectors.T[None], matrices)
+    multiply_stacks(vectors * decays(distances, points)[:, None, :], vectors.T[None], matrices)
     matrices[abs(matrices) < NEGLIGIBLE] = 0.0
     return matrices

@@ -6,7 +6,7 @@ The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `frag
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `ccsd` and `energy`. `fragment`
 has the tensors of the fragment's own problem, and `bath` those that choose and fill its bath. `correction`
-makes up for the error of a factorized J_vv.
+makes up for the error of a factorized J_vv. `natural` has the densities that enlarge a fragment, and `triples` has (T).
 """
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired

@@ -1,19 +1,15 @@
 """The bath: the orbitals outside the fragment that respond to it most, and the Hamiltonian on them."""
 
 from ..algebra import Tensor, define
-from .spaces import A, I, Q, a, b, bath_occupied, bath_virtual, c, i, j, k, l, occupied, virtual
+from .natural import densities
+from .spaces import A, I, Q, a, b, bath_occupied, bath_virtual, i, j, occupied, virtual
 from .tensors import J_oo, J_ov, J_vv, g
 
 # First-order doubles on the diagonal of f, of which the densities read only the fragment's pairs.
 d_o, d_v = Tensor("d_o", [occupied]), Tensor("d_v", [virtual])
 t = define("t", [I, j, a, b], g[I, a, j, b], over=d_o[I] + d_o[j] - d_v[a] - d_v[b])
 
-density_oo = define("density_oo", [k, l], 2 * t[I, k, a, b] * (2 * t[I, l, a, b] - t[I, l, b, a]))
-density_vv = define(
-    "density_vv",
-    [a, b],
-    t[I, j, a, c] * (2 * t[I, j, b, c] - t[I, j, c, b]) + t[I, j, c, a] * (2 * t[I, j, c, b] - t[I, j, b, c]),
-)
+density_oo, density_vv = densities(t)
 
 m, n = bath_occupied.indices("m n")
 e, f = bath_virtual.indices("e f")

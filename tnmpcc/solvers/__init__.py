@@ -2,7 +2,7 @@
 
 `mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, `downfolding` and
 `highlevel` or `bath`, with `diis` and `updates`. On the way it feeds the `records`, and it leaves `results`, from which
-`factored` gives the doubles as factors. A `scanner` repeats all that for other geometries.
+`factored` gives the doubles as factors and `triples` gives (T). A `scanner` repeats all that for other geometries.
 """
 
 from ..stages.system import System

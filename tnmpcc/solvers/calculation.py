@@ -25,7 +25,7 @@ def calculate(mf: Any, options: Options, results: Results) -> None:
     if options.chkfile:
         open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
 
-    orbitals = choose_orbitals(mf, options, journal.warn)
+    orbitals = choose_orbitals(mf, options, cluster, journal.warn)
     choice = choose_factors(orbitals, options, cluster)
     checkpoint = Checkpoint(options.chkfile, orbitals, select_factorizations(choice.factors))
     results._take_orbitals(orbitals, choice.reason)

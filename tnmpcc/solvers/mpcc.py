@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
+from ..stages.once.triples import triples_plan
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within
@@ -28,6 +30,7 @@ from .calculation import calculate
 from .records.journal import Journal
 from .results import Results
 from .scanner import Scanner
+from .triples import triples_correction
 
 _CHEMICAL_CORE = ...
 """In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
@@ -191,14 +194,20 @@ class MPCC(Options, Results, lib.StreamObject):
                 "for the mean field's."
             )
 
-    def as_scanner(self) -> Any:
+    def as_scanner(self, *, hold_size: bool = False) -> Any:
         """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy.
 
-        It has a mean field of its own, and writes no checkpoint. Keywords of the call are options.
+        It has a mean field of its own, and writes no checkpoint. Keywords of the call are options. It warns if a
+        fragment's size changes, which puts a step in the curve.
+
+        Args:
+            hold_size: Keep the fragments' sizes instead: those of this object's last run, or else of the first call.
         """
         if isinstance(self, Scanner):
+            self._holds_size |= hold_size
             return self
-        return lib.set_class(Scanner(self), (Scanner, type(self)), type(self).__name__ + Scanner.__name_mixin__)
+        name = type(self).__name__ + Scanner.__name_mixin__
+        return lib.set_class(Scanner(self, hold_size), (Scanner, type(self)), name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
         """Options and results are kept. The client and the callback are not, and the log goes to standard output."""
@@ -208,11 +217,12 @@ class MPCC(Options, Results, lib.StreamObject):
     def __copy__(self) -> MPCC:
         return self.copy()
 
-    def cost_report(self, *, workers: int | None = None) -> CostReport:
-        """What each stage and equation would cost within `max_memory`. It needs the SCF, but no other integrals.
+    def cost_report(self, *, workers: int | None = None, triples: bool = False) -> CostReport:
+        """What each stage and equation would cost within `max_memory`. It needs the SCF, and any natural orbitals.
 
         Args:
             workers: Also give the traffic and the memory on so many Dask workers. Default: those of `client`, if any.
+            triples: Add (T) as a stage.
         """
         orbitals, cluster = self._orbitals(), cluster_of(self)
         choice = choose_factors(orbitals, self, cluster)
@@ -220,7 +230,8 @@ class MPCC(Options, Results, lib.StreamObject):
         model = (model if workers is None else model.on_workers(workers)).for_tolerances(
             self.conv_tol, self.conv_tol_normt
         )
-        return plan_within(model, self.max_memory).report(choice.remarks)
+        plans = plan_within(model, self.max_memory)
+        return plans.report(choice.remarks, triples_plan(plans) if triples else None)
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
         """The costs of this molecule under several values of `factors`, side by side and without a memory cap.
@@ -251,6 +262,29 @@ class MPCC(Options, Results, lib.StreamObject):
         calculate(self._scf, self, self)
         return self.e_corr, self.t1, None
 
+    def ccsd_t(self, *, fragment_only: bool = False) -> float:
+        """The perturbative triples correction (T) from the amplitudes of the last run, in Eh. Add it to `e_tot`.
+
+        It holds t2 and J_vv in memory, within `max_memory`. It is worth having on a fragment with natural orbitals.
+
+        Args:
+            fragment_only: Only the triples that lie within one fragment, which costs far less.
+
+        Raises:
+            InputError: There was no run, or it has not converged.
+            MemoryLimitError: The triples cannot fit in `max_memory`.
+        """
+        if not self.converged:
+            cause = f"the run has not converged ({self.reason})" if self.reason else "call run() first"
+            raise InputError(f"(T) needs converged amplitudes: {cause}")
+        if not self._solution:
+            return 0.0
+        check_values({"max_memory": self.max_memory})
+        started = time.perf_counter()
+        energy = triples_correction(self._solution, fragment_only, self.max_memory, Journal(self))
+        self.timings["triples"] = time.perf_counter() - started
+        return energy
+
     def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
@@ -260,7 +294,7 @@ class MPCC(Options, Results, lib.StreamObject):
 
     def _orbitals(self) -> WorkingOrbitals:
         self._check_options()
-        return choose_orbitals(self._scf, self, Journal(self).warn)
+        return choose_orbitals(self._scf, self, cluster_of(self), Journal(self).warn)
 
 
 def _unpickled(packed: bytes) -> MPCC:

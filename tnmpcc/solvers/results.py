@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -80,11 +81,11 @@ class Results:
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory, self._profile = 0.0, ProfileReport({})
         self._solution: Solution | None = None
-        self._t2, self._choice = None, ""
+        self._t2, self._choice, self._held_fragments = None, "", list[Any]()
 
     def _take_orbitals(self, orbitals: WorkingOrbitals, choice: str) -> None:
         self._forget_results()
-        self._choice = choice
+        self._choice, self._held_fragments = choice, orbitals.held_fragments
         self.sizes = {space.symbol: size for space, size in sizes_of(orbitals).items()}
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
@@ -147,12 +148,12 @@ class Solution:
             cluster.check_open()
         return self._state
 
-    def doubles(self) -> np.ndarray:
+    def doubles(self, rotations: Sequence[np.ndarray] | None = None, max_bytes: float = inf) -> np.ndarray:
+        """In the orbitals of `mo_coeff`, unless other `rotations` from the working ones are given."""
         system, environment = self.state
-        rotations = dict(zip((to_occupied, to_virtual), self.orbitals.rotations, strict=True))
-        return Executor(system.plans.plan_doubles(len(system.points())), system.arrays, check=False).run(
-            environment.arrays | rotations
-        )[0]
+        matrices = dict(zip((to_occupied, to_virtual), rotations or self.orbitals.rotations, strict=True))
+        plan = system.plans.plan_doubles(len(system.points()), max_bytes)
+        return Executor(plan, system.arrays, check=False).run(environment.arrays | matrices)[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_state": None}

@@ -27,6 +27,7 @@ from .arrays import Arrays
 from .correction import Correction, energy_error, is_complete
 from .formulations import ENVIRONMENT
 from .model import Model
+from .once.densities import pair_densities
 from .options import Options
 from .plans.choice import Choice, resolve_factors
 from .plans.memory import MB, held_bytes, plan_within
@@ -38,14 +39,16 @@ def cluster_of(options: Options) -> Cluster | None:
     return None if options.client is None else Cluster(options.client, options.max_memory * MB)
 
 
-def choose_orbitals(mf: Any, options: Options, warn: Callable[[str], None]) -> WorkingOrbitals:
+def choose_orbitals(mf: Any, options: Options, cluster: Cluster | None, warn: Callable[[str], None]) -> WorkingOrbitals:
     """Runs the mean field if need be, but first checks what can be checked without it."""
     fragments = as_list(options.fragment)
     basis.check_cores(mf.mol, warn)
     auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
     avas_references(mf.mol, fragments)
     meanfield.ensure_solved(mf, options.allow_unconverged_scf)
-    return WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+    orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+    orbitals.finish(pair_densities(orbitals, options.max_memory, cluster))
+    return orbitals
 
 
 def choose_factors(orbitals: WorkingOrbitals, options: Options, cluster: Cluster | None) -> Choice:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from math import inf
 from numbers import Integral, Real
 
 from ...errors import InputError
@@ -19,6 +20,8 @@ class AVAS:
             shells, and the d shell of a transition metal.
         threshold: The weight in those atomic orbitals, from 0 to 1, from which on an orbital joins.
         minao: The minimal basis that they are taken from.
+        natural: Natural orbitals of the fragment's own MP2 pairs join it, if their occupation is above this. 1e-4 gives
+            nearly CCSD's energy differences, and 0 takes all orbitals. The default is none.
 
     Raises:
         InputError: An argument is malformed. Atoms and labels are checked against the molecule by `MPCC.run`.
@@ -26,14 +29,21 @@ class AVAS:
     Examples:
         >>> first_water = AVAS(atoms=[0, 1, 2])
         >>> pi_system = AVAS(labels=["C 2pz"])
+        >>> near_ccsd = AVAS(natural=1e-4)
     """
 
     atoms: Sequence[int] | None = None
     labels: Sequence[str] | None = None
     threshold: float = 0.2
     minao: str = "sto-3g"
+    natural: float | None = None
 
     def __post_init__(self) -> None:
+        is_number = isinstance(self.natural, Real) and not isinstance(self.natural, bool)
+        if self.natural is not None and not (is_number and 0 <= self.natural < inf):
+            raise InputError(
+                f"the threshold for natural orbitals must be a number from zero up, such as 1e-4, not {self.natural!r}"
+            )
         if self.atoms is not None:
             object.__setattr__(self, "atoms", positions(self.atoms, "AVAS atoms"))
             if not self.atoms:
@@ -47,6 +57,15 @@ class AVAS:
             raise InputError(f"the AVAS threshold must lie between 0 and 1, not {self.threshold!r}")
         if not isinstance(self.minao, str):
             raise InputError(f"minao must be the name of a basis set, not {self.minao!r}")
+
+
+@dataclass(frozen=True)
+class HeldAVAS(AVAS):
+    """What a scanner puts in place of a fragment whose size must not change: counts take the thresholds' place."""
+
+    valence: tuple[int, ...] = (0, 0)
+    added: tuple[int, ...] = (0, 0)
+    """Each for the occupied and for the virtual orbitals."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +101,10 @@ def as_list(fragment: Fragment | Sequence[Fragment] | None) -> list[Fragment]:
     if not all(isinstance(one, AVAS | Orbitals) for one in fragments):
         raise InputError(f"fragment must be AVAS(...), Orbitals(...) or a list of them, not {fragment!r}")
     return fragments  # type: ignore[return-value]
+
+
+def is_natural(fragment: Fragment) -> bool:
+    return isinstance(fragment, AVAS) and fragment.natural is not None
 
 
 def positions(values: Iterable[int], what: str) -> tuple[int, ...]:

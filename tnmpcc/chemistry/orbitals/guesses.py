@@ -60,3 +60,10 @@ def orbital_energy_limits(mol: Any, frozen_core: bool) -> tuple[np.ndarray, np.n
             [highest, *(0.7 * energies[(energies > charge**2) | (energies < 0.3 * charge**2) | (charge < 3)])]
         )
     return np.array([lowest, _FRONTIER[0]]), np.array([_FRONTIER[1], highest])
+
+
+def with_natural_orbitals(size: tuple[int, int], threshold: float, whole: tuple[int, int]) -> tuple[int, int]:
+    """In cc-pVTZ an occupied orbital brings about four virtual ones at 1e-3, and ten at 1e-4."""
+    if not threshold:
+        return whole
+    return size[0], min(max(round(4 * size[0] * (1e-3 / threshold) ** 0.38), size[1]), whole[1])

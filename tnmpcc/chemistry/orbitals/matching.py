@@ -6,16 +6,20 @@ import numpy as np
 
 SAME_SPACE = 1e-4
 """How far an orbital may lean out of the stored space, as those of a repeated SCF do."""
+SAME_NATURAL_SPACE = 1e-2
+"""The same for natural orbitals, whose occupations lie close together."""
 
 
 def same_signature(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=1e-8)
 
 
-def rotation_between(old: np.ndarray, new: np.ndarray, overlap: np.ndarray) -> np.ndarray | None:
+def rotation_between(
+    old: np.ndarray, new: np.ndarray, overlap: np.ndarray, lean: float = SAME_SPACE
+) -> np.ndarray | None:
     """R with new = old R, or None if the two sets of orbitals span different spaces."""
     if old.shape != new.shape:
         return None
     rotation = old.T @ overlap @ new
     cosines = np.linalg.svd(rotation, compute_uv=False)
-    return rotation if (cosines**2 >= 1 - SAME_SPACE**2).all() else None
+    return rotation if (cosines**2 >= 1 - lean**2).all() else None

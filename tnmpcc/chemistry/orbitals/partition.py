@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from ...errors import InputError
 from .avas import FALLBACK, AtomicOrbitals
-from .fragments import AVAS, Fragment, Orbitals, check_range
+from .fragments import AVAS, Fragment, HeldAVAS, Orbitals, check_range
 from .frozen import correlated_mask
 
 SHARED = 0.5
@@ -28,6 +28,8 @@ class Subspace(NamedTuple):
     """For AVAS, all weights, on both sides of the threshold."""
     selected: int = 0
     """How many of them passed it."""
+    added: int = 0
+    """How many of the vectors are natural orbitals."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,31 @@ class Side:
 class Partition:
     occupied: Side
     virtual: Side
+    fragments: Sequence[Fragment]
+    """As they were asked for, one for each subspace of a side."""
+
+    def without_empty(self, warn: Callable[[str], None]) -> Partition:
+        """Fragments that have no amplitudes are left out, with a warning."""
+        sides = self.occupied, self.virtual
+        for number, (occ, vir) in enumerate(self.fragment_sizes):
+            if not (occ and vir) and all(len(side.columns) for side in sides):
+                warn(
+                    f"fragment {number} has {occ} occupied and {vir} virtual orbitals, so no amplitudes: it is treated "
+                    "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold (--avas-threshold)."
+                )
+        useful = [all(sizes) for sizes in self.fragment_sizes]
+        occupied, virtual = (replace(x, fragments=list(itertools.compress(x.fragments, useful))) for x in sides)
+        return Partition(occupied, virtual, list(itertools.compress(self.fragments, useful)))
+
+    def held(self) -> list[Fragment]:
+        """The fragments, such that they keep their present sizes at another geometry."""
+        parts = zip(self.fragments, self.occupied.fragments, self.virtual.fragments, strict=True)
+        return [
+            replace(HeldAVAS(**vars(x)), valence=(occ.selected, vir.selected), added=(occ.added, vir.added))
+            if isinstance(x, AVAS)
+            else x
+            for x, occ, vir in parts
+        ]
 
     @property
     def fragment_sizes(self) -> list[tuple[int, int]]:
@@ -66,7 +93,7 @@ def partition(
     fragments: Sequence[Fragment],
     warn: Callable[[str], None],
 ) -> Partition:
-    """Fragments that turn out to have no amplitudes are left out, with a warning."""
+    """Before any natural orbitals join."""
     correlated = correlated_mask(frozen, mo_occ)
     references = avas_references(mol, fragments)
     if substituted := sorted({symbol for reference in references.values() for symbol in reference.substituted}):
@@ -76,15 +103,7 @@ def partition(
         columns = np.flatnonzero(correlated & (np.asarray(mo_occ) == occupation))
         coefficients = mo_coeff[:, columns]
         sides.append(Side(columns, coefficients, _subspaces(kind, coefficients, fragments, references, warn)))
-    whole = Partition(*sides)
-    for number, (occ, vir) in enumerate(whole.fragment_sizes):
-        if not (occ and vir) and all(len(side.columns) for side in sides):
-            warn(
-                f"fragment {number} has {occ} occupied and {vir} virtual orbitals, so no amplitudes: it is treated "
-                "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold (--avas-threshold)."
-            )
-    useful = [all(sizes) for sizes in whole.fragment_sizes]
-    return Partition(*(Side(x.columns, x.coefficients, list(itertools.compress(x.fragments, useful))) for x in sides))
+    return Partition(sides[0], sides[1], fragments)
 
 
 def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, AtomicOrbitals]:
@@ -120,7 +139,8 @@ def _subspaces(
     for number, fragment in enumerate(fragments):
         if isinstance(fragment, AVAS):
             weights, vectors = references[number].weights(coefficients)
-            vectors = vectors[:, weights >= fragment.threshold]
+            held = fragment.valence[kind == "virtual"] if isinstance(fragment, HeldAVAS) else None
+            vectors = vectors[:, weights >= fragment.threshold] if held is None else vectors[:, :held]
             if (np.linalg.svd(vectors[list(owners)], compute_uv=False) ** 2 > SHARED).any():
                 raise InputError(f"fragment {number} overlaps with the {kind} orbitals that another fragment lists")
             vectors[list(owners)] = 0.0

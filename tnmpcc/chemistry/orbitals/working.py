@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from .. import integrals, meanfield
 from .fragments import Fragment
-from .partition import partition
+from .natural import with_natural_orbitals
+from .partition import Partition, partition
 from .selections import check_degeneracies, selections
 
 
 class WorkingOrbitals:
     """The correlated orbitals with the fragments first, and their Fock matrix.
 
-    Making them needs no two-electron integral. The Fock matrix, which does, is built when first used.
+    Making them needs no two-electron integral. The Fock matrix, which does, is built when first used. Natural orbitals
+    need the `densities` of the fragments' pairs, which `finish` takes.
     """
 
     def __init__(
@@ -33,6 +35,18 @@ class WorkingOrbitals:
         self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
         self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
         self._selections = selections(frozen, fragments, mf.mo_occ)
+        self.held_fragments = list(fragments)
+        """A value of the `fragment` option that gives the same sizes at any geometry."""
+
+    def finish(self, densities: Sequence[Mapping[int, np.ndarray]]) -> None:
+        """The densities are in the correlated columns of `mo_coeff`, by side and by the fragment's number."""
+        fragments = self.partition.fragments
+        occupied, virtual = (
+            with_natural_orbitals(side, kind, fragments, densities[kind], self.warn) if densities[kind] else side
+            for kind, side in enumerate(self.sides)
+        )
+        whole = Partition(occupied, virtual, fragments)
+        self.partition, self.held_fragments = whole.without_empty(self.warn), whole.held()
 
     @property
     def sides(self) -> tuple[Any, Any]:

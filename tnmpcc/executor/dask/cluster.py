@@ -125,6 +125,13 @@ class Cluster:
         self.client.gather([self.submit(part, len, shard) for array in shards for part, shard in enumerate(array)])
         return [ShardedArray(self, shape, array, spans) for shape, array in zip(shapes, shards, strict=True)]
 
+    def divide(self, array: np.ndarray) -> ShardedArray:
+        return self.build([array.shape], _listed, own=lambda rows: array[rows.start : rows.stop])[0]
+
+
+def _listed(rows: range, shard: np.ndarray) -> list[np.ndarray]:
+    return [shard]
+
 
 class ShardedArray:
     """An array cut along its first axis, with one shard for each part of a cluster."""

@@ -213,7 +213,11 @@ class TileLoop:
         originals = {copy: key for key, copy in self._copies.items()}
         for tensor, step in reversed(self.steps.items()):
             if tensor in self.sinks:
-                runs_once = adds_the_same(self._looped.graph.steps[tensor], [index for index in step.tiled if index])
+                cuts, kept = [index for index in step.tiled if index], step.result.indices
+                if {*cuts} <= {*kept}:
+                    runs_once = is_symmetric_in(tensor, [kept.index(index) for index in cuts])
+                else:
+                    runs_once = adds_the_same(self._looped.graph.steps[tensor], cuts)
             else:
                 axes = [axis for axis in originals[tensor][1] if axis is not None]
                 runs_once = tensor not in needed_again or (

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ... import files
-from ...chemistry.orbitals.matching import rotation_between, same_signature
+from ...chemistry.orbitals.fragments import is_natural
+from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, rotation_between, same_signature
 from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import InputError
 from ...factorizations import CP, CPFactors, Factorization, Fit
@@ -67,6 +68,7 @@ class Checkpoint:
     def __init__(self, path: files.Path | None, orbitals: WorkingOrbitals, factorizations: Mapping[str, Factorization]):
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
         mol = orbitals.mol
+        self._lean = SAME_NATURAL_SPACE if any(map(is_natural, orbitals.partition.fragments)) else SAME_SPACE
         stored = open_checkpoint(path) if path else None
         self.contents = Contents(
             orbitals.signature,
@@ -117,7 +119,7 @@ class Checkpoint:
                 raise self._refusal("mean field or frozen core")
             ends = np.cumsum(ours.fragment_sizes[:, side])
             pairs = zip(np.split(old, ends, axis=1), np.split(new, ends, axis=1), strict=True)
-            blocks = [rotation_between(*pair, overlap) for pair in pairs]
+            blocks = [rotation_between(*pair, overlap, self._lean) for pair in pairs]
             if any(block is None for block in blocks):
                 raise self._refusal("fragment")
             rotations.append(block_diag(*blocks).reshape(whole.shape))

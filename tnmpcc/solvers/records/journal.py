@@ -74,6 +74,8 @@ class Journal:
                     weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
                     near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
                     log.info("  %s AVAS weights at the threshold (in | out): %s", kind, near)
+                if subspace.added:
+                    log.info("  %d %s natural orbitals have joined", subspace.added, kind)
         if hasattr(orbitals.mf, "with_solvent"):
             log.note("MPCC keeps the solvent frozen at its mean-field response")
 

@@ -15,6 +15,7 @@ from ...networks.spaces import auxiliary, fragment_occupied, fragment_virtual, o
 from ...optimizer import Plan
 from ...reports import Comparison, CostReport
 from ..model import Model
+from ..once.triples import triples_plan
 from ..options import check_values
 from .choice import resolve_factors
 from .planning import plan_stage, plan_stages
@@ -34,6 +35,7 @@ def cost_report(
     equations: Any = None,
     max_memory: float | None = None,
     workers: int | None = None,
+    triples: bool = False,
 ) -> CostReport:
     """What a calculation of these sizes would cost. It needs no molecule.
 
@@ -45,6 +47,7 @@ def cost_report(
         equations: As for `MPCC`.
         max_memory: A cap in MB, on each worker if there are any. The default is none.
         workers: Also give the traffic and the memory on so many Dask workers.
+        triples: Add (T) as a stage.
 
     Raises:
         InputError: A size or an option is malformed.
@@ -63,7 +66,8 @@ def cost_report(
         return model if workers is None else model.on_workers(workers, max_bytes)
 
     choice = resolve_factors(factors, model_for, max_bytes)
-    return plan_stages(model_for(choice.factors), max_bytes).report(choice.remarks)
+    plans = plan_stages(model_for(choice.factors), max_bytes)
+    return plans.report(choice.remarks, triples_plan(plans) if triples else None)
 
 
 def compare_factors(

@@ -65,7 +65,7 @@ def plan_stage(
         objective=model.objective,
         constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*model.constants, J_vv]),
         repeats=(EVALUATIONS | BATH_EVALUATIONS).get(stage, 1),
-        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath") else DOUBLE,
+        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath", "doubles") else DOUBLE,
         blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
         streamed=frozenset() if stage == "bath" or workers else streamed,
         workers=workers,
@@ -169,7 +169,7 @@ class Plans:
         stages = (stage for stage in self._local if stage != "multipliers")
         return max(self._held_bytes(apart_from=stage) + self.plans[stage].working_bytes for stage in stages)
 
-    def report(self, remarks: Mapping[str, Any] | None = None) -> CostReport:
+    def report(self, remarks: Mapping[str, Any] | None = None, triples: Plan | None = None) -> CostReport:
         """`remarks` go into the record of each stage."""
         details = {stage: {**self._details(stage), **(remarks or {})} for stage in REPORTED}
         if "bath" in self.plans:
@@ -177,11 +177,17 @@ class Plans:
         plans = {
             stage: self.plans["bath" if stage == "fragment" and "bath" in self.plans else stage] for stage in REPORTED
         }
-        return CostReport(plans, details, self.peak_bytes)
+        if triples is None:
+            return CostReport(plans, details, self.peak_bytes)
+        peak_bytes = max(self.peak_bytes, 0 if self.model.workers else self.resident_bytes + triples.peak_bytes)
+        return CostReport({**plans, "triples": triples}, details, peak_bytes)
 
-    def plan_doubles(self, points: int) -> Plan:
-        """For t2 itself, which takes the memory that it needs."""
-        return plan_stage(self.model.resized({quadrature: points}), "doubles", streamed=self.streamed)[1]
+    def plan_doubles(self, points: int, max_bytes: float) -> Plan:
+        """For t2 itself, which takes the memory that it needs if that is more."""
+        try:
+            return plan_stage(self.model.resized({quadrature: points}), "doubles", max_bytes, self.streamed)[1]
+        except DoesNotFit as error:
+            return error.smallest
 
     @property
     def price(self) -> float:

@@ -1,0 +1,75 @@
+"""Natural orbitals that join the fragments, given the density of each one's own pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, null_space, polar
+
+from .fragments import HeldAVAS
+from .partition import SHARED, Side
+
+DEGENERATE = 1e-4
+"""Occupations that differ by less than this part of themselves count as equal."""
+NOISE = 1e-13
+"""In an occupation."""
+
+
+def with_natural_orbitals(
+    side: Side, kind: int, fragments: Sequence[Any], densities: Mapping[int, np.ndarray], warn: Callable[[str], None]
+) -> Side:
+    """`kind` is 0 for the occupied side and 1 for the virtual one. The densities go by the fragment's number."""
+    taken = np.hstack([subspace.vectors for subspace in side.fragments])
+    outside = null_space(taken.T) if taken.size else np.eye(len(taken))
+    if not outside.size:
+        return side
+    densities = {number: outside.T @ density @ outside for number, density in densities.items()}
+    subspaces = list(side.fragments)
+    for number, territory in _territories(densities, fragments).items():
+        occupations, vectors = _largest_first(territory.T @ densities[number] @ territory)
+        fragment = fragments[number]
+        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else _count_above(occupations, fragment.natural)
+        if _splits_a_set(occupations, count):
+            warn(f"the held size of fragment {number} splits a degenerate set of natural orbitals at this geometry")
+        added, old = outside @ territory @ vectors[:, :count], subspaces[number]
+        subspaces[number] = old._replace(vectors=np.hstack([old.vectors, added]), added=added.shape[1])
+    return replace(side, fragments=subspaces)
+
+
+def _largest_first(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    occupations, vectors = np.linalg.eigh(density)
+    return occupations[::-1], vectors[:, ::-1]
+
+
+def _splits_a_set(occupations: np.ndarray, count: int) -> bool:
+    return 0 < count < len(occupations) and occupations[count] > max((1 - DEGENERATE) * occupations[count - 1], NOISE)
+
+
+def _count_above(occupations: np.ndarray, threshold: float) -> int:
+    count = int(np.count_nonzero(occupations > threshold)) if threshold else len(occupations)
+    while _splits_a_set(occupations, count):
+        count += 1
+    return count
+
+
+def _territories(densities: Mapping[int, np.ndarray], fragments: Sequence[Any]) -> dict[int, np.ndarray]:
+    """Orthogonal spaces, one for each fragment, of the orbitals in which it has most of the density.
+
+    They do not depend on the order of the fragments. An orbital in which none has most stays in the environment.
+    """
+    if len(densities) == 1:
+        return {number: np.eye(len(density)) for number, density in densities.items()}
+    # Orbitals far below every threshold are left out, or their noise would tilt the others.
+    floor = max(min(fragments[number].natural for number in densities) / 10, NOISE)
+    total, vectors = _largest_first(np.sum(list(densities.values()), axis=0))
+    count = _count_above(total, floor)
+    vectors, scaled = vectors[:, :count], vectors[:, :count] / np.sqrt(total[:count])
+    if not count:
+        return dict.fromkeys(densities, vectors)
+    own = [eigh(scaled.T @ x @ scaled, subset_by_value=(SHARED + DEGENERATE, np.inf))[1] for x in densities.values()]
+    together = np.hstack(own)
+    orthogonal = vectors @ (polar(together)[0] if together.size else together)
+    return dict(zip(densities, np.split(orthogonal, np.cumsum([x.shape[1] for x in own])[:-1], axis=1), strict=True))

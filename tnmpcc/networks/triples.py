@@ -1,0 +1,49 @@
+"""The perturbative triples correction (T), in semicanonical orbitals.
+
+The index p runs over the virtual orbitals and then the occupied ones, where `P_v` and `P_o` place them. That makes the
+particle and the hole term one product. In the same way, s joins the two disconnected terms.
+"""
+
+from itertools import permutations
+
+from ..algebra import Expression, Space, Tensor, define
+from .spaces import Q, a, b, c, d, i, j, k, l, occupied, virtual
+from .tensors import J_oo, J_ov, J_vv, e_o, e_v, f_ov, g, t1, t2
+
+orbital, pair = Space("N", "p"), Space("2", "s", grows=False)
+p, s = orbital.index("p"), pair.index("s")
+P_o, P_v = Tensor("P_o", [occupied, orbital]), Tensor("P_v", [virtual, orbital])
+first, second = Tensor("first", [pair]), Tensor("second", [pair])
+
+# fmt: off
+left = define("left", [i, a, b, p], J_ov[Q, i, a] * J_vv[Q, b, d] * P_v[d, p] + t2[i, l, a, b] * P_o[l, p])
+right = define("right", [p, j, k, c], t2[k, j, c, d] * P_v[d, p] - J_oo[Q, l, j] * J_ov[Q, k, c] * P_o[l, p])
+w = define("w", [i, j, k, a, b, c], left[i, a, b, p] * right[p, j, k, c])
+W = define(
+    "W",
+    [i, j, k, a, b, c],
+    sum((w[x[0], y[0], z[0], x[1], y[1], z[1]] for x, y, z in permutations([(i, a), (j, b), (k, c)])), Expression()),
+)
+
+single = define("single", [s, i, a], first[s] * t1[i, a] + second[s] * f_ov[i, a])
+double = define(
+    "double", [s, i, j, a, b], first[s] * g[i, a, j, b] + second[s] * t2[i, j, a, b], symmetry=[(0, 2, 1, 4, 3)]
+)
+V = define(
+    "V",
+    [i, j, k, a, b, c],
+    W[i, j, k, a, b, c]
+    + single[s, i, a] * double[s, j, k, b, c]
+    + single[s, j, b] * double[s, i, k, a, c]
+    + single[s, k, c] * double[s, i, j, a, b],
+)
+
+Z = define(
+    "Z",
+    [i, j, k, a, b, c],
+    4 * W[i, j, k, a, b, c] + W[k, i, j, a, b, c] + W[j, k, i, a, b, c]
+    - 2 * (W[k, j, i, a, b, c] + W[i, k, j, a, b, c] + W[j, i, k, a, b, c]),
+    over=e_o[i] + e_o[j] + e_o[k] - e_v[a] - e_v[b] - e_v[c],
+)
+
+triples_energy = define("triples_energy", [], V[i, j, k, a, b, c] * Z[i, j, k, a, b, c] / 3)
