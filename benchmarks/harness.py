@@ -36,9 +36,11 @@ def mean_field(name, basis, max_memory=4000, atoms=None):
     whole = tnmpcc.read_xyz(geometry(name))
     atoms = atoms or range(len(whole))
     mol = molecule.build_molecule([whole[x] for x in atoms], basis, 0)
-    mol.max_memory = max_memory
-    mf = hartree_fock.mean_field(mol)
-    path = HERE / ".cache" / f"{name}-{atoms[0]}-{atoms[-1]}-{basis}.npz"
+    return solved(mol.set(max_memory=max_memory), f"{name}-{atoms[0]}-{atoms[-1]}-{basis}")
+
+
+def solved(mol, name):
+    mf, path = hartree_fock.mean_field(mol), HERE / ".cache" / f"{name}.npz"
     if path.exists():
         mf.with_df.build()
         with np.load(path) as saved:
@@ -119,14 +121,17 @@ def store(path, key, result):
 class Results:
     """Each case is stored as it ends, so that an interrupted benchmark goes on where it stopped."""
 
-    def __init__(self, script, description, cases):
+    def __init__(self, script, description, cases, folder=None):
         parser = argparse.ArgumentParser(description=description)
+        if folder:
+            parser.add_argument("folder", type=Path, help=folder)
         parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(cases)} (default: all)")
         parser.add_argument("--fresh", action="store_true", help="measure again, in place of using stored results")
         arguments = parser.parse_args()
         if unknown := set(arguments.cases) - set(cases):
             parser.error(f"unknown case {unknown.pop()}")
         self.cases, self._fresh = arguments.cases or list(cases), arguments.fresh
+        self.folder = getattr(arguments, "folder", None)
         self._path = HERE / "results" / f"{Path(script).stem}.json"
 
     def get(self, key, measure, *arguments):

@@ -1,11 +1,14 @@
 """Symbolic tensor networks: what an equation says, apart from how it is evaluated.
 
-`spaces` have indices; tensors with indices make `expressions`; `definitions` give those a name. `substitution` and
-`linearization` make new equations from old, and `canonical` tells when two networks are the same.
+`spaces` have indices; tensors with indices make `expressions`; `definitions` give those a name, and may apply
+`functions`. `substitution`, `linearization` and `differentiation` make new equations from old, and `canonical` tells
+when two networks are the same.
 """
 
 from .definitions import Definition, define
+from .differentiation import derivative
 from .expressions import Access, Expression, Tensor, delta
+from .functions import Function
 from .spaces import Index, Sizes, Space
 from .substitution import Rule, restrict, substitute
 
@@ -13,6 +16,7 @@ __all__ = [
     "Access",
     "Definition",
     "Expression",
+    "Function",
     "Index",
     "Rule",
     "Sizes",
@@ -20,6 +24,7 @@ __all__ = [
     "Tensor",
     "define",
     "delta",
+    "derivative",
     "restrict",
     "substitute",
 ]

@@ -14,6 +14,10 @@ MOST_TIES = 120
 """A product of n equal factors has n! numberings. Beyond this many, some equalities go unnoticed, which is safe."""
 
 
+_Numbering = tuple[int, tuple[Index, ...], int]
+"""The factors that are listed so far, their indices in order, and the sign that turning them has cost."""
+
+
 class Canonical(NamedTuple):
     key: tuple
     """Equal for two networks exactly when they are the same up to renaming and symmetry."""
@@ -21,6 +25,9 @@ class Canonical(NamedTuple):
     """The open indices, in the order that makes networks with equal keys equal arrays."""
     symmetries: tuple[Permutation, ...]
     """The permutations of `indices` that leave the value unchanged."""
+    antisymmetries: tuple[Permutation, ...]
+    sign: int
+    """The network is this times the one that the key spells. It is zero if the network equals its own negative."""
 
 
 def canonical(factors: Sequence[Access], open_indices: Container[Index]) -> Canonical:
@@ -29,28 +36,31 @@ def canonical(factors: Sequence[Access], open_indices: Container[Index]) -> Cano
     The list grows one factor at a time and all numberings that tie are kept, so the ones that are
     left at the end are the network's symmetries.
     """
-    variants = [[access.indices for access in factor.equivalents()] for factor in factors]
+    variants = [[(sign, access.indices) for sign, access in factor.signed_equivalents()] for factor in factors]
     # Large tensors go first: they tell the small ones attached to them apart, which keeps ties few.
     tensors = sorted((f.tensor for f in factors), key=lambda t: (-len(t.spaces), t.name, t.serial))
-    ties: dict[tuple[int, tuple[Index, ...]], None] = {(0, ()): None}
+    ties: dict[_Numbering, None] = {(0, (), 1): None}
     key = []
     for tensor in tensors:
         positions = [position for position, factor in enumerate(factors) if factor.tensor is tensor]
-        extended: dict[tuple, dict[tuple[int, tuple[Index, ...]], None]] = {}
-        for used, numbered in ties:
+        extended: dict[tuple, dict[_Numbering, None]] = {}
+        for used, numbered, sign in ties:
             for position in positions:
                 if used >> position & 1:
                     continue
-                for indices in variants[position]:
+                for flip, indices in variants[position]:
                     order = tuple(dict.fromkeys(numbered + indices))
                     label = tuple([(order.index(i), i.space.serial, i in open_indices) for i in indices])
-                    extended.setdefault(label, {})[used | 1 << position, order] = None
+                    extended.setdefault(label, {})[used | 1 << position, order, sign * flip] = None
         smallest = min(extended)
         ties = dict.fromkeys(list(extended[smallest])[:MOST_TIES])
         key.append((tensor.serial, smallest))
-    orders = list(dict.fromkeys(tuple(i for i in order if i in open_indices) for _, order in ties))
-    symmetries = tuple(tuple(orders[0].index(index) for index in order) for order in orders)
-    return Canonical(tuple(key), orders[0], symmetries)
+    orders = list(dict.fromkeys((tuple(i for i in order if i in open_indices), sign) for _, order, sign in ties))
+    first, sign = orders[0]
+    if len(dict(orders)) < len(orders):
+        return Canonical(tuple(key), first, (tuple(range(len(first))),), (), 0)
+    same, opposite = (tuple(tuple(map(first.index, x)) for x, its in orders if its == y) for y in (sign, -sign))
+    return Canonical(tuple(key), first, same, opposite, sign)
 
 
 @cache
@@ -59,16 +69,17 @@ def anchor(spaces: tuple[Space, ...]) -> Tensor:
     return Tensor("", spaces)
 
 
-def is_manifestly_symmetric(definition: Definition, permutation: Permutation) -> bool:
-    """Whether permuting the free indices only reorders the terms. If not, the symmetry may still hold."""
+def is_manifestly_symmetric(definition: Definition, permutation: Permutation, sign: int = 1) -> bool:
+    """Whether permuting the free indices only reorders the terms, with this sign. If not, the symmetry may hold."""
 
-    def coefficients(terms: Sequence[Term], indices: tuple[Index, ...]) -> dict[tuple, float]:
+    def coefficients(terms: Sequence[Term], indices: tuple[Index, ...], scale: int = 1) -> dict[tuple, float]:
         found: dict[tuple, float] = {}
         for coefficient, factors in terms:
-            key = canonical([*factors, anchor(definition.spaces).at(indices)], ()).key
-            found[key] = found.get(key, 0.0) + coefficient
+            form = canonical([*factors, anchor(definition.spaces).at(indices)], ())
+            found[form.key] = found.get(form.key, 0.0) + coefficient * form.sign * scale
         return found
 
     permuted = permute(definition.indices, permutation)
-    sides = definition.terms, definition.denominator
-    return all(coefficients(side, definition.indices) == coefficients(side, permuted) for side in sides)
+    sides = (definition.terms, sign), (definition.denominator, 1)
+    is_kept = all(coefficients(side, definition.indices) == coefficients(side, permuted, x) for side, x in sides)
+    return is_kept and not (definition.function and sign < 0)

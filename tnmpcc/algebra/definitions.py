@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..errors import NetworkError
-from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of
+from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of, joined, ones
+from .functions import Function, as_function
 from .spaces import Index, Sizes
 
 
@@ -18,6 +19,9 @@ class Definition(Tensor):
         terms (tuple): The products on the right side, each with its `coefficient` and `factors`.
     """
 
+    function: Function | None = None
+    keep = False
+
     def __init__(
         self,
         name: str,
@@ -25,16 +29,21 @@ class Definition(Tensor):
         terms: Iterable[Term],
         denominator: Iterable[Term] = (),
         symmetry: Iterable[Sequence[int]] = (),
+        antisymmetry: Iterable[Sequence[int]] = (),
+        function: Function | None = None,
+        keep: bool = False,
     ):
+        self.function, self.keep = function, keep
         self.indices = tuple(indices)
         if not all(isinstance(index, Index) for index in self.indices):
             raise NetworkError(f"the left side of {name} must list indices, not {list(self.indices)}")
-        super().__init__(name, [index.space for index in self.indices], symmetry=symmetry)
+        super().__init__(name, [index.space for index in self.indices], symmetry=symmetry, antisymmetry=antisymmetry)
         self.terms = tuple(terms)
         self.denominator = tuple(denominator)
         if len(set(self.indices)) != len(self.indices):
             raise NetworkError(f"{self.whole} repeats an index on the left side")
-        for term in self.terms:
+        whole_sum = Term(1.0, tuple(factor for term in self.terms + self.denominator for factor in term.factors))
+        for term in [whole_sum] if function else (term for term in self.terms if not term.is_number):
             if missing := [index.name for index in self.indices if index not in term.indices]:
                 raise NetworkError(f"{self.whole}: the term {term} lacks the index {', '.join(missing)}")
 
@@ -48,9 +57,12 @@ class Definition(Tensor):
         factors = (factor for term in self.terms + self.denominator for factor in term.factors)
         return list(dict.fromkeys(factor.tensor for factor in factors))
 
-    def with_terms(self, terms: Iterable[Term], name: str | None = None) -> Definition:
-        """The same left side and denominator, over other terms."""
-        return Definition(name or self.name, self.indices, terms, self.denominator, self.symmetries)
+    def with_terms(self, terms: Iterable[Term], name: str | None = None, **changes: Any) -> Definition:
+        """The same definition on other terms, and with any other arguments changed."""
+        same: dict[str, Any] = {x: getattr(self, x) for x in ("indices", "denominator", "function", "keep")}
+        changed = Definition(name or self.name, terms=terms, **(same | self.symmetry_arguments | changes))
+        changed.meaning = self.meaning
+        return changed
 
     def instantiate(self, term: Term, indices: Sequence[Index], taken: Iterable[Index] = ()) -> Term:
         """One of the terms at the given indices, its summed indices renamed to avoid the taken ones."""
@@ -68,7 +80,7 @@ class Definition(Tensor):
         right = format_sum(self.terms)
         if self.denominator:
             right = f"({right}) / ({format_sum(self.denominator)})"
-        return f"{self.whole} = {right}"
+        return f"{self.whole} = {self.function}({right})" if self.function else f"{self.whole} = {right}"
 
 
 def define(
@@ -78,18 +90,25 @@ def define(
     *,
     over: Expression | None = None,
     symmetry: Iterable[Sequence[int]] = (),
+    antisymmetry: Iterable[Sequence[int]] = (),
+    apply: Any = None,
+    keep: bool = False,
 ) -> Definition:
     """Declare `name[indices] = value`.
 
     Args:
         name: As it is printed.
         indices: The left side. In each term, every other index is summed, however many tensors it sits on.
-        value: A sum of products, each of which has all those indices.
+        value: A sum of products, each of which has all those indices or is a plain number.
         over: Divides the value entry by entry. Its terms may lack some indices, as in `e[a] - e[i]`.
         symmetry: Permutations of the indices that leave the result unchanged. The executor checks them.
+        antisymmetry: Those that change its sign.
+        apply: A function of each entry, applied last: "exp", "expm1", "log", "sqrt", "reciprocal", "sin", "cos",
+            "tanh", "abs", a callable on arrays, or a `Function`. The terms of `value` may then lack indices too.
+        keep: Compute this tensor as it is written. The optimizer never inlines it, though it may slice it.
 
     Raises:
-        NetworkError: A term lacks an index, or the left side repeats one.
+        NetworkError: A term lacks an index, the left side repeats one, or a symmetry or function is malformed.
 
     Examples:
         >>> from tnmpcc.algebra import Space, Tensor
@@ -97,11 +116,16 @@ def define(
         >>> (i, j), A, v = N.indices("i j"), Tensor("A", [N, N]), Tensor("v", [N])
         >>> define("y", [i], 2 * A[i, j] * v[j] - v[i]).formula
         'y[i] = 2 A[i,j] v[j] - v[i]'
+        >>> define("decay", [i, j], -v[i] - v[j], apply="exp").formula
+        'decay[i,j] = exp(-v[i] - v[j])'
     """
     for side in (value,) if over is None else (value, over):
         if not isinstance(side, Expression):
             raise NetworkError(f"{name} must be defined by tensors with indices, not by {side!r}")
-    return Definition(name, indices, value.terms, () if over is None else over.terms, symmetry)
+    if not isinstance(keep, bool):
+        raise NetworkError(f"keep must be True or False in the definition of {name}, not {keep!r}")
+    denominator = () if over is None else over.terms
+    return Definition(name, indices, value.terms, denominator, symmetry, antisymmetry, as_function(apply, name), keep)
 
 
 def inline(term: Term, position: int, definition: Definition, free: Iterable[Index]) -> list[Term]:
@@ -109,7 +133,12 @@ def inline(term: Term, position: int, definition: Definition, free: Iterable[Ind
     before, after = term.factors[:position], term.factors[position + 1 :]
     taken = (*free, *indices_of(term.factors))
     parts = (definition.instantiate(part, term.factors[position].indices, taken) for part in definition.terms)
-    return [Term(term.coefficient * part.coefficient, before + part.factors + after) for part in parts]
+    # A plain number is the same for all values of the indices, over which the term may still sum.
+    spread = [ones(index) for index in term.factors[position].indices]
+    return [
+        Term(term.coefficient * part.coefficient, joined(before, spread if part.is_number else part.factors, after))
+        for part in parts
+    ]
 
 
 def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:

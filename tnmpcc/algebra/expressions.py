@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import NetworkError
 from .spaces import Declared, Index, Space, fresh_indices, namesake_advice
@@ -23,32 +24,81 @@ class Tensor(Declared):
         name: As it is printed.
         spaces: One for each axis.
         symmetry: Permutations of the axes that leave it unchanged, such as `[(1, 0)]` for a symmetric matrix.
+        antisymmetry: Permutations that change its sign.
+        meaning: For the legends of reports.
 
     Raises:
-        NetworkError: A permutation mixes axes of different spaces.
+        NetworkError: A permutation mixes axes of different spaces, or would have to both keep and change the sign.
+
+    Examples:
+        >>> O, V = Space("O", "i j"), Space("V", "a b")
+        >>> v = Tensor("v", [O, O, V, V], antisymmetry=[(1, 0, 2, 3), (0, 1, 3, 2)])
+        >>> v.symmetries
+        ((0, 1, 2, 3), (1, 0, 3, 2))
     """
 
-    def __init__(self, name: str, spaces: Iterable[Space], *, symmetry: Iterable[Sequence[int]] = ()):
-        self.name = name
+    antisymmetries: tuple[Permutation, ...] = ()
+
+    def __init__(
+        self,
+        name: str,
+        spaces: Iterable[Space],
+        *,
+        symmetry: Iterable[Sequence[int]] = (),
+        antisymmetry: Iterable[Sequence[int]] = (),
+        meaning: str = "",
+    ):
+        self.name, self.meaning = name, meaning
         self.spaces = tuple(spaces)
         if not all(isinstance(space, Space) for space in self.spaces):
             raise NetworkError(f"the axes of {name} must be spaces, not {list(self.spaces)}")
-        self.symmetries = self._group([tuple(permutation) for permutation in symmetry])
+        self.signs = self._group([*self._signed(symmetry, 1), *self._signed(antisymmetry, -1)])
+        """What each permutation of its group multiplies it by."""
+        self.symmetries = tuple(permutation for permutation, sign in self.signs.items() if sign > 0)
+        self.antisymmetries = tuple(permutation for permutation, sign in self.signs.items() if sign < 0)
         self.serial = next(_serials)
         self._accesses: dict[tuple[Index, ...], Access] = {}
 
-    def _group(self, generators: list[Permutation]) -> tuple[Permutation, ...]:
+    def _signed(self, permutations: Iterable[Sequence[int]], sign: int) -> list[tuple[Permutation, int]]:
+        try:
+            listed = [tuple(map(operator.index, permutation)) for permutation in permutations]
+        except TypeError:
+            raise NetworkError(
+                f"the symmetries of {self.name} must be a list of permutations, such as [(1, 0)], not {permutations!r}"
+            ) from None
+        for x in listed:
+            if sorted(x) != list(range(len(self.spaces))) or permute(self.spaces, x) != self.spaces:
+                raise NetworkError(
+                    f"{x} does not permute axes of {self.name} that share a space. List each axis of {self.spaces} "
+                    "once, counting from zero, and move it only to the place of one over the same space."
+                )
+        return [(permutation, sign) for permutation in listed]
+
+    def _group(self, generators: list[tuple[Permutation, int]]) -> dict[Permutation, int]:
         identity = tuple(range(len(self.spaces)))
-        for generator in generators:
-            if sorted(generator) != list(identity) or permute(self.spaces, generator) != self.spaces:
-                raise NetworkError(f"{generator} does not permute axes of {self.name} that share a space")
-        group, known, needed = [identity], {identity}, []
-        for generator in (x for x in generators if x not in known):
+        signs, needed = {identity: 1}, []
+        for generator in (x for x in generators if signs.get(x[0]) != x[1]):
             needed.append(generator)
-            for member in group:
-                group += [x for x in dict.fromkeys(permute(member, other) for other in needed) if x not in known]
-                known.update(group[len(known) :])
-        return (*dict.fromkeys([identity, *generators, *group]),)
+            members = list(signs)
+            for member in members:
+                for other, sign in needed:
+                    product = permute(member, other)
+                    if product not in signs:
+                        members.append(product)
+                    if signs.setdefault(product, signs[member] * sign) != signs[member] * sign:
+                        raise NetworkError(
+                            f"the symmetries of {self.name} contradict each other: {product} would both keep and "
+                            "change its sign, so it would be zero. Drop one of them."
+                        )
+        return {x: signs[x] for x in (identity, *(permutation for permutation, _ in generators), *signs)}
+
+    def twin(self) -> Tensor:
+        """Another tensor of the same kind."""
+        return type(self)(self.name, self.spaces, **self.symmetry_arguments)
+
+    @property
+    def symmetry_arguments(self) -> dict[str, Any]:
+        return {"symmetry": self.symmetries, "antisymmetry": self.antisymmetries}
 
     def __getitem__(self, key: Index | tuple[Index, ...]) -> Access:
         indices = key if isinstance(key, tuple) else (key,)
@@ -72,7 +122,7 @@ class Tensor(Declared):
         return {**vars(self), "_accesses": {}}
 
     def __setstate__(self, state: dict) -> None:
-        vars(self).update(state, serial=next(_serials))
+        vars(self).update({"signs": dict.fromkeys(state["symmetries"], 1)} | state, serial=next(_serials))
 
     def __repr__(self) -> str:
         return self.name
@@ -93,7 +143,13 @@ class Term(NamedTuple):
     def renamed(self, names: Mapping[Index, Index]) -> Term:
         return Term(self.coefficient, tuple([factor.renamed(names) for factor in self.factors]))
 
+    @property
+    def is_number(self) -> bool:
+        return self.factors == (ONE,)
+
     def __str__(self) -> str:
+        if self.is_number:
+            return f"{self.coefficient:g}"
         prefix = {1: "", -1: "-"}.get(self.coefficient, f"{self.coefficient:g} ")  # type: ignore[call-overload]
         return prefix + " ".join(map(str, self.factors))
 
@@ -101,6 +157,11 @@ class Term(NamedTuple):
 def indices_of(factors: Iterable[Access]) -> tuple[Index, ...]:
     """The distinct indices of a product, in order of appearance."""
     return tuple(dict.fromkeys([index for factor in factors for index in factor.indices]))
+
+
+def joined(*groups: Iterable[Access]) -> tuple[Access, ...]:
+    """The factors of a product, in which the number one stands only if there is no other."""
+    return tuple([factor for group in groups for factor in group if factor is not ONE]) or (ONE,)
 
 
 def format_sum(terms: Iterable[Term]) -> str:
@@ -114,7 +175,7 @@ def format_sum(terms: Iterable[Term]) -> str:
 
 
 class Expression:
-    """A sum of products of tensors with indices, made with `+`, `-`, `*` and `sum`.
+    """A sum of products of tensors with indices, made with `+`, `-`, `*` and `sum`. A number can be a term too.
 
     Multiplication distributes. Nothing is summed until `define` says which indices are free.
     """
@@ -124,25 +185,29 @@ class Expression:
     def __init__(self, terms: Iterable[Term] = ()):
         self.terms = tuple(terms)
 
-    def __add__(self, other: Expression) -> Expression:
-        if not isinstance(other, Expression):
-            return NotImplemented
-        return Expression(self.terms + other.terms)
+    def __add__(self, other: Expression | float) -> Expression:
+        if isinstance(other, Real):
+            return self + ONE * other if other else self
+        return Expression(self.terms + other.terms) if isinstance(other, Expression) else NotImplemented
 
-    def __radd__(self, zero: int) -> Expression:
-        """So that `sum` works."""
-        return self if isinstance(zero, Real) and zero == 0 else NotImplemented
+    def __radd__(self, number: float) -> Expression:
+        if not isinstance(number, Real):
+            return NotImplemented
+        return ONE * number + self if number else self
 
     def __neg__(self) -> Expression:
         return self * -1
 
-    def __sub__(self, other: Expression) -> Expression:
+    def __sub__(self, other: Expression | float) -> Expression:
         return self + -other
+
+    def __rsub__(self, number: float) -> Expression:
+        return number + -self
 
     def __mul__(self, other: Expression | float) -> Expression:
         if isinstance(other, Expression):
             pairs = itertools.product(self.terms, other.terms)
-            return Expression(Term(x.coefficient * y.coefficient, x.factors + y.factors) for x, y in pairs)
+            return Expression(Term(x.coefficient * y.coefficient, joined(x.factors, y.factors)) for x, y in pairs)
         if isinstance(other, Real):
             return Expression(Term(term.coefficient * float(other), term.factors) for term in self.terms)
         return NotImplemented
@@ -188,6 +253,11 @@ class Access(Expression):
             self._equivalents = [self.tensor.at(permute(self.indices, x)) for x in self.tensor.symmetries]
         return self._equivalents
 
+    def signed_equivalents(self) -> Sequence[tuple[int, Access]]:
+        """Those, and then the ones that equal minus this access."""
+        opposites = [(-1, self.tensor.at(permute(self.indices, x))) for x in self.tensor.antisymmetries]
+        return [(1, access) for access in self.equivalents()] + opposites
+
     def within(self, spaces: Sequence[Space]) -> Access | None:
         """An equivalent access that stays inside the block with these spaces, if there is one."""
         for access in self.equivalents():
@@ -207,14 +277,17 @@ class Identity(Tensor):
 
 
 class Ones(Tensor):
-    """A vector of ones, which turns a plain sum into a contraction. It needs no array."""
+    """A vector of ones, which turns a plain sum into a contraction; or the number one. It needs no array."""
 
-    def __init__(self, space: Space):
-        super().__init__("1", [space])
+    def __init__(self, *spaces: Space):
+        super().__init__("1", spaces)
 
 
 _identity = cache(Identity)
 _ones = cache(Ones)
+NUMBER = Ones()
+NUMBER.home = __name__, "NUMBER"
+ONE = NUMBER[()]
 
 
 def delta(first: Index, second: Index) -> Access:

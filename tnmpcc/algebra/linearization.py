@@ -25,5 +25,7 @@ def linearize(equations: Sequence[Definition], corrections: Mapping[Tensor, Tens
         if isinstance(tensor, Definition) and any(operand in changes for operand in tensor.operands):
             if any(factor.tensor in changes for term in tensor.denominator for factor in term.factors):
                 raise NetworkError(f"the denominator of {tensor} holds a tensor that has a correction")
+            if tensor.function:
+                raise NetworkError(f"{tensor.formula} applies a function to a tensor that has a correction")
             changes[tensor] = tensor.with_terms(first_order(tensor), f"δ{tensor.name}")
     return [x.with_terms([*x.terms, *first_order(x)]) if x in changes else x for x in equations]

@@ -18,6 +18,7 @@ class Declared:
     """Spaces and tensors are told apart by identity, so those that a module publishes are pickled by name."""
 
     home: tuple[str, str] | None = None
+    meaning = ""
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return (_imported, self.home) if self.home else super().__reduce_ex__(protocol)
@@ -35,16 +36,19 @@ class Space(Declared):
         letters: Names for its indices in printed formulas, such as "a b c".
         grows: Whether it grows with the system, and so counts towards scaling exponents.
         parent: The space that it is a part of. See `subspace`.
+        meaning: For the legends of reports, such as "virtual orbitals".
 
     Examples:
         >>> virtual = Space("V", "a b c")
         >>> a, b = virtual.indices("a b")
     """
 
-    def __init__(self, symbol: str, letters: str, *, grows: bool = True, parent: Space | None = None):
+    def __init__(
+        self, symbol: str, letters: str, *, grows: bool = True, parent: Space | None = None, meaning: str = ""
+    ):
         if not letters.split():
             raise NetworkError(f"space {symbol} needs at least one index letter")
-        self.symbol = symbol
+        self.symbol, self.meaning = symbol, meaning
         self.letters = tuple(letters.split())
         self.grows = grows
         self.parent = parent

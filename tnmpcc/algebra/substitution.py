@@ -48,7 +48,7 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *,
         if any(operand in replaced or operand in forms for operand in tensor.operands):
             terms = [new for term in tensor.terms for new in rewrite(term, tensor)]
             denominator = [new for term in tensor.denominator for new in rewrite(term, tensor)]
-            replaced[tensor] = Definition(tensor.name + suffix, tensor.indices, terms, denominator, tensor.symmetries)
+            replaced[tensor] = tensor.with_terms(terms, tensor.name + suffix, denominator=denominator)
     return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
 
 
@@ -84,11 +84,9 @@ def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) 
             old = indices_of([tensor.whole, *factors])
             new = fresh_indices(subspaces.get(index.space, index.space) for index in old)
             names = dict(zip(old, new, strict=True))
-            restricted[tensor] = Definition(
-                tensor.name,
-                [names[index] for index in tensor.indices],
+            restricted[tensor] = tensor.with_terms(
                 [confine(term, names) for term in tensor.terms],
-                [confine(term, names) for term in tensor.denominator],
-                tensor.symmetries,
+                indices=[names[index] for index in tensor.indices],
+                denominator=[confine(term, names) for term in tensor.denominator],
             )
     return [restricted[equation] for equation in equations]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from math import prod
 from typing import NamedTuple
@@ -68,6 +68,19 @@ def combine(terms: Summands, denominator: Summands, out: Operand) -> None:
         _combine_piece([(w, _cut(x, piece)) for w, x in top], [(w, _cut(x, piece)) for w, x in bottom], target[piece])
 
     in_parallel(work, _pieces_for(target, [x for _, x in top]))
+
+
+def apply(function: Callable[[np.ndarray], np.ndarray], out: Operand) -> None:
+    """In place."""
+    target = out.along(out.memory_order)
+
+    def work(piece: tuple[slice, ...]) -> None:
+        values = np.asarray(function(target[piece]))
+        if values.shape != target[piece].shape:
+            raise ValueError(f"it gave the shape {values.shape} for {target[piece].shape}")
+        np.copyto(target[piece], values)
+
+    in_parallel(work, _pieces_for(target, []))
 
 
 def _presummed(terms: Terms) -> Terms:

@@ -48,11 +48,23 @@ class Guard:
     def check_definitions(self, arrays: Mapping[Any, Any]) -> None:
         """A symmetry that a formula does not show may still hold for these arrays, so they decide."""
         for definition, permutation in self._unproven:
-            check_formula(definition, permutation, {**self._constants, **arrays}, self._plan.sizes, self._plan)
+            check_formula(
+                definition,
+                permutation,
+                {**self._constants, **arrays},
+                self._plan.sizes,
+                self._plan,
+                definition.signs[permutation],
+            )
 
 
 def check_formula(
-    definition: Definition, permutation: Permutation, arrays: Mapping[Any, Any], sizes: Sizes, like: Plan | None = None
+    definition: Definition,
+    permutation: Permutation,
+    arrays: Mapping[Any, Any],
+    sizes: Sizes,
+    like: Plan | None = None,
+    sign: int = 1,
 ) -> None:
     """Tests one symmetry of a definition on random vectors, within the memory of the plan that it is `like`."""
     from .runner import Executor  # which uses this module
@@ -70,8 +82,8 @@ def check_formula(
     # With mixed signs the scalars show an asymmetry best; without, they give the scale of the rounding errors.
     scale = abs(executor.run(arrays)[0])
     first, second = executor.run(arrays | {x: v * signs.choice([-1, 1], len(v)) for x, v in probes.items()})
-    if abs(first - second) > ASYMMETRY * (abs(first) + abs(second)) + 1e-12 * scale:
+    if abs(first - sign * second) > ASYMMETRY * (abs(first) + abs(second)) + 1e-12 * scale:
         raise NetworkError(
-            f"{definition.formula} lacks the symmetry {permutation} that it must have. Add the permuted terms to the "
-            "formula or, if the symmetry is your own declaration, drop it."
+            f"{definition.formula} lacks the {'anti' * (sign < 0)}symmetry {permutation} that it must have. Add the "
+            "permuted terms to the formula or, if the symmetry is your own declaration, drop it."
         )

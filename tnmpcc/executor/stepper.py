@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..algebra import Access, Index, Tensor
-from ..algebra.expressions import Identity, Ones, indices_of, permute
+from ..algebra.expressions import Identity, Ones, Permutation, indices_of, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Loop, Plan
 from ..optimizer.scheduling.communication import part_of
@@ -105,11 +105,15 @@ class Stepper(ABC):
         again = [step for step in loop.steps if not step.once] if images[1:] else []
         read = {operand.tensor for step in again for operand in step.operands}
         mirrored = [(step, self.values[step.result.tensor]) for step in ran if step.once and step.result.tensor in read]
+        signs = dict.fromkeys(ran, 1)
         for order in images[1:] if again else ():
             image = permute(tile, order)
             for step, array in mirrored:
-                axes = [step.result.indices.index(index) for index in step.tiled]
-                self.values[step.result.tensor] = array.transpose(axes_moved_by(step.result.tensor, axes, order))
+                permutation, sign = _mirror(step, order)
+                if sign != signs[step]:
+                    signs[step] = sign
+                    np.negative(array, out=array)
+                self.values[step.result.tensor] = array.transpose(permutation)
                 self._hold(step, self._window(step, image))
             for step in again:
                 self._run_in_loop(step, image, 1)
@@ -117,10 +121,10 @@ class Stepper(ABC):
     def _copy_to_images(self, step: Step, tile: Tile, images: list[tuple[int, ...]]) -> None:
         """A symmetric result's other tiles are transposes of the one that was computed."""
         computed = self._operand(step.result, self._window(step, tile)).array
-        axes = [step.result.indices.index(index) for index in step.tiled]
         for order in images:
+            permutation, sign = _mirror(step, order)
             image = self._operand(step.result, self._window(step, permute(tile, order))).array
-            image[...] = computed.transpose(axes_moved_by(step.result.tensor, axes, order))
+            np.multiply(computed.transpose(permutation), sign, out=image)
 
     def _run_in_loop(self, step: Step, tile: Tile, weight: int) -> bool:
         """Says whether the step has any part in the tile. One on a subspace may not."""
@@ -172,6 +176,8 @@ class Stepper(ABC):
         if isinstance(step, Sum):
             summands = [(factor, x) for (factor, _), x in zip(step.terms + step.denominator, operands, strict=True)]
             entrywise.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
+            if step.function:
+                _apply(step, out)
             return
         assert isinstance(step, Product)
         left, right = operands
@@ -204,8 +210,9 @@ class Stepper(ABC):
         if tensor not in self.values:
             if not isinstance(tensor, Identity | Ones):
                 raise NetworkError(f"no array was given for {describe(tensor, self.plan).rstrip(',')}")
-            make = np.eye if isinstance(tensor, Identity) else np.ones
-            self.values[tensor] = make(self.plan.sizes[tensor.spaces[0]], dtype=self.dtype)
+            shape = self.plan.sizes.shape(tensor.spaces)
+            is_delta = isinstance(tensor, Identity)
+            self.values[tensor] = np.eye(shape[0], dtype=self.dtype) if is_delta else np.ones(shape, self.dtype)
         return self.values[tensor]
 
     def _operand(self, access: Access, window: Window) -> Operand:
@@ -219,6 +226,24 @@ class Stepper(ABC):
         if len(set(access.indices)) < len(access.indices):
             return diagonal(array, access.indices)
         return Operand(array, access.indices)
+
+
+def _apply(step: Sum, out: Operand) -> None:
+    assert step.function
+    try:
+        entrywise.apply(step.function.values, out)
+    except (TypeError, ValueError) as error:
+        raise NetworkError(
+            f"the function {step.function} failed in {step} ({error}). It must take an array, and give real numbers "
+            "of the same shape."
+        ) from error
+
+
+def _mirror(step: Step, order: tuple[int, ...]) -> tuple[Permutation, int]:
+    """The transposition and the sign that turn a tile of a result into its image with the ranges in this order."""
+    permutation = axes_moved_by(step.result.tensor, [step.result.indices.index(x) for x in step.tiled], order)
+    assert permutation
+    return permutation, step.result.tensor.signs[permutation]
 
 
 def checked_input(tensor: Tensor, array: Any, plan: Plan, *, lazy: bool) -> Any:

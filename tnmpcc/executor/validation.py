@@ -60,26 +60,28 @@ def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.nd
 
 
 def check_symmetry(tensor: Tensor, array: Any) -> None:
-    if len(tensor.symmetries) > 1 and all(permute(array.shape, x) == array.shape for x in tensor.symmetries):
-        values, norm = fingerprints(array, tensor.symmetries)
-        if (errors := abs(values - values[0])).max() > ASYMMETRY * norm:
+    permutations, signs = list(tensor.signs), np.array(list(tensor.signs.values()))
+    if len(signs) > 1 and all(permute(array.shape, x) == array.shape for x in permutations):
+        values, norm = fingerprints(array, permutations)
+        if (errors := abs(signs * values - values[0])).max() > ASYMMETRY * norm:
+            kind = "symmetry" if signs[errors.argmax()] > 0 else "antisymmetry"
             raise NetworkError(
-                f"the array for {tensor} lacks the symmetry {tensor.symmetries[errors.argmax()]} that was declared for "
-                "it. Symmetrize the array, or declare the tensor without that symmetry."
+                f"the array for {tensor} lacks the {kind} {permutations[errors.argmax()]} that was declared for "
+                f"it. Symmetrize the array, or declare the tensor without that {kind}."
             )
 
 
 def unproven_symmetries(roots: Sequence[Tensor]) -> list[tuple[Definition, Permutation]]:
     """The declared symmetries of these definitions, and of those they use, that their formulas do not show."""
     definitions = (tensor for tensor in dependencies(roots) if isinstance(tensor, Definition))
-    return [(x, p) for x in definitions for p in x.symmetries[1:] if not is_manifestly_symmetric(x, p)]
+    return [(x, p) for x in definitions for p in list(x.signs)[1:] if not is_manifestly_symmetric(x, p, x.signs[p])]
 
 
 def symmetry_probe(
     definition: Definition, permutation: Permutation, shape: Sequence[int]
 ) -> tuple[list[Definition], dict[Tensor, np.ndarray]]:
     """Scalars that are equal in pairs if the formula has the symmetry, and the random vectors that they need."""
-    plain = Definition(definition.name, definition.indices, definition.terms, definition.denominator)
+    plain = definition.with_terms(definition.terms, symmetry=(), antisymmetry=())
     probes = tuple(Tensor("probe", [space]) for space in definition.spaces)
     scalars = [
         define("probed", [], reduce(mul, (x[i] for x, i in zip(order, plain.indices, strict=True)), plain.whole))

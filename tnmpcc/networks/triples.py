@@ -36,6 +36,7 @@ V = define(
     + single[s, i, a] * double[s, j, k, b, c]
     + single[s, j, b] * double[s, i, k, a, c]
     + single[s, k, c] * double[s, i, j, a, b],
+    keep=True,  # whole, it has the symmetry that its terms lack
 )
 
 Z = define(

@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields, replace
 from math import inf
 from types import MappingProxyType
 
+import networkx as nx
+
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.expressions import Permutation
 from ..algebra.spaces import exponent
@@ -118,6 +120,24 @@ class Plan:
     def steps(self) -> list[Step]:
         """The steps of one evaluation."""
         return [step for phase in self.phases for step in phase.steps]
+
+    @property
+    def graph(self) -> nx.DiGraph:
+        """A networkx `DiGraph`: a node for each tensor, and an edge from each operand to what is computed from it.
+
+        Each node has a `name`, the `step` that computes it (None for an input), that step's `flops`, the `bytes` that
+        are held at a time, and the flags `hoisted` and `output`. It is a new graph each time.
+        """
+        graph, steps = nx.DiGraph(), {step.result.tensor: step for step in self.hoisted.steps + self.steps}
+        graph.add_nodes_from([*self.inputs, *steps])
+        graph.add_edges_from((operand.tensor, tensor) for tensor, step in steps.items() for operand in step.operands)
+        hoisted, outputs = set(self.hoisted.steps), {x.tensor for phase in self.phases for x in phase.outputs}
+        for tensor, node in graph.nodes.items():
+            step = steps.get(tensor)
+            entries = self.storage[tensor].entries if step else self.sizes.volume(tensor.spaces)
+            node.update(name=tensor.name, step=step, flops=flop_polynomial([step] if step else [])(self.sizes))
+            node.update(bytes=self.entry_bytes * entries, hoisted=step in hoisted, output=tensor in outputs)
+        return graph
 
     @property
     def flops(self) -> int:

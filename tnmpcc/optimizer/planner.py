@@ -4,7 +4,7 @@
         expansion   which definitions are stored, and which inlined
         rules       deltas and diagonals leave the terms
         merging     terms that differ in one factor become one
-        paths       the order of each term's products
+        paths       the order of each term's products, from opt_einsum's `proposals` or our own search
         sharing     equal products are computed once
         factoring   common factors leave sums
         hoisting    work on constants alone is done once
@@ -34,6 +34,7 @@ from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
 from .arguments import Output, Phases, outputs_by_phase, tensors_among
 from .effort import Effort, collector_paused
+from .ordering.proposals import check_paths
 from .ordering.search import Candidate, Search, best_formulation
 from .plan import Plan
 from .problem import OBJECTIVES, Objective, Problem
@@ -73,6 +74,7 @@ def optimize(
     blocks: Sequence[Access] = (),
     streamed: Collection[Tensor] = (),
     never_hoist: Sequence[Sequence[Space]] = (),
+    paths: Any = None,
 ) -> Plan:
     """Plan the evaluation of definitions, or of blocks of them. This needs sizes, but no arrays.
 
@@ -88,6 +90,8 @@ def optimize(
             may never be needed.
         streamed: Inputs that are not in memory, and are read in slices of their first axis.
         never_hoist: Lists of spaces that no hoisted intermediate may have.
+        paths: What orders each term's products: any name or `PathOptimizer` that opt_einsum takes, such as "dp" or one
+            of cotengra's. By default its searches and ours propose, and our price decides.
 
     Returns:
         A plan for `Executor`.
@@ -104,6 +108,7 @@ def optimize(
     """
     if objective not in OBJECTIVES:
         raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
+    check_paths(paths)
     max_bytes = inf if max_bytes is None else max_bytes
     if not isinstance(max_bytes, Real) or max_bytes != max_bytes:
         raise NetworkError(f"max_bytes must be a number of bytes or None, not {max_bytes!r}")
@@ -117,6 +122,7 @@ def optimize(
         blocks=tuple(blocks),
         streamed=tensors_among(streamed, tensors),
         never_hoist=tuple(map(tuple, never_hoist)),
+        paths=paths,
     )
     return optimize_best([phases], problem, max_bytes)[1]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..algebra import Index, Sizes
 from .problem import Problem
@@ -20,6 +21,8 @@ STRIDED = 170.0
 """The same when not even those do."""
 RUN = 600.0
 """Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
+TRANSPOSED_RUN = 4000.0
+"""The same in a sum of transposes, with the cache lines that it touches."""
 OVERSIZED = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK = 200.0
@@ -68,10 +71,24 @@ def step_price(step: Step, extents: Extents) -> float:
     return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
 
+def short_runs_price(step: Step, extents: Extents) -> float:
+    """What a sum over a tile adds to `step_price`, if even the tile's longest axis is short."""
+    if isinstance(step, Product | Load) or not step.result.indices:
+        return 0.0
+    longest = max(extents.volume([index]) for index in step.result.indices)
+    return extents.passes * TRANSPOSED_RUN * sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
+
+
 def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:
     """What a result that must be sliced adds to `step_price`."""
     entries = extents.volume(step.result.indices)
     return OVERSIZED * entries * (entries > problem.large)
+
+
+def product_price(flops: Any, read: Any, written: Any, is_hoisted: Any, is_steeper: Any, problem: Problem) -> Any:
+    """Of a product on a path, from numbers or from arrays of them."""
+    price = flops + TRAFFIC * (read + written) + OVERSIZED * (written > problem.large) * written
+    return price / (1 + (problem.repeats - 1) * is_hoisted) + STEEPER * is_steeper
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:

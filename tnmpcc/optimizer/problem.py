@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.spaces import exponent
@@ -34,6 +34,8 @@ class Problem:
     hoist_exponent: float = inf
     """No hoisted intermediate grows faster than this power of the system size."""
     entry_bytes: int = 8
+    paths: Any = None
+    """An optimizer that opt_einsum takes."""
     effort: Effort = field(default_factory=Effort, compare=False)
 
     def may_hoist(self, spaces: Sequence[Space]) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
-from ..algebra import Access, Index, Tensor
+from ..algebra import Access, Function, Index, Tensor
 from ..algebra.expressions import Term, format_sum, indices_of
 
 Summand = tuple[float, Access]
@@ -128,10 +128,11 @@ class Product(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sum(Step):
-    """A linear combination, divided entry by entry by another one if there is a denominator."""
+    """A linear combination, divided entry by entry by any denominator, and then put through any function."""
 
     terms: tuple[Summand, ...]
     denominator: tuple[Summand, ...] = ()
+    function: Function | None = None
 
     @property
     def operands(self) -> tuple[Access, ...]:
@@ -139,7 +140,7 @@ class Sum(Step):
 
     @property
     def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
-        return [(len(self.operands), self.indices)]
+        return [(len(self.operands) + bool(self.function), self.indices)]
 
     def rewritten(self, rewrite: Rewrite) -> Sum:
         terms = tuple((coefficient, rewrite(access)) for coefficient, access in self.terms)
@@ -148,7 +149,8 @@ class Sum(Step):
 
     def __str__(self) -> str:
         top, bottom = (format_sum(Term(c, (x,)) for c, x in side) for side in (self.terms, self.denominator))
-        return f"{self.result} = ({top}) / ({bottom})" if self.denominator else f"{self.result} = {top}"
+        value = f"({top}) / ({bottom})" if self.denominator else top
+        return f"{self.result} = {self.function}({value})" if self.function else f"{self.result} = {value}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -118,7 +118,7 @@ class CostReport(Report):
     def _split(self, records: list[Record], stage: Record) -> tuple[list[Record], list[Record]]:
         def matters(record: Record) -> bool:
             return (
-                record["flops"] + record.get("hoisted_flops", 0) / stage["evaluations"]
+                record["flops"] + record.get("hoisted_flops", 0) / max(stage["evaluations"], 1)
                 >= self._threshold * stage["flops"]
             )
 

@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import networkx
 import numpy as np
 
 from ..algebra import Definition, Index, Sizes
@@ -48,7 +49,6 @@ def draw(
     """
     try:
         from matplotlib.figure import Figure
-        from networkx import Graph
     except ImportError as error:
         raise ImportError(f"diagrams need {error.name}: install tnmpcc with its [plot] extra") from None
     if isinstance(equation, Plan):
@@ -57,7 +57,7 @@ def draw(
         raise InputError(f"draw takes one definition, or a plan of one, not {equation!r}. Name it with define().")
     sizes = None if sizes is None else sizes_for([equation], sizes)
     terms = equation.terms + equation.denominator
-    graphs = [Graph(_edges(term)) for term in terms]
+    graphs = [networkx.Graph(_edges(term)) for term in terms]
     for graph, term in zip(graphs, terms, strict=True):
         graph.add_nodes_from((_TENSOR, position) for position in range(len(term.factors)))
     panels = [
@@ -122,8 +122,6 @@ def _edges(term: Term) -> list[tuple[tuple, tuple]]:
 
 def _layout(graph: Any) -> dict[tuple, np.ndarray]:
     """The best of a few stress layouts, with its long axis level. Parts that are not connected lie side by side."""
-    import networkx
-
     nodes = list(graph)
     lengths = dict(networkx.shortest_path_length(graph))
     farthest = max(length for row in lengths.values() for length in row.values())

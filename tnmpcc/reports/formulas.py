@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from ..algebra import Access, Definition, Index, Tensor
+from ..algebra import Access, Definition, Function, Index, Tensor
 from ..algebra.expressions import Term
 from ..optimizer import Plan
 from ..optimizer.steps import Load, Product, Step, Sum, Temporary
@@ -69,6 +69,7 @@ def _joined(terms: Sequence[Signed], separator: str = " ") -> str:
     text, printed = "", 0
     for weight, body in terms:
         factor = {1.0: "", 0.5: r"\tfrac12 ", 0.25: r"\tfrac14 "}.get(abs(weight), f"{abs(weight):g} ")
+        factor, body = ("", factor.strip() or "1") if body == r"\text{1}" else (factor, body)
         length = len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", body)) + 4
         if text:
             text, printed = (text + separator, 0) if printed + length > LINE else (text + " ", printed)
@@ -77,7 +78,12 @@ def _joined(terms: Sequence[Signed], separator: str = " ") -> str:
     return text or "0"
 
 
-def _line(result: Access, terms: Sequence[Signed], denominator: Sequence[Signed]) -> str:
+def _line(
+    result: Access, terms: Sequence[Signed], denominator: Sequence[Signed], function: Function | None = None
+) -> str:
+    if function:
+        argument = rf"\frac{{{_joined(terms)}}}{{{_joined(denominator)}}}" if denominator else _joined(terms)
+        return rf"{_access(result)} &= \text{{{escape_latex(function.name)}}}\left({argument}\right)"
     if denominator:
         return rf"{_access(result)} &= \frac{{{_joined(terms)}}}{{{_joined(denominator)}}}"
     return f"{_access(result)} &= " + _joined(terms, " \\\\\n&\\quad ")
@@ -88,7 +94,9 @@ def _declared(definition: Definition) -> str:
         summed = [index for index in term.indices if index not in definition.indices]
         return term.coefficient, _summation(summed) + r"\, ".join(map(_access, term.factors))
 
-    return _line(definition.whole, [*map(signed, definition.terms)], [*map(signed, definition.denominator)])
+    return _line(
+        definition.whole, [*map(signed, definition.terms)], [*map(signed, definition.denominator)], definition.function
+    )
 
 
 class _Nested:
@@ -102,7 +110,7 @@ class _Nested:
         self._outer = []
         for step in steps:
             tensor = step.result.tensor
-            is_quotient = isinstance(step, Sum) and step.denominator
+            is_quotient = isinstance(step, Sum) and (step.denominator or step.function)
             if isinstance(tensor, Temporary) and used.count(tensor) == 1 and tensor not in outputs and not is_quotient:
                 self._inner[tensor] = step
             else:
@@ -114,7 +122,12 @@ class _Nested:
             names = {index: index for index in step.result.indices}
             if isinstance(step, Sum):
                 lines.append(
-                    _line(step.result, self._terms(step.terms, names)[0], self._terms(step.denominator, names)[0])
+                    _line(
+                        step.result,
+                        self._terms(step.terms, names)[0],
+                        self._terms(step.denominator, names)[0],
+                        step.function,
+                    )
                 )
             else:
                 lines.append(_line(step.result, [(1.0, self._body(step, names, set(names))[0])], []))

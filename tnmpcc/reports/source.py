@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 from ..algebra import Access, Index, Tensor
 from ..algebra.expressions import Identity, Ones, indices_of
-from ..errors import InputError
+from ..algebra.functions import STOCK
+from ..errors import InputError, NetworkError
 from ..optimizer import Plan
 from ..optimizer.steps import Product, Step, Sum
 
@@ -72,7 +73,12 @@ class _Writer:
         if not step.terms:
             return f"np.zeros({self._plan.sizes.shape(step.result.spaces)})"
         top, bottom = (self._sum(terms, indices) for terms in (step.terms, step.denominator))
-        return f"({top}) / ({bottom})" if bottom else top
+        value = f"({top}) / ({bottom})" if bottom else top
+        if any(not any(index in x.indices for x in step.operands) for index in indices):
+            value = f"({value}) * np.ones({self._plan.sizes.shape(step.result.spaces)})"
+        if step.function and STOCK.get(step.function.name) is not step.function:
+            raise NetworkError(f"{step} applies a function that NumPy has no name for. Use one of {', '.join(STOCK)}.")
+        return f"np.{step.function.name}({value})" if step.function else value
 
     def _sum(self, terms: Sequence[tuple[float, Access]], indices: tuple[Index, ...]) -> str:
         text = ""
@@ -98,7 +104,8 @@ class _Writer:
     def _array(self, access: Access) -> str:
         tensor, sizes = access.tensor, self._plan.sizes
         if isinstance(tensor, Identity | Ones):
-            array = f"np.{'eye' if isinstance(tensor, Identity) else 'ones'}({sizes[tensor.spaces[0]]})"
+            shape = sizes.shape(tensor.spaces)
+            array = f"np.{'eye' if isinstance(tensor, Identity) else 'ones'}({shape[0] if shape else ()})"
         else:
             array = self._variable(tensor)
         if access.spaces == tensor.spaces:

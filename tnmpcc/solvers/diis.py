@@ -8,6 +8,8 @@ import numpy as np
 
 from ..stages.model import DIIS_SPACE
 
+LONG_VECTOR = 10_000
+
 
 class DIIS:
     """Extrapolates the fixed-point iteration x → x + step.
@@ -18,6 +20,7 @@ class DIIS:
 
     def __init__(self) -> None:
         self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DIIS_SPACE)
+        self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def next_equation(self) -> None:
@@ -26,7 +29,13 @@ class DIIS:
     def record(self, x: np.ndarray, step: np.ndarray) -> None:
         target = x + step
         if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
-            self._differences.append(((target - self._last[0]) / length, (step - self._last[1]) / length))
+            move, change = (target - self._last[0]) / length, (step - self._last[1]) / length
+            # Their rounding errors shrink with the steps, so long vectors can do with half the memory.
+            dtype = np.float32 if step.size > LONG_VECTOR else float
+            self._differences.append((move.astype(dtype, copy=False), change.astype(dtype, copy=False)))
+            dropped = len(self._gram) + 1 - len(self._differences)
+            self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1))
+            self._gram[-1] = self._gram[:, -1] = self._overlaps(self._differences[-1][1].astype(float))
         self._last = target, step
 
     def extrapolate(self) -> np.ndarray:
@@ -34,10 +43,13 @@ class DIIS:
         target, step = self._last
         if not self._differences:
             return target
-        changes = [change for _, change in self._differences]
-        gram = np.array([[np.vdot(first, second) for second in changes] for first in changes])
-        weights = np.linalg.lstsq(gram, np.array([np.vdot(change, step) for change in changes]), rcond=1e-10)[0]
-        return target - sum(weight * move for weight, (move, _) in zip(weights, self._differences, strict=True))
+        weights, result = np.linalg.lstsq(self._gram, self._overlaps(step), rcond=1e-10)[0], target.copy()
+        for weight, (move, _) in zip(weights, self._differences, strict=True):
+            result -= weight * move
+        return result
+
+    def _overlaps(self, vector: np.ndarray) -> list[float]:
+        return [np.vdot(change, vector) for _, change in self._differences]
 
 
 def pack(singles: np.ndarray, doubles: np.ndarray) -> np.ndarray:

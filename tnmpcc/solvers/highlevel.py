@@ -52,13 +52,11 @@ class HighLevelSolver:
             ArithmeticError: The amplitudes have diverged.
         """
         system = self.system
-        executor = system.new_executor("fragment", problem.hamiltonian)
         fock_oo, fock_vv = (problem.hamiltonian[HAMILTONIAN[fock]] for fock in (f_oo, f_vv))
         gaps = singles_gaps(fock_oo, fock_vv, self.level_shift)
         scale = pack(system.fragment_singles / gaps, system.fragment_doubles / doubles_gaps(gaps))
         singles, doubles = np.zeros(gaps.shape), problem.t2
         residual = pack(problem.singles_residual, problem.doubles_residual)
-        shift = residual - pack(*executor.run({s1: singles, s2: doubles}))
         self._diis.next_equation()
         number = 0
         while True:
@@ -72,6 +70,9 @@ class HighLevelSolver:
                 report(number, norm, partial(self.energy_change, problem, singles, doubles))
             if norm < tolerance or number >= self.max_cycle:
                 return singles, doubles
+            if number == 1:
+                executor = system.new_executor("fragment", system.inputs | problem.hamiltonian)
+                shift = residual - pack(*executor.run({s1: np.zeros(gaps.shape), s2: problem.t2}))
             residual = pack(*executor.run({s1: singles, s2: doubles})) + shift
             residual += self.damping * pack(singles, doubles - problem.t2)
 

@@ -11,6 +11,7 @@ from ..errors import Diverged
 from ..executor.threads import one_pool
 from ..optimizer.plan import DOUBLE
 from ..optimizer.prices import FLOPS_PER_SECOND
+from ..stages.bath import SINGLE_STEPS
 from ..stages.system import System
 from .bath import BathSolver
 from .diis import DIIS, pack, unpack
@@ -80,6 +81,8 @@ class MacroSolver:
         self.low_level = LowLevelSolver(system, level_shift=level_shift)
         self.downfolding = Downfolding(system)
         self.high_level = HighLevelSolver(system, level_shift=level_shift, damping=DAMPING)
+        if system.plans.bath_size is SINGLE_STEPS:
+            self.high_level.max_cycle = 1
         self.bath = BathSolver(system, level_shift=level_shift) if system.bath else None
         self._reset(None, None, ())
 
@@ -172,7 +175,10 @@ class MacroSolver:
         if self._needs_correction(self.t1):
             self.system.correct_at(self.t1)
             diis.next_equation()
-        environment = self._solve_environment(cycle, tolerance, rough and tolerance > SINGLE_PRECISION_STEP / 3)
+        is_one_step = self.high_level.max_cycle == 1 and bool(earlier)
+        environment = self._solve_environment(
+            cycle, tolerance, rough and tolerance > SINGLE_PRECISION_STEP / 3, is_one_step
+        )
         t1, t2 = self._solve_fragment(cycle, environment, rough)
         # With a bath the solves are so good that what the environment has just done is no measure of the error.
         start = pack(environment.t1 if self.bath else self.t1, environment.t2_fragment)
@@ -209,9 +215,15 @@ class MacroSolver:
             return INNER_TOLERANCE * last
         return max(BATH_TOLERANCE * min(last, 0.02), min(self.conv_tol_normt / 5, 20 * self.conv_tol))
 
-    def _solve_environment(self, cycle: int, tolerance: float, rough: bool = False) -> Environment:
-        report = self._reporter(LOW_LEVEL, cycle)
-        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
+    def _solve_environment(
+        self, cycle: int, tolerance: float, rough: bool = False, is_one_step: bool = False
+    ) -> Environment:
+        report, most = self._reporter(LOW_LEVEL, cycle), self.low_level.max_cycle
+        self.low_level.max_cycle = 1 if is_one_step else most
+        try:
+            return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
+        finally:
+            self.low_level.max_cycle = most
 
     def _start_in_bath(self, cycle: int, rough: bool) -> None:
         """The bath's own solution is a better start than MP2's, and takes no downfolding."""

@@ -42,6 +42,8 @@ class Size(NamedTuple):
 
 
 NO_BATH = Size(1, 1, 8.0)
+SINGLE_STEPS = Size(1, 1, 13.0)
+"""Not even a high-level solve: one step for each downfolding. That suits a fragment which is most of the molecule."""
 SIZES = Size(2, 2, 4.6), Size(3, 6, 3.9), Size(4, 12, 3.2), Size(4, 20, 2.8)
 """The first is the resolvent's orbitals alone. The others add natural orbitals."""
 
@@ -72,6 +74,8 @@ def cheapest_size(model: Model, plans: Mapping[str, Plan], max_bytes: float) -> 
     steps = STEP * (len(plans["downfolding"].steps) + len(plans["environment"].steps))
 
     def price(size: Size) -> float:
+        if size is SINGLE_STEPS:
+            return size.downfoldings * (plans["downfolding"].price + plans["environment"].price)
         if size is NO_BATH:
             return size.downfoldings * (cycle + FRAGMENT_EVALUATIONS * plans["fragment"].price)
         occ, vir = sizes_of(model, size).values()
@@ -82,7 +86,8 @@ def cheapest_size(model: Model, plans: Mapping[str, Plan], max_bytes: float) -> 
 
     if not model.bytes(fragment_occupied, fragment_virtual):
         return NO_BATH
-    return min([NO_BATH, *(size for size in SIZES if stored_bytes(model, size) <= max_bytes)], key=price)
+    baths = [size for size in SIZES if stored_bytes(model, size) <= max_bytes]
+    return min([NO_BATH, *[SINGLE_STEPS] * model.has_large_fragment, *baths], key=price)
 
 
 def needs_densities(model: Model) -> bool:

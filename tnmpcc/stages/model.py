@@ -35,8 +35,10 @@ DIIS_SPACE = 10
 """How many steps each solver remembers."""
 SINGLE_TOLERANCES = 1e-7, 5e-6
 """The tightest `conv_tol` and `conv_tol_normt` that a run in single precision is trusted with."""
+LARGE_FRAGMENT, MANY_SINGLES = 0.2, 150
+"""The part of all singles that a large fragment has, and their number, at least."""
 LONG_RUN = 1e9
-"""In X O² V², which sets the cost of a downfolding."""
+"""In X O² V² or X V_F² V², which set the cost of a downfolding."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Model:
     worker_bytes: float = inf
     entry_bytes: int = DOUBLE
     """Of the integrals, and of the stages that read them."""
+    paths: Any = None
+    inputs: tuple[Tensor, ...] = ()
 
     @classmethod
     def of(
@@ -115,12 +119,19 @@ class Model:
 
         The factors of oo and ov, and those of a user's own, may rely on cancellations that it would lose.
         """
-        is_long = prod(self.sizes[space] for space in (auxiliary, occupied, virtual, occupied, virtual)) > LONG_RUN
+        pairs = max(self.sizes[occupied], self.sizes[fragment_virtual]) * self.sizes[virtual]
+        is_long = self.sizes[auxiliary] * pairs**2 > LONG_RUN
         is_stable = not self.factorized or (
             self.factorized == [J_vv] and self.forms["vv"].sizes.keys() == {RANKS["vv"]}
         )
         is_loose = conv_tol >= SINGLE_TOLERANCES[0] and conv_tol_normt >= SINGLE_TOLERANCES[1]
         return replace(self, entry_bytes=SINGLE) if is_long and is_stable and is_loose and not self.workers else self
+
+    @property
+    def has_large_fragment(self) -> bool:
+        """Whether the fragment's own CCSD is a good part of the work."""
+        amplitudes = self.bytes(fragment_occupied, fragment_virtual)
+        return amplitudes > max(LARGE_FRAGMENT * self.bytes(occupied, virtual), DOUBLE * MANY_SINGLES)
 
     def stored_bytes(self, *spaces: Space) -> int:
         """Of an array that has the precision of the integrals."""
@@ -131,12 +142,12 @@ class Model:
 
     @property
     def solver_bytes(self) -> int:
-        """Amplitudes with their DIIS histories, the Fock blocks' functions, and the fragment's Hamiltonian."""
+        """Amplitudes with two DIIS histories, the Fock blocks' functions, and the fragment's Hamiltonian."""
         amplitudes = self.bytes(occupied, virtual) + self.bytes(*[fragment_occupied, fragment_virtual] * 2)
         matrices = self.bytes(occupied, occupied) + self.bytes(virtual, virtual)
         hamiltonian = sum(self.bytes(*tensor.spaces) for tensor in HAMILTONIAN.values())
         arrays = (3 * self.sizes[quadrature] + 10) * matrices + self.is_corrected * self.bytes(auxiliary, auxiliary)
-        return (4 * DIIS_SPACE + 14) * amplitudes + arrays + 2 * hamiltonian
+        return (2 * DIIS_SPACE + 14) * amplitudes + arrays + 2 * hamiltonian
 
     @property
     def setup_bytes(self) -> int:

@@ -44,6 +44,8 @@ class System:
     ):
         self.plans = plans
         self.arrays = dict(arrays)
+        self.inputs = {x: arrays[x] for x in plans.model.inputs}
+        """The user's own."""
         self.bath: Bath | None = None
         self.correction: Correction | None = None
         self.energy_errors: dict[str, float] = {}

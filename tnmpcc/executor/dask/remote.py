@@ -28,9 +28,11 @@ class RemoteExecutor(BaseExecutor):
     """The plan's sharded inputs must be among the constants, as `ShardedArray`s of this cluster."""
 
     def __init__(self, plan: Plan, constants: Arrays, cluster: Cluster, profile: dict[Step, StepProfile] | None = None):
+        from distributed.protocol.pickle import dumps  # it can also pack a function of the user's
+
         super().__init__(plan, profile)
         self.cluster, self.communication, self.numbers = cluster, Communication(plan), tasks.numbered(plan)
-        self.packed = cluster.submit(0, bytes, pickle.dumps(self.communication))
+        self.packed = cluster.submit(0, bytes, dumps(self.communication))
         self.sharded = {x: checked_input(x, constants[plan.inputs[x]], plan, lazy=True) for x in plan.sharded}
         self._constants = {key: constants[key] for x, key in plan.inputs.items() if x in plan.constants - plan.sharded}
         self.lasting: list[list[Any]] = []

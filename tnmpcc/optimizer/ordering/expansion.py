@@ -17,7 +17,7 @@ import enum
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...algebra import Access, Definition, Index, Tensor
 from ...algebra.definitions import dependencies, inline
@@ -58,6 +58,7 @@ class Assignment(NamedTuple):
     denominator: tuple[Term, ...]
     origins: tuple[Term, ...]
     """For each term, then each of the denominator's, the declared term that it came from."""
+    definition: Definition
 
 
 class Program(NamedTuple):
@@ -74,7 +75,8 @@ class TooManyTerms(Exception):
 
 
 def can_inline(block: Access) -> bool:
-    return isinstance(block.tensor, Definition) and not block.tensor.denominator
+    tensor = block.tensor
+    return isinstance(tensor, Definition) and not (tensor.denominator or tensor.function or tensor.keep)
 
 
 class Expander:
@@ -107,8 +109,12 @@ class Expander:
             return tuple([Term(term.coefficient, tuple(map(resolve, term.factors))) for term in terms])
 
         assignments = [
-            Assignment(self._tensor_for(block).at(block.indices), resolve_all(terms), resolve_all(denominator), origins)
-            for block, terms, denominator, origins in bodies
+            x._replace(
+                result=self._tensor_for(x.result).at(x.result.indices),
+                terms=resolve_all(x.terms),
+                denominator=resolve_all(x.denominator),
+            )
+            for x in bodies
         ]
         results = {body.result: x.result for body, x in zip(bodies, assignments, strict=True)}
         return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
@@ -152,8 +158,11 @@ class Expander:
 
     def _tensor_for(self, block: Access) -> Tensor:
         if block not in self._tensors:
-            symmetry = [p for p in block.tensor.symmetries if permute(block.spaces, p) == block.spaces]
-            self._tensors[block] = Tensor(block.tensor.name, block.spaces, symmetry=symmetry)
+            arguments = block.tensor.symmetry_arguments.items()
+            left: dict[str, Any] = {
+                key: [p for p in x if permute(block.spaces, p) == block.spaces] for key, x in arguments
+            }
+            self._tensors[block] = Tensor(block.tensor.name, block.spaces, meaning=block.tensor.meaning, **left)
         return self._tensors[block]
 
     def _body(self, block: Access, choices: Choices, consulted: dict[Access, bool]) -> Assignment:
@@ -175,7 +184,9 @@ class Expander:
                 origins.extend([term] * len(parts))
             return tuple(terms)
 
-        body = Assignment(block, expanded(definition.terms), expanded(definition.denominator), tuple(origins))
+        body = Assignment(
+            block, expanded(definition.terms), expanded(definition.denominator), tuple(origins), definition
+        )
         self._bodies[block].append((dict(consulted), body))
         return body
 

@@ -31,13 +31,14 @@ class _Split(NamedTuple):
     product: Product
     common: Access
     rest: Access
+    sign: int
 
 
-def factor_sums(graph: Graph, problem: Problem) -> Graph:
+def factor_sums(graph: Graph, problem: Problem, kept: set[Tensor]) -> Graph:
     steps = dict(graph.steps)
     # Only a product that nothing else needs, and that is not hoisted anyway, disappears when factored.
     hoisted = graph.constants(problem.constants) if problem.repeats > 1 else set()
-    private = {x for x in steps if len(graph.consumers[x]) == 1} - graph.output_tensors - hoisted
+    private = {x for x in steps if len(graph.consumers[x]) == 1} - graph.output_tensors - hoisted - kept
     pending = [tensor for tensor, step in steps.items() if isinstance(step, Sum)]
     while pending:
         total = steps[pending.pop()]
@@ -53,7 +54,7 @@ def _factor_once(
     """What the most profitable common factor of a sum saves, and the steps that then replace the sum."""
     groups: dict[tuple[Access, frozenset[Index]], dict[int, _Split]] = {}
     candidates = [(n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private]
-    if len(candidates) < 2:
+    if len(candidates) < 2 or total.function:
         return 0.0, []
     uses = Counter(tensor for _, _, step in candidates for tensor in {operand.tensor for operand in step.operands})
     for position, term, product in candidates:
@@ -81,21 +82,21 @@ def _splits(product: Product, term: Access) -> Iterator[_Split]:
     """The ways to write a term as two factors, with summed indices named by their place on the first."""
     if term.spaces != term.tensor.spaces or len(set(term.indices)) < len(term.indices):
         return
-    for variant in term.equivalents():
+    for sign, variant in term.signed_equivalents():
         free = dict(zip(product.result.indices, variant.indices, strict=True))
         for first, second in (product.operands, product.operands[::-1]):
-            for common in first.equivalents():
+            for flip, common in first.signed_equivalents():
                 summed = [index for index in indices_of([common]) if index not in free]
                 fresh = fresh_indices((index.space for index in summed), term.indices)
                 names = {**free, **dict(zip(summed, fresh, strict=True))}
-                yield _Split(product, common.renamed(names), second.renamed(names))
+                yield _Split(product, common.renamed(names), second.renamed(names), sign * flip)
 
 
 def _factored(total: Sum, group: dict[int, _Split]) -> list[Step]:
     first = next(iter(group.values()))
     indices = indices_of([first.rest])
     rest = Tensor("", [index.space for index in indices]).at(indices)
-    terms = tuple((total.terms[position][0], split.rest) for position, split in group.items())
+    terms = tuple((total.terms[position][0] * split.sign, split.rest) for position, split in group.items())
     inner = Sum(result=rest, terms=terms, equation=total.equation)
     others = tuple(term for position, term in enumerate(total.terms) if position not in group)
     if not others and not total.denominator:

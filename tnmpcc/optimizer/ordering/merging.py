@@ -34,17 +34,20 @@ def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family
     pivots = [max(range(len(x.factors)), key=lambda n: sizes.volume(x.factors[n].spaces)) for x in terms]
     rests = [x.factors[:pivot] + x.factors[pivot + 1 :] for x, pivot in zip(terms, pivots, strict=True)]
     kinds = [sorted(factor.tensor.serial for factor in rest) for rest in rests]
-    found: dict[object, tuple[tuple, Family]] = {}
+    found: dict[object, tuple[tuple, int, Family]] = {}
     for number, (term, pivot, rest) in enumerate(zip(terms, pivots, rests, strict=True)):
         factor = term.factors[pivot]
         key: object = number
         indices: tuple = ()
+        sign = 1
         if len(rest) > 1 and kinds.count(kinds[number]) > 1 and len(set(factor.indices)) == len(factor.indices):
-            key, indices, _ = canonical([*rest, anchor(result.spaces).at(result.indices)], factor.indices)
-        first_indices, family = found.setdefault(key, (indices, Family([], pivot, [])))
+            form = canonical([*rest, anchor(result.spaces).at(result.indices)], factor.indices)
+            key, indices, sign = form.key, form.indices, form.sign or 1
+        first_indices, first_sign, family = found.setdefault(key, (indices, sign, Family([], pivot, [])))
         family.terms.append(term)
-        family.summands.append((term.coefficient, factor.renamed(dict(zip(indices, first_indices, strict=True)))))
-    return [family for _, family in found.values()]
+        renamed = factor.renamed(dict(zip(indices, first_indices, strict=True)))
+        family.summands.append((term.coefficient * sign * first_sign, renamed))
+    return [family for *_, family in found.values()]
 
 
 def pivot_sum(family: Family, equation: str, tensors: dict[tuple, Tensor]) -> Sum:

@@ -11,9 +11,10 @@ Y[i,j] = A[i,j] v[j]
 from __future__ import annotations
 
 from collections.abc import Container
+from math import prod
 
-from ...algebra import Index
-from ...algebra.expressions import Identity, Ones, Term, indices_of, ones
+from ...algebra import Access, Index
+from ...algebra.expressions import Identity, Ones, Term, indices_of, joined, ones
 
 
 def simplify(term: Term, free: Container[Index]) -> Term:
@@ -27,7 +28,15 @@ def simplify(term: Term, free: Container[Index]) -> Term:
     for index in indices_of(term.factors):
         holders = sum(index in factor.indices for factor in factors)
         factors += [ones(index)] * max((1 if index in free else 2) - holders, 0)
-    return Term(term.coefficient, tuple(factors))
+    signs, turned = zip(*map(_in_usual_block, joined(factors)), strict=True)
+    return Term(term.coefficient * prod(signs), turned)
+
+
+def _in_usual_block(factor: Access) -> tuple[int, Access]:
+    """Of the blocks of an antisymmetric tensor that differ only in their sign, always the same one."""
+    if not factor.tensor.antisymmetries:
+        return 1, factor
+    return max(factor.signed_equivalents(), key=lambda variant: [space.serial for space in variant[1].spaces])
 
 
 def _absorb_delta(term: Term, free: Container[Index]) -> Term | None:

@@ -162,7 +162,7 @@ class Search:
         draft = self._builder.build(program)
         resolved = map(draft.resolve, program.outputs)
         outputs = [[next(resolved) for _ in phase] for phase in self.phases]
-        graph = factor_sums(Graph(draft.steps, outputs), self.problem)
+        graph = factor_sums(Graph(draft.steps, outputs), self.problem, draft.kept)
         prices = self._prices(graph)
         self.problem.effort.search.spend(PRICED_STEP * len(prices))
         self.problem.effort.allow_for(

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from math import prod
 
 from ...algebra import Access, Index, Tensor
 from ...algebra.canonical import canonical
@@ -33,6 +34,8 @@ class Network:
         self._intermediates = builder.intermediates
         self._search = PathSearch(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
+        self.signs = dict.fromkeys(self._accesses, 1)
+        """Of each product against its canonical form."""
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
         self._products: dict[tuple, Product] = {}
@@ -57,9 +60,17 @@ class Network:
             form = canonical(factors, set(self._search.open_indices(subset)))
             if form.key not in self._intermediates:
                 spaces = [index.space for index in form.indices]
-                self._intermediates[form.key] = Tensor("", spaces, symmetry=form.symmetries[1:])
+                self._intermediates[form.key] = Tensor(
+                    "", spaces, symmetry=form.symmetries[1:], antisymmetry=form.antisymmetries
+                )
+            self.signs[subset] = form.sign
             self._accesses[subset] = self._intermediates[form.key].at(form.indices)
         return self._accesses[subset]
+
+    def sign(self, subset: int, draft: Draft) -> int:
+        """What the draft's intermediate for these factors must be multiplied by to give their product."""
+        tensor = self.access(subset).tensor
+        return self.signs[subset] * draft.signs.get(tensor, 1) if subset & subset - 1 else 1
 
     def order(self, draft: Draft) -> Splits:
         """The best order, given that what the draft computes already is free."""
@@ -79,6 +90,10 @@ class Network:
 class Draft:
     steps: dict[Tensor, Step] = field(default_factory=dict)
     fingerprints: set[int] = field(default_factory=set)
+    signs: dict[Tensor, int] = field(default_factory=dict)
+    """Of each product as it is computed, against its canonical form. Only antisymmetry makes one negative."""
+    kept: set[Tensor] = field(default_factory=set)
+    """Those that must be computed as they were declared."""
     aliases: dict[Tensor, tuple[Access, Access]] = field(default_factory=dict)
     """Stored blocks that need no step of their own: the block, and the access that equals it."""
 
@@ -117,10 +132,14 @@ class Builder:
         result = assignment.result
         terms = self._summands(assignment.terms, assignment.origins, result, draft)
         denominator = self._summands(assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft)
-        if len(terms) == 1 and terms[0][0] == 1 and not denominator:
+        function, is_plain = assignment.definition.function, len(terms) == 1 and not denominator
+        if is_plain and terms[0][0] == 1 and not function and {*terms[0][1].indices} == {*result.indices}:
             draft.aliases[result.tensor] = result, terms[0][1]
         else:
-            self._add(Sum(result=result, terms=terms, denominator=denominator, equation=result.tensor.name), draft)
+            name = result.tensor.name
+            self._add(Sum(result=result, terms=terms, denominator=denominator, function=function, equation=name), draft)
+        if assignment.definition.keep:
+            draft.kept.add(draft.resolve(result).tensor)
 
     def _summands(
         self, terms: Iterable[Term], origins: Iterable[Term], result: Access, draft: Draft
@@ -129,9 +148,9 @@ class Builder:
         resolved = tuple([Term(term.coefficient, tuple(map(draft.resolve, term.factors))) for term in terms])
         origin = dict(zip(resolved, origins, strict=False))
         for first, term in self._merged(resolved, result, draft):
-            value = self._product(term.factors, result, origin[first], draft)
-            value = next((same for same in value.equivalents() if same in coefficients), value)
-            coefficients[value] = coefficients.get(value, 0.0) + term.coefficient
+            sign, value = self._product(term.factors, result, origin[first], draft)
+            flip, value = next((same for same in value.signed_equivalents() if same[1] in coefficients), (1, value))
+            coefficients[value] = coefficients.get(value, 0.0) + term.coefficient * sign * flip
         return tuple((coefficient, value) for value, coefficient in coefficients.items())
 
     def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[tuple[Term, Term]]:
@@ -161,20 +180,20 @@ class Builder:
             self._networks[key] = Network(*key, self)
         return self._networks[key]
 
-    def _product(self, factors: tuple[Access, ...], result: Access, origin: Term, draft: Draft) -> Access:
+    def _product(self, factors: tuple[Access, ...], result: Access, origin: Term, draft: Draft) -> tuple[int, Access]:
+        """A tensor that holds the product, and the sign that it is to be taken with."""
         if len(factors) == 1:
-            return factors[0]
+            return 1, factors[0]
         network = self._network(factors, result)
-        if network.access(network.whole).tensor in draft.steps:
-            return network.access(network.whole)
-        splits = network.order(draft)
+        splits = {} if network.access(network.whole).tensor in draft.steps else network.order(draft)
 
         def compute(subset: int) -> None:
-            if subset & subset - 1 and network.access(subset).tensor not in draft.steps:
+            if subset & subset - 1 and (tensor := network.access(subset).tensor) not in draft.steps:
                 for half in splits[subset]:
                     compute(half)
                 self._add(network.product(*splits[subset], result.tensor.name, origin), draft)
+                draft.signs[tensor] = network.signs[subset] * prod(network.sign(x, draft) for x in splits[subset])
                 draft.fingerprints.add(network.fingerprints.get(subset, 0))
 
         compute(network.whole)
-        return network.access(network.whole)
+        return network.sign(network.whole, draft), network.access(network.whole)

@@ -19,6 +19,7 @@ from fractions import Fraction
 
 from ...algebra import Sizes, Tensor
 from ...algebra.expressions import Identity, Ones
+from ...errors import NetworkError
 from ..graph import HOISTED, Graph
 from ..ordering.search import Search
 from ..plan import Loop, Phase, Plan, Storage
@@ -41,8 +42,13 @@ def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
     steps: dict[Tensor, Step] = {}
     for tensor, step in graph.steps.items():
         name, step = tensor.name or names.get(tensor), redirected(step, tensors)
-        kind = Tensor if name else Temporary
-        new = tensors[tensor] = kind(name or f"x{next(numbers)}", tensor.spaces, symmetry=symmetries_of(step, sizes))
+        kind, label = (Tensor, name) if name else (Temporary, f"x{next(numbers)}")
+        signs = symmetries_of(step, sizes)
+        same, opposite = ([p for p in signs if signs[p] == sign] for sign in (1, -1))
+        try:
+            new = tensors[tensor] = kind(label, tensor.spaces, symmetry=same, antisymmetry=opposite)
+        except NetworkError:  # they contradict each other, so it is zero
+            new = tensors[tensor] = kind(label, tensor.spaces)
         steps[new] = replace(step, result=new.at(step.result.indices))
     outputs = [[tensors.get(x.tensor, x.tensor).at(x.indices) for x in phase] for phase in graph.outputs]
     return Graph(steps, outputs)

@@ -18,6 +18,7 @@ from dataclasses import replace
 
 from ...algebra import Access, Tensor
 from ...algebra.expressions import Permutation, indices_of, permute
+from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from ..steps import Load, Product, Step
 from .lowering import View, ideal_price, lower
@@ -31,6 +32,7 @@ MOST_AXES = 5
 class Layouts:
     def __init__(self, schedule: Schedule, repeats: int, room: float):
         self._looped = looped = schedule.looped
+        self._repeats = repeats
         self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
         self._arranged: dict[tuple, tuple[float, Step]] = {}
@@ -105,7 +107,10 @@ class Layouts:
                 self._ideals[tensor] = (
                     extents.passes * IN_ORDER * sum(extents.volume(indices_of([x])) for x in step.operands)
                 )
-        return self._ideals[tensor]
+        return self._ideals[tensor] * self._weight(tensor)
+
+    def _weight(self, tensor: Tensor) -> float:
+        return 1 / self._repeats if self._looped.phase[tensor] == HOISTED else 1
 
     def _variants(self, access: Access, step: Step) -> Sequence[Access]:
         """The equivalent accesses that a step may read instead."""
@@ -123,7 +128,7 @@ class Layouts:
         if key not in self._arranged:
             arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
             price, arranged = arrange(step)
-            self._arranged[key] = price * self._looped.extents(tensor).passes, arranged
+            self._arranged[key] = price * self._looped.extents(tensor).passes * self._weight(tensor), arranged
         return self._arranged[key]
 
     def _arrange_matmul(self, step: Step) -> tuple[float, Step]:

@@ -155,7 +155,7 @@ class LoopGraph:
         loop.update(dict.fromkeys([tensor, *inside], tensor))
         members = {member for member, name in loop.items() if name is tensor}
         if bridge:
-            between = _between(self.graph, members)
+            between = self.graph.entangled(tensor, loop)
             if any(step in loop for step in between):
                 return None
             members |= between
@@ -165,7 +165,7 @@ class LoopGraph:
         if self.bulky < inf and not all(self._can_be_shared_out(steps[member]) for member in members):
             return None
         graph = Graph(steps, self.graph.outputs)
-        if leaves_and_returns(graph, members, loop):
+        if not bridge and graph.entangled(tensor, loop):
             return None
         in_slices, block = self.in_slices | {tensor}, {**self.block, tensor: 1}
         return replace(self, graph=graph, phase=phase, loop=loop, in_slices=in_slices, block=block)
@@ -182,7 +182,7 @@ class LoopGraph:
         for operand in step.operands:
             if operand.tensor in self.in_slices and operand.tensor not in copies:
                 self._duplicate(operand.tensor, when, steps, phase, copies)
-        copy = copies[tensor] = type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries)
+        copy = copies[tensor] = tensor.twin()
         steps[copy] = replace(redirected(step, copies), result=copy.at(step.result.indices), sliced=None)
         phase[copy] = when
         return copy
@@ -197,7 +197,7 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
         loads: dict[int, Tensor] = {}
         for consumer in graph.consumers[source]:
             if phase[consumer] not in loads:
-                load = loads[phase[consumer]] = Tensor(source.name, source.spaces, symmetry=source.symmetries)
+                load = loads[phase[consumer]] = source.twin()
                 steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
                 phase[load] = phase[consumer]
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
@@ -228,18 +228,6 @@ def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
     return None
 
 
-def _between(graph: Graph, members: set[Tensor]) -> set[Tensor]:
-    """The other steps that need one of these, and that one of these needs."""
-    after, before = set(members), set(members)
-    for tensor in graph.steps:
-        if tensor in after:
-            after.update(graph.consumers[tensor])
-    for tensor, step in reversed(graph.steps.items()):
-        if tensor in before and tensor in after:
-            before.update(operand.tensor for operand in step.operands)
-    return (after & before) - members
-
-
 def _align_members(steps: dict[Tensor, Step], members: Sequence[Tensor]) -> bool:
     """Make each step of a loop read only the slices that the loop has just written, if that is possible."""
     for member in members:
@@ -253,19 +241,3 @@ def _align_members(steps: dict[Tensor, Step], members: Sequence[Tensor]) -> bool
                     return False
                 steps[member] = step
     return True
-
-
-def leaves_and_returns(graph: Graph, members: set[Tensor], loop: dict[Tensor, Tensor]) -> bool:
-    """Whether a step of the loop needs something that can be computed only after the loop."""
-    pending = [x for member in members for x in graph.consumers[member] if x not in members]
-    seen = set()
-    while pending:
-        tensor = pending.pop()
-        if tensor in members:
-            return True
-        if tensor not in seen:
-            seen.add(tensor)
-            pending += graph.consumers[tensor]
-            if tensor in loop:
-                pending += [other for other, name in loop.items() if name is loop[tensor] and other not in seen]
-    return False

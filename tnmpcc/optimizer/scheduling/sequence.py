@@ -20,6 +20,8 @@ from __future__ import annotations
 from functools import cached_property
 from itertools import accumulate
 
+import networkx as nx
+
 from ...algebra import Tensor
 from .loops import LoopGraph
 
@@ -120,14 +122,12 @@ class _Sequencer:
         largest: dict[Tensor, int] = {}
         for tensor, step in graph.steps.items():
             largest[tensor] = max([entries[tensor]] + [largest.get(x.tensor, 0) for x in step.operands])
-        rank: dict[Unit, int] = {}
-
-        def visit(unit: Unit) -> None:
-            if unit not in rank:
-                for tensor in sorted(self._reads[unit], key=lambda x: entries[x] - largest[x]):
-                    visit(self._unit_of[tensor])
-                rank[unit] = len(rank)
-
-        for output in (output for phase in graph.outputs for output in phase if output.tensor in graph.steps):
-            visit(self._unit_of[output.tensor])
-        return rank
+        condensed = nx.DiGraph()
+        outputs = (output.tensor for phase in graph.outputs for output in phase if output.tensor in graph.steps)
+        condensed.add_node(())
+        condensed.add_edges_from(((), self._unit_of[output]) for output in outputs)
+        for unit, reads in self._reads.items():
+            condensed.add_edges_from(
+                (unit, self._unit_of[x]) for x in sorted(reads, key=lambda x: entries[x] - largest[x])
+            )
+        return {unit: rank for rank, unit in enumerate(nx.dfs_postorder_nodes(condensed, ()))}

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from ...algebra import Access, Index, Sizes, Space, Tensor
+from ...algebra import Index, Sizes, Space, Tensor
 from ...algebra.canonical import anchor, canonical
 from ...algebra.expressions import Permutation, permute
 from ..steps import Product, Step, Sum, Summand
@@ -17,21 +17,27 @@ WORTH_A_LOOK = 1 << 8
 MOST_AXES = 6
 
 
-def symmetries_of(step: Step, sizes: Sizes) -> Sequence[Permutation]:
-    """Those that were declared or found before, and those that factoring has hidden from the canonical forms."""
+def symmetries_of(step: Step, sizes: Sizes) -> dict[Permutation, int]:
+    """With their signs: those that were declared or found before, and those that factoring has hidden."""
     result = step.result
-    known = result.tensor.symmetries
+    known = result.tensor.signs
     if not 4 <= len(result.indices) <= MOST_AXES or sizes.volume(result.spaces) < WORTH_A_LOOK:
         return known
     if isinstance(step, Product):
         form = canonical(step.operands, result.indices)
-        swaps = (dict(zip(form.indices, permute(form.indices, p), strict=True)) for p in form.symmetries)
-        return [*known, *(tuple(result.indices.index(swap[x]) for x in result.indices) for swap in swaps)]
+        signs = dict.fromkeys(form.symmetries, 1) | dict.fromkeys(form.antisymmetries, -1)
+        swaps = ((dict(zip(form.indices, permute(form.indices, p), strict=True)), sign) for p, sign in signs.items())
+        return {**known, **{tuple(result.indices.index(swap[x]) for x in result.indices): sign for swap, sign in swaps}}
     assert isinstance(step, Sum)
-    trials = (p for p in _permutations(result.spaces) if p not in known)
-    names = {p: dict(zip(result.indices, permute(result.indices, p), strict=True)) for p in trials}
-    sides = step.terms, step.denominator
-    return [*known, *(p for p in names if all(terms_of(x, names[p]) == terms_of(x, {}) for x in sides))]
+    found, top, bottom = dict(known), terms_of(step.terms, {}), terms_of(step.denominator, {})
+    for p in (p for p in _permutations(result.spaces) if p not in known):
+        names = dict(zip(result.indices, permute(result.indices, p), strict=True))
+        if terms_of(step.denominator, names) == bottom:
+            if terms_of(step.terms, names) == top:
+                found[p] = 1
+            elif not step.function and terms_of(step.terms, names, -1) == top:
+                found[p] = -1
+    return found
 
 
 @cache
@@ -39,16 +45,18 @@ def _permutations(spaces: tuple[Space, ...]) -> list[Permutation]:
     return [p for p in itertools.permutations(range(len(spaces))) if permute(spaces, p) == spaces]
 
 
-def terms_of(summands: Sequence[Summand], names: Mapping[Index, Index]) -> Counter[tuple[float, frozenset[Access]]]:
+def terms_of(summands: Sequence[Summand], names: Mapping[Index, Index], scale: int = 1) -> Counter[frozenset[Summand]]:
     """A sum with its indices renamed, in a form that ignores the order of terms and their symmetries."""
-    return Counter((weight, frozenset(access.renamed(names).equivalents())) for weight, access in summands)
+    return Counter(
+        frozenset((scale * sign * weight, x) for sign, x in access.renamed(names).signed_equivalents())
+        for weight, access in summands
+    )
 
 
 def axes_moved_by(tensor: Tensor, axes: Sequence[int], order: Sequence[int]) -> Permutation | None:
-    """A symmetry of the tensor that brings these of its axes into another order, if it has one."""
-    return next(
-        (p for p in tensor.symmetries if all(p[axis] == axes[x] for axis, x in zip(axes, order, strict=True))), None
-    )
+    """A symmetry of the tensor that brings these of its axes into another order, or else an antisymmetry, or None."""
+    permutations = tensor.symmetries + tensor.antisymmetries
+    return next((p for p in permutations if all(p[axis] == axes[x] for axis, x in zip(axes, order, strict=True))), None)
 
 
 def is_symmetric_in(tensor: Tensor, axes: Sequence[int]) -> bool:
@@ -63,7 +71,8 @@ def adds_the_same(step: Step, cuts: Sequence[Index]) -> bool:
         [*step.operands, anchor(step.result.spaces).at(step.result.indices)],
         _marker(cuts[0].space, len(cuts)),
     )
-    return len({canonical([*network, marker.at(order)], ()).key for order in itertools.permutations(cuts)}) == 1
+    forms = (canonical([*network, marker.at(order)], ()) for order in itertools.permutations(cuts))
+    return len({(form.key, form.sign) for form in forms}) == 1
 
 
 @cache

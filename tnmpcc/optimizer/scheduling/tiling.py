@@ -21,14 +21,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import networkx as nx
+
 from ...algebra import Access, Index, Tensor
 from ..effort import VISITED_STEP
 from ..graph import Graph
-from ..prices import Extents, step_price
+from ..prices import Extents, short_runs_price, step_price
 from ..problem import Problem
 from ..steps import Load, Step
 from ..tiles import Tiles
-from .loops import LoopGraph, leaves_and_returns
+from .loops import LoopGraph
 from .symmetry import adds_the_same, is_symmetric_in
 
 Cuts = tuple[Index | None, ...]
@@ -66,12 +68,11 @@ def _is_free(looped: LoopGraph, tensor: Tensor) -> bool:
 
 def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Tensor]:
     """The large tensors that the seed is connected to."""
-    region, graph = [seed], looped.graph
-    for tensor in region:
-        readers = graph.consumers[tensor]
-        near = [*readers, *(x.tensor for step in (tensor, *readers) for x in graph.steps[step].operands)]
-        region += [x for x in dict.fromkeys(near) if x in large and x not in region]
-    return frozenset(region)
+    touching = nx.Graph()
+    touching.add_node(seed)
+    for step in looped.graph.steps.values():
+        nx.add_path(touching, [x.tensor for x in (step.result, *step.operands) if x.tensor in large])
+    return frozenset(nx.node_connected_component(touching, seed))
 
 
 def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: Problem) -> LoopGraph | None:
@@ -87,13 +88,12 @@ def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: P
 
 def _ready_sinks(looped: LoopGraph, region: frozenset[Tensor]) -> list[Tensor]:
     """Those in the earliest phase that need no other sink's result."""
-    sinks, later = [], set()
-    for tensor, step in looped.graph.steps.items():
-        if any(x.tensor in later for x in step.operands):
-            later.add(tensor)
-        elif tensor not in region and _is_free(looped, tensor) and any(x.tensor in region for x in step.operands):
-            sinks.append(tensor)
-            later.add(tensor)
+    readers = {
+        reader for tensor in region if tensor in looped.graph.consumers for reader in looped.graph.consumers[tensor]
+    }
+    sinks = [tensor for tensor in looped.graph.steps if tensor in readers - region and _is_free(looped, tensor)]
+    later = looped.graph.depending_on(sinks)
+    sinks = [sink for sink in sinks if sink not in later]
     return [sink for sink in sinks if looped.phase[sink] == min(map(looped.phase.__getitem__, sinks))]
 
 
@@ -160,10 +160,7 @@ class TileLoop:
         if all(axis is None for axis in axes):
             return access
         if (tensor, axes) not in self._copies:
-            step, copy = (
-                self._looped.graph.steps[tensor],
-                type(tensor)(tensor.name, tensor.spaces, symmetry=tensor.symmetries),
-            )
+            step, copy = self._looped.graph.steps[tensor], tensor.twin()
             own_cuts = tuple(None if axis is None else step.result.indices[axis] for axis in axes)
             self.steps[copy] = replace(self._in_tiles(step, own_cuts), result=copy.at(step.result.indices))
             self._copies[tensor, axes] = copy
@@ -202,7 +199,7 @@ class TileLoop:
             extents = Extents(
                 self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes[tensor in once]
             )
-            price += step_price(step, extents)
+            price += step_price(step, extents) + short_runs_price(step, extents)
             entries += [] if tensor in self.sinks else [extents.volume(step.result.indices)]
         return price, entries
 
@@ -238,7 +235,7 @@ class TileLoop:
             Graph({**looped.graph.steps, **steps}, looped.graph.outputs),
             {**looped.loop, **dict.fromkeys(steps, name)},
         )
-        if any(map(looped.is_bulky, self.sinks)) or leaves_and_returns(graph, set(steps), loop):
+        if any(map(looped.is_bulky, self.sinks)) or graph.entangled(name, loop):
             return None
         phase = {**looped.phase, **dict.fromkeys(steps, looped.phase[name])}
         in_slices = looped.in_slices.union(self._copies.values())

@@ -32,6 +32,8 @@ EVALUATIONS = {
     "energy": 1,
 }
 """The plans of a calculation, smallest first, and how often the optimizer should expect each to run."""
+LARGE_EVALUATIONS = {"fragment": 1, "downfolding": 13}
+"""A large fragment's Hamiltonian changes too often to be worth hoisting. That memory serves the downfolding."""
 BATH_EVALUATIONS = {"bath": 25, "bath_integrals": 1, "bath_densities": 1}
 BATH_SHARE = 0.05
 """Of the memory, set aside for the bath's integrals before its size is known."""
@@ -64,7 +66,10 @@ def plan_stage(
         sizes=Sizes(model.sizes),
         objective=model.objective,
         constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*model.constants, J_vv]),
-        repeats=(EVALUATIONS | BATH_EVALUATIONS).get(stage, 1),
+        repeats=(EVALUATIONS | BATH_EVALUATIONS | (LARGE_EVALUATIONS if model.has_large_fragment else {})).get(
+            stage, 1
+        ),
+        paths=model.paths,
         entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath", "doubles") else DOUBLE,
         blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
         streamed=frozenset() if stage == "bath" or workers else streamed,
@@ -126,7 +131,9 @@ class Plans:
         """The one that promises the shortest run, unless its plans do not fit."""
         size = bath.cheapest_size(self.model, self.plans, self._bath_bytes)
         without = self.model, dict(self.plans)
-        if size is not bath.NO_BATH:
+        if size is bath.SINGLE_STEPS:
+            self.bath_size = size
+        elif size is not bath.NO_BATH:
             self.model, self._bath_bytes = (
                 self.model.resized(bath.sizes_of(self.model, size)),
                 bath.stored_bytes(self.model, size),
@@ -199,6 +206,7 @@ class Plans:
     def _details(self, stage: str) -> dict:
         cycles = ceil(self.bath_size.downfoldings)
         per_cycle = {"environment": 2.5, "downfolding": 1, "fragment": 6 if "bath" in self.plans else 3.75}
+        per_cycle |= {"environment": 1.3, "fragment": 0} if self.bath_size is bath.SINGLE_STEPS else {}
         details: dict = {"evaluations": ceil(cycles * per_cycle[stage]) if stage in per_cycle else 1}
         if stage in WHOLE_MOLECULE:
             details["doubles"] = self.doubles[stage]

@@ -1,0 +1,103 @@
+"""Proposals: paths from opt_einsum, by its dynamic programme under our price or by any optimizer that it takes.
+
+It sees only which indices each operand has. Deltas, diagonals and Hadamard products are gone by then, and sharing,
+hoisting and slicing come after. Here a search is named that does not look far ahead:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> show(define("y", [i], A[i, j] * B[j, k] * v[k]), paths="greedy")
+x1[j] = B[j,k] v[k]
+y[i] = A[i,j] x1[j]
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Container, Sequence
+from math import inf
+from typing import Any
+
+import opt_einsum
+
+from ...errors import NetworkError
+from .operands import Operands, Splits, joined
+
+
+class _GivenUp(Exception):
+    pass
+
+
+def check_paths(paths: Any) -> None:
+    try:
+        if paths is None or callable(paths) or (isinstance(paths, str) and opt_einsum.paths.get_path_fn(paths)):
+            return
+    except KeyError:
+        pass
+    raise NetworkError(
+        f'paths must be a name that opt_einsum knows, such as "dp", "greedy" or "auto-hq", or a PathOptimizer, not '
+        f"{paths!r}. One explicit path cannot serve all terms, and cotengra's names are known once it is imported."
+    )
+
+
+def proposed(network: Operands, operands: Sequence[int], optimizer: Any) -> Splits:
+    """The path that a name or a `PathOptimizer` gives."""
+    letters = {index: opt_einsum.get_symbol(number) for number, index in enumerate(network.indices_among(operands))}
+    *inputs, output = (network.open_indices(subset) for subset in (*operands, network.whole))
+    equation = (
+        ",".join("".join(map(letters.__getitem__, x)) for x in inputs) + "->" + "".join(letters[x] for x in output)
+    )
+    shapes = [tuple(network.lengths[index] for index in indices) for indices in inputs]
+    # An optimizer that remembers its best path would give it again for the next network.
+    fresh = copy.deepcopy(optimizer) if hasattr(optimizer, "best") else optimizer
+    return _as_splits(network, operands, opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=fresh)[0])
+
+
+def cheapest(
+    network: Operands,
+    operands: Sequence[int],
+    known: Container[int],
+    *,
+    outer_products: bool = True,
+    bound: float = inf,
+    most_splits: float = inf,
+) -> tuple[Splits | None, int]:
+    """The best path by our price, if one below the `bound` is found in `most_splits`; and the splits it took."""
+    numbers = {index: number for number, index in enumerate(network.indices_among(operands))}
+    factors, count = {1 << position: operand for position, operand in enumerate(operands)}, 0
+
+    def consider(
+        cost1: float, cost2: float, _: Any, __: Any, cap: int, s1: int, s2: int, table: dict, *rest: Any
+    ) -> None:
+        """opt_einsum calls this for each pair of disjoint subsets, with the table of the best ways to their union."""
+        nonlocal count
+        count += 1
+        if cap > 1 or count > most_splits:  # it raises the cap only if it has found nothing
+            raise _GivenUp
+        subset = factors[s1 | s2] = factors[s1] | factors[s2]
+        least = table[s1 | s2][1] if s1 | s2 in table else bound
+        if subset in known or cost1 + cost2 < least:
+            cost = 0.0 if subset in known else cost1 + cost2 + network.price(factors[s1], factors[s2])
+            if cost < least:
+                table[s1 | s2] = frozenset([numbers[x] for x in network.result(subset).indices]), cost, rest[-2:]
+
+    # Its numbers for the indices are ours, since both go by first appearance.
+    inputs: list[Any] = [[numbers[index] for index in network.open_indices(operand)] for operand in operands]
+    output: Any = [numbers[index] for index in network.open_indices(network.whole)]
+    lengths: Any = {number: network.lengths[index] for index, number in numbers.items()}
+    search = opt_einsum.DynamicProgramming(consider, cost_cap=1, search_outer=outer_products)
+    try:
+        return _as_splits(network, operands, search(inputs, output, lengths)), count
+    except _GivenUp:
+        return None, count
+
+
+def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
+    """Where a step of the path takes more than two operands, they are multiplied in pairs, the cheapest first."""
+    remaining, splits = list(operands), Splits()
+    for step in [*path, None]:
+        group = remaining if step is None else [remaining[position] for position in step]
+        remaining = [operand for operand in remaining if operand not in group]
+        while len(group) > 1:
+            group = joined(group, *min(itertools.combinations(group, 2), key=lambda pair: network.price(*pair)), splits)
+        remaining += group
+    return splits
