@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from tnmpcc import networks
+from tnmpcc.algebra.definitions import Definition, dependencies
 from tnmpcc.factorizations.doubles import FORMS, multipliers
+from tnmpcc.networks import natural, triples
 from tnmpcc.networks.spaces import A, B, I, J, c, d, k, l
 from tnmpcc.reports import latex
 
@@ -17,7 +19,7 @@ equations are solved. Each section lists their names, by which they can be impor
 SECTIONS = {
     "Shorthands": "u g",
     "Dressing by the singles": "X Fb_oo Fb_ov Fb_vo Fb_vv Ft_oo Ft_ov Ft_vo Ft_vv Jt_oo Jt_vo Jt_vv",
-    "Environment": "Fh_oo Fh_vv environment_singles doubles_source",
+    "Environment": "Fh_oo Fh_vv environment_singles doubles_source t2_eigen",
     "CCSD residual, for downfolding and the fragment": "M ccsd_singles G K C unpaired ccsd_doubles",
     "Energy": "correlation_energy",
 }
@@ -38,7 +40,17 @@ def page():
         text += section(
             f"The doubles: {name}", f'What `doubles="{name}"` puts in the place of `t2`.', [*helpers, doubles]
         )
-    return text
+    pairs = natural.own_pairs(natural.MP2_DOUBLES[0])
+    text += section(
+        "Natural orbitals",
+        "R takes the canonical occupied orbitals to the fragment's.",
+        _with_helpers(natural.densities(pairs)),
+    )
+    return text + section("Triples", triples.__doc__.strip(), _with_helpers([triples.triples_energy]))
+
+
+def _with_helpers(equations):
+    return [x for x in dependencies(equations) if isinstance(x, Definition) and not x.home]
 
 
 if __name__ == "__main__":

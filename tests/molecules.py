@@ -54,7 +54,7 @@ def integrals_are_forbidden(monkeypatch):
     monkeypatch.delattr("tnmpcc.chemistry.direct.unfitted")
 
 
-crude_fits = pytest.mark.filterwarnings("ignore:the fit of J_.. is poor")
+crude_fits = pytest.mark.filterwarnings("ignore:the fit of .* is poor")
 """For tests that take low ranks on purpose."""
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tnmpcc.algebra import Definition, Sizes, Space, Tensor, define, delta
+from tnmpcc.algebra import Definition, Expression, Sizes, Space, Tensor, define, delta
 from tnmpcc.algebra.definitions import dependencies
-from tnmpcc.algebra.expressions import Identity
+from tnmpcc.algebra.expressions import Identity, Ones
 
 ROWS = Space("N", "i j k l")
 PART = ROWS.subspace("N_F", "I J K")
@@ -21,10 +21,14 @@ def einsum_value(access, arrays, sizes):
     tensor = access.tensor
     if isinstance(tensor, Identity):
         whole = np.eye(sizes[tensor.spaces[0]])
+    elif isinstance(tensor, Ones):
+        whole = np.ones(sizes.shape(tensor.spaces))
     elif isinstance(tensor, Definition):
         whole = _einsum_sum(tensor.terms, tensor.indices, arrays, sizes)
         if tensor.denominator:
             whole = whole / _einsum_sum(tensor.denominator, tensor.indices, arrays, sizes)
+        if tensor.function:
+            whole = np.asarray(tensor.function.values(whole))
     else:
         whole = arrays[tensor]
     cuts = []
@@ -57,8 +61,11 @@ class Case:
         return [einsum_value(output, self.arrays, self.sizes) for output in self.outputs]
 
 
-def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5)):
-    """A few definitions that use each other, with shared indices, blocks, diagonals, deltas and quotients."""
+def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5), *, signed=False):
+    """A few definitions that use each other, with shared indices, blocks, diagonals, deltas and quotients.
+
+    If `signed`, there are also antisymmetric tensors, functions, plain numbers and kept definitions.
+    """
     rng = random.Random(seed)
     rows = rng.choice(lengths)
     start = rng.randint(0, rows // 2)
@@ -68,6 +75,9 @@ def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5)):
     tensors.append(Tensor("pair", [ROWS, ROWS, COLUMNS, COLUMNS], symmetry=[(1, 0, 3, 2)]))
     for number in range(4):
         tensors.append(Tensor(f"T{number}", rng.choices([ROWS, COLUMNS, FEW], k=rng.randint(0, 3))))
+    if signed:
+        tensors += [Tensor("anti", [ROWS, ROWS], antisymmetry=[(1, 0)])] * 2
+        tensors += [Tensor("both", [ROWS, ROWS, COLUMNS, COLUMNS], antisymmetry=[(1, 0, 2, 3), (0, 1, 3, 2)])] * 3
     gap = Tensor("gap", [ROWS])
 
     def factor():
@@ -92,7 +102,12 @@ def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5)):
         for _ in range(rng.randint(0, 2)):
             value = value + term(free, common)
         over = [gap[index] for index in free if ROWS.contains(index.space)] if rng.random() < 0.25 else []
-        definitions.append(define(f"D{number}", free, value, over=over[0] + 2 * over[-1] if over else None))
+        extras = rng.choice([{}, {}, {"keep": True}, {"apply": "tanh"}, {"apply": "sin"}]) if signed else {}
+        if signed and rng.random() < 0.5:
+            first, second = rng.choice([POOL[:2], POOL[5:7]])
+            swapped = Expression(x.renamed({first: second, second: first}) for x in value.terms)
+            value = value + rng.choice([1, -1, 2]) * swapped if (first in free) == (second in free) else value + 0.5
+        definitions.append(define(f"D{number}", free, value, over=over[0] + 2 * over[-1] if over else None, **extras))
         tensors += [definitions[-1]] * 3
 
     outputs = [definitions[-1].whole, rng.choice(definitions).whole]
@@ -100,7 +115,11 @@ def random_case(seed, lengths=(0, 1, 1, 2, 3, 3, 4, 4, 5, 5)):
     values = np.random.default_rng(seed)
     arrays = {}
     for tensor in dependencies(output.tensor for output in outputs):
-        if not isinstance(tensor, Definition | Identity):
+        if not isinstance(tensor, Definition | Identity | Ones):
             array = values.uniform(*((1, 2) if tensor is gap else (-1, 1)), sizes.shape(tensor.spaces))
-            arrays[tensor] = sum(array.transpose(symmetry) for symmetry in tensor.symmetries)
+            arrays[tensor] = with_symmetries(array, tensor)
     return Case(outputs, sizes, arrays, [tensor for tensor in arrays if rng.random() < 0.5])
+
+
+def with_symmetries(array, tensor):
+    return sum(sign * array.transpose(permutation) for permutation, sign in tensor.signs.items())

@@ -12,6 +12,10 @@ class NetworkError(ValueError):
     """An equation that is not well formed, or an array that does not fit its tensor."""
 
 
+class EquationError(NetworkError, InputError):
+    """An equation or an array of the user's that a calculation cannot use. Either of its bases catches it."""
+
+
 class MemoryLimitError(InputError, MemoryError):
     """A calculation that cannot fit in `max_memory`. It is raised before the integrals are computed.
 

@@ -7,7 +7,7 @@ from functools import cache
 import h5py
 import numpy as np
 import pytest
-from molecules import df_mp2, geometry, mean_field
+from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
@@ -248,3 +248,19 @@ def test_the_cost_without_an_scf_is_that_with_one(command, monkeypatch):
     assert "<h4" not in command("cost", WATER, "--depth", "stage", "--format", "markdown")
     assert "Estimated without an SCF: O\\_F" in command.out
     assert "| equation |" not in command.out
+
+
+@flags("--natural", "--triples", "--fragment-triples")
+@pytest.mark.parametrize("triples", ["--triples", "--fragment-triples"])
+def test_all_natural_orbitals_give_ccsd_t(run, command, triples):
+    peer, found = df_ccsd(mean_field("water-1", "6-31g")), run(WATER, "--natural", 0, triples, basis="6-31g")
+    assert (found["e_corr"], found["e_t"]) == pytest.approx((peer.e_corr, peer.ccsd_t()), abs=2e-7)
+    assert found["e_tot_t"] == found["e_tot"] + found["e_t"]
+    cost = json.loads(command("cost", WATER, "--natural", 1e-3, triples, "--json"))
+    assert cost["triples"]["sizes"]["V"] == (19 if triples == "--triples" else cost["downfolding"]["sizes"]["V_F"])
+
+
+def test_automatic_factors_are_told(run, command):
+    assert run(WATER, "--factors", "auto")["e_corr"] == pytest.approx(REFERENCE, abs=2e-7)
+    assert "chose DF" in command.err
+    assert "chose DF" in command("cost", WATER, "--factors", "auto")

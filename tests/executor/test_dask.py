@@ -25,6 +25,7 @@ from tnmpcc.optimizer import DoesNotFit
 from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import division
+from tnmpcc.optimizer.scheduling.communication import Communication
 
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.slow]
 FACTORS = {"DF": "df", "CP": {"ov": CP(30), "vv": CP(40)}}
@@ -158,3 +159,29 @@ def test_factors_serve_the_cluster_when_the_metric_is_singular(client):
     other_rows = {"ov": replace(x := local.fitted_factors["ov"], matrices=(x.matrices[0][::-1], *x.matrices[1:]))}
     for factors in local.fitted_factors, other_rows:
         assert MPCC(mf, factors=factors, client=client, **options).run().e_corr == pytest.approx(local.e_corr, abs=1e-8)
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
+def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_triples(client, kill, monkeypatch):
+    client.wait_for_workers(2, timeout=60)
+    mf, victims = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())] * kill
+    options = {"fragment": tnmpcc.AVAS(natural=1e-2), "factors": {"vv": CP(15)}}
+    local = MPCC(mf, options["fragment"]).run()
+    for module in "plans.planning", "once.evaluation":
+        monkeypatch.setattr(f"tnmpcc.stages.{module}.LEAST_BULK", 1500)
+
+    def locate(self, futures, locate=Cluster.locate):
+        places = locate(self, futures)
+        if victims and cc.cycles:  # between finding a part and reading it
+            os.kill(victims.pop(), signal.SIGKILL)
+        return places
+
+    monkeypatch.setattr(Cluster, "locate", locate)
+    cc = MPCC(mf, client=client, **options)
+    assert cc.run().e_corr == pytest.approx(local.e_corr, abs=2e-7)
+    assert cc.ccsd_t() == pytest.approx(local.ccsd_t(), abs=1e-7)
+    assert not victims
+    for stage in "environment", "downfolding", "energy":
+        plan = cc._solution.state[0].plans[stage]
+        gathered = [x for rounds in Communication(plan).rounds for round in rounds for x in round.gathered]
+        assert max((plan.sizes.volume(x.spaces) for x in gathered), default=0) < plan.sizes.volume(networks.J_ov.spaces)

@@ -14,8 +14,7 @@ import pytest
 from tnmpcc import NetworkError
 from tnmpcc.algebra import Space, Tensor, define, delta
 from tnmpcc.executor import Executor
-from tnmpcc.optimizer import DoesNotFit, optimize
-from tnmpcc.optimizer.ordering import paths
+from tnmpcc.optimizer import DoesNotFit, optimize, prices
 
 N, R = Space("N", "i j k l m"), Space("R", "s t")
 F = N.subspace("F", "I J")
@@ -79,7 +78,7 @@ def test_the_scaling_objective_accepts_more_flops_for_a_lower_exponent():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_orders_are_as_good_as_opt_einsums_exact_search(seed, monkeypatch):
-    monkeypatch.setattr(paths, "TRAFFIC", 0.0)
+    monkeypatch.setattr(prices, "TRAFFIC", 0.0)
     rng = random.Random(seed)
     spaces = [Space(letter, letter, grows=False) for letter in "abcdefgh"]
     sizes = {space: rng.randint(2, 60) for space in spaces}
@@ -206,7 +205,7 @@ def test_plans_are_immutable_and_the_same_in_every_process():
     with pytest.raises(dataclasses.FrozenInstanceError):
         optimize(define("X", [i], v[i]), sizes=SIZES).price = 0
     script = (
-        "import tnmpcc; report = tnmpcc.cost_report({'O': 20, 'V': 76, 'X': 336, 'O_F': 16, 'V_F': 8}, max_memory=130);"
+        "import tnmpcc; report = tnmpcc.cost_report({'O': 20, 'V': 76, 'X': 336, 'O_F': 16, 'V_F': 8}, max_memory=90);"
         "print(*report.plans.values())"
     )
     first, second = (subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in "12")

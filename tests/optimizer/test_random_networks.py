@@ -94,12 +94,12 @@ def with_arrays(outputs, sizes):
     return Case(outputs, sizes, {x: sum(y.transpose(p) for p in x.symmetries) for x, y in noise.items()}, [])
 
 
-@pytest.mark.parametrize("cap", [3.5e5, 1e6, 4e6])
+@pytest.mark.parametrize("cap", [7e5, 1e6, 4e6])
 def test_six_indices_in_tiles(cap):
     energy, sizes = triples_like(4, 12, 5)
     plan = optimize(energy, sizes=sizes, max_bytes=cap, repeats=1)
     check(with_arrays([energy.whole], sizes), plan)
-    assert cap > 5e5 or any(step.tiled for step in plan.steps)
+    assert cap > 8e5 or any(step.tiled for step in plan.steps)
 
 
 def test_triples_fit_in_2_gb_and_each_set_of_tiles_is_visited_once():

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -176,3 +177,25 @@ def test_the_checker_passes_sound_forms_and_fails_a_lopsided_one():
     assert "J_vv is not symmetric" in MPCC(mf, factors={"vv": Scaled()}).check_factors().failures
     with pytest.raises(InputError, match="no array for its tensor 'scale'"):
         MPCC(mf, factors={"ov": Scaled("other")}).run()
+
+
+def test_the_legend_explains_the_symbols_that_are_shown():
+    report = tnmpcc.cost_report({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}, {"vv": "cp"})
+    body, legend = report.at("step", threshold=0).render("text", width=10_000).split("Legend")
+    shown = {*re.findall(r"([^\W\d]\w*)\[", body), "O", "V_F", "α", "R_vv", "N"}
+    assert [x for x in shown if not re.fullmatch(r"x\d+", x) and not re.search(rf"\s{x}(\[\])?: ", legend)] == []
+    assert "Fb_ov" not in str(report.at("stage")).split("Legend")[1]
+
+
+def test_a_hoisted_equation_shows_its_one_time_flops():
+    from tnmpcc.optimizer.samples import A, B, N, define, i, j, k, optimize, v
+
+    P = define("P", [i, k], A[i, j] * B[j, k], over=B[i, k])
+    report = tnmpcc.reports.CostReport(optimize(define("y", [i], P[i, k] * v[k]), sizes={N: 100}, constants=[A, B]))
+    for depth in "equation", "step":
+        assert re.search(r"2(\.02)? M +once", str(report.at(depth)))
+
+
+def test_a_comparison_shows_the_cubic_scaling_of_cp():
+    comparison = tnmpcc.compare_factors({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}, {"DF": "df", "CP": "cp"})
+    assert re.search("environment flops .*N⁴.*N³", str(comparison))

@@ -22,9 +22,10 @@ SAME_ENERGY = {
     "conv_tol": 1e-10,
     "conv_tol_normt": 1e-8,
     "progress": True,
+    "paths": "dp",
 }
 OTHER_ENERGY = {"fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), -0.206515057), "frozen": (1, -0.206149453)}
-TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client"}  # the last with the other tests that need a cluster
+TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client", "inputs", "factor_stages"}  # the last in test_dask and test_workbench
 
 
 def options(*names):

@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import NetworkError
 from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of, joined, ones
 from .functions import Function, as_function
-from .spaces import Index, Sizes
+from .spaces import Index, Sizes, Space
 
 
 class Definition(Tensor):
@@ -156,12 +156,8 @@ def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:
     return list(ordered)
 
 
-def sizes_for(roots: Iterable[Tensor | Access], sizes: Any) -> Sizes:
-    """`Sizes` from a mapping whose keys are spaces, or the symbols of spaces in these equations."""
-    if isinstance(sizes, Sizes):
-        return sizes
-    if not isinstance(sizes, Mapping):
-        raise NetworkError(f"sizes must be a dict from spaces to their sizes, not {sizes!r}")
+def spaces_in(roots: Iterable[Tensor | Access]) -> list[Space]:
+    """All that these equations need the sizes of."""
     accesses = [root.whole if isinstance(root, Tensor) else root for root in roots]
     for tensor in dependencies(access.tensor for access in accesses.copy()):
         terms = tensor.terms + tensor.denominator if isinstance(tensor, Definition) else ()
@@ -169,6 +165,16 @@ def sizes_for(roots: Iterable[Tensor | Access], sizes: Any) -> Sizes:
     spaces = list(dict.fromkeys(space for access in accesses for space in access.spaces))
     for space in spaces:
         spaces += [space.parent] if space.parent and space.parent not in spaces else []
+    return spaces
+
+
+def sizes_for(roots: Iterable[Tensor | Access], sizes: Any) -> Sizes:
+    """`Sizes` from a mapping whose keys are spaces, or the symbols of spaces in these equations."""
+    if isinstance(sizes, Sizes):
+        return sizes
+    if not isinstance(sizes, Mapping):
+        raise NetworkError(f"sizes must be a dict from spaces to their sizes, not {sizes!r}")
+    spaces = spaces_in(roots)
     resolved = {key: size for key, size in sizes.items() if not isinstance(key, str)}
     for symbol in (key for key in sizes if isinstance(key, str)):
         resolved.update({space: sizes[symbol] for space in spaces if space.symbol == symbol and space not in sizes})

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigh
 
-from ..algebra import Definition, Expression, Index, Tensor, define
+from .. import networks
+from ..algebra import Definition, Expression, Index, Tensor, define, substitute
 from ..errors import Diverged
 from ..executor.products import multiply_stacks
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
@@ -18,14 +19,19 @@ SMALLEST_DENOMINATOR = 1e-4
 NEGLIGIBLE = 1e-14
 """Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
 
-multipliers = Tensor("Λ", [fragment_occupied] * 2 + [fragment_virtual] * 2, symmetry=PAIR_SYMMETRY)
+multipliers = Tensor(
+    "Λ",
+    [fragment_occupied] * 2 + [fragment_virtual] * 2,
+    symmetry=PAIR_SYMMETRY,
+    meaning="what holds the fragment's doubles at their values",
+)
 
-U_o = Tensor("U_o", [occupied, occupied])
-U_v = Tensor("U_v", [virtual, virtual])
+U_o = Tensor("U_o", [occupied, occupied], meaning="the eigenvectors of Fh_oo")
+U_v = Tensor("U_v", [virtual, virtual], meaning="the eigenvectors of Fh_vv")
 
 # Each carries the fourth root of its quadrature weight.
-E_o = Tensor("E_o", [quadrature, occupied, occupied], symmetry=[(0, 2, 1)])
-E_v = Tensor("E_v", [quadrature, virtual, virtual], symmetry=[(0, 2, 1)])
+E_o = Tensor("E_o", [quadrature, occupied, occupied], symmetry=[(0, 2, 1)], meaning="the Laplace exponentials of Fh_oo")
+E_v = Tensor("E_v", [quadrature, virtual, virtual], symmetry=[(0, 2, 1)], meaning="the Laplace exponentials of Fh_vv")
 
 Matrix = Callable[[Index, Index], Expression]
 
@@ -39,20 +45,33 @@ def _transformed(right_side: Expression, occ: Matrix, vir: Matrix) -> Expression
     return total
 
 
-def with_denominators(right_side: Expression) -> Definition:
-    rotated = _transformed(right_side, lambda new, old: U_o[old, new], lambda new, old: U_v[old, new])
-    eigen = define("t2_eigen", [i, j, a, b], rotated, over=e_v[a] + e_v[b] - e_o[i] - e_o[j], symmetry=PAIR_SYMMETRY)
+def with_denominators(right_side: Expression, formula: Definition = networks.t2_eigen) -> Definition:
+    rotated = define(
+        "rotated",
+        [i, j, a, b],
+        _transformed(right_side, lambda new, old: U_o[old, new], lambda new, old: U_v[old, new]),
+    )
+    (eigen,) = substitute(
+        [formula],
+        {networks.right_side: lambda *indices: Expression(rotated.instantiate(x, indices) for x in rotated.terms)},
+    )
     inner = eigen[(*occupied.indices("m n"), *virtual.indices("e f"))]
     back = _transformed(inner, lambda new, old: U_o[new, old], lambda new, old: U_v[new, old])
-    return define("t2", [i, j, a, b], back, symmetry=PAIR_SYMMETRY)
+    return _as_doubles(back)
 
 
 def with_laplace(right_side: Expression) -> Definition:
     value = _transformed(right_side, lambda p, q: E_o[alpha, p, q], lambda p, q: E_v[alpha, p, q])
-    return define("t2", [i, j, a, b], value, symmetry=PAIR_SYMMETRY)
+    return _as_doubles(value)
 
 
-FORMS = {"denominators": with_denominators, "laplace": with_laplace}
+def _as_doubles(value: Expression) -> Definition:
+    doubles = define("t2", [i, j, a, b], value, symmetry=PAIR_SYMMETRY)
+    doubles.meaning = networks.t2.meaning
+    return doubles
+
+
+FORMS: dict[str, Callable[[Expression], Definition]] = {"denominators": with_denominators, "laplace": with_laplace}
 """Each takes a sum of four-index tensors, with indices other than i, j, a and b, and applies 𝓛⁻¹ to it."""
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from functools import cached_property
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -109,6 +111,8 @@ class Integrals(Block):
     """The value of `probed`, if it is known without reading the block."""
     is_corrected: bool = False
     """Whether exact passes will make up for the fit's error."""
+    all_orbitals: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The AO coefficients of the occupied ("o") and the virtual ("v") ones."""
 
     @property
     def stored(self) -> np.ndarray | DiskArray | ShardedArray:
@@ -156,13 +160,14 @@ class Form:
 
     Args:
         rule: Gives J[Q,p,q] as an expression, from the indices Q, p and q. Its other indices are summed.
+            In a four-index form it gives (pq|rs), from p, q, r and s.
         sizes: The expected size of each space that the rule brings in. The fitted arrays have the last word.
         correction: Like `rule` and added to it, but to first order only: products of two corrections are left out.
         exact: For vv: take its products with the singles from passes over the AO integrals, so that the factors carry
             only the change since the last pass. None does so if no other block is factorized.
     """
 
-    rule: Callable[[Index, Index, Index], Expression]
+    rule: Callable[..., Expression]
     sizes: Mapping[Space, int] = field(default_factory=dict)
     correction: Callable[[Index, Index, Index], Expression] | None = None
     exact: bool | None = False
@@ -175,7 +180,8 @@ class Fit:
     Args:
         arrays: By the names of the form's tensors.
         summary: Figures for `MPCC.fits` and the log, such as the error.
-        reusable: A factorization that gives this result again without fitting.
+        reusable: A factorization that gives this result again without fitting. By default MPCC makes one from the
+            forms and the arrays, which is also what checkpoints and `save_factors` store.
     """
 
     arrays: Mapping[str, np.ndarray]
@@ -201,8 +207,61 @@ class Factorization(ABC):
     def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:  # noqa: B027
         """A chance to refuse a molecule before its integrals are computed."""
 
+    @property
+    def recipe(self) -> str:
+        """The settings, by which a checkpoint knows a fit that need not be done again: the class and its attributes."""
+        return f"{type(self).__qualname__} {_digest(getattr(self, '__dict__', {}))}"
+
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def _digest(value: Any, depth: int = 4) -> str:
+    """A text that changes with a value, and is the same in another process."""
+    if isinstance(value, np.ndarray):
+        return f"{value.shape}:{zlib.crc32(value.tobytes())}"
+    if isinstance(value, Space | Tensor | str | bytes | Number | None):
+        return repr(value)
+    if isinstance(value, Mapping | list | tuple) and depth:
+        parts = value.items() if isinstance(value, Mapping) else enumerate(value)
+        return "(" + " ".join(f"{key}={_digest(part, depth - 1)}" for key, part in parts) + ")"
+    name = getattr(value, "__qualname__", type(value).__qualname__)
+    return name + (_digest(vars(value), depth - 1) if is_dataclass(value) or isinstance(value, Factorization) else "")
+
+
+class JointFactorization(Factorization):
+    """One fit for several blocks: all those that the same instance is given for. `factors=instance` means all three.
+
+    Subclass it with `fit_together`, and with `form`, `four_index_form` or both. Tensors and spaces that the forms share
+    are made once, in `__init__`.
+    """
+
+    def form(self, block: Block) -> Form:
+        """One block's `Form`. By default it stays as it is."""
+        return DF().form(block)
+
+    def four_index_form(self, blocks: Mapping[str, Block]) -> Form | None:
+        """A `Form` for (pq|rs), which takes the place of J[Q,p,q] J[Q,r,s] for any two of these blocks. Default: none.
+
+        Its rule gets four indices; `index.space.root` tells an occupied one from a virtual one.
+        """
+        return None
+
+    @abstractmethod
+    def fit_together(self, blocks: Mapping[str, Integrals]) -> Fit:
+        """The arrays of all the forms' tensors, from the `Integrals` of each block by its name."""
+
+    def fit(self, integrals: Integrals) -> Fit:
+        return self.fit_together({integrals.name: integrals})
+
+
+def groups_of(factorizations: Mapping[str, Factorization]) -> dict[str, Factorization]:
+    """One entry for each fit, under the names of its blocks joined by "+"."""
+    groups = {}
+    for name, one in factorizations.items():
+        is_joint = isinstance(one, JointFactorization)
+        groups["+".join(x for x, other in factorizations.items() if other is one) if is_joint else name] = one
+    return groups
 
 
 class DF(Factorization):

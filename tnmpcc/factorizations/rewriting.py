@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from ..algebra import Definition, Rule, Tensor, substitute
-from ..algebra.definitions import dependencies
+from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, define, substitute
+from ..algebra.definitions import dependencies, inline
+from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
-from ..errors import InputError
+from ..errors import EquationError
+from ..networks.spaces import auxiliary, occupied
 from .protocol import TENSORS, Form
 
 
@@ -31,11 +34,80 @@ def apply_forms(equations: Sequence[Definition], forms: Mapping[str, Form], suff
     return substitute(linearize(equations, corrections), rules, suffix=suffix)
 
 
-def factor_tensors(name: str, form: Form) -> list[Tensor]:
-    """The inputs that a block's form is made of."""
-    values = [rule(*TENSORS[name].whole.indices) for rule in (form.rule, form.correction) if rule]
-    used = (factor.tensor for value in values for term in value.terms for factor in term.factors)
-    tensors = [tensor for tensor in dependencies(used) if type(tensor) is Tensor]
+def pair_key(indices: Sequence[Index]) -> str:
+    """Such as "ov|vv", for the four indices of (pq|rs)."""
+    p, q, r, s = ("o" if index.space.root is occupied else "v" for index in indices)
+    return f"{p}{q}|{r}{s}"
+
+
+def rules_of(forms: Mapping[str, Form], pair_forms: Mapping[str, Form] | None = None) -> dict[str, Definition]:
+    """Each rule as a definition: by its block's name, with a δ for a correction, or by its `pair_key`."""
+    rules: dict[str, Definition] = {}
+
+    def add(key: str, spaces: Sequence[Space], rule: Callable[..., Expression]) -> None:
+        # Placeholders cannot be captured by the summed indices that the rule brings along.
+        indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(spaces)]
+        try:
+            rules[key] = define(f"({key})" if "|" in key else f"J_{key}", indices, rule(*indices))
+        except TypeError as error:
+            wanted = "p, q, r and s" if "|" in key else "Q, p and q"
+            raise EquationError(f"the rule for {key} failed ({error}). It must take the indices {wanted}.") from error
+
+    for name, form in forms.items():
+        for key, rule in (name, form.rule), (f"δ{name}", form.correction):
+            if rule:
+                add(key, TENSORS[name].spaces, rule)
+    for names, form in (pair_forms or {}).items():
+        for first, second in itertools.combinations_with_replacement(names.split("+"), 2):
+            add(f"{first}|{second}", TENSORS[first].spaces[1:] + TENSORS[second].spaces[1:], form.rule)
+    return rules
+
+
+def apply_pair_forms(
+    equations: Sequence[Definition], pair_forms: Mapping[str, Form], suffix: str = ""
+) -> list[Definition]:
+    """The equations with four-index forms for their products J[Q,p,q] J[Q,r,s].
+
+    To bring each such pair into one term, the definitions that carry Q are multiplied out.
+    """
+    rules, equations = rules_of({}, pair_forms), list(equations)
+    for old in reversed(dependencies(equations) if rules else []):
+        if isinstance(old, Definition) and auxiliary not in old.spaces:
+            terms = [_paired(x, rules, old.indices) for term in old.terms for x in _multiplied_out(term, old.indices)]
+            if any(x.tensor in rules.values() for term in terms for x in term.factors):
+                equations = substitute(equations, {old: old.with_terms(terms, old.name + suffix)})
+    return equations
+
+
+def _multiplied_out(term: Term, free: Sequence[Index]) -> list[Term]:
+    for position, factor in enumerate(term.factors):
+        tensor = factor.tensor
+        if (
+            isinstance(tensor, Definition)
+            and auxiliary in tensor.spaces
+            and not (tensor.denominator or tensor.function)
+        ):
+            return [x for part in inline(term, position, tensor, free) for x in _multiplied_out(part, free)]
+    return [term]
+
+
+def _paired(term: Term, rules: Mapping[str, Definition], free: Sequence[Index]) -> Term:
+    factors, blocks = list(term.factors), list(TENSORS.values())
+    for Q in (index for index in term.indices if index.space is auxiliary and index not in free):
+        pair = [factor for factor in factors if Q in factor.indices]
+        if len(pair) == 2 and all(factor.tensor in blocks for factor in pair):
+            first, second = sorted(pair, key=lambda factor: blocks.index(factor.tensor))
+            if rule := rules.get(pair_key(indices := first.indices[1:] + second.indices[1:])):
+                factors = [factor for factor in factors if factor not in pair] + [rule.at(indices)]
+    return Term(term.coefficient, tuple(factors))
+
+
+def factor_tensors(name: str, rules: Iterable[Definition]) -> list[Tensor]:
+    """The inputs that the rules of one fit are made of."""
+    tensors = [tensor for tensor in dependencies(rules) if type(tensor) is Tensor]
     if len({tensor.name for tensor in tensors}) < len(tensors):
-        raise InputError(f"the form of {name} has two tensors with one name, so a fit could not tell them apart")
+        raise EquationError(
+            f"the form of {name} has two tensors with one name, so a fit could not tell them apart. Make a tensor "
+            "that is shared only once, and give the others names of their own."
+        )
     return tensors

@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import InputError
 from .cp.factors import CPFactors, matrices_of
 from .cp.fit import CP
-from .protocol import DF, TENSORS, Factorization
+from .protocol import DF, TENSORS, Factorization, JointFactorization
 
 _BY_NAME = {"df": DF, "cp": CP}
 
@@ -20,7 +20,7 @@ def is_auto(factors: Any) -> bool:
 def select_factorizations(factors: Any) -> dict[str, Factorization]:
     """Until the cost model has chosen, "auto" stands for DF."""
     factors = "df" if is_auto(factors) else factors
-    if isinstance(factors, str) and factors.lower() in _BY_NAME:
+    if isinstance(factors, JointFactorization) or (isinstance(factors, str) and factors.lower() in _BY_NAME):
         factors = dict.fromkeys(TENSORS, factors)
     if not isinstance(factors, Mapping):
         raise InputError(f'factors must be "df", "cp", "auto" or a dict over "oo", "ov" and "vv", not {factors!r}')

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Space, Tensor, define
+from ..algebra import Definition, Space, Tensor, define
 from ..algebra.definitions import dependencies
-from ..errors import InputError
+from ..errors import EquationError
 from ..executor import Executor
 from ..executor.validation import check_symmetry
 from ..optimizer import optimize
@@ -17,6 +19,7 @@ from .protocol import Factorization, Fit, Form, Integrals
 
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
 """Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""
+PAIR_PROBES = 12
 _LEFT, _RIGHT = Space("left probes", "g"), Space("right probes", "h")
 
 
@@ -24,7 +27,9 @@ def as_fit(result: Any, factorization: Factorization) -> Fit:
     if isinstance(result, Mapping):
         return Fit(result)
     if not isinstance(result, Fit):
-        raise InputError(f"the fit of {factorization!r} must return Fit({{name: array}}), not {type(result).__name__}")
+        raise EquationError(
+            f"the fit of {factorization!r} must return Fit({{name: array}}), not {type(result).__name__}"
+        )
     return result
 
 
@@ -32,16 +37,16 @@ def factor_array(fit: Fit, tensor: Tensor, factorization: Factorization, earlier
     """The array for one tensor of a form. `earlier` is the one that another block's fit gave for it."""
     given = fit.arrays.get(tensor.name, fit.arrays.get(tensor, earlier))  # type: ignore[call-overload]
     if given is None:
-        raise InputError(f"the fit of {factorization!r} gave no array for its tensor {tensor.name!r}")
+        raise EquationError(f"the fit of {factorization!r} gave no array for its tensor {tensor.name!r}")
     array = np.asarray(given)
     if array.dtype.kind not in "fiub" or not np.isfinite(array).all() or array.ndim != len(tensor.spaces):
-        raise InputError(
+        raise EquationError(
             f"the fit of {factorization!r} must give {tensor.name!r} a real array with {len(tensor.spaces)} axes and "
             "no NaN or infinity. Look for a singular matrix or a division by zero in the fit."
         )
     array = np.asarray(array, dtype=float, order="C")
     if earlier is not None and (earlier.shape != array.shape or abs(earlier - array).max() > 1e-10 * abs(array).max()):
-        raise InputError(
+        raise EquationError(
             f"the tensor {tensor.name!r} is in the forms of several blocks, whose fits gave different arrays for it. "
             "Make a new Tensor in each call of form(), or return the same array from each fit."
         )
@@ -60,6 +65,22 @@ def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes:
     plan = optimize(probed, sizes={**sizes, _LEFT: x.shape[1], _RIGHT: y.shape[1]}, repeats=1, streamed=streamed)
     (fitted,) = Executor(plan, check=False).run({**arrays, left: x, right: y})
     return float(np.linalg.norm(fitted - block.probed) / (np.linalg.norm(block.probed) or 1.0))
+
+
+def pair_error(
+    rule: Definition, blocks: Sequence[Integrals], arrays: Mapping[Any, Any], sizes: Mapping[Space, int]
+) -> float:
+    """The same for a four-index form on two blocks."""
+    vectors = [x[:, :PAIR_PROBES] for block in blocks for x in block.probes]
+    spaces = [Space("probes", "g") for _ in vectors]
+    probes = [Tensor("x", [index.space, x])[index, x.index("g")] for index, x in zip(rule.indices, spaces, strict=True)]
+    probed = define("probed", [x.indices[1] for x in probes], reduce(mul, probes, rule.whole * 1))
+    plan = optimize(probed, sizes={**sizes, **{x: y.shape[1] for x, y in zip(spaces, vectors, strict=True)}}, repeats=1)
+    given = {x.tensor: vector for x, vector in zip(probes, vectors, strict=True)}
+    (fitted,) = Executor(plan, check=False).run({**arrays, **given})
+    first, second = (block.probed[:, :PAIR_PROBES, :PAIR_PROBES] for block in blocks)
+    exact = np.tensordot(first, second, (0, 0))
+    return float(np.linalg.norm(fitted - exact) / (np.linalg.norm(exact) or 1.0))
 
 
 def warn_of_poor_fit(block: Integrals, error: float, fit: Fit, warn: Callable[[str], None]) -> None:

@@ -5,9 +5,10 @@ from .dressing import X
 from .spaces import Q, a, auxiliary, b, c, k, occupied, virtual
 from .tensors import J_vv, t1
 
-t1_0, X_0 = Tensor("t1_0", [occupied, virtual]), Tensor("X_0", [auxiliary])
-Jt1_0 = Tensor("Jt1_0", [auxiliary, occupied, virtual])
-JX_0 = Tensor("JX_0", [virtual, virtual], symmetry=[(1, 0)])
+t1_0 = Tensor("t1_0", [occupied, virtual], meaning="the singles at the last exact pass")
+X_0 = Tensor("X_0", [auxiliary], meaning="X at the last exact pass")
+Jt1_0 = Tensor("Jt1_0", [auxiliary, occupied, virtual], meaning="the exact J_vv times t1_0")
+JX_0 = Tensor("JX_0", [virtual, virtual], symmetry=[(1, 0)], meaning="the exact J_vv times X_0")
 
 t1_change = define("Δt1", [k, c], t1[k, c] - t1_0[k, c])
 X_change = define("ΔX", [Q], X[Q] - X_0[Q])

@@ -21,6 +21,9 @@ def fragment_block(tensor: Tensor) -> Access:
     return tensor.at(fresh_indices(SUBSPACES.get(space, space) for space in tensor.spaces))
 
 
-HAMILTONIAN = {bare: Tensor(f"W{bare.name}", fragment_block(bare).spaces) for bare in DRESSED}
-s1 = Tensor("s1", fragment_block(t1).spaces)
-s2 = Tensor("s2", fragment_block(t2).spaces, symmetry=t2.symmetries)
+HAMILTONIAN = {
+    bare: Tensor(f"W{bare.name}", fragment_block(bare).spaces, meaning=f"the fragment's block of {dressed}")
+    for bare, dressed in DRESSED.items()
+}
+s1 = Tensor("s1", fragment_block(t1).spaces, meaning="the change in the fragment's singles")
+s2 = Tensor("s2", fragment_block(t2).spaces, symmetry=t2.symmetries, meaning="the fragment's doubles")

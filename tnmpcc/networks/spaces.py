@@ -2,14 +2,16 @@
 
 from ..algebra import Space
 
-occupied = Space("O", "i j k l m n")
-virtual = Space("V", "a b c d e f")
-auxiliary = Space("X", "Q P")
-fragment_occupied = occupied.subspace("O_F", "I J K L M N")
-fragment_virtual = virtual.subspace("V_F", "A B C D E F")
-bath_occupied = Space("O_B", "m n", grows=False)
-bath_virtual = Space("V_B", "e f", grows=False)
-quadrature = Space("α", "α β", grows=False)
+occupied = Space("O", "i j k l m n", meaning="occupied orbitals")
+virtual = Space("V", "a b c d e f", meaning="virtual orbitals")
+auxiliary = Space("X", "Q P", meaning="auxiliary functions")
+fragment_occupied = Space(
+    "O_F", "I J K L M N", grows=False, parent=occupied, meaning="the fragment's occupied orbitals"
+)
+fragment_virtual = Space("V_F", "A B C D E F", grows=False, parent=virtual, meaning="the fragment's virtual orbitals")
+bath_occupied = Space("O_B", "m n", grows=False, meaning="the bath's occupied orbitals, the fragment's included")
+bath_virtual = Space("V_B", "e f", grows=False, meaning="the bath's virtual orbitals, the fragment's included")
+quadrature = Space("α", "α β", grows=False, meaning="points of the Laplace quadrature")
 
 i, j, k, l = occupied.indices("i j k l")
 a, b, c, d = virtual.indices("a b c d")

@@ -10,10 +10,12 @@ from ..algebra import Expression, Space, Tensor, define
 from .spaces import Q, a, b, c, d, i, j, k, l, occupied, virtual
 from .tensors import J_oo, J_ov, J_vv, e_o, e_v, f_ov, g, t1, t2
 
-orbital, pair = Space("N", "p"), Space("2", "s", grows=False)
+orbital = Space("P", "p", meaning="all orbitals, the virtual ones first")
+pair = Space("S", "s", grows=False, meaning="the two disconnected terms of (T)")
 p, s = orbital.index("p"), pair.index("s")
-P_o, P_v = Tensor("P_o", [occupied, orbital]), Tensor("P_v", [virtual, orbital])
-first, second = Tensor("first", [pair]), Tensor("second", [pair])
+P_o = Tensor("P_o", [occupied, orbital], meaning="puts the occupied orbitals among all")
+P_v = Tensor("P_v", [virtual, orbital], meaning="puts the virtual orbitals among all")
+first, second = (Tensor(x, [pair], meaning=f"picks the {x} disconnected term") for x in ("first", "second"))
 
 # fmt: off
 left = define("left", [i, a, b, p], J_ov[Q, i, a] * J_vv[Q, b, d] * P_v[d, p] + t2[i, l, a, b] * P_o[l, p])

@@ -1,8 +1,8 @@
 """What plans cost, and what equations and their orders look like.
 
 `breakdown` turns a plan into plain data. `costs`, `comparison`, `profiles` and `checks` arrange such data as a
-`document`, which has every output format (with `figures` and `tex`). `formulas`, `diagrams` and `source` give LaTeX,
-pictures and code.
+`document`, which has every output format (with `figures`, `legends` and `tex`). `formulas`, `diagrams` and `source`
+give LaTeX, pictures and code.
 """
 
 from .checks import CheckReport

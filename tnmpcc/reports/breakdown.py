@@ -13,6 +13,7 @@ from ..optimizer.plan import flop_polynomial
 from ..optimizer.polynomials import Polynomial
 from ..optimizer.prices import FLOPS_PER_SECOND
 from ..optimizer.steps import Step
+from .legends import symbols_of
 
 Record = dict[str, Any]
 
@@ -60,6 +61,8 @@ def plan_record(plan: Plan) -> Record:
         members = [step for step in steps if step.equation == name]
         records = [step_record(step) for step in members]
         totals = group_record(members, [step.result.tensor for step in members])
+        if hoisted.issuperset(members):
+            totals |= {"hoisted": True, "flop_polynomial": _costs(members, [], plan.sizes)["flop_polynomial"]}
         largest = max(record["bytes"] for record in records)
         equations.append(
             {"name": name, "formula": formulas.get(name, name), **totals, "bytes": largest, "steps": records}
@@ -73,6 +76,7 @@ def plan_record(plan: Plan) -> Record:
         "streamed": sorted(tensor.name for tensor in plan.streamed),
         "bottleneck": max(repeated, key=lambda step: step["flops"], default=None),
         "equations": equations,
+        "legend": symbols_of(plan),
     }
 
 

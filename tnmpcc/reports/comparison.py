@@ -15,6 +15,7 @@ from ..optimizer.plan import flop_polynomial
 from .costs import CostReport
 from .document import Block, Heading, Paragraph, Report, Table
 from .figures import order, scaled
+from .legends import legend
 
 SCALES = np.geomspace(1, 1000, 301)
 """The system grows by these factors: O, V, X and the ranks, but not the fragment."""
@@ -26,6 +27,7 @@ class Comparison(Report):
     Args:
         reports: A cost report for each choice, by name.
         environments: For each choice one or more plans of the environment, of which the cheapest counts at each size.
+            The first is the one that would run.
 
     Attributes:
         reports (dict): As given.
@@ -36,6 +38,7 @@ class Comparison(Report):
         self._flops = {
             name: np.min([_grown(x, plans[0]) for x in plans], axis=0) for name, plans in environments.items()
         }
+        self._fastest = [plans[0].flops for plans in environments.values()]
         self._sizes = next(iter(environments.values()))[0].sizes.by_symbol()
 
     def crossover(self, first: str, second: str) -> float | None:
@@ -71,6 +74,7 @@ class Comparison(Report):
             )
             for stage in choices[0]
         ]
+        rows.insert(1, ["environment flops, fastest order here", *map(scaled, self._fastest)])
         rows.append(["whole run's memory", *(scaled(report.peak_bytes or 0, "B") for report in self.reports.values())])
         sizes = ", ".join(f"{symbol}={size}" for symbol, size in self._sizes.items() if not symbol.startswith("R_"))
         blocks: list[Block] = [Heading(f"One evaluation at {sizes}"), Table(("", *self.reports), rows)]
@@ -82,7 +86,7 @@ class Comparison(Report):
             else:
                 at = ", ".join(f"{symbol}={round(self._sizes[symbol] * growth)}" for symbol in "OVX")
                 blocks.append(Paragraph(f"{dearer} overtakes {cheaper} at {growth:.3g} times this size ({at})."))
-        return blocks
+        return [*blocks, *legend(blocks, [stage for choice in choices for stage in choice.values()])]
 
 
 def _grown(plan: Plan, base: Plan) -> np.ndarray:

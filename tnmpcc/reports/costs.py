@@ -11,6 +11,7 @@ from ..optimizer import Plan
 from .breakdown import Record, plan_record
 from .document import Block, Heading, Paragraph, Report, Table
 from .figures import order, scaled, share
+from .legends import legend
 
 DEPTHS = ("stage", "equation", "step")
 
@@ -66,8 +67,9 @@ class CostReport(Report):
         """A record for each stage, such as "environment", "downfolding", "fragment" and "energy".
 
         Each has `flops`, `hoisted_flops`, `peak_bytes`, `time_exponent`, `memory_exponent`, `flop_polynomial`,
-        `memory_polynomial`, `sizes`, `bottleneck` and `equations`, whose entries have a `name`, a `formula`, the same
-        costs and their `steps`. A stage on workers also has `worker_bytes`, `bytes_moved` and `bytes_moved_once`.
+        `memory_polynomial`, `sizes`, `legend`, `bottleneck` and `equations`, whose entries have a `name`, a `formula`,
+        the same costs and their `steps`. A stage on workers also has `worker_bytes`, `bytes_moved` and
+        `bytes_moved_once`.
         """
         return copy.deepcopy(self._stages)
 
@@ -83,7 +85,7 @@ class CostReport(Report):
             for name, stage in self._stages.items():
                 table = self._equations(stage) if self._depth == "equation" else self._steps(stage)
                 blocks += [Heading(name), Paragraph(_stage_line(stage)), table]
-        return blocks
+        return [*blocks, *legend(blocks, self._stages.values())]
 
     def _summary(self) -> list[Block]:
         totals = {name: x["flops"] * x["evaluations"] + x["hoisted_flops"] for name, x in self._stages.items()}
@@ -152,7 +154,7 @@ class CostReport(Report):
 
 def _row(label: str, records: list[Record], stage: Record) -> tuple[str, ...]:
     repeated = [record for record in records if not record.get("hoisted")]
-    flops = sum(record["flops"] for record in repeated or records)
+    flops = sum(x["flops"] + (0 if repeated else x.get("hoisted_flops", 0)) for x in repeated or records)
     portion = share(flops, stage["flops"]) if repeated else "once"
     growth = order(max(record["time_exponent"] for record in records))
     return label, scaled(flops), portion, growth, scaled(max(record["bytes"] for record in records), "B")

@@ -31,6 +31,9 @@ def calculate(mf: Any, options: Options, results: Results) -> None:
     results._take_orbitals(orbitals, choice.reason)
     journal.settings(orbitals, choice)
 
+    if reused := checkpoint.reusable_factors:
+        journal.log.note("MPCC takes the fits of %s from %s", ", ".join(reused), options.chkfile)
+
     if not orbitals.is_empty:
         with journal.progress():
             for single_precision in True, False:

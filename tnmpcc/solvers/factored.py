@@ -12,7 +12,7 @@ from ..algebra import Tensor, define
 from ..errors import InputError
 from ..executor import Executor
 from ..factorizations.doubles import E_o, E_v, multipliers
-from ..networks import J_vv, Jt_vo, doubles_source
+from ..networks import J_vv, Jt_vo, doubles_source, t2_eigen
 from ..networks.correction import Jt1_0
 from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature
 from ..optimizer import optimize
@@ -36,8 +36,12 @@ class DoublesFactors:
         is_square = [[x.tensor for x in term.factors] for term in model.equations[doubles_source].terms] == [
             [dressed] * 2
         ]
-        if not is_square or any(form.correction for form in model.forms.values()):
-            raise InputError("the doubles have no factor Y when their source is replaced, or has a correction")
+        is_stock = is_square and model.equations[t2_eigen] is t2_eigen and not model.pair_forms
+        if not is_stock or any(form.correction for form in model.forms.values()):
+            raise InputError(
+                "the doubles have no factor Y when their source or their formula is replaced, or has a correction or "
+                "a four-index form"
+            )
         exponentials = environment.arrays
         rotated = [rotation @ exponentials[x] for rotation, x in zip(rotations, (E_o, E_v), strict=True)]
         self._sizes = {**model.sizes, quadrature: len(exponentials[E_o])}
@@ -48,7 +52,7 @@ class DoublesFactors:
             _VIRTUAL: rotated[1],
         }
         Q = _BLOCK.index("Q")
-        (factored,) = model.on_factors([dressed])
+        (factored,) = model.on_factors("environment", [dressed])
         self._Y = define("Y", [Q, alpha, a, i], _VIRTUAL[alpha, a, c] * factored[Q, c, k] * _OCCUPIED[alpha, i, k])
         self._rows = [J_vv[Q, a, c], Jt1_0[Q, k, a]]
         self.occupied, self.virtual = (x[:, :, part] for x, part in zip(rotated, system.fragment_block, strict=True))

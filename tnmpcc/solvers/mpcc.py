@@ -17,9 +17,11 @@ from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.frozen import chemical_core
 from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..chemistry.orbitals.working import WorkingOrbitals
-from ..errors import InputError
+from ..errors import EquationError, InputError
 from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
+from ..stages.equations import working_equations
+from ..stages.inputs import tied_to_a_geometry
 from ..stages.once.triples import triples_plan
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
@@ -51,8 +53,13 @@ class MPCC(Options, Results, lib.StreamObject):
         mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
         auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
         factors (str | dict): How the environment sees the integrals: "df" (default), "cp", "auto" for the cost model's
-            choice, or a dict from "oo", "ov" and "vv" to a factorization or a tensorly `CPTensor`.
+            choice, or a dict from "oo", "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one
+            `JointFactorization` for all three.
         equations (dict): From working equations, or their names, to replacements. Default: none.
+        inputs (dict): Arrays for the tensors of your own in `equations`, with occupied and virtual axes in the
+            correlated columns of `mo_coeff`. A function of the mean field in place of an array can follow a scan.
+        factor_stages (list): Which of "environment" (default), "downfolding" and "energy" run on the `factors`.
+        paths (str | PathOptimizer): What orders each term, as for `tnmpcc.optimizer.optimize`. Default: our price.
         doubles (str): "denominators" or "laplace" for all stages. By default ("auto") each takes the cheaper.
         objective (str): What plans minimize: "time" (default), or "scaling", the exponent of memory, then of time.
         conv_tol (float): On the fragment's share of the energy, in Eh. It also sets the quadrature. Default: 1e-7.
@@ -100,6 +107,7 @@ class MPCC(Options, Results, lib.StreamObject):
     """
 
     _keys = frozenset([*NAMES, *Results.__annotations__, "mol"]) - {"_t2"}
+    _earlier_inputs: Any = None
 
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
         meanfield.check_kind(mf)
@@ -132,7 +140,7 @@ class MPCC(Options, Results, lib.StreamObject):
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
-        check_values(options)
+        check_values(options, options.get("inputs", self.inputs))
         for name, value in options.items():
             setattr(self, name, value)
         return self
@@ -180,7 +188,15 @@ class MPCC(Options, Results, lib.StreamObject):
             dual = np.linalg.pinv(mf.mo_coeff)
             if are_interchangeable(np.asarray(self._mo_coeff), mf.mo_coeff, dual.T @ dual, picked):
                 self._mo_coeff = None
-        self.mol = mol
+        self.mol, self._earlier_inputs = mol, self.inputs
+
+    def _check_own_inputs(self) -> None:
+        if self.inputs and self.inputs is self._earlier_inputs:
+            for tensor in tied_to_a_geometry(self.inputs, list(working_equations(self.equations).values())):
+                raise EquationError(
+                    f"the input {tensor} is an array in the orbitals of another geometry. Pass new inputs, or give a "
+                    f"function of the mean field: inputs={{{tensor}: lambda mf: ...}}."
+                )
 
     def _check_own_orbitals(self, mf: Any) -> None:
         """Before the SCF of another geometry."""
@@ -288,7 +304,8 @@ class MPCC(Options, Results, lib.StreamObject):
     def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
-        check_values({name: getattr(self, name) for name in NAMES})
+        check_values({name: getattr(self, name) for name in NAMES}, self.inputs)
+        self._check_own_inputs()
         if self._scf.mo_coeff is None:
             self._check_own_orbitals(self._scf)
 

@@ -98,7 +98,9 @@ class Results:
         self.fits = {name: dict(fit.summary) for name, fit in system.fits.items() if fit.summary}
         for name in self.fits.keys() & system.energy_errors:
             self.fits[name]["energy_error"] = system.energy_errors[name]
-        self.fitted_factors = {name: fit.reusable for name, fit in system.fits.items() if fit.reusable}
+        self.fitted_factors = {
+            name: fit.reusable for names, fit in system.fits.items() if fit.reusable for name in names.split("+")
+        }
 
     def _take_singles(self, solver: MacroSolver, orbitals: WorkingOrbitals) -> None:
         self.t1 = orbitals.rotations[0] @ solver.t1 @ orbitals.rotations[1].T
@@ -111,8 +113,9 @@ class Results:
         ).by_symbol()
         self.timings |= solver.system.timings
         if correction := solver.system.correction:
-            remarks = {"passes": correction.passes, "energy_error": correction.energy_error(solver.t1)}
-            self.fits["vv"] = self.fits.get("vv", {}) | remarks
+            self.fits.setdefault("vv", {})["passes"] = correction.passes
+            if solver.system.energy_errors:
+                self.fits["vv"]["energy_error"] = correction.energy_error(solver.t1)
         self._profile = ProfileReport(solver.system.profiles)
         if solver.environment:
             self._solution = Solution(orbitals, options, solver.system, solver.environment, self.fitted_factors)

@@ -28,6 +28,7 @@ class Scanner(lib.SinglePointScanner):
         self.reset()
         self._leave_geometry(mol)
         self.set(**options)
+        self._check_own_inputs()
         self._check_own_orbitals(scf.hf.SCF(mol))
         self._scf(mol)
         self.run()

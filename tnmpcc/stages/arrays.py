@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
-from ..factorizations import CPFactors, Factorization, Fit, Integrals
+from ..factorizations import CPFactors, Factorization, Fit, Form, Integrals, JointFactorization
 from ..factorizations.protocol import TENSORS, DeferredArray, probe_vectors
-from ..factorizations.validation import as_fit, factor_array, probed_error, warn_of_poor_fit
+from ..factorizations.rewriting import rules_of
+from ..factorizations.stored import StoredFit, describe
+from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
 from ..networks import J_ov, J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
 from . import correction
@@ -87,18 +90,47 @@ class Arrays(dict[Any, Any]):
         self._sample, this = np.asarray(sample, dtype=float), weakref.proxy(self)
         self[J_vv] = DeferredArray(self._shape(J_vv), lambda: this._stored({J_vv: spared})[J_vv])
 
-    def fit(self, name: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
-        """Fits one block, and adds its factors."""
-        model, block = self._plans.model, self._block(name, status)
-        form, fit = model.forms[name], as_fit(factorization.fit(block), factorization)
-        for tensor in (tensor for tensor in model.factors[name] if tensor not in STOCK_ARRAYS):
+    def fit(self, names: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
+        """Fits one block, or several together, and adds the factors."""
+        model, blocks = self._plans.model, {name: self._block(name, status) for name in names.split("+")}
+        result = (
+            factorization.fit_together(blocks)
+            if isinstance(factorization, JointFactorization)
+            else factorization.fit(blocks[names])
+        )
+        fit = as_fit(result, factorization)
+        forms, pair_forms = model.forms_of(names)
+        own = [tensor for tensor in model.factors[names] if tensor not in STOCK_ARRAYS]
+        for tensor in own:
             array = self[tensor] = factor_array(fit, tensor, factorization, self.get(tensor))
-            self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if x in form.sizes}
-        if block.tensor in model.factorized:
-            is_known, sizes = isinstance(fit.reusable, CPFactors), {**model.sizes, **self.ranks}
-            self.errors[name] = fit.summary["error"] if is_known else probed_error(block, form, self, sizes)
-            warn_of_poor_fit(block, self.errors[name], fit, self._orbitals.warn)
+            self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if not x.home}
+        self._judge(fit, blocks, pair_forms)
+        if (
+            own
+            and not fit.reusable
+            and self.direct.metric.is_reproducible
+            and (description := describe(forms, pair_forms))
+        ):
+            arrays, orbitals = {tensor.name: self[tensor] for tensor in own}, self._orbitals
+            return replace(
+                fit, reusable=StoredFit(description, arrays, orbitals.coefficients, orbitals.signature, fit.summary)
+            )
         return fit
+
+    def _judge(self, fit: Fit, blocks: dict[str, Integrals], pair_forms: dict[str, Form]) -> None:
+        model, warn = self._plans.model, self._orbitals.warn
+        sizes = {**model.sizes, **self.ranks}
+        for name, block in blocks.items():
+            if block.tensor in model.factorized:
+                is_known = isinstance(fit.reusable, CPFactors)
+                self.errors[name] = (
+                    fit.summary["error"] if is_known else probed_error(block, model.forms[name], self, sizes)
+                )
+                warn_of_poor_fit(block, self.errors[name], fit, warn)
+        for key, rule in rules_of({}, pair_forms).items():
+            self.errors[key] = pair_error(rule, [blocks[name] for name in key.split("|")], self, sizes)
+        if pair_forms and self.errors.get("ov|ov", 0) > POOR_FIT["ov"]:
+            warn(f"the fit of (ov|ov) is poor: its relative error is {self.errors['ov|ov']:.2g}. Raise the rank.")
 
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
         orbitals, plans, source = self._orbitals, self._plans, self[TENSORS[name]]
@@ -116,6 +148,7 @@ class Arrays(dict[Any, Any]):
             direct=self.direct,
             sample=self._sample if name == "vv" else None,
             is_corrected=name == "vv" and plans.model.is_corrected,
+            all_orbitals=orbitals.coefficients,
         )
 
 

@@ -10,7 +10,7 @@ from ..algebra import Definition, Sizes, Tensor, define
 from ..algebra.definitions import dependencies
 from ..executor import Executor
 from ..factorizations.protocol import TENSORS
-from ..factorizations.rewriting import apply_forms, factorized_blocks
+from ..factorizations.rewriting import apply_forms, factorized_blocks, rules_of
 from ..factorizations.validation import POOR_FIT
 from ..networks import t1, t2
 from ..optimizer import optimize
@@ -63,6 +63,13 @@ def check_forms(system: System) -> CheckReport:
                 "deviation": _relative(factored, expected),
                 "error": _relative(factored, evaluate(equation, exact)),
             }
+    for key, rule in rules_of({}, model.pair_forms).items():
+        whole, (first, second) = evaluate(rule, exact), key.split("|")
+        swaps = (
+            [(1, 0, 2, 3)] * (first != "ov") + [(0, 1, 3, 2)] * (second != "ov") + [(2, 3, 0, 1)] * (first == second)
+        )
+        error = _relative(whole, np.tensordot(exact[TENSORS[first]], exact[TENSORS[second]], (0, 0)))
+        blocks[key] = {"fit_error": error, "asymmetry": max(_relative(whole.transpose(p), whole) for p in swaps)}
     return CheckReport(blocks, equations, poor)
 
 

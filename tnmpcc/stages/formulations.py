@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from .. import networks
-from ..algebra import Access, Definition, Tensor, define, restrict, substitute
+from ..algebra import Access, Definition, Expression, Tensor, define, restrict, substitute
 from ..algebra.definitions import dependencies
-from ..factorizations.doubles import FORMS, multipliers
+from ..factorizations.doubles import FORMS, multipliers, with_denominators, with_laplace
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, t1, t2
 from ..networks.bath import BATH_INTEGRALS, density_oo, density_vv, fragment_rows
@@ -33,11 +33,11 @@ def formulations_of(model: Model, stage: str) -> Formulations:
 
 def environment(model: Model) -> Formulations:
     """In three phases: the Fock blocks; the fragment doubles at Λ = 0; the singles residual."""
-    fock_oo, fock_vv, singles, source = model.on_factors(_current(model, *ENVIRONMENT))
+    fock_oo, fock_vv, singles, source = model.on_factors("environment", _current(model, *ENVIRONMENT))
 
     def phases(form: str) -> Phases:
-        free = FORMS[form](-source[k, l, c, d])
-        (residual,) = substitute([singles], {t2: _doubles(form, source)})
+        free = _solved(model, form, -source[k, l, c, d])
+        (residual,) = substitute([singles], {t2: _doubles(model, form, source)})
         return [fock_oo, fock_vv], [free[I, J, A, B]], [residual]
 
     return _formulations(model, "laplace", phases)
@@ -45,13 +45,13 @@ def environment(model: Model) -> Formulations:
 
 def multiplier_response(model: Model) -> Formulations:
     """The fragment block of 𝓛⁻¹Λ."""
-    return _formulations(model, "laplace", lambda form: [[FORMS[form](multipliers[I, J, A, B])[I, J, A, B]]])
+    return _formulations(model, "laplace", lambda form: [[_solved(model, form, multipliers[I, J, A, B])[I, J, A, B]]])
 
 
 def downfolding(model: Model) -> Formulations:
     """The fragment blocks of the two residuals, then of the dressed Hamiltonian."""
     equations = _current(model, networks.ccsd_singles, networks.ccsd_doubles, *DRESSED.values())
-    return _with_doubles(model, equations, fragment_block)
+    return _with_doubles(model, model.on_factors("downfolding", equations), fragment_block)
 
 
 def fragment(model: Model) -> Formulations:
@@ -68,15 +68,19 @@ def bath_densities(model: Model) -> Formulations:
 
 def bath_integrals(model: Model) -> Formulations:
     """The three blocks, and then the fragment's exact rows of the last if that comes from factors."""
-    blocks = apply_forms(list(BATH_INTEGRALS.values()), {"vv": model.forms["vv"]})
-    return {"explicit": [blocks + [fragment_rows] * (J_vv in model.factorized)]}
+    blocks = list(BATH_INTEGRALS.values())
+    return {
+        "explicit": [
+            blocks if J_vv in model.constants else [*apply_forms(blocks, {"vv": model.forms["vv"]}), fragment_rows]
+        ]
+    }
 
 
 def bath(model: Model) -> Formulations:
     """MPCC on the bath's orbitals. In two phases: the Fock blocks; the residuals and the fragment's doubles."""
     stock = networks.Fh_oo, networks.Fh_vv, networks.doubles_source
     fock_oo, fock_vv, source = _current(model, *stock)
-    doubles = _doubles("denominators", source)
+    doubles = _doubles(model, "denominators", source)
     residuals = _current(model, networks.environment_singles, networks.ccsd_singles, networks.ccsd_doubles)
     singles, *in_fragment = substitute(residuals, {t2: doubles})
     return {"denominators": [[fock_oo, fock_vv], [singles, *map(fragment_block, (*in_fragment, doubles))]]}
@@ -88,7 +92,8 @@ def coulomb_vector(model: Model) -> Formulations:
 
 
 def energy(model: Model) -> Formulations:
-    return _with_doubles(model, _current(model, networks.correlation_energy), lambda energy: energy.whole)
+    equations = model.on_factors("energy", _current(model, networks.correlation_energy))
+    return _with_doubles(model, equations, lambda energy: energy.whole)
 
 
 def all_doubles(model: Model) -> Formulations:
@@ -103,14 +108,18 @@ def _current(model: Model, *stock: Tensor) -> list[Definition]:
 
 def _formulations(model: Model, usual: str, phases: Callable[[str], Phases]) -> Formulations:
     forms = dict.fromkeys([usual, *FORMS]) if model.doubles == "auto" else [model.doubles]
+    if model.equations[networks.t2_eigen] is not networks.t2_eigen:
+        forms = ["denominators"]
     return {form: phases(form) for form in forms}
 
 
 def _with_doubles(model: Model, equations: list[Definition], part: Callable[[Tensor], Access]) -> Formulations:
-    """Equations on the exact integrals, with the doubles that the environment's factors give."""
-    (source,) = model.on_factors(_current(model, networks.doubles_source), suffix="_env")
+    """Equations with the doubles that the environment gives, on whatever integrals that sees."""
+    (source,) = model.on_factors("environment", _current(model, networks.doubles_source), suffix="_env")
     return _formulations(
-        model, "denominators", lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(form, source)})]]
+        model,
+        "denominators",
+        lambda form: [[part(x) for x in substitute(equations, {t2: _doubles(model, form, source)})]],
     )
 
 
@@ -122,8 +131,16 @@ def _in_fragment(model: Model, *stock: Definition) -> Formulations:
     return {"explicit": [substitute(confined, {t1: s1, t2: s2} | {opaque[x]: HAMILTONIAN[x] for x in opaque})]}
 
 
-def _doubles(form: str, source: Definition) -> Definition:
-    return FORMS[form](multipliers[I, J, A, B] - source[k, l, c, d])
+def _doubles(model: Model, form: str, source: Definition) -> Definition:
+    return _solved(model, form, multipliers[I, J, A, B] - source[k, l, c, d])
+
+
+def _solved(model: Model, form: str, right_side: Expression) -> Definition:
+    return (
+        with_laplace(right_side)
+        if form == "laplace"
+        else with_denominators(right_side, model.equations[networks.t2_eigen])
+    )
 
 
 _STAGES = {

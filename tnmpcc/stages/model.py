@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf, prod
 from numbers import Integral
@@ -13,7 +13,8 @@ from ..algebra import Definition, Space, Tensor
 from ..errors import InputError
 from ..factorizations import DF, Block, Factorization, Form
 from ..factorizations.cp.factors import RANKS
-from ..factorizations.rewriting import apply_forms, factor_tensors, factorized_blocks
+from ..factorizations.protocol import TENSORS, JointFactorization, groups_of
+from ..factorizations.rewriting import apply_forms, apply_pair_forms, factor_tensors, factorized_blocks, rules_of
 from ..networks import J_oo, J_ov, J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
 from ..networks.spaces import (
@@ -29,7 +30,7 @@ from ..networks.spaces import (
 from ..optimizer.plan import DOUBLE, SINGLE
 from ..optimizer.problem import Objective
 from . import correction
-from .equations import working_equations
+from .equations import own_inputs, working_equations
 
 DIIS_SPACE = 10
 """How many steps each solver remembers."""
@@ -54,7 +55,11 @@ class Model:
     entry_bytes: int = DOUBLE
     """Of the integrals, and of the stages that read them."""
     paths: Any = None
-    inputs: tuple[Tensor, ...] = ()
+    factor_stages: frozenset[str] = frozenset(["environment"])
+    pair_forms: Mapping[str, Form] = field(default_factory=dict)
+    """Of the four-index integrals, by the blocks that each is for, such as "oo+ov+vv"."""
+    fits: tuple[str, ...] = tuple(TENSORS)
+    """The blocks of each fit, in the same way."""
 
     @classmethod
     def of(
@@ -66,13 +71,30 @@ class Model:
         equations: Any = None,
     ) -> Model:
         forms = {name: factorization.form(Block.of(name, sizes)) for name, factorization in factorizations.items()}
-        ranks = {space: size for form in forms.values() for space, size in form.sizes.items()}
-        return cls({**sizes, **ranks}, forms, working_equations(equations), objective, doubles)
+        groups, pair_forms = groups_of(factorizations), {}
+        for names, one in groups.items():
+            blocks = {name: Block.of(name, sizes) for name in names.split("+")}
+            if isinstance(one, JointFactorization) and (form := one.four_index_form(blocks)):
+                pair_forms[names] = form
+        ranks = {space: size for form in (*forms.values(), *pair_forms.values()) for space, size in form.sizes.items()}
+        model = cls({**sizes, **ranks}, forms, working_equations(equations), objective, doubles)
+        return replace(model, pair_forms=pair_forms, fits=tuple(groups))
+
+    def forms_of(self, fit: str) -> tuple[dict[str, Form], dict[str, Form]]:
+        """The three-index forms of one fit, and its four-index one."""
+        return {name: self.forms[name] for name in fit.split("+")}, {
+            x: y for x, y in self.pair_forms.items() if x == fit
+        }
 
     @cached_property
     def factors(self) -> dict[str, list[Tensor]]:
-        """The tensors that each block's form is made of."""
-        return {name: factor_tensors(name, form) for name, form in self.forms.items()}
+        """The tensors that each fit's forms are made of."""
+        return {fit: factor_tensors(fit, rules_of(*self.forms_of(fit)).values()) for fit in self.fits}
+
+    @cached_property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """The user's own."""
+        return own_inputs(self.equations.values())
 
     @property
     def factorized(self) -> list[Tensor]:
@@ -83,17 +105,24 @@ class Model:
     def is_corrected(self) -> bool:
         """Whether passes over the AO integrals make up for the error of J_vv's factors."""
         exact = self.forms["vv"].exact
-        return J_vv in self.factorized and (self.factorized == [J_vv] if exact is None else exact)
+        is_wanted = self.factorized == [J_vv] if exact is None else exact
+        return is_wanted and J_vv in self.factorized and "environment" in self.factor_stages and not self.pair_forms
 
-    def on_factors(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
+    def on_factors(self, stage: str, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
+        """The equations as a stage sees them."""
+        if stage not in self.factor_stages:
+            return list(equations)
         exact = correction.with_exact_products(equations) if self.is_corrected else equations
-        return apply_forms(exact, self.forms, suffix)
+        return apply_forms(apply_pair_forms(exact, self.pair_forms, suffix), self.forms, suffix)
 
     @property
     def constants(self) -> list[Tensor]:
         """What the environment and the fragment read in every iteration, apart from the fragment's rows of J_vv."""
         factors = (tensor for tensors in self.factors.values() for tensor in tensors)
-        return list(dict.fromkeys([f_oo, f_ov, f_vv, J_oo, J_ov, *factors, *correction.CONSTANTS * self.is_corrected]))
+        exact = [J_oo, J_ov, *[J_vv] * ("environment" not in self.factor_stages)]
+        return list(
+            dict.fromkeys([f_oo, f_ov, f_vv, *exact, *factors, *correction.CONSTANTS * self.is_corrected, *self.inputs])
+        )
 
     def resized(self, sizes: Mapping[Space, int]) -> Model:
         return replace(self, sizes={**self.sizes, **sizes})
@@ -112,7 +141,7 @@ class Model:
         """The same equations on the exact integrals, with the bath's orbitals as all there are."""
         sizes = {**self.sizes, occupied: self.sizes[bath_occupied], virtual: self.sizes[bath_virtual]}
         forms = {name: DF().form(Block.of(name, sizes)) for name in self.forms}
-        return replace(self, sizes=sizes, forms=forms, objective="time", workers=0)
+        return replace(self, sizes=sizes, forms=forms, objective="time", workers=0, pair_forms={}, fits=tuple(forms))
 
     def for_tolerances(self, conv_tol: float, conv_tol_normt: float) -> Model:
         """In single precision if its noise is far below the tolerances, and the run is long enough to gain.
@@ -121,8 +150,9 @@ class Model:
         """
         pairs = max(self.sizes[occupied], self.sizes[fragment_virtual]) * self.sizes[virtual]
         is_long = self.sizes[auxiliary] * pairs**2 > LONG_RUN
-        is_stable = not self.factorized or (
-            self.factorized == [J_vv] and self.forms["vv"].sizes.keys() == {RANKS["vv"]}
+        is_vv_in_cp = self.factorized == [J_vv] and self.forms["vv"].sizes.keys() == {RANKS["vv"]}
+        is_stable = not self.pair_forms and (
+            not self.factorized or (is_vv_in_cp and self.factor_stages == {"environment"})
         )
         is_loose = conv_tol >= SINGLE_TOLERANCES[0] and conv_tol_normt >= SINGLE_TOLERANCES[1]
         return replace(self, entry_bytes=SINGLE) if is_long and is_stable and is_loose and not self.workers else self
@@ -152,7 +182,7 @@ class Model:
     @property
     def setup_bytes(self) -> int:
         """The least that integrals and fits need, for their metric and Gram matrices."""
-        ranks = (space for form in self.forms.values() for space in form.sizes)
+        ranks = (space for form in (*self.forms.values(), *self.pair_forms.values()) for space in form.sizes)
         matrices = 5 * max(self.bytes(space, space) for space in (auxiliary, *ranks))
         if J_vv in self.constants or self.workers:
             return matrices

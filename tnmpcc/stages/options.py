@@ -10,11 +10,16 @@ from numbers import Integral, Real
 from typing import Any
 
 from ..chemistry.orbitals.fragments import as_list
-from ..errors import InputError
+from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.doubles import FORMS
 from ..factorizations.selection import select_factorizations
+from ..networks import t2_eigen
+from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
 from .equations import working_equations
+from .inputs import matched_inputs
+
+FACTOR_STAGES = "environment", "downfolding", "energy"
 
 Check = tuple[Callable[[Any], Any], str]
 
@@ -54,6 +59,9 @@ class Options:
     auxbasis: Any = None
     factors: Any = "df"
     equations: Any = None
+    inputs: Any = None
+    factor_stages: Any = ("environment",)
+    paths: Any = None
     doubles: str = "auto"
     objective: Any = "time"
     conv_tol: float = 1e-7
@@ -82,10 +90,30 @@ def check_names(names: Iterable[str], also: Iterable[str] = ()) -> None:
             raise InputError(f"MPCC has no option {name!r}. {hint}")
 
 
-def check_values(values: dict[str, Any]) -> None:
+def check_values(values: dict[str, Any], inputs: Any = ...) -> None:
+    """With `inputs`, the equations must find their arrays there."""
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
-    working_equations(values.get("equations"))
+    equations = working_equations(values.get("equations"))
+    if inputs is not ...:
+        matched_inputs(inputs, list(equations.values()))
+    if values.get("doubles") == "laplace" and equations[t2_eigen] is not t2_eigen:
+        raise EquationError(
+            f'doubles="laplace" holds for the stock t2_eigen, not for {equations[t2_eigen].formula}. Leave it out.'
+        )
+    _check_stages(values.get("factor_stages", Options.factor_stages))
+    try:
+        check_paths(values.get("paths"))
+    except NetworkError as error:
+        raise EquationError(str(error)) from None
     as_list(values.get("fragment"))
     select_factorizations(values.get("factors", "df"))
+
+
+def _check_stages(stages: Any) -> None:
+    listed = list(stages) if isinstance(stages, list | tuple | set | frozenset) else []
+    if not listed or not all(isinstance(stage, str) and stage in FACTOR_STAGES for stage in listed):
+        raise EquationError(
+            f"factor_stages must be a list of one or more of {', '.join(FACTOR_STAGES)}, not {stages!r}"
+        )

@@ -5,11 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Space
+from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.fragments import as_list
@@ -18,14 +19,18 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
 from ..factorizations import Factorization, Fit
+from ..factorizations.covariance import ORBITALS, rotated
 from ..factorizations.doubles import quadrature_for, quadrature_tolerance
+from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
 from ..networks import J_vv
 from ..networks.correction import t1_0
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
 from .correction import Correction, energy_error, is_complete
+from .equations import working_equations
 from .formulations import ENVIRONMENT
+from .inputs import input_arrays
 from .model import Model
 from .once.densities import pair_densities
 from .options import Options
@@ -88,6 +93,7 @@ def build_system(
     model = model.for_tolerances(options.conv_tol, options.conv_tol_normt) if single_precision else model
     for name, factorization in factorizations.items():
         factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
+    inputs = _inputs(orbitals, options)[0]
 
     with clock.timing("planning"):
         plans = plan_within(model, options.max_memory)
@@ -95,13 +101,16 @@ def build_system(
         arrays = Arrays(orbitals, plans, cluster)
     with clock.timing("fits"):
         fits = {}
-        for name, factorization in factorizations.items():
+        for name, factorization in groups_of(factorizations).items():
             fits[name] = arrays.fit(name, factorization, status)
             after_fit(name, fits[name])
     if any(plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
         with clock.timing("planning"):
             plans = plans_for(plans.model.without_bath().resized(arrays.ranks), plans.max_bytes)
 
+    rotations = dict(zip(ORBITALS, orbitals.rotations, strict=True))
+    for tensor, array in zip(plans.model.inputs, inputs.values(), strict=True):
+        arrays[tensor] = rotated(array, tensor.spaces, rotations)
     system = System(plans, dict(arrays), orbitals.partition.fragment_sizes, points, tolerance, cluster)
     with clock.timing("bath"):
         system.build_bath()
@@ -109,7 +118,9 @@ def build_system(
         system.arrays[J_vv] = getattr(arrays[J_vv], "stored", arrays[J_vv])
     else:
         del system.arrays[J_vv]
-    system.energy_errors = {x: energy_error(x, error, orbitals.mol) for x, error in arrays.errors.items() if x != "oo"}
+    if plans.model.factor_stages == {"environment"}:
+        known = arrays.errors.keys() & {"ov", "vv"}
+        system.energy_errors = {name: energy_error(name, arrays.errors[name], orbitals.mol) for name in known}
     if plans.model.is_corrected:
         complete = is_complete(plans.model.equations[stock] for stock in ENVIRONMENT)
         system.correction = Correction(
@@ -138,9 +149,15 @@ def model_of(
         occ, vir = (np.asarray(orbitals.mf.mo_energy)[side.columns] for side in orbitals.sides)
         points = len(quadrature_for(occ, vir, quadrature_tolerance(options.conv_tol)))
     factorizations = select_factorizations(options.factors if factors is None else factors)
-    sizes = {**sizes_of(orbitals), quadrature: points or 1}
+    sizes = {**sizes_of(orbitals), quadrature: points or 1, **_inputs(orbitals, options)[1]}
     model = Model.of(sizes, factorizations, options.objective, options.doubles, options.equations)
+    model = replace(model, paths=options.paths, factor_stages=frozenset(options.factor_stages))
     return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
+
+
+def _inputs(orbitals: WorkingOrbitals, options: Options) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
+    equations = list(working_equations(options.equations).values())
+    return input_arrays(options.inputs, equations, orbitals.mf, sizes_of(orbitals))
 
 
 class _Clock:

@@ -13,12 +13,21 @@ from ..executor.dask.cluster import Cluster
 from ..executor.dask.remote import RemoteExecutor
 from ..executor.runner import BaseExecutor
 from ..factorizations import Fit
+from ..factorizations.covariance import rotated
 from ..factorizations.doubles import E_o, Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..networks import f_oo, f_ov, f_vv, t1
 from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
 from ..networks.correction import Jt1_0
-from ..networks.spaces import bath_occupied, bath_virtual, fragment_occupied, fragment_virtual, quadrature
+from ..networks.spaces import (
+    bath_occupied,
+    bath_virtual,
+    fragment_occupied,
+    fragment_virtual,
+    occupied,
+    quadrature,
+    virtual,
+)
 from .bath import Bath, bath_orbitals
 from .correction import Correction
 from .plans.planning import WHOLE_MOLECULE, Plans
@@ -113,6 +122,7 @@ class System:
             blocks[-1][:, part], blocks[-1][:, :, part] = rows, rows.mT
         dtype = f"f{self.plans.model.entry_bytes}"
         arrays = {f_oo: occ.T @ fock_oo @ occ, f_ov: occ.T @ self.arrays[f_ov] @ vir, f_vv: vir.T @ fock_vv @ vir}
+        arrays |= {x: rotated(array, x.spaces, {occupied: occ, virtual: vir}) for x, array in self.inputs.items()}
         self.bath = Bath(
             (occ, vir), arrays | {x: block.astype(dtype) for x, block in zip(BATH_INTEGRALS, blocks, strict=True)}
         )

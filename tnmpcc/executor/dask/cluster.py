@@ -94,11 +94,8 @@ class Cluster:
 
     def locate(self, futures: Sequence[Any]) -> list[peers.Place]:
         """Waits for results, and says where other workers can read parts of them."""
-        from distributed import wait
-
         while True:
-            wait(futures)
-            for failed in (future for future in futures if future.status in ("error", "cancelled")):
+            for failed in (future for future in futures if future.exception()):
                 failed.result()
             holders = self.client.who_has(futures)
             homes = [min(holders.get(future.key, ()), default="") for future in futures]

@@ -16,12 +16,18 @@ from .als import ALS
 
 _NAMES = {"oo": ("M_oo", "I_oo", "I_oo"), "ov": ("L_ov", "K_ov", "A_ov"), "vv": ("V_vv", "C_vv", "C_vv")}
 """The paper's letters."""
-RANKS = {name: Space(f"R_{name}", letters) for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))}
+RANKS = {
+    name: Space(f"R_{name}", letters, meaning=f"the CP rank of {name}")
+    for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))
+}
 
 
 def cp_form(block: Block, rank: int, exact: bool | None = False) -> Form:
     space, names = RANKS[block.name], _NAMES[block.name]
-    tensors = {name: Tensor(name, [axis, space]) for name, axis in zip(names, block.spaces, strict=True)}
+    tensors = {
+        name: Tensor(name, [axis, space], meaning=f"the CP factor of J_{block.name} for its {axis.meaning}")
+        for name, axis in zip(names, block.spaces, strict=True)
+    }
     aux, left, right = (tensors[name] for name in names)
     S = space.index(space.letters[0])
     return Form(lambda Q, p, q: aux[Q, S] * left[p, S] * right[q, S], {space: rank}, exact=exact)

@@ -5,7 +5,7 @@ A set of factors is a bit mask. Factors on the same indices are multiplied first
 >>> from tnmpcc.optimizer.samples import *
 >>> show(define("y", [i], A[i, j] * v[j] * B[i, j]))
 x1[i,j] = A[i,j] B[i,j]
-y[i] = x1[i,j] v[j]
+y[i] = v[j] x1[i,j]
 """
 
 from __future__ import annotations

@@ -54,7 +54,7 @@ class PathSearch:
         network, problem = self._network, self._problem
         free = {self.subsets[position] for position in known}
         if len(network.sets) < 3:
-            paths = [{network.whole: (network.sets[1], network.sets[0])} if network.sets[1:] else {}]
+            paths = [{network.whole: (network.sets[0], network.sets[1])} if network.sets[1:] else {}]
         elif problem.paths is not None:
             paths = [self._asked_for(()), self._asked_for(free)] if free else [self._asked_for(())]
         elif (

@@ -1,19 +1,21 @@
 """Proposals: paths from opt_einsum, by its dynamic programme under our price or by any optimizer that it takes.
 
 It sees only which indices each operand has. Deltas, diagonals and Hadamard products are gone by then, and sharing,
-hoisting and slicing come after. Here a search is named that does not look far ahead:
+hoisting and slicing come after. A named search is followed even where it is worse, as here:
 
 >>> from tnmpcc.optimizer.samples import *
 >>> show(define("y", [i], A[i, j] * B[j, k] * v[k]), paths="greedy")
-x1[j] = B[j,k] v[k]
-y[i] = A[i,j] x1[j]
+x1[i,k] = A[i,j] B[j,k]
+y[i] = x1[i,k] v[k]
 """
 
 from __future__ import annotations
 
 import copy
 import itertools
+import sys
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from math import inf
 from typing import Any
 
@@ -29,7 +31,9 @@ class _GivenUp(Exception):
 
 def check_paths(paths: Any) -> None:
     try:
-        if paths is None or callable(paths) or (isinstance(paths, str) and opt_einsum.paths.get_path_fn(paths)):
+        if isinstance(paths, opt_einsum.paths.PathOptimizer | None) or (
+            isinstance(paths, str) and opt_einsum.paths.get_path_fn(paths)
+        ):
             return
     except KeyError:
         pass
@@ -47,9 +51,19 @@ def proposed(network: Operands, operands: Sequence[int], optimizer: Any) -> Spli
         ",".join("".join(map(letters.__getitem__, x)) for x in inputs) + "->" + "".join(letters[x] for x in output)
     )
     shapes = [tuple(network.lengths[index] for index in indices) for indices in inputs]
-    # An optimizer that remembers its best path would give it again for the next network.
-    fresh = copy.deepcopy(optimizer) if hasattr(optimizer, "best") else optimizer
-    return _as_splits(network, operands, opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=fresh)[0])
+    path, _ = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=_fresh(optimizer))
+    return _as_splits(network, operands, path)
+
+
+def _fresh(optimizer: Any) -> Any:
+    """A copy of one that remembers its best path, which it would give again for the next network."""
+    if not hasattr(optimizer, "best"):
+        return optimizer
+    fresh, modules = copy.copy(optimizer), {id(module): module for module in list(sys.modules.values())}
+    for name, value in vars(optimizer).items():
+        with suppress(TypeError):  # a pool of processes cannot be copied, and need not be
+            vars(fresh)[name] = copy.deepcopy(value, dict(modules))
+    return fresh
 
 
 def cheapest(
@@ -100,4 +114,6 @@ def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequen
         while len(group) > 1:
             group = joined(group, *min(itertools.combinations(group, 2), key=lambda pair: network.price(*pair)), splits)
         remaining += group
-    return splits
+    # As in our own search, the half with the later operand goes on the right.
+    last = {half: max(n for n, x in enumerate(operands) if x & half) for pair in splits.values() for half in pair}
+    return {whole: (x, y) if last[x] < last[y] else (y, x) for whole, (x, y) in splits.items()}

@@ -21,7 +21,7 @@ from ...algebra.expressions import Permutation, indices_of, permute
 from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from ..steps import Load, Product, Step
-from .lowering import View, ideal_price, lower
+from .lowering import Group, View, ideal_price, lower
 from .sequence import Schedule
 
 WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
@@ -42,7 +42,9 @@ class Layouts:
             self.order[tensor] = self._natural(step)
         volume = looped.sizes.volume
         large = [x for x in steps if volume(x.spaces) * STRIDED * repeats > WORTH_A_SEARCH]
-        large = [x for x in large if len(x.spaces) <= MOST_AXES and not isinstance(steps[x], Load)]
+        large = [
+            x for x in large if len(x.spaces) - len(self._flat_axes(x)) <= MOST_AXES and not isinstance(steps[x], Load)
+        ]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
             for tensor in large:
@@ -69,6 +71,12 @@ class Layouts:
         step = self._looped.graph.steps[tensor]
         return [step.result.indices.index(index) for index in step.cuts if index]
 
+    def _flat_axes(self, tensor: Tensor) -> Permutation:
+        """Of a tensor with too many axes to try all orders, those of which its tiles have a single entry."""
+        indices, extents = self._looped.graph.steps[tensor].result.indices, self._looped.extents(tensor)
+        cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
+        return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
+
     def _natural(self, step: Step) -> Permutation:
         """The layout that is cheapest for the step that writes it."""
         kept = step.result.indices
@@ -86,7 +94,8 @@ class Layouts:
         users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
 
         best, least = self.order[tensor], {user: self._arrange(user)[0] for user in users}
-        for order in itertools.permutations(sorted(best)):
+        flat = self._flat_axes(tensor)
+        for order in (flat + rest for rest in itertools.permutations(sorted({*best} - {*flat}))):
             self.order[tensor] = order
             # With a lower bound for the steps not yet priced, most orders are ruled out by the first one.
             prices = {user: min(self._ideal(user), least[user]) for user in users}
@@ -145,10 +154,14 @@ class Layouts:
 
     def _arrange_entrywise(self, step: Step) -> tuple[float, Step]:
         extents = self._looped.extents(step.result.tensor)
-        target = self.view(step.result, step).order
+
+        def thick(order: Group) -> Group:
+            return tuple(x for x in order if x not in step.tiled or extents.volume([x]) > 1)
+
+        target = thick(self.view(step.result, step).order)
 
         def price(access: Access) -> float:
-            order = self.view(access, step).order
+            order = thick(self.view(access, step).order)
             common = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(order[::-1], target[::-1], strict=False))
             starts = RUN * extents.volume(target[: -max(len(list(common)), 1)])
             if order == tuple(index for index in target if index in order):

@@ -39,6 +39,7 @@ BUDGET_SHARE = 0.5
 LARGEST_TILE = 1 << 24
 """Larger tiles gain nothing in BLAS, and cost the first touch of their memory."""
 MOST_DIMENSIONS = 4
+TOO_LARGE = 1e30
 _COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
 
 
@@ -103,20 +104,21 @@ def _options(
     """The first sink's indices set the loop's, and each other sink takes those of its own that add least."""
     leader, *others = sinks
     indices = _widest(looped, leader, region).indices
-    for count in range(2, min((len(indices) + 1) // 2 + (len(indices) > 4), MOST_DIMENSIONS) + 1):
+    most = min((len(indices) + 1) // 2 + (len(indices) > 4), MOST_DIMENSIONS)
+    for count in range(2, most + 1):
         for cuts in itertools.combinations(dict.fromkeys(indices), count):
             if problem.effort.slicing.is_exhausted():
                 return
             loop = TileLoop(looped, region).with_sink(leader, cuts)
-            if others and not loop.best_tiles(budget):
+            if others and loop.best_tiles(budget).price >= TOO_LARGE and count < most:
                 continue
             for sink in others:
                 trials = [loop.with_sink(sink, x) for x in _matching(_widest(looped, sink, region), cuts)]
                 problem.effort.slicing.spend(VISITED_STEP * len(trials) * len(loop.steps))
                 loop = min(trials, key=lambda trial: trial.work, default=loop)
             problem.effort.slicing.spend(10 * VISITED_STEP * len(loop.steps))
-            if len(loop.sinks) == len(sinks) and (option := loop.best_tiles(budget)):
-                yield option
+            if len(loop.sinks) == len(sinks):
+                yield loop.best_tiles(budget)
 
 
 def _widest(looped: LoopGraph, sink: Tensor, region: frozenset[Tensor]) -> Access:
@@ -172,8 +174,8 @@ class TileLoop:
         whole = Extents(self._looped.sizes)
         return sum(step_price(step, whole) * 8 ** step.tiled.count(None) for step in self.steps.values())
 
-    def best_tiles(self, budget: int) -> Option | None:
-        """Of the tiles that fit, those that run fastest."""
+    def best_tiles(self, budget: int) -> Option:
+        """Of the tiles that fit, those that run fastest. If none fits, the smallest, at a price beyond all others."""
         sizes, sinks = self._looped.sizes, [self.steps[sink] for sink in self.sinks]
         hulls = (
             [sizes.span(index.space) for index in x if index] for x in zip(*(step.tiled for step in sinks), strict=True)
@@ -191,7 +193,7 @@ class TileLoop:
                 if best and price > 1.05 * best.price:
                     break
                 best = best if best and best.price <= price else Option(price, self, tiles)
-        return best
+        return best or Option(TOO_LARGE * (1 + sum(entries)), self, tiles)
 
     def _price_and_entries(self, tiles: Tiles, once: set[Tensor]) -> tuple[float, list[int]]:
         price, entries, passes = 0.0, [], [tiles.passes(flag) for flag in (False, True)]

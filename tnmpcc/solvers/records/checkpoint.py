@@ -15,8 +15,12 @@ from ...chemistry.orbitals.fragments import is_natural
 from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, rotation_between, same_signature
 from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import InputError
-from ...factorizations import CP, CPFactors, Factorization, Fit
-from ...factorizations.cp.storage import read_factors, write_factors
+from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
+from ...factorizations.protocol import groups_of
+from ...factorizations.rewriting import rules_of
+from ...factorizations.storage import read_factors, write_factors
+from ...factorizations.stored import StoredFit
+from ...stages.setup import sizes_of
 from .history import Iteration
 
 GROUP = "tnmpcc"
@@ -37,7 +41,7 @@ class Contents:
     t1: np.ndarray | None = None
     t2_fragment: np.ndarray | None = None
     history: list[Iteration] = field(default_factory=list)
-    factors: dict[str, CPFactors] = field(default_factory=dict)
+    factors: dict[str, Any] = field(default_factory=dict)
     recipes: dict[str, str] = field(default_factory=dict)
     """The settings that each block's factors were fitted with."""
 
@@ -67,7 +71,8 @@ class Checkpoint:
 
     def __init__(self, path: files.Path | None, orbitals: WorkingOrbitals, factorizations: Mapping[str, Factorization]):
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
-        mol = orbitals.mol
+        self._orbitals, mol = orbitals, orbitals.mol
+        self._recipes = {name: self._recipe(name) if path else "" for name in factorizations}
         self._lean = SAME_NATURAL_SPACE if any(map(is_natural, orbitals.partition.fragments)) else SAME_SPACE
         stored = open_checkpoint(path) if path else None
         self.contents = Contents(
@@ -83,12 +88,31 @@ class Checkpoint:
     @property
     def reusable_factors(self) -> Mapping[str, Factorization]:
         """The stored factors that were fitted with the present settings."""
-        recipes = self.contents.recipes
-        return {x: factors for x, factors in self.contents.factors.items() if recipes[x] == self._recipe(x)}
+        stored = self.contents.factors.items()
+        return {name: factors for name, factors in stored if self._is_current(name) and self._serves(factors)}
 
-    def save_fit(self, name: str, fit: Fit) -> None:
-        if isinstance(fit.reusable, CPFactors) and self._recipe(name) and name not in self.reusable_factors:
-            self.contents.factors[name], self.contents.recipes[name] = fit.reusable, self._recipe(name)
+    def _is_current(self, name: str) -> bool:
+        return bool(self._recipes[name]) and self._recipes[name] in self.contents.recipes[name].split("\n")
+
+    def _serves(self, factors: Factorization) -> bool:
+        try:
+            if isinstance(factors, StoredFit):
+                factors.rotations(self._orbitals.mol, self._orbitals.coefficients)
+        except InputError:
+            return False
+        return True
+
+    def save_fit(self, names: str, fit: Fit) -> None:
+        blocks, factors = names.split("+"), self.contents.factors
+        kind = CPFactors if type(self._factorizations[blocks[0]]) is CP else StoredFit
+        if isinstance(fit.reusable, kind) and self._recipes[blocks[0]] and blocks[0] not in self.reusable_factors:
+            # What is left of an earlier joint fit is of no use.
+            for name in [x for x in factors if any(factors[x] is factors.get(block) for block in blocks)]:
+                del factors[name]
+            for name in blocks:
+                # A fit may have changed its own object, which is then the same factorization still.
+                recipes = dict.fromkeys([self._recipes[name], self._recipe(name)])
+                factors[name], self.contents.recipes[name] = fit.reusable, "\n".join(recipes)
             self._save()
 
     def save_amplitudes(self, t1: np.ndarray, t2_fragment: np.ndarray | None, history: list[Iteration]) -> None:
@@ -96,8 +120,16 @@ class Checkpoint:
         self._save()
 
     def _recipe(self, name: str) -> str:
+        """Empty for what needs no fit. That of a user's own also holds its form, and the blocks that share it."""
         factorization = self._factorizations[name]
-        return factorization.recipe if type(factorization) is CP else ""
+        if type(factorization) is CP:
+            return factorization.recipe
+        if isinstance(factorization, DF | CPFactors | StoredFit):
+            return ""
+        (names,) = (x for x in groups_of(self._factorizations) if name in x.split("+"))
+        form = factorization.form(Block.of(name, sizes_of(self._orbitals)))
+        rules = [rule.formula for rule in rules_of({name: form}).values()]
+        return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}"
 
     def _save(self) -> None:
         if not self._path:

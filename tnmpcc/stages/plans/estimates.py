@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import inf
 from numbers import Integral
 from typing import Any
 
 from ...algebra import Definition, Sizes, Space
 from ...errors import InputError
-from ...factorizations.rewriting import apply_forms
+from ...factorizations.rewriting import apply_forms, apply_pair_forms
 from ...factorizations.selection import select_factorizations
 from ...networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ...optimizer import Plan
@@ -36,6 +37,8 @@ def cost_report(
     max_memory: float | None = None,
     workers: int | None = None,
     triples: bool = False,
+    factor_stages: Sequence[str] = ("environment",),
+    paths: Any = None,
 ) -> CostReport:
     """What a calculation of these sizes would cost. It needs no molecule.
 
@@ -48,6 +51,8 @@ def cost_report(
         max_memory: A cap in MB, on each worker if there are any. The default is none.
         workers: Also give the traffic and the memory on so many Dask workers.
         triples: Add (T) as a stage.
+        factor_stages: As for `MPCC`.
+        paths: As for `MPCC`.
 
     Raises:
         InputError: A size or an option is malformed.
@@ -59,10 +64,12 @@ def cost_report(
         4
     """
     check_values({"max_memory": max_memory} if max_memory is not None else {})
+    check_values({"factor_stages": factor_stages, "paths": paths})
     max_bytes = inf if max_memory is None else max_memory * 1e6
 
     def model_for(factors: Any) -> Model:
         model = _model(sizes, factors, objective, doubles, equations)
+        model = replace(model, factor_stages=frozenset(factor_stages), paths=paths)
         return model if workers is None else model.on_workers(workers, max_bytes)
 
     choice = resolve_factors(factors, model_for, max_bytes)
@@ -74,6 +81,8 @@ def compare_factors(
     sizes: Mapping[str, int], choices: Mapping[str, Any], *, objective: str = "time", equations: Any = None
 ) -> Comparison:
     """The costs under several values of `factors`, side by side, and the size at which one overtakes another.
+
+    The environment is shown in the order that scales best, and also in the one that is fastest at these sizes.
 
     Args:
         sizes: As for `cost_report`.
@@ -99,16 +108,19 @@ def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df
         The equation with factors in place of the integrals, and the sizes of all its spaces, ranks included.
     """
     model = _model(sizes, factors, "time", "auto", None)
-    return apply_forms([equation], model.forms)[0], Sizes(model.sizes)
+    return apply_forms(apply_pair_forms([equation], model.pair_forms), model.forms)[0], Sizes(model.sizes)
 
 
 def compare_models(models: Mapping[str, Model]) -> Comparison:
     if len(models) < 2:
         raise InputError("a comparison needs at least two choices of factors")
-    reports = {name: plan_stages(model).report() for name, model in models.items()}
-    return Comparison(
-        reports, {name: [reports[name].plans["environment"], _far_plan(model)] for name, model in models.items()}
-    )
+    reports, environments = {}, {}
+    for name, model in models.items():
+        plans, lowest = plan_stages(model), plan_stage(replace(model, objective="scaling"), "environment")
+        environments[name] = [plans["environment"], lowest[1], _far_plan(model)]
+        plans.doubles["environment"], plans.plans["environment"] = lowest
+        reports[name] = plans.report()
+    return Comparison(reports, environments)
 
 
 def _far_plan(model: Model) -> Plan:

@@ -55,6 +55,8 @@ def cp_advice(model: Model, max_bytes: float) -> str:
     if J_vv not in model.constants:
         return 'J_vv is factorized already. Lower ranks, or factors="df" with J_vv on disk, may need less.'
     form = CP().form(Block.of("vv", model.sizes))
+    if "vv" not in model.fits or "environment" not in model.factor_stages:
+        return ""
     factored = replace(model, forms={**model.forms, "vv": form}).resized(form.sizes)
     factors, dense = sum(factored.bytes(*x.spaces) for x in factored.factors["vv"]), model.bytes(*J_vv.spaces)
     sizes = f"CP factors for vv would take {factors / MB:.3g} MB in place of the {dense / MB:.3g} MB of J_vv"

@@ -65,7 +65,9 @@ def plan_stage(
     problem = Problem(
         sizes=Sizes(model.sizes),
         objective=model.objective,
-        constants=frozenset(HAMILTONIAN.values() if stage == "fragment" else [*model.constants, J_vv]),
+        constants=frozenset(
+            [*HAMILTONIAN.values(), *model.inputs] if stage == "fragment" else [*model.constants, J_vv]
+        ),
         repeats=(EVALUATIONS | BATH_EVALUATIONS | (LARGE_EVALUATIONS if model.has_large_fragment else {})).get(
             stage, 1
         ),

@@ -9,7 +9,7 @@ from typing import Any
 from ...algebra import Definition, Space, Tensor
 from ...algebra.definitions import dependencies
 from ...algebra.expressions import Term
-from ...factorizations.protocol import TENSORS
+from ...factorizations.rewriting import rules_of
 from ...networks.spaces import quadrature
 from ..model import Model
 from .planning import Plans, plan_stages
@@ -42,13 +42,9 @@ def _key(model: Model) -> Hashable:
             return item
         if isinstance(item, Space):
             return numbers.setdefault(item, len(numbers)), item.symbol, item.grows, item.parent and named(item.parent)
-        return (
-            numbers.setdefault(item, len(numbers)),
-            type(item),
-            item.name,
-            tuple(map(named, item.spaces)),
-            item.symmetries,
-        )
+        extras = (item.function, item.keep) if isinstance(item, Definition) else ()
+        kind = type(item), item.name, item.symmetries, item.antisymmetries, *extras
+        return numbers.setdefault(item, len(numbers)), tuple(map(named, item.spaces)), kind
 
     def spelled(terms: tuple[Term, ...]) -> Hashable:
         factors = (
@@ -56,14 +52,14 @@ def _key(model: Model) -> Hashable:
         )
         return tuple((term.coefficient, *listed) for term, listed in zip(terms, factors, strict=True))
 
-    rules = [(name, rule) for name, form in model.forms.items() for rule in (form.rule, form.correction)]
-    values = [rule(*TENSORS[name].whole.indices).terms if rule else () for name, rule in rules]
-    used = [*model.equations.values(), *(x.tensor for terms in values for term in terms for x in term.factors)]
+    rules = rules_of(model.forms, model.pair_forms)
+    used = [*model.equations.values(), *rules.values()]
     definitions = (x for x in dependencies(used) if isinstance(x, Definition) and not x.home)
     return (
         tuple(map(named, model.equations.values())),
-        tuple(map(spelled, values)),
+        tuple(zip(rules, map(named, rules.values()), strict=True)),
         tuple((spelled(x.whole.terms), spelled(x.terms), spelled(x.denominator)) for x in definitions),
         tuple((named(space), size) for space, size in model.sizes.items() if space is not quadrature),
         (model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes, model.is_corrected),
+        (model.factor_stages, model.fits, model.paths if isinstance(model.paths, str) else id(model.paths)),
     )

@@ -1,0 +1,68 @@
+"""(T), against PySCF's on the same amplitudes."""
+
+import io
+
+import numpy as np
+import pytest
+from molecules import TIGHT, df_ccsd, everything, mean_field, ri
+from pyscf import cc as pyscf_cc
+from pyscf import lib
+
+from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
+from tnmpcc.stages import model
+
+
+def pyscf_triples(mf, t1, t2, **options):
+    return pyscf_cc.CCSD(mf, **options).set(with_df=ri(mf.mol)).ccsd_t(t1, t2)
+
+
+@pytest.mark.parametrize("frozen", [0, 1])
+def test_with_all_orbitals_it_is_pyscfs(frozen):
+    mf = mean_field()
+    cc, expected = MPCC(mf, everything(mf, frozen), frozen=frozen, **TIGHT).run(), df_ccsd(mf, frozen=frozen).ccsd_t()
+    assert cc.ccsd_t() == pytest.approx(expected, abs=1e-9)
+    assert cc.ccsd_t(fragment_only=True) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_the_amplitudes_are_rotated_to_semicanonical_orbitals(single, monkeypatch):
+    monkeypatch.setattr(model, "LONG_RUN", 0 if single else np.inf)
+    cc = MPCC(mean_field(), AVAS(natural=1e-3), factors={"vv": CP()}).run()
+    assert cc.ccsd_t() == pytest.approx(pyscf_triples(mean_field(), cc.t1, cc.t2), abs=5e-9)
+
+
+def test_the_fragments_own_triples():
+    mf = mean_field()
+    cc = MPCC(mf, AVAS(natural=1e-3)).run()
+    ((occ, vir),), (orbitals, environment) = cc.fragment_sizes, (cc._solution.orbitals, cc._solution.state[1])
+    options = {
+        "mo_coeff": np.hstack(list(orbitals.coefficients.values())),
+        "frozen": [*range(occ, 5), *range(5 + vir, 24)],
+    }
+    expected = pyscf_triples(mf, environment.t1[:occ, :vir].copy(), environment.t2_fragment, **options)
+    assert cc.ccsd_t(fragment_only=True) == pytest.approx(expected, abs=1e-9)
+
+
+def test_under_a_cap_with_progress(monkeypatch):
+    mf = mean_field("water-2")
+    cc = MPCC(mf, AVAS(natural=1e-2), verbose=4, stdout=io.StringIO()).run()
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    with pytest.raises(MemoryLimitError, match="the triples need max_memory=") as refusal:
+        cc.set(max_memory=32).ccsd_t()
+    assert refusal.value.needed < 80  # whole, one of its six-index tensors would take 440 MB
+    assert cc.set(max_memory=refusal.value.needed).ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2), abs=1e-9)
+    assert "(T): 100%" in cc.stdout.getvalue()
+    assert cc.set(max_memory=4000).cost_report(triples=True).to_dict()["triples"]["time_exponent"] == 7
+
+
+def test_a_valence_fragment_is_warned_of_and_an_unconverged_run_refused():
+    cc = MPCC(mean_field("water-1", "6-31g"))
+    with pytest.raises(InputError, match=r"call run\(\) first"):
+        cc.ccsd_t()
+    with pytest.warns(UserWarning, match="not worth having on a bare valence fragment"):
+        assert cc.run().ccsd_t() < 0
+    with (
+        pytest.warns(UserWarning, match="max_cycle=1"),
+        pytest.raises(InputError, match=r"not converged \(max_cycle=1"),
+    ):
+        cc.run(max_cycle=1).ccsd_t()
