@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from molecules import TIGHT, mean_field
 
-from tnmpcc import MPCC
+from tnmpcc import CP, MPCC
 from tnmpcc.solvers import Downfolding, macro
 from tnmpcc.stages import model
 from tnmpcc.stages.plans import reuse
@@ -57,3 +57,12 @@ def test_a_scan_plans_once(monkeypatch):
     assert len(calls) == 1
     monkeypatch.setattr(reuse, "_RECENT", [])
     assert energies[2] == pytest.approx(MPCC(mean_field(geometries[2], "6-31g")).run().e_tot, abs=1e-7)
+
+
+def test_plans_of_another_calculation_serve_a_fit_that_stops_at_their_rank():
+    class Stopping(CP):
+        def fit(self, integrals):
+            return CP(30).fit(integrals)
+
+    asked, stopped = (MPCC(mean_field("water-1", "6-31g"), factors={"ov": x}).run() for x in (CP(30), Stopping(35)))
+    assert stopped.e_corr == pytest.approx(asked.e_corr, abs=1e-10)

@@ -37,8 +37,8 @@ NOISY_STEP = 1e-4
 """If steps stop falling below this in single precision, rounding is taken to be the cause."""
 LAST_PASSES = 3
 """The most passes of the exact correction after the last macro-iteration."""
-PATIENCE = 12
-"""The loop gives up after this many iterations without a new shortest step."""
+STALLED, PATIENCE = 3, 12
+"""After so many iterations without a new shortest step, the loop changes its ways, and then gives up."""
 
 
 class MacroSolver:
@@ -81,8 +81,7 @@ class MacroSolver:
         self.low_level = LowLevelSolver(system, level_shift=level_shift)
         self.downfolding = Downfolding(system)
         self.high_level = HighLevelSolver(system, level_shift=level_shift, damping=DAMPING)
-        if system.plans.bath_size is SINGLE_STEPS:
-            self.high_level.max_cycle = 1
+        self._takes_single_steps = system.plans.bath_size is SINGLE_STEPS
         self.bath = BathSolver(system, level_shift=level_shift) if system.bath else None
         self._reset(None, None, ())
 
@@ -149,16 +148,23 @@ class MacroSolver:
             if iteration.step_norm < shortest:
                 shortest, shortest_cycle = iteration.step_norm, iteration.cycle
             elif self.system.plans.model.entry_bytes < DOUBLE and shortest < NOISY_STEP:
-                self.is_held_up_by_rounding = True
-                return "single precision allows no shorter step"
+                self.is_held_up_by_rounding = iteration.cycle - shortest_cycle >= STALLED
+                if self.is_held_up_by_rounding:
+                    return "single precision allows no shorter step"
             else:
-                self._may_be_rough = False  # rounding may be what holds it up
-                if self.bath and not self.bath.damping:
-                    self.bath.damp(DAMPING)
+                self._take_more_care(is_stalled=iteration.cycle - shortest_cycle >= STALLED)
             if iteration.cycle - shortest_cycle >= PATIENCE:
                 return f"the step norm has not fallen below {shortest:.1e} for {PATIENCE} macro-iterations"
         last = f" at a step norm of {self.history.macro[-1].step_norm:.1e}" if self.cycles else ""
         return f"max_cycle={self.max_cycle} was reached{last}"
+
+    def _take_more_care(self, *, is_stalled: bool) -> None:
+        """After a step that was no shorter than an earlier one."""
+        self._may_be_rough = False  # rounding may be what holds it up
+        if self.bath and not self.bath.damping:
+            self.bath.damp(DAMPING)
+        if is_stalled:
+            self._takes_single_steps = False
 
     def _macro_iteration(self, diis: DIIS) -> tuple[Iteration, bool]:
         """Its record, and whether it had the full accuracy of the run, as the last one must."""
@@ -169,16 +175,12 @@ class MacroSolver:
         self.low_level.quadrature_error = FIRST_QUADRATURE_ERROR if is_long and not earlier else 0.0
         if self.bath and self.t2_fragment is None:
             self._start_in_bath(cycle, rough)
-        tolerance = self._environment_tolerance()
         if self.system.correction and not self.t1.any():
-            self.t1 = self._solve_environment(cycle, tolerance).t1
+            self.t1 = self._solve_environment(cycle, self._environment_tolerance()).t1
         if self._needs_correction(self.t1):
             self.system.correct_at(self.t1)
             diis.next_equation()
-        is_one_step = self.high_level.max_cycle == 1 and bool(earlier)
-        environment = self._solve_environment(
-            cycle, tolerance, rough and tolerance > SINGLE_PRECISION_STEP / 3, is_one_step
-        )
+        environment = self._next_environment(cycle, rough)
         t1, t2 = self._solve_fragment(cycle, environment, rough)
         # With a bath the solves are so good that what the environment has just done is no measure of the error.
         start = pack(environment.t1 if self.bath else self.t1, environment.t2_fragment)
@@ -215,15 +217,19 @@ class MacroSolver:
             return INNER_TOLERANCE * last
         return max(BATH_TOLERANCE * min(last, 0.02), min(self.conv_tol_normt / 5, 20 * self.conv_tol))
 
-    def _solve_environment(
-        self, cycle: int, tolerance: float, rough: bool = False, is_one_step: bool = False
-    ) -> Environment:
-        report, most = self._reporter(LOW_LEVEL, cycle), self.low_level.max_cycle
-        self.low_level.max_cycle = 1 if is_one_step else most
-        try:
-            return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
-        finally:
-            self.low_level.max_cycle = most
+    def _next_environment(self, cycle: int, rough: bool) -> Environment:
+        tolerance = self._environment_tolerance()
+        rough = rough and tolerance > SINGLE_PRECISION_STEP / 3
+        if not self._takes_single_steps or cycle == 1:
+            return self._solve_environment(cycle, tolerance, rough)
+        environment = self.low_level.evaluate(self.t1, self.t2_fragment, max(tolerance / 10, 1e-14), rough=rough)
+        norm = checked_norm(environment.step, "environment")
+        self._reporter(LOW_LEVEL, cycle)(1, norm, lambda: self.low_level.energy(environment))
+        return environment
+
+    def _solve_environment(self, cycle: int, tolerance: float, rough: bool = False) -> Environment:
+        report = self._reporter(LOW_LEVEL, cycle)
+        return self.low_level.solve(self.t1, self.t2_fragment, max(tolerance, 1e-13), report, rough=rough)
 
     def _start_in_bath(self, cycle: int, rough: bool) -> None:
         """The bath's own solution is a better start than MP2's, and takes no downfolding."""
@@ -242,7 +248,9 @@ class MacroSolver:
         if self.bath:
             return self._solve_bath(cycle, environment, problem)
         report = self._reporter(HIGH_LEVEL, cycle, self.history[-1].energy or 0.0)
-        singles, t2 = self.high_level.solve(problem, 1e-13, report, reduction=INNER_TOLERANCE)
+        singles, t2 = self.high_level.solve(
+            problem, inf if self._takes_single_steps else 1e-13, report, reduction=INNER_TOLERANCE
+        )
         t1[self.system.fragment_block] += singles
         return t1, t2
 

@@ -81,7 +81,7 @@ class Results:
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory, self._profile = 0.0, ProfileReport({})
         self._solution: Solution | None = None
-        self._t2, self._choice, self._held_fragments = None, "", list[Any]()
+        self._t2, self._choice, self._held_fragments = None, "", dict[Any, Any]()
 
     def _take_orbitals(self, orbitals: WorkingOrbitals, choice: str) -> None:
         self._forget_results()

@@ -7,6 +7,7 @@ from typing import Any
 from pyscf import gto, lib, scf
 
 from ..chemistry.copying import independent_copy
+from ..chemistry.orbitals.fragments import as_list
 from .records.journal import Journal
 
 
@@ -23,8 +24,8 @@ class Scanner(lib.SinglePointScanner):
     def __call__(self: Any, mol_or_geometry: Any, **options: Any) -> float | None:
         is_molecule = isinstance(mol_or_geometry, gto.MoleBase)
         mol = mol_or_geometry if is_molecule else self.mol.set_geom_(mol_or_geometry, inplace=False)
-        if self._holds_size and self._held_fragments:
-            self.fragment = self._held_fragments
+        if self._holds_size:
+            self.fragment = [self._held_fragments.get(fragment, fragment) for fragment in as_list(self.fragment)]
         self.reset()
         self._leave_geometry(mol)
         self.set(**options)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
 from ..factorizations import CPFactors, Factorization, Fit, Form, Integrals, JointFactorization
+from ..factorizations.covariance import ORBITALS, rotated
 from ..factorizations.protocol import TENSORS, DeferredArray, probe_vectors
 from ..factorizations.rewriting import rules_of
 from ..factorizations.stored import StoredFit, describe
@@ -87,8 +87,8 @@ class Arrays(dict[Any, Any]):
         left, right = (spared[0] @ probe_vectors(spared[0].shape[1], axis) for axis in (1, 2))
         *blocks, sample = self.direct.blocks([*sides.values(), (left, right)], self._dtype(J_ov))
         self.update(zip(sides, blocks, strict=True))
-        self._sample, this = np.asarray(sample, dtype=float), weakref.proxy(self)
-        self[J_vv] = DeferredArray(self._shape(J_vv), lambda: this._stored({J_vv: spared})[J_vv])
+        self._sample = np.asarray(sample, dtype=float)
+        self[J_vv] = DeferredArray(self._shape(J_vv), lambda: self._stored({J_vv: spared})[J_vv])
 
     def fit(self, names: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
         """Fits one block, or several together, and adds the factors."""
@@ -116,6 +116,18 @@ class Arrays(dict[Any, Any]):
                 fit, reusable=StoredFit(description, arrays, orbitals.coefficients, orbitals.signature, fit.summary)
             )
         return fit
+
+    def for_plans(self, plans: Plans, inputs: Sequence[np.ndarray], *, keep_exact: bool) -> dict[Any, Any]:
+        """All that the solvers need, with the user's `inputs`. Plans that are reused bring tensors of their own."""
+        model, exact, arrays = plans.model, self.pop(J_vv), dict(self)
+        for fit, tensors in self._plans.model.factors.items():
+            arrays |= {new: self[old] for old, new in zip(tensors, model.factors[fit], strict=True) if old in self}
+        rotations = dict(zip(ORBITALS, self._orbitals.rotations, strict=True))
+        arrays |= {x: rotated(array, x.spaces, rotations) for x, array in zip(model.inputs, inputs, strict=True)}
+        if keep_exact or J_vv in plans.inputs or J_vv in model.constants:
+            exact = exact.stored if isinstance(exact, DeferredArray) else exact
+            arrays[J_vv] = exact.rows() if isinstance(exact, DiskArray) and J_vv in plans.resident else exact
+        return arrays
 
     def _judge(self, fit: Fit, blocks: dict[str, Integrals], pair_forms: dict[str, Form]) -> None:
         model, warn = self._plans.model, self._orbitals.warn

@@ -19,11 +19,9 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
 from ..factorizations import Factorization, Fit
-from ..factorizations.covariance import ORBITALS, rotated
 from ..factorizations.doubles import quadrature_for, quadrature_tolerance
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
-from ..networks import J_vv
 from ..networks.correction import t1_0
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
@@ -93,7 +91,7 @@ def build_system(
     model = model.for_tolerances(options.conv_tol, options.conv_tol_normt) if single_precision else model
     for name, factorization in factorizations.items():
         factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
-    inputs = _inputs(orbitals, options)[0]
+    inputs = list(_inputs(orbitals, options)[0].values())
 
     with clock.timing("planning"):
         plans = plan_within(model, options.max_memory)
@@ -108,26 +106,23 @@ def build_system(
         with clock.timing("planning"):
             plans = plans_for(plans.model.without_bath().resized(arrays.ranks), plans.max_bytes)
 
-    rotations = dict(zip(ORBITALS, orbitals.rotations, strict=True))
-    for tensor, array in zip(plans.model.inputs, inputs.values(), strict=True):
-        arrays[tensor] = rotated(array, tensor.spaces, rotations)
-    system = System(plans, dict(arrays), orbitals.partition.fragment_sizes, points, tolerance, cluster)
+    constants = arrays.for_plans(plans, inputs, keep_exact=keep_exact)
+    system = System(plans, constants, orbitals.partition.fragment_sizes, points, tolerance, cluster)
     with clock.timing("bath"):
         system.build_bath()
-    if keep_exact or J_vv in plans.inputs:
-        system.arrays[J_vv] = getattr(arrays[J_vv], "stored", arrays[J_vv])
-    else:
-        del system.arrays[J_vv]
-    if plans.model.factor_stages == {"environment"}:
-        known = arrays.errors.keys() & {"ov", "vv"}
-        system.energy_errors = {name: energy_error(name, arrays.errors[name], orbitals.mol) for name in known}
-    if plans.model.is_corrected:
-        complete = is_complete(plans.model.equations[stock] for stock in ENVIRONMENT)
-        system.correction = Correction(
-            arrays.direct, orbitals.coefficients["v"], arrays[t1_0], arrays.errors["vv"], complete
-        )
+    _account_for_errors(system, arrays, orbitals)
     system.fits, system.timings = fits, clock.seconds
     return system
+
+
+def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbitals) -> None:
+    """Those of the factors: their estimates, and their correction if there is one."""
+    model, errors = system.plans.model, arrays.errors
+    if model.factor_stages == {"environment"}:
+        system.energy_errors = {x: energy_error(x, errors[x], orbitals.mol) for x in errors.keys() & {"ov", "vv"}}
+    if model.is_corrected:
+        complete = is_complete(model.equations[stock] for stock in ENVIRONMENT)
+        system.correction = Correction(arrays.direct, orbitals.coefficients["v"], arrays[t1_0], errors["vv"], complete)
 
 
 def sizes_of(orbitals: WorkingOrbitals) -> dict[Space, int]:

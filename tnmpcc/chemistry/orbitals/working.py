@@ -35,8 +35,8 @@ class WorkingOrbitals:
         self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
         self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
         self._selections = selections(frozen, fragments, mf.mo_occ)
-        self.held_fragments = list(fragments)
-        """A value of the `fragment` option that gives the same sizes at any geometry."""
+        self.held_fragments: dict[Fragment, Fragment] = {}
+        """For each fragment that was asked for, one that has the same size at any geometry."""
 
     def finish(self, densities: Sequence[Mapping[int, np.ndarray]]) -> None:
         """The densities are in the correlated columns of `mo_coeff`, by side and by the fragment's number."""
@@ -46,7 +46,8 @@ class WorkingOrbitals:
             for kind, side in enumerate(self.sides)
         )
         whole = Partition(occupied, virtual, fragments)
-        self.partition, self.held_fragments = whole.without_empty(self.warn), whole.held()
+        self.partition = whole.without_empty(self.warn)
+        self.held_fragments = dict(zip(fragments, whole.held(), strict=True))
 
     @property
     def sides(self) -> tuple[Any, Any]:

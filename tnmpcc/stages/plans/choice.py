@@ -47,7 +47,7 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
     prices, notes = dict[str, float](), {}
     for name, choice in CHOICES.items():
         model = model_for(choice)
-        handicap = INEXACT if model.factorized and not model.is_corrected else 1
+        handicap = 1 if not model.factorized or (model.is_corrected and len(model.factor_stages) == 1) else INEXACT
         if handicap * setup_price(model, on_disk=False) > min(prices.values(), default=inf):
             notes[name] = "its set-up alone costs too much"
             continue
