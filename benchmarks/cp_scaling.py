@@ -15,7 +15,7 @@ from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks import J_vv
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from tnmpcc.stages.model import Model
-from tnmpcc.stages.plans.planning import plan_stage
+from tnmpcc.stages.plans.stage import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]
 FACTORS = {"DF": "df", "CP default": "cp", "CP paper": cp_factors(PAPER_RANKS)}

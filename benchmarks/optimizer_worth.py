@@ -14,7 +14,8 @@ from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtua
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
 from tnmpcc.stages.formulations import formulations_of
 from tnmpcc.stages.model import Model
-from tnmpcc.stages.plans.planning import REPORTED, plan_stage
+from tnmpcc.stages.plans.planning import REPORTED
+from tnmpcc.stages.plans.stage import plan_stage
 
 SIZES = {occupied: 20, virtual: 76, auxiliary: 336, fragment_occupied: 16, fragment_virtual: 8, quadrature: 9}
 

@@ -51,7 +51,7 @@ def complete(directory, molecule, work):
 
 class FittedOnce(Factorization):
     def __init__(self, start, rank):
-        self._current, self.summary = tnmpcc.CP(f"{rank}X", init=start), {}
+        self._current, self.summary = tnmpcc.CP(f"{rank}X", init=start, sweeps=5 if start == "grid" else None), {}
 
     def form(self, block):
         return self._current.form(block)

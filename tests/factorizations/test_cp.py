@@ -13,8 +13,8 @@ from pyscf import lib
 import tnmpcc
 from tnmpcc import AVAS, CP, DF, MPCC, InputError, networks
 from tnmpcc.executor import DiskArray, Executor
+from tnmpcc.factorizations.blocks import TENSORS
 from tnmpcc.factorizations.cp import als
-from tnmpcc.factorizations.protocol import TENSORS
 from tnmpcc.optimizer import optimize
 from tnmpcc.solvers import LowLevelSolver
 

@@ -7,7 +7,8 @@ from functools import cache
 from typing import NamedTuple
 
 from .definitions import Definition
-from .expressions import Access, Permutation, Tensor, Term, permute
+from .expressions import Access, Tensor, Term
+from .permutations import Permutation, permute
 from .spaces import Index, Space
 
 MOST_TIES = 120

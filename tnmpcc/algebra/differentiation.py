@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from ..errors import NetworkError
 from .definitions import Definition, define, dependencies
-from .expressions import ONE, Access, Expression, Tensor, Term, delta, joined, ones, permute
+from .expressions import ONE, Access, Expression, Tensor, Term, delta, joined, ones
+from .permutations import permute
 from .spaces import Index, fresh_indices
 
 

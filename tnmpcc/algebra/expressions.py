@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 from ..errors import NetworkError
+from .permutations import Permutation, permute, signs_of
 from .spaces import Declared, Index, Space, fresh_indices, namesake_advice
-
-Permutation = tuple[int, ...]
 
 _serials = itertools.count()
 
@@ -52,45 +50,12 @@ class Tensor(Declared):
         self.spaces = tuple(spaces)
         if not all(isinstance(space, Space) for space in self.spaces):
             raise NetworkError(f"the axes of {name} must be spaces, not {list(self.spaces)}")
-        self.signs = self._group([*self._signed(symmetry, 1), *self._signed(antisymmetry, -1)])
+        self.signs = signs_of(name, self.spaces, symmetry, antisymmetry)
         """What each permutation of its group multiplies it by."""
         self.symmetries = tuple(permutation for permutation, sign in self.signs.items() if sign > 0)
         self.antisymmetries = tuple(permutation for permutation, sign in self.signs.items() if sign < 0)
         self.serial = next(_serials)
         self._accesses: dict[tuple[Index, ...], Access] = {}
-
-    def _signed(self, permutations: Iterable[Sequence[int]], sign: int) -> list[tuple[Permutation, int]]:
-        try:
-            listed = [tuple(map(operator.index, permutation)) for permutation in permutations]
-        except TypeError:
-            raise NetworkError(
-                f"the symmetries of {self.name} must be a list of permutations, such as [(1, 0)], not {permutations!r}"
-            ) from None
-        for x in listed:
-            if sorted(x) != list(range(len(self.spaces))) or permute(self.spaces, x) != self.spaces:
-                raise NetworkError(
-                    f"{x} does not permute axes of {self.name} that share a space. List each axis of {self.spaces} "
-                    "once, counting from zero, and move it only to the place of one over the same space."
-                )
-        return [(permutation, sign) for permutation in listed]
-
-    def _group(self, generators: list[tuple[Permutation, int]]) -> dict[Permutation, int]:
-        identity = tuple(range(len(self.spaces)))
-        signs, needed = {identity: 1}, []
-        for generator in (x for x in generators if signs.get(x[0]) != x[1]):
-            needed.append(generator)
-            members = list(signs)
-            for member in members:
-                for other, sign in needed:
-                    product = permute(member, other)
-                    if product not in signs:
-                        members.append(product)
-                    if signs.setdefault(product, signs[member] * sign) != signs[member] * sign:
-                        raise NetworkError(
-                            f"the symmetries of {self.name} contradict each other: {product} would both keep and "
-                            "change its sign, so it would be zero. Drop one of them."
-                        )
-        return {x: signs[x] for x in (identity, *(permutation for permutation, _ in generators), *signs)}
 
     def twin(self) -> Tensor:
         """Another tensor of the same kind."""
@@ -126,10 +91,6 @@ class Tensor(Declared):
 
     def __repr__(self) -> str:
         return self.name
-
-
-def permute(items: tuple, permutation: Permutation) -> tuple:
-    return tuple([items[axis] for axis in permutation])
 
 
 class Term(NamedTuple):

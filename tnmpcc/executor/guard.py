@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Definition, Sizes, Tensor
-from ..algebra.expressions import Permutation
+from ..algebra.permutations import Permutation
 from ..errors import NetworkError
 from ..optimizer import DoesNotFit, Plan, optimize
 from .stepper import checked_input

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..algebra import Access, Index, Tensor
-from ..algebra.expressions import Identity, Ones, Permutation, indices_of, permute
+from ..algebra.expressions import Identity, Ones, indices_of
+from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Loop, Plan
 from ..optimizer.scheduling.communication import part_of

@@ -13,7 +13,7 @@ import numpy as np
 from ..algebra import Definition, Tensor, define
 from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies
-from ..algebra.expressions import Permutation, permute
+from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
 from ..optimizer import Plan
 

@@ -11,7 +11,8 @@ from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
 from ..errors import EquationError
 from ..networks.spaces import auxiliary, occupied
-from .protocol import TENSORS, Form
+from .blocks import TENSORS
+from .protocol import Form
 
 
 def factorized_blocks(forms: Mapping[str, Form]) -> dict[Tensor, Form]:

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
+from .blocks import TENSORS
 from .cp.factors import CPFactors, matrices_of
 from .cp.fit import CP
-from .protocol import DF, TENSORS, Factorization, JointFactorization
+from .protocol import DF, Factorization, JointFactorization
 
 _BY_NAME = {"df": DF, "cp": CP}
 

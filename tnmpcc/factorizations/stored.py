@@ -14,8 +14,9 @@ from ..algebra.expressions import ONE, Identity, Ones, Term, delta, ones
 from ..algebra.functions import STOCK
 from ..chemistry.orbitals.matching import rotation_between, same_signature
 from ..errors import InputError
+from .blocks import Block, Integrals
 from .covariance import ORBITALS, fixed_indices, rotated
-from .protocol import Block, Fit, Form, Integrals, JointFactorization
+from .protocol import Fit, Form, JointFactorization
 from .rewriting import pair_key, rules_of
 
 

@@ -15,7 +15,8 @@ from ..errors import EquationError
 from ..executor import Executor
 from ..executor.validation import check_symmetry
 from ..optimizer import optimize
-from .protocol import Factorization, Fit, Form, Integrals
+from .blocks import Integrals
+from .protocol import Factorization, Fit, Form
 
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
 """Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""

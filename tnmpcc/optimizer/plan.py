@@ -10,7 +10,7 @@ from types import MappingProxyType
 import networkx as nx
 
 from ..algebra import Access, Sizes, Space, Tensor
-from ..algebra.expressions import Permutation
+from ..algebra.permutations import Permutation
 from ..algebra.spaces import exponent
 from ..errors import NetworkError
 from .polynomials import Polynomial

@@ -18,8 +18,8 @@ from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
 from ..factorizations import CPFactors, Factorization, Fit, Form, Integrals, JointFactorization
+from ..factorizations.blocks import TENSORS, DeferredArray, probe_vectors
 from ..factorizations.covariance import ORBITALS, rotated
-from ..factorizations.protocol import TENSORS, DeferredArray, probe_vectors
 from ..factorizations.rewriting import rules_of
 from ..factorizations.stored import StoredFit, describe
 from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
@@ -27,7 +27,8 @@ from ..networks import J_ov, J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
 from . import correction
 from .formulations import FRAGMENT_ROWS
-from .plans.planning import SHARDED, Plans
+from .plans.planning import Plans
+from .plans.stage import SHARDED
 
 STOCK_ARRAYS = f_oo, f_ov, f_vv, *TENSORS.values()
 

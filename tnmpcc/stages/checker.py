@@ -9,7 +9,7 @@ import numpy as np
 from ..algebra import Definition, Sizes, Tensor, define
 from ..algebra.definitions import dependencies
 from ..executor import Executor
-from ..factorizations.protocol import TENSORS
+from ..factorizations.blocks import TENSORS
 from ..factorizations.rewriting import apply_forms, factorized_blocks, rules_of
 from ..factorizations.validation import POOR_FIT
 from ..networks import t1, t2

@@ -12,8 +12,9 @@ from typing import Any
 from ..algebra import Definition, Space, Tensor
 from ..errors import InputError
 from ..factorizations import DF, Block, Factorization, Form
+from ..factorizations.blocks import TENSORS
 from ..factorizations.cp.factors import RANKS
-from ..factorizations.protocol import TENSORS, JointFactorization, groups_of
+from ..factorizations.protocol import JointFactorization, groups_of
 from ..factorizations.rewriting import apply_forms, apply_pair_forms, factor_tensors, factorized_blocks, rules_of
 from ..networks import J_oo, J_ov, J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN

@@ -30,7 +30,8 @@ from ..networks.spaces import (
 )
 from .bath import Bath, bath_orbitals
 from .correction import Correction
-from .plans.planning import WHOLE_MOLECULE, Plans
+from .plans.planning import Plans
+from .plans.stage import WHOLE_MOLECULE
 
 
 class System:

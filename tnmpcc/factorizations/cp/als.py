@@ -18,7 +18,7 @@ from ...executor.runner import BaseExecutor
 from ...optimizer import DoesNotFit
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
-from ..protocol import Integrals
+from ..blocks import Integrals
 from .pivoting import whitener
 
 DAMPING = 1.0

@@ -11,7 +11,8 @@ import numpy as np
 from ...algebra import Space, Tensor
 from ...chemistry.orbitals.matching import rotation_between, same_signature
 from ...errors import InputError
-from ..protocol import Block, Factorization, Fit, Form, Integrals
+from ..blocks import Block, Integrals
+from ..protocol import Factorization, Fit, Form
 from .als import ALS
 
 _NAMES = {"oo": ("M_oo", "I_oo", "I_oo"), "ov": ("L_ov", "K_ov", "A_ov"), "vv": ("V_vv", "C_vv", "C_vv")}

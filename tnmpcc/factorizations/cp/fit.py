@@ -13,7 +13,8 @@ import numpy as np
 
 from ...chemistry.grid import sample_orbitals
 from ...errors import InputError
-from ..protocol import Block, Factorization, Fit, Form, Integrals
+from ..blocks import Block, Integrals
+from ..protocol import Factorization, Fit, Form
 from .als import ALS, State
 from .factors import CPFactors, cp_form, matrices_of
 from .pivoting import choose_points

@@ -13,7 +13,7 @@ from ...chemistry.grid import grid_blocks
 from ...executor import Executor
 from ...networks.spaces import Q, a, auxiliary, b, virtual
 from ...optimizer import optimize
-from ..protocol import Integrals
+from ..blocks import Integrals
 from .pivoting import whitener
 
 POINTS_PER_RANK = 8

@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 
 from ...algebra import Access, Definition, Index, Tensor
 from ...algebra.definitions import dependencies, inline
-from ...algebra.expressions import Term, permute
+from ...algebra.expressions import Term
+from ...algebra.permutations import permute
 from ...algebra.spaces import exponent, fresh_indices
 from .rules import simplify
 

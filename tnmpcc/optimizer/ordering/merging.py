@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 from ...algebra import Access, Sizes, Tensor
 from ...algebra.canonical import anchor, canonical
-from ...algebra.expressions import Term, permute
+from ...algebra.expressions import Term
+from ...algebra.permutations import permute
 from ...algebra.spaces import fresh_indices
 from ..steps import Sum, Summand
 

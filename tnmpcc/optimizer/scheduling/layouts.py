@@ -17,7 +17,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...algebra import Access, Tensor
-from ...algebra.expressions import Permutation, indices_of, permute
+from ...algebra.expressions import indices_of
+from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from ..steps import Load, Product, Step

@@ -9,7 +9,7 @@ from functools import cache
 
 from ...algebra import Index, Sizes, Space, Tensor
 from ...algebra.canonical import anchor, canonical
-from ...algebra.expressions import Permutation, permute
+from ...algebra.permutations import Permutation, permute
 from ..steps import Product, Step, Sum, Summand
 
 WORTH_A_LOOK = 1 << 8

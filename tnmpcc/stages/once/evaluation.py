@@ -17,7 +17,7 @@ from ...errors import MemoryLimitError
 from ...executor import Executor
 from ...executor.dask.cluster import Cluster
 from ...executor.dask.remote import RemoteExecutor
-from ...factorizations.protocol import TENSORS
+from ...factorizations.blocks import TENSORS
 from ...networks import J_ov, t2
 from ...networks.spaces import auxiliary
 from ...optimizer import DoesNotFit, Plan
@@ -26,7 +26,7 @@ from ...optimizer.plan import DOUBLE
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
 from ..plans.memory import MB, held_bytes
-from ..plans.planning import LEAST_BULK
+from ..plans.stage import LEAST_BULK
 
 _SHARDED = frozenset([*TENSORS.values(), t2])
 

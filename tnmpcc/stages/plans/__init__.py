@@ -1,5 +1,5 @@
 """From a model to the plans of all stages.
 
-`planning` makes them within the `memory` that is left, unless it can `reuse` earlier ones. `choice` compares those of
-DF and CP, and `estimates` makes them from bare sizes.
+`stage` plans one, and `planning` all of them within the `memory` that is left, unless it can `reuse` earlier ones.
+`choice` compares those of DF and CP, and `estimates` makes them from bare sizes.
 """

@@ -19,7 +19,8 @@ from ..model import Model
 from ..once.triples import triples_plan
 from ..options import check_values
 from .choice import resolve_factors
-from .planning import plan_stage, plan_stages
+from .planning import plan_stages
+from .stage import plan_stage
 
 _SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}
 TYPICAL_POINTS = 10

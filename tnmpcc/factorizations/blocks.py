@@ -1,0 +1,151 @@
+"""The blocks of J as a factorization gets them: by their sizes, and with their numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Space, Tensor
+from ..chemistry.direct import DirectIntegrals
+from ..executor import DiskArray
+from ..executor.dask.cluster import ShardedArray
+from ..networks import J_oo, J_ov, J_vv
+
+TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
+PROBES = 32
+
+
+@dataclass(frozen=True)
+class Block:
+    """One of the three blocks J[Q,p,q], known by its sizes alone. `Factorization.form` gets one.
+
+    Attributes:
+        name (str): "oo", "ov" or "vv".
+        shape (tuple): The sizes of Q, p and q.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(name: str, sizes: Mapping[Space, int]) -> Block:
+        return Block(name, tuple(sizes[space] for space in TENSORS[name].spaces))
+
+    @property
+    def tensor(self) -> Tensor:
+        """The exact block: `J_oo`, `J_ov` or `J_vv`."""
+        return TENSORS[self.name]
+
+    @property
+    def spaces(self) -> tuple[Space, ...]:
+        """Those of Q, p and q."""
+        return self.tensor.spaces
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether p and q can be swapped, which the form must then allow too."""
+        return self.name != "ov"
+
+    @property
+    def pairs(self) -> int:
+        """The number of distinct orbital pairs."""
+        _, rows, columns = self.shape
+        return rows * (rows + 1) // 2 if self.symmetric else rows * columns
+
+
+class DeferredArray:
+    """A block that is computed only if it is read."""
+
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], DiskArray | ShardedArray]):
+        self.shape, self._compute = shape, compute
+
+    @cached_property
+    def stored(self) -> DiskArray | ShardedArray:
+        return self._compute()
+
+    def rows(self, span: range | None = None) -> np.ndarray:
+        return self.stored.rows(span)
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        self.stored.read(start, out)
+
+
+def probe_vectors(size: int, axis: int) -> np.ndarray:
+    """Orthonormal random columns. For a small block they are complete, so that what they measure is exact."""
+    return np.linalg.qr(np.random.default_rng(axis).normal(size=(size, min(size, PROBES))))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals(Block):
+    """A `Block` with its numbers, in the working orbitals. `Factorization.fit` gets one.
+
+    J_vv is computed only if the fit reads it.
+
+    Attributes:
+        orbitals (tuple): The AO coefficients of the orbitals p and q.
+        mol (pyscf.gto.Mole): The molecule.
+        max_bytes (float): The memory that the fit may use.
+        progress (Callable): Shows a text in the status line.
+    """
+
+    source: np.ndarray | DiskArray | ShardedArray | DeferredArray
+    orbitals: tuple[np.ndarray, ...]
+    rotations: tuple[np.ndarray, ...]
+    """What turns the correlated columns of `mo_coeff` into those."""
+    mol: Any
+    signature: np.ndarray
+    """Numbers that tell this geometry and these two basis sets from others."""
+    max_bytes: float
+    progress: Callable[[str], None]
+    reproducible: bool = True
+    """False if the auxiliary basis is so dependent that its rows Q may be other combinations in another run."""
+    direct: DirectIntegrals | None = None
+    sample: np.ndarray | None = None
+    """The value of `probed`, if it is known without reading the block."""
+    is_corrected: bool = False
+    """Whether exact passes will make up for the fit's error."""
+    all_orbitals: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The AO coefficients of the occupied ("o") and the virtual ("v") ones."""
+
+    @property
+    def stored(self) -> np.ndarray | DiskArray | ShardedArray:
+        return self.source.stored if isinstance(self.source, DeferredArray) else self.source
+
+    @property
+    def probes(self) -> list[np.ndarray]:
+        return [probe_vectors(self.shape[axis], axis) for axis in (1, 2)]
+
+    @cached_property
+    def probed(self) -> np.ndarray:
+        """The block between its two sets of `probes`."""
+        left, right = self.probes
+        return np.concatenate([left.T @ x @ right for _, x in self.slices()]) if self.sample is None else self.sample
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """The sum of the squares of all entries."""
+        if isinstance(self.stored, ShardedArray):
+            return self.stored.squared_norm()
+        return float(sum(np.vdot(part, part) for _, part in self.slices()))
+
+    def slices(self, entries: int = 1 << 20) -> Iterator[tuple[slice, np.ndarray]]:
+        """Read the block without holding all of it.
+
+        Args:
+            entries: About how many to read at a time.
+
+        Yields:
+            A range of Q, and those rows.
+        """
+        count, rows, columns = self.shape
+        step = max(entries // max(rows * columns, 1), 1)
+        for start in range(0, count, step):
+            where = slice(start, min(start + step, count))
+            if isinstance(self.source, np.ndarray):
+                yield where, self.source[where].astype(float, copy=False)
+            else:
+                yield where, self.source.rows(range(where.start, where.stop)).astype(float, copy=False)
