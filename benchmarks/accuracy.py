@@ -22,7 +22,7 @@ GROUPS = {
     "dimers, aug-cc-pVDZ": [f"A24-{n}/aug-cc-pvdz" for n in (4, 2, 1, 6)],
 }
 SOLUTE = "solute/cc-pvdz"
-"""Methane in four waters, with the methane alone as the fragment."""
+"""Methane on three waters, with the methane alone as the fragment."""
 THRESHOLDS = 1e-3, 1e-4, 1e-5
 METHODS = ["CCSD", "MP2", "FNO 1e-03", "FNO 1e-04", "MPCC valence", *(f"MPCC {x:.0e}" for x in THRESHOLDS)]
 
@@ -31,7 +31,7 @@ def species(folder, case):
     """The molecules of a case by name, each with its sign in the energy difference. Monomers keep the dimer's basis."""
     name = case.split("/")[0]
     if case == SOLUTE:
-        atoms, cut = tnmpcc.read_xyz(geometry("methane-water-4")), 5
+        atoms, cut = tnmpcc.read_xyz(geometry("methane-water-4"))[:14], 5
     else:
         collection, number = name.split("-")
         entries = json.loads((folder / collection / "reference.json").read_text())
@@ -77,13 +77,13 @@ def run(mf, method, atoms):
     is_absent = atoms and not mf.mol.atom_charges()[atoms].any()
     solver = tnmpcc.MPCC(mf, [] if is_absent else tnmpcc.AVAS(atoms, natural=natural)).set_frozen().run()
     assert solver.converged
-    return solver.e_corr, None if atoms else solver.ccsd_t
+    return solver.e_corr, None if natural == THRESHOLDS[-1] else solver.ccsd_t
 
 
 def measure(make_mean_field, method, atoms):
     seconds, (energy, triples) = cpu_timed(run, make_mean_field(), method, atoms)
     result = {"seconds": seconds, "e_corr": energy}
-    if triples:
+    if triples and not atoms:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*valence fragment")
             result["triples_seconds"], result["e_t"] = cpu_timed(triples)
@@ -129,6 +129,8 @@ def plot(found):
 def print_errors(found, groups, column):
     def cell(cases, method):
         error, seconds = (x[column] for x in summary(found, cases, method))
+        if np.isnan(error):
+            return "-"
         return f"{seconds:.0f} s" if method == "CCSD" else f"{error:.3f} in {seconds:.0f} s"
 
     rows = [[method, *(cell(cases, method) for cases in groups.values())] for method in METHODS]

@@ -12,11 +12,21 @@ SYSTEMS = {
     "water-6-dz": ("water-6", "cc-pvdz"),
     "alkane-4-dz": ("alkane-4", "cc-pvdz"),
 }
+QUADRATURE_SYSTEMS = "water-2", "water-4", "alkane-2", "alkane-3"
+"""In cc-pVTZ."""
+ON_A_QUADRATURE = {
+    "df": "df",
+    "corrected": {"vv": tnmpcc.CP()},
+    "uncorrected": {"vv": tnmpcc.CP(exact=False)},
+    "all": "cp",
+}
 FACTORS = {
     "df": "df",
-    "paper": cp_factors(PAPER_RANKS),
+    "paper": cp_factors(PAPER_RANKS, sweeps=5),
     **{
-        "-".join(ranks): cp_factors({block: f"{rank}X" for block, rank in zip(PAPER_RANKS, ranks, strict=True)})
+        "-".join(ranks): cp_factors(
+            {block: f"{rank}X" for block, rank in zip(PAPER_RANKS, ranks, strict=True)}, sweeps=5
+        )
         for ranks in map(str.split, ["0.25 1.5 1.25", "0.25 1.5 1", "0.25 1 0.75", "0.25 0.75 1"])
     },
     "ov-tol-0.01": {"ov": tnmpcc.CP(tol=0.01)},
@@ -33,8 +43,8 @@ solved = cache(mean_field)
 
 
 def measure(system, factors):
-    mf = solved(*SYSTEMS[system])
-    cc = tnmpcc.MPCC(mf, factors=FACTORS[factors]).run()
+    mf = solved(*system)
+    cc = tnmpcc.MPCC(mf, factors=factors).run()
     assert cc.converged
     heavy = int((mf.mol.atom_charges() > 1).sum())
     return {"e_corr": cc.e_corr, "heavy_atoms": heavy, "sizes": cc.sizes, "fits": cc.fits, "timings": cc.timings}
@@ -60,10 +70,22 @@ def plot(found):
 
 if __name__ == "__main__":
     results = Results(__file__, __doc__, SYSTEMS)
-    found = {x: {name: results.get(f"{x}_{name}", measure, x, name) for name in FACTORS} for x in results.cases}
+    found = {
+        x: {name: results.get(f"{x}_{name}", measure, SYSTEMS[x], FACTORS[name]) for name in FACTORS}
+        for x in results.cases
+    }
     plot(found)
-    shown = {"the default": "0.25-1.5-1.25", "the paper's": "paper"}
+    shown = {"0.25X, 1.5X, 1.25X": "0.25-1.5-1.25", "the paper's": "paper"}
     rows = [
         [label, *(f"{error(runs[name], runs['df']):.1f}" for runs in found.values())] for label, name in shown.items()
     ]
     print_table(["ranks", *map(LABELS.get, found)], rows)
+    found = {
+        x: {
+            name: results.get(f"{x}-tz_quadrature-{name}", measure, (x, "cc-pvtz"), y)
+            for name, y in ON_A_QUADRATURE.items()
+        }
+        for x in QUADRATURE_SYSTEMS
+    }
+    rows = [[name, *(f"{error(runs[name], runs['df']):.2f}" for runs in found.values())] for name in ON_A_QUADRATURE]
+    print_table(["vv on a quadrature", *found], rows[1:])

@@ -18,7 +18,11 @@ from tnmpcc.stages.model import Model
 from tnmpcc.stages.plans.stage import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]
-FACTORS = {"DF": "df", "CP default": "cp", "CP paper": cp_factors(PAPER_RANKS)}
+FACTORS = {
+    "DF": "df",
+    "CP low ranks": cp_factors({"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}),
+    "CP paper": cp_factors(PAPER_RANKS),
+}
 WORKING_BYTES = 16e9
 
 

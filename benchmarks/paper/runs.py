@@ -106,7 +106,9 @@ class Runs:
         return record
 
     def _build(self, factors):
-        return tnmpcc.MPCC(self._mf, FRAGMENTS[self._molecule.fragment], factors=factors).build()
+        system = tnmpcc.MPCC(self._mf, FRAGMENTS[self._molecule.fragment], factors=factors).build()
+        system.bath = None  # the paper's iterations have none
+        return system
 
     def _omega(self, system, t1):
         """The paper's Ω is our Fb_vo."""

@@ -18,6 +18,9 @@ NEGLIGIBLE = 1e-11
 
 It is dropped for all P alike. The metric would amplify the error of dropping it for some, many thousand times.
 """
+PRIMITIVE_CUTOFF = 36
+"""libcint skips products of primitives below exp(-36), which is rounding."""
+LEAST_BLOCKS = 20
 TIGHT = 0.5
 """The smallest exponent of a shell that counts as compact."""
 GROUP = 40
@@ -38,8 +41,9 @@ def unfitted(
     count, size = ends[shells.stop] - ends[shells.start], mol.nao
     raw = [np.empty((count, columns_of(sides))) for sides in blocks]
     coulomb, ordered = np.zeros((1, size * size)), [[side[pairs.order] for side in sides] for sides in blocks]
+    at_once = max(min(int(block_bytes / (8 * size**2)), auxmol.nao // LEAST_BLOCKS), 1)
     with one_pool():
-        for functions, matrices in pairs.matrices(shells, max(int(block_bytes / (8 * size**2)), 1)):
+        for functions, matrices in pairs.matrices(shells, at_once):
             rows = slice(functions.start - ends[shells.start], functions.stop - ends[shells.start])
             halves: dict[int, np.ndarray] = {}
             for sides, (left, right), out in zip(blocks, ordered, raw, strict=True):
@@ -79,6 +83,7 @@ class ShellPairs:
         """Of the basis functions in `matrices`."""
         self._name, self._first_auxiliary = mol._add_suffix("int3c2e"), mol.nbas
         self._basis = gto.conc_env(mol._atm, mol._bas[shells], mol._env, auxmol._atm, auxmol._bas, auxmol._env)
+        self._basis[2][gto.PTR_EXPCUTOFF] = PRIMITIVE_CUTOFF
         self._ends = moleintor.make_loc(self._basis[1], self._name)
         self._tables = moleintor.make_cintopt(self._basis[0], self._basis[1][: mol.nbas], self._basis[2], self._name)
         largest = np.maximum.reduceat(abs(np.hstack(orbitals)).max(axis=1, initial=0.0), mol.ao_loc[:-1])

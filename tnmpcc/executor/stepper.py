@@ -159,6 +159,10 @@ class Stepper(ABC):
         operands = [] if isinstance(step, Load) else [self._operand(access, window) for access in step.operands]
         if isinstance(step, Load):
             self._load(step, out.array, window)
+        elif isinstance(step, Product) and step.matmul and any(map(_is_zero, operands)):
+            if not step.accumulates:
+                out.array.fill(0.0)
+            return
         else:
             self._compute(step, operands, out, weight)
         self._note(step, operands, out, started)
@@ -227,6 +231,12 @@ class Stepper(ABC):
         if len(set(access.indices)) < len(access.indices):
             return diagonal(array, access.indices)
         return Operand(array, access.indices)
+
+
+def _is_zero(operand: Operand) -> bool:
+    """Amplitudes start as zero, and so do changes since an earlier point. Their products need not be computed."""
+    array = operand.array
+    return array.size > 1000 and not (array[(0,) * array.ndim] or array[(-1,) * array.ndim] or array.any())
 
 
 def _apply(step: Sum, out: Operand) -> None:
