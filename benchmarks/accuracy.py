@@ -17,12 +17,12 @@ import tnmpcc
 
 KCAL = 627.5094740631
 GROUPS = {
-    "isomers, cc-pVTZ": [f"ISO34-{n}/cc-pvtz" for n in (16, 15)],
+    "isomers, cc-pVTZ": ["ISO34-16/cc-pvtz"],
     "isomers, aug-cc-pVDZ": [f"ISO34-{n}/aug-cc-pvdz" for n in (16, 15, 26)],
     "dimers, aug-cc-pVDZ": [f"A24-{n}/aug-cc-pvdz" for n in (4, 2, 1, 6)],
 }
 SOLUTE = "solute/cc-pvdz"
-"""Methane on three waters, with the methane alone as the fragment."""
+"""Methane on two waters, with the methane alone as the fragment."""
 THRESHOLDS = 1e-3, 1e-4, 1e-5
 METHODS = ["CCSD", "MP2", "FNO 1e-03", "FNO 1e-04", "MPCC valence", *(f"MPCC {x:.0e}" for x in THRESHOLDS)]
 
@@ -31,7 +31,7 @@ def species(folder, case):
     """The molecules of a case by name, each with its sign in the energy difference. Monomers keep the dimer's basis."""
     name = case.split("/")[0]
     if case == SOLUTE:
-        atoms, cut = tnmpcc.read_xyz(geometry("methane-water-4"))[:14], 5
+        atoms, cut = tnmpcc.read_xyz(geometry("methane-water-4"))[:11], 5
     else:
         collection, number = name.split("-")
         entries = json.loads((folder / collection / "reference.json").read_text())

@@ -1,4 +1,4 @@
-"""water-6/cc-pVTZ with one water as the fragment, on a local Dask cluster of 1, 2 and 4 one-thread workers."""
+"""water-6/cc-pVTZ with one water as the fragment, on a local Dask cluster of one and of four one-thread workers."""
 
 from pathlib import Path
 
@@ -40,7 +40,7 @@ def measure(workers):
 
 
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, ["1", "2", "4"])
+    results = Results(__file__, __doc__, ["1", "4"])
     found = {workers: results.get(workers, measure, int(workers)) for workers in results.cases}
     rows = [
         [

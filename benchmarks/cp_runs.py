@@ -10,8 +10,8 @@ from harness import Results, in_fresh_process, mean_field, peak_megabytes, print
 import tnmpcc
 
 FACTORS = {"df": "df", "cp": {"vv": tnmpcc.CP()}}
-CAPS = {"water-6": 3000, "water-12": 4000, "water-16": 6000}
-CASES = ["water-6-df", "water-6-cp", "water-12-df", "water-12-cp", "water-16-cp"]
+CAPS = {"water-12": 4000, "water-16": 6000}
+CASES = ["water-12-df", "water-12-cp", "water-16-cp"]
 
 
 def temporary_megabytes():

@@ -44,6 +44,6 @@ if __name__ == "__main__":
     mf = scf.RHF(mol).density_fit().run(conv_tol=1e-11)
     exact = tnmpcc.MPCC(mf).run().e_corr
     print("points  error of MPCC / µEh")
-    for points in 50, 80:
+    for points in 60, 90:
         cc = tnmpcc.MPCC(mf, factors=LSTHC(points), factor_stages=["environment", "downfolding", "energy"]).run()
         print(f"{points:6}  {(cc.e_corr - exact) * 1e6:.2f}")

@@ -94,9 +94,9 @@ def with_arrays(outputs, sizes):
     return Case(outputs, sizes, {x: sum(y.transpose(p) for p in x.symmetries) for x, y in noise.items()}, [])
 
 
-@pytest.mark.parametrize("cap", [7e5, 1e6, 4e6])
+@pytest.mark.parametrize("cap", [4e5, 1e6, 4e6])
 def test_six_indices_in_tiles(cap):
-    energy, sizes = triples_like(4, 12, 5)
+    energy, sizes = triples_like(4, 12, 40)
     plan = optimize(energy, sizes=sizes, max_bytes=cap, repeats=1)
     check(with_arrays([energy.whole], sizes), plan)
     assert cap > 8e5 or any(step.tiled for step in plan.steps)

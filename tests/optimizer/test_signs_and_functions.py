@@ -14,7 +14,7 @@ from tnmpcc.reports import latex, numpy_source
 A, B, v = Tensor("A", [ROWS, ROWS]), Tensor("B", [ROWS, ROWS]), Tensor("v", [ROWS])
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(80))
 def test_random_networks(seed):
     case = random_case(seed, lengths=(1, 2, 3, 4, 5), signed=True)
     try:

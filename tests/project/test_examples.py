@@ -26,8 +26,10 @@ CHECKS = {
     "09": lambda out: numbers(out, "  1.10")[1] == pytest.approx(-108.953488379 - 0.30153579, abs=2e-6),
     "10": lambda out: numbers(out, "uncorrected")[0] < numbers(out, "counterpoise")[0] < -2,
     "11": lambda out: "(4, 4)" in out and abs(numbers(out, "interaction")[0]) < 3,
-    "12": lambda out: abs(numbers(out, "    80")[0]) < 5 < abs(numbers(out, "    50")[0]),
-    "13": lambda out: numbers(out, "  2.00")[0] < numbers(out, "  1.10")[3] < numbers(out, "  2.00")[3],
+    "12": lambda out: abs(numbers(out, "    90")[0]) < 5 < abs(numbers(out, "    60")[0]),
+    "13": lambda out: (
+        [x < y for x, y in zip(numbers(out, "  1.70"), numbers(out, "  2.00"), strict=True)] == [False, *[True] * 3]
+    ),
     "14": lambda out: numbers(out, "CCD")[0] < -0.1,
     "15": lambda out: numbers(out, "MPCC.T., 1e-4")[0] == pytest.approx(numbers(out, "CCSD")[0], abs=0.05),
 }

@@ -236,7 +236,7 @@ class Stepper(ABC):
 def _is_zero(operand: Operand) -> bool:
     """Amplitudes start as zero, and so do changes since an earlier point. Their products need not be computed."""
     array = operand.array
-    return array.size > 1000 and not (array[(0,) * array.ndim] or array[(-1,) * array.ndim] or array.any())
+    return array.size > 1 << 18 and not (array[(0,) * array.ndim] or array[(-1,) * array.ndim] or array.any())
 
 
 def _apply(step: Sum, out: Operand) -> None:

@@ -21,6 +21,7 @@ from functools import cached_property
 from ...algebra import Access, Index
 from ...errors import NetworkError
 from ..effort import PAIR, PROPOSED_SPLIT
+from ..prices import FLOPS_PER_SECOND
 from ..problem import Problem
 from . import proposals
 from .operands import Operands, Splits, joined
@@ -97,7 +98,11 @@ class PathSearch:
     def _rivals(self) -> list[Splits]:
         """For a network that is too large for the exact search. The searches are long only for a term on its own."""
         network, allowance = self._network, self._problem.effort.proposals
-        paths = [self._shrunk | self._table.best_path(()), proposals.proposed(network, network.sets, "greedy")]
+        paths = [self._shrunk | self._table.best_path(())]
+        running_seconds = network.path_price(paths[0], ()) * self._problem.repeats / FLOPS_PER_SECOND
+        if not self._is_first and running_seconds < 10 * SHORT_SEARCH:
+            return []
+        paths.append(proposals.proposed(network, network.sets, "greedy"))
         for outer_products in (False, True) if all(map(self.open_indices, network.sets)) else ():
             bound = min(network.path_price(path, ()) for path in paths)
             seconds = (allowance.seconds - allowance.spent) / 2 if self._is_first else SHORT_SEARCH
