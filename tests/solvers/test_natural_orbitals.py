@@ -40,8 +40,8 @@ def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkey
         2 * np.einsum("Ikab,Ilab->kl", t, u),
         np.einsum("Ijac,Ijbc->ab", t, u) + np.einsum("Ijca,Ijcb->ab", t, u),
     )
-    outside = zip(densities, (occ[:, 4:], vir[:, 2:]), strict=True)
-    added = [np.count_nonzero(np.linalg.eigvalsh(x.T @ density @ x) > 1e-4) for density, x in outside]
+    outside = zip(densities, (occ[:, 4:], vir[:, 2:]), (1e-3, 1e-4), strict=True)
+    added = [np.count_nonzero(np.linalg.eigvalsh(x.T @ density @ x) > least) for density, x, least in outside]
     monkeypatch.setattr(evaluation, "held_bytes", lambda: 0)
     assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._orbitals().partition.fragment_sizes == [
         (4 + added[0], 2 + added[1])

@@ -173,6 +173,8 @@ def _stage_line(stage: Record) -> str:
     parts = [f"flops {_flops(stage)}", _memory(stage)]
     if "doubles" in stage:
         parts.append(f"doubles: {stage['doubles']}")
+    if stage.get("in_bath"):
+        parts.append("O and V here stand for the bath's O_B and V_B")
     if stage["streamed"]:
         parts.append(f"read from disk: {', '.join(stage['streamed'])}")
     return "; ".join(parts)

@@ -20,8 +20,9 @@ class AVAS:
             shells, and the d shell of a transition metal.
         threshold: The weight in those atomic orbitals, from 0 to 1, from which on an orbital joins.
         minao: The minimal basis that they are taken from.
-        natural: Natural orbitals of the fragment's own MP2 pairs join it, if their occupation is above this. 1e-4 gives
-            nearly CCSD's energy differences, and 0 takes all orbitals. The default is none.
+        natural: Natural orbitals of the fragment's own MP2 pairs join it, if their occupation is above this, or ten
+            times this for occupied ones. 1e-4 gives nearly CCSD's energy differences, and 0 takes all orbitals. The
+            default is none.
 
     Raises:
         InputError: An argument is malformed. Atoms and labels are checked against the molecule by `MPCC.run`.

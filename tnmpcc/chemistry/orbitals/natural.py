@@ -14,6 +14,8 @@ from .partition import SHARED, Side
 
 DEGENERATE = 1e-4
 """Occupations that differ by less than this part of themselves count as equal."""
+OCCUPIED_THRESHOLD = 10
+"""Times the virtual one. A neighbour's occupied orbital brings its own pairs along, which unbalances an interaction."""
 NOISE = 1e-13
 """In an occupation."""
 
@@ -31,7 +33,8 @@ def with_natural_orbitals(
     for number, territory in _territories(densities, fragments).items():
         occupations, vectors = _largest_first(territory.T @ densities[number] @ territory)
         fragment = fragments[number]
-        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else _count_above(occupations, fragment.natural)
+        threshold = fragment.natural * (1 if kind else OCCUPIED_THRESHOLD)
+        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else _count_above(occupations, threshold)
         if _splits_a_set(occupations, count):
             warn(f"the held size of fragment {number} splits a degenerate set of natural orbitals at this geometry")
         added, old = outside @ territory @ vectors[:, :count], subspaces[number]

@@ -15,6 +15,7 @@ from ...optimizer import DoesNotFit, Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.scheduling.communication import Communication
 from ...reports import CostReport
+from ...reports.legends import symbols_of
 from .. import bath
 from ..formulations import FRAGMENT_ROWS, formulations_of
 from ..model import Model
@@ -130,7 +131,7 @@ class Plans:
         """`remarks` go into the record of each stage."""
         details = {stage: {**self._details(stage), **(remarks or {})} for stage in REPORTED}
         if "bath" in self.plans:
-            details["fragment"]["sizes"] = self.plans["bath_integrals"].sizes.by_symbol()
+            details["fragment"] |= self._bath_details()
         plans = {
             stage: self.plans["bath" if stage == "fragment" and "bath" in self.plans else stage] for stage in REPORTED
         }
@@ -163,6 +164,12 @@ class Plans:
         if stage == "environment":
             details["multiplier_flops"] = self.plans["multipliers"].flops
         return details
+
+    def _bath_details(self) -> dict:
+        """The bath's plan calls its orbitals O and V. Of its sizes, only X grows with the system."""
+        molecule, legend = self.plans["bath_integrals"], symbols_of(self.plans["bath_integrals"])
+        growth = {"time_exponent": 1, "memory_exponent": 1, "in_bath": True}
+        return growth | {"sizes": molecule.sizes.by_symbol(), "legend": legend | symbols_of(self.plans["bath"])}
 
     def _held_bytes(self, apart_from: str = "") -> int:
         # The multipliers are solved for between two phases of the environment, so outside its workspace.
