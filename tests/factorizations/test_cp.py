@@ -52,6 +52,7 @@ def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, 
 
 
 @pytest.mark.parametrize(("factors", "exponents"), [("df", (4, 3)), (PAPER, (3, 2))])
+@pytest.mark.slow
 def test_reported_and_measured_scaling(factors, exponents):
     stage = MPCC(mean_field(), factors=factors, objective="scaling").cost_report().to_dict()["environment"]
     assert (stage["time_exponent"], stage["memory_exponent"]) == exponents

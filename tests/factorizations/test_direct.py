@@ -116,6 +116,7 @@ def test_auto_takes_df_for_a_small_molecule_and_says_why():
     assert "chose DF, the fastest by the cost model" in cc.stdout.getvalue()
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_refused_with_the_setting_that_fits(monkeypatch):
     mf = mean_field("water-2", "cc-pvtz")
     options = {"fragment": AVAS(atoms=[0, 1, 2]), "max_memory": 85}

@@ -201,6 +201,7 @@ def test_wrong_arrays_name_the_tensor_and_step(arrays, message):
         Executor(optimize(define("X", [i], A[i, j] * v[j]), sizes={N: 3})).run(arrays)
 
 
+@pytest.mark.slow
 def test_plans_are_immutable_and_the_same_in_every_process():
     with pytest.raises(dataclasses.FrozenInstanceError):
         optimize(define("X", [i], v[i]), sizes=SIZES).price = 0

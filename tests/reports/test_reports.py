@@ -136,6 +136,7 @@ def test_diagrams_have_junctions_and_no_overlapping_labels(equation):
         assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
 
 
+@pytest.mark.slow
 def test_the_crossover_is_where_the_flops_cross():
     sizes = {"O": 10, "V": 106, "X": 282, "O_F": 4, "V_F": 2}
     comparison = tnmpcc.compare_factors(sizes, {"DF": "df", "CP": "cp"})

@@ -37,6 +37,7 @@ def test_tight_energies(atoms, basis, options, sizes, energy):
     assert cc.e_corr == pytest.approx(energy, abs=2e-8)
 
 
+@pytest.mark.slow
 def test_default_settings_on_butane():
     cc = MPCC(mean_field("alkane-4")).run()
     assert cc.fragment_sizes == [(13, 13)]

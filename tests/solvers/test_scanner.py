@@ -57,6 +57,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.slow
 def test_a_scanner_shares_nothing_that_it_changes(name, tmp_path):
     def solution(scale):
         return WRAPPERS[name](

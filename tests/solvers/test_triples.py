@@ -43,6 +43,7 @@ def test_the_fragments_own_triples():
     assert cc.ccsd_t(fragment_only=True) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_under_a_cap_with_progress(monkeypatch):
     mf = mean_field("water-2")
     cc = MPCC(mf, AVAS(natural=1e-2), verbose=4, stdout=io.StringIO()).run()

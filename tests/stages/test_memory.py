@@ -24,6 +24,7 @@ def steady_process(monkeypatch, tmp_path):
 
 # In the Laplace form the energy holds the smaller of Y and the doubles whole, which is why "auto" never takes it.
 @pytest.mark.parametrize(("doubles", "sliced"), [("auto", ["downfolding", "energy"]), ("laplace", ["downfolding"])])
+@pytest.mark.slow
 def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
     mf, options = mean_field("water-2", "cc-pvtz"), {"fragment": tnmpcc.AVAS(atoms=[0, 1, 2]), "doubles": doubles}
     tight = {"conv_tol_normt": 1e-8}  # the two have different baths, and so take different ways to the solution
@@ -37,6 +38,7 @@ def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
     assert MacroSolver(system, **tight).solve().e_corr == pytest.approx(uncapped.e_corr, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
     mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
     double = MPCC(mf, **options).run()
@@ -62,6 +64,7 @@ def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monke
     assert cc.e_corr == pytest.approx(exact, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
     mf = mean_field("water-2")
     with monkeypatch.context() as patch:
@@ -83,6 +86,7 @@ def test_temporary_files_go_away_after_an_error(tmp_path):
     assert os.listdir(tmp_path) == the_mean_fields_own
 
 
+@pytest.mark.slow
 def test_a_fixed_fragment_has_quartic_iterations_at_large_sizes():
     stages = tnmpcc.cost_report({"O": 500, "V": 1900, "X": 8400, "O_F": 4, "V_F": 2}, max_memory=400_000).to_dict()
     assert [stages[x]["time_exponent"] for x in ("environment", "downfolding", "energy")] == [4, 4, 5]

@@ -26,6 +26,8 @@ INEXACT = 2
 """Factors that change the energy must make the run this many times faster."""
 INTEGRAL = 2000
 """The price of one three-centre integral."""
+FIT = 0.5 * FLOPS_PER_SECOND
+"""What any fit costs, for its grids and its plans."""
 PASSES = 3
 """Of the exact correction, in a typical run."""
 
@@ -77,7 +79,7 @@ def setup_price(model: Model, *, on_disk: bool) -> float:
         return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
     price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
     for name, R in ((name, model.sizes[space]) for name, space in RANKS.items() if space in model.sizes):
-        price += POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
+        price += FIT + POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
         sweeps = GRID_SWEEPS * (4 * X * O * (V if name == "ov" else O) * R + 3 * R**3 + 4 * X * R * R)
         price += QUADRATURE_POINTS * R * (2 * R * (X + V) + INTEGRAL * X) if name == "vv" else sweeps
     return price
