@@ -76,12 +76,13 @@ def test_neighbouring_fragments_share_the_orbitals_out_in_any_order():
 
 def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     mf, stretched = mean_field("F 0 0 0; H 0 0 0.9"), "F 0 0 0; H 0 0 1.5"
-    cc = MPCC(mf, AVAS(natural=7e-4)).run()
+    cc = MPCC(mf, AVAS(natural=3e-3)).run()
     with pytest.warns(UserWarning, match="size changed.*hold_size=True"):
         free = cc.as_scanner()(stretched)
     held = cc.as_scanner(hold_size=True)
-    assert 0 < abs(held(stretched) - free) < 3e-3
-    assert held.fragment_sizes == cc.fragment_sizes
+    with pytest.warns(UserWarning, match="held size of fragment 0 splits a degenerate set"):
+        assert 0 < abs(held(stretched) - free) < 3e-3
+    assert held.fragment_sizes == cc.fragment_sizes == [(4, 7)]
     assert held(mf.mol) == pytest.approx(cc.e_tot, abs=1e-6)
 
 
