@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -185,3 +186,16 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_t
         plan = cc._solution.state[0].plans[stage]
         gathered = [x for rounds in Communication(plan).rounds for round in rounds for x in round.gathered]
         assert max((plan.sizes.volume(x.spaces) for x in gathered), default=0) < plan.sizes.volume(networks.J_ov.spaces)
+
+
+def test_every_task_gets_all_threads_of_its_worker():
+    def count():
+        time.sleep(0.02)  # so that tasks meet on both threads of the worker
+        return {pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") != "disabled"}
+
+    options = {**IN_PROCESS, "processes": True}
+    with LocalCluster(n_workers=1, **options) as workers, Client(workers, set_as_default=False) as client:
+        cluster = Cluster(client, 1e9)
+        assert [cluster.submit(0, count).result() for _ in range(8)] == [{2}] * 8
+        assert client.gather([cluster.submit(0, count) for _ in range(8)]) == [{2}] * 8
+        assert client.submit(count).result() == {1}

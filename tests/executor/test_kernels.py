@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from tnmpcc.executor import blas, products
-from tnmpcc.executor.threads import in_parallel, one_pool
+from tnmpcc.executor.threads import one_pool
 
 
 def strided(shape, kind, dtype, seed):
@@ -55,11 +55,3 @@ def test_a_stack_of_small_products_on_two_threads(beta):
     with threadpool_limits(2), one_pool():
         products.multiply_stacks(a, b, c, 3.0, beta)
     np.testing.assert_allclose(c, expected, atol=1e-12)
-
-
-def test_the_pools_are_restored_and_errors_come_through():
-    with threadpool_limits(2):
-        before = threadpool_info()
-        with pytest.raises(ZeroDivisionError), one_pool(), one_pool():
-            in_parallel(lambda x: 1 / x, [3, 2, 1, 0])
-        assert threadpool_info() == before

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -21,54 +21,93 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SUFFIXES = "", "64_", "_64"
+"""Of the symbols of OpenBLAS, by the width of its integers."""
 
-class SharedLimit:
-    """A limit on pools that the whole process shares: the first to ask sets it, and the last to leave lifts it."""
 
-    def __init__(self, pools: Callable[[], Any]):
-        self._pools, self._lock, self._users = pools, threading.Lock(), 0
+class _SharedPool:
+    """A pool of OpenBLAS, which all threads of the process share. The lowest count that any of them asks for holds.
+
+    threadpoolctl gives such a pool to the first thread that limits it, and ignores the others. Our limits begin and end
+    in any thread, and must not take the pool from the user's own, so they go to OpenBLAS directly.
+    """
+
+    def __init__(self, pool: Any):
+        names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in _SUFFIXES)
+        self._set = next(getattr(pool.dynlib, name) for name in names if hasattr(pool.dynlib, name))
+        self._get, self._lock, self._requests = pool.get_num_threads, threading.Lock(), list[int]()
+        self._ours = self._users_own = 0
 
     @contextmanager
-    def of(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._original = [(pool, pool.get_num_threads()) for pool in self._pools()]
-                for pool, _ in self._original:
-                    pool.set_num_threads(threads)
-            self._users += 1
+    def limited(self, threads: int) -> Iterator[None]:
+        self._change(self._requests.append, threads)
         try:
             yield
         finally:
-            with self._lock:
-                self._users -= 1
-                for pool, count in () if self._users else self._original:
-                    pool.set_num_threads(count)
+            self._change(self._requests.remove, threads)
+
+    def _change(self, change_requests: Callable[[int], None], threads: int) -> None:
+        with self._lock:
+            found = self._get()
+            if not self._requests or found != self._ours:  # the user may set a count while one of ours holds
+                self._users_own = found
+            change_requests(threads)
+            if (wanted := min(self._requests, default=self._users_own)) != found:
+                self._set(wanted)
+            self._ours = self._get()
 
 
-@cache
-def blas_pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+class _Pools:
+    """The libraries with threads that are loaded in this process."""
+
+    def __init__(self) -> None:
+        controller = ThreadpoolController()
+        self.blas = controller.select(user_api="blas").lib_controllers
+        shared = [pool for pool in self.blas if pool.internal_api == "openblas" and pool.threading_layer == "pthreads"]
+        self.shared = {pool: _SharedPool(pool) for pool in shared}
+        others = [pool.filepath for pool in controller.lib_controllers if pool not in shared]
+        self.by_thread = controller.select(filepath=others)
+        """OpenMP and what builds on it, whose limits hold for the calling thread alone."""
+        self.of_scipy = self._in_wheel_of("scipy")
+        self.of_numpy = self._in_wheel_of("numpy") if self.of_scipy else []
+
+    def _in_wheel_of(self, package: str) -> list[Any]:
+        """Where NumPy and SciPy share one BLAS, it is in neither's wheel."""
+        return [x for x in self.shared if package in (name.split(".")[0] for name in x.filepath.split(os.sep)[-3:-1])]
 
 
-@cache
-def _pools_of(package: str) -> list[Any]:
-    """Those that came in the package's wheel. Where NumPy and SciPy share one BLAS, there are none."""
-    return [
-        pool for pool in blas_pools() if any(x.split(".")[0] == package for x in pool.filepath.split(os.sep)[-3:-1])
-    ]
+_LISTING = threading.Lock()
+_listed_pools = cache(_Pools)
 
 
-_NUMPY_LIMIT = SharedLimit(lambda: _pools_of("numpy") if _pools_of("scipy") else [])
+def _pools() -> _Pools:
+    with _LISTING:  # two threads must not get a list each
+        return _listed_pools()
 
 
-def one_pool() -> Any:
+@contextmanager
+def _limited(pools: Iterable[Any], threads: int) -> Iterator[None]:
+    with ExitStack() as limits:
+        for pool in pools:
+            limits.enter_context(_pools().shared[pool].limited(threads))
+        yield
+
+
+def one_pool() -> AbstractContextManager[None]:
     """A context in which only SciPy's BLAS uses threads."""
-    return _NUMPY_LIMIT.of(1)
+    return _limited(_pools().of_numpy, 1)
+
+
+@contextmanager
+def all_pools_at(threads: int) -> Iterator[None]:
+    """A context in which every BLAS and OpenMP has so many threads."""
+    with _limited(_pools().shared, threads), _pools().by_thread.limit(limits=threads):
+        yield
 
 
 def thread_count() -> int:
     """That of BLAS, which follows OMP_NUM_THREADS and a Dask worker's limit."""
-    return max((pool.get_num_threads() for pool in _pools_of("scipy") or blas_pools()), default=1)
+    return max((pool.get_num_threads() for pool in _pools().of_scipy or _pools().blas), default=1)
 
 
 @cache

@@ -43,8 +43,7 @@ class Cluster:
         self.client = client
         self.check_open()
         self._claim = None if client.nthreads() else self._first_worker()
-        self._threads: dict[str, int] = client.nthreads()
-        self._homes = sorted(self._threads)
+        self._homes = sorted(client.nthreads())
         self._serving: set[str] = set()
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
@@ -76,7 +75,6 @@ class Cluster:
 
     def look_for_losses(self) -> None:
         if alive := self.client.nthreads():
-            self._threads.update(alive)
             for part, home in enumerate(self._homes):
                 if home not in alive:
                     self._homes[part] = min(sorted(alive), key=self._homes.count)
@@ -89,7 +87,7 @@ class Cluster:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(
-                tasks.with_threads, self._threads[home], work, *arguments, pure=False, **placement
+                tasks.with_threads, work, *arguments, pure=False, **placement
             )
 
     def locate(self, futures: Sequence[Any]) -> list[peers.Place]:

@@ -15,7 +15,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
@@ -23,7 +22,7 @@ from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication, last_uses, piece_entries
 from ...optimizer.tiles import overlap
 from ..stepper import StepProfile, shaped
-from ..threads import SharedLimit, blas_pools, one_pool
+from ..threads import all_pools_at, one_pool
 from .windows import WindowReader
 
 
@@ -59,20 +58,12 @@ def _unpacked(packed: bytes) -> Communication:
     return pickle.loads(packed)
 
 
-_BLAS_LIMIT = SharedLimit(blas_pools)
-"""Workers inside one process share its BLAS."""
-
-
-def with_threads(threads: int, work: Callable[..., Any], *arguments: Any) -> Any:
+def with_threads(work: Callable[..., Any], *arguments: Any) -> Any:
     """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
-    with _BLAS_LIMIT.of(threads), _openmp_pools().limit(limits=threads):
+    from distributed import get_worker
+
+    with all_pools_at(get_worker().state.nthreads):
         return work(*arguments)
-
-
-@lru_cache(maxsize=1)
-def _openmp_pools() -> Any:
-    """Their limits belong to the calling thread."""
-    return ThreadpoolController().select(user_api="openmp")
 
 
 class _Worker(WindowReader):
