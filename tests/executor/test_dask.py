@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster
 from molecules import TIGHT, geometry, mean_field, molecule, solved
 from pyscf import df
 from random_networks import random_case
@@ -199,3 +199,28 @@ def test_every_task_gets_all_threads_of_its_worker():
         assert [cluster.submit(0, count).result() for _ in range(8)] == [{2}] * 8
         assert client.gather([cluster.submit(0, count) for _ in range(8)]) == [{2}] * 8
         assert client.submit(count).result() == {1}
+
+
+def test_a_run_goes_on_when_a_worker_restarts_on_its_port(monkeypatch):
+    with socket.socket() as first, socket.socket() as second:
+        for probe in first, second:
+            probe.bind(("127.0.0.1", 0))
+        ports = [probe.getsockname()[1] for probe in (first, second)]
+    options = {"nthreads": 1, "host": "127.0.0.1"}
+    workers = {port: {"cls": Nanny, "options": {**options, "worker_port": port}} for port in ports}
+    scheduler = {"cls": Scheduler, "options": {"host": "127.0.0.1", "port": 0, "dashboard_address": None}}
+    monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 1500)
+    mf = mean_field("water-1", "6-31g")
+    with SpecCluster(workers, scheduler) as cluster, Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
+        before = client.run(os.getpid)
+
+        def restart(state):
+            if state["cycle"] == 2:
+                client.restart_workers([min(before)])
+                client.wait_for_workers(2, timeout=60)
+
+        assert MPCC(mf, client=client, callback=restart).run().e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=1e-8)
+        after = client.run(os.getpid)
+    assert after.keys() == before.keys()
+    assert after != before

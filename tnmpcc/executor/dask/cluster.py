@@ -40,11 +40,13 @@ class Cluster:
     """There is one part for each worker that is there at the start. A lost worker's part moves to another."""
 
     def __init__(self, client: Any, default_bytes: float):
+        from .plugin import AnswerPeers
+
         self.client = client
         self.check_open()
         self._claim = None if client.nthreads() else self._first_worker()
         self._homes = sorted(client.nthreads())
-        self._serving: set[str] = set()
+        client.register_plugin(AnswerPeers())
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
 
@@ -99,9 +101,6 @@ class Cluster:
             homes = [min(holders.get(future.key, ()), default="") for future in futures]
             if all(homes):
                 break
-        if new := set(homes) - self._serving:
-            self.client.run(peers.serve, workers=list(new), on_error="ignore")
-            self._serving |= new
         return [peers.Place(home, future.key[::-1]) for home, future in zip(homes, futures, strict=True)]
 
     def build(

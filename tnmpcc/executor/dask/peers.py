@@ -17,16 +17,16 @@ class PeerLost(Exception):
     """A result is no longer where it was. Whoever asked for it has to start again."""
 
 
-def serve(dask_worker: Any) -> None:
+def serve(worker: Any) -> None:
     """Lets a worker answer reads, also while it runs a task."""
     from distributed.protocol import to_serialize
 
     def answer(request: bytes) -> dict:
         name, select, arguments = pickle.loads(request)
-        found = name[::-1] in dask_worker.data
-        return {"part": to_serialize(select(dask_worker.data[name[::-1]], *arguments)) if found else None}
+        found = name[::-1] in worker.data
+        return {"part": to_serialize(select(worker.data[name[::-1]], *arguments)) if found else None}
 
-    dask_worker.handlers["tnmpcc_read"] = answer
+    worker.handlers["tnmpcc_read"] = answer
 
 
 def read(place: Place, select: Callable[..., Any], *arguments: Any) -> Any:
