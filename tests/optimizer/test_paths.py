@@ -1,6 +1,8 @@
 """opt_einsum's part in the search for paths, and the plan as a networkx graph."""
 
+import gc
 import random
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from operator import mul
 
@@ -50,6 +52,20 @@ def test_any_optimizer_gives_the_right_numbers(name):
         plan = optimize(case.outputs, sizes=case.sizes, constants=case.constants, paths=OPTIMIZERS[name]())
         for value, expected in zip(Executor(plan, case.arrays).run(case.arrays), case.expected(), strict=True):
             np.testing.assert_allclose(value, expected, rtol=1e-8, atol=1e-9 * max(abs(expected).max(), 1))
+
+
+@pytest.mark.parametrize("own_pool", [False, True], ids=["its own processes", "the user's threads"])
+def test_an_optimizer_with_a_pool_works_and_is_left_as_it_was(own_pool):
+    with ThreadPoolExecutor(1) as pool:
+        optimizer = opt_einsum.RandomGreedy(max_repeats=2, parallel=pool if own_pool else 1)
+        factors, sizes = sparse_network(0, 6)
+        for equation, given in (CHAIN, {N: 50}), (define("E", [], reduce(mul, factors)), sizes):
+            serial = optimize(equation, sizes=given, paths=opt_einsum.RandomGreedy(max_repeats=2))
+            assert optimize(equation, sizes=given, paths=optimizer).flops == serial.flops
+        gc.collect()
+        assert optimizer.costs == []
+        shapes = (2, 3), (3, 4), (4, 5), (5, 6)
+        assert len(opt_einsum.contract_path("ab,bc,cd,de", *shapes, shapes=True, optimize=optimizer)[0]) == 3
 
 
 def test_the_given_path_is_followed_and_hoisting_applies_around_it():

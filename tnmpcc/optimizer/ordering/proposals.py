@@ -16,6 +16,7 @@ import itertools
 import sys
 from collections.abc import Container, Sequence
 from contextlib import suppress
+from functools import cache
 from math import inf
 from typing import Any
 
@@ -56,14 +57,26 @@ def proposed(network: Operands, operands: Sequence[int], optimizer: Any) -> Spli
 
 
 def _fresh(optimizer: Any) -> Any:
-    """A copy of one that remembers its best path, which it would give again for the next network."""
+    """A copy of an optimizer that remembers its best path, which it would give again for the next network.
+
+    The copy borrows the original's pool of workers, and whatever else cannot be copied.
+    """
     if not hasattr(optimizer, "best"):
         return optimizer
-    fresh, modules = copy.copy(optimizer), {id(module): module for module in list(sys.modules.values())}
+    pools = (value for value in vars(optimizer).values() if hasattr(value, "submit"))
+    borrowed = {id(value): value for value in (*list(sys.modules.values()), *pools)}
+    fresh: Any = object.__new__(_borrowing(type(optimizer)))
+    vars(fresh).update(vars(optimizer))
     for name, value in vars(optimizer).items():
-        with suppress(TypeError):  # a pool of processes cannot be copied, and need not be
-            vars(fresh)[name] = copy.deepcopy(value, dict(modules))
+        with suppress(TypeError):
+            vars(fresh)[name] = copy.deepcopy(value, dict(borrowed))
     return fresh
+
+
+@cache
+def _borrowing(kind: type) -> type:
+    """The class without its finalizer, which would shut the user's pool down."""
+    return type(kind.__name__, (kind,), {"__del__": lambda self: None})
 
 
 def cheapest(
