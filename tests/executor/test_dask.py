@@ -224,3 +224,12 @@ def test_a_run_goes_on_when_a_worker_restarts_on_its_port(monkeypatch):
         after = client.run(os.getpid)
     assert after.keys() == before.keys()
     assert after != before
+
+
+def test_a_large_argument_arrives_whole_and_without_a_warning(client, recwarn):
+    cluster, array = Cluster(client, 1e9), np.random.default_rng(0).normal(size=(3000, 1000))
+    np.testing.assert_array_equal(cluster.divide(array).rows(), array)
+    assert cluster.submit(0, lambda x, y: x["a"].sum() + y, {"a": array}, cluster.submit(1, int, 2)).result() == (
+        pytest.approx(array.sum() + 2)
+    )
+    assert not [x for x in recwarn if "large graph" in str(x.message)]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import operator
-import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...optimizer.scheduling.communication import part_of
 from ...optimizer.tiles import overlap
 from . import peers, tasks
+from .parcels import in_parcels
 
 MANAGED = 0.6
 """Dask spills to disk when its data passes this part of a worker's memory limit."""
@@ -84,13 +85,9 @@ class Cluster:
     def submit(self, part: int, work: Callable[..., Any], *arguments: Any) -> Any:
         """Arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
         self.check_open()
-        home = self._homes[part % len(self)]
-        placement = {"workers": [home], "allow_other_workers": True}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.submit(
-                tasks.with_threads, work, *arguments, pure=False, **placement
-            )
+        placement = {"workers": [self._homes[part % len(self)]], "allow_other_workers": True}
+        submit = partial(self.client.submit, pure=False, **placement)
+        return submit(tasks.with_threads, *(in_parcels(x, submit, 1 + len(arguments)) for x in (work, *arguments)))
 
     def locate(self, futures: Sequence[Any]) -> list[peers.Place]:
         """Waits for results, and says where other workers can read parts of them."""
