@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
 """The allowance of a plan that runs in no time, and of one that runs for long."""
 SPLIT, PAIR, PRICED_STEP, VISITED_STEP = 1e-7, 2e-5, 1.5e-4, 1.5e-5
@@ -39,15 +35,3 @@ class Effort:
         """Planning may take as long as the plan will run."""
         seconds = min(LEAST_SECONDS + running_seconds, MOST_SECONDS)
         self.search.seconds = self.slicing.seconds = max(self.search.seconds, seconds)
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """The search makes many small objects that all stay alive, and looking through them would be wasted."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -33,7 +33,7 @@ from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
 from .arguments import Output, Phases, outputs_by_phase, tensors_among
-from .effort import Effort, collector_paused
+from .effort import Effort
 from .ordering.proposals import check_paths
 from .ordering.search import Candidate, Search, best_formulation
 from .plan import Plan
@@ -127,7 +127,6 @@ def optimize(
     return optimize_best([phases], problem, max_bytes)[1]
 
 
-@collector_paused()
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 

@@ -26,7 +26,13 @@ class Journal:
 
     def warn(self, message: str) -> None:
         self.log.info("WARN: %s", message)
-        warn_caller(message)
+        if self._display:
+            self._display.stop()  # or the warning would be printed into the status line
+        try:
+            warn_caller(message)
+        finally:
+            if self._display:
+                self._display.start()
 
     def status(self, text: str) -> None:
         if self._display:
@@ -45,10 +51,9 @@ class Journal:
         from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
         columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        streams_stay: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
         console = Console(stderr=True)
-        with Progress(
-            *columns, console=console, transient=True, refresh_per_second=4, redirect_stdout=False
-        ) as display:
+        with Progress(*columns, console=console, transient=True, refresh_per_second=4, **streams_stay) as display:
             display.add_task("starting", total=None)
             self._display = display
             try:
