@@ -12,9 +12,9 @@ from pyscf import df, gto, scf
 from pyscf.data import elements, radii
 
 from tnmpcc import AVAS, InputError, read_xyz
+from tnmpcc.chemistry.basis_files import read_basis_file
 from tnmpcc.chemistry.orbitals.avas import AtomicOrbitals
 from tnmpcc.cli import main, values
-from tnmpcc.cli.basis_files import read_basis_file
 from tnmpcc.cli.molecule import build_molecule
 from tnmpcc.factorizations.selection import parse_factors
 

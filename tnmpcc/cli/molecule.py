@@ -12,10 +12,10 @@ from pyscf import gto
 
 from ..chemistry.auxiliary import default_auxbasis
 from ..chemistry.basis import lacks_core, load_basis, load_ecp, load_pseudopotential, matching_ecp
+from ..chemistry.basis_files import read_basis_file
 from ..chemistry.xyz import Atom
 from ..chemistry.xyz.comment import Comment
 from ..errors import InputError, warn_caller
-from .basis_files import read_basis_file
 from .values import DEFAULT
 
 Names = Mapping[str, str]

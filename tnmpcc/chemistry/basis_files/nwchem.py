@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from pyscf.gto.basis import parse_nwchem, parse_nwchem_ecp
 
-from ..chemistry.basis import LIBRARY_ERRORS, basis_library
-from ..chemistry.xyz.lines import NUMBER, Line, decode
-from ..chemistry.xyz.names import element
-from ..errors import InputError
+from ...errors import InputError
+from ..basis import LIBRARY_ERRORS, basis_library
+from ..xyz.lines import NUMBER, Line, decode
+from ..xyz.names import element
 
 MOST_BYTES = 5_000_000
 
