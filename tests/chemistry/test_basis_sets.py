@@ -10,7 +10,8 @@ from pyscf.data import elements
 
 from tnmpcc import MPCC, InputError
 from tnmpcc.chemistry.auxiliary import default_auxbasis
-from tnmpcc.chemistry.basis import check_cores, load_basis
+from tnmpcc.chemistry.basis import check_cores
+from tnmpcc.chemistry.library import load_basis
 from tnmpcc.cli.molecule import build_molecule
 
 NOT_FOR_ORBITALS = "fit|ri$|weigend|demon|ahlrichs|sap"

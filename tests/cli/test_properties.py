@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+from basis_set_exchange import get_basis
 from molecules import geometry
 from pyscf import df, gto, scf
 from pyscf.data import elements, radii
@@ -71,6 +72,10 @@ PARSERS = {
         through_a_file(read_basis_file),
         "BASIS\nH SP\n1.0D0 0.5 0.5\nEND\nECP\nI nelec 28\nI ul\n2 1.0 3.0\nEND",
     ),
+    **{
+        f"{format} file": (through_a_file(read_basis_file), get_basis("lanl2dz", ["H", "Na"], fmt=format, header=False))
+        for format in ("gaussian94", "psi4", "orca", "turbomole", "molpro", "json")
+    },
     "--fragment": (lambda text, _: values.atom_ranges(text), "0-2,7, 9 - 4000"),
     "--factors": (lambda text, _: parse_factors(text), "oo=df,ov=cp:2.5X,vv=cp:40"),
     "--basis": (lambda text, _: build_molecule(ATOMS, values.by_element(text), 0), "6-31g(d,p),H=unc-cc-pvdz@2s"),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from pyscf import df, gto
 from pyscf.data import elements
 
 from ..errors import InputError
-from .basis import LIBRARY_ERRORS, basis_library, shells_of
+from .basis import basis_name, element_of, entry_for, has_d_functions, shells_of
+from .basis_files import Block, read_basis_file, read_basis_text
+from .library import LIBRARY_ERRORS, load_basis, without_polarization
 
 SMALLEST_PIVOT = 1e-10
 """Below this, rounding decides whether the metric has a Cholesky factor, and what its last rows are."""
@@ -19,15 +22,33 @@ SMALLEST_PIVOT = 1e-10
 
 def default_auxbasis(mol: Any, *, for_correlation: bool) -> dict[str, Any]:
     """PySCF's RI or JK-fit basis for each kind of atom: a name, or even-tempered shells where it has none."""
-    with basis_library():
-        auxbasis = df.make_auxbasis(_silent(mol), mp2fit=for_correlation)
-        for label, atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.items():
-            if elements.is_ghost_atom(label) and not isinstance(auxbasis.get(label, ""), str):
-                # PySCF generates shells by the nuclear charge, which leaves a ghost with s functions alone.
-                symbol = elements._std_symbol_without_ghost(label)
-                real = gto.Mole(atom=[(symbol, (0, 0, 0))], basis={symbol: shells_of(mol, atom)}, spin=None, verbose=0)
-                auxbasis[label] = df.aug_etb(real.build(dump_input=False, parse_arg=False))[symbol]
+    kinds = _kinds_of_atoms(mol)
+    quiet = _silent(mol)
+    if lacking := [label for label, atom in kinds.items() if _lacks_its_default(mol, atom, for_correlation)]:
+        # PySCF would warn as it looks. For a basis without a name, it goes straight to even-tempered shells.
+        named = {label: basis_name(mol, atom) for label, atom in kinds.items() if label not in lacking}
+        quiet.basis = {label: named.get(label) or shells_of(mol, atom) for label, atom in kinds.items()}
+    auxbasis = df.make_auxbasis(quiet, mp2fit=for_correlation)
+    for label, atom in kinds.items():
+        if elements.is_ghost_atom(label) and not isinstance(auxbasis.get(label, ""), str):
+            # PySCF generates shells by the nuclear charge, which leaves a ghost with s functions alone.
+            symbol = element_of(mol, atom)
+            real = gto.Mole(atom=[(symbol, (0, 0, 0))], basis={symbol: shells_of(mol, atom)}, spin=None, verbose=0)
+            auxbasis[label] = df.aug_etb(real.build(dump_input=False, parse_arg=False))[symbol]
     return auxbasis
+
+
+def _lacks_its_default(mol: Any, atom: int, for_correlation: bool) -> bool:
+    predefined = getattr(df.addons, "predefined_auxbasis", None)  # the versions without it do not warn
+    if predefined is None or not (name := basis_name(mol, atom)):
+        return False
+    default = predefined(_silent(mol), without_polarization(name), mp2fit=for_correlation)
+    return bool(default) and load_basis(default, element_of(mol, atom)) is None
+
+
+def _kinds_of_atoms(mol: Any) -> dict[str, int]:
+    """One atom for each label."""
+    return {mol.atom_symbol(atom): atom for atom in range(mol.natm)}
 
 
 def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> Any:
@@ -36,12 +57,7 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
         auxbasis = default_auxbasis(mol, for_correlation=True)
         if generated := sorted(name for name, basis in auxbasis.items() if not isinstance(basis, str)):
             warn(f"there is no RI basis for {', '.join(generated)}: even-tempered fitting functions are used instead")
-    try:
-        with basis_library():
-            auxmol = df.make_auxmol(_silent(mol), dict(auxbasis) if isinstance(auxbasis, dict) else auxbasis)
-    except LIBRARY_ERRORS as error:
-        reason = " ".join(str(error).split())
-        raise InputError(f"the auxiliary basis {auxbasis!r} is unknown or lacks an element ({reason})") from None
+    auxmol = fitting_molecule(mol, auxbasis, warn)
     orbital, fitting = (_functions_by_atom(x) for x in (mol, auxmol))
     if missing := _labels(mol, (orbital > 0) & (fitting == 0)):
         raise InputError(
@@ -53,6 +69,49 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
             "orbitals, and the correlation energy may be far off. Choose a larger RI basis with auxbasis."
         )
     return auxmol
+
+
+def fitting_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> Any:
+    """From any form of `auxbasis` that PySCF takes. Files and texts are read here, since PySCF would evaluate them."""
+    unknown = f"the auxiliary basis {str(auxbasis)[:200]!r} is unknown or lacks"
+    blocks: dict[str, Block] = {}
+
+    def resolved(basis: Any, symbol: str) -> Any:
+        if isinstance(basis, list | tuple) and any(isinstance(part, str) for part in basis):
+            parts = (resolved(part, symbol) for part in basis)
+            return [shell for x in parts for shell in (load_basis(x, symbol) if isinstance(x, str) else x)]
+        if not isinstance(basis, str | os.PathLike) or basis == "autoaux":
+            return basis
+        if os.path.isfile(basis) or "\n" in str(basis):
+            contents = read_basis_file(str(basis)) if os.path.isfile(basis) else read_basis_text(str(basis))
+            if block := contents.block(symbol, for_fitting=True):
+                return blocks.setdefault(symbol, block).shells[symbol]
+        elif load_basis(str(basis), symbol):
+            return basis
+        raise InputError(f"{unknown} {symbol}")
+
+    try:
+        given = {label: (entry_for(auxbasis, mol, atom), atom) for label, atom in _kinds_of_atoms(mol).items()}
+        by_label = {label: resolved(x, element_of(mol, atom)) for label, (x, atom) in given.items() if x is not None}
+        auxmol = df.make_auxmol(_silent(mol), by_label)
+    except InputError as error:
+        raise InputError(f"{error}" if unknown in str(error) else f"the auxiliary basis is unusable: {error}") from None
+    except LIBRARY_ERRORS as error:
+        raise InputError(f"{unknown} an element ({' '.join(str(error).split())})") from None
+    check_shapes(mol, blocks, warn)
+    return auxmol
+
+
+def check_shapes(mol: Any, blocks: Mapping[str, Block], warn: Callable[[str], None]) -> None:
+    """Fitting functions are cartesian if the orbital basis is, whatever their file says."""
+    said = {shape for symbol, x in blocks.items() if has_d_functions(x.shells[symbol]) for shape in x.shapes}
+    if "cartesian" in said and not mol.cart:
+        raise InputError(
+            "the auxiliary basis file asks for cartesian functions, but the orbital basis is spherical, and both must "
+            "be of one kind. Pass --cartesian (cart=True in PySCF), or mark the file as spherical."
+        )
+    if "spherical" in said and mol.cart:
+        warn("the auxiliary basis file asks for spherical functions, but they are cartesian like the orbital basis")
 
 
 def _silent(mol: Any) -> Any:

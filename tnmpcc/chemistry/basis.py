@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-import os
 import re
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import gto
 from pyscf.data import elements
-from pyscf.gto.basis import parse_cp2k, parse_nwchem, parse_nwchem_ecp
 
-LIBRARY_ERRORS = RuntimeError, LookupError, ValueError, TypeError, AssertionError, AttributeError, OSError
-"""What PySCF raises for a basis that it cannot find."""
+from .library import load_basis, load_ecp, plain_name
+
 HAS_CORE = 0.95
 """Across PySCF's library, all-electron bases hold 96% or more of a 1s orbital, and valence bases 94% or less."""
 
@@ -30,46 +24,10 @@ _FAMILIES = {
 }
 
 
-@contextlib.contextmanager
-def basis_library() -> Iterator[None]:
-    """Keeps PySCF's loaders from evaluating text, and from printing advice that does not apply here."""
-    parsers = [x for x in (parse_nwchem, parse_nwchem_ecp, parse_cp2k) if not getattr(x, "DISABLE_EVAL", True)]
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), contextlib.ExitStack() as stack:
-        warnings.simplefilter("ignore")
-        for parser in parsers:
-            parser.DISABLE_EVAL = True
-            stack.callback(setattr, parser, "DISABLE_EVAL", False)
-        yield
-
-
-def _from_library(load: Callable[[str], Any], name: str) -> Any:
-    is_name = re.fullmatch(r"[\w+*(),@ .-]{1,80}", name, re.ASCII)
-    if not is_name or any(os.path.isfile(x.split("@")[0]) for x in (name, re.sub("(?i)^unc", "", name))):
-        return None
-    try:
-        with basis_library():
-            return load(name) or None
-    except LIBRARY_ERRORS:
-        return None
-
-
-def load_basis(name: str, symbol: str) -> Any:
-    """An element's shells in a basis of PySCF's library, or None. Texts and files are not taken."""
-    return _from_library(lambda name: gto.format_basis({symbol: name})[symbol], name)
-
-
-def load_ecp(name: str, symbol: str) -> Any:
-    return _from_library(lambda name: gto.basis.load_ecp(name, symbol), name)
-
-
-def load_pseudopotential(name: str, symbol: str) -> Any:
-    return _from_library(lambda name: gto.format_pseudo({symbol: name})[symbol], name)
-
-
 def matching_ecp(basis: str, symbol: str) -> str | None:
     """The name of the ECP that an element's basis was made for, if PySCF has it."""
     basis = re.sub("(?i)^unc[-_]?", "", basis.split("@")[0])
-    plain = re.sub("[-_ ]", "", basis.lower())
+    plain = plain_name(basis)
     relatives = (match.expand(ecp) for family, ecp in _FAMILIES.items() if (match := re.fullmatch(family, plain)))
     if plain == "minao" and not lacks_core(load_basis(basis, symbol) or [], symbol):
         return None
@@ -100,13 +58,32 @@ def shells_of(mol: Any, atom: int) -> list:
     ]
 
 
+def has_d_functions(shells: list) -> bool:
+    """Or higher ones. Only those differ between cartesian and spherical."""
+    return any(shell[0] > 1 for shell in shells)
+
+
+def element_of(mol: Any, atom: int) -> str:
+    """Also of a ghost."""
+    return re.sub("(?i)^(ghost|x)-", "", mol.atom_pure_symbol(atom))
+
+
+def entry_for(basis: Any, mol: Any, atom: int) -> Any:
+    """What one basis for all atoms, or a dict of them by label, gives this atom. As in PySCF, a ghost may borrow."""
+    if not isinstance(basis, dict):
+        return basis
+    by_label = {_plain_label(label): value for label, value in basis.items()}
+    labels = mol.atom_symbol(atom), "default", mol.atom_pure_symbol(atom), element_of(mol, atom)
+    return next((by_label[label] for label in map(_plain_label, labels) if label in by_label), None)
+
+
+def _plain_label(label: Any) -> str:
+    text = elements.ELEMENTS[int(label)] if str(label).isdigit() else str(label)
+    return re.sub(r"^(GHOST[-_: ]?|X[-_:])(?=[A-Z])", "GHOST-", text.upper().strip())
+
+
 def basis_name(mol: Any, atom: int) -> str | None:
-    basis = mol.basis
-    if isinstance(basis, dict):
-        by_label = {str(label).upper(): value for label, value in basis.items()}
-        labels = mol.atom_symbol(atom).upper(), mol.atom_pure_symbol(atom).upper(), "DEFAULT"
-        basis = next((by_label[label] for label in labels if label in by_label), None)
-    return basis if isinstance(basis, str) else None
+    return basis if isinstance(basis := entry_for(mol.basis, mol, atom), str) else None
 
 
 def check_cores(mol: Any, warn: Callable[[str], None]) -> None:

@@ -13,8 +13,7 @@ import numpy as np
 from pyscf import df, lib, scf
 
 from ..errors import InputError
-from .auxiliary import Metric
-from .basis import basis_library
+from .auxiliary import Metric, default_auxbasis, fitting_molecule
 from .copying import independent_copy
 
 SAME = 1e-8
@@ -82,8 +81,8 @@ def _is_exact(eri: np.ndarray, mol: Any) -> bool:
 def _is_fit_of(fitting: Any, mol: Any) -> bool:
     """Compares the Coulomb energy of a probe in the stored fit and in a new one."""
     probe = _probe(mol)
-    with basis_library():
-        auxmol = fitting.auxmol or df.make_auxmol(mol.copy(deep=False).set(verbose=0), fitting.auxbasis)
+    auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)
+    auxmol = fitting.auxmol or fitting_molecule(mol, auxbasis, lambda message: None)
     width = 1 if mol.nao > _DENSE_PROBE else mol.nbas
     potential, starts = np.zeros(auxmol.nao), mol.ao_loc
     for first in range(0, mol.nbas, 8):

@@ -62,7 +62,7 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 
 def _add_molecule(add: Callable[..., Any]) -> None:
     names: dict[str, Any] = {"type": _explained(values.by_element), "action": "append", "metavar": "NAMES"}
-    add("--basis", required=True, help="a name or an NWChem file, also by element: cc-pvdz,I=cc-pvdz-pp", **names)
+    add("--basis", required=True, help="a name or a basis file, also by element: cc-pvdz,I=cc-pvdz-pp", **names)
     add("--ecp", help="ECPs or GTH pseudopotentials, likewise: I=def2-svp (default: those of the basis)", **names)
     add("--auxbasis", help="the fitting basis for correlation, likewise (default: the matching RI basis)", **names)
     add("--cartesian", action="store_true", help="cartesian functions (6d, 10f) in place of spherical ones")

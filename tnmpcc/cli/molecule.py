@@ -10,9 +10,10 @@ from typing import Any
 
 from pyscf import gto
 
-from ..chemistry.auxiliary import default_auxbasis
-from ..chemistry.basis import lacks_core, load_basis, load_ecp, load_pseudopotential, matching_ecp
-from ..chemistry.basis_files import read_basis_file
+from ..chemistry.auxiliary import check_shapes, default_auxbasis
+from ..chemistry.basis import has_d_functions, lacks_core, matching_ecp
+from ..chemistry.basis_files import Block, read_basis_file
+from ..chemistry.library import load_basis, load_ecp, load_pseudopotential
 from ..chemistry.xyz import Atom
 from ..chemistry.xyz.comment import Comment
 from ..errors import InputError, warn_caller
@@ -45,6 +46,7 @@ def build_molecule(
         if found := library.core(symbol, _name(basis, symbol) or "", ecp or {}):
             cores[found[0]][symbol] = found[1]
     uniform = basis[DEFAULT] if all(x == basis.get(DEFAULT) for x in shells.values()) else None
+    cartesian = _is_cartesian(library.blocks, is_asked_for=cartesian)
     mol = gto.Mole(atom=atoms, basis=uniform or shells, cart=cartesian, spin=None, verbose=0, **cores)
     mol.stdout = sys.stderr
     mol.build(dump_input=False, parse_arg=False)
@@ -59,13 +61,31 @@ def build_molecule(
     return mol
 
 
+def _is_cartesian(blocks: Mapping[str, Block], *, is_asked_for: bool) -> bool:
+    """By the flag, or else by the files. All functions of a molecule are of one kind."""
+    shapes = {symbol: block.shapes for symbol, block in blocks.items() if has_d_functions(block.shells[symbol])}
+    cartesian = [symbol for symbol, said in shapes.items() if "cartesian" in said]
+    if is_asked_for:
+        if spherical := [symbol for symbol, said in shapes.items() if "spherical" in said]:
+            warn_caller(f"--cartesian overrides the basis file, which asks for spherical functions on {spherical[0]}")
+        return True
+    if cartesian and (others := [symbol for symbol, said in shapes.items() if said != {"cartesian"}]):
+        raise InputError(
+            f"the basis file asks for cartesian functions on {cartesian[0]}, but {others[0]} has spherical ones, and "
+            "all must be of one kind. Pass --cartesian, or mark the file as spherical."
+        )
+    return bool(cartesian)
+
+
 def chosen_auxbasis(mol: Any, names: Names) -> dict[str, Any] | None:
     """A value for MPCC's `auxbasis`. Elements that are not named keep their default."""
     if not names:
         return None
     labels, library = dict.fromkeys(map(mol.atom_symbol, range(mol.natm))), _Library()
     defaults = {} if DEFAULT in names else default_auxbasis(mol, for_correlation=True)
-    return {x: library.basis(names, x, "--auxbasis") if _name(names, x) else defaults[x] for x in labels}
+    chosen = {x: library.basis(names, x, "--auxbasis") if _name(names, x) else defaults[x] for x in labels}
+    check_shapes(mol, library.blocks, warn_caller)
+    return chosen
 
 
 def _name(names: Names, label: str) -> str | None:
@@ -77,6 +97,8 @@ class _Library:
 
     def __init__(self) -> None:
         self._read = cache(read_basis_file)
+        self.blocks: dict[str, Block] = {}
+        """Where each element's functions have come from."""
 
     def basis(self, names: Names, label: str, flag: str) -> Any:
         """A name that PySCF knows, or the shells from a file."""
@@ -84,14 +106,15 @@ class _Library:
         if name is None:
             raise InputError(f"{flag} names no basis for {symbol}. Add {symbol}=NAME, or a default for all others.")
         if os.path.isfile(name):
-            if shells := self._read(name).shells.get(symbol):
-                return shells
+            if block := self._read(name).block(symbol, for_fitting=flag == "--auxbasis"):
+                return self.blocks.setdefault(symbol, block).shells[symbol]
             raise InputError(f"the file {name} has no functions for {symbol}. Add {flag} {symbol}=NAME.")
-        if load_basis(name, symbol) is None:
+        if (shells := load_basis(name, symbol)) is None:
             raise InputError(
                 f"the basis {name[:80]!r} is unknown, or has no functions for {label}. Check the name, or give this "
                 f"element another basis with {flag} {symbol}=NAME."
             )
+        self.blocks[symbol] = Block(name, {symbol: shells})
         return name
 
     def core(self, symbol: str, basis: str, names: Names) -> tuple[str, Any] | None:
@@ -104,9 +127,8 @@ class _Library:
         own = basis if os.path.isfile(basis) else matching_ecp(basis, symbol)
         if own and (named or "").lower() != "none" and (found := self._core_named(own, symbol)):
             return found
-        shells = self._read(basis).shells[symbol] if os.path.isfile(basis) else load_basis(basis, symbol)
         is_gth = not os.path.isfile(basis) and "gth" in basis.lower()
-        if lacks_core(shells, symbol) or (is_gth and not named):
+        if lacks_core(self.blocks[symbol].shells[symbol], symbol) or (is_gth and not named):
             example = "gth-hf-rev" if is_gth else f"{symbol}={own or 'NAME'}"
             raise InputError(
                 f"{basis} is a valence basis for {symbol}, and needs the ECP or pseudopotential that it was made for. "

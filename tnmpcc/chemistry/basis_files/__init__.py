@@ -1,5 +1,10 @@
-"""Basis sets in files: `nwchem`."""
+"""Basis sets and ECPs in a user's files. Their text is parsed and never evaluated.
 
-from .nwchem import read_basis_file
+The `reader` finds a file's format. It reads `nwchem` itself, and `cp2k` with PySCF. The others go to the readers of the
+Basis Set `exchange`, once `gaussian`, `orca`, `molpro` or `turbomole` has prepared their text. All give `contents`.
+"""
 
-__all__ = ["read_basis_file"]
+from .contents import BasisFile, Block
+from .reader import read_basis_file, read_basis_text
+
+__all__ = ["BasisFile", "Block", "read_basis_file", "read_basis_text"]

@@ -1,74 +1,93 @@
-"""Basis sets and ECPs in NWChem's format, as the Basis Set Exchange writes them."""
+"""NWChem's format: named blocks of shells, and ECPs."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from pyscf.gto.basis import parse_nwchem, parse_nwchem_ecp
-
-from ...errors import InputError
-from ..basis import LIBRARY_ERRORS, basis_library
-from ..xyz.lines import NUMBER, Line, decode
+from ...errors import InputError, warn_caller
+from ..xyz.lines import NUMBER, Line
 from ..xyz.names import element
+from . import contents
+from .contents import LETTERS, LOCAL, SHAPES, BasisFile, Block, add_once
 
-MOST_BYTES = 5_000_000
-
-
-class BasisFile(NamedTuple):
-    """By element, in PySCF's forms."""
-
-    shells: dict[str, Any]
-    ecps: dict[str, Any]
+_KEYWORDS = {*SHAPES, "rel", "print", "noprint", "ecpprint", "segment", "nosegment", "bse"}
 
 
-def read_basis_file(path: str) -> BasisFile:
-    """PySCF evaluates a line that is not plain numbers, so it gets only lines that were checked and rewritten here."""
-    with open(path, "rb") as file:
-        data = file.read(MOST_BYTES + 1)
-    try:
-        if len(data) > MOST_BYTES:
-            raise InputError(f"it is larger than {MOST_BYTES // 10**6} MB")
-        shells, ecps = _sections(decode(data))
-        return BasisFile(_parsed(shells, _shells), _parsed(ecps, parse_nwchem_ecp._parse_ecp))
-    except InputError as error:
-        raise InputError(f"the file {path} is not a basis set in NWChem's format: {error}") from None
+class _Entry(NamedTuple):
+    """A head such as "O S", and the rows of numbers below it."""
+
+    line: int
+    symbol: str
+    words: list[str]
+    rows: list[list[float]]
 
 
-def _sections(lines: list[Line]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """Each element's lines in the basis, and in the ECP."""
-    shells: dict[str, list[str]] = {}
-    ecps: dict[str, list[str]] = {}
-    section, current = shells, None
-    for line in lines:
-        first, *rest = fields = line.text.partition("#")[0].split() or [""]
+def read(lines: list[Line]) -> BasisFile:
+    found = BasisFile([])
+    for directive, entries in _sections(lines):
+        if directive and directive.text.split()[0].upper() == "ECP":
+            for symbol in dict.fromkeys(entry.symbol for entry in entries):
+                add_once(found.ecps, symbol, _ecp(symbol, [x for x in entries if x.symbol == symbol]), "ECP")
+        else:
+            found.blocks.append(_block(directive, entries))
+    return found
+
+
+def _sections(lines: list[Line]) -> Iterator[tuple[Line | None, list[_Entry]]]:
+    """Each BASIS or ECP line with what follows it. Shells may also stand outside any section."""
+    directive, entries = None, list[_Entry]()
+    for line in (Line(x.number, x.text.partition("#")[0]) for x in lines):
+        first, *rest = fields = line.text.split() or [""]
         if first.upper() in ("BASIS", "ECP", "END"):
-            section, current = ecps if first.upper() == "ECP" else shells, None
-        elif current is not None and all(map(NUMBER.fullmatch, fields)):
-            current.append(" ".join(field.lower().replace("d", "e") for field in fields))
+            yield directive, entries
+            directive, entries = None if first.upper() == "END" else line, []
+        elif entries and all(map(NUMBER.fullmatch, fields)):
+            entries[-1].rows.append([contents.number(field) for field in fields])
         elif first.isalpha() and element(first) == first.title() and rest and all(map(str.isalnum, rest)):
-            current = section.setdefault(first.title(), [])
-            current.append(" ".join(fields))
+            entries.append(_Entry(line.number, first.title(), [word.upper() for word in rest], []))
         elif first:
             raise InputError(f"line {line.number} is neither the head of a shell, such as 'O S', nor plain numbers")
-    return shells, ecps
+    yield directive, entries
 
 
-def _shells(lines: list[str]) -> list:
-    shells = parse_nwchem._parse(lines, optimize=False)
-    for _, *rows in shells:
-        if len({len(row) for row in rows}) != 1 or not all(row[0] > 0 and all(map(math.isfinite, row)) for row in rows):
-            raise ValueError("a shell needs rows of one length, with positive exponents")
-    return shells
+def _block(directive: Line | None, entries: list[_Entry]) -> Block:
+    name, keywords = _name_and_keywords(directive) if directive else ("", set())
+    block = Block(name or "ao basis", shapes=keywords & SHAPES)
+    highest = {entry.symbol for entry in entries if entry.words[0] == "K"}
+    for line, symbol, (kind, *extras), rows in entries:
+        # L is another name of SP, unless it follows a K shell.
+        letters = "SP" if kind == "L" and symbol not in highest else kind
+        if letters not in (*LETTERS, "SP", "SPD") or not all(x.isdigit() or x == "REL" for x in extras):
+            raise InputError(f"line {line} has no shell that is known, such as 'O S' or 'O SP'")
+        block.shells.setdefault(symbol, []).extend(contents.shells(symbol, [*map(LETTERS.index, letters)], rows))
+    if "rel" in keywords or any("REL" in entry.words for entry in entries):
+        warn_caller("the basis file marks functions as relativistic (REL), but the Hamiltonian stays as it is")
+    return block
 
 
-def _parsed(texts: dict[str, list[str]], parse: Callable[[list[str]], Any]) -> dict[str, Any]:
-    parsed = {}
-    for symbol, lines in texts.items():
-        try:
-            with basis_library():
-                parsed[symbol] = parse(lines)
-        except (*LIBRARY_ERRORS, NameError) as error:
-            raise InputError(f"the entry of {symbol} is malformed ({' '.join(str(error).split())[:80]})") from None
-    return parsed
+def _name_and_keywords(directive: Line) -> tuple[str, set[str]]:
+    words = re.findall(r""""[^"]*"|'[^']*'|\S+""", directive.text)[1:]
+    keywords = {word.lower() for word in words} & _KEYWORDS
+    others = [word.strip("\"'").lower() for word in words if word.lower() not in _KEYWORDS]
+    name = " ".join(" ".join(others).split())
+    if len(others) > 1 and others[1:] != ["basis"]:
+        raise InputError(f"line {directive.number} has the unknown keyword {others[-1][:30]!r}")
+    if keywords >= SHAPES:
+        raise InputError(f"line {directive.number} says both CARTESIAN and SPHERICAL")
+    return name, keywords
+
+
+def _ecp(symbol: str, entries: list[_Entry]) -> list:
+    electrons, channels = dict[str, int](), dict[int, list]()
+    for line, _, words, rows in entries:
+        if words[0] == "NELEC" and re.fullmatch(r"\d{1,3}", " ".join(words[1:]), re.ASCII) and not rows:
+            add_once(electrons, symbol, int(words[1]), "ECP")
+        elif words[0] in (*LETTERS, "UL") and not words[1:]:
+            channels.setdefault(LOCAL if words[0] == "UL" else LETTERS.index(words[0]), []).extend(rows)
+        else:
+            raise InputError(f"line {line} is neither 'nelec' with a count, nor a channel such as 'I ul' or 'I S'")
+    if not electrons:
+        raise InputError(f"the ECP of {symbol} does not say how many electrons it replaces ('nelec')")
+    return contents.ecp(symbol, electrons[symbol], channels)

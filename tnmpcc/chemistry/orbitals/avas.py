@@ -15,7 +15,8 @@ from pyscf import gto
 from pyscf.data import elements
 
 from ...errors import InputError
-from ..basis import lacks_core, load_basis, matching_ecp
+from ..basis import lacks_core, matching_ecp
+from ..library import load_basis
 from .fragments import AVAS, check_range
 
 FALLBACK = "ano"

@@ -65,7 +65,8 @@ def _fresh(optimizer: Any) -> Any:
         return optimizer
     pools = (value for value in vars(optimizer).values() if hasattr(value, "submit"))
     borrowed = {id(value): value for value in (*list(sys.modules.values()), *pools)}
-    fresh: Any = object.__new__(_borrowing(type(optimizer)))
+    kind: Any = type(optimizer)
+    fresh: Any = object.__new__(_borrowing(kind))
     vars(fresh).update(vars(optimizer))
     for name, value in vars(optimizer).items():
         with suppress(TypeError):
