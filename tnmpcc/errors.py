@@ -28,6 +28,17 @@ class MemoryLimitError(InputError, MemoryError):
         self.needed = needed
 
 
+class DiskError(InputError, OSError):
+    """A directory that is missing, or has no room for a file. Either of its bases catches it."""
+
+    def __init__(self, message: str, number: int | None = None):
+        super().__init__(message)
+        self.errno = number
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class Diverged(ArithmeticError):
     """An iteration has left the region in which the equations make sense."""
 

@@ -6,6 +6,7 @@ import contextlib
 import fcntl
 import io
 import os
+import posixpath
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
@@ -13,10 +14,14 @@ from typing import IO, Any, TypeVar
 
 import h5py
 
+from . import room
 from .errors import InputError
 
 Path = str | os.PathLike
 Result = TypeVar("Result")
+
+MOST_LINKS = 16
+"""In a chain, as in HDF5."""
 
 
 def read_group(path: Path, name: str, version: int, read: Callable[[Any], Result]) -> Result | None:
@@ -28,13 +33,13 @@ def read_group(path: Path, name: str, version: int, read: Callable[[Any], Result
             if not os.path.getsize(path):
                 return None
             with h5py.File(raw, "r") as file:
-                if name not in file:
+                if (place := _place_of(name, file, path)) not in file:
                     return None
-                if (found := int(file[name].attrs["format_version"])) > version:
+                if (found := int(file[place].attrs["format_version"])) > version:
                     raise InputError(
                         f"{path} has format version {found}, and this release reads up to {version}. Upgrade tnmpcc."
                     )
-                return read(file[name])
+                return read(file[place])
     except InputError:
         raise
     except (Locked, PermissionError, IsADirectoryError) as error:
@@ -50,24 +55,65 @@ def write_group(path: Path, name: str, version: int, write: Callable[[Any], None
     """
     path = os.path.realpath(path)
     with _shared_lock(path) if os.path.isfile(path) else io.BytesIO() as old:
-        is_shared = False
+        is_shared, place = False, name
         if old.seek(0, os.SEEK_END):
             with h5py.File(old, "r") as file:
                 is_shared = bool(file.attrs or file.userblock_size) or any(key != name for key in file)
+                place = _place_of(name, file, path)
         changes = _Changes(old if is_shared else io.BytesIO())
         with h5py.File(changes, "r+" if is_shared else "w") as file:
-            if file.get(name, getlink=True) is not None:
-                del file[name]
-            group = file.create_group(name)
+            if place in file:
+                del file[place]
+            group = file.create_group(place)
             group.attrs["format_version"] = version
             write(group)
         _replace(path, changes)
 
 
+def _place_of(name: str, file: Any, path: Path) -> str:
+    """Where in the file our group is, or will be. A link within the file is followed, and one out of it refused."""
+    place, link = name, file.get(name, getlink=True)
+    for _ in range(MOST_LINKS):
+        if isinstance(link, h5py.SoftLink):
+            place = posixpath.join(posixpath.dirname(place), link.path)
+            link = _link_at(place, file)
+    if link is None and place == name:
+        return place
+    if isinstance(link, h5py.HardLink):
+        if not (isinstance(file[place], h5py.Group) and "format_version" in file[place].attrs):
+            raise InputError(f"{path} has other data under the name {name!r}. It is left as it is; use another file.")
+        link = next((x for x in _links_in(file[place]) if isinstance(x, h5py.ExternalLink)), None)
+        if link is None:
+            return place
+    target = f"{link.path} in the file {link.filename}" if isinstance(link, h5py.ExternalLink) else "nothing"
+    raise InputError(
+        f"in {path}, {name!r} is or holds a link to {target}, which cannot be updated safely. It is left as it is; "
+        "use the file that holds the data, or a new one."
+    )
+
+
+def _link_at(place: str, file: Any) -> Any:
+    """The first link on the way there that leaves the file, or else the last one."""
+    parts, link = place.strip("/").split("/"), None
+    for depth in range(1, len(parts) + 1):
+        link = file.get("/".join(parts[:depth]), getlink=True)
+        if link is None or isinstance(link, h5py.ExternalLink):
+            break
+    return link
+
+
+def _links_in(group: Any) -> Iterator[Any]:
+    for key in group:
+        yield (link := group.get(key, getlink=True))
+        if isinstance(link, h5py.HardLink) and isinstance(group[key], h5py.Group):
+            yield from _links_in(group[key])
+
+
 def _replace(path: str, contents: io.RawIOBase) -> None:
-    temporary = f"{path}.{secrets.token_hex(4)}.part"
+    temporary, size = f"{path}.{secrets.token_hex(4)}.part", contents.seek(0, os.SEEK_END)
+    explained = room.explained(os.path.basename(path), os.path.dirname(path), size, room.ADVICE)
     try:
-        with open(temporary, "xb") as file:
+        with explained, open(temporary, "xb") as file:
             contents.seek(0)
             shutil.copyfileobj(contents, file, 1 << 22)
             file.flush()
@@ -132,6 +178,11 @@ def _shared_lock(path: Path) -> Iterator[IO[bytes]]:
             raise Locked("it is locked by another process. Wait for that one, or use another file") from None
         except OSError:
             pass  # some cluster file systems have no locks
+        if _has_a_single_writer(file):
+            raise Locked(
+                "another process writes to it in HDF5's SWMR mode. Wait for that one, run h5clear -s if it has "
+                "crashed, or use another file"
+            )
         yield file
 
 
@@ -139,9 +190,22 @@ def _is_open_for_writing_here(file: IO[bytes]) -> bool:
     for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_GROUP | h5py.h5f.OBJ_DATASET):
         with contextlib.suppress(OSError, ValueError, RuntimeError):  # not every HDF5 file is on a disk
             owner = h5py.h5i.get_file_id(handle)
-            is_plain = owner.get_access_plist().get_driver() == h5py.h5fd.SEC2
-            if is_plain and owner.get_intent() and os.path.sameopenfile(owner.get_vfd_handle(), file.fileno()):
+            if owner.get_intent() & h5py.h5f.ACC_RDWR and os.path.samestat(_status(owner), os.fstat(file.fileno())):
                 return True
+    return False
+
+
+def _status(owner: Any) -> os.stat_result:
+    """By its descriptor where there is one, since a relative name may have changed its meaning."""
+    is_plain = owner.get_access_plist().get_driver() == h5py.h5fd.SEC2
+    return os.stat(owner.get_vfd_handle() if is_plain else owner.name)
+
+
+def _has_a_single_writer(file: IO[bytes]) -> bool:
+    """Such a writer takes no lock, but sets a flag in the superblock, which lies at 0, 512, 1024, 2048 and so on."""
+    for offset in (0, *(512 << power for power in range(24))):
+        if len(block := os.pread(file.fileno(), 12, offset)) == 12 and block.startswith(b"\x89HDF\r\n\x1a\n"):
+            return block[8] >= 3 and bool(block[11] & 0b100)
     return False
 
 

@@ -10,7 +10,7 @@ import sys
 import pytest
 from molecules import ROOT, geometry
 
-BASE = {"errors", "version", "files"}
+BASE = {"errors", "version", "files", "room"}
 MAY_IMPORT = {
     "algebra": set(),
     "optimizer": {"algebra"},

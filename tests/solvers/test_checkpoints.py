@@ -189,6 +189,61 @@ def test_a_locked_file_is_called_locked(mf, stored):
             MPCC(mf, chkfile=stored).run()
 
 
+def test_a_file_that_the_caller_reads_in_swmr_mode_is_used(mf, path):
+    with h5py.File(path, "w", libver="latest") as file:
+        file["data"] = 1
+    with h5py.File(path, swmr=True) as file:
+        assert MPCC(mf, chkfile=path).run().converged
+        assert file["data"][()] == 1
+    assert MPCC(mf, chkfile=path).run().cycles <= 2
+
+
+@pytest.mark.parametrize("driver", ["core", "stdio"])
+def test_a_writer_is_seen_whatever_its_driver(mf, stored, driver):
+    with h5py.File(stored, "a", driver=driver), pytest.raises(InputError, match="holds it open for writing"):
+        MPCC(mf, chkfile=stored).run()
+
+
+def test_another_process_that_writes_in_swmr_mode_is_named(mf, path):
+    script = (
+        "import h5py, sys; file = h5py.File(sys.argv[1], 'w', libver='latest'); file.swmr_mode = True; input('\\n')"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="another process writes to it in HDF5's SWMR mode"):
+            MPCC(mf, chkfile=path).run()
+        other.communicate(b"\n")
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        ({"tnmpcc": h5py.ExternalLink("run.h5", "/tnmpcc")}, "link to /tnmpcc in the file run.h5"),
+        ({"x": h5py.ExternalLink("run.h5", "/"), "tnmpcc": h5py.SoftLink("/x/tnmpcc")}, "link to / in the file"),
+        ({"tnmpcc": h5py.SoftLink("/gone")}, "link to nothing"),
+        ({"tnmpcc": h5py.SoftLink("/tnmpcc")}, "link to nothing"),
+        ({"tnmpcc": [1, 2, 3]}, "other data under the name 'tnmpcc'"),
+    ],
+)
+def test_a_link_out_of_the_file_or_other_data_in_our_place_is_called_that(mf, stored, entries, message):
+    with h5py.File(path := stored.with_name("links.h5"), "w") as file:
+        file.update(entries)
+    before = path.read_bytes(), stored.read_bytes()
+    with pytest.raises(InputError, match=message):
+        MPCC(mf, chkfile=path).run()
+    assert (path.read_bytes(), stored.read_bytes()) == before
+
+
+def test_a_link_within_the_file_is_followed_and_stays(mf, stored):
+    with h5py.File(stored, "a") as file:
+        file.move("tnmpcc", "runs/first")
+        file["tnmpcc"] = h5py.SoftLink("/runs/first")
+    cc = MPCC(mf, factors=FACTORS, chkfile=stored).run()
+    with h5py.File(stored) as file:
+        assert file.get("tnmpcc", getlink=True).path == "/runs/first"
+        assert file["runs/first/history"][()].count(b'"macro"') == 3 + cc.cycles
+
+
 def test_links_and_large_data_stay_as_they_are_without_passing_through_memory(mf, path):
     with h5py.File(path, "w") as file:
         file["hard"] = file.create_dataset("data", data=np.arange(5e6))
