@@ -68,7 +68,7 @@ class Space(Declared):
     def index(self, name: str) -> Index:
         """The index of this name. It is the same object each time."""
         if name not in self._indices:
-            self._indices[name] = Index(name, self)
+            self._indices.setdefault(name, Index(name, self))  # another thread may have been first
         return self._indices[name]
 
     def indices(self, names: str) -> tuple[Index, ...]:

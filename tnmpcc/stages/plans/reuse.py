@@ -23,14 +23,14 @@ _RECENT: deque[tuple[Hashable, Plans]] = deque(maxlen=8)
 def plans_for(model: Model, max_bytes: float) -> Plans:
     """Earlier plans serve if they fit, and were not made with much less memory. They bring their own model."""
     key, points = _key(model), model.sizes[quadrature]
-    for known, plans in reversed(_RECENT):
+    for known, plans in reversed(_RECENT.copy()):  # another thread may add to it
         spare = plans.model.sizes[quadrature] - points
         fits = plans.peak_bytes <= max_bytes and plans.resident_bytes + model.setup_bytes <= max_bytes
         was_free = plans.max_bytes > 0.8 * max_bytes or plans.peak_bytes < 0.2 * plans.max_bytes
         if known == key and fits and was_free and 0 <= spare <= SPARE_POINTS * (not model.workers):
             return plans.within(max_bytes)
-    _RECENT.append((key, plan_stages(model, max_bytes)))
-    return _RECENT[-1][1]
+    _RECENT.append((key, plans := plan_stages(model, max_bytes)))
+    return plans
 
 
 def _key(model: Model) -> Hashable:
