@@ -14,7 +14,7 @@ from pyscf import df, lib
 
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
-from tnmpcc.chemistry import screened
+from tnmpcc.chemistry import direct, screened
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.chemistry.direct import DirectIntegrals
 from tnmpcc.stages.setup import build_system
@@ -24,7 +24,24 @@ WATER = "water-1", "cc-pvtz"
 
 @pytest.fixture
 def no_j_vv(monkeypatch):
-    return lambda: monkeypatch.delattr("tnmpcc.chemistry.integrals.transform")
+    """Once it is called, building J_vv by either route fails the test."""
+
+    def pass_without_j_vv(mol, auxmol, shells, blocks, *rest, unfitted=direct.unfitted):
+        virtuals = mol.nao - mol.nelectron // 2
+        assert all(left.shape[1] * right.shape[1] < virtuals**2 for left, right in blocks), "J_vv is built"
+        return unfitted(mol, auxmol, shells, blocks, *rest)
+
+    def forbid():
+        monkeypatch.setattr("tnmpcc.chemistry.integrals.transform", lambda *_: pytest.fail("J_vv is built"))
+        monkeypatch.setattr(direct, "unfitted", pass_without_j_vv)
+
+    return forbid
+
+
+def test_the_guard_against_j_vv_sees_a_run_that_builds_it(no_j_vv):
+    no_j_vv()
+    with pytest.raises(AssertionError, match="J_vv is built"):
+        MPCC(mean_field(*WATER)).run()
 
 
 @pytest.fixture(scope="module")

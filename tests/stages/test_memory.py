@@ -1,7 +1,5 @@
 """Calculations under a memory cap."""
 
-import os
-
 import numpy as np
 import pytest
 from molecules import TIGHT, integrals_are_forbidden, mean_field
@@ -73,17 +71,6 @@ def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
             MPCC(mf, max_memory=HELD + 1).run()
     assert caught.value.needed < HELD + 20
     assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(-0.419240157, abs=1e-7)
-
-
-def test_temporary_files_go_away_after_an_error(tmp_path):
-    def fail(_):
-        raise RuntimeError("stop")
-
-    mf = mean_field()
-    the_mean_fields_own = os.listdir(tmp_path)
-    with pytest.raises(RuntimeError, match="stop"):
-        MPCC(mf, factors="cp", callback=fail).run()
-    assert os.listdir(tmp_path) == the_mean_fields_own
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyscf import df, lib
 from pyscf.df.outcore import _guess_shell_ranges
 
 from ..executor import DiskArray
+from . import scratch
 from .auxiliary import Metric
 
 BLOCK_BYTES = 32e6
@@ -41,7 +43,9 @@ def transform(
     block_bytes = min(BLOCK_BYTES, spare_bytes / 6)
     on_disk = on_disk or 8 * len(metric) * pairs > 0.6 * spare_bytes
     columns = _fitted_columns(mol, auxmol, metric.fit, block_bytes)
-    _fill(targets, _by_rows(columns, len(metric), mol.nao, block_bytes, on_disk))
+    files = [out.dtype.itemsize * prod(out.shape) for _, _, out in targets if isinstance(out, DiskArray)]
+    with scratch.room_for("the integrals", files + [8 * len(metric) * pairs] * on_disk):
+        _fill(targets, _by_rows(columns, len(metric), mol.nao, block_bytes, on_disk))
 
 
 def _fitted_columns(
@@ -57,7 +61,7 @@ def _by_rows(
 ) -> Iterator[np.ndarray]:
     """Stores all ranges of pairs, then gives J[Q,μ,ν] for one range of Q after another."""
     shape = (count * size * (size + 1) // 2,)
-    stored = DiskArray(shape, lib.param.TMPDIR) if on_disk else np.empty(shape)
+    stored = DiskArray(shape, scratch.directory()) if on_disk else np.empty(shape)
     pieces, end = [], 0
     for block in columns:
         _write(stored, end, block.ravel())

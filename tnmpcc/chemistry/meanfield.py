@@ -11,6 +11,7 @@ from pyscf import scf
 from ..errors import InputError
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
+from .scratch import room_for_scf
 
 ORTHONORMAL = 1e-6
 _WAY_OUT = "Start from pyscf.scf.RHF(mol) on a closed-shell molecule."
@@ -36,7 +37,8 @@ def check_kind(mf: Any) -> None:
 def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
     """Run a mean field that was never run, and refuse a solution that cannot be used."""
     if mf.mo_coeff is None:
-        mf.run()
+        with room_for_scf(mf):
+            mf.run()
     if not np.isin(mf.mo_occ, (0, 2)).all():
         raise InputError(f"the mean field has fractional or single occupations. {_WAY_OUT}")
     # A solution that was loaded from a chkfile comes without its flag.
@@ -93,7 +95,8 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
     density = mf.make_rdm1(orbitals, np.asarray(mf.mo_occ))
-    core, potential = solved.get_hcore(solved.mol), solved.get_veff(solved.mol, density)
+    with room_for_scf(solved):
+        core, potential = solved.get_hcore(solved.mol), solved.get_veff(solved.mol, density)
     fock = np.asarray(solved.get_fock(h1e=core, vhf=potential, dm=density))
     energy = float(solved.energy_tot(density, core, potential))
     return fock, float(mf.e_tot) if abs(energy - mf.e_tot) < 1e-10 else energy

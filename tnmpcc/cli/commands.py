@@ -19,6 +19,7 @@ from typing import Any
 import numpy
 import pyscf
 
+from ..chemistry import scratch
 from ..chemistry.basis import check_cores
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.partition import avas_references
@@ -82,6 +83,7 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
     mol = molecule.build_molecule(atoms, basis, charge, ecp, cartesian=arguments.cartesian)
     mol.max_memory = arguments.max_memory or mol.max_memory
     check_cores(mol, warn_caller)
+    scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
     cc = MPCC(
         hartree_fock.mean_field(mol),
@@ -154,7 +156,8 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         _tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
     started = time.perf_counter()
     settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
-    cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
+    with scratch.room_for_scf(cc._scf):
+        cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
     scf_seconds = time.perf_counter() - started
     if cc._scf.converged:
         if arguments.molden:

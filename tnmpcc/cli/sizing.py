@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 import resource
-import shutil
 from math import ceil
 from typing import Any
 
-from pyscf import df, lib
+from pyscf import df
 
+from ..chemistry import scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.frozen import core_sizes
@@ -110,12 +110,8 @@ def _check_scf(mf: Any, limit: float) -> None:
         raise MemoryLimitError(
             f"the SCF alone needs {ceil(needed)} MB or more, not {limit:g}. Raise --max-memory.", needed
         )
-    on_disk, free = 4 * fitting * size * (size + 1) / MB, shutil.disk_usage(lib.param.TMPDIR).free / MB
-    if on_disk > max(free, mf.with_df.max_memory):
-        raise MemoryLimitError(
-            f"the SCF's integrals need {ceil(on_disk)} MB in {lib.param.TMPDIR}, which has {free:.0f} MB free. "
-            "Set PYSCF_TMPDIR to a larger disk, or use a smaller basis."
-        )
+    if shortage := scratch.shortage("the SCF's integrals", scratch.scf_files(mf)):
+        raise MemoryLimitError(shortage)
 
 
 def _refusal(cc: MPCC, model: Model, error: NotEnoughMemory, limit: float) -> MemoryLimitError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -28,6 +29,7 @@ class DiskArray:
         """Store some rows, from the row `start` on."""
         self._file.seek(start * self._row_bytes)
         self._file.write(np.ascontiguousarray(rows, dtype=self.dtype).reshape(-1).data)
+        self._file.flush()  # so that a full disk shows here, and not at a later read
 
     def read(self, start: int, out: np.ndarray) -> None:
         """Fill a contiguous array with the rows from `start` on."""
@@ -48,4 +50,5 @@ class DiskArray:
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
-            self._file.close()
+            with suppress(OSError):  # a write that failed is tried again
+                self._file.close()

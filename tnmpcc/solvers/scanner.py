@@ -6,6 +6,7 @@ from typing import Any
 
 from pyscf import gto, lib, scf
 
+from ..chemistry import scratch
 from ..chemistry.copying import independent_copy
 from ..chemistry.orbitals.fragments import as_list
 from .records.journal import Journal
@@ -30,8 +31,10 @@ class Scanner(lib.SinglePointScanner):
         self._leave_geometry(mol)
         self.set(**options)
         self._check_own_inputs()
+        scratch.directory()
         self._check_own_orbitals(scf.hf.SCF(mol))
-        self._scf(mol)
+        with scratch.room_for_scf(self._scf.reset(mol)):
+            self._scf(mol)
         self.run()
         if self._last_fragment_sizes not in (None, self.fragment_sizes):
             Journal(self).warn(

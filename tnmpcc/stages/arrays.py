@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 
 from ..algebra import Space, Tensor
-from ..chemistry import integrals
+from ..chemistry import integrals, scratch
 from ..chemistry.auxiliary import Metric
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
@@ -75,7 +74,7 @@ class Arrays(dict[Any, Any]):
         unfitted_bytes = 8 * direct.auxmol.nao * sum(map(columns_of, sides.values()))
         if direct.cluster or (J_vv in plans.resident and unfitted_bytes < 0.6 * direct.spare_bytes):
             return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(J_vv)), strict=True))
-        make = {True: np.empty, False: lambda shape, dtype: DiskArray(shape, lib.param.TMPDIR, dtype)}
+        make = {True: np.empty, False: lambda shape, dtype: DiskArray(shape, scratch.directory(), dtype)}
         arrays = {key: make[key in plans.resident](self._shape(key), self._dtype(key)) for key in sides}  # type: ignore[operator]
         targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
         on_disk = J_vv not in plans.resident

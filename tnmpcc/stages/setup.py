@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Space, Tensor
-from ..chemistry import basis, meanfield
+from ..chemistry import basis, meanfield, scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.partition import avas_references
@@ -45,6 +45,7 @@ def cluster_of(options: Options) -> Cluster | None:
 def choose_orbitals(mf: Any, options: Options, cluster: Cluster | None, warn: Callable[[str], None]) -> WorkingOrbitals:
     """Runs the mean field if need be, but first checks what can be checked without it."""
     fragments = as_list(options.fragment)
+    scratch.directory()
     basis.check_cores(mf.mol, warn)
     auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
     avas_references(mf.mol, fragments)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 
+from ... import room
 from ...errors import InputError
 from .working import WorkingOrbitals
+
+BYTES_PER_COEFFICIENT = 27
 
 
 def write_fragments(path: str | os.PathLike, working: WorkingOrbitals) -> None:
@@ -24,6 +28,7 @@ def write_fragments(path: str | os.PathLike, working: WorkingOrbitals) -> None:
     occ, vir = ([f"F{number}" for number, size in enumerate(sizes) for _ in range(size[side])] for side in (0, 1))
     coefficients = np.hstack([orbitals["o"][:, : len(occ)], orbitals["v"][:, : len(vir)]])
     energies = (coefficients * (working.fock_and_energy[0] @ coefficients)).sum(axis=0)
-    molden.from_mo(
-        mol, os.fspath(path), coefficients, symm=occ + vir, ene=energies, occ=[2] * len(occ) + [0] * len(vir)
-    )
+    labels: dict[str, Any] = {"symm": occ + vir, "ene": energies, "occ": [2] * len(occ) + [0] * len(vir)}
+    directory, name = os.path.split(os.path.abspath(path))
+    with room.explained(name, directory, BYTES_PER_COEFFICIENT * coefficients.size, room.ADVICE):
+        molden.from_mo(mol, os.fspath(path), coefficients, **labels)

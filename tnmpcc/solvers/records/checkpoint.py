@@ -136,7 +136,7 @@ class Checkpoint:
             return
         try:
             files.write_group(self._path, GROUP, FORMAT_VERSION, self.contents.write)
-        except OSError as error:
+        except (OSError, InputError) as error:
             self._warn(f"the checkpoint {self._path} could not be updated ({error}); the last good one is kept")
 
     def _adopt(self, stored: Contents, overlap: np.ndarray) -> None:

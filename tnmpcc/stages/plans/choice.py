@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
-from pyscf import lib
-
+from ...chemistry import scratch
 from ...errors import MemoryLimitError
 from ...factorizations.cp.factors import RANKS
 from ...factorizations.cp.fit import GRID_SWEEPS, POINTS_PER_RANK
@@ -59,7 +57,7 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
         except MemoryLimitError as error:
             notes[name] = f"does not fit, {error.needed:.0f} MB needed" if error.needed else "does not fit on disk"
             continue
-        on_disk = disk_bytes(plans)
+        on_disk = sum(files_of(plans))
         prices[name] = setup_price(model, on_disk=bool(on_disk)) + plans.price
         notes[name] = f"about {prices[name] / FLOPS_PER_SECOND / max(model.workers, 1):.3g} s"
         notes[name] += f" with {on_disk / 1e6:.0f} MB on disk" * bool(on_disk)
@@ -85,18 +83,15 @@ def setup_price(model: Model, *, on_disk: bool) -> float:
     return price
 
 
-def disk_bytes(plans: Plans) -> float:
-    """Of J_vv, and of the AO integrals that it is made from."""
+def files_of(plans: Plans) -> list[float]:
+    """The sizes of J_vv's temporary file, and of that of the AO integrals that it is made from."""
     model = plans.model
     if model.workers or J_vv in plans.resident or J_vv not in {*model.constants, *plans.inputs}:
-        return 0
+        return []
     functions = model.sizes[occupied] + model.sizes[virtual]
-    return model.stored_bytes(*J_vv.spaces) + model.bytes(auxiliary) * functions**2 / 2
+    return [model.stored_bytes(*J_vv.spaces), model.bytes(auxiliary) * functions**2 / 2]
 
 
 def check_disk(plans: Plans) -> None:
-    if (needed := disk_bytes(plans)) and needed > (free := shutil.disk_usage(lib.param.TMPDIR).free):
-        raise MemoryLimitError(
-            f"J_vv does not fit in max_memory, and on disk it needs {needed / 1e6:.0f} MB in {lib.param.TMPDIR}, which "
-            f'has {free / 1e6:.0f} MB free. With factors="auto" or {{"vv": CP()}} (--factors auto) it is never built.'
-        )
+    if (files := files_of(plans)) and (shortage := scratch.shortage("J_vv, which does not fit in max_memory", files)):
+        raise MemoryLimitError(f'{shortage} With factors="auto" or {{"vv": CP()}} (--factors auto) it is never built.')

@@ -23,6 +23,8 @@ from .stage import BATH_EVALUATIONS, EVALUATIONS, RUN_ALONE, SHARDED, WHOLE_MOLE
 
 BATH_SHARE = 0.05
 """Of the memory, set aside for the bath's integrals before its size is known."""
+RESIDENT_SHARE = 0.3
+"""A J_vv that would take more of the memory is read from disk."""
 REPORTED = "environment", "downfolding", "fragment", "energy"
 
 
@@ -238,7 +240,7 @@ def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
     """J_vv stays in memory if it is used and leaves the stages enough room. Otherwise it is read from disk."""
     if model.workers:
         return ClusterPlans(model, max_bytes)
-    if J_vv in model.constants and model.stored_bytes(*J_vv.spaces) < 0.3 * max_bytes:
+    if J_vv in model.constants and model.stored_bytes(*J_vv.spaces) < RESIDENT_SHARE * max_bytes:
         try:
             return Plans(model, max_bytes, frozenset())
         except NotEnoughMemory:

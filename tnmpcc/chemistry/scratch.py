@@ -1,0 +1,61 @@
+"""PySCF's directory for temporary files, which ours share."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from pyscf import df, lib
+
+from .. import room
+from ..errors import DiskError
+from .auxiliary import default_auxbasis, fitting_molecule
+
+ADVICE = "Set PYSCF_TMPDIR to a directory with more room."
+
+
+def directory() -> str:
+    """It is refused if no file can be made there."""
+    path = lib.param.TMPDIR
+    try:
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        cause = "does not exist" if isinstance(error, FileNotFoundError) else f"takes no files ({error.strerror})"
+        raise DiskError(
+            f"the directory for temporary files, {path}, {cause}. Set PYSCF_TMPDIR to one that you can write to. "
+            "It needs a few MB, and room for any integrals that do not fit in memory.",
+            error.errno,
+        ) from None
+    return os.path.abspath(path)
+
+
+def shortage(what: str, files: Sequence[float]) -> str | None:
+    """A whole message, if files of these sizes are known not to fit."""
+    cause = room.shortage(directory(), files)
+    return cause and room.complaint(what, directory(), sum(files), cause, ADVICE)
+
+
+@contextmanager
+def room_for(what: str, files: Sequence[float]) -> Iterator[None]:
+    """For work that writes temporary files of these sizes. It is not begun unless they fit."""
+    with room.explained(what, directory(), sum(files), ADVICE):
+        room.try_out(directory(), files)
+        yield
+
+
+def room_for_scf(mf: Any) -> AbstractContextManager[None]:
+    return room_for("the SCF's integrals", scf_files(mf))
+
+
+def scf_files(mf: Any) -> list[float]:
+    """The size of the file that a mean field has yet to write its fitted integrals to, by PySCF's rule."""
+    fitting = getattr(mf, "with_df", None)
+    if not isinstance(fitting, df.DF) or fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
+        return []
+    auxbasis = fitting.auxbasis or default_auxbasis(mf.mol, for_correlation=False)
+    functions, size = int(fitting_molecule(mf.mol, auxbasis, lambda message: None).nao), int(mf.mol.nao)
+    needed = 4 * functions * size * (size + 1)
+    return [needed] if needed / 1e6 >= 0.9 * (fitting.max_memory - lib.current_memory()[0]) else []
