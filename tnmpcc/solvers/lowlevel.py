@@ -17,6 +17,9 @@ from .diis import DIIS
 from .records.history import Report
 from .updates import SMALLEST_GAP, checked_norm, doubles_gaps, singles_gaps
 
+HOLDING_TOLERANCE = 0.005
+"""How closely Λ holds the fragment's doubles, relative to the singles' tolerance. The energy feels the doubles more."""
+
 
 @dataclass(frozen=True)
 class Environment:
@@ -82,7 +85,7 @@ class LowLevelSolver:
         number, previous = 0, np.inf
         while True:
             number += 1
-            environment = self.evaluate(t1, t2_fragment, tolerance / 10, rough=rough)
+            environment = self.evaluate(t1, t2_fragment, HOLDING_TOLERANCE * tolerance, rough=rough)
             norm = checked_norm(environment.step, "environment")
             if report:
                 report(number, norm, partial(self.energy, environment))

@@ -17,7 +17,7 @@ from .bath import BathSolver
 from .diis import DIIS, pack, unpack
 from .downfolding import Downfolding, FragmentProblem
 from .highlevel import HighLevelSolver
-from .lowlevel import Environment, LowLevelSolver
+from .lowlevel import HOLDING_TOLERANCE, Environment, LowLevelSolver
 from .records.history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .updates import checked_norm
 
@@ -35,6 +35,10 @@ SINGLE_PRECISION_STEP, SINGLE_PRECISION_PRICE = 1e-5, 0.5 * FLOPS_PER_SECOND
 """For a step longer than this, single precision (noise about 3e-7) is used if the downfolding is dearer than that."""
 NOISY_STEP = 1e-4
 """If steps stop falling below this in single precision, rounding is taken to be the cause."""
+ENERGY_SLOPE = 0.08
+"""A step leaves up to about this error in the energy, times its norm and the root of the fragment's energy in Eh."""
+ITERATIONS_SHARE = 0.7
+"""Of `conv_tol`. The rest is for rounding, the quadrature and the factors of J_vv."""
 LAST_PASSES = 3
 """The most passes of the exact correction after the last macro-iteration."""
 STALLED, PATIENCE = 3, 12
@@ -198,13 +202,16 @@ class MacroSolver:
         return correction is not None and correction.is_due(t1, self.conv_tol, self.conv_tol_normt)
 
     def _has_converged(self) -> bool:
-        """The fragment's energy is judged by what is left of its change, if the steps go on falling as they did."""
         *earlier, last = self.history.macro
         if not (earlier and self.system.has_fragment):
             return last.step_norm < self.conv_tol_normt and not self.system.has_fragment
-        change = abs((last.fragment_energy or 0.0) - (earlier[-1].fragment_energy or 0.0))
+        energy = last.fragment_energy or 0.0
+        # A change in energy can be small by chance, so the step also bounds it.
+        change = max(abs(energy - (earlier[-1].fragment_energy or 0.0)), ENERGY_SLOPE * abs(energy) ** 0.5 * last.step_norm)
+        # With a bath the steps fall so fast that the error is a small part of the last change.
         rate = last.step_norm / max(earlier[-1].step_norm, 1e-300) if self.bath else 1.0
-        return last.step_norm < self.conv_tol_normt and change * min(max(3 * rate, 0.1), 1) < self.conv_tol
+        error = change * min(max(3 * rate, 0.1), 1)
+        return last.step_norm < self.conv_tol_normt and error < ITERATIONS_SHARE * self.conv_tol
 
     def _expected_step(self) -> float:
         """The norm of the next macro step, if convergence goes on at its last rate."""
@@ -222,7 +229,8 @@ class MacroSolver:
         rough = rough and tolerance > SINGLE_PRECISION_STEP / 3
         if not self._takes_single_steps or cycle == 1:
             return self._solve_environment(cycle, tolerance, rough)
-        environment = self.low_level.evaluate(self.t1, self.t2_fragment, max(tolerance / 10, 1e-14), rough=rough)
+        holding = max(HOLDING_TOLERANCE * tolerance, 1e-14)
+        environment = self.low_level.evaluate(self.t1, self.t2_fragment, holding, rough=rough)
         norm = checked_norm(environment.step, "environment")
         self._reporter(LOW_LEVEL, cycle)(1, norm, lambda: self.low_level.energy(environment))
         return environment
