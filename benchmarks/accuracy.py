@@ -1,30 +1,37 @@
 """Errors and times of MP2, FNO-CCSD and MPCC against PySCF's DF-CCSD and DF-CCSD(T), with a frozen core.
 
-Times are CPU seconds without the SCF. Run it with OMP_NUM_THREADS=1; several processes may share the cases.
+Times are without the SCF.
 """
 
 import json
-import time
 import warnings
-from functools import cache
+from functools import partial
 
 import numpy as np
-from harness import PLOTS, Results, geometry, print_table, ri, solved
-from pyscf import cc, gto, mp
+from harness import kernels, pages, peers
+from harness.molecules import geometry, solved
+from harness.pages import rounded
+from harness.processes import in_fresh_process
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
+from pyscf import gto, mp
 from pyscf.data.elements import chemcore
 
 import tnmpcc
 
 KCAL = 627.5094740631
 GROUPS = {
-    "isomers, cc-pVTZ": ["ISO34-16/cc-pvtz"],
-    "isomers, aug-cc-pVDZ": [f"ISO34-{n}/aug-cc-pvdz" for n in (16, 15, 26)],
-    "dimers, aug-cc-pVDZ": [f"A24-{n}/aug-cc-pvdz" for n in (4, 2, 1, 6)],
+    "1 isomerization, cc-pVTZ": ["ISO34-16/cc-pvtz"],
+    "3 isomerizations, aug-cc-pVDZ": [f"ISO34-{n}/aug-cc-pvdz" for n in (16, 15, 26)],
+    "4 dimers, aug-cc-pVDZ": [f"A24-{n}/aug-cc-pvdz" for n in (4, 2, 1, 6)],
 }
 SOLUTE = "solute/cc-pvdz"
 """Methane on two waters, with the methane alone as the fragment."""
-THRESHOLDS = 1e-3, 1e-4, 1e-5
-METHODS = ["CCSD", "MP2", "FNO 1e-03", "FNO 1e-04", "MPCC valence", *(f"MPCC {x:.0e}" for x in THRESHOLDS)]
+PEERS = {"DF-CCSD": 0, "DF-MP2": None, "FNO-CCSD, 1e-3": 1e-3, "FNO-CCSD, 1e-4": 1e-4}
+OURS = {"MPCC, valence": None, "MPCC, 1e-3": 1e-3, "MPCC, 1e-4": 1e-4, "MPCC, 1e-5": 1e-5}
+"""Each method with its threshold."""
+SHORT = 12.0
+"""Seconds for the repeats of one side on one molecule. A cell of the table adds up several molecules anyway."""
 
 
 def species(folder, case):
@@ -45,103 +52,132 @@ def species(folder, case):
     return {name: (1, atoms), **{f"{name}-{part}": (-1, x) for part, x in parts.items()}}
 
 
-def cpu_timed(work, *arguments):
-    started = time.process_time()
-    result = work(*arguments)
-    return time.process_time() - started, result
-
-
-def pyscf_ccsd(mf, threshold):
-    """With a threshold, in frozen natural orbitals and with the MP2 correction for those left out."""
-    core, fitting = chemcore(mf.mol), ri(mf.mol)
+def run_peer(mf, threshold, atoms):
+    """The correlation energy, and a function that gives (T). FNO has the MP2 correction for the orbitals left out."""
+    core, fitting = chemcore(mf.mol), peers.ri(mf.mol)
+    if threshold is None:
+        return mp.MP2(mf, frozen=core).set(with_df=fitting).kernel(with_t2=False)[0], None
     options, correction = {"frozen": core}, 0.0
     if threshold:
         whole = mp.MP2(mf, frozen=core).run(with_df=fitting)
         options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
         correction = whole.e_corr - mp.MP2(mf, **options).run(with_df=fitting).e_corr
-    solver = cc.CCSD(mf, **options).set(with_df=fitting)
+    solver = peers.pyscf_ccsd(mf, **options).set(with_df=fitting)
     integrals = solver.ao2mo()
     solver.kernel(eris=integrals)
     assert solver.converged
-    return solver.e_corr + correction, lambda: solver.ccsd_t(eris=integrals)
+    return solver.e_corr + correction, partial(solver.ccsd_t, eris=integrals)
 
 
-def run(mf, method, atoms):
-    """The correlation energy, and a function that gives (T)."""
-    kind, _, setting = method.partition(" ")
-    if kind == "MP2":
-        return mp.MP2(mf, frozen=chemcore(mf.mol)).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0], None
-    if kind != "MPCC":
-        return pyscf_ccsd(mf, float(setting or 0))
-    natural = None if setting == "valence" else float(setting)
+def run_ours(mf, natural, atoms):
     is_absent = atoms and not mf.mol.atom_charges()[atoms].any()
     solver = tnmpcc.MPCC(mf, [] if is_absent else tnmpcc.AVAS(atoms, natural=natural)).set_frozen().run()
     assert solver.converged
-    return solver.e_corr, None if natural == THRESHOLDS[-1] else solver.ccsd_t
+    return solver.e_corr, None if natural == 1e-5 else solver.ccsd_t
 
 
-def measure(make_mean_field, method, atoms):
-    seconds, (energy, triples) = cpu_timed(run, make_mean_field(), method, atoms)
-    result = {"seconds": seconds, "e_corr": energy}
-    if triples and not atoms:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*valence fragment")
-            result["triples_seconds"], result["e_t"] = cpu_timed(triples)
-    return result
+def run_side(is_ours, name, atoms, basis, fragment):
+    """All methods of one program on one molecule."""
+    warnings.simplefilter("ignore")
+    mf = solved(gto.M(atom=atoms, basis=basis, verbose=0, max_memory=peers.MEMORY), f"{name}-{basis}")
+    methods = {}
+    for method, threshold in (OURS if is_ours else PEERS).items():
+        seconds, (energy, triples) = timed(run_ours if is_ours else run_peer, mf, threshold, fragment)
+        methods[method] = {"seconds": seconds, "e_corr": float(energy)}
+        if triples and not fragment:
+            methods[method]["triples_seconds"], methods[method]["e_t"] = map(float, timed(triples))
+    totals = {key: sum(x[key] for x in methods.values()) for key in ("seconds", "e_corr")}
+    totals["seconds"] += sum(x.get("triples_seconds", 0) for x in methods.values())
+    return {"methods": methods, **totals, **(kernels.ours() if is_ours else {})}
 
 
-def difference(results, case, method):
-    """Of the correlation energies, in kcal/mol, and the seconds that all its molecules took: without (T), and with."""
-    basis, total = case.split("/")[1], np.zeros((2, 2))
-    for name, (sign, atoms) in species(results.folder, case).items():
-        mol = gto.M(atom=atoms, basis=basis, verbose=0, max_memory=7000)
-        mean_field = cache(lambda mol=mol, name=name: solved(mol, f"{name}-{basis}"))
-        fragment = [0, 1, 2, 3, 4] if case == SOLUTE else None
-        x = results.get(f"{name} {basis} {method}", measure, mean_field, method, fragment)
-        total += sign * KCAL * x["e_corr"], x["seconds"]
-        total[1] += sign * KCAL * x.get("e_t", np.nan if method != "MP2" else 0), x.get("triples_seconds", 0)
-    return total
+def measure(case, name, sign, atoms):
+    job = name, atoms, case.split("/")[1], [0, 1, 2, 3, 4] if case == SOLUTE else None
+    ours, theirs = (
+        partial(in_fresh_process, run_side, True, *job),
+        partial(peers.in_pyscfs_process, run_side, False, *job),
+    )
+    return {"case": case, "sign": sign, "sides": in_turn({"MPCC": ours, "PySCF": theirs}, SHORT)}
 
 
-def summary(found, cases, method):
-    """The mean absolute error and the mean time: without (T), and with."""
-    errors = [abs(found[case][method][:, 0] - found[case]["CCSD"][:, 0]) for case in cases]
-    return np.mean(errors, axis=0), np.mean([found[case][method][:, 1] for case in cases], axis=0)
+def _difference(case, method, triples):
+    """Of the correlation energies in kcal/mol, and the seconds that all molecules of the case took."""
+    energy = seconds = 0.0
+    for molecule in (x for x in stored(__file__).values() if x["case"] == case):
+        run = molecule["sides"]["MPCC" if method in OURS else "PySCF"]["methods"][method]
+        energy += molecule["sign"] * KCAL * (run["e_corr"] + (run.get("e_t", np.nan) if triples else 0))
+        seconds += run["seconds"] + triples * run.get("triples_seconds", 0)
+    return energy, seconds
 
 
-def plot(found):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    for axes, (title, cases) in zip(figure.subplots(1, len(GROUPS), sharey=True), GROUPS.items(), strict=True):
-        for colour, kind in enumerate(["MP2", "FNO", "MPCC"]):
-            points = np.array([summary(found, cases, x) for x in METHODS if x.split()[0] == kind])
-            for column, (style, suffix) in enumerate([("o-", ""), ("s--", " + (T)")][: 1 + (kind != "MP2")]):
-                label = kind.replace("FNO", "FNO-CCSD") + suffix
-                axes.loglog(points[:, 1, column], points[:, 0, column], style, color=f"C{colour}", label=label, ms=4)
-        axes.axvline(summary(found, cases, "CCSD")[1][0], color="0.6", lw=1, label="DF-CCSD")
-        axes.set(title=title, xlabel="CPU seconds")
-    figure.axes[0].set(ylabel="mean absolute error / kcal/mol")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(PLOTS / "accuracy.png", dpi=110)
+def summary(cases, method, triples=False):
+    """The mean absolute error, which is NaN if (T) was not run, and the mean time."""
+    ours, exact = (np.array([_difference(case, x, triples) for case in cases]) for x in (method, "DF-CCSD"))
+    return abs(ours - exact)[:, 0].mean(), ours[:, 1].mean()
 
 
-def print_errors(found, groups, column):
+def _table(corner, groups, triples):
     def cell(cases, method):
-        error, seconds = (x[column] for x in summary(found, cases, method))
-        if np.isnan(error):
-            return "-"
-        return f"{seconds:.0f} s" if method == "CCSD" else f"{error:.3f} in {seconds:.0f} s"
+        error, seconds = summary(cases, method, triples)
+        return f"{rounded(seconds)} s" if method == "DF-CCSD" else f"{error:.3f} in {rounded(seconds)} s"
 
-    rows = [[method, *(cell(cases, method) for cases in groups.values())] for method in METHODS]
-    print_table([["against DF-CCSD", "with (T), against DF-CCSD(T)"][column], *groups], rows)
+    methods = [x for x in (*PEERS, *OURS) if not np.isnan(summary(next(iter(groups.values())), x, triples)[0])]
+    rows = [[x.replace(",", "(T),") if triples else x, *(cell(cases, x) for cases in groups.values())] for x in methods]
+    rows[0][0] += "(T)" * triples
+    return pages.table([corner, *groups], rows)
 
+
+def tables():
+    plain = _table("against DF-CCSD", GROUPS | {"methane on two waters, cc-pVDZ": [SOLUTE]}, False)
+    caption = pages.caption(__file__, stored(__file__).values(), " FOLDER")
+    return "\n\n".join([plain, _table("against DF-CCSD(T)", GROUPS, True), caption])
+
+
+def headlines():
+    cases = [case for name, listed in GROUPS.items() if "isomer" in name for case in listed]
+    rows = []
+    for triples in False, True:
+        ours, theirs = (summary(cases, method, triples) for method in ("MPCC, 1e-4", "FNO-CCSD, 1e-4"))
+        rows.append(["DF-CCSD" + "(T)" * triples, f"{ours[0]:.3f}", f"{theirs[0]:.3f}", f"{ours[1] / theirs[1]:.2f}"])
+    return pages.table(["against", "MPCC's error / kcal/mol", "FNO's error / kcal/mol", "MPCC's time / FNO's"], rows)
+
+
+def errors_and_times():
+    figure = pages.figure(8.2)
+    columns = {"against DF-CCSD": False, "with (T), against DF-CCSD(T)": True}
+    grid = figure.subplots(len(GROUPS), 2, sharex="row", sharey=True)
+    for (title, cases), row in zip(GROUPS.items(), grid, strict=True):
+        for (reference, triples), axes in zip(columns.items(), row, strict=True):
+            _draw_panel(axes, cases, triples)
+            axes.set_title(f"{title}\n{reference}", fontsize="medium")
+        row[0].set(ylabel="mean error / kcal/mol")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _draw_panel(axes, cases, triples):
+    styles = {"DF-MP2": (pages.GREEN, "^", -1), "FNO-CCSD": (pages.ORANGE, "s", -1), "MPCC": (pages.BLUE, "o", 1)}
+    for kind, (colour, marker, side) in styles.items():
+        points = {x: summary(cases, x, triples)[::-1] for x in (*PEERS, *OURS) if x.startswith(kind)}
+        points = {method: point for method, point in points.items() if not np.isnan(point[1])}
+        axes.loglog(*np.reshape(list(points.values()), (-1, 2)).T, marker=marker, color=colour, label=kind)
+        for method, point in points.items():
+            place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right", "va": "center"}
+            axes.annotate(method.partition(", ")[2], point, (6 * side, 4 * side), color=colour, size="small", **place)
+    slowest = summary(cases, "DF-CCSD", True)[1]
+    axes.axvline(summary(cases, "DF-CCSD", triples)[1], color=pages.GREY, linestyle=":", label="the reference's time")
+    axes.set(xlabel="seconds", xlim=(0.05, 3 * slowest), ylim=(4e-4, 6))
+    pages.plain_ticks(axes.xaxis, [x for x in (0.1, 1, 10, 100) if x < 3 * slowest])
+    pages.plain_ticks(axes.yaxis, [0.001, 0.01, 0.1, 1])
+
+
+PICTURES = {"accuracy.png": errors_and_times}
 
 if __name__ == "__main__":
     every = [*(case for cases in GROUPS.values() for case in cases), SOLUTE]
-    results = Results(__file__, __doc__, every, folder="holds ISO34/ and A24/, each with xyz files and reference.json")
-    found = {case: {method: difference(results, case, method) for method in METHODS} for case in results.cases}
-    if len(found) == len(every):
-        plot(found)
-        print_errors(found, GROUPS | {"methane in water": [SOLUTE]}, 0)
-        print_errors(found, GROUPS, 1)
+    session = Session(__file__, __doc__, every, folder="holds ISO34/ and A24/, each with xyz files and reference.json")
+    for case in session.cases:
+        for name, (sign, atoms) in species(session.folder, case).items():
+            session.ensure(f"{case} {name}", measure, case, name, sign, atoms)
+    if session.cases == every:
+        print(tables())

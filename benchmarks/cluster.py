@@ -4,7 +4,11 @@ from pathlib import Path
 
 import numpy as np
 from distributed import Client, LocalCluster
-from harness import Results, mean_field, peak_megabytes, print_table, timed
+from harness import pages
+from harness.molecules import mean_field
+from harness.processes import peak_megabytes
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 
 import tnmpcc
 
@@ -14,7 +18,7 @@ def loopback_bytes():
     return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
 
 
-def measure(workers):
+def run(workers):
     mf = mean_field("water-6", "cc-pvtz")
     options = {"threads_per_worker": 1, "memory_limit": "8GB", "host": "127.0.0.1", "dashboard_address": None}
     marks = []
@@ -39,19 +43,27 @@ def measure(workers):
     }
 
 
-if __name__ == "__main__":
-    results = Results(__file__, __doc__, ["1", "4"])
-    found = {workers: results.get(workers, measure, int(workers)) for workers in results.cases}
+def measure(workers):
+    return in_turn({f"{workers} workers": lambda: run(workers)}).popitem()[1]
+
+
+def table():
+    found = stored(__file__)
     rows = [
         [
             workers,
-            f"{x['seconds']:.0f}",
-            f"{found[results.cases[0]]['seconds'] / x['seconds']:.2f}",
-            f"{max(x['added_mb']):.0f} ({max(x['added_mb']) / max(found[results.cases[0]]['added_mb']):.0%})",
+            f"{max(x['added_mb']):.0f}",
             f"{x['bytes_moved'] / 1e6:.0f} ({x['predicted_bytes_moved'] / 1e6:.0f})",
+            f"{x['seconds']:.0f}",
         ]
         for workers, x in found.items()
     ]
-    print_table(
-        ["workers", "seconds", "speed-up", "MB added to a worker", "MB moved in a macro-iteration (predicted)"], rows
-    )
+    header = "workers", "MB that the run adds to each", "MB moved in a macro-iteration (predicted)", "seconds"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
+
+
+if __name__ == "__main__":
+    session = Session(__file__, __doc__, ["1", "4"])
+    for workers in session.cases:
+        session.ensure(workers, measure, int(workers))
+    print(table())

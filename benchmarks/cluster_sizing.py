@@ -1,6 +1,7 @@
 """A model, from the cost report: water-100/cc-pVTZ with one water as the fragment, on 8 to 64 workers."""
 
-from harness import Results, print_table
+from harness import pages
+from harness.results import Session, stored
 
 import tnmpcc
 from tnmpcc.reports.figures import scaled
@@ -14,11 +15,18 @@ def model(workers):
     return {name: {key: stages[name][key] for key in ("flops", "worker_bytes", "bytes_moved")} for name in STAGES}
 
 
+def table():
+    found, rows = stored(__file__), []
+    for workers in sorted(found, key=int):
+        stages = [found[workers][name] for name in STAGES]
+        cells = [(x["flops"] / int(workers), x["worker_bytes"], x["bytes_moved"]) for x in stages]
+        rows.append([workers, *(f"{scaled(a, 'FLOP')}<br>{scaled(b, 'B')}<br>{scaled(c, 'B')}" for a, b, c in cells)])
+    commits = [{"commit": x["commit"]} for x in found.values()]
+    return f"{pages.table(['nodes', *STAGES], rows)}\n\n{pages.caption(__file__, commits)}"
+
+
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, ["8", "16", "32", "64"])
-    rows = []
-    for workers in map(int, results.cases):
-        found = results.get(workers, model, workers)
-        cells = [(found[x]["flops"] / workers, found[x]["worker_bytes"], found[x]["bytes_moved"]) for x in STAGES]
-        rows.append([workers, *(f"{scaled(a, 'FLOP')}, {scaled(b, 'B')}, {scaled(c, 'B')}" for a, b, c in cells)])
-    print_table(["nodes", *(STAGES)], rows)
+    session = Session(__file__, __doc__, ["8", "16", "32", "64"])
+    for workers in session.cases:
+        session.ensure(workers, model, int(workers))
+    print(table())

@@ -7,7 +7,10 @@ from its grid start, is timed up to the first sweep that is at least as good; gr
 import itertools
 
 import numpy as np
-from harness import PAPER_RANKS, Results, mean_field, print_table, timed
+from harness import pages
+from harness.molecules import PAPER_RANKS, mean_field
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 from tensorly import cp_to_tensor
 from tensorly.cp_tensor import CPTensor
 from tensorly.decomposition import parafac
@@ -15,8 +18,6 @@ from tensorly.decomposition import parafac
 import tnmpcc
 from tnmpcc.factorizations import Factorization
 from tnmpcc.factorizations.cp.fit import resolve_rank
-
-REPEATS = 3
 
 
 class Capture(Factorization):
@@ -34,25 +35,34 @@ def measure(block):
     tnmpcc.MPCC(mean_field("water-3", "cc-pvdz"), factors={block: capture}).build()
     J = capture.integrals.source
     rank = resolve_rank(PAPER_RANKS[block], len(J))
-    theirs = []
-    for seed in range(REPEATS):
-        random = np.random.default_rng(seed)
+
+    def theirs():
+        random = np.random.default_rng(0)
         start = CPTensor((np.ones(rank), [random.uniform(-1, 1, (size, rank)) for size in J.shape]))
         seconds, fitted = timed(parafac, J, rank, init=start, tol=1e-3, n_iter_max=500)
-        theirs.append((seconds, np.linalg.norm(cp_to_tensor(fitted) - J) / np.linalg.norm(J)))
-    peer_seconds, peer_error = np.median(theirs, axis=0)
-    for sweeps in itertools.count():
-        runs = [timed(tnmpcc.CP(rank, sweeps=sweeps).fit, capture.integrals) for _ in range(REPEATS)]
-        if (error := runs[0][1].summary["error"]) <= peer_error:
-            ours = {"seconds": np.median([seconds for seconds, _ in runs]), "error": error, "sweeps": sweeps}
-            return {"rank": rank, "peer_seconds": peer_seconds, "peer_error": peer_error, **ours}
+        return {"seconds": seconds, "error": np.linalg.norm(cp_to_tensor(fitted) - J) / np.linalg.norm(J)}
+
+    def ours(sweeps):
+        seconds, fit = timed(tnmpcc.CP(rank, sweeps=sweeps).fit, capture.integrals)
+        return {"seconds": seconds, "error": fit.summary["error"]}
+
+    target = theirs()["error"]
+    sweeps = next(sweeps for sweeps in itertools.count() if ours(sweeps)["error"] <= target)
+    return {"rank": rank, "sweeps": sweeps, "sides": in_turn({"ours": lambda: ours(sweeps), "parafac": theirs})}
+
+
+def table():
+    found, rows = stored(__file__), []
+    for block, x in found.items():
+        ours, theirs = x["sides"].values()
+        cells = (f"{side['seconds']:.2f} s, {side['error']:.1e}" for side in (theirs, ours))
+        rows.append([block, x["rank"], *cells, x["sweeps"], f"{theirs['seconds'] / ours['seconds']:.0f}"])
+    header = "block", "rank", "parafac: time, error", "ours", "our sweeps", "times faster"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
 
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, ["ov", "vv"])
-    rows = []
-    for block in results.cases:
-        x = results.get(block, measure, block)
-        peer, ours = (f"{x[who + 'seconds']:.2f} s, {x[who + 'error']:.1e}" for who in ("peer_", ""))
-        rows.append([block, x["rank"], peer, ours, x["sweeps"], f"{x['peer_seconds'] / x['seconds']:.0f}"])
-    print_table(["block", "rank", "parafac: time, error", "ours", "our sweeps", "times faster"], rows)
+    session = Session(__file__, __doc__, ["ov", "vv"])
+    for block in session.cases:
+        session.ensure(block, measure, block)
+    print(table())

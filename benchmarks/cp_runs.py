@@ -3,15 +3,20 @@
 import os
 import threading
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from harness import Results, in_fresh_process, mean_field, peak_megabytes, print_table, timed
+from harness import pages
+from harness.molecules import mean_field
+from harness.processes import in_fresh_process, peak_megabytes
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 
 import tnmpcc
 
-FACTORS = {"df": "df", "cp": {"vv": tnmpcc.CP()}}
+FACTORS = {"DF": "df", "CP": {"vv": tnmpcc.CP()}}
 CAPS = {"water-12": 4000, "water-16": 6000}
-CASES = ["water-12-df", "water-12-cp", "water-16-cp"]
+SIDES = {"water-12": ["DF", "CP"], "water-16": ["CP"]}
 
 
 def temporary_megabytes():
@@ -23,8 +28,7 @@ def temporary_megabytes():
     return total / 1e6
 
 
-def measure(case):
-    name, factors = case.rsplit("-", 1)
+def run(name, factors):
     cc = tnmpcc.MPCC(mean_field(name, "cc-pvtz", CAPS[name]), tnmpcc.AVAS(atoms=[0, 1, 2]), factors=FACTORS[factors])
     on_disk, done = [0.0], threading.Event()
 
@@ -41,11 +45,28 @@ def measure(case):
     return figures | {name: getattr(cc, name) for name in ("e_corr", "cycles", "fits", "timings")}
 
 
-if __name__ == "__main__":
-    results = Results(__file__, __doc__, CASES)
-    found = {case: results.get(case, in_fresh_process, measure, case) for case in results.cases}
+def measure(name):
+    return {"sides": in_turn({factors: partial(in_fresh_process, run, name, factors) for factors in SIDES[name]})}
+
+
+def table():
+    found = stored(__file__)
     rows = [
-        [case, CAPS[case[:-3]], *(f"{x[key]:.0f}" for key in ("seconds", "peak_mb", "disk_mb")), f"{x['e_corr']:.8f}"]
-        for case, x in found.items()
+        [
+            f"{name}, {factors.replace('CP', 'vv in CP')}",
+            CAPS[name],
+            *(f"{x[key]:.0f}" if key in x else "not timed" for key in ("seconds", "peak_mb", "disk_mb")),
+            f"{x['e_corr']:.8f}",
+        ]
+        for name, result in found.items()
+        for factors, x in result["sides"].items()
     ]
-    print_table(["case", "max_memory", "seconds", "peak / MB", "disk / MB", "E_corr / Eh"], rows)
+    header = "cc-pVTZ, one water as the fragment", "cap / MB", "seconds", "peak / MB", "disk / MB", "E_corr / Eh"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
+
+
+if __name__ == "__main__":
+    session = Session(__file__, __doc__, CAPS)
+    for name in session.cases:
+        session.ensure(name, measure, name)
+    print(table())

@@ -7,8 +7,11 @@ flatters DF; its size counts as memory all the same. CP runs with objective="sca
 import tracemalloc
 
 import numpy as np
-from harness import PAPER_RANKS, PLOTS, Results, cp_factors, in_fresh_process, print_table, timed
-from matplotlib.figure import Figure
+from harness import pages
+from harness.molecules import PAPER_RANKS, cp_factors
+from harness.processes import in_fresh_process
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
@@ -23,6 +26,7 @@ FACTORS = {
     "CP low ranks": cp_factors({"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}),
     "CP paper": cp_factors(PAPER_RANKS),
 }
+LABELS = dict(zip(FACTORS, ["DF", "CP at 0.25X, 1.5X, 1.25X", "CP at the paper's ranks"], strict=True))
 WORKING_BYTES = 16e9
 
 
@@ -34,7 +38,7 @@ class Slab:
         out[...] = self._slab
 
 
-def measure(waters, factors):
+def run(waters, factors):
     sizes = {occupied: 5 * waters, virtual: 53 * waters, auxiliary: 141 * waters}
     sizes |= {fragment_occupied: 4, fragment_virtual: 2, quadrature: 10}
     model = Model.of(sizes, select_factorizations(FACTORS[factors]), "time" if factors == "DF" else "scaling")
@@ -52,6 +56,10 @@ def measure(waters, factors):
     return {"seconds": seconds, "hoisting_seconds": once, "bytes": stored, "flops": plan.flops}
 
 
+def measure(waters, factors):
+    return in_turn({factors: lambda: in_fresh_process(run, waters, factors)}, short=0)[factors]
+
+
 def exponent(waters, values):
     return np.polyfit(np.log(waters[-3:]), np.log(values[-3:]), 1)[0]
 
@@ -65,40 +73,57 @@ def crossover(waters, ours, theirs):
     return f"{np.exp(np.interp(0, -excess[last : last + 2], np.log(waters[last : last + 2]))):.0f}"
 
 
-def plot(waters, curves):
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    for axes, (key, label, unit) in zip(
-        figure.subplots(1, 2), [("seconds", "seconds", 1), ("bytes", "GB", 1e9)], strict=True
-    ):
-        for name, curve in curves.items():
-            axes.loglog(
-                waters, np.divide(curve[key], unit), "o-", label=f"{name}, slope {exponent(waters, curve[key]):.1f}"
-            )
-        axes.set(xlabel="waters (cc-pVTZ)", ylabel=label)
-        axes.set_xticks(waters, map(str, waters))
-        axes.set_xticks([], minor=True)
-        axes.legend()
-    figure.savefig(PLOTS / "cp_scaling.png", dpi=110)
+def _key(name, waters):
+    return f"{name.replace(' ', '-')}_{waters}"
 
+
+def _curves():
+    runs = {name: [stored(__file__)[_key(name, waters)] for waters in WATERS] for name in FACTORS}
+    return {LABELS[name]: {key: [x[key] for x in runs[name]] for key in ("seconds", "bytes")} for name in FACTORS}
+
+
+def table():
+    curves = _curves()
+    rows = [
+        [
+            name,
+            f"{x['seconds'][-1]:.3g} s",
+            f"{x['bytes'][-1] / 1e9:.3g} GB",
+            ", ".join(f"{exponent(WATERS, values):.1f}" for values in x.values()),
+            "; ".join(crossover(WATERS, x[key], curves["DF"][key]) for key in x) * (name != "DF"),
+        ]
+        for name, x in curves.items()
+    ]
+    header = (
+        f"one evaluation, {WATERS[-1]} waters",
+        "time",
+        "memory",
+        "exponents",
+        "waters to beat DF in time; in memory",
+    )
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, stored(__file__).values())}"
+
+
+def growth():
+    figure = pages.figure(3.6)
+    panels = ("seconds", "time / s", 1), ("bytes", "memory / GB", 1e9)
+    styles = (pages.GREY, "o"), (pages.BLUE, "s"), (pages.ORANGE, "^")
+    for axes, (key, label, unit) in zip(figure.subplots(1, 2), panels, strict=True):
+        for (name, curve), (colour, marker) in zip(_curves().items(), styles, strict=True):
+            axes.loglog(WATERS, np.divide(curve[key], unit), marker=marker, color=colour, label=name)
+        axes.set(xlabel="waters, in cc-pVTZ", ylabel=label)
+        axes.grid(color="0.9")
+        pages.plain_ticks(axes.xaxis, WATERS)
+        pages.plain_ticks(axes.yaxis, [0.1, 1, 10])
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+PICTURES = {"cp_scaling.png": growth}
 
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, list(map(str, WATERS)))
-    waters = sorted(map(int, results.cases))
-    curves = {}
-    for name in FACTORS:
-        runs = [results.get(f"{name.replace(' ', '-')}_{n}", in_fresh_process, measure, n, name) for n in waters]
-        curves[name] = {key: [run[key] for run in runs] for key in ("seconds", "bytes")}
-    rows = [
-        [n, *(f"{x['seconds'][row]:.3g} s, {x['bytes'][row] / 1e9:.3g} GB" for x in curves.values())]
-        for row, n in enumerate(waters)
-    ]
-    if len(waters) >= 3:
-        rows.append(
-            ["exponents", *(", ".join(f"{exponent(waters, y):.1f}" for y in x.values()) for x in curves.values())]
-        )
-        pairs = [
-            ", ".join(crossover(waters, x[key], curves["DF"][key]) for key in x) for x in list(curves.values())[1:]
-        ]
-        rows.append(["beats DF from", "", *pairs])
-        plot(waters, curves)
-    print_table(["waters", *FACTORS], rows)
+    session = Session(__file__, __doc__, list(map(str, WATERS)))
+    for waters in map(int, session.cases):
+        for name in FACTORS:
+            session.ensure(_key(name, waters), measure, waters, name)
+    print(table())

@@ -6,7 +6,10 @@ Only the whole doubles of the environment, which no one would store, are written
 
 import numpy as np
 import opt_einsum
-from harness import Results, print_table, timed
+from harness import pages
+from harness.pages import rounded
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
@@ -66,21 +69,24 @@ def measure(stage):
     executor = Executor(plan, arrays | blocks)
     for ours, theirs in zip(executor.run(arrays), baseline.run(arrays), strict=True):
         np.testing.assert_allclose(np.sort(ours, axis=None), np.sort(theirs, axis=None), atol=1e-9 * abs(theirs).max())
-    ours, theirs = (min(timed(run, arrays)[0] for _ in range(3)) for run in (executor.run, baseline.run))
-    return {"flops": plan.flops, "seconds": ours, "baseline_flops": baseline.flops, "baseline_seconds": theirs}
+    sides = {"ours": (executor.run, plan.flops), "opt_einsum": (baseline.run, baseline.flops)}
+    runs = {name: lambda x=x: {"seconds": timed(x[0], arrays)[0], "flops": x[1]} for name, x in sides.items()}
+    return {"sides": in_turn(runs)}
+
+
+def table():
+    found, rows = stored(__file__), []
+    for stage in REPORTED:
+        ours, theirs = found[stage]["sides"].values()
+        flops, times = ([x[key] for x in (theirs, ours)] for key in ("flops", "seconds"))
+        figures = *np.divide(flops, 1e9), *np.multiply(times, 1e3), times[0] / times[1]
+        rows.append([stage, *map(rounded, figures)])
+    header = "stage", "opt_einsum / GFLOP", "ours", "opt_einsum / ms", "ours", "times faster"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
 
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, REPORTED)
-    rows = []
-    for stage in results.cases:
-        x = results.get(stage, measure, stage)
-        figures = x["baseline_flops"] / 1e9, x["flops"] / 1e9, 1e3 * x["baseline_seconds"], 1e3 * x["seconds"]
-        rows.append(
-            [
-                stage,
-                *(f"{y:.3g}" if y < 1e3 else f"{y:.0f}" for y in figures),
-                f"{x['baseline_seconds'] / x['seconds']:.1f}",
-            ]
-        )
-    print_table(["stage", "opt_einsum GFLOP", "ours", "opt_einsum ms", "ours", "times faster"], rows)
+    session = Session(__file__, __doc__, REPORTED)
+    for stage in session.cases:
+        session.ensure(stage, measure, stage)
+    print(table())

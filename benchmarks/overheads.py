@@ -1,11 +1,16 @@
 """The fixed costs: planning, the order search within it, and starting the command line."""
 
+import os
 import subprocess
 import sys
 
-import numpy as np
 import opt_einsum
-from harness import Results, geometry, in_fresh_process, print_table, timed
+from harness import pages, peers
+from harness.molecules import geometry
+from harness.pages import rounded
+from harness.processes import in_fresh_process
+from harness.results import Session, stored
+from harness.timing import in_turn, timed
 
 import tnmpcc
 from tnmpcc.algebra import substitute
@@ -27,8 +32,12 @@ cc.CCSD(mf).run(with_df=df.DF(mf.mol, auxbasis="cc-pvdz-ri"))
 """
 
 
-def planning(sizes, factors, max_memory=None):
+def plan(sizes, factors, max_memory=None):
     return {"seconds": timed(tnmpcc.cost_report, sizes, factors, max_memory=max_memory)[0]}
+
+
+def planning(*arguments):
+    return {"ours": lambda: in_fresh_process(plan, *arguments)}
 
 
 def g_pairs(i, j, a, b):
@@ -46,46 +55,53 @@ def ordering():
     *inputs, output = ("".join(map(letters.get, access.indices)) for access in (*factors, result))
     shapes = [sizes.shape(factor.spaces) for factor in factors]
     search = opt_einsum.DynamicProgramming(search_outer=True)
-    searches = (
-        lambda: PathSearch(factors, result.indices, [False] * len(factors), Problem(sizes)).order(),
-        lambda: opt_einsum.contract_path(f"{','.join(inputs)}->{output}", *shapes, shapes=True, optimize=search),
-    )
-    ours, theirs = (min(timed(x)[0] for _ in range(5)) for x in searches)
-    return {"seconds": ours, "peer": "opt_einsum's exact search", "peer_seconds": theirs}
+    equation = f"{','.join(inputs)}->{output}"
+    searches = {
+        "ours": lambda: PathSearch(factors, result.indices, [False] * len(factors), Problem(sizes)).order(),
+        "opt_einsum's exact search": lambda: opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=search),
+    }
+    return {name: lambda x=x: {"seconds": timed(x)[0]} for name, x in searches.items()}
 
 
 def command_line():
-    commands = (
-        ["-m", "tnmpcc", "run", geometry("water-1"), "--basis", "cc-pvdz"],
-        ["-c", PYSCF_SCRIPT, geometry("water-1")],
-    )
-    times = [
-        [timed(subprocess.run, [sys.executable, *x], capture_output=True, check=True)[0] for x in commands]
-        for _ in range(5)
-    ]
-    ours, theirs = np.median(times, axis=0)
-    return {"seconds": ours, "peer": "a PySCF script with SCF and DF-CCSD", "peer_seconds": theirs}
+    def run(*arguments, environment=None):
+        options = {"capture_output": True, "check": True, "env": os.environ | (environment or {})}
+        return {"seconds": timed(subprocess.run, [sys.executable, *arguments], **options)[0]}
+
+    water, kernels = geometry("water-1"), peers.pyscf_kernels()["environment"]
+    return {
+        "ours": lambda: run("-m", "tnmpcc", "run", water, "--basis", "cc-pvdz"),
+        "a PySCF script with DF-CCSD": lambda: run("-c", PYSCF_SCRIPT, water, environment=kernels),
+    }
 
 
 CASES = {
-    "plan-water-6-df": (planning, WATER_6, "df"),
-    "plan-water-6-cp": (planning, WATER_6, "cp"),
-    "plan-water-20-df-capped": (planning, WATER_20, "df", 5500),
-    "plan-water-1000-df": (planning, WATER_1000, "df"),
-    "plan-water-1000-cp": (planning, WATER_1000, "cp"),
-    "order-eleven-tensors": (ordering,),
-    "command-line-water": (command_line,),
+    "plan-water-6-df": ("planning water-6, DF", planning, WATER_6, "df"),
+    "plan-water-6-cp": ("planning water-6, CP", planning, WATER_6, "cp"),
+    "plan-water-20-df-capped": ("planning water-20, DF, in 5500 MB", planning, WATER_20, "df", 5500),
+    "plan-water-1000-df": ("planning water-1000, DF", planning, WATER_1000, "df"),
+    "plan-water-1000-cp": ("planning water-1000, CP", planning, WATER_1000, "cp"),
+    "order-eleven-tensors": ("ordering a term of eleven tensors", ordering),
+    "command-line-water": ("the command on water, with its SCF", command_line),
 }
 
+
+def measure(name):
+    _, sides, *arguments = CASES[name]
+    return {"sides": in_turn(sides(*arguments), short=12)}
+
+
+def table():
+    found, rows = stored(__file__), []
+    for name, (label, *_) in CASES.items():
+        (_, ours), *others = found[name]["sides"].items()
+        peer = [f"{rounded(theirs['seconds'])} ({who})" for who, theirs in others]
+        rows.append([label, rounded(ours["seconds"]), *(peer or "-")])
+    return f"{pages.table(['case', 'ours / s', 'peer / s'], rows)}\n\n{pages.caption(__file__, found.values())}"
+
+
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, CASES)
-    rows = []
-    for name in results.cases:
-        x = results.get(name, in_fresh_process, *CASES[name])
-        peer = (
-            [f"{x['peer_seconds']:.3g} ({x['peer']})", f"{x['seconds'] / x['peer_seconds']:.2g}"]
-            if "peer" in x
-            else "--"
-        )
-        rows.append([name, f"{x['seconds']:.3g}", *peer])
-    print_table(["case", "ours / s", "peer / s", "ratio"], rows)
+    session = Session(__file__, __doc__, CASES)
+    for name in session.cases:
+        session.ensure(name, measure, name)
+    print(table())

@@ -7,7 +7,7 @@ paper's ranks. Nothing is timed.
 from functools import reduce
 from operator import mul
 
-from harness import print_table
+from harness import pages
 
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.networks import auxiliary, occupied, t1, virtual
@@ -26,14 +26,17 @@ V, C, X = Tensor("V", [auxiliary, R_vv]), Tensor("C", [virtual, R_vv]), Tensor("
 ORDERS = {
     "X": ([Q], (L[Q, S], (K[k, S], (A[c, S], t1[k, c])))),
     "Fb_oo, Coulomb": ([i, j], (I[i, U], (I[j, U], (M[Q, U], X[Q])))),
-    "Fb_oo, exchange": ([i, j], (I[j, U], (((M[Q, U], L[Q, T]), (I[k, U], K[k, T])), (A[c, T], t1[i, c])))),
+    "Fb_oo, exchange": ([i, j], (I[j, U], (K[i, T], ((M[Q, U], L[Q, T]), (I[k, U], (A[c, T], t1[k, c])))))),
     "Fb_vv, Coulomb": ([a, b], (C[a, W], (C[b, W], (V[Q, W], X[Q])))),
     "Fb_vv, exchange": ([a, b], (A[b, S], (C[a, W], ((L[Q, S], V[Q, W]), (K[k, S], (C[c, W], t1[k, c])))))),
     "Fb_ov, Coulomb": ([i, a], (A[a, S], (K[i, S], (L[Q, S], X[Q])))),
     "Fb_ov, exchange": ([i, a], (A[a, T], (K[i, S], ((L[Q, S], L[Q, T]), (K[k, T], (A[c, S], t1[k, c])))))),
     "Fb_vo, exchange": ([a, i], (C[a, W], (I[i, U], ((V[Q, W], M[Q, U]), (I[k, U], (C[c, W], t1[k, c])))))),
 }
-"""The free indices of each term, and its factors in the paper's brackets."""
+"""The free indices of each term, and its factors in the paper's brackets.
+
+The paper misprints the exchange of Fb_oo. Here it is the term that we run, bracketed like its other exchange terms.
+"""
 # fmt: on
 
 
@@ -58,11 +61,12 @@ def steps_of(equation):
 
 
 def table():
-    return [
+    rows = [
         [name, *steps_of(as_written(bracket, free)), *steps_of(define("term", free, reduce(mul, factors_in(bracket))))]
         for name, (free, bracket) in ORDERS.items()
     ]
+    return pages.table(["term", "the paper's steps", "MFLOP", "ours", "MFLOP"], rows)
 
 
 if __name__ == "__main__":
-    print_table(["term", "the paper's steps", "MFLOP", "ours", "MFLOP"], table())
+    print(table())

@@ -1,14 +1,28 @@
-"""The paper's findings on the factored solver. Runs what is not stored yet, then draws the plots and prints tables."""
+"""The paper's findings on the factored solver. Runs what is not stored yet, then prints its tables."""
 
 import argparse
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
-from harness import HERE, PLOTS
+from harness import pages
+from harness.results import BENCHMARKS, CACHE, stored
 from paper import plots, runs, scope, tables
 from paper.findings import Findings
+
+
+def _on_stored_results(show):
+    return show(Findings(BENCHMARKS / "results", scope.FULL))
+
+
+def caption():
+    return pages.caption(__file__, ({"commit": x["commit"]} for x in stored(__file__).values()))
+
+
+convergence, omega, sizes, dissociation, solvation = (partial(_on_stored_results, table) for table in tables.TABLES)
+PICTURES = {f"paper_{plot.__name__}.png": partial(_on_stored_results, plot) for plot in plots.PLOTS}
 
 
 def run_all(directory, work, jobs):
@@ -33,13 +47,13 @@ def main():
     if arguments.jobs < 1:
         parser.error("--jobs must be 1 or more")
     scopes = scope.QUICK if arguments.quick else scope.FULL
-    output = arguments.output or (HERE / ".cache" / "quick" if arguments.quick else None)
-    directory = output or HERE / "results"
+    output = arguments.output or (CACHE / "quick" if arguments.quick else None)
+    directory = output or BENCHMARKS / "results"
     work = {molecule: x for part in scopes for molecule, x in part.work().items()}
     run_all(directory, work, arguments.jobs)
     findings = Findings(directory, scopes)
-    for plot in plots.PLOTS:
-        plot(findings).savefig((output or PLOTS) / f"paper_{plot.__name__}.png", dpi=100)
+    for plot in plots.PLOTS if output else ():
+        plot(findings).savefig(output / f"paper_{plot.__name__}.png")
     print(*(table(findings) for table in tables.TABLES), sep="\n\n")
 
 

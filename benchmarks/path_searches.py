@@ -2,7 +2,8 @@
 
 import time
 
-from harness import Results, print_table
+from harness import pages
+from harness.results import Session, stored
 
 import tnmpcc
 from tnmpcc.optimizer.ordering import paths
@@ -23,13 +24,19 @@ def measure(search):
     return {"seconds": time.process_time() - started, "prices": {name: plan.price for name, plan in plans.items()}}
 
 
-if __name__ == "__main__":
-    results = Results(__file__, __doc__, SEARCHES)
-    found, stages = (
-        {search: results.get(search, measure, search) for search in results.cases},
-        ["environment", "downfolding"],
-    )
+def table():
+    found = stored(__file__)
     rows = [
-        [name, f"{x['seconds']:.1f}", *(f"{x['prices'][y] / 1e9:.0f}" for y in stages)] for name, x in found.items()
+        [f"`{name}`" if "=" in name else name, f"{found[name]['seconds']:.1f}"]
+        + [f"{found[name]['prices'][stage] / 1e9:.0f}" for stage in ("environment", "downfolding")]
+        for name in SEARCHES
     ]
-    print_table(["search", "planning / s", *(f"price of the {stage} / GFLOP" for stage in stages)], rows)
+    header = "search", "planning / CPU s", "modelled GFLOP of the environment", "of the downfolding"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
+
+
+if __name__ == "__main__":
+    session = Session(__file__, __doc__, SEARCHES)
+    for search in session.cases:
+        session.ensure(search, measure, search)
+    print(table())

@@ -1,43 +1,44 @@
-"""Whole calculations at default settings, beside a PySCF peer in the same run. The SCF is not timed."""
+"""Whole calculations at default settings, in turn with their peers. The SCF is not timed."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from harness import PLOTS, Results, correlation_energy, in_fresh_process, mean_field, peak_megabytes, print_table, timed
+from harness import kernels, pages, peers
+from harness.molecules import mean_field
+from harness.pages import rounded
+from harness.processes import in_fresh_process, peak_megabytes
+from harness.results import Session, stored
+from harness.timing import gemm_rate, in_turn, timed
 from pyscf import lib
 
 import tnmpcc
 
-ONE_WATER = tnmpcc.AVAS(atoms=[0, 1, 2])
-
 
 class Case(NamedTuple):
-    geometry: str
+    molecule: str
     basis: str
     max_memory: int
-    options: dict
     peer: str
+    fragment: str = "all atoms"
 
 
+FRAGMENTS = {"all atoms": None, "one water": [0, 1, 2]}
 CASES = {
-    "water-6-dz": Case("water-6", "cc-pvdz", 4000, {}, "DF-CCSD"),
-    "water-6-tz": Case("water-6", "cc-pvtz", 3000, {}, "DF-MP2"),
-    "water-20-dz": Case("water-20", "cc-pvdz", 6000, {"fragment": ONE_WATER}, "DF-MP2"),
-    "alkane-6-dz": Case("alkane-6", "cc-pvdz", 4000, {}, "DF-MP2"),
+    "water-6-dz": Case("water-6", "cc-pvdz", 4000, "DF-CCSD"),
+    "water-6-tz": Case("water-6", "cc-pvtz", 3000, "DF-MP2"),
+    "water-20-dz": Case("water-20", "cc-pvdz", 6000, "DF-MP2", "one water"),
+    "alkane-6-dz": Case("alkane-6", "cc-pvdz", 4000, "DF-MP2"),
 }
-
-
-def gemm_rate(dtype, size=3000):
-    a, b, out = np.ones((3, size, size), dtype)
-    return 2 * size**3 / np.median([timed(np.matmul, a, b, out=out)[0] for _ in range(3)])
+SAME_ENERGY = 2e-5
+"""Between peers, whose SCF, fit and stopping rule differ a little."""
 
 
 def run_mpcc(name):
     case = CASES[name]
-    mf = mean_field(case.geometry, case.basis, case.max_memory)
-    before = gemm_rate(np.float32), gemm_rate(np.float64)
+    mf = mean_field(case.molecule, case.basis, case.max_memory)
     held = lib.current_memory()[0]
-    seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, **case.options).run())
+    seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, tnmpcc.AVAS(FRAGMENTS[case.fragment])).run())
     assert mpcc.converged
     stages = mpcc.profile().to_dict()
     result = {
@@ -48,62 +49,87 @@ def run_mpcc(name):
         "stage_seconds": {name: stage["seconds"] for name, stage in stages.items()},
         "peak_mb": peak_megabytes(),
         "predicted_mb": held + mpcc.predicted_memory,
-        "profile": mpcc.profile().render("text", width=110).splitlines(),
     }
     mpcc.reset()
-    sgemm, dgemm = np.maximum(before, (gemm_rate(np.float32), gemm_rate(np.float64)))  # one may have met a slow spell
+    sgemm, ours = gemm_rate(np.float32, 3000), kernels.ours()
     single, total = (sum(stage[key] for stage in stages.values()) for key in ("single_precision_flops", "flops"))
-    ideal_seconds = single / sgemm + (total - single) / dgemm
-    return result | {"of_gemm": ideal_seconds / sum(result["stage_seconds"].values()), "gemm_rates": [sgemm, dgemm]}
-
-
-def run_peer(name):
-    case = CASES[name]
-    return timed(correlation_energy, mean_field(case.geometry, case.basis, case.max_memory), case.peer)
+    ideal_seconds = single / sgemm + (total - single) / ours["gemm"]
+    return result | ours | {"of_gemm": ideal_seconds / sum(result["stage_seconds"].values())}
 
 
 def measure(name):
-    """The peer runs before and after, and its faster time counts. Each has a process of its own."""
-    before, result, after = (in_fresh_process(work, name) for work in (run_peer, run_mpcc, run_peer))
-    return result | {"peer_seconds": min(before[0], after[0]), "peer_e_corr": before[1]}
+    case = CASES[name]
+    theirs = peers.sides(case.molecule, case.basis, case.peer)
+    sides = in_turn({"MPCC": partial(in_fresh_process, run_mpcc, name), **theirs})
+    assert np.ptp([sides[peer]["e_corr"] for peer in theirs]) < SAME_ENERGY
+    return {"sides": sides}
 
 
-def row(name, result):
-    peer = CASES[name].peer
-    return [
-        name,
-        f"{result['seconds']:.1f}",
-        f"{peer} {result['peer_seconds']:.1f}",
-        f"{result['seconds'] / result['peer_seconds']:.3g}",
-        result["cycles"],
-        f"{result['stage_seconds']['energy']:.1f}",
-        f"{result['peak_mb']:.0f} ({result['predicted_mb']:.0f})",
-        f"{result['of_gemm']:.0%}",
+def _results():
+    """For each case: its settings, our run, and the runs of the peers, the fastest first."""
+    found = stored(__file__)
+    for name, case in ((name, case) for name, case in CASES.items() if name in found):
+        sides = dict(found[name]["sides"])
+        yield case, sides.pop("MPCC"), sorted(sides.items(), key=lambda side: side[1]["seconds"])
+
+
+def _against(case, ours, theirs):
+    peer, ratio = f"{theirs[0][0].split(' (')[0]}'s {case.peer}", ours["seconds"] / theirs[0][1]["seconds"]
+    return (
+        f"{rounded(1 / ratio)} times faster than {peer}" if ratio < 1 else f"{rounded(ratio)} times the time of {peer}"
+    )
+
+
+def headlines():
+    rows = [
+        [
+            pages.label(case.molecule, case.basis),
+            case.fragment,
+            f"{ours['seconds']:.0f} s",
+            _against(case, ours, theirs),
+            f"{ours['peak_mb'] / 1000:.1f} GB",
+        ]
+        for case, ours, theirs in _results()
     ]
+    return pages.table(["molecule", "fragment", "time", "against the fastest peer", "peak memory"], rows[:3])
 
 
-def plot(found):
-    from matplotlib.figure import Figure  # not at the top, where it would count towards the peak memory
+def table():
+    times, details = [], []
+    for case, ours, theirs in _results():
+        name = f"{pages.label(case.molecule, case.basis)}, {case.fragment}"
+        listed = "<br>".join(f"{peer} {rounded(side['seconds'])}" for peer, side in theirs)
+        ratio = ours["seconds"] / theirs[0][1]["seconds"]
+        times.append([name, rounded(ours["seconds"]), case.peer, listed, rounded(ratio)])
+        memory = case.max_memory, f"{ours['peak_mb']:.0f} ({ours['predicted_mb']:.0f})"
+        details.append([name, ours["cycles"], *memory, f"{ours['of_gemm']:.0%}"])
+    parts = (
+        pages.table(["molecule, fragment", "MPCC / s", "peers' method", "peers / s", "MPCC / fastest"], times),
+        pages.table(["molecule, fragment", "downfoldings", "cap / MB", "peak (predicted) / MB", "of gemm"], details),
+        pages.caption(__file__, stored(__file__).values()),
+    )
+    return "\n\n".join(parts)
 
-    figure = Figure(figsize=(8, 2.6), layout="constrained")
+
+def shares():
+    figure, runs = pages.figure(2.9), [(case, ours) for case, ours, _ in _results()]
     axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
-    names = [f"{name}, {result['seconds']:.0f} s" for name, result in found.items()]
-    done = np.zeros(len(found))
+    names = [f"{pages.label(case.molecule, case.basis)}\n{ours['seconds']:.0f} s" for case, ours in runs]
+    done = np.zeros(len(runs))
     for part in "planning", "integrals", "environment", "downfolding", "bath", "energy":
-        shares = [100 * (x["timings"] | x["stage_seconds"]).get(part, 0) / x["seconds"] for x in found.values()]
-        axes.barh(names, shares, left=done, label=part)
-        done += shares
+        parts = [100 * (x["timings"] | x["stage_seconds"]).get(part, 0) / x["seconds"] for _, x in runs]
+        axes.barh(names, parts, left=done, label=part)
+        done += parts
     axes.barh(names, 100 - done, left=done, color="0.8", label="the rest")
     axes.invert_yaxis()
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(PLOTS / "speed.png", dpi=110)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
 
+
+PICTURES = {"speed.png": shares}
 
 if __name__ == "__main__":
-    results = Results(__file__, __doc__, CASES)
-    found = {name: results.get(name, measure, name) for name in results.cases}
-    rows = [row(name, result) for name, result in found.items()]
-    if found.keys() == CASES.keys():
-        plot(found)
-    header = "case", "MPCC / s", "peer / s", "ratio", "downfoldings", "energy / s", "peak (predicted) / MB", "of gemm"
-    print_table(header, rows)
+    session = Session(__file__, __doc__, CASES)
+    for name in session.cases:
+        session.ensure(name, measure, name)
+    print(table())

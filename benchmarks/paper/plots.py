@@ -1,13 +1,13 @@
 """The study's plots. The grid start is blue and the random start orange throughout."""
 
 import numpy as np
+from harness import pages
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .scope import STARTS, TOLERANCES, Ranks
 
-COLOURS = {"grid": "tab:blue", "random": "tab:orange"}
+COLOURS = {"grid": pages.BLUE, "random": pages.ORANGE}
 SHADES = {"grid": colormaps["Blues"], "random": colormaps["Oranges"]}
 MARKERS = {"water": "o", "alkane": "s"}
 LINES = "-", "--"
@@ -17,7 +17,7 @@ LINES = "-", "--"
 def convergence(findings):
     scope = findings.scopes[0]
     store = findings.of(scope.scanned[0])
-    figure = _figure(5.2)
+    figure = pages.figure(6)
     figure.suptitle(scope.scanned[0].label)
     for level, column in zip(("low-level", "high-level", "macro"), figure.subplots(2, 3, sharey="row").T, strict=True):
         _traces(*column, store, level, scope.scan)
@@ -26,7 +26,7 @@ def convergence(findings):
 
 
 def omega(findings):
-    figure = _figure(3.4)
+    figure = pages.figure(4.2)
     for with_ov, axes in enumerate(figure.subplots(1, 2, sharey=True)):
         for start in STARTS:
             for scope, family, molecules in findings.series():
@@ -34,36 +34,42 @@ def omega(findings):
                 axes.semilogy(scope.scan, errors, **_style(findings, scope, family, start, molecules[-1].label))
         axes.set(xlabel="R_vv / X = R_ov / X" if with_ov else "R_vv / X, at R_ov = 2X", ylabel="error of Ω / %")
         axes.label_outer()
-    return _with_legend(figure)
+        pages.plain_ticks(axes.yaxis, [0.01, 0.1, 1, 10])
+    return _with_legend(figure, 2)
 
 
 def sizes(findings):
-    figure = _figure(3.4)
-    errors, ladders, needed = figure.subplots(1, 3)
-    for start in STARTS:
+    """A column for each start, so that here the colours tell the series apart."""
+    figure = pages.figure(8.6)
+    for start, (errors, ladders, needed) in zip(STARTS, figure.subplots(3, 2, sharey="row").T, strict=True):
         for scope, family, molecules in findings.series():
-            style = _style(findings, scope, family, start, f"{family}/{scope.basis}")
-            values = [1e6 * findings.of(x).error(Ranks(start)) for x in molecules]
-            errors.plot([findings.heavy_atoms(x) for x in molecules], values, **style)
+            style = _style(findings, scope, family, start, "")
+            style |= {"color": pages.GREEN if family == "water" else "black", "label": pages.label(family, scope.basis)}
+            values = [max(1e6 * abs(findings.of(x).error(Ranks(start))), 0.01) for x in molecules]
+            errors.semilogy([findings.heavy_atoms(x) for x in molecules], values, **style)
             last = findings.of(molecules[-1])
             tried = [vv for vv in scope.ladder if Ranks(start, vv).name in last]
             ladders.loglog(tried, [1e6 * abs(last.error(Ranks(start, vv))) for vv in tried], **style)
             orbitals, ranks = findings.needed_ranks(scope, molecules, start, min(TOLERANCES))
             needed.plot(orbitals, np.where(ranks > 0, ranks, np.nan), **style)
-    errors.set(xlabel="non-hydrogen atoms", ylabel="error for each / µEh", title="at the paper's ranks")
-    errors.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for tolerance in TOLERANCES:
-        ladders.axhline(1e6 * tolerance, color="0.5", linestyle=":", label="the tolerances")
-    ladders.set(xlabel="R_vv / X", ylabel="|error| for each / µEh", title="the last of each series")
-    title = f"needed for {min(TOLERANCES) * 1e6:.0f} µEh"
-    needed.set(xlabel="basis functions N", ylabel="R_vv", xlim=0, ylim=0, title=title)
-    return _with_legend(figure)
+        for tolerance in TOLERANCES:
+            ladders.axhline(1e6 * tolerance, color=pages.GREY, linestyle=":", label="500 and 25 µEh")
+        errors.set(xlabel="non-hydrogen atoms", title=f"{start} start, at the paper's ranks")
+        ladders.set(xlabel="R_vv / X", title="the largest of each series")
+        needed.set(xlabel="basis functions N", xlim=(0, 220), title=f"the rank for {min(TOLERANCES) * 1e6:.0f} µEh")
+        errors.xaxis.set_major_locator(MaxNLocator(integer=True))
+        pages.plain_ticks(ladders.xaxis, [0.1, 0.25, 0.5, 1, 2.5])
+        for axes in errors, ladders:
+            pages.plain_ticks(axes.yaxis, [0.01, 0.1, 1, 10, 100])
+    for axes, label in zip(figure.axes[::2], [*["error / µEh per\nnon-hydrogen atom"] * 2, "R_vv"], strict=True):
+        axes.set_ylabel(label)
+    return _with_legend(figure, 3)
 
 
 def dissociation(findings):
-    figure = _figure(3.2)
+    figure = pages.figure(3.8)
     against_df = {Ranks(start).name: (start, COLOURS[start]) for start in STARTS}
-    against_ccsd = {"DF": ("MPCC", "black"), "DF-MP2": ("MP2", "tab:green")}
+    against_ccsd = {"DF": ("MPCC", "black"), "DF-MP2": ("MP2", pages.GREEN)}
     for axes, reference, methods in zip(
         figure.subplots(1, 2), ("DF", "DF-CCSD"), (against_df, against_ccsd), strict=True
     ):
@@ -75,7 +81,7 @@ def dissociation(findings):
                     for x in clusters
                 ]
                 waters = [findings.heavy_atoms(x) for x in clusters]
-                axes.plot(waters, errors, "o" + line, color=colour, markersize=4, label=f"{label}, {scope.basis}")
+                axes.plot(waters, errors, "o" + line, color=colour, markersize=4, label=pages.label(label, scope.basis))
         axes.set(xlabel="waters", ylabel=f"error against {reference} / kcal/mol")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _with_legend(figure)
@@ -83,7 +89,7 @@ def dissociation(findings):
 
 def solvation(findings):
     scope = findings.scopes[0]
-    figure = _figure(4.6)
+    figure = pages.figure(5)
     titles = {"all": "all atoms in the fragment", "methane": "methane alone"}
     for fragment, column in zip(titles, figure.subplots(2, 2, sharey="row").T, strict=True):
         whole = scope.solvated(fragment)[0]
@@ -120,14 +126,9 @@ def _style(findings, scope, family, start, label):
     return style | {"label": f"{label}, {start}", "markerfacecolor": "white" if family == "alkane" else None}
 
 
-def _figure(height):
-    return Figure(figsize=(10, height), layout="constrained")
-
-
-def _with_legend(figure):
-    """One legend for all panels, beside them."""
+def _with_legend(figure, columns=4):
+    """One legend for all panels, below them."""
     handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    figure.legend(
-        handles.values(), handles, loc="outside right center", frameon=False, fontsize="small", handlelength=3
-    )
+    style = {"frameon": False, "fontsize": "small", "handlelength": 3, "ncols": columns}
+    figure.legend(handles.values(), handles, loc="outside lower center", **style)
     return figure

@@ -5,7 +5,8 @@ import warnings
 from functools import cache, cached_property
 
 import numpy as np
-from harness import correlation_energy, mean_field
+from harness.molecules import mean_field
+from harness.peers import pyscf_energy
 
 import tnmpcc
 from tnmpcc import networks
@@ -84,7 +85,7 @@ class Runs:
         return {"e_hf": float(self._mf.e_tot), "heavy_atoms": int((mol.atom_charges() > 1).sum()), "orbitals": mol.nao}
 
     def peer(self, name):
-        return {"e_corr": float(correlation_energy(self._mf, name))}
+        return {"e_corr": pyscf_energy(self._mf, name)}
 
     def exact(self):
         return self._reference[0]

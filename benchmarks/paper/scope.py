@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from harness.pages import label
+
 STARTS = "grid", "random"
 PAPER_OO, PAPER_OV, PAPER_VV = 1, 2, 2.5
 """Ranks, here and everywhere in the study, are multiples of X."""
@@ -27,7 +29,7 @@ class Molecule(NamedTuple):
 
     @property
     def label(self):
-        return f"{self.geometry}/{self.basis}"
+        return label(self.geometry, self.basis)
 
 
 class Ranks(NamedTuple):

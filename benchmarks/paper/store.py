@@ -1,12 +1,12 @@
 """The runs of one molecule, within the study's results file."""
 
-from harness import store, stored
+from harness.results import read, store
 
 
 class Store(dict):
     def __init__(self, directory, molecule):
         self._path, self._prefix = directory / "paper_study.json", f"{molecule.name}: "
-        runs = stored(self._path).items()
+        runs = read(self._path).items()
         super().__init__({key.removeprefix(self._prefix): run for key, run in runs if key.startswith(self._prefix)})
 
     def ensure(self, name, measure, *arguments):

@@ -1,7 +1,7 @@
 """The study's tables, in Markdown."""
 
 import numpy as np
-from harness import table
+from harness.pages import label, table
 
 from .scope import PAPER_VV, STARTS, TOLERANCES, Ranks
 
@@ -36,7 +36,7 @@ def sizes(findings):
         for start in STARTS:
             errors = [1e6 * findings.of(x).error(Ranks(start)) for x in molecules]
             growth = [_growth(*findings.needed_ranks(scope, molecules, start, x)) for x in TOLERANCES]
-            rows.append([f"{family} 1 to {scope.largest}/{scope.basis}", start, _span(errors, ".1f"), *growth])
+            rows.append([label(f"{family} 1 to {scope.largest}", scope.basis), start, _span(errors, ".1f"), *growth])
     header = (f"R_vv / N for {tolerance * 1e6:.0f} µEh" for tolerance in TOLERANCES)
     return table(["series", "start", "error / µEh", *header], rows)
 

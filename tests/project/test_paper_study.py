@@ -1,4 +1,4 @@
-"""The study of the paper's findings: its quick mode, and the stored results behind its page."""
+"""The study of the paper's findings, in its quick mode."""
 
 import json
 import subprocess
@@ -30,12 +30,3 @@ def test_the_quick_mode_runs_every_part_and_resumes(tmp_path):
     path.write_text(json.dumps(stored))
     assert study(tmp_path, "--quick").stderr.splitlines() == [key]
     assert json.loads(path.read_text())[key]["e_corr"] == pytest.approx(coarse["e_corr"], abs=1e-6)
-
-
-def test_the_page_has_the_tables_of_the_stored_results(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    from paper import findings, scope, tables
-
-    stored = findings.Findings(ROOT / "benchmarks" / "results", scope.FULL)
-    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
-    assert [table.__name__ for table in tables.TABLES if table(stored) not in page] == []

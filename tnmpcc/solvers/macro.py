@@ -207,7 +207,9 @@ class MacroSolver:
             return last.step_norm < self.conv_tol_normt and not self.system.has_fragment
         energy = last.fragment_energy or 0.0
         # A change in energy can be small by chance, so the step also bounds it.
-        change = max(abs(energy - (earlier[-1].fragment_energy or 0.0)), ENERGY_SLOPE * abs(energy) ** 0.5 * last.step_norm)
+        change = max(
+            abs(energy - (earlier[-1].fragment_energy or 0.0)), ENERGY_SLOPE * abs(energy) ** 0.5 * last.step_norm
+        )
         # With a bath the steps fall so fast that the error is a small part of the last change.
         rate = last.step_norm / max(earlier[-1].step_norm, 1e-300) if self.bath else 1.0
         error = change * min(max(3 * rate, 0.1), 1)

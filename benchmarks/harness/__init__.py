@@ -1,0 +1,6 @@
+"""What the benchmarks share.
+
+`molecules` gives mean fields, and `peers` the programs that we compare with, each on its best `kernels`. `timing` runs
+the two sides in turn, in `processes` of their own. `results` keeps what was measured, and `pages` makes tables and
+pictures of it.
+"""

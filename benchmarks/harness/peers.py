@@ -1,0 +1,97 @@
+"""The programs that we compare with. Each gets our RI basis, our tolerances, all threads and ample memory."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from pyscf import cc, df, lib, mp
+
+import tnmpcc
+
+from . import kernels
+from .molecules import geometry, mean_field
+from .processes import in_fresh_process
+from .results import threads
+from .timing import gemm_rate, timed
+
+MEMORY = 14_000
+TRIAL = "water-2", "cc-pvdz"
+
+
+def ri(mol):
+    return df.DF(mol, auxbasis=df.make_auxbasis(mol, mp2fit=True))
+
+
+def pyscf_ccsd(mf, **options):
+    return cc.CCSD(mf, **options).set(with_df=ri(mf.mol), conv_tol=1e-7, conv_tol_normt=1e-5)
+
+
+def pyscf_energy(mf, method):
+    if method == "DF-MP2":
+        return float(mp.MP2(mf).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0])
+    solver = pyscf_ccsd(mf).run()
+    assert solver.converged
+    return float(solver.e_corr)
+
+
+def run_pyscf(molecule, basis, method):
+    seconds, energy = timed(pyscf_energy, mean_field(molecule, basis, MEMORY), method)
+    return {"seconds": seconds, "e_corr": energy}
+
+
+def try_pyscf():
+    rate = gemm_rate(size=2000, multiply=lib.ddot)
+    return {"kernel": kernels.kernel_of("pyscf"), "gemm": rate, "e_corr": run_pyscf(*TRIAL, "DF-CCSD")["e_corr"]}
+
+
+@cache
+def pyscf_kernels():
+    mean_field(*TRIAL)  # so that all trials start from the same orbitals
+    return kernels.best_for("PySCF", lambda environment: in_fresh_process(try_pyscf, environment=environment))
+
+
+def in_pyscfs_process(work, *arguments):
+    """With the kernels that it ran on."""
+    best = pyscf_kernels()
+    return in_fresh_process(work, *arguments, environment=best["environment"]) | _named(best)
+
+
+def _named(best):
+    return {key: best[key] for key in ("kernel", "gemm")}
+
+
+def _psi4(molecule, basis, module, environment):
+    job = {"atoms": tnmpcc.read_xyz(geometry(molecule)), "basis": basis, "module": module, "megabytes": MEMORY}
+    script = Path(__file__).with_name("psi4_input.py")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.json").write_text(json.dumps(job))
+        command = ["psi4", "--skip-preprocessor", "-n", str(threads()), "-s", folder, script, "output.txt"]
+        # Psi4 runs on the system's Python, which must not see our packages.
+        inherited = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        subprocess.run(command, cwd=folder, env=inherited | environment, check=True, stdout=subprocess.DEVNULL)
+        return json.loads(Path(folder, "result.json").read_text())
+
+
+@cache
+def psi4_kernels():
+    return kernels.best_for("Psi4", lambda environment: _psi4(*TRIAL, "fnocc", environment))
+
+
+def run_psi4(molecule, basis, module):
+    """DF-CCSD, by one of Psi4's two modules for it."""
+    return _psi4(molecule, basis, module, psi4_kernels()["environment"]) | _named(psi4_kernels())
+
+
+def sides(molecule, basis, method):
+    """Every peer that has the method, as `in_turn` takes them."""
+    found = {"PySCF": lambda: in_pyscfs_process(run_pyscf, molecule, basis, method)}
+    if method == "DF-CCSD" and not shutil.which("psi4"):
+        print("Psi4 is not installed, and is skipped (Debian: psi4 and libopenblas0-pthread)", file=sys.stderr)
+    elif method == "DF-CCSD":
+        found |= {f"Psi4 ({x})": lambda x=x: run_psi4(molecule, basis, x) for x in ("fnocc", "occ")}
+    return found
