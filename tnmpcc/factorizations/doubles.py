@@ -96,6 +96,10 @@ class Spectrum:
     def eigensystem(self) -> dict[Tensor, np.ndarray]:
         return {U_o: self._occupied_vectors, U_v: self._virtual_vectors, e_o: self.occupied, e_v: self.virtual}
 
+    @property
+    def single_precision_eigensystem(self) -> dict[Tensor, np.ndarray]:
+        return self.eigensystem | {U_o: _rounded(self._occupied_vectors), U_v: _rounded(self._virtual_vectors)}
+
     def divided_by_gaps(self, singles: np.ndarray, smallest: float, shift: float) -> np.ndarray:
         """𝓛⁻¹ on singles, with gaps of at least `smallest`, and a shift added to them."""
         occ, vir = self._occupied_vectors, self._virtual_vectors
@@ -108,6 +112,19 @@ class Spectrum:
             E_o: _exponentials(middle - self.occupied, self._occupied_vectors, points),
             E_v: _exponentials(self.virtual - middle, self._virtual_vectors, points),
         }
+
+
+def _rounded(vectors: np.ndarray) -> np.ndarray:
+    """Unit columns in single precision, each of which makes up for the length that rounding gave the one before it.
+
+    An error in a column's length scales that orbital's share of the energy. Neighbours have like shares, so the errors
+    cancel, where they would otherwise grow with the molecule.
+    """
+    rounded, missing = np.empty(vectors.shape), 0.0
+    for number, column in enumerate(vectors.T):
+        rounded[:, number] = kept = (column * np.sqrt(1 + missing)).astype(np.float32).astype(float)
+        missing += 1 - kept @ kept
+    return rounded
 
 
 def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> tuple[float, float]:

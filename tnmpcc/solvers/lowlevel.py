@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .. import networks
 from ..errors import Diverged
 from ..factorizations.doubles import Spectrum, multipliers
+from ..optimizer.plan import SINGLE
 from ..stages.system import System
 from .diis import DIIS
 from .records.history import Report
@@ -105,7 +106,9 @@ class LowLevelSolver:
         spectrum = Spectrum(fock_oo, fock_vv)
         if system.cover(spectrum):
             return self.evaluate(t1, t2_fragment, tolerance, rough=rough)
-        arrays = {networks.t1: t1, **spectrum.eigensystem, **spectrum.exponentials(points)}
+        is_single = system.plans.model.entry_bytes == SINGLE
+        eigensystem = spectrum.single_precision_eigensystem if is_single else spectrum.eigensystem
+        arrays = {networks.t1: t1, **eigensystem, **spectrum.exponentials(points)}
         (free,) = evaluation.advance(arrays)
         free *= system.fragment_doubles
         t2_fragment = free if t2_fragment is None else t2_fragment
