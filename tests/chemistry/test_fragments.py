@@ -6,6 +6,7 @@ from molecules import WATER, df_mp2, mean_field, molecule, solved
 from pyscf import cc as pyscf_cc
 from pyscf import scf
 from pyscf.mcscf import avas
+from references import E_TOTAL, SILANE
 
 from tnmpcc import AVAS, MPCC, InputError, Orbitals
 from tnmpcc.chemistry.orbitals.avas import AtomicOrbitals
@@ -141,13 +142,14 @@ def test_a_valence_reference_basis_keeps_the_true_shell_numbers():
     assert split(mf, AVAS(minao="minao")).fragment_sizes == [(4, 1)]
 
 
-SILANE = "Si 0 0 0; H .855 .855 .855; H .855 -.855 -.855; H -.855 .855 -.855; H -.855 -.855 .855"
-
-
 def test_the_core_is_chosen_by_atom_so_that_distant_parts_add_up():
     parts = [MPCC(mean_field(x, "def2-svp")).set_frozen().run().e_tot for x in (SILANE, "Zn 0 0 0")]
     cc = MPCC(scf.RHF(molecule(SILANE + "; Zn 0 0 30", "def2-svp")).density_fit()).set_frozen().run()
-    assert cc.e_tot == pytest.approx(sum(parts), abs=1e-6) == pytest.approx(-2069.203179, abs=2e-6)
+    assert (
+        cc.e_tot
+        == pytest.approx(sum(parts), abs=1e-6)
+        == pytest.approx(E_TOTAL["silane, frozen core"] + E_TOTAL["Zn, frozen core"], abs=2e-6)
+    )
     assert cc.frozen == [0, 1, 2, 3, 4, 5, 6, 8, 9, 10]
     assert cc.set(frozen=10).frozen == 10
 

@@ -10,6 +10,7 @@ import pytest
 from molecules import WATER as ONE_WATER
 from molecules import geometry
 from pyscf import scf
+from references import E_CORR, E_HF
 
 from tnmpcc.cli import main
 from tnmpcc.cli.molecule import build_molecule
@@ -21,8 +22,8 @@ def test_json_is_alone_on_standard_output():
     command = [sys.executable, "-m", "tnmpcc", "run", *WATER, "--fragment", "0-1,2", "--frozen-core", "--json", "-vv"]
     process = subprocess.run(command, capture_output=True, text=True, check=True)
     result = json.loads(process.stdout)
-    assert result["e_hf"] == pytest.approx(-76.026777805, abs=1e-8)
-    assert result["e_corr"] == pytest.approx(-0.206149453, abs=1e-7)
+    assert result["e_hf"] == pytest.approx(E_HF["water"], abs=1e-8)
+    assert result["e_corr"] == pytest.approx(E_CORR["water, frozen core"], abs=1e-7)
     assert result["converged"]
     assert {"e_tot", "cycles", "sizes", "ranks", "timings", "versions"} <= result.keys()
     assert "atoms 0 O, 1 H, 2 H" in process.stderr

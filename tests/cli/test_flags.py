@@ -11,14 +11,14 @@ from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
+from references import E_CORR, E_TOTAL, SQUARE, WITH_GHOST
 
 import tnmpcc
 from tnmpcc.cli import main
 from tnmpcc.cli.arguments import build_parser
 
 WATER = geometry("water-1")
-REFERENCE = -0.208457617
-"""Of water in cc-pVDZ, from the dense implementation."""
+REFERENCE = E_CORR["water"]
 pytestmark = pytest.mark.filterwarnings("ignore:Basis may be available")
 TESTED = {"--scheduler"}  # with the other tests that need a cluster
 
@@ -106,10 +106,10 @@ def test_the_molecule_is_pyscfs(name, run):
 @pytest.mark.parametrize(
     ("source", "arguments", "energy"),
     [
-        ("2\ncharge=-1\n" + HYDROXIDE, [], -75.530854),
-        ("2\n-1 1\n" + HYDROXIDE, ["--charge", -1], -75.530854),
-        ("O 0 0 0; H 0 0.76 -0.59; H 0 -0.76 -0.59; ghost-Zn 0 0 2.4", ["--frozen-core"], -76.239450),
-        ("Cu 0 0 0; Al 0 0 2.34", ["--frozen-core", "--basis", "def2-svp"], -1880.955650),
+        ("2\ncharge=-1\n" + HYDROXIDE, [], E_TOTAL["hydroxide"]),
+        ("2\n-1 1\n" + HYDROXIDE, ["--charge", -1], E_TOTAL["hydroxide"]),
+        (WITH_GHOST, ["--frozen-core"], E_TOTAL["water and a ghost, frozen core"]),
+        ("Cu 0 0 0; Al 0 0 2.34", ["--frozen-core", "--basis", "def2-svp"], E_TOTAL["CuAl, frozen core"]),
     ],
 )
 def test_known_energies(source, arguments, energy, run):
@@ -179,8 +179,8 @@ def test_the_fragment_is_that_of_pyscfs_avas(run, tmp_path):
 @pytest.mark.parametrize(
     ("name", "arguments", "energy"),
     [
-        ("water-2", "--fragment 0-2", -0.41535395),
-        ("water-1", "--frozen-core", -0.206149453),
+        ("water-2", "--fragment 0-2", E_CORR["water-2, one water"]),
+        ("water-1", "--frozen-core", E_CORR["water, frozen core"]),
         ("water-1", "--factors ov=cp:3X,vv=cp:3X", REFERENCE),
         ("water-1", "--objective scaling", REFERENCE),
         ("water-1", "--max-memory 9000", REFERENCE),
@@ -209,18 +209,15 @@ def test_checkpoint_profile_and_log(run, command, tmp_path):
     assert run(WATER, "--checkpoint", tmp_path / "run.h5", "--profile", "-v")["e_corr"] == pytest.approx(
         REFERENCE, abs=1e-7
     )
-    assert all(text in command.err for text in ("after macro-iteration 2", "GFLOP/s", "E_corr = -0.208457"))
-
-
-SQUARE = "H 0 0 0; H 1.1 0 0; H 1.1 1.1 0; H 0 1.1 0"
+    assert all(text in command.err for text in ("after macro-iteration 2", "GFLOP/s", f"E_corr = {REFERENCE:.9f}"[:-3]))
 
 
 @flags("--stability")
 def test_an_unstable_solution_is_warned_of_or_followed(run, command):
-    assert run(SQUARE, "--stability", "follow")["e_tot"] == pytest.approx(-2.070845, abs=1e-6)
+    assert run(SQUARE, "--stability", "follow")["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)
     assert "unstable" not in command.err
     for choice in "auto", "check", "skip":
-        assert run(SQUARE, "--stability", choice)["e_tot"] == pytest.approx(-2.003497, abs=1e-6)
+        assert run(SQUARE, "--stability", choice)["e_tot"] == pytest.approx(E_TOTAL["H4"], abs=1e-6)
         assert ("--stability follow" in command.err) == (choice != "skip")
 
 
@@ -230,7 +227,7 @@ def test_a_failed_scf_gives_advice_that_works(run):
     assert (failed["converged"], failed["e_tot"]) == (False, None)
     assert "--scf-level-shift 0.3, --scf-guess huckel" in failed["reason"]
     result = run(WATER, "--scf-level-shift", 0.3, "--scf-guess", "huckel", "--scf-max-cycle", 200)
-    assert result["e_tot"] == pytest.approx(-76.026777805 + REFERENCE, abs=1e-7)
+    assert result["e_tot"] == pytest.approx(E_TOTAL["water"], abs=1e-7)
 
 
 @cache

@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster
 from molecules import TIGHT, geometry, mean_field, molecule, solved
 from pyscf import df
 from random_networks import random_case
+from references import E_CORR
 from threadpoolctl import threadpool_info
 
 import tnmpcc
@@ -91,13 +92,13 @@ def test_the_integrals_are_built_and_stay_on_the_workers(client, free_network, m
     homes = client.who_has(J_vv.shards)
     assert len({worker for shard in J_vv.shards for worker in homes[shard.key]}) == 2
     assert [len(span) for span in J_vv.spans] == [42, 42]
-    assert cc.run().e_corr == pytest.approx(-0.208457617, abs=1e-7)
+    assert cc.run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
 def test_the_command_line(client, capsys):
     arguments = [str(geometry("water-1")), "--basis", "cc-pvdz", "--json"]
     assert main(["run", *arguments, "--scheduler", client.scheduler.address]) == 0
-    assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(-0.208457617, abs=1e-7)
+    assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
 def test_an_unreachable_scheduler_and_a_missing_extra(monkeypatch):

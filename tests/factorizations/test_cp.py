@@ -9,6 +9,7 @@ import pytest
 import tensorly
 from molecules import ROOT, crude_fits, mean_field, molecule, ri, solved
 from pyscf import lib
+from references import E_CORR
 
 import tnmpcc
 from tnmpcc import AVAS, CP, DF, MPCC, InputError, networks
@@ -155,7 +156,7 @@ def test_the_rank_stops_at_the_numerical_rank():
     cc = MPCC(mean_field(), factors=dict.fromkeys(TENSORS, CP("10X"))).run()
     assert cc.fits["oo"]["rank"] <= 15
     assert cc.fits["vv"]["rank"] <= 190
-    assert cc.e_corr == pytest.approx(-0.208457617, abs=1e-7)
+    assert cc.e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
 @pytest.mark.parametrize("init", ["grid", "random"])

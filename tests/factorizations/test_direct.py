@@ -11,6 +11,7 @@ import pytest
 import tensorly
 from molecules import ROOT, TIGHT, mean_field, molecule, ri
 from pyscf import df, lib
+from references import E_CORR
 
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
@@ -129,7 +130,7 @@ def test_only_vv_can_be_exact():
 
 def test_auto_takes_df_for_a_small_molecule_and_says_why():
     cc = MPCC(mean_field(), factors="auto", verbose=3, stdout=io.StringIO()).run()
-    assert (cc.fits, cc.e_corr) == ({}, pytest.approx(-0.208457617, abs=1e-7))
+    assert (cc.fits, cc.e_corr) == ({}, pytest.approx(E_CORR["water"], abs=1e-7))
     assert "chose DF, the fastest by the cost model" in cc.stdout.getvalue()
 
 

@@ -5,6 +5,7 @@ import runpy
 
 import pytest
 from molecules import ROOT
+from references import E_CORR, E_TOTAL
 
 
 def numbers(text, label):
@@ -17,13 +18,16 @@ def numbers(text, label):
 CHECKS = {
     "01": lambda out: numbers(out, "DF-MP2")[0] > numbers(out, "MPCC, both")[0] > numbers(out, "DF-CCSD")[0],
     "02": lambda out: "O=5000" in out and "CP overtakes DF" in out,
-    "03": lambda out: abs(numbers(out, "all, the paper's")[0]) < 2 and "saved factors: E_corr = -0.41535" in out,
+    "03": lambda out: (
+        abs(numbers(out, "all, the paper's")[0]) < 2
+        and f"saved factors: E_corr = {E_CORR['water-2, one water']:.5f}" in out
+    ),
     "04": lambda out: "Passed" in out and 0 < abs(numbers(out, "Tucker  E")[1]) < 500,
     "05": lambda out: "Passed" in out and abs(numbers(out, "robust CP")[0]) < abs(numbers(out, "CP")[0]) / 3,
     "06": lambda out: numbers(out, "CC2 environment")[0] < numbers(out, "stock environment")[0],
     "07": lambda out: "slices of" in out and numbers(out, "largest difference")[0] < 1e-9,
     "08": lambda out: r"\Big[" in out,
-    "09": lambda out: numbers(out, "  1.10")[1] == pytest.approx(-108.953488379 - 0.30153579, abs=2e-6),
+    "09": lambda out: numbers(out, "  1.10")[1] == pytest.approx(E_TOTAL["N2"], abs=2e-6),
     "10": lambda out: numbers(out, "uncorrected")[0] < numbers(out, "counterpoise")[0] < -2,
     "11": lambda out: "(4, 4)" in out and abs(numbers(out, "interaction")[0]) < 3,
     "12": lambda out: abs(numbers(out, "    90")[0]) < 5 < abs(numbers(out, "    60")[0]),

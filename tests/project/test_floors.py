@@ -5,12 +5,13 @@ import json
 import pytest
 from distributed import Client, LocalCluster
 from molecules import geometry, mean_field
+from references import E_CORR
 
 import tnmpcc
 from tnmpcc.cli import main
 from tnmpcc.reports import draw
 
-REFERENCE = -0.208457617
+REFERENCE = E_CORR["water"]
 
 
 def test_the_command(tmp_path, capsys):
@@ -27,6 +28,6 @@ def test_dask_tensorly_and_diagrams():
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
         cc = tnmpcc.MPCC(mean_field(), [], factors={"vv": tnmpcc.CP("3X")}, client=client).run()
-    assert cc.e_corr == pytest.approx(-0.203929998, abs=2e-7)
+    assert cc.e_corr == pytest.approx(E_CORR["water, MP2"], abs=2e-7)
     assert cc.fitted_factors["vv"].tensor.shape == (84, 19, 19)
     assert len(draw(tnmpcc.networks.Fb_vv).axes) == 3

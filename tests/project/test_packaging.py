@@ -9,6 +9,7 @@ import sys
 
 import pytest
 from molecules import ROOT, geometry
+from references import E_CORR
 
 BASE = {"errors", "version", "files", "room"}
 MAY_IMPORT = {
@@ -60,7 +61,7 @@ def test_the_installed_command_runs(source, tmp_path):
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     assert str(tmp_path) in run(sys.executable, "-c", "import tnmpcc; print(tnmpcc.__file__)", env=environment)
     printed = run("site/bin/tnmpcc", "run", geometry("water-1"), "--basis", "cc-pvdz", "--json", env=environment)
-    assert json.loads(printed)["e_corr"] == pytest.approx(-0.208457617, abs=1e-7)
+    assert json.loads(printed)["e_corr"] == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
 def test_folders_stay_small_and_say_how_their_modules_relate():

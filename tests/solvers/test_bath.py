@@ -4,6 +4,7 @@ import runpy
 
 import pytest
 from molecules import ROOT, TIGHT, force_bath, mean_field
+from references import E_CORR
 
 from tnmpcc import AVAS, CP, MPCC, cost_report
 from tnmpcc.solvers import Downfolding
@@ -46,7 +47,7 @@ def test_a_checkpoint_that_was_made_without_a_bath_is_resumed_with_one(monkeypat
     with pytest.warns(UserWarning, match="max_cycle=2"):
         MPCC(mean_field(), chkfile=tmp_path / "run.h5", max_cycle=2).run()
     force_bath(monkeypatch, SIZES[0])
-    assert MPCC(mean_field(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(-0.208457617, abs=1e-7)
+    assert MPCC(mean_field(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
 def test_the_cost_model_gives_a_large_molecule_a_bath_and_a_small_one_none():

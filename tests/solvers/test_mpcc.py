@@ -7,13 +7,14 @@ import pytest
 from molecules import TIGHT, integrals_are_forbidden, mean_field
 from pyscf import lib
 from pyscf.tools import molden
+from references import E_CORR
 
 from tnmpcc import MPCC, InputError, networks
 from tnmpcc.algebra import Tensor, define
 from tnmpcc.factorizations.laplace import fit_quadrature
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver, MacroSolver
 
-ENERGY = -0.208457617
+ENERGY = E_CORR["water"]
 i, a = networks.occupied.index("i"), networks.virtual.index("a")
 
 
@@ -33,7 +34,7 @@ def test_results_have_pyscfs_names():
 
 def test_energies_in_the_history_on_request():
     cc = MPCC(mean_field(), track_energy=True).run()
-    assert cc.history.low_level[0].energy == pytest.approx(-0.203929998, abs=1e-7)  # MP2
+    assert cc.history.low_level[0].energy == pytest.approx(E_CORR["water, MP2"], abs=1e-7)  # MP2
     for level in cc.history.low_level, cc.history.high_level, cc.history.macro:
         assert level[-1].energy == pytest.approx(ENERGY, abs=2e-7)
 
@@ -103,7 +104,7 @@ def test_the_solvers_can_be_driven_by_hand():
     system = MPCC(mean_field(), **TIGHT).build()
     low, high = LowLevelSolver(system), HighLevelSolver(system)
     environment = low.solve()
-    assert low.energy(environment) == pytest.approx(-0.203929998, abs=1e-8)
+    assert low.energy(environment) == pytest.approx(E_CORR["water, MP2"], abs=1e-8)
     for _ in range(14):
         singles, doubles = high.solve(Downfolding(system).evaluate(environment))
         t1 = environment.t1.copy()

@@ -1,47 +1,65 @@
-"""Energies of an independent dense implementation of the same equations."""
+"""Energies of the dense implementation, and that implementation itself."""
 
 import runpy
 
 import pytest
-from molecules import ROOT, TIGHT, mean_field, ri
+import references
+from molecules import ROOT, TIGHT, df_ccsd, df_mp2, mean_field, ri
 from pyscf.cc import rccsd
+from references import CASES, E_CORR, STORED
 
 from tnmpcc import AVAS, MPCC, Orbitals
 
-TWO_FRAGMENTS = [Orbitals([1, 2], [0, 1]), Orbitals([3, 4], [2, 3, 4])]
-CASES = [
-    ("water-1", "cc-pvdz", {}, [(4, 2)], -0.208457617),
-    ("water-1", "cc-pvdz", {"frozen": 1}, [(4, 2)], -0.206149453),
-    ("water-1", "cc-pvdz", {"fragment": []}, [], -0.203929998),
-    ("water-1", "cc-pvdz", {"fragment": Orbitals(range(5), range(19))}, [(5, 19)], -0.213405634),
-    ("water-1", "cc-pvdz", {"fragment": Orbitals([2, 3, 4], [0, 1, 2, 3])}, [(3, 4)], -0.206515057),
-    ("water-1", "cc-pvdz", {"fragment": TWO_FRAGMENTS}, [(2, 2), (2, 3)], -0.204489474),
-    ("water-1", "cc-pvdz", {"doubles": "denominators"}, [(4, 2)], -0.208457617),
-    ("water-1", "cc-pvdz", {"doubles": "laplace"}, [(4, 2)], -0.208457617),
-    ("water-1", "cc-pvdz", {"objective": "scaling"}, [(4, 2)], -0.208457617),
-    ("water-1", "cc-pvdz", {"level_shift": 0.3}, [(4, 2)], -0.208457617),
-    ("water-1", "cc-pvtz", {}, [(4, 2)], -0.278268267),
-    ("alkane-1", "cc-pvdz", {}, [(4, 4)], -0.177114165),
-    ("N 0 0 0; N 0 0 1.1", "cc-pvdz", {}, [(5, 3)], -0.30153579),
-    ("N 0 0 0; N 0 0 1.6", "cc-pvdz", {}, [(5, 3)], -0.426422602),
-    ("water-2", "cc-pvdz", {}, [(8, 4)], -0.419240157),
-    ("water-2", "cc-pvdz", {"fragment": AVAS(atoms=[0, 1, 2])}, [(4, 2)], -0.41535395),
+SMALL = [name for name in CASES if name.split(",")[0] in ("water", "methane", "N2") and "CC2" not in name]
+LARGER = ["water-2", "water-2, one water", "water-2, one water, natural orbitals"]
+SLOW = [
+    pytest.param(x, marks=pytest.mark.slow)
+    for x in ("water-2, natural orbitals", "propane, natural orbitals", "butane")
 ]
 
 
-@pytest.mark.parametrize(("atoms", "basis", "options", "sizes", "energy"), CASES)
-def test_tight_energies(atoms, basis, options, sizes, energy):
-    cc = MPCC(mean_field(atoms, basis), **options).run(**TIGHT)
+def calculation(name, **options):
+    geometry, basis, case = CASES[name]
+    listed = [Orbitals(*x) for x in case["indices"]] if "indices" in case else None
+    fragment = AVAS(case.get("atoms"), natural=case.get("natural")) if listed is None else listed
+    cc = MPCC(mean_field(geometry, basis), fragment, frozen=case.get("frozen"), **options).run()
     assert cc.converged
-    assert cc.fragment_sizes == sizes
-    assert cc.e_corr == pytest.approx(energy, abs=2e-8)
+    assert [list(sizes) for sizes in cc.fragment_sizes] == STORED[name]["fragment_sizes"]
+    return cc
 
 
-@pytest.mark.slow
-def test_default_settings_on_butane():
-    cc = MPCC(mean_field("alkane-4")).run()
-    assert cc.fragment_sizes == [(13, 13)]
-    assert cc.e_corr == pytest.approx(-0.6351526, abs=1e-6)
+@pytest.mark.parametrize("name", SMALL + LARGER)
+def test_tight_energies(name):
+    assert calculation(name, **TIGHT).e_corr == pytest.approx(E_CORR[name], abs=2e-8)
+
+
+@pytest.mark.parametrize("name", SMALL + LARGER + SLOW)
+def test_default_energies_are_within_conv_tol(name):
+    cc = calculation(name)
+    assert cc.e_corr == pytest.approx(E_CORR[name], abs=cc.conv_tol)
+
+
+@pytest.mark.parametrize(
+    "options", [{"doubles": "denominators"}, {"doubles": "laplace"}, {"objective": "scaling"}, {"level_shift": 0.3}]
+)
+def test_other_ways_to_the_same_energy(options):
+    assert calculation("water", **options, **TIGHT).e_corr == pytest.approx(E_CORR["water"], abs=2e-8)
+
+
+@pytest.mark.parametrize(
+    "name", ["water, frozen core", "water, two fragments", "water, natural orbitals", "H4, stable"]
+)
+def test_the_stored_references_are_what_the_dense_code_gives(name):
+    assert STORED.keys() == CASES.keys()
+    found = references.computed(name)
+    assert found == {
+        key: x if key == "fragment_sizes" else pytest.approx(x, abs=3e-9) for key, x in STORED[name].items()
+    }
+
+
+def test_the_dense_code_has_pyscfs_limits():
+    assert E_CORR["water, MP2"] == pytest.approx(df_mp2(mean_field()).e_corr, abs=1e-8)
+    assert E_CORR["water, CCSD"] == pytest.approx(df_ccsd(mean_field()).e_corr, abs=1e-8)
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +68,7 @@ def cc2():
 
 
 def test_cc2_environment(cc2):
-    assert MPCC(mean_field(), equations=cc2).run(**TIGHT).e_corr == pytest.approx(-0.209309083, abs=2e-8)
+    assert MPCC(mean_field(), equations=cc2).run(**TIGHT).e_corr == pytest.approx(E_CORR["water, CC2"], abs=2e-8)
 
 
 def test_cc2_environment_alone_is_cc2(cc2):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from molecules import TIGHT, integrals_are_forbidden, mean_field
 from pyscf import lib
+from references import E_CORR
 
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
@@ -70,7 +71,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
         with pytest.raises(MemoryLimitError, match=r"needs max_memory=\d+ MB.*CP factors for vv would take") as caught:
             MPCC(mf, max_memory=HELD + 1).run()
     assert caught.value.needed < HELD + 20
-    assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(-0.419240157, abs=1e-7)
+    assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(E_CORR["water-2"], abs=1e-7)
 
 
 @pytest.mark.slow

@@ -8,12 +8,12 @@ import pytest
 from molecules import ROOT, df_ccsd, everything, mean_field
 from pyscf import cc as pyscf_cc
 from pyscf import lib, mp, scf
+from references import E_CORR
 
 from tnmpcc import CP, MPCC, Orbitals
 from tnmpcc.stages.options import NAMES
 
-REFERENCE, MP2 = -0.208457617, -0.203929998
-"""Of water in cc-pVDZ, from the dense implementation, like the other figures here."""
+REFERENCE, MP2 = E_CORR["water"], E_CORR["water, MP2"]
 SAME_ENERGY = {
     "doubles": "laplace",
     "objective": "scaling",
@@ -24,7 +24,10 @@ SAME_ENERGY = {
     "progress": True,
     "paths": "dp",
 }
-OTHER_ENERGY = {"fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), -0.206515057), "frozen": (1, -0.206149453)}
+OTHER_ENERGY = {
+    "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),
+    "frozen": (1, E_CORR["water, frozen core"]),
+}
 TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client", "inputs", "factor_stages"}  # the last in test_dask and test_workbench
 
 
@@ -64,7 +67,7 @@ def test_unconverged_orbitals_give_pyscfs_ccsd_in_the_same_auxiliary_basis():
 @options("equations")
 def test_the_cc2_environment():
     cc2 = runpy.run_path(ROOT / "examples" / "06_cc2_environment.py")["cc2"]
-    assert MPCC(mean_field(), equations=cc2).run().e_corr == pytest.approx(-0.209309083, abs=2e-7)
+    assert MPCC(mean_field(), equations=cc2).run().e_corr == pytest.approx(E_CORR["water, CC2"], abs=2e-7)
 
 
 @options("max_cycle", "chkfile", "track_energy", "callback")
@@ -83,7 +86,7 @@ def test_a_cap(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     capped, free = (MPCC(mean_field("water-2"), max_memory=x).run() for x in (37, 4000))
     assert capped.predicted_memory < 7 < free.predicted_memory
-    assert capped.e_corr == pytest.approx(-0.419240157, abs=2e-7)
+    assert capped.e_corr == pytest.approx(E_CORR["water-2"], abs=2e-7)
 
 
 @options("verbose", "stdout")

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from molecules import TIGHT, mean_field
+from references import E_CORR
 
 from tnmpcc import CP, MPCC
+from tnmpcc.factorizations.doubles import Spectrum, U_o
 from tnmpcc.solvers import Downfolding, macro
 from tnmpcc.stages import model
 from tnmpcc.stages.plans import reuse
 
-REFERENCE = -0.419240157
-"""Of water-2 in cc-pVDZ, from the dense implementation."""
+REFERENCE = E_CORR["water-2"]
 
 
 @pytest.fixture
@@ -66,3 +67,15 @@ def test_plans_of_another_calculation_serve_a_fit_that_stops_at_their_rank():
 
     asked, stopped = (MPCC(mean_field("water-1", "6-31g"), factors={"ov": x}).run() for x in (CP(30), Stopping(35)))
     assert stopped.e_corr == pytest.approx(asked.e_corr, abs=1e-10)
+
+
+def test_the_errors_in_the_lengths_of_rounded_eigenvectors_do_not_add_up():
+    noise = np.random.default_rng(0).normal(scale=0.01, size=(400, 400))
+    spectrum = Spectrum(np.diag(np.arange(400.0)) + noise + noise.T, np.eye(1))
+    exact, rounded = spectrum.eigensystem[U_o], spectrum.single_precision_eigensystem[U_o]
+    assert (rounded == rounded.astype(np.float32)).all()
+    np.testing.assert_allclose(rounded, exact, rtol=2e-7)
+    plain, ours = (
+        abs(np.cumsum(np.square(x, dtype=float).sum(axis=0) - 1)).max() for x in (exact.astype("f4"), rounded)
+    )
+    assert ours < 1.2e-7 < plain / 3

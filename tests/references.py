@@ -1,0 +1,71 @@
+"""The reference energies of all tests. `python tests/references.py` computes them with `dense`, and stores them."""
+
+import json
+import sys
+from pathlib import Path
+
+import dense
+from pyscf import df, gto, scf
+
+PATH = Path(__file__).parent / "data" / "references.json"
+GEOMETRIES = Path(__file__).parent.parent / "examples" / "geometries"
+SQUARE = "H 0 0 0; H 1.1 0 0; H 1.1 1.1 0; H 0 1.1 0"
+SILANE = "Si 0 0 0; H .855 .855 .855; H .855 -.855 -.855; H -.855 .855 -.855; H -.855 -.855 .855"
+WITH_GHOST = "O 0 0 0; H 0 0.76 -0.59; H 0 -0.76 -0.59; ghost-Zn 0 0 2.4"
+CASES = {
+    # name: the geometry, the basis, and the arguments of dense.mpcc
+    "water": ("water-1", "cc-pvdz", {}),
+    "water, frozen core": ("water-1", "cc-pvdz", {"frozen": [0]}),
+    "water, MP2": ("water-1", "cc-pvdz", {"indices": []}),
+    "water, CCSD": ("water-1", "cc-pvdz", {"indices": [[range(5), range(19)]]}),
+    "water, given orbitals": ("water-1", "cc-pvdz", {"indices": [[[2, 3, 4], [0, 1, 2, 3]]]}),
+    "water, two fragments": ("water-1", "cc-pvdz", {"indices": [[[1, 2], [0, 1]], [[3, 4], [2, 3, 4]]]}),
+    "water, natural orbitals": ("water-1", "cc-pvdz", {"natural": 1e-3}),
+    "water, CC2": ("water-1", "cc-pvdz", {"cc2": True}),
+    "water, cc-pVTZ": ("water-1", "cc-pvtz", {}),
+    "methane": ("alkane-1", "cc-pvdz", {}),
+    "N2": ("N 0 0 0; N 0 0 1.1", "cc-pvdz", {}),
+    "N2, stretched": ("N 0 0 0; N 0 0 1.6", "cc-pvdz", {}),
+    "water-2": ("water-2", "cc-pvdz", {}),
+    "water-2, one water": ("water-2", "cc-pvdz", {"atoms": [0, 1, 2]}),
+    "water-2, one water, natural orbitals": ("water-2", "cc-pvdz", {"atoms": [0, 1, 2], "natural": 1e-4}),
+    "water-2, natural orbitals": ("water-2", "aug-cc-pvdz", {"natural": 1e-4}),
+    "propane, natural orbitals": ("alkane-3", "cc-pvdz", {"natural": 1e-4}),
+    "butane": ("alkane-4", "cc-pvdz", {}),
+    "hydroxide": ("O 0 0 0; H 0 0 0.97", "cc-pvdz", {"charge": -1}),
+    "CuAl, frozen core": ("Cu 0 0 0; Al 0 0 2.34", "def2-svp", {"frozen": [0, 1, 2, 3, 4, 5, 7, 11, 12, 13]}),
+    "water and a ghost, frozen core": (WITH_GHOST, "cc-pvdz", {"frozen": [0]}),
+    "silane, frozen core": (SILANE, "def2-svp", {"frozen": range(5)}),
+    "Zn, frozen core": ("Zn 0 0 0", "def2-svp", {"frozen": range(5)}),
+    "H4": (SQUARE, "cc-pvdz", {}),
+    "H4, stable": (SQUARE, "cc-pvdz", {"follow": True}),
+}
+
+
+def fitting_basis(mol, for_correlation):
+    """A ghost gets that of its element."""
+    real = gto.M(atom=[(x.removeprefix("GHOST-"), y) for x, y in mol._atom], basis=mol.basis, spin=None, verbose=0)
+    return df.make_auxbasis(real, mp2fit=for_correlation)
+
+
+def computed(name):
+    geometry, basis, options = CASES[name]
+    atoms, options = geometry if " " in geometry else str(GEOMETRIES / f"{geometry}.xyz"), dict(options)
+    mol = gto.M(atom=atoms, basis=basis, charge=options.pop("charge", 0), verbose=0)
+    mf = scf.RHF(mol).density_fit(fitting_basis(mol, False)).run(conv_tol=1e-12, conv_tol_grad=1e-8)
+    if options.pop("follow", False):
+        mf = mf.newton().run(mf.stability()[0], mf.mo_occ).undo_soscf().run()
+    e_corr, sizes = dense.mpcc(mf, fitting_basis(mol, True), **options)
+    return {"e_hf": round(float(mf.e_tot), 9), "e_corr": round(e_corr, 9), "fragment_sizes": sizes}
+
+
+STORED = json.loads(PATH.read_text()) if PATH.exists() else {}
+E_HF, E_CORR = ({name: entry[key] for name, entry in STORED.items()} for key in ("e_hf", "e_corr"))
+E_TOTAL = {name: E_HF[name] + E_CORR[name] for name in STORED}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        STORED[name] = computed(name)
+        print(name, STORED[name], flush=True)
+        lines = (f" {json.dumps(x)}: {json.dumps(STORED[x])}" for x in CASES if x in STORED)
+        PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")
