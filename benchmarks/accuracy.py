@@ -27,10 +27,10 @@ GROUPS = {
 }
 SOLUTE = "solute/cc-pvdz"
 """Methane on two waters, with the methane alone as the fragment."""
-PEERS = {"DF-CCSD": 0, "DF-MP2": None, "FNO-CCSD, 1e-3": 1e-3, "FNO-CCSD, 1e-4": 1e-4}
+PEERS = {"DF-MP2": None, "FNO-CCSD, 1e-3": 1e-3, "FNO-CCSD, 1e-4": 1e-4}
 OURS = {"MPCC, valence": None, "MPCC, 1e-3": 1e-3, "MPCC, 1e-4": 1e-4, "MPCC, 1e-5": 1e-5}
 """Each method with its threshold."""
-SHORT = 12.0
+SHORT = 6.0
 """Seconds for the repeats of one side on one molecule. A cell of the table adds up several molecules anyway."""
 
 
@@ -73,14 +73,23 @@ def run_ours(mf, natural, atoms):
     is_absent = atoms and not mf.mol.atom_charges()[atoms].any()
     solver = tnmpcc.MPCC(mf, [] if is_absent else tnmpcc.AVAS(atoms, natural=natural)).set_frozen().run()
     assert solver.converged
-    return solver.e_corr, None if natural == 1e-5 else solver.ccsd_t
+    return solver.e_corr, solver.ccsd_t if natural in (1e-3, 1e-4) else None
+
+
+def mean_field(name, atoms, basis):
+    return solved(gto.M(atom=atoms, basis=basis, verbose=0, max_memory=peers.MEMORY), f"{name}-{basis}")
+
+
+def reference(case, name, atoms):
+    """DF-CCSD(T). It takes far longer than all the rest, so it is computed once and kept."""
+    energy, triples = run_peer(mean_field(name, atoms, case.split("/")[1]), 0, None)
+    return {"e_corr": float(energy), "e_t": float(triples())}
 
 
 def run_side(is_ours, name, atoms, basis, fragment):
     """All methods of one program on one molecule."""
     warnings.simplefilter("ignore")
-    mf = solved(gto.M(atom=atoms, basis=basis, verbose=0, max_memory=peers.MEMORY), f"{name}-{basis}")
-    methods = {}
+    mf, methods = mean_field(name, atoms, basis), {}
     for method, threshold in (OURS if is_ours else PEERS).items():
         seconds, (energy, triples) = timed(run_ours if is_ours else run_peer, mf, threshold, fragment)
         methods[method] = {"seconds": seconds, "e_corr": float(energy)}
@@ -100,36 +109,40 @@ def measure(case, name, sign, atoms):
     return {"case": case, "sign": sign, "sides": in_turn({"MPCC": ours, "PySCF": theirs}, SHORT)}
 
 
-def _difference(case, method, triples):
-    """Of the correlation energies in kcal/mol, and the seconds that all molecules of the case took."""
-    energy = seconds = 0.0
-    for molecule in (x for x in stored(__file__).values() if x["case"] == case):
+def _timed_results():
+    return {key: x for key, x in stored(__file__).items() if "sides" in x}
+
+
+def _error(case, method, triples):
+    """Of the energy difference in kcal/mol, and the seconds that all molecules of the case took."""
+    error = seconds = 0.0
+    for key, molecule in ((key, x) for key, x in _timed_results().items() if x["case"] == case):
         run = molecule["sides"]["MPCC" if method in OURS else "PySCF"]["methods"][method]
-        energy += molecule["sign"] * KCAL * (run["e_corr"] + (run.get("e_t", np.nan) if triples else 0))
+        exact = stored(__file__)[f"{key} reference"]
+        difference = run["e_corr"] - exact["e_corr"] + (run.get("e_t", np.nan) - exact["e_t"] if triples else 0)
+        error += molecule["sign"] * KCAL * difference
         seconds += run["seconds"] + triples * run.get("triples_seconds", 0)
-    return energy, seconds
+    return abs(error), seconds
 
 
 def summary(cases, method, triples=False):
     """The mean absolute error, which is NaN if (T) was not run, and the mean time."""
-    ours, exact = (np.array([_difference(case, x, triples) for case in cases]) for x in (method, "DF-CCSD"))
-    return abs(ours - exact)[:, 0].mean(), ours[:, 1].mean()
+    return np.mean([_error(case, method, triples) for case in cases], axis=0)
 
 
 def _table(corner, groups, triples):
-    def cell(cases, method):
-        error, seconds = summary(cases, method, triples)
-        return f"{rounded(seconds)} s" if method == "DF-CCSD" else f"{error:.3f} in {rounded(seconds)} s"
-
-    methods = [x for x in (*PEERS, *OURS) if not np.isnan(summary(next(iter(groups.values())), x, triples)[0])]
-    rows = [[x.replace(",", "(T),") if triples else x, *(cell(cases, x) for cases in groups.values())] for x in methods]
-    rows[0][0] += "(T)" * triples
+    rows = []
+    for method in *PEERS, *OURS:
+        cells = [summary(cases, method, triples) for cases in groups.values()]
+        if not np.isnan(cells).any():
+            name = method.replace(",", "(T)," if triples else ",")
+            rows.append([name, *(f"{error:.3f} in {rounded(seconds)} s" for error, seconds in cells)])
     return pages.table([corner, *groups], rows)
 
 
 def tables():
     plain = _table("against DF-CCSD", GROUPS | {"methane on two waters, cc-pVDZ": [SOLUTE]}, False)
-    caption = pages.caption(__file__, stored(__file__).values(), " FOLDER")
+    caption = pages.caption(__file__, _timed_results().values(), " FOLDER")
     return "\n\n".join([plain, _table("against DF-CCSD(T)", GROUPS, True), caption])
 
 
@@ -164,10 +177,9 @@ def _draw_panel(axes, cases, triples):
         for method, point in points.items():
             place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right", "va": "center"}
             axes.annotate(method.partition(", ")[2], point, (6 * side, 4 * side), color=colour, size="small", **place)
-    slowest = summary(cases, "DF-CCSD", True)[1]
-    axes.axvline(summary(cases, "DF-CCSD", triples)[1], color=pages.GREY, linestyle=":", label="the reference's time")
-    axes.set(xlabel="seconds", xlim=(0.05, 3 * slowest), ylim=(4e-4, 6))
-    pages.plain_ticks(axes.xaxis, [x for x in (0.1, 1, 10, 100) if x < 3 * slowest])
+    axes.set(xlabel="seconds", xlim=(0.05, 1000), ylim=(4e-4, 6))
+    axes.grid(color="0.9")
+    pages.plain_ticks(axes.xaxis, [0.1, 1, 10, 100])
     pages.plain_ticks(axes.yaxis, [0.001, 0.01, 0.1, 1])
 
 
@@ -178,6 +190,7 @@ if __name__ == "__main__":
     session = Session(__file__, __doc__, every, folder="holds ISO34/ and A24/, each with xyz files and reference.json")
     for case in session.cases:
         for name, (sign, atoms) in species(session.folder, case).items():
+            session.ensure(f"{case} {name} reference", reference, case, name, atoms, keep=True)
             session.ensure(f"{case} {name}", measure, case, name, sign, atoms)
     if session.cases == every:
         print(tables())

@@ -90,8 +90,9 @@ class Session:
         self.folder = getattr(arguments, "folder", None)
         self._path = path_of(script)
 
-    def ensure(self, key, measure, *arguments):
+    def ensure(self, key, measure, *arguments, keep=False):
+        """With `keep`, the result does not depend on our code, and is never measured again."""
         result = read(self._path).get(key)
-        if result is None or (self._fresh and (result["commit"] != commit() or "+" in commit())):
+        if result is None or (self._fresh and not keep and (result["commit"] != commit() or "+" in commit())):
             print(f"measuring {key}", flush=True)
             store(self._path, key, measure(*arguments))

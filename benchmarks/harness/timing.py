@@ -22,11 +22,14 @@ def timed(work, *arguments, **options):
     return time.perf_counter() - started, result
 
 
-def gemm_rate(dtype=np.float64, size=1200, multiply=None):
-    """In flops a second, from the best of a few products. By default they are SciPy's, as ours are."""
-    a = np.ones((size, size), dtype, order="F")
-    multiply = multiply or (lambda x, y: blas.get_blas_funcs("gemm", [a])(1.0, x, y))
-    return 2 * size**3 / min(timed(multiply, a, a)[0] for _ in range(5))
+def gemm_rate(dtype=np.float64, size=1500, multiply=None):
+    """In flops a second, from the best of the products in half a second. By default they are SciPy's, as ours are."""
+    a, out = np.ones((size, size), dtype), np.ones((size, size), dtype)
+    multiply = multiply or (lambda x, y, c: blas.get_blas_funcs("gemm", [a])(1.0, x.T, y.T, c=c.T, overwrite_c=True))
+    times = []
+    while len(times) < 3 or sum(times) < 0.5:
+        times.append(timed(multiply, a, a, c=out)[0])
+    return 2 * size**3 / min(times)
 
 
 class Run(NamedTuple):
