@@ -17,6 +17,7 @@ nav:
   - Overview: index.md
   - Using it:
       - quickstart.md
+      - terms.md
       - accuracy.md
       - command-line.md
       - inputs.md

@@ -31,7 +31,7 @@ def mathml(latex):
     """Browsers draw MathML by themselves, so the site needs no script from elsewhere."""
 
     def cell(text):
-        text = text.replace(r"\tfrac12", r"\frac{1}{2}").replace(r"\tfrac14", r"\frac{1}{4}").replace(r"\_", "_")
+        text = re.sub(r"\\tfrac(\d)(\d)", r"\\frac{\1}{\2}", text).replace(r"\tfrac", r"\frac").replace(r"\_", "_")
         return "<mtd>" + re.sub(r"</?math[^>]*>", "", convert("{}" + text, display="block")) + "</mtd>"
 
     rows = re.sub(r"\\(begin|end)\{aligned\}", "", latex).split("\\\\\n")

@@ -1,5 +1,6 @@
 """Writes equations.md from the declarations."""
 
+import re
 from pathlib import Path
 
 from tnmpcc import networks
@@ -14,19 +15,22 @@ INTRODUCTION = """\
 # Working equations
 
 This page is rendered from `tnmpcc.networks` by `python docs/render_equations.py`. The [theory](theory.md) says how the
-equations are solved. Each section lists their names, by which they can be imported and [replaced](workbench.md).
+equations are solved. Each section lists their names, by which they can be imported and [replaced](workbench.md). The
+[symbols](terms.md#symbols) are those of the code, with a block's name above: oo, ov, vo or vv, for occupied and virtual orbitals.
 """
 SECTIONS = {
     "Shorthands": "u g",
     "Dressing by the singles": "X Fb_oo Fb_ov Fb_vo Fb_vv Ft_oo Ft_ov Ft_vo Ft_vv Jt_oo Jt_vo Jt_vv",
     "Environment": "Fh_oo Fh_vv environment_singles doubles_source t2_eigen",
-    "CCSD residual, for downfolding and the fragment": "M ccsd_singles G K C unpaired ccsd_doubles",
+    "CCSD residual": "M ccsd_singles G K C unpaired ccsd_doubles",
     "Energy": "correlation_energy",
 }
 
 
 def section(title, text, equations):
-    return f"\n## {title}\n\n{text}\n\n```math\n{latex(equations)}\n```\n"
+    # A bar, a tilde and a hat look alike on a screen, so the page has the code's names: Fb, Ft and Fh.
+    formulas = re.sub(r"\\(bar|tilde|hat)\{(\w)\}", lambda x: rf"\text{{{x[2]}{x[1][0]}}}", latex(equations))
+    return f"\n## {title}\n\n{text}\n\n```math\n{formulas}\n```\n"
 
 
 def page():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from math import isclose, isfinite
 
 from ..algebra import Access, Definition, Function, Index, Tensor
 from ..algebra.expressions import Term
@@ -64,11 +66,20 @@ def _summation(indices: Sequence[Index]) -> str:
     return rf"\sum_{{{_indices(indices)}}} " if indices else ""
 
 
+def _number(value: float) -> str:
+    """As a fraction if it is a plain one, such as a third or 5/6."""
+    fraction = Fraction(value).limit_denominator(48) if isfinite(value) else Fraction(0)
+    if fraction.denominator == 1 or fraction.denominator % 5 == 0 or not isclose(fraction, value, rel_tol=1e-12):
+        return f"{value:g}"
+    top, bottom = fraction.as_integer_ratio()
+    return rf"\tfrac{top}{bottom}" if max(top, bottom) < 10 else rf"\tfrac{{{top}}}{{{bottom}}}"
+
+
 def _joined(terms: Sequence[Signed], separator: str = " ") -> str:
     """A sum. `separator` goes before a term that would make the line too long."""
     text, printed = "", 0
     for weight, body in terms:
-        factor = {1.0: "", 0.5: r"\tfrac12 ", 0.25: r"\tfrac14 "}.get(abs(weight), f"{abs(weight):g} ")
+        factor = "" if abs(weight) == 1 else f"{_number(abs(weight))} "
         factor, body = ("", factor.strip() or "1") if body == r"\text{1}" else (factor, body)
         length = len(re.sub(r"\\[a-zA-Z]+|[{}_^ ]", "", body)) + 4
         if text:
