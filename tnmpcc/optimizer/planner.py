@@ -91,7 +91,7 @@ def optimize(
         streamed: Inputs that are not in memory, and are read in slices of their first axis.
         never_hoist: Lists of spaces that no hoisted intermediate may have.
         paths: What orders each term's products: any name or `PathOptimizer` that opt_einsum takes, such as "dp" or one
-            of cotengra's. By default its searches and ours propose, and our price decides.
+            of cotengra's. By default, the order with the lowest estimated time is taken.
 
     Returns:
         A plan for `Executor`.

@@ -39,7 +39,7 @@ _CHEMICAL_CORE = ...
 
 
 class MPCC(Options, Results, lib.StreamObject):
-    """CCSD in a fragment, coupled self-consistently to a perturbative environment.
+    """CCSD in a fragment, coupled self-consistently to a perturbative (Møller-Plesset) environment.
 
     Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
 
@@ -52,18 +52,19 @@ class MPCC(Options, Results, lib.StreamObject):
         frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated. Default: none.
         mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
         auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
-        factors (str | dict): How the environment sees the integrals: "df" (default), "cp", "auto" for the cost model's
-            choice, or a dict from "oo", "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one
-            `JointFactorization` for all three.
+        factors (str | dict): How the environment sees the integrals: density-fitted ("df", the default), as canonical
+            polyadic factors ("cp"), or whichever is estimated to be faster ("auto"). Or a dict from the blocks "oo",
+            "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one `JointFactorization` for all three.
         equations (dict): From working equations, or their names, to replacements. Default: none.
         inputs (dict): Arrays for the tensors of your own in `equations`, with occupied and virtual axes in the
             correlated columns of `mo_coeff`. A function of the mean field in place of an array can follow a scan.
         factor_stages (list): Which of "environment" (default), "downfolding" and "energy" run on the `factors`.
-        paths (str | PathOptimizer): What orders each term, as for `tnmpcc.optimizer.optimize`. Default: our price.
+        paths (str | PathOptimizer): What orders the products in each term, as for `tnmpcc.optimizer.optimize`. By
+            default, the order with the lowest estimated time is taken.
         doubles (str): "denominators" or "laplace" for all stages. By default ("auto") each takes the cheaper.
         objective (str): What plans minimize: "time" (default), or "scaling", the exponent of memory, then of time.
-        conv_tol (float): On the fragment's share of the energy, in Eh. It also sets the quadrature. Default: 1e-7.
-        conv_tol_normt (float): On the norm of a macro step. Default: 1e-5.
+        conv_tol (float): The error allowed in the energy, in Eh. It also sets the precision. Default: 1e-7.
+        conv_tol_normt (float): The longest last step of the amplitudes that is allowed. Default: 1e-5.
         max_cycle (int): The most macro-iterations. Default: 50.
         level_shift (float): Added to the gaps that precondition the updates, in Eh. Default: 0.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
@@ -82,7 +83,8 @@ class MPCC(Options, Results, lib.StreamObject):
         e_tot (float): Their sum.
         converged (bool): Always look at it. A run that does not converge also warns.
         reason (str): Why the run has not converged, or None.
-        cycles (int): The number of macro-iterations of this run, each with one exact downfolding.
+        cycles (int): The number of macro-iterations of this run, each with one downfolding: an evaluation of the
+            fragment's part of the whole CCSD residual.
         t1 (ndarray): The singles, t1[i,a], as in PySCF.
         t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`.
         history (History): All iterations.

@@ -12,7 +12,7 @@ from ...errors import InputError
 
 @dataclass(frozen=True)
 class AVAS:
-    """A fragment from atomic orbitals: the occupied and virtual orbitals that overlap with them.
+    """An atomic valence active space: the occupied and virtual orbitals that overlap with some atomic orbitals.
 
     Args:
         atoms: Numbered from zero. The default is all.
@@ -71,17 +71,20 @@ class HeldAVAS(AVAS):
 
 @dataclass(frozen=True)
 class Orbitals:
-    """A fragment of given columns of `mo_coeff`.
+    """A fragment of given orbitals. Frozen ones are not counted, so the positions depend on `frozen`.
 
     Args:
-        occ: Positions among the correlated occupied orbitals, from zero.
-        vir: Positions among the correlated virtual orbitals, from zero.
+        occ: Positions among the correlated occupied orbitals. The first that is not frozen is 0.
+        vir: Positions among the correlated virtual orbitals. The first of those is 0 again.
 
     Raises:
         InputError: A position is negative, repeated or no whole number.
 
     Examples:
-        >>> frontier_of_water = Orbitals(occ=[3, 4], vir=[0, 1])
+        The two highest occupied orbitals of water, and its two lowest virtual ones:
+
+        >>> all_electrons = Orbitals(occ=[3, 4], vir=[0, 1])
+        >>> frozen_core = Orbitals(occ=[2, 3], vir=[0, 1])
     """
 
     occ: Sequence[int]

@@ -41,7 +41,7 @@ class CP(Factorization):
     """A block in canonical polyadic form: J[Q,p,q] ≈ Σ aux[Q,S] left[p,S] right[q,S], with left = right for oo and vv.
 
     Unless `init`, `tol` or `sweeps` ask for the paper's alternating least squares on the integrals, vv is fitted to a
-    quadrature, and J_vv is never built.
+    quadrature. The fit then needs no J_vv, unless the molecule is so small that the factors are about as large.
 
     Args:
         rank: A number, or a multiple of the auxiliary basis size such as "2.5X". The default is 0.25X for oo, 1.5X for

@@ -94,4 +94,4 @@ def files_of(plans: Plans) -> list[float]:
 
 def check_disk(plans: Plans) -> None:
     if (files := files_of(plans)) and (shortage := scratch.shortage("J_vv, which does not fit in max_memory", files)):
-        raise MemoryLimitError(f'{shortage} With factors="auto" or {{"vv": CP()}} (--factors auto) it is never built.')
+        raise MemoryLimitError(f'{shortage} With factors="auto" or {{"vv": CP()}} (--factors auto) it needs none.')
