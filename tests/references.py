@@ -9,7 +9,8 @@ from pyscf import df, gto, scf
 
 PATH = Path(__file__).parent / "data" / "references.json"
 GEOMETRIES = Path(__file__).parent.parent / "examples" / "geometries"
-SQUARE = "H 0 0 0; H 1.1 0 0; H 1.1 1.1 0; H 0 1.1 0"
+RHOMBUS = "H 0.8 0 0; H 0 0.76 0; H -0.8 0 0; H 0 -0.76 0"
+"""Its symmetric RHF solution is unstable. On a square, rounding would decide which solution the SCF finds."""
 SILANE = "Si 0 0 0; H .855 .855 .855; H .855 -.855 -.855; H -.855 .855 -.855; H -.855 -.855 .855"
 WITH_GHOST = "O 0 0 0; H 0 0.76 -0.59; H 0 -0.76 -0.59; ghost-Zn 0 0 2.4"
 CASES = {
@@ -37,8 +38,8 @@ CASES = {
     "water and a ghost, frozen core": (WITH_GHOST, "cc-pvdz", {"frozen": [0]}),
     "silane, frozen core": (SILANE, "def2-svp", {"frozen": range(5)}),
     "Zn, frozen core": ("Zn 0 0 0", "def2-svp", {"frozen": range(5)}),
-    "H4": (SQUARE, "cc-pvdz", {}),
-    "H4, stable": (SQUARE, "cc-pvdz", {"follow": True}),
+    "H4": (RHOMBUS, "cc-pvdz", {}),
+    "H4, stable": (RHOMBUS, "cc-pvdz", {"follow": True}),
 }
 
 

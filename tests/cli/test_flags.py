@@ -11,7 +11,7 @@ from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
-from references import E_CORR, E_TOTAL, SQUARE, WITH_GHOST
+from references import E_CORR, E_TOTAL, RHOMBUS, WITH_GHOST
 
 import tnmpcc
 from tnmpcc.cli import main
@@ -214,10 +214,10 @@ def test_checkpoint_profile_and_log(run, command, tmp_path):
 
 @flags("--stability")
 def test_an_unstable_solution_is_warned_of_or_followed(run, command):
-    assert run(SQUARE, "--stability", "follow")["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)
+    assert run(RHOMBUS, "--stability", "follow")["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)
     assert "unstable" not in command.err
     for choice in "auto", "check", "skip":
-        assert run(SQUARE, "--stability", choice)["e_tot"] == pytest.approx(E_TOTAL["H4"], abs=1e-6)
+        assert run(RHOMBUS, "--stability", choice)["e_tot"] == pytest.approx(E_TOTAL["H4"], abs=1e-6)
         assert ("--stability follow" in command.err) == (choice != "skip")
 
 

@@ -82,8 +82,8 @@ def test_every_block_serves_in_every_equation(factors):
         for y in [getattr(networks, x)]
     }
     inputs = {known: [np.vdot(J, J), np.vdot(mf.mo_energy, mf.mo_energy)]}
-    cc = MPCC(mf, equations=equations, inputs=inputs, factors=factors).run()
-    assert cc.e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=3e-7)
+    cc = MPCC(mf, equations=equations, inputs=inputs, factors=factors, max_cycle=100).run(**TIGHT)
+    assert cc.e_corr == pytest.approx(MPCC(mf).run(**TIGHT).e_corr, abs=2e-8)
 
 
 def test_the_regularized_environment():
