@@ -213,6 +213,10 @@ class MacroSolver:
         # With a bath the steps fall so fast that the error is a small part of the last change.
         rate = last.step_norm / max(earlier[-1].step_norm, 1e-300) if self.bath else 1.0
         error = change * min(max(3 * rate, 0.1), 1)
+        if len(earlier) >= 4:
+            # Where the steps fall slowly, those still to come add up to more than the last one.
+            slow_rate = min((last.step_norm / max(earlier[-4].step_norm, 1e-300)) ** 0.25, 0.9)
+            error *= max(slow_rate / (1 - slow_rate), 1)
         return last.step_norm < self.conv_tol_normt and error < ITERATIONS_SHARE * self.conv_tol
 
     def _expected_step(self) -> float:
