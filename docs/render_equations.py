@@ -16,7 +16,8 @@ INTRODUCTION = """\
 
 This page is rendered from `tnmpcc.networks` by `python docs/render_equations.py`. The [theory](theory.md) says how the
 equations are solved. Each section lists their names, by which they can be imported and [replaced](workbench.md). The
-[symbols](terms.md#symbols) are those of the code, with a block's name above: oo, ov, vo or vv, for occupied and virtual orbitals.
+[symbols](terms.md#symbols) are those of the code, with a block's name above: oo, ov, vo or vv, for occupied and
+virtual orbitals.
 """
 SECTIONS = {
     "Shorthands": "u g",

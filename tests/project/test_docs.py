@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 import runpy
@@ -51,6 +52,41 @@ def test_help_explains_every_argument(path, members):
 
 def test_help_lists_every_option_and_result():
     assert [x for x in tnmpcc.MPCC._keys - {"mol"} if not re.search(rf"\n +{x}\b.*: ", tnmpcc.MPCC.__doc__)] == []
+
+
+@pytest.fixture
+def manual(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("manual")
+
+
+def test_the_tables_and_pictures_are_those_of_the_stored_results(manual):
+    assert [path.name for path, text in PAGES.items() if manual.filled(path) != text] == []
+    assert [path.name for path, _, digest in manual.pictures() if digest.encode() not in path.read_bytes()] == []
+
+
+def test_every_stored_result_names_its_commit():
+    for path in ROOT.glob("benchmarks/results/*.json"):
+        assert all(re.fullmatch("[0-9a-f]{7,}", x["commit"]) for x in json.loads(path.read_text()).values()), path.name
+
+
+SPELLED_OUT = {
+    "DF": "density.fit",
+    "CP": "canonical polyadic",
+    "FNO": "frozen natural orbitals",
+    "AVAS": "atomic valence active space",
+    "ECP": "effective core potential",
+    "J_vv": "virtual",
+    "[Dd]ownfolding": "residual|step 2",
+}
+
+
+@pytest.mark.parametrize("path", [x for x in PAGES if x.name not in ("api.md", "terms.md")], ids=lambda path: path.name)
+def test_a_term_is_explained_or_linked_where_a_page_first_uses_it(path):
+    paragraphs = [" ".join(x.split()) for x in re.sub(r"(?s:```.*?```)|\n#.*", "", PAGES[path]).split("\n\n")]
+    for term, explanation in SPELLED_OUT.items():
+        if uses := [number for number, text in enumerate(paragraphs) if re.search(rf"\b{term}\b", text)]:
+            assert re.search(f"(?i){explanation}|terms.md", " ".join(paragraphs[: uses[0] + 1])), term
 
 
 def test_links_lead_somewhere():
