@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..errors import NetworkError
 from .expressions import Access, Expression, Tensor, Term, format_sum, indices_of, joined, ones
 from .functions import Function, as_function
-from .spaces import Index, Sizes, Space
+from .spaces import Index, Sizes, Space, placeholders
 
 
 class Definition(Tensor):
@@ -126,6 +126,17 @@ def define(
         raise NetworkError(f"keep must be True or False in the definition of {name}, not {keep!r}")
     denominator = () if over is None else over.terms
     return Definition(name, indices, value.terms, denominator, symmetry, antisymmetry, as_function(apply, name), keep)
+
+
+def from_rule(name: str, spaces: Iterable[Space], rule: Callable[..., Expression]) -> Definition:
+    """The definition that a function from indices to an expression stands for."""
+    indices = placeholders(spaces)
+    return define(name, indices, rule(*indices))
+
+
+def as_rule(definition: Definition) -> Callable[..., Expression]:
+    """The reverse of `from_rule`: a function that spells the definition's terms out at any indices."""
+    return lambda *indices: Expression(definition.instantiate(term, indices) for term in definition.terms)
 
 
 def inline(term: Term, position: int, definition: Definition, free: Iterable[Index]) -> list[Term]:

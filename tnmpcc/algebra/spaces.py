@@ -122,6 +122,11 @@ def fresh_indices(spaces: Iterable[Space], taken: Iterable[Index] = ()) -> tuple
     return tuple(indices)
 
 
+def placeholders(spaces: Iterable[Space]) -> tuple[Index, ...]:
+    """Indices to call a rule with. The summed indices that the rule brings along cannot have their names."""
+    return tuple(space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(spaces))
+
+
 def exponent(spaces: Iterable[Space]) -> int:
     """The power of the system size in the product of these spaces' sizes."""
     return sum(space.grows for space in spaces)

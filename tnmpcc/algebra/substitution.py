@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from ..errors import NetworkError
-from .definitions import Definition, define, dependencies, inline
+from .definitions import Definition, define, dependencies, from_rule, inline
 from .expressions import Expression, Tensor, Term, indices_of
 from .spaces import Index, Space, fresh_indices
 
@@ -29,7 +29,7 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *,
         NetworkError: A replacement runs over other spaces.
     """
     replaced = {tensor: rule for tensor, rule in rules.items() if isinstance(rule, Tensor)}
-    forms = {tensor: _template(tensor, rule) for tensor, rule in rules.items() if not isinstance(rule, Tensor)}
+    forms = {x: from_rule(x.name, x.spaces, rule) for x, rule in rules.items() if not isinstance(rule, Tensor)}
 
     def rewrite(term: Term, owner: Definition) -> list[Term]:
         try:
@@ -50,12 +50,6 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *,
             denominator = [new for term in tensor.denominator for new in rewrite(term, tensor)]
             replaced[tensor] = tensor.with_terms(terms, tensor.name + suffix, denominator=denominator)
     return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
-
-
-def _template(tensor: Tensor, rule: Callable[..., Expression]) -> Definition:
-    # Placeholders cannot be captured by the summed indices that the rule brings along.
-    placeholders = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
-    return define(tensor.name, placeholders, rule(*placeholders))
 
 
 def _as_definition(tensor: Tensor) -> Definition:

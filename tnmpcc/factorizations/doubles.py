@@ -9,6 +9,7 @@ from scipy.linalg import eigh
 
 from .. import networks
 from ..algebra import Definition, Expression, Index, Tensor, define, substitute
+from ..algebra.definitions import as_rule
 from ..errors import Diverged
 from ..executor.products import multiply_stacks
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
@@ -51,10 +52,7 @@ def with_denominators(right_side: Expression, formula: Definition = networks.t2_
         [i, j, a, b],
         _transformed(right_side, lambda new, old: U_o[old, new], lambda new, old: U_v[old, new]),
     )
-    (eigen,) = substitute(
-        [formula],
-        {networks.right_side: lambda *indices: Expression(rotated.instantiate(x, indices) for x in rotated.terms)},
-    )
+    (eigen,) = substitute([formula], {networks.right_side: as_rule(rotated)})
     inner = eigen[(*occupied.indices("m n"), *virtual.indices("e f"))]
     back = _transformed(inner, lambda new, old: U_o[new, old], lambda new, old: U_v[new, old])
     return _as_doubles(back)

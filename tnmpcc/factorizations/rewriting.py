@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, define, substitute
-from ..algebra.definitions import dependencies, inline
+from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, substitute
+from ..algebra.definitions import dependencies, from_rule, inline
 from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
 from ..errors import EquationError
@@ -46,10 +46,8 @@ def rules_of(forms: Mapping[str, Form], pair_forms: Mapping[str, Form] | None = 
     rules: dict[str, Definition] = {}
 
     def add(key: str, spaces: Sequence[Space], rule: Callable[..., Expression]) -> None:
-        # Placeholders cannot be captured by the summed indices that the rule brings along.
-        indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(spaces)]
         try:
-            rules[key] = define(f"({key})" if "|" in key else f"J_{key}", indices, rule(*indices))
+            rules[key] = from_rule(f"({key})" if "|" in key else f"J_{key}", spaces, rule)
         except TypeError as error:
             wanted = "p, q, r and s" if "|" in key else "Q, p and q"
             raise EquationError(f"the rule for {key} failed ({error}). It must take the indices {wanted}.") from error

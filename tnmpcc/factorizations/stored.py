@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import networks
-from ..algebra import Access, Definition, Expression, Index, Space, Tensor
-from ..algebra.definitions import dependencies, spaces_in
+from ..algebra import Access, Definition, Index, Space, Tensor
+from ..algebra.definitions import as_rule, dependencies, spaces_in
 from ..algebra.expressions import ONE, Identity, Ones, Term, delta, ones
 from ..algebra.functions import STOCK
 from ..chemistry.orbitals.matching import rotation_between, same_signature
@@ -70,23 +70,16 @@ class StoredFit(JointFactorization):
             return delta(*indices)
         return (ones(*indices) if indices else ONE) if tensor == "1" else self._tensors[tensor].at(indices)
 
-    def _rule(self, key: str, indices: tuple[Index, ...]) -> Expression:
-        return Expression(self._rules[key].instantiate(term, indices) for term in self._rules[key].terms)
-
     def form(self, block: Block) -> Form:
         if block.name not in self._rules:
             raise InputError(f"the factors given for {block.name} were made for other blocks")
-        correction = (lambda *x: self._rule(f"δ{block.name}", x)) if f"δ{block.name}" in self._rules else None
-        return Form(
-            lambda *x: self._rule(block.name, x),
-            self._sizes,
-            correction,
-            self.description["exact"] if block.name == "vv" else False,
-        )
+        correction = self._rules.get(f"δ{block.name}")
+        exact = self.description["exact"] if block.name == "vv" else False
+        return Form(as_rule(self._rules[block.name]), self._sizes, as_rule(correction) if correction else None, exact)
 
     def four_index_form(self, blocks: Mapping[str, Block]) -> Form | None:
         is_there = any("|" in key for key in self._rules)
-        return Form(lambda *x: self._rule(pair_key(x), x), self._sizes) if is_there else None
+        return Form(lambda *x: as_rule(self._rules[pair_key(x)])(*x), self._sizes) if is_there else None
 
     def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:
         if not same_signature(self.signature, signature):

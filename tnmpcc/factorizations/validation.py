@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
-from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Definition, Space, Tensor, define
+from ..algebra import Definition, Expression, Index, Space, Tensor, define
 from ..algebra.definitions import dependencies
+from ..algebra.spaces import placeholders
 from ..errors import EquationError
 from ..executor import Executor
 from ..executor.validation import check_symmetry
@@ -21,7 +20,6 @@ from .protocol import Factorization, Fit, Form
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
 """Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""
 PAIR_PROBES = 12
-_LEFT, _RIGHT = Space("left probes", "g"), Space("right probes", "h")
 
 
 def as_fit(result: Any, factorization: Factorization) -> Fit:
@@ -57,15 +55,9 @@ def factor_array(fit: Fit, tensor: Tensor, factorization: Factorization, earlier
 
 def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes: Mapping[Space, int]) -> float:
     """The relative error of a form, estimated from its entries between a few random vectors."""
-    Q, p, q = (space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(block.spaces))
-    g, h = _LEFT.index("g"), _RIGHT.index("h")
-    left, right, (x, y) = Tensor("x", [p.space, _LEFT]), Tensor("y", [q.space, _RIGHT]), block.probes
-    whole = form.rule(Q, p, q) + form.correction(Q, p, q) if form.correction else form.rule(Q, p, q)
-    probed = define("probed", [Q, g, h], whole * left[p, g] * right[q, h])
-    streamed = [tensor for tensor in dependencies([probed]) if hasattr(arrays.get(tensor), "read")]
-    plan = optimize(probed, sizes={**sizes, _LEFT: x.shape[1], _RIGHT: y.shape[1]}, repeats=1, streamed=streamed)
-    (fitted,) = Executor(plan, check=False).run({**arrays, left: x, right: y})
-    return float(np.linalg.norm(fitted - block.probed) / (np.linalg.norm(block.probed) or 1.0))
+    indices = placeholders(block.spaces)
+    whole = form.rule(*indices) + form.correction(*indices) if form.correction else form.rule(*indices)
+    return relative_error(_probed(whole, indices, block.probes, arrays, sizes), block.probed)
 
 
 def pair_error(
@@ -73,15 +65,32 @@ def pair_error(
 ) -> float:
     """The same for a four-index form on two blocks."""
     vectors = [x[:, :PAIR_PROBES] for block in blocks for x in block.probes]
-    spaces = [Space("probes", "g") for _ in vectors]
-    probes = [Tensor("x", [index.space, x])[index, x.index("g")] for index, x in zip(rule.indices, spaces, strict=True)]
-    probed = define("probed", [x.indices[1] for x in probes], reduce(mul, probes, rule.whole * 1))
-    plan = optimize(probed, sizes={**sizes, **{x: y.shape[1] for x, y in zip(spaces, vectors, strict=True)}}, repeats=1)
-    given = {x.tensor: vector for x, vector in zip(probes, vectors, strict=True)}
-    (fitted,) = Executor(plan, check=False).run({**arrays, **given})
     first, second = (block.probed[:, :PAIR_PROBES, :PAIR_PROBES] for block in blocks)
-    exact = np.tensordot(first, second, (0, 0))
-    return float(np.linalg.norm(fitted - exact) / (np.linalg.norm(exact) or 1.0))
+    fitted = _probed(rule.whole * 1, rule.indices, vectors, arrays, sizes)
+    return relative_error(fitted, np.tensordot(first, second, (0, 0)))
+
+
+def relative_error(value: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(value - reference) / (np.linalg.norm(reference) or 1.0))
+
+
+def _probed(
+    value: Expression,
+    indices: Sequence[Index],
+    vectors: Sequence[np.ndarray],
+    arrays: Mapping[Any, Any],
+    sizes: Mapping[Space, int],
+) -> np.ndarray:
+    """The array of an expression, with each of its last axes multiplied by a matrix of `vectors`."""
+    arrays, sizes, free = dict(arrays), dict(sizes), list(indices)
+    for axis, matrix in enumerate(vectors, len(indices) - len(vectors)):
+        probes = Space("probes", "g")
+        tensor, free[axis] = Tensor("x", [indices[axis].space, probes]), probes.index("g")
+        value = value * tensor[indices[axis], free[axis]]
+        arrays[tensor], sizes[probes] = matrix, matrix.shape[1]
+    probed = define("probed", free, value)
+    streamed = [tensor for tensor in dependencies([probed]) if hasattr(arrays.get(tensor), "read")]
+    return Executor(optimize(probed, sizes=sizes, repeats=1, streamed=streamed), check=False).run(arrays)[0]
 
 
 def warn_of_poor_fit(block: Integrals, error: float, fit: Fit, warn: Callable[[str], None]) -> None:

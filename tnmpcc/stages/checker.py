@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import Definition, Sizes, Tensor, define
-from ..algebra.definitions import dependencies
+from ..algebra import Definition, Sizes, Tensor
+from ..algebra.definitions import dependencies, from_rule
 from ..executor import Executor
 from ..factorizations.blocks import TENSORS
 from ..factorizations.rewriting import apply_forms, factorized_blocks, rules_of
-from ..factorizations.validation import POOR_FIT
+from ..factorizations.validation import POOR_FIT, relative_error
 from ..networks import t1, t2
 from ..optimizer import optimize
 from ..reports import CheckReport
@@ -30,16 +30,15 @@ def check_forms(system: System) -> CheckReport:
         return Executor(optimize(equation, sizes=sizes, repeats=1), check=False).run(arrays)[0]
 
     def dense(tensor: Tensor, rule: Any) -> Any:
-        indices = [space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(tensor.spaces)]
-        return evaluate(define(tensor.name, indices, rule(*indices)), exact) if rule else 0.0
+        return evaluate(from_rule(tensor.name, tensor.spaces, rule), exact) if rule else 0.0
 
     forms = factorized_blocks(model.forms)
     rebuilt = {tensor: dense(tensor, form.rule) for tensor, form in forms.items()}
     corrections = {tensor: dense(tensor, form.correction) for tensor, form in forms.items()}
     blocks = {
         name: {
-            "fit_error": _relative(rebuilt[tensor], exact[tensor]),
-            "asymmetry": max(_relative(rebuilt[tensor].transpose(p), rebuilt[tensor]) for p in tensor.symmetries),
+            "fit_error": relative_error(rebuilt[tensor], exact[tensor]),
+            "asymmetry": max(relative_error(rebuilt[tensor].transpose(p), rebuilt[tensor]) for p in tensor.symmetries),
         }
         for name, tensor in TENSORS.items()
         if tensor in forms
@@ -47,7 +46,7 @@ def check_forms(system: System) -> CheckReport:
     poor = [
         name
         for name, tensor in TENSORS.items()
-        if tensor in forms and _relative(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
+        if tensor in forms and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
     ]
     equations = {}
     for equation in dependencies(model.equations.values()):
@@ -60,18 +59,14 @@ def check_forms(system: System) -> CheckReport:
                     expected = expected + sign / 2 * evaluate(equation, exact | shifted)
             factored = evaluate(apply_forms([equation], model.forms)[0], exact)
             equations[equation.name] = {
-                "deviation": _relative(factored, expected),
-                "error": _relative(factored, evaluate(equation, exact)),
+                "deviation": relative_error(factored, expected),
+                "error": relative_error(factored, evaluate(equation, exact)),
             }
     for key, rule in rules_of({}, model.pair_forms).items():
         whole, (first, second) = evaluate(rule, exact), key.split("|")
         swaps = (
             [(1, 0, 2, 3)] * (first != "ov") + [(0, 1, 3, 2)] * (second != "ov") + [(2, 3, 0, 1)] * (first == second)
         )
-        error = _relative(whole, np.tensordot(exact[TENSORS[first]], exact[TENSORS[second]], (0, 0)))
-        blocks[key] = {"fit_error": error, "asymmetry": max(_relative(whole.transpose(p), whole) for p in swaps)}
+        error = relative_error(whole, np.tensordot(exact[TENSORS[first]], exact[TENSORS[second]], (0, 0)))
+        blocks[key] = {"fit_error": error, "asymmetry": max(relative_error(whole.transpose(p), whole) for p in swaps)}
     return CheckReport(blocks, equations, poor)
-
-
-def _relative(value: np.ndarray, reference: np.ndarray) -> float:
-    return float(np.linalg.norm(value - reference) / (np.linalg.norm(reference) or 1.0))
