@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import Space, Tensor
+from ..algebra import Sizes, Space, Tensor
 from ..chemistry import integrals, scratch
 from ..chemistry.auxiliary import Metric
 from ..chemistry.direct import DirectIntegrals
@@ -37,7 +37,7 @@ class Arrays(dict[Any, Any]):
 
     def __init__(self, orbitals: WorkingOrbitals, plans: Plans, cluster: Cluster | None):
         super().__init__({f_oo: orbitals.fock("oo"), f_ov: orbitals.fock("ov"), f_vv: orbitals.fock("vv")})
-        self._orbitals, self._plans = orbitals, plans
+        self._orbitals, self._plans, self._sizes = orbitals, plans, Sizes(plans.model.sizes)
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
@@ -55,27 +55,27 @@ class Arrays(dict[Any, Any]):
         if plans.model.is_corrected:
             self.update({x: self._zeros(x) for x in correction.CONSTANTS})
 
-    def _shape(self, key: Any) -> tuple[int, ...]:
-        return tuple(self._plans.model.sizes[space] for space in key.spaces)
-
     def _dtype(self, key: Any) -> Any:
         """A fit measures its error by a difference of squares, for which it needs double precision."""
         model = self._plans.model
         return np.float32 if model.entry_bytes == SINGLE and key not in model.factorized else float
 
     def _zeros(self, tensor: Tensor) -> Any:
-        shape, cluster = self._shape(tensor), self.direct.cluster
+        shape, cluster = self._sizes.shape(tensor.spaces), self.direct.cluster
         if tensor not in SHARDED:
             return np.zeros(shape)
         return cluster.build([shape], _zero_rows, shape)[0] if cluster else np.zeros(shape, self._dtype(tensor))
+
+    def _empty(self, key: Any) -> np.ndarray | DiskArray:
+        shape, dtype = self._sizes.shape(key.spaces), self._dtype(key)
+        return np.empty(shape, dtype) if key in self._plans.resident else DiskArray(shape, scratch.directory(), dtype)
 
     def _stored(self, sides: dict[Any, Sides]) -> dict[Any, Any]:
         plans, direct = self._plans, self.direct
         unfitted_bytes = 8 * direct.auxmol.nao * sum(map(columns_of, sides.values()))
         if direct.cluster or (J_vv in plans.resident and unfitted_bytes < 0.6 * direct.spare_bytes):
             return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(J_vv)), strict=True))
-        make = {True: np.empty, False: lambda shape, dtype: DiskArray(shape, scratch.directory(), dtype)}
-        arrays = {key: make[key in plans.resident](self._shape(key), self._dtype(key)) for key in sides}  # type: ignore[operator]
+        arrays = {key: self._empty(key) for key in sides}
         targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
         on_disk = J_vv not in plans.resident
         integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk)
@@ -88,7 +88,7 @@ class Arrays(dict[Any, Any]):
         *blocks, sample = self.direct.blocks([*sides.values(), (left, right)], self._dtype(J_ov))
         self.update(zip(sides, blocks, strict=True))
         self._sample = np.asarray(sample, dtype=float)
-        self[J_vv] = DeferredArray(self._shape(J_vv), lambda: self._stored({J_vv: spared})[J_vv])
+        self[J_vv] = DeferredArray(self._sizes.shape(J_vv.spaces), lambda: self._stored({J_vv: spared})[J_vv])
 
     def fit(self, names: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
         """Fits one block, or several together, and adds the factors."""
