@@ -220,17 +220,22 @@ class Stepper(ABC):
             self.values[tensor] = np.eye(shape[0], dtype=self.dtype) if is_delta else np.ones(shape, self.dtype)
         return self.values[tensor]
 
+    def _wanted(self, access: Access, window: Window) -> list[range]:
+        """The positions on each axis that a step reads or writes."""
+        return [window[index] if index in window else self.plan.sizes.span(index.space) for index in access.indices]
+
     def _operand(self, access: Access, window: Window) -> Operand:
         array = self._array(access.tensor)
         if window or access.spaces != access.tensor.spaces:
-            cuts = []
-            for index, held in zip(access.indices, self._spans(access.tensor), strict=True):
-                span = window[index] if index in window else self.plan.sizes.span(index.space)
-                cuts.append(slice(span.start - held.start, span.stop - held.start))
-            array = array[(*cuts, ...)]
+            array = array[(*map(within, self._wanted(access, window), self._spans(access.tensor)), ...)]
         if len(set(access.indices)) < len(access.indices):
             return diagonal(array, access.indices)
         return Operand(array, access.indices)
+
+
+def within(wanted: range, held: range) -> slice:
+    """Where some positions lie on an axis that holds only a range of all."""
+    return slice(wanted.start - held.start, wanted.stop - held.start)
 
 
 def _is_zero(operand: Operand) -> bool:

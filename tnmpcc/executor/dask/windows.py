@@ -16,7 +16,7 @@ from ...optimizer.steps import Load, Product, Step
 from ...optimizer.tiles import overlap
 from ..entrywise import Operand
 from ..products import contract
-from ..stepper import Stepper, Window, diagonal, shaped
+from ..stepper import Stepper, Window, diagonal, shaped, within
 from . import peers
 
 
@@ -44,9 +44,6 @@ class WindowReader(Stepper):
             return False
         pairs = zip(self._wanted(access, window), self._spans(access.tensor), strict=True)
         return any(len(overlap(wanted, held)) < len(wanted) for wanted, held in pairs)
-
-    def _wanted(self, access: Access, window: Window) -> list[range]:
-        return [window[index] if index in window else self.plan.sizes.span(index.space) for index in access.indices]
 
     def _run_step(self, step: Step, window: Window, weight: int = 1) -> None:
         distant = [x for x in step.operands if self._is_elsewhere(x, window)]
@@ -94,7 +91,7 @@ class WindowReader(Stepper):
             if common := overlap(span, wanted[axis]):
                 there = [self.plan.sizes.span(space) for space in tensor.spaces]
                 needed, there[axis] = [*wanted[:axis], common, *wanted[axis + 1 :]], span
-                source, target = (tuple(_within(needed[n], outer[n]) for n in order) for outer in (there, wanted))
+                source, target = (tuple(within(needed[n], outer[n]) for n in order) for outer in (there, wanted))
                 array.transpose(order)[target] = peers.read(place, _cut_out, number, source)
         return (
             diagonal(array, access.indices) if len({*access.indices}) < len(shape) else Operand(array, access.indices)
@@ -104,7 +101,3 @@ class WindowReader(Stepper):
         assert step.matmul
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         return np.empty(sum(x.array.size for x, copy in zip(operands, copies, strict=True) if copy))
-
-
-def _within(inner: range, outer: range) -> slice:
-    return slice(inner.start - outer.start, inner.stop - outer.start)
