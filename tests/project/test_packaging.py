@@ -1,12 +1,14 @@
 """The package's layers, and its installation away from the checkout."""
 
 import ast
+import importlib.util
 import json
 import os
 import shutil
 import subprocess
 import sys
 
+import networkx
 import pytest
 from molecules import ROOT, geometry
 from references import E_CORR
@@ -35,6 +37,32 @@ def test_imports_point_one_way(layer):
             elif isinstance(node, ast.Import | ast.ImportFrom) and "pyscf" in ast.unparse(node):
                 assert layer in ("chemistry", "stages", "solvers")
     assert found - BASE <= MAY_IMPORT[layer]
+
+
+def imports_by_module():
+    """The dotted names that each module imports, inside its functions too."""
+    found = {}
+    for path in (ROOT / "tnmpcc").rglob("*.py"):
+        *package, name = path.relative_to(ROOT).with_suffix("").parts
+        names = found[".".join([*package, name]).removesuffix(".__init__")] = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(package))
+                names += [f"{source}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+    return found
+
+
+def test_no_modules_import_each_other():
+    imports = imports_by_module()
+    graph = networkx.DiGraph(
+        (module, name if name in imports else name.rpartition(".")[0])
+        for module, names in imports.items()
+        for name in names
+    )
+    assert graph.has_edge("tnmpcc.executor.runner", "tnmpcc.executor.guard")
+    assert [cycle for cycle in networkx.strongly_connected_components(graph) if len(cycle) > 1] == []
 
 
 @pytest.mark.slow

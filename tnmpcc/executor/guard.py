@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,10 @@ from .validation import ASYMMETRY, check_symmetry, fingerprints, symmetry_probe,
 
 
 class Guard:
-    def __init__(self, plan: Plan):
-        self._plan = plan
+    """`executor_for` makes an executor without a guard, for the plans that test a formula."""
+
+    def __init__(self, plan: Plan, executor_for: Callable[[Plan], Any]):
+        self._plan, self._executor_for = plan, executor_for
         self._constants: dict[Any, Any] = {}
         self._fingerprints: dict[Any, tuple[np.ndarray, float]] = {}
         self._unproven = unproven_symmetries([request.tensor for phase in plan.phases for request in phase.requests])
@@ -47,28 +49,22 @@ class Guard:
 
     def check_definitions(self, arrays: Mapping[Any, Any]) -> None:
         """A symmetry that a formula does not show may still hold for these arrays, so they decide."""
+        plan, arrays = self._plan, {**self._constants, **arrays}
         for definition, permutation in self._unproven:
-            check_formula(
-                definition,
-                permutation,
-                {**self._constants, **arrays},
-                self._plan.sizes,
-                self._plan,
-                definition.signs[permutation],
-            )
+            sign = definition.signs[permutation]
+            check_formula(definition, permutation, sign, arrays, plan.sizes, self._executor_for, like=plan)
 
 
 def check_formula(
     definition: Definition,
     permutation: Permutation,
+    sign: int,
     arrays: Mapping[Any, Any],
     sizes: Sizes,
+    executor_for: Callable[[Plan], Any],
     like: Plan | None = None,
-    sign: int = 1,
 ) -> None:
     """Tests one symmetry of a definition on random vectors, within the memory of the plan that it is `like`."""
-    from .runner import Executor  # which uses this module
-
     scalars, probes = symmetry_probe(definition, permutation, sizes.shape(definition.spaces))
     limits: dict[str, Any] = {"max_bytes": max(like.working_bytes, 1e7), "streamed": like.streamed} if like else {}
     try:
@@ -78,7 +74,7 @@ def check_formula(
     arrays = {**arrays, **probes}
     if not all(key in arrays for key in plan.inputs.values()):
         return  # only a block of some input was given
-    executor, signs = Executor(plan, check=False), np.random.default_rng(0)
+    executor, signs = executor_for(plan), np.random.default_rng(0)
     # With mixed signs the scalars show an asymmetry best; without, they give the scale of the rounding errors.
     scale = abs(executor.run(arrays)[0])
     first, second = executor.run(arrays | {x: v * signs.choice([-1, 1], len(v)) for x, v in probes.items()})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class Executor(BaseExecutor):
         if not isinstance(plan, Plan):
             raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
         super().__init__(plan, profile)
-        self.guard = Guard(plan) if check else None
+        self.guard = Guard(plan, partial(Executor, check=False)) if check else None
         self.workspace = workspace or Workspace()
         hoisting = Evaluation(self, {})
         hoisting.bind(hoisting.admitted(constants), plan.constants)

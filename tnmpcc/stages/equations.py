@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..algebra import Definition, Sizes, Tensor, substitute
 from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies, spaces_in
 from ..errors import EquationError, InputError
+from ..executor import Executor
 from ..executor.guard import check_formula
 from ..executor.validation import unproven_symmetries
 from ..factorizations.covariance import ORBITALS
@@ -108,7 +110,7 @@ def _check_symmetries(replacements: Mapping[Definition, Definition], roots: list
     arrays = {x: sum(sign * array.transpose(p) for p, sign in x.signs.items()) for x, array in noise.items()}
     arrays[networks.e_o] = -arrays[networks.e_o]
     for definition, permutation, sign in claims:
-        check_formula(definition, permutation, arrays, sizes, sign=sign)
+        check_formula(definition, permutation, sign, arrays, sizes, partial(Executor, check=False))
 
 
 def _checked(key: Any, replacement: Any) -> tuple[Definition, Definition]:
