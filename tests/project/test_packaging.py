@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -98,3 +99,8 @@ def test_folders_stay_small_and_say_how_their_modules_relate():
         text = ast.get_docstring(ast.parse(initializer.read_text(encoding="utf-8")))
         assert len(modules) <= 14
         assert [name for name in modules if f"`{name}`" not in text] == [], initializer
+
+
+def test_no_private_name_is_imported():
+    names = {name for names in imports_by_module().values() for name in names}
+    assert [name for name in names if re.search(r"\._[a-zA-Z]", name)] == []

@@ -1,4 +1,4 @@
-"""The density-fitted integrals J[Q,p,q] by way of J[Q,μ,ν], which is the fastest if all of J_vv is needed."""
+"""The density-fitted integrals J[Q,p,q] by way of a stored J[Q,μ,ν], for a J_vv that leaves no room for `direct`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import df, lib
-from pyscf.df.outcore import _guess_shell_ranges
+from pyscf.ao2mo.outcore import balance_partition
 
 from ..executor import DiskArray
 from . import scratch
@@ -52,7 +52,9 @@ def _fitted_columns(
     mol: Any, auxmol: Any, fit: Callable[[np.ndarray], np.ndarray], block_bytes: float
 ) -> Iterator[np.ndarray]:
     """J[Q, pair] for one range of AO pairs after another."""
-    for first, last, _ in _guess_shell_ranges(mol, max(int(block_bytes / 8 / auxmol.nao), 1), "s2ij"):
+    functions_before = mol.ao_loc.astype(np.int64)
+    pairs_before = functions_before * (functions_before + 1) // 2
+    for first, last, _ in balance_partition(pairs_before, max(int(block_bytes / 8 / auxmol.nao), 1)):
         yield fit(df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=(first, last, 0, mol.nbas, 0, auxmol.nbas)).T)
 
 

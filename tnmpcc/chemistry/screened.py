@@ -81,7 +81,7 @@ class ShellPairs:
         functions = np.split(np.arange(mol.nao), mol.ao_loc[1:-1])
         self.order = np.concatenate([functions[shell] for shell in shells])
         """Of the basis functions in `matrices`."""
-        self._name, self._first_auxiliary = mol._add_suffix("int3c2e"), mol.nbas
+        self._name, self._first_auxiliary = "int3c2e_cart" if mol.cart else "int3c2e_sph", mol.nbas
         self._basis = gto.conc_env(mol._atm, mol._bas[shells], mol._env, auxmol._atm, auxmol._bas, auxmol._env)
         self._basis[2][gto.PTR_EXPCUTOFF] = PRIMITIVE_CUTOFF
         self._ends = moleintor.make_loc(self._basis[1], self._name)
