@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ... import files
+from ... import files, networks
 from ...chemistry.orbitals.fragments import is_natural
 from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, rotation_between, same_signature
 from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import InputError
 from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
+from ...factorizations.covariance import ORBITALS, rotated
 from ...factorizations.protocol import groups_of
 from ...factorizations.rewriting import rules_of
 from ...factorizations.storage import read_factors, write_factors
@@ -145,7 +146,7 @@ class Checkpoint:
             raise self._refusal("molecule, geometry or basis")
         if not np.array_equal(stored.fragment_sizes, ours.fragment_sizes):
             raise self._refusal("fragment")
-        rotations = []
+        rotations, in_fragments = {}, {}
         for side, (old, new) in enumerate([(stored.occupied, ours.occupied), (stored.virtual, ours.virtual)]):
             if (whole := rotation_between(old, new, overlap)) is None:
                 raise self._refusal("mean field or frozen core")
@@ -154,10 +155,12 @@ class Checkpoint:
             blocks = [rotation_between(*pair, overlap, self._lean) for pair in pairs]
             if any(block is None for block in blocks):
                 raise self._refusal("fragment")
-            rotations.append(block_diag(*blocks).reshape(whole.shape))
+            rotation, size = block_diag(*blocks).reshape(whole.shape), ours.fragment_sizes[:, side].sum()
+            rotations[ORBITALS[side]], in_fragments[ORBITALS[side]] = rotation, rotation[:size, :size]
         ours.history, ours.factors, ours.recipes = stored.history, stored.factors, stored.recipes
         if stored.t1 is not None and stored.t2_fragment is not None:
-            ours.t1, ours.t2_fragment = _rotated(stored.t1, rotations), _rotated(stored.t2_fragment, rotations)
+            ours.t1 = rotated(stored.t1, networks.t1.spaces, rotations)
+            ours.t2_fragment = rotated(stored.t2_fragment, networks.t2.spaces, in_fragments)
 
     def _refusal(self, what: str) -> InputError:
         return InputError(
@@ -168,11 +171,3 @@ class Checkpoint:
 def open_checkpoint(path: files.Path) -> Contents | None:
     files.check_writable(path)
     return files.read_group(path, GROUP, FORMAT_VERSION, Contents.read)
-
-
-def _rotated(amplitudes: np.ndarray, rotations: list[np.ndarray]) -> np.ndarray:
-    """Amplitudes on leading orbitals, with occupied axes first, in the new orbitals."""
-    for rotation in (rotation for rotation in rotations for _ in range(amplitudes.ndim // 2)):
-        size = len(amplitudes)
-        amplitudes = np.tensordot(amplitudes, rotation[:size, :size], axes=(0, 0))
-    return amplitudes
