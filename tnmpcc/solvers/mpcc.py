@@ -14,7 +14,7 @@ from pyscf import lib
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.fragments import as_list
-from ..chemistry.orbitals.frozen import chemical_core
+from ..chemistry.orbitals.frozen import chemical_core, correlated_mask
 from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import EquationError, InputError
@@ -30,7 +30,7 @@ from ..stages.setup import build_system, choose_factors, choose_orbitals, cluste
 from ..stages.system import System
 from .calculation import calculate
 from .records.journal import Journal
-from .results import Results
+from .results import Results, derived
 from .scanner import Scanner
 from .triples import triples_correction
 
@@ -87,6 +87,8 @@ class MPCC(Options, Results, lib.StreamObject):
             fragment's part of the whole CCSD residual.
         t1 (ndarray): The singles, t1[i,a], as in PySCF.
         t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`.
+        nocc (int): The number of correlated occupied orbitals. `nmo` also counts the virtual ones.
+        mo_occ (ndarray): The mean field's occupations.
         history (History): All iterations.
         sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included.
         fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment.
@@ -138,6 +140,27 @@ class MPCC(Options, Results, lib.StreamObject):
     @frozen.setter
     def frozen(self, orbitals: Any) -> None:
         self._frozen = orbitals
+
+    @derived
+    def mo_occ(self) -> Any:
+        """The occupations of the columns of `mo_coeff`, which are the mean field's."""
+        return self._scf.mo_occ
+
+    @derived
+    def nocc(self) -> int | None:
+        """The number of correlated occupied orbitals. None until the mean field has run."""
+        return None if self.mo_occ is None else int(np.count_nonzero(self.mo_occ * self.get_frozen_mask()))
+
+    @derived
+    def nmo(self) -> int | None:
+        """The number of correlated orbitals, occupied and virtual. None until the mean field has run."""
+        return None if self.mo_occ is None else int(self.get_frozen_mask().sum())
+
+    def get_frozen_mask(self) -> np.ndarray:
+        """True for each column of `mo_coeff` that is correlated, as in PySCF. It runs the SCF if that never was."""
+        if self._scf.mo_coeff is None:
+            meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)
+        return correlated_mask(self.frozen, self._scf.mo_occ)
 
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""

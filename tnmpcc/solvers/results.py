@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,18 @@ from .factored import DoublesFactors
 from .lowlevel import Environment, LowLevelSolver
 from .macro import MacroSolver
 from .records.history import History
+
+Value = TypeVar("Value")
+
+
+class derived(Generic[Value]):
+    """Like a `property`, but a user's subclass may still keep an attribute of its own under the name."""
+
+    def __init__(self, compute: Callable[[Any], Value]):
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, kind: type | None = None) -> Value:
+        return self if instance is None else self._compute(instance)  # type: ignore[return-value]
 
 
 class Results:
