@@ -34,3 +34,50 @@ def test_a_subclass_may_keep_attributes_with_those_names():
 
     cc = Counting(mean_field("water-1", "sto-3g")).run()
     assert cc.converged and cc.nocc == "mine"
+
+
+def test_a_start_from_converged_ccsd_is_kept():
+    mf = mean_field("water-1", "6-31g")
+    ccsd = df_ccsd(mf, frozen=1)
+    cc = tnmpcc.MPCC(mf, everything(mf, 1), frozen=1)
+    e_corr, t1, _ = cc.kernel(ccsd.t1, ccsd.t2)
+    assert cc.cycles == 2 and cc.history.macro[0].step_norm < 1e-6
+    assert e_corr == pytest.approx(ccsd.e_corr, abs=1e-8) and np.allclose(t1, ccsd.t1, atol=1e-7)
+
+
+@pytest.mark.parametrize("fragment", [None, [tnmpcc.AVAS(atoms=[0, 1, 2]), tnmpcc.AVAS(atoms=[3, 4, 5])], []])
+def test_a_start_is_taken_to_the_orbitals_of_the_fragments(fragment):
+    mf = mean_field("water-2", "6-31g")
+    first = tnmpcc.MPCC(mf, fragment, **TIGHT).run()
+    again = tnmpcc.MPCC(mf, fragment).run(first.t1, first.t2)
+    assert again.cycles <= 2 and again.history.macro[0].step_norm < 1e-6
+    assert again.e_corr == pytest.approx(first.e_corr, abs=1e-8)
+
+
+@pytest.mark.parametrize("given", [["t1"], ["t2"], ["t1", "t2"]])
+def test_a_poor_start_changes_the_path_but_not_the_energy(given, tmp_path):
+    mf, random = mean_field("water-1", "6-31g"), np.random.default_rng(0)
+    cc = tnmpcc.MPCC(mf, chkfile=tmp_path / "water.h5", **TIGHT).run()
+    e_corr, steps = cc.e_corr, [x.step_norm for x in cc.history]
+    start = {name: random.normal(0, 0.01, getattr(cc, name).shape) for name in given}
+    copies = {name: x.copy() for name, x in start.items()}
+    assert cc.kernel(**start)[0] == pytest.approx(e_corr, abs=2e-9)
+    assert len(cc.history.macro) == cc.cycles > 3 and cc.history[0].step_norm != pytest.approx(steps[0])
+    assert all(np.array_equal(start[name], copies[name]) for name in given)
+
+
+@pytest.mark.parametrize(
+    "start, cause",
+    [
+        ({"t1": np.zeros((5, 8))}, r"t1 has the shape \(5, 8\), not \(4, 8\)"),
+        ({"t2": np.zeros((4, 8, 4, 8))}, r"t2 has the shape .*, not \(4, 4, 8, 8\)"),
+        ({"t1": np.full((4, 8), np.nan)}, "NaN"),
+        ({"t1": np.zeros((4, 8), complex)}, "real"),
+        ({"t2": "mp2"}, "real"),
+    ],
+)
+def test_an_unusable_start_is_refused_before_any_integral(start, cause, monkeypatch):
+    cc = tnmpcc.MPCC(mean_field("water-1", "6-31g"), frozen=1)
+    integrals_are_forbidden(monkeypatch)
+    with pytest.raises(tnmpcc.InputError, match=cause):
+        cc.kernel(**start)

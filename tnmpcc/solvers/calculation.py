@@ -15,11 +15,12 @@ from .records.checkpoint import Checkpoint, open_checkpoint
 from .records.history import MACRO, Iteration
 from .records.journal import Journal
 from .results import Results
+from .start import Start
 
 _SOLVER_OPTIONS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
 
 
-def calculate(mf: Any, options: Options, results: Results) -> None:
+def calculate(mf: Any, options: Options, results: Results, start: Start | None = None) -> None:
     """Orbitals, then the system of plans and arrays, then the iterations. `results` is filled on the way."""
     started, journal, cluster = time.perf_counter(), Journal(options), cluster_of(options)
     if options.chkfile:
@@ -42,6 +43,8 @@ def calculate(mf: Any, options: Options, results: Results) -> None:
                 system = build_system(orbitals, options, cluster, factors=choice.factors, **settings)
                 results._take_system(system)
                 journal.set_up(results)
+                if start and not results.cycles:
+                    checkpoint.contents.start_anew(*start.for_solver(orbitals, system))
                 solver = _iterate(system, orbitals, options, results, checkpoint, journal)
                 if not solver.is_held_up_by_rounding:
                     break

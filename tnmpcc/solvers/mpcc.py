@@ -32,6 +32,7 @@ from .calculation import calculate
 from .records.journal import Journal
 from .results import Results, derived
 from .scanner import Scanner
+from .start import Start
 from .triples import triples_correction
 
 _CHEMICAL_CORE = ...
@@ -173,7 +174,7 @@ class MPCC(Options, Results, lib.StreamObject):
     __call__ = set
 
     def run(self, *args: Any, **kwargs: Any) -> MPCC:
-        """Set the options that are given as keywords, run the calculation, and return this object."""
+        """Set the options that are given as keywords, call `kernel` with the rest, and return this object."""
         return super().run(*args, **kwargs)
 
     def set_frozen(self, method: str = "auto", window: tuple[float, float] = (-1000.0, 1000.0)) -> MPCC:
@@ -297,10 +298,20 @@ class MPCC(Options, Results, lib.StreamObject):
         with journal.progress():
             return build_system(self._orbitals(), self, cluster, status=journal.status)
 
-    def kernel(self) -> tuple[float | None, np.ndarray | None, None]:
-        """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read."""
+    def kernel(self, t1: Any = None, t2: Any = None) -> tuple[float | None, np.ndarray | None, None]:
+        """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read.
+
+        Args:
+            t1: Singles to start from, such as those of another `MPCC` or of PySCF's CCSD. The default is zero.
+            t2: Doubles to start from, of which the fragments' part is used. The default is MP2's. Either array takes
+                the place of a checkpoint's amplitudes.
+        """
         self._check_options()
-        calculate(self._scf, self, self)
+        start = None
+        if t1 is not None or t2 is not None:
+            is_correlated = self.get_frozen_mask()
+            start = Start.checked(t1, t2, np.asarray(self._scf.mo_occ)[is_correlated])
+        calculate(self._scf, self, self, start)
         return self.e_corr, self.t1, None
 
     def ccsd_t(self, *, fragment_only: bool = False) -> float:

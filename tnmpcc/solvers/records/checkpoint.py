@@ -46,6 +46,10 @@ class Contents:
     recipes: dict[str, str] = field(default_factory=dict)
     """The settings that each block's factors were fitted with."""
 
+    def start_anew(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None) -> None:
+        """The history goes with the amplitudes that it led to."""
+        self.t1, self.t2_fragment, self.history = t1, t2_fragment, []
+
     def write(self, group: Any) -> None:
         for name in _ARRAYS + _AMPLITUDES:
             if getattr(self, name) is not None:
