@@ -81,3 +81,33 @@ def test_an_unusable_start_is_refused_before_any_integral(start, cause, monkeypa
     integrals_are_forbidden(monkeypatch)
     with pytest.raises(tnmpcc.InputError, match=cause):
         cc.kernel(**start)
+
+
+def test_the_spin_parts_without_a_fragment_are_those_of_mp2():
+    mf = mean_field("water-1", "6-31g")
+    cc, mp2 = tnmpcc.MPCC(mf, [], frozen=1, **TIGHT), df_mp2(mf, frozen=1)
+    assert cc.e_corr_ss is cc.e_corr_os is None
+    cc.run()
+    assert (cc.e_corr_ss, cc.e_corr_os) == pytest.approx((mp2.e_corr_ss, mp2.e_corr_os), abs=1e-8)
+
+
+def test_the_spin_parts_of_the_whole_space_are_those_of_ccsd():
+    mf = mean_field("water-1", "6-31g")
+    ccsd, cc = df_ccsd(mf), tnmpcc.MPCC(mf, everything(mf), **TIGHT).run()
+    tau = ccsd.t2 + np.einsum("ia,jb->ijab", ccsd.t1, ccsd.t1)
+    opposite = np.einsum("iajb,ijab->", ccsd.ao2mo().ovov[:], tau)
+    for result in pickle.loads(pickle.dumps(cc)), cc:
+        assert (result.e_corr_os, result.e_corr_ss) == pytest.approx((opposite, ccsd.e_corr - opposite), abs=1e-8)
+
+
+def test_two_electrons_have_no_same_spin_energy_and_none_have_no_energy():
+    cc = tnmpcc.MPCC(mean_field("H 0 0 0; H 0 0 0.74"), **TIGHT).run()
+    assert cc.e_corr_os < -0.02 and abs(cc.e_corr_ss) < 1e-9
+    cc.run(frozen=1, fragment=[])
+    assert cc.e_corr_os == cc.e_corr_ss == 0
+
+
+def test_an_energy_of_ones_own_has_no_known_parts():
+    own = tnmpcc.algebra.define("energy", [], 2 * tnmpcc.networks.correlation_energy.whole)
+    cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), equations={"correlation_energy": own}).run()
+    assert cc.converged and cc.e_corr_os is cc.e_corr_ss is None

@@ -82,6 +82,8 @@ class MPCC(Options, Results, lib.StreamObject):
         e_hf (float): The mean field's energy, in Eh.
         e_corr (float): The correlation energy, in Eh. None before a run, and after a divergence.
         e_tot (float): Their sum.
+        e_corr_os (float): The opposite-spin part of `e_corr`, which takes about one DF-MP2 when it is first read.
+            `e_corr_ss` is the rest. Both are None if `equations` has changed the expression for the energy.
         converged (bool): Always look at it. A run that does not converge also warns.
         reason (str): Why the run has not converged, or None.
         cycles (int): The number of macro-iterations of this run, each with one downfolding: an evaluation of the

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from math import inf
 from typing import Any, Generic, TypeVar
 
@@ -15,6 +16,7 @@ from ..errors import InputError, warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
 from ..factorizations.selection import is_auto
+from ..networks import correlation_energy
 from ..networks.spaces import quadrature
 from ..reports import ProfileReport
 from ..stages.formulations import to_occupied, to_virtual
@@ -61,6 +63,16 @@ class Results:
     def e_tot(self) -> float | None:
         """The total energy, in Eh."""
         return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
+
+    @derived
+    def e_corr_os(self) -> float | None:
+        """The part of `e_corr` from pairs of electrons with opposite spins, in Eh. It is computed on first use."""
+        return self._solution.opposite_spin_energy if self._solution else self.e_corr
+
+    @derived
+    def e_corr_ss(self) -> float | None:
+        """The rest of `e_corr`, from electrons with the same spin, in Eh."""
+        return None if self.e_corr is None or self.e_corr_os is None else self.e_corr - self.e_corr_os
 
     @property
     def t2(self) -> np.ndarray | None:
@@ -165,10 +177,21 @@ class Solution:
 
     def doubles(self, rotations: Sequence[np.ndarray] | None = None, max_bytes: float = inf) -> np.ndarray:
         """In the orbitals of `mo_coeff`, unless other `rotations` from the working ones are given."""
-        system, environment = self.state
         matrices = dict(zip((to_occupied, to_virtual), rotations or self.orbitals.rotations, strict=True))
-        plan = system.plans.plan_doubles(len(system.points()), max_bytes)
-        return Executor(plan, system.arrays, check=False).run(environment.arrays | matrices)[0]
+        return self._evaluate("doubles", matrices, max_bytes)
+
+    @cached_property
+    def opposite_spin_energy(self) -> float | None:
+        """None for an energy expression of the user's own, whose parts are not known."""
+        plans = self.state[0].plans
+        if plans.model.equations[correlation_energy] is not correlation_energy:
+            return None
+        return float(self._evaluate("opposite_spins", {}, plans.max_bytes - plans.resident_bytes))
+
+    def _evaluate(self, stage: str, more_arrays: Mapping[Any, np.ndarray], max_bytes: float) -> np.ndarray:
+        system, environment = self.state
+        plan = system.plans.plan_on_request(stage, len(system.points()), max_bytes)
+        return Executor(plan, system.arrays, check=False).run({**environment.arrays, **more_arrays})[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_state": None}

@@ -11,6 +11,7 @@ from ..factorizations.doubles import FORMS, multipliers, with_denominators, with
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, t1, t2
 from ..networks.bath import BATH_INTEGRALS, density_oo, density_vv, fragment_rows
+from ..networks.energy import opposite_spin_energy
 from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
 from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
 from .model import Model
@@ -96,6 +97,11 @@ def energy(model: Model) -> Formulations:
     return _with_doubles(model, equations, lambda energy: energy.whole)
 
 
+def opposite_spins(model: Model) -> Formulations:
+    equations = model.on_factors("energy", [opposite_spin_energy])
+    return _with_doubles(model, equations, lambda energy: energy.whole)
+
+
 def all_doubles(model: Model) -> Formulations:
     """All of t2, in other orbitals."""
     rotated = to_occupied[i, k] * to_occupied[j, l] * to_virtual[a, c] * to_virtual[b, d] * t2[k, l, c, d]
@@ -154,5 +160,6 @@ _STAGES = {
     "bath": bath,
     "coulomb_vector": coulomb_vector,
     "energy": energy,
+    "opposite_spins": opposite_spins,
     "doubles": all_doubles,
 }

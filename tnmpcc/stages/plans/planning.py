@@ -142,10 +142,10 @@ class Plans:
         peak_bytes = max(self.peak_bytes, 0 if self.model.workers else self.resident_bytes + triples.peak_bytes)
         return CostReport({**plans, "triples": triples}, details, peak_bytes)
 
-    def plan_doubles(self, points: int, max_bytes: float) -> Plan:
-        """For t2 itself, which takes the memory that it needs if that is more."""
+    def plan_on_request(self, stage: str, points: int, max_bytes: float) -> Plan:
+        """For a stage after the calculation, which takes the memory that it needs if that is more."""
         try:
-            return plan_stage(self.model.resized({quadrature: points}), "doubles", max_bytes, self.streamed)[1]
+            return plan_stage(self.model.resized({quadrature: points}), stage, max_bytes, self.streamed)[1]
         except DoesNotFit as error:
             return error.smallest
 

@@ -31,6 +31,8 @@ WHOLE_MOLECULE = "environment", "downfolding", "energy", "bath_integrals", "bath
 """The stages that read the integrals, and so run on the workers if there are any."""
 RUN_ALONE = "energy", "bath_integrals", "bath_densities", "coulomb_vector"
 """No other stage holds anything while these run."""
+ON_REQUEST = "doubles", "opposite_spins"
+"""These are planned and run after the calculation, in this process, if a result asks for them."""
 SHARDED = J_oo, J_ov, J_vv, Jt1_0
 LEAST_BULK = 200_000
 """A tensor with fewer entries may always travel whole."""
@@ -52,7 +54,7 @@ def plan_stage(
             stage, 1
         ),
         paths=model.paths,
-        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, "bath", "doubles") else DOUBLE,
+        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, *ON_REQUEST, "bath") else DOUBLE,
         blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
         streamed=frozenset() if stage == "bath" or workers else streamed,
         workers=workers,
