@@ -8,6 +8,7 @@ from molecules import TIGHT, df_ccsd, df_mp2, everything, integrals_are_forbidde
 from pyscf import cc as pyscf_cc
 
 import tnmpcc
+from tnmpcc.chemistry import diagnostics
 
 
 @pytest.mark.parametrize("frozen", [None, 1, [0, 2, 11]])
@@ -111,3 +112,26 @@ def test_an_energy_of_ones_own_has_no_known_parts():
     own = tnmpcc.algebra.define("energy", [], 2 * tnmpcc.networks.correlation_energy.whole)
     cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), equations={"correlation_energy": own}).run()
     assert cc.converged and cc.e_corr_os is cc.e_corr_ss is None
+
+
+def test_the_diagnostics_are_those_of_pyscf():
+    mf = mean_field("water-1", "6-31g")
+    ccsd, cc = df_ccsd(mf, frozen=1), tnmpcc.MPCC(mf, everything(mf, 1), frozen=1, **TIGHT)
+    with pytest.raises(tnmpcc.InputError, match="run the calculation first"):
+        cc.get_t1_diagnostic()
+    cc.run()
+    for name in "get_t1_diagnostic", "get_d1_diagnostic":
+        assert getattr(cc, name)() == pytest.approx(getattr(ccsd, name)(), abs=1e-7)
+        assert getattr(cc, name)(2 * ccsd.t1) == pytest.approx(2 * getattr(ccsd, name)())
+
+
+def test_ozone_is_a_doubtful_single_reference():
+    mf = mean_field("O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667", "6-31g")
+    with pytest.warns(UserWarning, match=r"single reference is doubtful here: the T1 diagnostic is 0\.0[2-9]"):
+        assert tnmpcc.MPCC(mf).set_frozen().run().converged
+
+
+def test_one_large_single_is_not_lost_in_a_large_molecule():
+    t1 = np.zeros((100, 300))
+    t1[0, 0] = 0.12
+    assert "D1 is 0.120" in diagnostics.doubt(t1) and diagnostics.doubt(t1 / 2) is None

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..algebra import Sizes
+from ..chemistry import diagnostics
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError, warn_caller
 from ..executor import Executor
@@ -80,6 +81,27 @@ class Results:
         if self._t2 is None and self._solution:
             self._t2 = self._solution.doubles()
         return self._t2
+
+    def get_t1_diagnostic(self, t1: np.ndarray | None = None) -> float:
+        """The norm of the singles over the root of the number of correlated electrons. Above 0.02 a run warns.
+
+        Args:
+            t1: Other singles than those of the last run.
+        """
+        return diagnostics.t1_diagnostic(self._singles(t1))
+
+    def get_d1_diagnostic(self, t1: np.ndarray | None = None) -> float:
+        """The largest singular value of the singles, which does not fall in a larger molecule. Above 0.1 a run warns.
+
+        Args:
+            t1: Other singles than those of the last run.
+        """
+        return diagnostics.d1_diagnostic(self._singles(t1))
+
+    def _singles(self, given: np.ndarray | None) -> np.ndarray:
+        if given is None and self.t1 is None:
+            raise InputError("there are no singles to judge: run the calculation first")
+        return np.asarray(self.t1 if given is None else given)
 
     def doubles_factors(self) -> DoublesFactors:
         """The doubles of the last run as the paper's factor Y, and the term that holds the fragment's.

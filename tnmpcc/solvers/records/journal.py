@@ -9,6 +9,7 @@ from typing import Any
 
 from pyscf.lib import logger
 
+from ...chemistry import diagnostics
 from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import warn_caller
 from ...factorizations.selection import select_factorizations
@@ -97,6 +98,8 @@ class Journal:
         if results.converged:
             self.log.info("MPCC converged in %d macro-iterations", results.cycles)
             self.log.note("E(MPCC) = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
+            if doubt := diagnostics.doubt(results.t1):
+                self.warn(doubt)
             return
         self.warn(f"MPCC did not converge: {results.reason}")
         if results.e_corr is not None:

@@ -1,0 +1,31 @@
+"""Whether the singles are small enough for one determinant to be a good reference."""
+
+from __future__ import annotations
+
+import numpy as np
+
+DOUBTFUL_T1 = 0.02
+"""Lee and Taylor, Int. J. Quantum Chem. 36 (S23), 199 (1989)."""
+DOUBTFUL_D1 = 0.1
+"""T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 (Janssen and
+Nielsen, Chem. Phys. Lett. 290, 423, 1998) is passed by ordinary carbonyl groups."""
+
+
+def t1_diagnostic(t1: np.ndarray) -> float:
+    return float(np.linalg.norm(t1) / np.sqrt(2 * len(t1))) if t1.size else 0.0
+
+
+def d1_diagnostic(t1: np.ndarray) -> float:
+    return float(np.linalg.norm(t1, 2)) if t1.size else 0.0
+
+
+def doubt(t1: np.ndarray) -> str | None:
+    """A warning, if the singles call for one."""
+    average, largest = t1_diagnostic(t1), d1_diagnostic(t1)
+    if average <= DOUBTFUL_T1 and largest <= DOUBTFUL_D1:
+        return None
+    return (
+        f"a single reference is doubtful here: the T1 diagnostic is {average:.3f} and D1 is {largest:.3f}, where up to "
+        f"{DOUBTFUL_T1} and {DOUBTFUL_D1} are usual. Check that the mean field is stable, and compare with a larger "
+        "fragment or a multireference method."
+    )
