@@ -13,9 +13,9 @@ from harness.timing import in_turn, timed
 
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations.selection import select_factorizations
+from tnmpcc.methods.iterations import formulations_of
 from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
-from tnmpcc.stages.formulations import formulations_of
 from tnmpcc.stages.model import Model
 from tnmpcc.stages.plans.planning import REPORTED
 from tnmpcc.stages.plans.stage import plan_stage

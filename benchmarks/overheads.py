@@ -14,7 +14,7 @@ from harness.timing import in_turn, timed
 
 import tnmpcc
 from tnmpcc.algebra import substitute
-from tnmpcc.factorizations.doubles import with_laplace
+from tnmpcc.methods.doubles import with_laplace
 from tnmpcc.networks import J_ov, doubles_source, environment_singles, t2
 from tnmpcc.networks.spaces import Q, c, d, k, l
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tnmpcc import networks
 from tnmpcc.algebra.definitions import Definition, dependencies
-from tnmpcc.factorizations.doubles import FORMS, multipliers
+from tnmpcc.methods.doubles import FORMS, multipliers
 from tnmpcc.networks import natural, triples
 from tnmpcc.networks.spaces import A, B, I, J, c, d, k, l
 from tnmpcc.reports import latex

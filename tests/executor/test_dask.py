@@ -169,7 +169,7 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_t
     mf, victims = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())] * kill
     options = {"fragment": tnmpcc.AVAS(natural=1e-2), "factors": {"vv": CP(15)}}
     local = MPCC(mf, options["fragment"]).run()
-    for module in "plans.stage", "once.evaluation":
+    for module in "plans.stage", "standalone":
         monkeypatch.setattr(f"tnmpcc.stages.{module}.LEAST_BULK", 1500)
 
     def locate(self, futures, locate=Cluster.locate):

@@ -11,7 +11,7 @@ import pytest
 from molecules import ROOT
 
 import tnmpcc
-from tnmpcc.stages.equations import STOCK
+from tnmpcc.methods.equations import STOCK
 
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 CODE = {path: re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL) for path, text in PAGES.items()}

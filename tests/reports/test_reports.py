@@ -19,9 +19,9 @@ from tnmpcc import CP, MPCC, InputError, networks
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations import Factorization, Fit, Form
+from tnmpcc.methods.equations import STOCK
 from tnmpcc.optimizer import optimize
 from tnmpcc.reports import CostReport, draw, latex, numpy_source
-from tnmpcc.stages.equations import STOCK
 
 WATER_3 = {"O": 15, "V": 57, "X": 252, "O_F": 12, "V_F": 6}
 HOSTILE = "<b>[red]$\\x{|_#%&^~}é字\x1b[1m"

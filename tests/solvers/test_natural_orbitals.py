@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
 from tnmpcc.chemistry.orbitals.natural import _count_above
+from tnmpcc.stages import standalone as evaluation
 from tnmpcc.stages.bath import NO_BATH, SINGLE_STEPS
-from tnmpcc.stages.once import evaluation
 
 NEON = "Ne 0 0 0"
 

@@ -6,7 +6,7 @@ from molecules import TIGHT, mean_field
 from references import E_CORR
 
 from tnmpcc import CP, MPCC
-from tnmpcc.factorizations.doubles import Spectrum, U_o
+from tnmpcc.methods.doubles import Spectrum, U_o
 from tnmpcc.solvers import Downfolding, macro
 from tnmpcc.stages import model
 from tnmpcc.stages.plans import reuse

@@ -15,16 +15,16 @@ from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.frozen import core_sizes
 from ..chemistry.orbitals.partition import avas_references
 from ..errors import MemoryLimitError, warn_caller
-from ..factorizations.doubles import quadrature_for, quadrature_tolerance
 from ..factorizations.selection import select_factorizations
+from ..methods.doubles import quadrature_for, quadrature_tolerance
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
 from ..stages.model import Model
-from ..stages.once.triples import triples_network, triples_plan
 from ..stages.plans.choice import resolve_factors
 from ..stages.plans.memory import MB, held_bytes, least_memory
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
+from ..stages.triples import triples_network, triples_plan
 
 ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import networks
 from ..errors import Diverged
-from ..factorizations.doubles import Spectrum, multipliers
+from ..methods.doubles import Spectrum, multipliers
 from ..stages.system import System
 from .diis import DIIS, pack, unpack
 from .downfolding import FragmentProblem

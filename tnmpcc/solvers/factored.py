@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra import Tensor, define
 from ..errors import InputError
 from ..executor import Executor
-from ..factorizations.doubles import E_o, E_v, multipliers
+from ..methods.doubles import E_o, E_v, multipliers
 from ..networks import J_vv, Jt_vo, doubles_source, t2_eigen
 from ..networks.correction import Jt1_0
 from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature

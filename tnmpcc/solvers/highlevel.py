@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..methods.iterations import FRAGMENT_ROWS
 from ..networks import J_oo, J_ov, J_vo, J_vv, f_oo, f_ov, f_vo, f_vv
 from ..networks.fragment import HAMILTONIAN, s1, s2
-from ..stages.formulations import FRAGMENT_ROWS
 from ..stages.system import System
 from .diis import DIIS, pack, unpack
 from .downfolding import FragmentProblem

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .. import networks
 from ..errors import Diverged
-from ..factorizations.doubles import Spectrum, multipliers
+from ..methods.doubles import Spectrum, multipliers
 from ..optimizer.plan import SINGLE
 from ..stages.system import System
 from .diis import DIIS

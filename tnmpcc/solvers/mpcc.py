@@ -18,16 +18,16 @@ from ..chemistry.orbitals.frozen import chemical_core, correlated_mask
 from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import EquationError, InputError
+from ..methods.equations import working_equations
 from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
-from ..stages.equations import working_equations
 from ..stages.inputs import tied_to_a_geometry
-from ..stages.once.triples import triples_plan
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within
 from ..stages.setup import build_system, choose_factors, choose_orbitals, cluster_of, model_of
 from ..stages.system import System
+from ..stages.triples import triples_plan
 from .calculation import calculate
 from .records.journal import Journal
 from .results import Results, derived

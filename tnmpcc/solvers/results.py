@@ -17,10 +17,10 @@ from ..errors import InputError, warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
 from ..factorizations.selection import is_auto
+from ..methods.iterations import to_occupied, to_virtual
 from ..networks import correlation_energy
 from ..networks.spaces import quadrature
 from ..reports import ProfileReport
-from ..stages.formulations import to_occupied, to_virtual
 from ..stages.options import NAMES, Options
 from ..stages.setup import build_system, sizes_of
 from ..stages.system import System

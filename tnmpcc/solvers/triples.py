@@ -11,8 +11,8 @@ import numpy as np
 from ..chemistry.orbitals.fragments import AVAS
 from ..networks import f_oo, f_vv
 from ..networks.spaces import occupied, virtual
-from ..stages.once.triples import triples_energy, triples_network
 from ..stages.plans.memory import MB, held_bytes
+from ..stages.triples import triples_energy, triples_network
 from .records.journal import Journal
 from .results import Solution
 

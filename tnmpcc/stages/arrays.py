@@ -22,10 +22,10 @@ from ..factorizations.covariance import ORBITALS, rotated
 from ..factorizations.rewriting import rules_of
 from ..factorizations.stored import StoredFit, describe
 from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
+from ..methods.iterations import FRAGMENT_ROWS
 from ..networks import J_ov, J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
 from . import correction
-from .formulations import FRAGMENT_ROWS
 from .plans.planning import Plans
 from .plans.stage import SHARDED
 

@@ -12,7 +12,7 @@ from ..algebra.definitions import dependencies
 from ..errors import EquationError, NetworkError
 from ..executor.validation import check_symmetry
 from ..factorizations.covariance import ORBITALS, fixed_indices
-from .equations import INPUTS, first_use, own_inputs
+from ..methods.equations import INPUTS, first_use, own_inputs
 
 
 def matched_inputs(inputs: Any, equations: Sequence[Definition]) -> dict[Tensor, Any]:

@@ -16,6 +16,7 @@ from ..factorizations.blocks import TENSORS
 from ..factorizations.cp.factors import RANKS
 from ..factorizations.protocol import JointFactorization, groups_of
 from ..factorizations.rewriting import apply_forms, apply_pair_forms, factor_tensors, factorized_blocks, rules_of
+from ..methods.equations import own_inputs, working_equations
 from ..networks import J_oo, J_ov, J_vv, f_oo, f_ov, f_vv
 from ..networks.fragment import HAMILTONIAN
 from ..networks.spaces import (
@@ -31,7 +32,6 @@ from ..networks.spaces import (
 from ..optimizer.plan import DOUBLE, SINGLE
 from ..optimizer.problem import Objective
 from . import correction
-from .equations import own_inputs, working_equations
 
 DIIS_SPACE = 10
 """How many steps each solver remembers."""

@@ -11,12 +11,12 @@ from typing import Any
 
 from ..chemistry.orbitals.fragments import as_list
 from ..errors import EquationError, InputError, NetworkError
-from ..factorizations.doubles import FORMS
 from ..factorizations.selection import select_factorizations
+from ..methods.doubles import FORMS
+from ..methods.equations import working_equations
 from ..networks import t2_eigen
 from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
-from .equations import working_equations
 from .inputs import matched_inputs
 
 FACTOR_STAGES = "environment", "downfolding", "energy"

@@ -19,18 +19,18 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
 from ..factorizations import Factorization, Fit
-from ..factorizations.doubles import quadrature_for, quadrature_tolerance
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
+from ..methods.doubles import quadrature_for, quadrature_tolerance
+from ..methods.equations import working_equations
+from ..methods.iterations import ENVIRONMENT
 from ..networks.correction import t1_0
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
 from .correction import Correction, energy_error, is_complete
-from .equations import working_equations
-from .formulations import ENVIRONMENT
 from .inputs import input_arrays
 from .model import Model
-from .once.densities import pair_densities
+from .natural import pair_densities
 from .options import Options
 from .plans.choice import Choice, resolve_factors
 from .plans.memory import MB, held_bytes, plan_within

@@ -14,8 +14,8 @@ from ..executor.dask.remote import RemoteExecutor
 from ..executor.runner import BaseExecutor
 from ..factorizations import Fit
 from ..factorizations.covariance import rotated
-from ..factorizations.doubles import E_o, Spectrum
 from ..factorizations.laplace import Quadrature, fit_quadrature
+from ..methods.doubles import E_o, Spectrum
 from ..networks import f_oo, f_ov, f_vv, t1
 from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
 from ..networks.correction import Jt1_0

@@ -16,8 +16,8 @@ from ...networks.spaces import auxiliary, fragment_occupied, fragment_virtual, o
 from ...optimizer import Plan
 from ...reports import Comparison, CostReport
 from ..model import Model
-from ..once.triples import triples_plan
 from ..options import check_values
+from ..triples import triples_plan
 from .choice import resolve_factors
 from .planning import plan_stages
 from .stage import plan_stage

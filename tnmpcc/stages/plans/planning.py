@@ -9,6 +9,7 @@ from typing import Any
 
 from ...algebra import Access, Tensor
 from ...errors import MemoryLimitError
+from ...methods.iterations import FRAGMENT_ROWS, formulations_of
 from ...networks import J_ov, J_vv
 from ...networks.spaces import quadrature
 from ...optimizer import DoesNotFit, Plan
@@ -17,7 +18,6 @@ from ...optimizer.scheduling.communication import Communication
 from ...reports import CostReport
 from ...reports.legends import symbols_of
 from .. import bath
-from ..formulations import FRAGMENT_ROWS, formulations_of
 from ..model import Model
 from .stage import BATH_EVALUATIONS, EVALUATIONS, RUN_ALONE, SHARDED, WHOLE_MOLECULE, plan_stage
 

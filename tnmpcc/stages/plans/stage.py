@@ -5,6 +5,7 @@ from __future__ import annotations
 from math import inf
 
 from ...algebra import Sizes, Tensor
+from ...methods.iterations import FRAGMENT_ROWS, formulations_of
 from ...networks import J_oo, J_ov, J_vv
 from ...networks.correction import Jt1_0
 from ...networks.fragment import HAMILTONIAN
@@ -12,7 +13,6 @@ from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
-from ..formulations import FRAGMENT_ROWS, formulations_of
 from ..model import Model
 
 EVALUATIONS = {

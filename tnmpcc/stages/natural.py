@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...chemistry.orbitals.fragments import is_natural
-from ...chemistry.orbitals.working import WorkingOrbitals
-from ...errors import InputError
-from ...executor.dask.cluster import Cluster
-from ...factorizations.doubles import SMALLEST_DENOMINATOR, decays, denominator_range, quadrature_for
-from ...networks import J_ov, natural
-from ...networks.spaces import auxiliary, fragment_occupied, occupied, quadrature, virtual
-from ...networks.tensors import e_o, e_v
-from .evaluation import Once, evaluate, integrals_in
+from ..chemistry.orbitals.fragments import is_natural
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..errors import InputError
+from ..executor.dask.cluster import Cluster
+from ..methods.doubles import SMALLEST_DENOMINATOR, decays, denominator_range, quadrature_for
+from ..networks import J_ov, natural
+from ..networks.spaces import auxiliary, fragment_occupied, occupied, quadrature, virtual
+from ..networks.tensors import e_o, e_v
+from .standalone import Once, evaluate, integrals_in
 
 QUADRATURE_ERROR = 1e-7
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...algebra import Space
-from ...chemistry.orbitals.working import WorkingOrbitals
-from ...executor.dask.cluster import Cluster
-from ...networks import J_oo, J_ov, J_vv, f_ov, t1, t2, triples
-from ...networks.fragment import SUBSPACES
-from ...networks.spaces import auxiliary, occupied, virtual
-from ...networks.tensors import e_o, e_v
-from ...optimizer import Plan
-from ..plans.planning import Plans
-from .evaluation import Once, evaluate, integrals_in
+from ..algebra import Space
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..executor.dask.cluster import Cluster
+from ..networks import J_oo, J_ov, J_vv, f_ov, t1, t2, triples
+from ..networks.fragment import SUBSPACES
+from ..networks.spaces import auxiliary, occupied, virtual
+from ..networks.tensors import e_o, e_v
+from ..optimizer import Plan
+from .plans.planning import Plans
+from .standalone import Once, evaluate, integrals_in
 
 
 def triples_network(sizes: Mapping[Space, int], entry_bytes: int) -> Once:

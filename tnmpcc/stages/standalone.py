@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from ...algebra import Sizes, Space, Tensor
-from ...chemistry.auxiliary import Metric
-from ...chemistry.direct import DirectIntegrals
-from ...chemistry.orbitals.working import WorkingOrbitals
-from ...errors import MemoryLimitError
-from ...executor import Executor
-from ...executor.dask.cluster import Cluster
-from ...executor.dask.remote import RemoteExecutor
-from ...factorizations.blocks import TENSORS
-from ...networks import J_ov, t2
-from ...networks.spaces import auxiliary
-from ...optimizer import DoesNotFit, Plan
-from ...optimizer.arguments import Phases
-from ...optimizer.plan import DOUBLE
-from ...optimizer.planner import optimize_best
-from ...optimizer.problem import Problem
-from ..plans.memory import MB, held_bytes
-from ..plans.stage import LEAST_BULK
+from ..algebra import Sizes, Space, Tensor
+from ..chemistry.auxiliary import Metric
+from ..chemistry.direct import DirectIntegrals
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..errors import MemoryLimitError
+from ..executor import Executor
+from ..executor.dask.cluster import Cluster
+from ..executor.dask.remote import RemoteExecutor
+from ..factorizations.blocks import TENSORS
+from ..networks import J_ov, t2
+from ..networks.spaces import auxiliary
+from ..optimizer import DoesNotFit, Plan
+from ..optimizer.arguments import Phases
+from ..optimizer.plan import DOUBLE
+from ..optimizer.planner import optimize_best
+from ..optimizer.problem import Problem
+from .plans.memory import MB, held_bytes
+from .plans.stage import LEAST_BULK
 
 _SHARDED = frozenset([*TENSORS.values(), t2])
 

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from .. import networks
 from ..algebra import Access, Definition, Expression, Tensor, define, restrict, substitute
 from ..algebra.definitions import dependencies
-from ..factorizations.doubles import FORMS, multipliers, with_denominators, with_laplace
 from ..factorizations.rewriting import apply_forms
 from ..networks import J_vv, t1, t2
 from ..networks.bath import BATH_INTEGRALS, density_oo, density_vv, fragment_rows
 from ..networks.energy import opposite_spin_energy
 from ..networks.fragment import DRESSED, HAMILTONIAN, SUBSPACES, fragment_block, s1, s2
 from ..networks.spaces import A, B, I, J, Q, a, b, c, d, i, j, k, l, occupied, virtual
-from .model import Model
+from ..stages.model import Model
+from .doubles import FORMS, multipliers, with_denominators, with_laplace
 
 Phases = Sequence[Sequence[Definition | Access]]
 Formulations = dict[str, Phases]

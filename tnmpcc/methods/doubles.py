@@ -12,9 +12,9 @@ from ..algebra import Definition, Expression, Index, Tensor, define, substitute
 from ..algebra.definitions import as_rule
 from ..errors import Diverged
 from ..executor.products import multiply_stacks
+from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..networks.spaces import a, alpha, b, fragment_occupied, fragment_virtual, i, j, occupied, quadrature, virtual
 from ..networks.tensors import PAIR_SYMMETRY, e_o, e_v
-from .laplace import Quadrature, fit_quadrature
 
 SMALLEST_DENOMINATOR = 1e-4
 NEGLIGIBLE = 1e-14
