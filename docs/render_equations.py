@@ -6,7 +6,8 @@ from pathlib import Path
 from tnmpcc import networks
 from tnmpcc.algebra.definitions import Definition, dependencies
 from tnmpcc.methods.doubles import FORMS, multipliers
-from tnmpcc.networks import natural, triples
+from tnmpcc.networks import densities as natural
+from tnmpcc.networks import triples
 from tnmpcc.networks.spaces import A, B, I, J, c, d, k, l
 from tnmpcc.reports import latex
 

@@ -1,7 +1,7 @@
 """The bath: the orbitals outside the fragment that respond to it most, and the Hamiltonian on them."""
 
 from ..algebra import Tensor, define
-from .natural import densities
+from .densities import densities
 from .spaces import A, I, Q, a, b, bath_occupied, bath_virtual, i, j, occupied, virtual
 from .tensors import J_oo, J_ov, J_vv, g
 

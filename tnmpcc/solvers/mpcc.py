@@ -19,9 +19,9 @@ from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import EquationError, InputError
 from ..methods.equations import working_equations
+from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport
 from ..stages.checker import check_forms
-from ..stages.inputs import tied_to_a_geometry
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within

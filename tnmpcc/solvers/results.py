@@ -17,6 +17,7 @@ from ..errors import InputError, warn_caller
 from ..executor import Executor
 from ..factorizations import Factorization
 from ..factorizations.selection import is_auto
+from ..methods.factored import DoublesFactors
 from ..methods.iterations import to_occupied, to_virtual
 from ..networks import correlation_energy
 from ..networks.spaces import quadrature
@@ -24,7 +25,6 @@ from ..reports import ProfileReport
 from ..stages.options import NAMES, Options
 from ..stages.setup import build_system, sizes_of
 from ..stages.system import System
-from .factored import DoublesFactors
 from .lowlevel import Environment, LowLevelSolver
 from .macro import MacroSolver
 from .records.history import History

@@ -9,7 +9,8 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
 from ..methods.doubles import SMALLEST_DENOMINATOR, decays, denominator_range, quadrature_for
-from ..networks import J_ov, natural
+from ..networks import J_ov
+from ..networks import densities as natural
 from ..networks.spaces import auxiliary, fragment_occupied, occupied, quadrature, virtual
 from ..networks.tensors import e_o, e_v
 from .standalone import Once, evaluate, integrals_in

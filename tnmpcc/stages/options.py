@@ -14,10 +14,10 @@ from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS
 from ..methods.equations import working_equations
+from ..methods.inputs import matched_inputs
 from ..networks import t2_eigen
 from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
-from .inputs import matched_inputs
 
 FACTOR_STAGES = "environment", "downfolding", "energy"
 

@@ -23,12 +23,12 @@ from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import quadrature_for, quadrature_tolerance
 from ..methods.equations import working_equations
+from ..methods.inputs import input_arrays
 from ..methods.iterations import ENVIRONMENT
 from ..networks.correction import t1_0
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from .arrays import Arrays
 from .correction import Correction, energy_error, is_complete
-from .inputs import input_arrays
 from .model import Model
 from .natural import pair_densities
 from .options import Options

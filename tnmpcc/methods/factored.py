@@ -16,8 +16,8 @@ from ..networks import J_vv, Jt_vo, doubles_source, t2_eigen
 from ..networks.correction import Jt1_0
 from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature
 from ..optimizer import optimize
+from ..solvers.lowlevel import Environment
 from ..stages.system import System
-from .lowlevel import Environment
 
 _BLOCK = auxiliary.subspace("X_B", "Q")
 _OCCUPIED, _VIRTUAL = Tensor("E_o", E_o.spaces), Tensor("E_v", E_v.spaces)  # not symmetric, once rotated on one side
