@@ -11,7 +11,7 @@ from tnmpcc.optimizer.ordering import paths
 WATER_20 = {"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}
 SEARCHES = {
     "default": (paths.FEW_OPERANDS, None),
-    "opt_einsum with our price, up to 11 operands": (paths.MOST_OPERANDS, None),
+    "opt_einsum for plain terms of up to 11 operands": (paths.MOST_OPERANDS, None),
     'paths="dp"': (paths.FEW_OPERANDS, "dp"),
     'paths="greedy"': (paths.FEW_OPERANDS, "greedy"),
 }

@@ -102,7 +102,7 @@ def test_large_networks_cost_no_more_than_by_opt_einsums_exact_search(seed):
 def test_our_search_and_opt_einsums_find_the_same_price(seed, monkeypatch):
     factors, sizes = sparse_network(seed, 6)
     arguments, prices = (
-        (factors, (), [seed % 2] * 3 + [False] * 3, Problem(tnmpcc.algebra.Sizes(sizes), repeats=10)),
+        (factors, (), [seed % 3 == 0] * 3 + [False] * 3, Problem(tnmpcc.algebra.Sizes(sizes), repeats=10)),
         [],
     )
     for few in 2, 6:

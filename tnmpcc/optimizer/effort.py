@@ -7,7 +7,7 @@ LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
 SPLIT, PAIR, PRICED_STEP, VISITED_STEP = 1e-7, 2e-5, 1.5e-4, 1.5e-5
 """Roughly the seconds for a split of a subset, a greedy pair, a step of a candidate, and a step of a loop's graph."""
 PROPOSED_SPLIT = 5e-6
-"""The same for a split in opt_einsum's search."""
+"""The same for a split in the bounded search."""
 
 
 class Allowance:

@@ -10,7 +10,9 @@ y[i] = v[j] x1[i,j]
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Container, Iterable, Sequence
+from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
@@ -51,7 +53,6 @@ class Operands:
         self.fused: Splits = {}
         self._fuse_equal_indices()
         self.whole = sum(self.sets)
-        self._unavoidable_power = 0
 
     def _fuse_equal_indices(self) -> None:
         """A Hadamard product first never costs more, unless it ties a constant to a varying factor."""
@@ -78,17 +79,37 @@ class Operands:
             self._results[subset] = Result(frozenset(indices), entries, is_hoisted, exponent(spaces), (entries, *kinds))
         return self._results[subset]
 
+    @cached_property
+    def _unavoidable_power(self) -> int:
+        return max(3, *(self.result(subset).power for subset in (*self.sets, self.whole)))
+
+    def flops(self, first: int, second: int) -> float:
+        left, right = self.result(first), self.result(second)
+        return 2 * left.entries * right.entries / prod([self.lengths[index] for index in left.indices & right.indices])
+
     def price(self, first: int, second: int) -> float:
-        if not self._unavoidable_power:
-            self._unavoidable_power = max(3, *(self.result(subset).power for subset in (*self.sets, self.whole)))
         left, right, result = self.result(first), self.result(second), self.result(first | second)
-        common = left.indices & right.indices
-        is_gram = left.kind == right.kind and common.isdisjoint(result.indices)
-        flops = left.entries * right.entries / prod([self.lengths[index] for index in common]) * (2 - is_gram)
-        is_steeper = result.power > self._unavoidable_power
+        is_gram = left.kind == right.kind and (left.indices & right.indices).isdisjoint(result.indices)
+        flops, is_steeper = self.flops(first, second) / (1 + is_gram), result.power > self._unavoidable_power
         return product_price(
             flops, left.entries + right.entries, result.entries, result.is_hoisted, is_steeper, self.problem
         )
+
+    @property
+    def has_discounts(self) -> bool:
+        """Whether two factors with a common index might be hoisted, or be a matrix and its own transpose."""
+        pairs = itertools.combinations(range(len(self._kinds)), 2)
+        may_hoist = self.problem.repeats > 1
+        return any(
+            self._kinds[x] == self._kinds[y] or (may_hoist and not self.varying & (1 << x | 1 << y))
+            for x, y in pairs
+            if any(held >> x & held >> y & 1 for held in self.holders.values())
+        )
+
+    def has_surcharges(self, splits: Splits) -> bool:
+        """Whether an intermediate of the path is too large, or scales worse than it need."""
+        results = (self.result(subset) for subset in splits if subset != self.whole)
+        return any(x.entries > self.problem.large or x.power > self._unavoidable_power for x in results)
 
     def path_price(self, splits: Splits, known: Container[int], subset: int | None = None) -> float:
         subset = subset or self.whole

@@ -1,8 +1,8 @@
 """Paths: the best order of pairwise products for one term. opt_einsum proposes, and our price decides.
 
-    up to 5 operands    its dynamic programme, with our price as the cost that it minimizes
-    6 to 11             the same search in array operations, from `subsets`; also whenever exponents are the objective
-    more                that search on a greedily shrunk network, against opt_einsum's greedy and dynamic searches
+    up to 5 operands    its dynamic programme, for flops and memory traffic
+    6 to 11             the same search in array operations, from `subsets`; also where the price is more than those two
+    more                that search on a greedily shrunk network, against opt_einsum's greedy one and a `bounded` one
 
 With `paths=`, the path is that optimizer's alone. Here the vector goes first, which avoids a product of matrices:
 
@@ -24,6 +24,7 @@ from ..effort import PAIR, PROPOSED_SPLIT
 from ..prices import FLOPS_PER_SECOND
 from ..problem import Problem
 from . import proposals
+from .bounded import cheaper_path
 from .operands import Operands, Splits, joined
 from .subsets import Subsets
 
@@ -58,12 +59,8 @@ class PathSearch:
             paths = [{network.whole: (network.sets[0], network.sets[1])} if network.sets[1:] else {}]
         elif problem.paths is not None:
             paths = [self._asked_for(()), self._asked_for(free)] if free else [self._asked_for(())]
-        elif (
-            problem.objective == "time"
-            and len(network.sets) <= FEW_OPERANDS
-            and all(map(self.open_indices, network.sets))
-        ):
-            paths = [proposals.cheapest(network, network.sets, free)[0] or self._table.best_path(known)]
+        elif not free and (path := self._plain_path):
+            paths = [path]
         else:
             paths = [self._shrunk | self._table.best_path(known), *(self._rivals if self._shrunk else ())]
         return network.fused | (min(paths, key=lambda path: self._score(path, free)) if paths[1:] else paths[0])
@@ -95,21 +92,36 @@ class PathSearch:
             ) from error
 
     @cached_property
+    def _plain_path(self) -> Splits | None:
+        """opt_einsum's, for a small term whose price is flops and traffic alone."""
+        network = self._network
+        is_small = len(network.sets) <= FEW_OPERANDS and all(map(self.open_indices, network.sets))
+        if not is_small or self._problem.objective != "time" or network.has_discounts:
+            return None
+        return None if network.has_surcharges(path := proposals.cheapest(network)) else path
+
+    @cached_property
     def _rivals(self) -> list[Splits]:
-        """For a network that is too large for the exact search. The searches are long only for a term on its own."""
+        """Other paths for a network that is too large for the exact search, if it runs long enough to matter."""
         network, allowance = self._network, self._problem.effort.proposals
-        paths = [self._shrunk | self._table.best_path(())]
-        running_seconds = network.path_price(paths[0], ()) * self._problem.repeats / FLOPS_PER_SECOND
+        ours = self._shrunk | self._table.best_path(())
+        running_seconds = network.path_price(ours, ()) * self._problem.repeats / FLOPS_PER_SECOND
         if not self._is_first and running_seconds < 10 * SHORT_SEARCH:
             return []
-        paths.append(proposals.proposed(network, network.sets, "greedy"))
+        rivals = [proposals.proposed(network, network.sets, "greedy")]
         for outer_products in (False, True) if all(map(self.open_indices, network.sets)) else ():
-            bound = min(network.path_price(path, ()) for path in paths)
-            seconds = (allowance.seconds - allowance.spent) / 2 if self._is_first else SHORT_SEARCH
-            is_feasible = not outer_products or 3 ** len(network.sets) * PROPOSED_SPLIT < 4 * seconds
-            if is_feasible and allowance.spent < (allowance.seconds if self._is_first else 10 * SHORT_SEARCH):
-                limits = {"bound": bound, "most_splits": seconds / PROPOSED_SPLIT}
-                path, count = proposals.cheapest(network, network.sets, (), outer_products=outer_products, **limits)
+            most_splits = self._splits_allowed()
+            # With outer products, the search has to look at a good part of all splits.
+            if most_splits > (3 ** len(network.sets) / 4 if outer_products else 0):
+                bound = min(network.path_price(path, ()) for path in (ours, *rivals))
+                path, count = cheaper_path(network, bound, most_splits, outer_products=outer_products)
                 allowance.spend(count * PROPOSED_SPLIT)
-                paths += [path] if path else []
-        return paths[1:]
+                rivals += [path] if path else []
+        return rivals
+
+    def _splits_allowed(self) -> int:
+        """A term on its own gets half of what is left of the allowance. One of many gets a short search."""
+        allowance = self._problem.effort.proposals
+        if self._is_first:
+            return int((allowance.seconds - allowance.spent) / 2 / PROPOSED_SPLIT)
+        return int(SHORT_SEARCH / PROPOSED_SPLIT) if allowance.spent < 10 * SHORT_SEARCH else 0

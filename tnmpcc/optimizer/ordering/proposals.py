@@ -1,4 +1,4 @@
-"""Proposals: paths from opt_einsum, by its dynamic programme under our price or by any optimizer that it takes.
+"""Proposals: paths from opt_einsum, by its dynamic programme for flops and traffic or by any optimizer it takes.
 
 It sees only which indices each operand has. Deltas, diagonals and Hadamard products are gone by then, and sharing,
 hoisting and slicing come after. A named search is followed even where it is worse, as here:
@@ -14,20 +14,16 @@ from __future__ import annotations
 import copy
 import itertools
 import sys
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
-from math import inf
 from typing import Any
 
 import opt_einsum
 
 from ...errors import NetworkError
+from ..prices import TRAFFIC
 from .operands import Operands, Splits, joined
-
-
-class _GivenUp(Exception):
-    pass
 
 
 def check_paths(paths: Any) -> None:
@@ -80,43 +76,15 @@ def _borrowing(kind: type) -> type:
     return type(kind.__name__, (kind,), {"__del__": lambda self: None})
 
 
-def cheapest(
-    network: Operands,
-    operands: Sequence[int],
-    known: Container[int],
-    *,
-    outer_products: bool = True,
-    bound: float = inf,
-    most_splits: float = inf,
-) -> tuple[Splits | None, int]:
-    """The best path by our price, if one below the `bound` is found in `most_splits`; and the splits it took."""
-    numbers = {index: number for number, index in enumerate(network.indices_among(operands))}
-    factors, count = {1 << position: operand for position, operand in enumerate(operands)}, 0
-
-    def consider(
-        cost1: float, cost2: float, _: Any, __: Any, cap: int, s1: int, s2: int, table: dict, *rest: Any
-    ) -> None:
-        """opt_einsum calls this for each pair of disjoint subsets, with the table of the best ways to their union."""
-        nonlocal count
-        count += 1
-        if cap > 1 or count > most_splits:  # it raises the cap only if it has found nothing
-            raise _GivenUp
-        subset = factors[s1 | s2] = factors[s1] | factors[s2]
-        least = table[s1 | s2][1] if s1 | s2 in table else bound
-        if subset in known or cost1 + cost2 < least:
-            cost = 0.0 if subset in known else cost1 + cost2 + network.price(factors[s1], factors[s2])
-            if cost < least:
-                table[s1 | s2] = frozenset([numbers[x] for x in network.result(subset).indices]), cost, rest[-2:]
-
-    # Its numbers for the indices are ours, since both go by first appearance.
-    inputs: list[Any] = [[numbers[index] for index in network.open_indices(operand)] for operand in operands]
-    output: Any = [numbers[index] for index in network.open_indices(network.whole)]
-    lengths: Any = {number: network.lengths[index] for index, number in numbers.items()}
-    search = opt_einsum.DynamicProgramming(consider, cost_cap=1, search_outer=outer_products)
-    try:
-        return _as_splits(network, operands, search(inputs, output, lengths)), count
-    except _GivenUp:
-        return None, count
+def cheapest(network: Operands) -> Splits:
+    """The path with the lowest price for flops and traffic, which is twice opt_einsum's "combo" cost: an intermediate
+    is written once and read once, and a multiplication comes with an addition.
+    """
+    search = opt_einsum.DynamicProgramming(f"combo-{TRAFFIC:.0f}", cost_cap=False, search_outer=True)
+    letters = {index: opt_einsum.get_symbol(n) for n, index in enumerate(network.indices_among(network.sets))}
+    *inputs, output = (frozenset(letters[x] for x in network.open_indices(y)) for y in (*network.sets, network.whole))
+    lengths = {letter: network.lengths[index] for index, letter in letters.items()}
+    return _as_splits(network, network.sets, search(inputs, output, lengths))
 
 
 def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
