@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from .parcels import in_parcels
 MANAGED = 0.6
 """Dask spills to disk when its data passes this part of a worker's memory limit."""
 STARTING_SECONDS, UNKNOWN_SECONDS = 3600, 20
-"""How long to wait for a first worker that is known to be on its way, and for one of a scheduler elsewhere."""
+"""How long to wait for a first worker once the cluster has asked for one, and until then."""
 
 
 def connect(address: str, timeout: float = 10) -> Any:
@@ -63,18 +64,17 @@ class Cluster:
 
     def _first_worker(self) -> Any:
         """An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result."""
-        cluster = self.client.cluster
-        is_coming = getattr(cluster, "_adaptive", None) or getattr(cluster, "requested", None)
-        patience = STARTING_SECONDS if is_coming else UNKNOWN_SECONDS if cluster is None else 0.1
         claim = self.client.submit(int, pure=False)
-        try:
-            claim.result(timeout=patience)
-        except (TimeoutError, asyncio.TimeoutError):
-            raise InputError(
-                "the Dask cluster has no workers, and none came for a task. Start some with cluster.scale(n), or let "
-                "it start them with cluster.adapt(minimum=1)."
-            ) from None
-        return claim
+        for patience in UNKNOWN_SECONDS, STARTING_SECONDS:
+            with suppress(TimeoutError, asyncio.TimeoutError):
+                claim.result(timeout=patience)
+                return claim
+            if not getattr(self.client.cluster, "requested", None):
+                break
+        raise InputError(
+            "the Dask cluster has no workers, and none came for a task. Start some with cluster.scale(n), or let "
+            "it start them with cluster.adapt(minimum=1)."
+        )
 
     def look_for_losses(self) -> None:
         if alive := self.client.nthreads():
