@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -84,3 +84,31 @@ def is_manifestly_symmetric(definition: Definition, permutation: Permutation, si
     sides = (definition.terms, sign), (definition.denominator, 1)
     is_kept = all(coefficients(side, definition.indices) == coefficients(side, permuted, x) for side, x in sides)
     return is_kept and not (definition.function and sign < 0)
+
+
+class Spelling:
+    """Spells tensors and spaces out, so that two sets of them which were made in the same way compare as equal.
+
+    What a module publishes stands for itself. Anything else gets a number, and is described where it first appears.
+    """
+
+    def __init__(self) -> None:
+        self._numbers: dict[Tensor | Space, int] = {}
+
+    def __call__(self, item: Tensor | Space) -> Hashable:
+        if item.home or item in self._numbers:
+            return self._numbers.get(item, item)
+        self._numbers[item] = len(self._numbers)
+        if isinstance(item, Space):
+            return item.symbol, item.grows, item.parent and self(item.parent)
+        tensor: tuple = type(item), item.name, tuple(map(self, item.spaces)), item.symmetries, item.antisymmetries
+        if not isinstance(item, Definition):
+            return tensor
+        sides = (self._terms(terms) for terms in (item.whole.terms, item.terms, item.denominator))
+        return *tensor, item.function, item.keep, *sides
+
+    def _terms(self, terms: Iterable[Term]) -> Hashable:
+        def factor(access: Access) -> Hashable:
+            return self(access.tensor), *((index.name, self(index.space)) for index in access.indices)
+
+        return tuple((term.coefficient, *map(factor, term.factors)) for term in terms)
