@@ -18,9 +18,13 @@ from .legends import symbols_of
 Record = dict[str, Any]
 
 
-def plan_record(plan: Plan) -> Record:
-    """Flops are those of one evaluation; memory polynomials count entries of whole tensors."""
-    steps = plan.hoisted.steps + plan.steps
+def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
+    """Flops are those of one evaluation; memory polynomials count entries of whole tensors.
+
+    With `copies` of the plan in other sizes, an evaluation is one of each. They take turns in one workspace.
+    """
+    copies, steps = copies or [plan], plan.hoisted.steps + plan.steps
+    sizes = [copy.sizes for copy in copies]
     requested = (request.tensor for phase in plan.phases for request in phase.requests)
     formulas = {x.name: x.formula for x in dependencies(requested) if isinstance(x, Definition)}
     users: dict[Tensor, set[tuple]] = {}
@@ -41,7 +45,7 @@ def plan_record(plan: Plan) -> Record:
             "formula": str(step),
             "equation": step.equation,
             "term": str(step.term) if step.term else None,
-            **_costs([step], [tensor], plan.sizes),
+            **_costs([step], [tensor], sizes),
             "bytes": plan.entry_bytes * plan.storage[tensor].entries,
             "hoisted": step in hoisted,
             "shared": len(users.get(tensor, ())) > 1,
@@ -51,9 +55,9 @@ def plan_record(plan: Plan) -> Record:
 
     def group_record(members: Sequence[Step], tensors: Sequence[Tensor]) -> Record:
         return {
-            **_costs([step for step in members if step not in hoisted], tensors, plan.sizes),
+            **_costs([step for step in members if step not in hoisted], tensors, sizes),
             "time_exponent": flop_polynomial(members).exponent,
-            "hoisted_flops": flop_polynomial(step for step in members if step in hoisted)(plan.sizes),
+            "hoisted_flops": sum(map(flop_polynomial(step for step in members if step in hoisted), sizes)),
         }
 
     equations = []
@@ -62,7 +66,7 @@ def plan_record(plan: Plan) -> Record:
         records = [step_record(step) for step in members]
         totals = group_record(members, [step.result.tensor for step in members])
         if hoisted.issuperset(members):
-            totals |= {"hoisted": True, "flop_polynomial": _costs(members, [], plan.sizes)["flop_polynomial"]}
+            totals |= {"hoisted": True, "flop_polynomial": _costs(members, [], sizes)["flop_polynomial"]}
         largest = max(record["bytes"] for record in records)
         equations.append(
             {"name": name, "formula": formulas.get(name, name), **totals, "bytes": largest, "steps": records}
@@ -70,8 +74,8 @@ def plan_record(plan: Plan) -> Record:
     repeated = [step for equation in equations for step in equation["steps"] if not step["hoisted"]]
     return {
         **group_record(steps, [*plan.inputs, *plan.storage]),
-        "peak_bytes": plan.peak_bytes,
-        "modelled_seconds": plan.price / FLOPS_PER_SECOND,
+        "peak_bytes": plan.workspace_bytes + sum(copy.peak_bytes - copy.workspace_bytes for copy in copies),
+        "modelled_seconds": len(copies) * plan.price / FLOPS_PER_SECOND,
         "sizes": plan.sizes.by_symbol(),
         "streamed": sorted(tensor.name for tensor in plan.streamed),
         "bottleneck": max(repeated, key=lambda step: step["flops"], default=None),
@@ -80,14 +84,14 @@ def plan_record(plan: Plan) -> Record:
     }
 
 
-def _costs(steps: Sequence[Step], tensors: Sequence[Tensor], sizes: Sizes) -> Record:
-    flops = flop_polynomial(steps)
+def _costs(steps: Sequence[Step], tensors: Sequence[Tensor], all_sizes: Sequence[Sizes]) -> Record:
+    flops, sizes = flop_polynomial(steps), all_sizes[0]
     shapes = Polynomial((1, tensor.spaces) for tensor in tensors)
     largest = Polynomial((1, monomial) for monomial in shapes.terms if exponent(monomial) == shapes.exponent).largest(
         sizes
     )
     return {
-        "flops": flops(sizes),
+        "flops": sum(map(flops, all_sizes)),
         "flop_polynomial": str(flops.largest(sizes, len(flops.terms))),
         "time_exponent": flops.exponent,
         "memory_polynomial": str(largest),

@@ -69,7 +69,7 @@ class CostReport(Report):
         Each has `flops`, `hoisted_flops`, `peak_bytes`, `time_exponent`, `memory_exponent`, `flop_polynomial`,
         `memory_polynomial`, `sizes`, `legend`, `bottleneck` and `equations`, whose entries have a `name`, a `formula`,
         the same costs and their `steps`. A stage on workers also has `worker_bytes`, `bytes_moved` and
-        `bytes_moved_once`.
+        `bytes_moved_once`. One that runs for each of several `fragments` counts the flops and bytes of them all.
         """
         return copy.deepcopy(self._stages)
 
@@ -173,6 +173,8 @@ def _stage_line(stage: Record) -> str:
     parts = [f"flops {_flops(stage)}", _memory(stage)]
     if "doubles" in stage:
         parts.append(f"doubles: {stage['doubles']}")
+    if "fragments" in stage:
+        parts.append(f"the formulas are for one of the {stage['fragments']} fragments, and the counts for all")
     if stage.get("in_bath"):
         parts.append("O and V here stand for the bath's O_B and V_B")
     if stage["streamed"]:

@@ -30,6 +30,12 @@ class ProfileReport(Report):
             for stage, steps in profiles.items()
         }
 
+    def __or__(self, other: ProfileReport) -> ProfileReport:
+        """The stages of both, and of those that both have, the other's."""
+        report = ProfileReport({})
+        report._stages = self._stages | other._stages
+        return report
+
     def to_dict(self) -> dict[str, Any]:
         """For each stage its `seconds`, `flops`, `bytes` and `gflops_per_second`, and the same for its `steps`."""
         return {stage: {**_totals(steps), "steps": steps} for stage, steps in self._stages.items()}
