@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 DOUBTFUL_T1 = 0.02
-"""Lee and Taylor, Int. J. Quantum Chem. 36 (S23), 199 (1989)."""
+"""The usual limit for closed shells."""
 DOUBTFUL_D1 = 0.1
-"""T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 (Janssen and
-Nielsen, Chem. Phys. Lett. 290, 423, 1998) is passed by ordinary carbonyl groups."""
+"""T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 is passed by
+molecules as plain as formamide and formic acid."""
 
 
 def t1_diagnostic(t1: np.ndarray) -> float:
