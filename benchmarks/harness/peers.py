@@ -44,9 +44,12 @@ def run_pyscf(molecule, basis, method):
     return {"seconds": seconds, "e_corr": energy}
 
 
+def pyscf_gemm():
+    return {"kernel": kernels.kernel_of("pyscf"), "gemm": gemm_rate(size=2000, multiply=lib.ddot)}
+
+
 def try_pyscf():
-    rate = gemm_rate(size=2000, multiply=lib.ddot)
-    return {"kernel": kernels.kernel_of("pyscf"), "gemm": rate, "e_corr": run_pyscf(*TRIAL, "DF-CCSD")["e_corr"]}
+    return pyscf_gemm() | {"e_corr": run_pyscf(*TRIAL, "DF-CCSD")["e_corr"]}
 
 
 @cache
@@ -56,9 +59,10 @@ def pyscf_kernels():
 
 
 def in_pyscfs_process(work, *arguments):
-    """With the kernels that it ran on."""
-    best = pyscf_kernels()
-    return in_fresh_process(work, *arguments, environment=best["environment"]) | _named(best)
+    """With the kernels that it ran on. Their rate is measured each time, since one trial may fall in a slow spell."""
+    environment = pyscf_kernels()["environment"]
+    result = in_fresh_process(work, *arguments, environment=environment)
+    return result | in_fresh_process(pyscf_gemm, environment=environment)
 
 
 def _named(best):
