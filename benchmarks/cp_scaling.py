@@ -14,10 +14,8 @@ from harness.results import Session, stored
 from harness.timing import in_turn, timed
 
 from tnmpcc.executor import Executor
-from tnmpcc.factorizations.selection import select_factorizations
 from tnmpcc.networks import J_vv
-from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
-from tnmpcc.stages.model import Model
+from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.stage import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]
@@ -39,11 +37,10 @@ class Slab:
 
 
 def run(waters, factors):
-    sizes = {occupied: 5 * waters, virtual: 53 * waters, auxiliary: 141 * waters}
-    sizes |= {fragment_occupied: 4, fragment_virtual: 2, quadrature: 10}
-    model = Model.of(sizes, select_factorizations(FACTORS[factors]), "time" if factors == "DF" else "scaling")
+    sizes = {"O": 5 * waters, "V": 53 * waters, "X": 141 * waters, "O_F": 4, "V_F": 2}
+    model = model_of(sizes, FACTORS[factors], "time" if factors == "DF" else "scaling")
     streamed = frozenset([J_vv] if model.bytes(*J_vv.spaces) > 3e9 else [])
-    _, plan = plan_stage(model, "environment", WORKING_BYTES, streamed)
+    plan = plan_stage(model, "environment", WORKING_BYTES, streamed).plan
     tracemalloc.start()
     shapes = {tensor: plan.sizes.shape(tensor.spaces) for tensor in plan.inputs}
     arrays = {x: Slab(shape) if x in plan.streamed else np.full(shape, 1e-2) for x, shape in shapes.items()}

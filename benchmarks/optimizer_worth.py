@@ -12,20 +12,17 @@ from harness.results import Session, stored
 from harness.timing import in_turn, timed
 
 from tnmpcc.executor import Executor
-from tnmpcc.factorizations.selection import select_factorizations
-from tnmpcc.methods.iterations import formulations_of
-from tnmpcc.networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
-from tnmpcc.stages.model import Model
-from tnmpcc.stages.plans.planning import REPORTED
+from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.stage import plan_stage
 
-SIZES = {occupied: 20, virtual: 76, auxiliary: 336, fragment_occupied: 16, fragment_virtual: 8, quadrature: 9}
+SIZES = {"O": 20, "V": 76, "X": 336, "O_F": 16, "V_F": 8, "alpha": 9}
+REPORTED = "environment", "downfolding", "fragment", "energy"
 
 
 class Baseline:
     def __init__(self, phases, sizes, level):
-        outputs = [getattr(output, "whole", output) for phase in phases for output in phase]
+        outputs = [output for phase in phases for group in phase for output in group.values()]
         expander = Expander(outputs, [])
         sources = [x for x in expander.expand(Choices(np.inf)).affected if x.tensor.name == "doubles_source"]
         self.program = expander.expand(Choices(level).changed(sources, Mode.INLINE))
@@ -58,9 +55,9 @@ class Baseline:
 
 
 def measure(stage):
-    model = Model.of(SIZES, select_factorizations("df"))
-    form, plan = plan_stage(model, stage)
-    baseline = Baseline(formulations_of(model, stage)[form], plan.sizes, 3 if stage == "environment" else np.inf)
+    planned = plan_stage(model_of(SIZES, "df"), stage)
+    plan = planned.plan
+    baseline = Baseline(planned.outputs, plan.sizes, 3 if stage == "environment" else np.inf)
     random, arrays = np.random.default_rng(0), {}
     for tensor in dict.fromkeys(getattr(key, "tensor", key) for key in plan.inputs.values()):
         array = random.uniform(0, 0.1, plan.sizes.shape(tensor.spaces)) + (tensor.name == "ε_v")

@@ -14,9 +14,10 @@ from harness.timing import in_turn, timed
 
 import tnmpcc
 from tnmpcc.algebra import substitute
-from tnmpcc.methods.doubles import with_laplace
+from tnmpcc.methods import CCSD
+from tnmpcc.methods.doubles import solved
 from tnmpcc.networks import J_ov, doubles_source, environment_singles, t2
-from tnmpcc.networks.spaces import Q, c, d, k, l
+from tnmpcc.networks.spaces import Q
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander
 from tnmpcc.optimizer.ordering.paths import PathSearch
 from tnmpcc.optimizer.problem import Problem
@@ -46,7 +47,7 @@ def g_pairs(i, j, a, b):
 
 def ordering():
     """The exchange term of the singles on CP factors, which has eleven tensors."""
-    doubles = substitute([with_laplace(doubles_source[k, l, c, d])], {doubles_source: g_pairs})
+    doubles = substitute([solved(CCSD, "t2", "laplace", source=doubles_source, held=False)], {doubles_source: g_pairs})
     equation, sizes = tnmpcc.factorize(substitute([environment_singles], {t2: doubles[0]})[0], WATER_6, "cp")
     result, terms, *_ = Expander([equation.whole], []).expand(Choices(2)).assignments[-1]
     factors = terms[-1].factors

@@ -5,10 +5,9 @@ from pathlib import Path
 
 from tnmpcc import networks
 from tnmpcc.algebra.definitions import Definition, dependencies
-from tnmpcc.methods.doubles import FORMS, multipliers
-from tnmpcc.networks import densities as natural
-from tnmpcc.networks import triples
-from tnmpcc.networks.spaces import A, B, I, J, c, d, k, l
+from tnmpcc.methods import CCSD
+from tnmpcc.methods.doubles import FORMS, solved
+from tnmpcc.networks import densities, triples
 from tnmpcc.reports import latex
 
 PAGE = Path(__file__).with_name("equations.md")
@@ -40,17 +39,16 @@ def page():
     for title, names in SECTIONS.items():
         listed = ", ".join(f"`{name}`" for name in names.split())
         text += section(title, listed, [getattr(networks, name) for name in names.split()])
-    for name, form in FORMS.items():
-        doubles = form(multipliers[I, J, A, B] - networks.doubles_source[k, l, c, d])
+    for name in FORMS:
+        doubles = solved(CCSD, "t2", name, source=networks.doubles_source)
         helpers = [tensor for tensor in doubles.operands if getattr(tensor, "denominator", None)]
         text += section(
             f"The doubles: {name}", f'What `doubles="{name}"` puts in the place of `t2`.', [*helpers, doubles]
         )
-    pairs = natural.own_pairs(natural.MP2_DOUBLES[0])
     text += section(
         "Natural orbitals",
-        "R takes the canonical occupied orbitals to the fragment's.",
-        _with_helpers(natural.densities(pairs)),
+        "T takes the canonical occupied orbitals to those of one fragment, over which p runs.",
+        _with_helpers(densities.densities(densities.MP2_PAIRS["denominators"])),
     )
     return text + section("Triples", triples.__doc__.strip(), _with_helpers([triples.triples_energy]))
 

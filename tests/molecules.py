@@ -58,7 +58,11 @@ crude_fits = pytest.mark.filterwarnings("ignore:the fit of .* is poor")
 """For tests that take low ranks on purpose."""
 
 
-def force_bath(monkeypatch, size):
+def force_bath(monkeypatch, scheme):
     """Small molecules would get none."""
-    monkeypatch.setattr("tnmpcc.stages.bath.cheapest_size", lambda *_: size)
+    monkeypatch.setattr("tnmpcc.stages.plans.schemes.cheapest_scheme", lambda *_: scheme)
     monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
+
+
+doubtful_references = pytest.mark.filterwarnings("ignore:a single reference is doubtful")
+"""For tests that take stretched bonds or poor orbitals on purpose."""

@@ -1,8 +1,8 @@
 """MPCC embedding energies from declared tensor networks.
 
-Start with `help(tnmpcc.MPCC)`. Below it, `solvers` iterate on the plans and arrays that `stages` set up from the
-equations in `networks`, the forms in `factorizations` and PySCF's side in `chemistry`. `algebra`, `optimizer`,
-`executor` and `reports` know no chemistry, and serve any tensor equation.
+Start with `help(tnmpcc.MPCC)`. Below it, `solvers` iterate on the plans and arrays that `stages` set up for one of
+the `methods`, from the equations in `networks`, the forms in `factorizations` and PySCF's side in `chemistry`.
+`algebra`, `optimizer`, `executor` and `reports` know no chemistry, and serve any tensor equation.
 """
 
 from .chemistry.orbitals.fragments import AVAS, Orbitals

@@ -12,7 +12,6 @@ import tnmpcc
 from tnmpcc import networks
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations import Factorization
-from tnmpcc.factorizations.rewriting import apply_forms
 from tnmpcc.optimizer import optimize
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver, MacroSolver
 
@@ -108,14 +107,14 @@ class Runs:
 
     def _build(self, factors):
         system = tnmpcc.MPCC(self._mf, FRAGMENTS[self._molecule.fragment], factors=factors).build()
-        system.bath = None  # the paper's iterations have none
+        system.baths = []  # the paper's iterations have none
         return system
 
     def _omega(self, system, t1):
         """The paper's Ω is our Fb_vo."""
         if self._work.scan:
             model = system.plans.model
-            plan = optimize(apply_forms([networks.Fb_vo], model.forms), sizes=model.sizes, repeats=1)
+            plan = optimize(model.forms.applied([networks.Fb_vo]), sizes=model.sizes, repeats=1)
             return Executor(plan).run({**system.arrays, networks.t1: t1})[0]
 
 

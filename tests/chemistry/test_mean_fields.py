@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from molecules import TIGHT, WATER, df_mp2, mean_field, molecule, solved
+from molecules import TIGHT, WATER, df_mp2, doubtful_references, mean_field, molecule, solved
 from pyscf import df, dft, gto, mp, qmmm, scf
 
 from tnmpcc import AVAS, MPCC, InputError
@@ -134,6 +134,7 @@ HARD = {
 
 @pytest.mark.filterwarnings("ignore:there is no RI basis")
 @pytest.mark.parametrize("name", HARD)
+@doubtful_references
 def test_convergence_at_default_settings(name):
     atoms, basis, options = HARD[name]
     cc = MPCC(solved(molecule(atoms, basis, **options))).run()

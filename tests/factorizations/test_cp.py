@@ -14,7 +14,7 @@ from references import E_CORR
 import tnmpcc
 from tnmpcc import AVAS, CP, DF, MPCC, InputError, networks
 from tnmpcc.executor import DiskArray, Executor
-from tnmpcc.factorizations.blocks import TENSORS
+from tnmpcc.factorizations.blocks import BLOCKS
 from tnmpcc.factorizations.cp import als
 from tnmpcc.optimizer import optimize
 from tnmpcc.solvers import LowLevelSolver
@@ -44,8 +44,8 @@ def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, 
         MPCC(mean_field(), factors=x, objective=y).build() for x, y in ((factors, objective), ("df", "time"))
     )
     for name in factors:
-        aux, left, *right = (factored.arrays[tensor] for tensor in factored.plans.model.factors[name])
-        dense.arrays[TENSORS[name]] = np.einsum("QS,pS,qS->Qpq", aux, left, right[0] if right else left)
+        aux, left, *right = (factored.arrays[tensor] for tensor in factored.plans.model.forms.factors[name])
+        dense.arrays[dense.method.integrals[name]] = np.einsum("QS,pS,qS->Qpq", aux, left, right[0] if right else left)
     random = np.random.default_rng(0)
     t1, t2 = random.normal(0, 0.02, (5, 19)), random.normal(0, 0.02, (4, 4, 2, 2))
     ours, theirs = (LowLevelSolver(x).evaluate(t1, t2 + t2.transpose(1, 0, 3, 2), 1e-13) for x in (factored, dense))
@@ -110,7 +110,7 @@ def test_with_vv_in_cp_no_array_is_as_large_as_j_vv():
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert held < 0.5 * 8 * 282 * 106**2
-    for plan in system.plans.plans.values():
+    for plan in (x.plan for x in system.plans.planned.values()):
         for tensor in (*plan.inputs, *plan.storage):
             assert sorted(plan.sizes.shape(tensor.spaces)) != [106, 106, 282]
 
@@ -153,7 +153,7 @@ def test_fits_are_seeded_and_report_their_true_error(init):
 
 
 def test_the_rank_stops_at_the_numerical_rank():
-    cc = MPCC(mean_field(), factors=dict.fromkeys(TENSORS, CP("10X"))).run()
+    cc = MPCC(mean_field(), factors=dict.fromkeys(BLOCKS, CP("10X"))).run()
     assert cc.fits["oo"]["rank"] <= 15
     assert cc.fits["vv"]["rank"] <= 190
     assert cc.e_corr == pytest.approx(E_CORR["water"], abs=1e-7)

@@ -18,7 +18,6 @@ from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
 from tnmpcc.chemistry import direct, screened
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.chemistry.direct import DirectIntegrals
-from tnmpcc.stages.setup import build_system
 
 WATER = "water-1", "cc-pvtz"
 
@@ -114,10 +113,10 @@ def test_the_set_up_never_holds_as_much_as_j_vv(monkeypatch, no_j_vv):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     cc = MPCC(mf, AVAS(atoms=[0, 1, 2]), factors={"vv": CP("0.5X")}, max_memory=52)
     cc.cost_report()  # so that the plans are not traced
-    orbitals = cc._orbitals()
-    orbitals.fock("oo")  # nor the SCF's own integrals
+    setup = cc._setup()
+    setup.orbitals.fock("oo")  # nor the SCF's own integrals
     tracemalloc.start()
-    build_system(orbitals, cc)
+    setup.system()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 282 * 106**2

@@ -11,7 +11,8 @@ import pytest
 from molecules import ROOT
 
 import tnmpcc
-from tnmpcc.methods.equations import STOCK
+from tnmpcc.methods import CCSD
+from tnmpcc.methods.equations import named_equations
 
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 CODE = {path: re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL) for path, text in PAGES.items()}
@@ -28,11 +29,12 @@ def test_code_runs(path, tmp_path, monkeypatch):
 
 def test_the_equations_page_is_current():
     assert runpy.run_path(ROOT / "docs" / "render_equations.py")["page"]() == EQUATIONS
-    assert all(f"`{name}`" in EQUATIONS for name in STOCK)
+    assert all(f"`{name}`" in EQUATIONS for name in named_equations(CCSD))
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".algebra", ".optimizer", ".executor", ".networks", ".factorizations", ".reports", ".solvers"]
+    "package",
+    ["", ".algebra", ".optimizer", ".executor", ".networks", ".methods", ".factorizations", ".reports", ".solvers"],
 )
 def test_every_export_is_in_the_reference(package):
     exported = importlib.import_module("tnmpcc" + package).__all__

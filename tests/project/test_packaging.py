@@ -23,8 +23,10 @@ MAY_IMPORT = {
     "chemistry": {"executor"},
     "reports": {"algebra", "optimizer", "executor"},
     "factorizations": {"algebra", "optimizer", "executor", "networks", "chemistry"},
-    "stages": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations", "reports"},
-    "solvers": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations", "reports", "stages"},
+    "methods": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations"},
+    # Without `networks`, the last two can name no tensor and no space.
+    "stages": {"algebra", "optimizer", "executor", "chemistry", "factorizations", "methods", "reports"},
+    "solvers": {"algebra", "optimizer", "executor", "chemistry", "factorizations", "methods", "reports", "stages"},
 }
 
 
@@ -104,3 +106,29 @@ def test_folders_stay_small_and_say_how_their_modules_relate():
 def test_no_private_name_is_imported():
     names = {name for names in imports_by_module().values() for name in names}
     assert [name for name in names if re.search(r"\._[a-zA-Z]", name)] == []
+
+
+def test_no_private_attribute_of_another_library_is_used():
+    """PySCF's manual has users read or set these, in spite of their underscores. So does Python's for the last."""
+    documented = {
+        "_atm",
+        "_atom",
+        "_bas",
+        "_basis",
+        "_env",
+        "_ecp",
+        "_ecpbas",
+        "_eri",
+        "_cderi",
+        "_cderi_to_save",
+        "_replace",
+    }
+    ours, used = set(), set()
+    for node in (x for path in (ROOT / "tnmpcc").rglob("*.py") for x in ast.walk(ast.parse(path.read_text("utf-8")))):
+        if isinstance(node, ast.Attribute):
+            (ours if ast.unparse(node.value) in ("self", "cls") else used).add(node.attr)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            used.add(getattr(node.args[1], "value", ""))
+        elif isinstance(node, ast.FunctionDef):
+            ours.add(node.name)
+    assert sorted(x for x in used - ours - documented if re.match("_[a-z]", str(x))) == []

@@ -19,7 +19,8 @@ from tnmpcc import CP, MPCC, InputError, networks
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations import Factorization, Fit, Form
-from tnmpcc.methods.equations import STOCK
+from tnmpcc.methods import CCSD
+from tnmpcc.methods.equations import named_equations
 from tnmpcc.optimizer import optimize
 from tnmpcc.reports import CostReport, draw, latex, numpy_source
 
@@ -90,7 +91,7 @@ def test_names_stay_text(hostile_plan):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(report, hostile_plan, tmp_path):
     factored = [tnmpcc.factorize(equation, WATER_3, "cp")[0] for equation in (networks.Fb_vv, networks.Jt_vo)]
-    subjects = [list(STOCK.values()), factored, *report.plans.values(), hostile_plan]
+    subjects = [list(named_equations(CCSD).values()), factored, *report.plans.values(), hostile_plan]
     reports = report.at("step"), report, CostReport({HOSTILE: hostile_plan})
     body = [f"\\[{latex(x)}\\]" for x in subjects] + [x.render("latex") for x in reports]
     preamble = r"\documentclass{article}\usepackage{amsmath,longtable}\begin{document}"

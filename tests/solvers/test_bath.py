@@ -7,8 +7,8 @@ from molecules import ROOT, TIGHT, force_bath, mean_field
 from references import E_CORR
 
 from tnmpcc import AVAS, CP, MPCC, cost_report
-from tnmpcc.solvers import Downfolding
-from tnmpcc.stages.bath import NO_BATH, SIZES
+from tnmpcc.solvers import macro
+from tnmpcc.stages.plans.schemes import BATHS, NO_BATH
 
 FIRST, SECOND = AVAS(atoms=[0, 1, 2]), AVAS(atoms=[3, 4, 5])
 CC2 = runpy.run_path(ROOT / "examples" / "06_cc2_environment.py")["cc2"]
@@ -22,7 +22,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("size", SIZES[:2], ids=["resolvent", "natural"])
+@pytest.mark.parametrize("size", BATHS[:2], ids=["resolvent", "natural"])
 @pytest.mark.parametrize("case", CASES)
 def test_the_same_energy_in_fewer_downfoldings(case, size, monkeypatch):
     (atoms, options), runs = CASES[case], []
@@ -36,9 +36,9 @@ def test_the_same_energy_in_fewer_downfoldings(case, size, monkeypatch):
 
 
 def test_cycles_counts_the_downfoldings(monkeypatch):
-    calls, evaluate = [], Downfolding.evaluate
-    monkeypatch.setattr(Downfolding, "evaluate", lambda *x, **rough: calls.append(1) or evaluate(*x, **rough))
-    force_bath(monkeypatch, SIZES[2])
+    calls, evaluate = [], macro.downfold
+    monkeypatch.setattr(macro, "downfold", lambda *x: calls.append(1) or evaluate(*x))
+    force_bath(monkeypatch, BATHS[2])
     assert MPCC(mean_field("water-2"), FIRST).run().cycles == len(calls) <= 3
 
 
@@ -46,7 +46,7 @@ def test_a_checkpoint_that_was_made_without_a_bath_is_resumed_with_one(monkeypat
     force_bath(monkeypatch, NO_BATH)
     with pytest.warns(UserWarning, match="max_cycle=2"):
         MPCC(mean_field(), chkfile=tmp_path / "run.h5", max_cycle=2).run()
-    force_bath(monkeypatch, SIZES[0])
+    force_bath(monkeypatch, BATHS[0])
     assert MPCC(mean_field(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
 
 

@@ -20,9 +20,9 @@ FACTORS = {"ov": CP(20), "vv": CP(25)}
 KILLED_RUN = """
 import os, signal, sys, tnmpcc
 from pyscf import gto, scf
-from tnmpcc.solvers import HighLevelSolver
+from tnmpcc.solvers.highlevel import FragmentSolver
 
-solve, calls = HighLevelSolver.solve, []
+solve, calls = FragmentSolver.solve, []
 
 def dying(*arguments, **options):
     calls.append(1)
@@ -30,7 +30,7 @@ def dying(*arguments, **options):
         os.kill(os.getpid(), signal.SIGKILL)
     return solve(*arguments, **options)
 
-HighLevelSolver.solve = dying
+FragmentSolver.solve = dying
 mf = scf.RHF(gto.M(atom=tnmpcc.read_xyz(sys.argv[1]), basis="6-31g", verbose=0)).density_fit().run(conv_tol=1e-11)
 tnmpcc.MPCC(mf, factors={"ov": tnmpcc.CP(20), "vv": tnmpcc.CP(25)}, chkfile=sys.argv[2]).run()
 """
@@ -90,6 +90,18 @@ def test_format_version_1_opens_whole_whatever_the_orbitals_signs(mf, stored, mo
     assert cc.history.macro[-1].fragment_energy == pytest.approx(third.fragment_energy, abs=1e-4)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_gives_every_fragment_its_doubles(mf, path, version):
+    """The files are of converged runs."""
+    shutil.copy(ROOT / "tests" / "data" / f"checkpoint-v{version}-fragments.h5", path)
+    fragments = [Orbitals([4], [0, 3]), Orbitals([1, 3], [1]), Orbitals([2], [2, 5])]
+    with h5py.File(path) as file:
+        assert file["tnmpcc"].attrs["format_version"] == version
+    cc = MPCC(mf, fragments, chkfile=path).run()
+    assert cc.cycles <= 2 and len(cc.history.macro) > 7 and cc.history.macro[7].step_norm < 1e-6
+    assert cc.e_corr == pytest.approx(MPCC(mf, fragments).run().e_corr, abs=1e-7)
+
+
 def test_a_finished_run_needs_one_more_iteration_and_other_ranks_are_refitted(mf, path):
     first = MPCC(mf, factors=FACTORS, chkfile=path).run()
     assert MPCC(mf, factors=FACTORS, chkfile=path).run().cycles == 1
@@ -104,7 +116,7 @@ def truncate(path):
 
 def renumber(path):
     with h5py.File(path, "r+") as file:
-        file["tnmpcc"].attrs["format_version"] = 2
+        file["tnmpcc"].attrs["format_version"] = 99
 
 
 def flip_a_bit(path):
@@ -126,7 +138,7 @@ def flip_a_bit(path):
         (None, lambda mf: MPCC(mf, frozen=1), "another mean field or frozen core"),
         (truncate, MPCC, "truncated"),
         (flip_a_bit, MPCC, "damaged"),
-        (renumber, MPCC, "format version 2"),
+        (renumber, MPCC, "format version 99"),
     ],
 )
 def test_foreign_and_damaged_checkpoints_are_refused_and_left_untouched(mf, stored, damage, make, message):

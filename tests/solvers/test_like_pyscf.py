@@ -50,7 +50,7 @@ def test_a_start_from_converged_ccsd_is_kept():
 def test_a_start_is_taken_to_the_orbitals_of_the_fragments(fragment):
     mf = mean_field("water-2", "6-31g")
     first = tnmpcc.MPCC(mf, fragment, **TIGHT).run()
-    again = tnmpcc.MPCC(mf, fragment).run(first.t1, first.t2)
+    again = tnmpcc.MPCC(mf, fragment, **TIGHT).run(first.t1, first.t2)
     assert again.cycles <= 2 and again.history.macro[0].step_norm < 1e-6
     assert again.e_corr == pytest.approx(first.e_corr, abs=1e-8)
 
@@ -96,7 +96,8 @@ def test_the_spin_parts_of_the_whole_space_are_those_of_ccsd():
     mf = mean_field("water-1", "6-31g")
     ccsd, cc = df_ccsd(mf), tnmpcc.MPCC(mf, everything(mf), **TIGHT).run()
     tau = ccsd.t2 + np.einsum("ia,jb->ijab", ccsd.t1, ccsd.t1)
-    opposite = np.einsum("iajb,ijab->", ccsd.ao2mo().ovov[:], tau)
+    integrals = ccsd.ao2mo()
+    opposite = np.einsum("iajb,ijab->", integrals.ovov[:], tau)
     for result in pickle.loads(pickle.dumps(cc)), cc:
         assert (result.e_corr_os, result.e_corr_ss) == pytest.approx((opposite, ccsd.e_corr - opposite), abs=1e-8)
 

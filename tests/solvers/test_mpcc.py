@@ -115,7 +115,7 @@ def test_the_solvers_can_be_driven_by_hand():
 
 def test_the_quadrature_is_refitted_when_the_spectrum_leaves_its_range():
     system = MPCC(mean_field(), **TIGHT).build()
-    system._points = fit_quadrature(3, 6, 1e-3)
+    system.quadrature = fit_quadrature(3, 6, 1e-3)
     assert MacroSolver(system, **TIGHT).solve().e_corr == pytest.approx(ENERGY, abs=2e-8)
 
 

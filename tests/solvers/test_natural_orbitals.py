@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from molecules import TIGHT, WATER, df_ccsd, df_mp2, force_bath, mean_field, molecule, solved
+from molecules import TIGHT, WATER, df_ccsd, df_mp2, doubtful_references, force_bath, mean_field, molecule, solved
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
 from tnmpcc.chemistry.orbitals.natural import _count_above
-from tnmpcc.stages import standalone as evaluation
-from tnmpcc.stages.bath import NO_BATH, SINGLE_STEPS
+from tnmpcc.stages import standalone
+from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS
 
 NEON = "Ne 0 0 0"
 
@@ -23,7 +23,7 @@ def test_the_orbitals_are_pyscfs_with_the_runs_own_frozen_core():
     """Neon has no valence virtuals, so all of its fragment's are natural orbitals."""
     mf = mean_field(NEON, "aug-cc-pvdz")
     frozen, theirs = df_mp2(mf, frozen=1).make_fno(thresh=1e-3)
-    orbitals = MPCC(mf, AVAS(natural=1e-3), frozen=1)._orbitals()
+    orbitals = MPCC(mf, AVAS(natural=1e-3), frozen=1)._setup().orbitals
     count = mf.mol.nao - 4 - len(frozen)
     assert orbitals.partition.fragment_sizes == [(4, count)]
     overlap = orbitals.coefficients["v"][:, :count].T @ mf.get_ovlp() @ theirs[:, 5 : 5 + count]
@@ -32,7 +32,7 @@ def test_the_orbitals_are_pyscfs_with_the_runs_own_frozen_core():
 
 def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkeypatch):
     mf = mean_field("water-2")
-    valence = MPCC(mf, AVAS([0, 1, 2]))._orbitals()
+    valence = MPCC(mf, AVAS([0, 1, 2]))._setup().orbitals
     occ, vir = valence.rotations
     t = np.einsum("iI,ijab->Ijab", occ[:, :4], df_mp2(mf).t2)
     u = 2 * t - t.transpose(0, 1, 3, 2)
@@ -42,8 +42,8 @@ def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkey
     )
     outside = zip(densities, (occ[:, 4:], vir[:, 2:]), (1e-3, 1e-4), strict=True)
     added = [np.count_nonzero(np.linalg.eigvalsh(x.T @ density @ x) > least) for density, x, least in outside]
-    monkeypatch.setattr(evaluation, "held_bytes", lambda: 0)
-    assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._orbitals().partition.fragment_sizes == [
+    monkeypatch.setattr(standalone, "held_bytes", lambda: 0)
+    assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup().orbitals.partition.fragment_sizes == [
         (4 + added[0], 2 + added[1])
     ]
     with pytest.raises(MemoryLimitError, match="natural orbitals need max_memory="):
@@ -74,6 +74,7 @@ def test_neighbouring_fragments_share_the_orbitals_out_in_any_order():
     assert forward.e_corr == pytest.approx(backward.e_corr, abs=2e-7)
 
 
+@doubtful_references
 def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     mf, stretched = mean_field("F 0 0 0; H 0 0 0.9"), "F 0 0 0; H 0 0 1.5"
     cc = MPCC(mf, AVAS(natural=3e-3)).run()
@@ -93,6 +94,7 @@ def test_ghost_atoms_and_a_checkpoint(tmp_path):
     assert again.cycles <= 2
 
 
+@doubtful_references
 def test_single_steps_reach_the_same_energy_and_are_chosen_for_a_large_fragment(monkeypatch):
     report = cost_report({"O": 10, "V": 170, "X": 450, "O_F": 10, "V_F": 100}, max_memory=1500)
     assert report.to_dict()["fragment"]["evaluations"] == 0

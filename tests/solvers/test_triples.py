@@ -3,13 +3,14 @@
 import io
 
 import numpy as np
+import opt_einsum
 import pytest
 from molecules import TIGHT, df_ccsd, everything, mean_field, ri
 from pyscf import cc as pyscf_cc
 from pyscf import lib
 
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
-from tnmpcc.stages import model
+from tnmpcc.stages import policy
 
 
 def pyscf_triples(mf, t1, t2, **options):
@@ -26,7 +27,7 @@ def test_with_all_orbitals_it_is_pyscfs(frozen):
 
 @pytest.mark.parametrize("single", [False, True])
 def test_the_amplitudes_are_rotated_to_semicanonical_orbitals(single, monkeypatch):
-    monkeypatch.setattr(model, "LONG_RUN", 0 if single else np.inf)
+    monkeypatch.setattr(policy, "LONG_RUN", 0 if single else np.inf)
     cc = MPCC(mean_field(), AVAS(natural=1e-3), factors={"vv": CP()}).run()
     assert cc.ccsd_t() == pytest.approx(pyscf_triples(mean_field(), cc.t1, cc.t2), abs=5e-9)
 
@@ -34,12 +35,12 @@ def test_the_amplitudes_are_rotated_to_semicanonical_orbitals(single, monkeypatc
 def test_the_fragments_own_triples():
     mf = mean_field()
     cc = MPCC(mf, AVAS(natural=1e-3)).run()
-    ((occ, vir),), (orbitals, environment) = cc.fragment_sizes, (cc._solution.orbitals, cc._solution.state[1])
+    ((occ, vir),), orbitals, amplitudes = cc.fragment_sizes, cc._solution.setup.orbitals, cc._solution.amplitudes
     options = {
         "mo_coeff": np.hstack(list(orbitals.coefficients.values())),
         "frozen": [*range(occ, 5), *range(5 + vir, 24)],
     }
-    expected = pyscf_triples(mf, environment.t1[:occ, :vir].copy(), environment.t2_fragment, **options)
+    expected = pyscf_triples(mf, amplitudes["t1"][:occ, :vir].copy(), amplitudes["t2"][0], **options)
     assert cc.ccsd_t(fragment_only=True) == pytest.approx(expected, abs=1e-9)
 
 
@@ -67,3 +68,24 @@ def test_a_valence_fragment_is_warned_of_and_an_unconverged_run_refused():
         pytest.raises(InputError, match=r"not converged \(max_cycle=1"),
     ):
         cc.run(max_cycle=1).ccsd_t()
+
+
+def test_the_natural_orbitals_and_the_triples_are_stages_like_the_others():
+    class Counting(opt_einsum.paths.PathOptimizer):
+        calls = 0
+
+        def __call__(self, *arguments):
+            self.calls += 1
+            return opt_einsum.paths.auto_hq(*arguments)
+
+    mf, paths = mean_field("water-1", "6-31g"), Counting()
+    cc = MPCC(mf, AVAS(natural=1e-3), paths=paths, doubles="laplace")
+    cc._setup()
+    assert paths.calls
+    before = cc.run() and paths.calls
+    assert cc.ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2), abs=5e-9) and paths.calls > before
+    profile, report = cc.profile().to_dict(), cc.cost_report(triples=True).to_dict()
+    for stage in "natural_orbitals", "triples":
+        assert profile[stage]["flops"] == pytest.approx(
+            report[stage]["flops"] + report[stage]["hoisted_flops"], rel=0.3
+        )

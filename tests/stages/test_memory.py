@@ -8,7 +8,8 @@ from references import E_CORR
 
 import tnmpcc
 from tnmpcc import MPCC, MemoryLimitError
-from tnmpcc.solvers import Downfolding, MacroSolver, macro
+from tnmpcc.solvers import MacroSolver, macro
+from tnmpcc.stages import policy
 from tnmpcc.stages.plans import memory
 
 HELD = 100.0
@@ -41,23 +42,23 @@ def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
 def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
     mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
     double = MPCC(mf, **options).run()
-    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
+    monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
     mixed = MPCC(mf, **options).run()
     assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
     assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
 
 
 def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monkeypatch):
-    mf, noise, evaluate = mean_field(), np.random.default_rng(0), Downfolding.evaluate
+    mf, noise, evaluate = mean_field(), np.random.default_rng(0), macro.downfold
     exact = MPCC(mf).run().e_corr
 
-    def noisy(self, environment, *, rough):
-        problem = evaluate(self, environment)
-        problem.singles_residual[...] += rough * noise.normal(scale=1e-3, size=problem.singles_residual.shape)
-        return problem
+    def noisy(system, state, precision):
+        (problem,) = evaluate(system, state, precision)
+        problem.residual["t1"] += (precision == 4) * noise.normal(scale=1e-3, size=problem.residual["t1"].shape)
+        return [problem]
 
-    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
-    monkeypatch.setattr(Downfolding, "evaluate", noisy)
+    monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
+    monkeypatch.setattr(macro, "downfold", noisy)
     cc = MPCC(mf).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(exact, abs=1e-6)

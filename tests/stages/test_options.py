@@ -5,7 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
-from molecules import ROOT, df_ccsd, everything, mean_field
+from molecules import ROOT, df_ccsd, doubtful_references, everything, mean_field
 from pyscf import cc as pyscf_cc
 from pyscf import lib, mp, scf
 from references import E_CORR
@@ -28,7 +28,7 @@ OTHER_ENERGY = {
     "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),
     "frozen": (1, E_CORR["water, frozen core"]),
 }
-TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client", "inputs", "factor_stages"}  # the last in test_dask and test_workbench
+TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client", "inputs", "factor_stages", "method"}  # the last in other files
 
 
 def options(*names):
@@ -57,6 +57,7 @@ def test_frozen_natural_orbitals_give_pyscfs_ccsd():
 
 
 @options("auxbasis", "allow_unconverged_scf")
+@doubtful_references
 def test_unconverged_orbitals_give_pyscfs_ccsd_in_the_same_auxiliary_basis():
     mf = scf.RHF(mean_field("water-1", "sto-3g").mol).density_fit("def2-svp-jkfit").run(max_cycle=1)
     peer = pyscf_cc.CCSD(mf).run(conv_tol=1e-10)

@@ -6,9 +6,11 @@ from molecules import TIGHT, mean_field
 from references import E_CORR
 
 from tnmpcc import CP, MPCC
-from tnmpcc.methods.doubles import Spectrum, U_o
-from tnmpcc.solvers import Downfolding, macro
-from tnmpcc.stages import model
+from tnmpcc.methods import CCSD, CLOSED_SHELL
+from tnmpcc.methods.spectrum import Spectrum
+from tnmpcc.networks import occupied, virtual
+from tnmpcc.solvers import macro
+from tnmpcc.stages import policy
 from tnmpcc.stages.plans import reuse
 
 REFERENCE = E_CORR["water-2"]
@@ -16,8 +18,8 @@ REFERENCE = E_CORR["water-2"]
 
 @pytest.fixture
 def every_run_is_long(monkeypatch):
-    monkeypatch.setattr(model, "LONG_RUN", 0)
-    monkeypatch.setattr(macro, "SINGLE_PRECISION_PRICE", 0)
+    monkeypatch.setattr(policy, "LONG_RUN", 0)
+    monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
 
 
 def single_share(cc):
@@ -33,16 +35,19 @@ def test_the_tolerances_choose_the_precision(every_run_is_long):
     np.testing.assert_allclose(usual.t2, tight.t2, atol=1e-5)
 
 
-def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(every_run_is_long, monkeypatch):
-    noise, evaluate = np.random.default_rng(0), Downfolding.evaluate
+@pytest.mark.parametrize("factors", ["df", {"vv": CP()}], ids=["DF", "CP"])
+def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every_run_is_long, monkeypatch):
+    noise, downfold, precisions = np.random.default_rng(0), macro.downfold, []
 
-    def noisy(self, environment, *, rough):
-        problem, is_single = evaluate(self, environment), self.system.plans.model.entry_bytes == 4
-        problem.singles_residual[...] += is_single * noise.normal(scale=8e-6, size=problem.singles_residual.shape)
-        return problem
+    def noisy(system, state, precision):
+        (problem,) = downfold(system, state, precision)
+        problem.residual["t1"] += (precision == 4) * noise.normal(scale=2e-5, size=problem.residual["t1"].shape)
+        precisions.append(system.precision)
+        return [problem]
 
-    monkeypatch.setattr(Downfolding, "evaluate", noisy)
-    cc = MPCC(mean_field("water-2")).run()
+    monkeypatch.setattr(macro, "downfold", noisy)
+    cc = MPCC(mean_field("water-2"), factors=factors).run()
+    assert (precisions[0], precisions[-1]) == (4, 8)
     assert cc.converged
     assert single_share(cc) == 0
     assert cc.e_corr == pytest.approx(REFERENCE, abs=1e-7)
@@ -71,8 +76,10 @@ def test_plans_of_another_calculation_serve_a_fit_that_stops_at_their_rank():
 
 def test_the_errors_in_the_lengths_of_rounded_eigenvectors_do_not_add_up():
     noise = np.random.default_rng(0).normal(scale=0.01, size=(400, 400))
-    spectrum = Spectrum(np.diag(np.arange(400.0)) + noise + noise.T, np.eye(1))
-    exact, rounded = spectrum.eigensystem[U_o], spectrum.single_precision_eigensystem[U_o]
+    spectrum = Spectrum(CCSD, {occupied: np.diag(np.arange(400.0)) + noise + noise.T, virtual: np.eye(1)})
+    exact, rounded = (
+        spectrum.eigensystem(for_single_precision=x)[CLOSED_SHELL.occupied.eigenvectors] for x in (False, True)
+    )
     assert (rounded == rounded.astype(np.float32)).all()
     np.testing.assert_allclose(rounded, exact, rtol=2e-7)
     plain, ours = (

@@ -15,7 +15,7 @@ from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.factorizations import Factorization, Fit, Form
 from tnmpcc.networks import e_v, f_ov, right_side, t1, t2_eigen, virtual
 from tnmpcc.networks.spaces import Q, a, b, i, j
-from tnmpcc.stages.bath import SIZES
+from tnmpcc.stages.plans.schemes import BATHS
 
 pytestmark = crude_fits
 WATER = "water-1", "6-31g"
@@ -48,7 +48,7 @@ def potential(mf):
 def test_an_input_acts_as_the_same_change_of_the_hamiltonian(bath, monkeypatch):
     mf = mean_field(*WATER)
     if bath:
-        force_bath(monkeypatch, SIZES[0])
+        force_bath(monkeypatch, BATHS[0])
     cc = MPCC(mf, equations=SHIFTED, inputs={h: potential(mf)}, frozen=1, **TIGHT).run()
     dual, changed = mf.get_ovlp() @ mf.mo_coeff[:, 5:], mf.copy()
     changed.get_hcore = lambda *_: mf.get_hcore() + dual @ potential(mf) @ dual.T

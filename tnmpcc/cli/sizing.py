@@ -15,43 +15,48 @@ from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.frozen import core_sizes
 from ..chemistry.orbitals.partition import avas_references
 from ..errors import MemoryLimitError, warn_caller
+from ..factorizations.laplace import quadrature_for
 from ..factorizations.selection import select_factorizations
-from ..methods.doubles import quadrature_for, quadrature_tolerance
+from ..methods import CCSD
+from ..methods.fragments import Fragments
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
-from ..stages.model import Model
+from ..stages.model import Model, sizes_of
 from ..stages.plans.choice import resolve_factors
-from ..stages.plans.memory import MB, held_bytes, least_memory
+from ..stages.plans.memory import MB, held_bytes, large_inputs, least_memory, plan_alone
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
-from ..stages.triples import triples_network, triples_plan
+from ..stages.plans.report import report
+from ..stages.policy import Policy
+from ..stages.setup import in_storage_precision
 
 ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12
 """An SCF holds more than this many matrices over the basis."""
 
 
-def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False) -> Model:
-    """With `at_least`, the estimated sizes err on the small side."""
-    mol = cc.mol
+def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False, valence: bool = False) -> Model:
+    """With `at_least`, the estimated sizes err on the small side. With `valence`, the fragments are those that natural
+    orbitals are to join, before they do.
+    """
+    mol, policy = cc.mol, Policy(cc.conv_tol, cc.conv_tol_normt)
     frozen = int(core_sizes(mol).sum()) if cc.frozen else 0
-    occ, vir = max(mol.nelectron // 2 - frozen, 0), int(mol.nao) - mol.nelectron // 2
-    references = avas_references(mol, cc.fragment).values()
-    sizes = [guesses.fragment_size(mol, reference, with_cut_bonds=not at_least) for reference in references]
-    for number, fragment in enumerate(cc.fragment):
-        if fragment.natural is not None and not (at_least and fragment.natural):
-            sizes[number] = guesses.with_natural_orbitals(sizes[number], fragment.natural, (occ, vir))
-    points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), quadrature_tolerance(cc.conv_tol))
-    spaces = {
-        occupied: occ,
-        virtual: vir,
-        auxiliary: int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao),
-        fragment_occupied: min(sum(size[0] for size in sizes if all(size)), occ),
-        fragment_virtual: min(sum(size[1] for size in sizes if all(size)), vir),
-        quadrature: max(len(points) - 2 * at_least, 1),
-    }
-    model = Model.of(spaces, select_factorizations(factors or cc.factors), cc.objective)
-    return model.for_tolerances(cc.conv_tol, cc.conv_tol_normt)
+    orbitals = left = max(mol.nelectron // 2 - frozen, 0), int(mol.nao) - mol.nelectron // 2
+    counts = []
+    for fragment, reference in zip(cc.fragment, avas_references(mol, cc.fragment).values(), strict=True):
+        size = guesses.fragment_size(mol, reference, with_cut_bonds=not at_least)
+        if fragment.natural is not None and not (valence or (at_least and fragment.natural)):
+            size = guesses.with_natural_orbitals(size, fragment.natural, orbitals)
+        size = min(size[0], left[0]), min(size[1], left[1])
+        if (size[0] and fragment.natural is not None) if valence else all(size):
+            counts.append(size)
+            left = left[0] - size[0], left[1] - size[1]
+    fragments = Fragments(CCSD, tuple(counts))
+    sizes = sizes_of(fragments, orbitals, int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao))
+    points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), policy.quadrature_tolerance)
+    sizes[quadrature] = max(len(points) - 2 * at_least, 1)
+    model = Model.of(fragments, sizes, select_factorizations(factors or cc.factors), objective=cc.objective)
+    return model if valence else in_storage_precision(model, policy)
 
 
 def cost_report(cc: MPCC, workers: int | None, triples: dict[str, bool] | None, *, cap_is_given: bool) -> CostReport:
@@ -78,13 +83,18 @@ def cost_report(cc: MPCC, workers: int | None, triples: dict[str, bool] | None, 
             f"The report is for --max-memory {ceil((cap + held) / MB)}."
         )
     ample = plans if cap_is_given else plans.within(cap + 4 * _triples_inputs(model))
-    return plans.report(
-        {"estimated": list(ESTIMATED), **choice.remarks}, triples_plan(ample, **triples) if triples else None
+    natural = estimated_model(cc, valence=True) if any(x.natural is not None for x in cc.fragment) else None
+    return report(
+        ample,
+        {"estimated": list(ESTIMATED), **choice.remarks},
+        natural=natural if natural and natural.fragments else None,
+        triples=triples is not None,
+        **(triples or {}),
     )
 
 
 def _triples_inputs(model: Model) -> int:
-    return model.stored_bytes(auxiliary, virtual, virtual) + model.stored_bytes(occupied, occupied, virtual, virtual)
+    return model.stored_bytes(*large_inputs(model, "triples"))
 
 
 def refuse_if_too_large(cc: MPCC, triples: dict[str, bool] | None = None) -> None:
@@ -100,7 +110,7 @@ def refuse_if_too_large(cc: MPCC, triples: dict[str, bool] | None = None) -> Non
         except NotEnoughMemory as error:
             raise _refusal(cc, estimated_model(cc), error, limit) from None
     if cc.client is None and triples and not triples["fragment_only"] and _triples_inputs(model) > room / 20:
-        triples_network(model.sizes, model.entry_bytes).plan(room)
+        plan_alone(model, "triples", room)
     _check_scf(cc._scf, limit)
 
 

@@ -1,9 +1,9 @@
-"""The forms that tensors take: of the integrals (DF, CP, a user's own) and of the doubles.
+"""The forms that the integrals take (DF, CP, a user's own), and the factors of a denominator.
 
 `protocol` says what a factorization provides, given the `blocks`. `selection` reads the `factors` option, `rewriting`
 puts the forms into the equations, and `validation` checks what a fit returns. `cp` is the one that comes with the
 package. Any other fit becomes a `stored` one, which `covariance` takes to other orbitals, and `storage` keeps both
-kinds in files. `doubles` has the two closed forms of t2, one of them on the quadrature of `laplace`.
+kinds in files. `laplace` fits the quadrature that turns the doubles' denominators into products.
 """
 
 from .blocks import Block, Integrals

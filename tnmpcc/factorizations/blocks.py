@@ -13,9 +13,9 @@ from ..algebra import Space, Tensor
 from ..chemistry.direct import DirectIntegrals
 from ..executor import DiskArray
 from ..executor.dask.cluster import ShardedArray
-from ..networks import J_oo, J_ov, J_vv
+from ..networks.channels import CLOSED_SHELL
 
-TENSORS = {"oo": J_oo, "ov": J_ov, "vv": J_vv}
+BLOCKS = "oo", "ov", "vv"
 PROBES = 32
 
 
@@ -30,15 +30,17 @@ class Block:
 
     name: str
     shape: tuple[int, ...]
+    exact: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """The method's tensor for this block, if it may not be that of a closed shell."""
 
     @staticmethod
-    def of(name: str, sizes: Mapping[Space, int]) -> Block:
-        return Block(name, tuple(sizes[space] for space in TENSORS[name].spaces))
+    def of(name: str, tensor: Tensor, sizes: Mapping[Space, int]) -> Block:
+        return Block(name, tuple(sizes[space] for space in tensor.spaces), exact=tensor)
 
     @property
     def tensor(self) -> Tensor:
         """The exact block: `J_oo`, `J_ov` or `J_vv`."""
-        return TENSORS[self.name]
+        return self.exact or CLOSED_SHELL.integrals[self.name]
 
     @property
     def spaces(self) -> tuple[Space, ...]:
@@ -48,7 +50,7 @@ class Block:
     @property
     def symmetric(self) -> bool:
         """Whether p and q can be swapped, which the form must then allow too."""
-        return self.name != "ov"
+        return self.spaces[1] is self.spaces[2]
 
     @property
     def pairs(self) -> int:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
 
 from ..algebra import Access, Definition, Index, Space
 from ..algebra.expressions import Term
-from ..networks.spaces import occupied, virtual
-
-ORBITALS = occupied, virtual
 
 
 def rotated(array: np.ndarray, spaces: Sequence[Space], rotations: Mapping[Space, np.ndarray]) -> np.ndarray:
@@ -21,7 +18,7 @@ def rotated(array: np.ndarray, spaces: Sequence[Space], rotations: Mapping[Space
     return np.array(array, order="C")
 
 
-def fixed_indices(definition: Definition) -> list[tuple[Term, Access, Index]]:
+def fixed_indices(definition: Definition, orbitals: Container[Space]) -> list[tuple[Term, Access, Index]]:
     """The orbital indices that tie a formula to one set of orbitals, each with its term and factor.
 
     The others are summed over two factors, or are free on one; and are outside any denominator or function.
@@ -32,7 +29,7 @@ def fixed_indices(definition: Definition) -> list[tuple[Term, Access, Index]]:
         for term in terms
         for factor in term.factors
         for index in factor.indices
-        if index.space.root in ORBITALS
+        if index.space.root in orbitals
         and (
             sum(x.indices.count(index) for x in (definition.whole, *term.factors)) != 2
             or (index in definition.indices and not is_linear)

@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 FINEST = 2e-11
 """The smallest relative error that a fit in double precision reaches reliably."""
 MOST_POINTS = 64
+SMALLEST_DENOMINATOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,25 @@ class Quadrature:
         return self.lower <= lower and upper <= self.upper
 
     def shortened(self, tolerance: float) -> Quadrature:
-        """On the same range, for a larger error."""
-        shorter = _fewest_points(self.lower, self.ratio, tolerance, 1)
-        return min(self, shorter, key=len)
+        """On the same range, with fewer points if this error allows it."""
+        return min(self, _fewest_points(self.lower, self.ratio, tolerance, 1), key=len)
+
+    def decays(self, distances: np.ndarray) -> np.ndarray:
+        """w^¼ exp(-τ x), for all points. The floor keeps products clear of subnormal numbers, which are very slow."""
+        return self.weights[:, None] ** 0.25 * np.exp(np.maximum(-np.outer(self.exponents, distances), -80.0))
+
+
+def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> tuple[float, float]:
+    smallest = virtual_energies.min() - occupied_energies.max()
+    largest = virtual_energies.max() - occupied_energies.min()
+    return 2 * float(smallest), 2 * float(largest)
+
+
+def quadrature_for(occupied_energies: np.ndarray, virtual_energies: np.ndarray, tolerance: float) -> Quadrature:
+    """For the denominators of the doubles."""
+    lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
+    lower = max(lower, SMALLEST_DENOMINATOR)
+    return fit_quadrature(lower, max(upper, lower), tolerance)
 
 
 def fit_quadrature(lower: float, upper: float, tolerance: float, at_least: int = 1) -> Quadrature:

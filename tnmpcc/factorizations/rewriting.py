@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, substitute
 from ..algebra.definitions import dependencies, from_rule, inline
@@ -11,28 +13,96 @@ from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
 from ..errors import EquationError
 from ..networks.spaces import auxiliary, occupied
-from .blocks import TENSORS
-from .protocol import Form
+from .blocks import Block
+from .protocol import Factorization, Form, JointFactorization, groups_of
 
 
-def factorized_blocks(forms: Mapping[str, Form]) -> dict[Tensor, Form]:
-    """The blocks that their forms really change."""
-    return {
-        TENSORS[name]: form
-        for name, form in forms.items()
-        if form.correction or form.rule(*TENSORS[name].whole.indices).terms != TENSORS[name].whole.terms
-    }
+@dataclass(frozen=True)
+class Forms:
+    """How some blocks of J are factorized. A fit goes by the names of its blocks, joined as in "oo+ov+vv"."""
 
+    tensors: Mapping[str, Tensor]
+    single: Mapping[str, Form]
+    """Each block's exact tensor and its form, by its name."""
+    pairs: Mapping[str, Form] = field(default_factory=dict)
+    """The four-index forms, by fit."""
+    fits: tuple[str, ...] = ()
 
-def apply_forms(equations: Sequence[Definition], forms: Mapping[str, Form], suffix: str = "") -> list[Definition]:
-    changed = factorized_blocks(forms)
-    rules: dict[Tensor, Rule] = {tensor: form.rule for tensor, form in changed.items()}
-    corrections = {}
-    for tensor, form in changed.items():
-        if form.correction:
-            corrections[tensor] = Tensor(f"δ{tensor.name}", tensor.spaces)
-            rules[corrections[tensor]] = form.correction
-    return substitute(linearize(equations, corrections), rules, suffix=suffix)
+    @classmethod
+    def of(
+        cls, tensors: Mapping[str, Tensor], sizes: Mapping[Space, int], factorizations: Mapping[str, Factorization]
+    ) -> Forms:
+        blocks = {name: Block.of(name, tensors[name], sizes) for name in factorizations}
+        single = {name: factorization.form(blocks[name]) for name, factorization in factorizations.items()}
+        groups, pairs = groups_of(factorizations), {}
+        for fit, one in groups.items():
+            if isinstance(one, JointFactorization):
+                pairs[fit] = one.four_index_form({name: blocks[name] for name in fit.split("+")})
+        return cls(tensors, single, {fit: form for fit, form in pairs.items() if form}, tuple(groups))
+
+    def of_fit(self, fit: str) -> Forms:
+        pairs = {fit: self.pairs[fit]} if fit in self.pairs else {}
+        return Forms(self.tensors, {name: self.single[name] for name in fit.split("+")}, pairs, (fit,))
+
+    @property
+    def sizes(self) -> dict[Space, int]:
+        """Of the spaces that the forms bring in, such as ranks."""
+        return {x: size for form in (*self.single.values(), *self.pairs.values()) for x, size in form.sizes.items()}
+
+    @cached_property
+    def factorized(self) -> dict[Tensor, Form]:
+        """The blocks that their forms really change."""
+        forms = {self.tensors[name]: form for name, form in self.single.items()}
+        return {x: y for x, y in forms.items() if y.correction or y.rule(*x.whole.indices).terms != x.whole.terms}
+
+    @cached_property
+    def factors(self) -> dict[str, list[Tensor]]:
+        """The inputs that each fit's forms are made of."""
+        return {fit: _factor_tensors(fit, self.of_fit(fit).rules.values()) for fit in self.fits}
+
+    @property
+    def rules(self) -> dict[str, Definition]:
+        """Each rule as a definition: by its block's name, with a δ for a correction, or by its `pair_key`."""
+        rules = {}
+        for name, form in self.single.items():
+            for key, rule in (name, form.rule), (f"δ{name}", form.correction):
+                if rule:
+                    rules[key] = _definition(key, self.tensors[name].spaces, rule)
+        return rules | self.pair_rules
+
+    @property
+    def pair_rules(self) -> dict[str, Definition]:
+        rules = {}
+        for fit, form in self.pairs.items():
+            for first, second in itertools.combinations_with_replacement(fit.split("+"), 2):
+                spaces = self.tensors[first].spaces[1:] + self.tensors[second].spaces[1:]
+                rules[f"{first}|{second}"] = _definition(f"{first}|{second}", spaces, form.rule)
+        return rules
+
+    def applied(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
+        """The equations on the factors. The names of those that change get the suffix."""
+        return self.singly_applied(self._applied_to_pairs(equations, suffix), suffix)
+
+    def singly_applied(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
+        """The same without the four-index forms."""
+        rules: dict[Tensor, Rule] = {tensor: form.rule for tensor, form in self.factorized.items()}
+        corrections = {}
+        for tensor, form in self.factorized.items():
+            if form.correction:
+                corrections[tensor] = Tensor(f"δ{tensor.name}", tensor.spaces)
+                rules[corrections[tensor]] = form.correction
+        return substitute(linearize(equations, corrections), rules, suffix=suffix)
+
+    def _applied_to_pairs(self, equations: Sequence[Definition], suffix: str) -> list[Definition]:
+        """To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out."""
+        rules, blocks, equations = self.pair_rules, list(self.tensors.values()), list(equations)
+        for old in reversed(dependencies(equations) if rules else []):
+            if isinstance(old, Definition) and auxiliary not in old.spaces:
+                terms = [x for term in old.terms for x in _multiplied_out(term, old.indices)]
+                terms = [_paired(term, blocks, rules, old.indices) for term in terms]
+                if any(x.tensor in rules.values() for term in terms for x in term.factors):
+                    equations = substitute(equations, {old: old.with_terms(terms, old.name + suffix)})
+        return equations
 
 
 def pair_key(indices: Sequence[Index]) -> str:
@@ -41,41 +111,12 @@ def pair_key(indices: Sequence[Index]) -> str:
     return f"{p}{q}|{r}{s}"
 
 
-def rules_of(forms: Mapping[str, Form], pair_forms: Mapping[str, Form] | None = None) -> dict[str, Definition]:
-    """Each rule as a definition: by its block's name, with a δ for a correction, or by its `pair_key`."""
-    rules: dict[str, Definition] = {}
-
-    def add(key: str, spaces: Sequence[Space], rule: Callable[..., Expression]) -> None:
-        try:
-            rules[key] = from_rule(f"({key})" if "|" in key else f"J_{key}", spaces, rule)
-        except TypeError as error:
-            wanted = "p, q, r and s" if "|" in key else "Q, p and q"
-            raise EquationError(f"the rule for {key} failed ({error}). It must take the indices {wanted}.") from error
-
-    for name, form in forms.items():
-        for key, rule in (name, form.rule), (f"δ{name}", form.correction):
-            if rule:
-                add(key, TENSORS[name].spaces, rule)
-    for names, form in (pair_forms or {}).items():
-        for first, second in itertools.combinations_with_replacement(names.split("+"), 2):
-            add(f"{first}|{second}", TENSORS[first].spaces[1:] + TENSORS[second].spaces[1:], form.rule)
-    return rules
-
-
-def apply_pair_forms(
-    equations: Sequence[Definition], pair_forms: Mapping[str, Form], suffix: str = ""
-) -> list[Definition]:
-    """The equations with four-index forms for their products J[Q,p,q] J[Q,r,s].
-
-    To bring each such pair into one term, the definitions that carry Q are multiplied out.
-    """
-    rules, equations = rules_of({}, pair_forms), list(equations)
-    for old in reversed(dependencies(equations) if rules else []):
-        if isinstance(old, Definition) and auxiliary not in old.spaces:
-            terms = [_paired(x, rules, old.indices) for term in old.terms for x in _multiplied_out(term, old.indices)]
-            if any(x.tensor in rules.values() for term in terms for x in term.factors):
-                equations = substitute(equations, {old: old.with_terms(terms, old.name + suffix)})
-    return equations
+def _definition(key: str, spaces: Sequence[Space], rule: Callable[..., Expression]) -> Definition:
+    try:
+        return from_rule(f"({key})" if "|" in key else f"J_{key}", spaces, rule)
+    except TypeError as error:
+        wanted = "p, q, r and s" if "|" in key else "Q, p and q"
+        raise EquationError(f"the rule for {key} failed ({error}). It must take the indices {wanted}.") from error
 
 
 def _multiplied_out(term: Term, free: Sequence[Index]) -> list[Term]:
@@ -90,8 +131,8 @@ def _multiplied_out(term: Term, free: Sequence[Index]) -> list[Term]:
     return [term]
 
 
-def _paired(term: Term, rules: Mapping[str, Definition], free: Sequence[Index]) -> Term:
-    factors, blocks = list(term.factors), list(TENSORS.values())
+def _paired(term: Term, blocks: list[Tensor], rules: Mapping[str, Definition], free: Sequence[Index]) -> Term:
+    factors = list(term.factors)
     for Q in (index for index in term.indices if index.space is auxiliary and index not in free):
         pair = [factor for factor in factors if Q in factor.indices]
         if len(pair) == 2 and all(factor.tensor in blocks for factor in pair):
@@ -101,8 +142,7 @@ def _paired(term: Term, rules: Mapping[str, Definition], free: Sequence[Index]) 
     return Term(term.coefficient, tuple(factors))
 
 
-def factor_tensors(name: str, rules: Iterable[Definition]) -> list[Tensor]:
-    """The inputs that the rules of one fit are made of."""
+def _factor_tensors(name: str, rules: Iterable[Definition]) -> list[Tensor]:
     tensors = [tensor for tensor in dependencies(rules) if type(tensor) is Tensor]
     if len({tensor.name for tensor in tensors}) < len(tensors):
         raise EquationError(

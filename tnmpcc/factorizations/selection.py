@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
-from .blocks import TENSORS
+from .blocks import BLOCKS
 from .cp.factors import CPFactors, matrices_of
 from .cp.fit import CP
 from .protocol import DF, Factorization, JointFactorization
@@ -22,13 +22,13 @@ def select_factorizations(factors: Any) -> dict[str, Factorization]:
     """Until the cost model has chosen, "auto" stands for DF."""
     factors = "df" if is_auto(factors) else factors
     if isinstance(factors, JointFactorization) or (isinstance(factors, str) and factors.lower() in _BY_NAME):
-        factors = dict.fromkeys(TENSORS, factors)
+        factors = dict.fromkeys(BLOCKS, factors)
     if not isinstance(factors, Mapping):
         raise InputError(f'factors must be "df", "cp", "auto" or a dict over "oo", "ov" and "vv", not {factors!r}')
     for name in factors:
-        if name not in TENSORS:
+        if name not in BLOCKS:
             raise InputError(f'factors has the key {name!r}; the blocks are "oo", "ov" and "vv"')
-    return {name: _factorization(name, factors.get(name, "df")) for name in TENSORS}
+    return {name: _factorization(name, factors.get(name, "df")) for name in BLOCKS}
 
 
 def _factorization(name: str, choice: Any) -> Factorization:

@@ -15,9 +15,12 @@ from ..algebra.functions import STOCK
 from ..chemistry.orbitals.matching import rotation_between, same_signature
 from ..errors import InputError
 from .blocks import Block, Integrals
-from .covariance import ORBITALS, fixed_indices, rotated
+from .covariance import fixed_indices, rotated
 from .protocol import Fit, Form, JointFactorization
-from .rewriting import pair_key, rules_of
+from .rewriting import Forms, pair_key
+
+ORBITALS = {"o": networks.occupied, "v": networks.virtual}
+"""The spaces of the orbitals that are stored with a fit."""
 
 
 class StoredFit(JointFactorization):
@@ -88,9 +91,9 @@ class StoredFit(JointFactorization):
     def rotations(self, mol: Any, orbitals: Mapping[str, np.ndarray]) -> dict[Space, np.ndarray]:
         """To other orbitals, which must span the same spaces."""
         overlap, found = mol.intor_symmetric("int1e_ovlp"), {}
-        is_fixed = any(fixed_indices(x) for x in self._tensors if isinstance(x, Definition))
-        is_fixed |= any(space.parent in ORBITALS for space in self._spaces)
-        for side, space in zip("ov", ORBITALS, strict=True):
+        is_fixed = any(fixed_indices(x, ORBITALS.values()) for x in self._tensors if isinstance(x, Definition))
+        is_fixed |= any(space.parent in ORBITALS.values() for space in self._spaces)
+        for side, space in ORBITALS.items():
             if side in self.orbitals:
                 if (rotation := rotation_between(self.orbitals[side], orbitals[side], overlap)) is None:
                     raise InputError("these factors were made for other orbitals: they span a different space")
@@ -107,9 +110,9 @@ class StoredFit(JointFactorization):
         )
 
 
-def describe(forms: Mapping[str, Form], pair_forms: Mapping[str, Form]) -> dict[str, Any] | None:
+def describe(forms: Forms) -> dict[str, Any] | None:
     """The forms as JSON can hold them; or None if they have a function or a subspace of the user's own."""
-    rules = rules_of(forms, pair_forms)
+    rules = forms.rules
     tensors = [x for x in dependencies(rules.values()) if not isinstance(x, Identity | Ones)]
     spaces = spaces_in(rules.values())
     functions = (x.function for x in tensors if isinstance(x, Definition) and x.function)
@@ -143,7 +146,7 @@ def describe(forms: Mapping[str, Form], pair_forms: Mapping[str, Form]) -> dict[
         "spaces": [x.home[1] if x.home else (x.symbol, " ".join(x.letters), x.grows) for x in spaces],
         "tensors": list(map(entry, tensors)),
         "rules": {key: tensors.index(rule) for key, rule in rules.items()},
-        "exact": "vv" in forms and forms["vv"].exact,
+        "exact": "vv" in forms.single and forms.single["vv"].exact,
     }
 
 

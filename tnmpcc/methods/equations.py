@@ -1,4 +1,4 @@
-"""The `equations` option: the stock working equations with some of them replaced."""
+"""The options `method` and `equations`: a user's own declarations, checked before anything is computed."""
 
 from __future__ import annotations
 
@@ -8,118 +8,167 @@ from typing import Any
 
 import numpy as np
 
-from .. import networks
 from ..algebra import Definition, Sizes, Tensor, substitute
 from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies, spaces_in
-from ..errors import EquationError, InputError
+from ..algebra.permutations import Permutation
+from ..errors import EquationError, InputError, NetworkError
 from ..executor import Executor
 from ..executor.guard import check_formula
 from ..executor.validation import unproven_symmetries
-from ..factorizations.covariance import ORBITALS
-from ..networks.fragment import DRESSED
+from ..networks.channels import Channel
+from .closed_shell import CCSD
+from .formulator import together
+from .iterations import ITERATIONS
+from .method import Doubles, Method, Singles, Stage
 
-ROOTS = [
-    networks.Fh_oo,
-    networks.Fh_vv,
-    networks.environment_singles,
-    networks.doubles_source,
-    networks.t2_eigen,
-    networks.ccsd_singles,
-    networks.ccsd_doubles,
-    networks.correlation_energy,
-    *(tensor for tensor in DRESSED.values() if isinstance(tensor, Definition)),
-]
-"""The equations that solvers ask for."""
-STOCK = {x.name: x for x in dependencies(ROOTS) if isinstance(x, Definition) and x not in DRESSED}
-INPUTS = [tensor for tensor in dependencies(ROOTS) if not isinstance(tensor, Definition)]
-EIGEN_INPUTS = networks.right_side, networks.e_o, networks.e_v
+Claim = tuple[Definition, Permutation, int]
+"""That a permutation of a definition's axes multiplies it by a sign."""
 
 
-def working_equations(replacements: Any) -> dict[Tensor, Definition]:
-    """What stands for each root. A replacement may use the equation that it replaces."""
+def working_method(method: Any, replacements: Any) -> Method:
+    """The method, by default the stock one, with some equations replaced. A replacement may use what it replaces."""
+    method = CCSD if method is None else method
     if not isinstance(replacements, Mapping | None):
         raise InputError(f"equations must be a dict from stock equations to definitions, not {replacements!r}")
-    checked = dict(_checked(key, value) for key, value in (replacements or {}).items())
-    roots = ROOTS
+    if method is CCSD and not replacements:
+        return method
+    _check_structure(method)
+    known = named_equations(method)
+    checked = dict(_checked(key, value, known) for key, value in (replacements or {}).items())
+    old = roots = [x for x in method.equations if isinstance(x, Definition)]
     # Outermost first, so that the inner replacements also reach into the outer ones.
-    for stock in reversed(STOCK.values()):
+    for stock in reversed(dependencies(old)):
         if stock in checked:
             roots = substitute(roots, {stock: checked[stock]})
-    equations: dict[Tensor, Definition] = dict(zip(ROOTS, roots, strict=True))
-    for stock in networks.Fh_oo, networks.Fh_vv, networks.doubles_source:
-        if networks.t2 in dependencies([equations[stock]]):
-            raise InputError(f"{stock} cannot depend on t2: the doubles are computed from it")
-    if checked:
-        _check_doubles_formula(equations)
-        _check_symmetries(checked, list(equations.values()))
-    return equations
+    changed = method.with_equations(dict(zip(old, roots, strict=True))) if checked else method
+    _check_closed_form(changed, method)
+    inherited = [(new, p, sign) for stock, new in checked.items() for p, sign in list(stock.signs.items())[1:]]
+    _check_symmetries(changed, [*inherited, *_required_symmetries(changed)])
+    return changed
 
 
-def own_inputs(equations: Iterable[Definition]) -> tuple[Tensor, ...]:
-    """The tensors whose arrays must come from the user."""
-    return tuple(tensor for tensor in dependencies(equations) if type(tensor) is Tensor and tensor not in INPUTS)
+def named_equations(method: Method) -> dict[str, Definition]:
+    """Those that can be replaced."""
+    return {x.name: x for x in dependencies(method.equations) if isinstance(x, Definition) and x not in method.bare}
 
 
-def first_use(tensor: Tensor, equations: Iterable[Definition]) -> str:
+def first_use(tensor: Tensor, equations: Iterable[Tensor]) -> str:
     definitions = (x for x in dependencies(equations) if isinstance(x, Definition))
     uses = ((x, term) for x in definitions for term in x.terms + x.denominator)
-    return next(f"the term {term} of {x}" for x, term in uses if any(y.tensor is tensor for y in term.factors))
+    found = (f"the term {term} of {x}" for x, term in uses if any(y.tensor is tensor for y in term.factors))
+    return next(found, "the method")
 
 
-def _check_doubles_formula(equations: Mapping[Tensor, Definition]) -> None:
-    """It is written in other orbitals than the rest, and must be linear, since Λ comes from a linear solve."""
-    formula, others = (
-        equations[networks.t2_eigen],
-        [x for root, x in equations.items() if root is not networks.t2_eigen],
-    )
-    for tensor in (tensor for tensor in dependencies(others) if tensor in EIGEN_INPUTS):
-        raise EquationError(
-            f"{first_use(tensor, others)} uses {tensor}, which exists only in the formula t2_eigen. Use t2 for the "
-            "doubles, and Fh_oo and Fh_vv for their energies."
-        )
-    is_linear = {networks.right_side: True}
-    for tensor in dependencies([formula]):
-        if isinstance(tensor, Definition) and any(operand in is_linear for operand in tensor.operands):
-            counts = [sum(x.tensor in is_linear for x in term.factors) for term in tensor.terms + tensor.denominator]
-            is_linear[tensor] = not tensor.function and counts == [1] * len(tensor.terms) + [0] * len(
-                tensor.denominator
-            )
-        elif type(tensor) is Tensor and tensor not in EIGEN_INPUTS and {x.root for x in tensor.spaces} & {*ORBITALS}:
-            raise EquationError(
-                f"{first_use(tensor, [formula])} uses {tensor}, but t2_eigen is in the eigenvectors of Fh, which "
-                "change in every iteration. Use right_side, e_o, e_v and inputs without orbital axes."
-            )
-    if formula not in is_linear or not all(is_linear.values()):
-        culprit = next((x for x, flag in is_linear.items() if not flag and isinstance(x, Definition)), formula)
-        raise EquationError(
-            f"{culprit.formula} is not linear in right_side, as a replacement of t2_eigen must be. Give each term one "
-            "factor of right_side or of the stock t2_eigen, outside any denominator or function."
-        )
-
-
-def _check_symmetries(replacements: Mapping[Definition, Definition], roots: list[Definition]) -> None:
-    """A replacement must have the symmetries of its stock equation, and those that it declares."""
-    claims = [(new, p, 1) for stock, new in replacements.items() for p in stock.symmetries[1:]]
-    claims = [claim for claim in claims if not is_manifestly_symmetric(*claim)]
-    claims += [(definition, p, definition.signs[p]) for definition, p in unproven_symmetries(roots)]
-    stock = {networks.occupied: 3, networks.virtual: 4, networks.auxiliary: 5}
-    sizes = Sizes({space: stock.get(space, 2) for space in [*stock, *spaces_in(roots)]})
-    inputs = [*INPUTS, *own_inputs(roots)]
-    noise = {x: np.random.default_rng(n).uniform(1, 2, sizes.shape(x.spaces)) for n, x in enumerate(inputs)}
-    arrays = {x: sum(sign * array.transpose(p) for p, sign in x.signs.items()) for x, array in noise.items()}
-    arrays[networks.e_o] = -arrays[networks.e_o]
-    for definition, permutation, sign in claims:
-        check_formula(definition, permutation, sign, arrays, sizes, partial(Executor, check=False))
-
-
-def _checked(key: Any, replacement: Any) -> tuple[Definition, Definition]:
-    stock = STOCK.get(key) if isinstance(key, str) else key
-    if stock not in STOCK.values():
-        raise InputError(f"{key!r} is not a working equation. They are {', '.join(STOCK)}.")
-    assert isinstance(stock, Definition)
+def _checked(key: Any, replacement: Any, known: Mapping[str, Definition]) -> tuple[Tensor, Definition]:
+    stock = known.get(key) if isinstance(key, str) else key
+    if stock is None or stock not in known.values():
+        raise InputError(f"{key!r} is not a working equation. They are {', '.join(known)}.")
     if not isinstance(replacement, Definition):
         raise InputError(f"the replacement of {stock} must be made with define(), not {replacement!r}")
     if replacement.spaces != stock.spaces:
         raise InputError(f"{replacement.whole} runs over {replacement.spaces}, but {stock} runs over {stock.spaces}")
     return stock, replacement
+
+
+def _check_structure(method: Any) -> None:
+    """Each part is of its kind, and each equation runs over the spaces of what it is for."""
+    if not isinstance(method, Method):
+        raise InputError(f"method must be a tnmpcc.methods.Method, not {method!r}")
+    kinds: dict[str, Any] = {"channels": Channel, "amplitudes": (Singles, Doubles), "stages": Stage}
+    examples = {"channels": "[CLOSED_SHELL]", "amplitudes": "[Singles(...), Doubles(...)]", "stages": "STAGES"}
+    for name, kind in kinds.items():
+        listed = getattr(method, name)
+        if not (isinstance(listed, list | tuple) and listed and all(isinstance(x, kind) for x in listed)):
+            raise InputError(f"the {name} of {method} must be a list such as {examples[name]}, not {listed!r}")
+    if missing := [stage.name for stage in ITERATIONS if stage.name not in method.stage]:
+        raise InputError(f"{method} lacks the stages {', '.join(missing)}. Give it stages=STAGES.")
+    if len(method.channels) > 1:
+        raise InputError(f"{method} has {len(method.channels)} channels, but a closed-shell mean field has one")
+    if not isinstance(method.fock, Mapping) or method.fock.keys() != method.sides.keys():
+        raise InputError(f"the fock of {method} must be a dict with a matrix for each of {list(method.sides)}")
+    if not isinstance(method.dressed, Mapping) or any(key not in method.bare for key in method.dressed):
+        raise InputError(f"the dressed of {method} must be a dict whose keys are among {method.bare}")
+    occupied, virtual = method.sides
+    wanted: list[tuple[str, Any, Any, tuple]] = [("the energy", method.energy, Definition, ())]
+    wanted += [(f"the fock for {x}", y, Tensor, (x, x)) for x, y in method.fock.items()]
+    wanted += [(f"the dressed {x}", y, Tensor, x.spaces) for x, y in method.dressed.items()]
+    for block in method.amplitudes:
+        spaces = (occupied, virtual) if isinstance(block, Singles) else (occupied, occupied, virtual, virtual)
+        for role, value in vars(block).items():
+            wanted.append(
+                (f"the {role} of {type(block).__name__}", value, Definition if role != "tensor" else Tensor, spaces)
+            )
+    for what, value, kind, spaces in wanted:
+        if not isinstance(value, kind) or value.spaces != spaces:
+            raise InputError(f"in {method}, {what} must be a {kind.__name__} over {list(spaces)}, not {value!r}")
+    if len(method.doubles) != 1 or len(method.singles) > 1 or len(method.tensors) != len(method.amplitudes):
+        raise InputError(f"{method} must have one kind of doubles and at most one of singles, with different names")
+
+
+def _check_closed_form(method: Method, declared: Method) -> None:
+    """The doubles must follow from their source by a linear formula, which is in other orbitals than the rest."""
+    for name, block in method.doubles.items():
+        roles = [(declared.fock[space], x) for space, x in method.fock.items()]
+        for role, equation in (*roles, (declared.doubles[name].source, block.source)):
+            if block.tensor in dependencies([equation]):
+                raise InputError(f"{role} cannot depend on {name}: the doubles are computed from it")
+        right_side = declared.right_sides[name]
+        eigen_inputs = [right_side, *(side.energies for side in method.sides.values())]
+        others = [x for x in method.equations if x is not block.formula]
+        for tensor in (tensor for tensor in dependencies(others) if tensor in eigen_inputs):
+            raise EquationError(
+                f"{first_use(tensor, others)} uses {tensor}, which exists only in the formula t2_eigen. Use t2 for the "
+                "doubles, and Fh_oo and Fh_vv for their energies."
+            )
+        for tensor in (x for x in dependencies([block.formula]) if type(x) is Tensor and x not in eigen_inputs):
+            if any(space.root in method.sides for space in tensor.spaces):
+                raise EquationError(
+                    f"{first_use(tensor, [block.formula])} uses {tensor}, but t2_eigen is in the eigenvectors of Fh, "
+                    "which change in every iteration. Use right_side, e_o, e_v and inputs without orbital axes."
+                )
+        if culprit := _nonlinear_part(block.formula, right_side):
+            raise EquationError(
+                f"{culprit.formula} is not linear in right_side, as a replacement of t2_eigen must be. Give each term "
+                "one factor of right_side or of the stock t2_eigen, outside any denominator or function."
+            )
+
+
+def _nonlinear_part(formula: Definition, variable: Tensor | None) -> Definition | None:
+    linear = {variable}
+    for tensor in dependencies([formula]):
+        if isinstance(tensor, Definition) and linear.intersection(tensor.operands):
+            counts = [sum(x.tensor in linear for x in term.factors) for term in tensor.terms + tensor.denominator]
+            if tensor.function or counts != [1] * len(tensor.terms) + [0] * len(tensor.denominator):
+                return tensor
+            linear.add(tensor)
+    return None if formula in linear else formula
+
+
+def _required_symmetries(method: Method) -> list[Claim]:
+    """The Fock matrices are symmetric, and the doubles' equations are as symmetric as the doubles."""
+    (fock,) = together(list, method.fock)
+    claims: list[Claim] = [(matrix, (1, 0), 1) for matrix in fock.values()]
+    for block in method.doubles.values():
+        equations = block.source, block.formula, block.high_level
+        claims += [(x, p, sign) for x in equations for p, sign in list(block.tensor.signs.items())[1:]]
+    return [(x, permutation, sign) for x, permutation, sign in claims if x.signs.get(permutation) != sign]
+
+
+def _check_symmetries(method: Method, claims: list[Claim]) -> None:
+    """Those that are claimed, and those that the equations declare, on random arrays unless they are manifest."""
+    roots = [x for x in method.equations if isinstance(x, Definition)]
+    claims = [claim for claim in claims if not is_manifestly_symmetric(*claim)]
+    claims += [(definition, p, definition.signs[p]) for definition, p in unproven_symmetries(roots)]
+    inputs = [*method.supplied, *method.inputs]
+    lengths = {space: 3 + place for place, space in enumerate(method.sides)}
+    sizes = Sizes({space: lengths.get(space, 2) for space in spaces_in([*inputs, *roots])})
+    noise = {x: np.random.default_rng(n).uniform(1, 2, sizes.shape(x.spaces)) for n, x in enumerate(inputs)}
+    arrays: dict = {x: sum(sign * array.transpose(p) for p, sign in x.signs.items()) for x, array in noise.items()}
+    for channel in method.channels:
+        arrays[channel.occupied.energies] *= -1
+    for definition, permutation, sign in claims:
+        try:
+            check_formula(definition, permutation, sign, arrays, sizes, partial(Executor, check=False))
+        except NetworkError as error:
+            raise EquationError(str(error)) from None

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Tensor, define
+from ..algebra import Space, Tensor, define
+from ..algebra.spaces import fresh_indices
 from ..errors import InputError
 from ..executor import Executor
-from ..methods.doubles import E_o, E_v, multipliers
-from ..networks import J_vv, Jt_vo, doubles_source, t2_eigen
-from ..networks.correction import Jt1_0
-from ..networks.spaces import a, alpha, auxiliary, c, i, k, quadrature
 from ..optimizer import optimize
-from ..solvers.lowlevel import Environment
-from ..stages.system import System
-
-_BLOCK = auxiliary.subspace("X_B", "Q")
-_OCCUPIED, _VIRTUAL = Tensor("E_o", E_o.spaces), Tensor("E_v", E_v.spaces)  # not symmetric, once rotated on one side
+from .doubles import has_plain_denominators
+from .formulator import Formulator
+from .fragments import Fragments
 
 
 class DoublesFactors:
@@ -30,42 +25,46 @@ class DoublesFactors:
                   - Y[Q,α,a,i] Y[Q,α,b,j]
     """
 
-    def __init__(self, system: System, environment: Environment, rotations: list[np.ndarray]):
-        model = system.plans.model
-        dressed = model.equations[Jt_vo]
-        is_square = [[x.tensor for x in term.factors] for term in model.equations[doubles_source].terms] == [
-            [dressed] * 2
-        ]
-        is_stock = is_square and model.equations[t2_eigen] is t2_eigen and not model.pair_forms
-        if not is_stock or any(form.correction for form in model.forms.values()):
+    def __init__(
+        self,
+        model: Formulator,
+        fragments: Fragments,
+        sizes: Mapping[Space, int],
+        arrays: Mapping[Any, Any],
+        rotations: Mapping[Space, np.ndarray],
+    ):
+        method = model.method
+        ((name, doubles),), (occupied, virtual) = method.doubles.items(), method.sides.values()
+        (i, j, a, b), first = doubles.source.indices, doubles.source.terms[0].factors[0]
+        is_square = first.indices[1:] == (a, i) and doubles.source.terms == (first * first.renamed({a: b, i: j})).terms
+        is_plain = is_square and has_plain_denominators(method) and not model.forms.pairs
+        if not is_plain or any(form.correction for form in model.forms.single.values()):
             raise InputError(
                 "the doubles have no factor Y when their source or their formula is replaced, or has a correction or "
                 "a four-index form"
             )
-        exponentials = environment.arrays
-        rotated = [rotation @ exponentials[x] for rotation, x in zip(rotations, (E_o, E_v), strict=True)]
-        self._sizes = {**model.sizes, quadrature: len(exponentials[E_o])}
-        self._arrays: dict[Any, Any] = {
-            **system.arrays,
-            **environment.arrays,
-            _OCCUPIED: rotated[0],
-            _VIRTUAL: rotated[1],
-        }
-        Q = _BLOCK.index("Q")
-        (factored,) = model.on_factors("environment", [dressed])
-        self._Y = define("Y", [Q, alpha, a, i], _VIRTUAL[alpha, a, c] * factored[Q, c, k] * _OCCUPIED[alpha, i, k])
-        self._rows = [J_vv[Q, a, c], Jt1_0[Q, k, a]]
-        self.occupied, self.virtual = (x[:, :, part] for x, part in zip(rotated, system.fragment_block, strict=True))
-        self.multipliers = environment.arrays[multipliers]
+        # Once they are rotated on one side, the exponentials are not symmetric.
+        E_o, E_v = (Tensor(x.exponentials.name, x.exponentials.spaces) for x in (occupied, virtual))
+        rotated = [rotations[side.whole] @ arrays[side.exponentials] for side in (occupied, virtual)]
+        self._arrays: dict[Any, Any] = {**arrays, E_o: rotated[0], E_v: rotated[1]}
+        self._sizes, self._block = dict(sizes), method.auxiliary.subspace("X_B", "Q")
+        Q, alpha = fresh_indices([self._block, method.quadrature])
+        factor = model.on_factors("environment", {name: first.tensor})[0][name]
+        self._Y = define("Y", [Q, alpha, a, i], E_v[alpha, a, b] * factor[Q, b, j] * E_o[alpha, i, j])
+        self._rows = [x.at((Q, *x.whole.indices[1:])) for x in model.three_index]
+        self.occupied = rotated[0][:, :, : fragments.total[occupied]]
+        self.virtual = rotated[1][:, :, : fragments.total[virtual]]
+        self.multipliers = fragments.side_by_side(arrays[method.multipliers[name]], doubles.tensor.spaces)
 
     def blocks(self, size: int = 64) -> Iterator[tuple[slice, np.ndarray]]:
         """Ranges of Q, each with its block of Y[Q,α,a,i]."""
         if not isinstance(size, Integral) or size < 1:
             raise InputError(f"the size of a block must be a positive whole number, not {size!r}")
-        for start in range(0, self._sizes[auxiliary], size):
-            span = range(self._sizes[auxiliary])[start : start + size]
+        auxiliary = range(self._sizes[self._block.root])
+        for start in auxiliary[::size]:
+            span = auxiliary[start : start + size]
             plan = optimize(
-                self._Y, sizes={**self._sizes, _BLOCK: span}, objective="scaling", repeats=1, blocks=self._rows
+                self._Y, sizes={**self._sizes, self._block: span}, objective="scaling", repeats=1, blocks=self._rows
             )
             rows = {x: self._read(x.tensor, span) for x in self._rows if x in plan.inputs.values()}
             yield slice(span.start, span.stop), Executor(plan, check=False).run(self._arrays | rows)[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,39 +11,41 @@ from ..algebra import Definition, Space, Tensor
 from ..algebra.definitions import dependencies
 from ..errors import EquationError, NetworkError
 from ..executor.validation import check_symmetry
-from ..factorizations.covariance import ORBITALS, fixed_indices
-from ..methods.equations import INPUTS, first_use, own_inputs
+from ..factorizations.covariance import fixed_indices
+from .equations import first_use
+from .method import Method
 
 
-def matched_inputs(inputs: Any, equations: Sequence[Definition]) -> dict[Tensor, Any]:
+def matched_inputs(inputs: Any, method: Method) -> dict[Tensor, Any]:
     """A value for each of the equations' own tensors, in their order. This much can be checked without orbitals."""
     if not isinstance(inputs, Mapping | None):
         raise EquationError(f"inputs must be a dict from tensors to arrays, not {type(inputs).__name__}")
-    needed, given = own_inputs(equations), dict(inputs or {})
+    given, equations = dict(inputs or {}), method.equations
     for key in given:
-        if key in INPUTS or isinstance(key, Definition):
+        if key in method.supplied or isinstance(key, Definition):
             raise EquationError(f"MPCC computes {key} itself. Declare a Tensor of your own, and use it in equations=.")
-    found = {x: given.get(x, given.get(x.name)) for x in needed}
+    found = {x: given.get(x, given.get(x.name)) for x in method.inputs}
     for tensor in (tensor for tensor, value in found.items() if value is None):
         raise EquationError(
             f"{first_use(tensor, equations)} uses {tensor}, for which MPCC has no array. Pass one as "
-            f"inputs={{{tensor}: array}}. Its own are {', '.join(x.name for x in INPUTS)}."
+            f"inputs={{{tensor}: array}}. Its own are {', '.join(x.name for x in method.supplied)}."
         )
-    _check_covariance(needed, equations)
+    _check_covariance(method)
     return found
 
 
-def _check_covariance(inputs: Sequence[Tensor], equations: Sequence[Definition]) -> None:
+def _check_covariance(method: Method) -> None:
     """The arrays are rotated to the working orbitals, which must leave the meaning of each equation as it is."""
-    source = {tensor: tensor for tensor in inputs if {space.root for space in tensor.spaces} & {*ORBITALS}}
+    equations, orbitals = method.equations, method.sides
+    source = {tensor: tensor for tensor in method.inputs if any(space.root in orbitals for space in tensor.spaces)}
     for tensor in source:
-        if any(space.root in ORBITALS and space.parent for space in tensor.spaces):
+        if any(space.root in orbitals and space.parent for space in tensor.spaces):
             raise EquationError(
                 f"{tensor}, in {first_use(tensor, equations)}, has an axis over the fragment, whose orbitals are not "
                 "columns of mo_coeff. Declare it over occupied and virtual, and use it with the fragment's indices."
             )
     for definition in (x for x in dependencies(equations) if isinstance(x, Definition)):
-        for term, factor, index in fixed_indices(definition):
+        for term, factor, index in fixed_indices(definition, orbitals):
             if factor.tensor in source:
                 raise EquationError(
                     f"in the term {term} of {definition}, the input {source[factor.tensor]} is used entry by entry "
@@ -55,11 +57,11 @@ def _check_covariance(inputs: Sequence[Tensor], equations: Sequence[Definition])
 
 
 def input_arrays(
-    inputs: Any, equations: Sequence[Definition], mf: Any, sizes: Mapping[Space, int]
+    inputs: Any, method: Method, mf: Any, sizes: Mapping[Space, int]
 ) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
     """The arrays, in the orbitals of `mo_coeff`, and the sizes of the spaces that only they have."""
     arrays, own = {}, dict[Space, int]()
-    matched = matched_inputs(inputs, equations)
+    matched, equations = matched_inputs(inputs, method), method.equations
     for key in (key for key in inputs or () if key not in matched and key not in [x.name for x in matched]):
         raise EquationError(f"inputs has an array for {key}, which no equation uses. Use it in equations=, or drop it.")
     for tensor, value in matched.items():
@@ -83,9 +85,9 @@ def input_arrays(
     return arrays, {space: size for space, size in own.items() if space not in sizes}
 
 
-def tied_to_a_geometry(inputs: Any, equations: Sequence[Definition]) -> list[Tensor]:
+def tied_to_a_geometry(inputs: Any, method: Method) -> list[Tensor]:
     """The inputs that are plain arrays over orbitals or auxiliary functions."""
-    matched = matched_inputs(inputs, equations).items()
+    matched = matched_inputs(inputs, method).items()
     return [tensor for tensor, value in matched if not callable(value) and any(x.home for x in tensor.spaces)]
 
 

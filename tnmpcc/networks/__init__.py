@@ -6,8 +6,8 @@ The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `frag
 prints it, and which the `equations` option of `MPCC` can replace.
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd` and `energy`.
-`fragment` has the tensors of the fragment's own problem, and `bath` those that choose and fill its bath. `correction`
-makes up for the error of a factorized J_vv, `natural` has the densities that enlarge a fragment, and `triples` has (T).
+`correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a fragment or its
+bath, and `triples` has (T). `channels` lists the spaces and tensors by their roles, which is how the solvers know them.
 `glossary` says what the symbols mean.
 """
 

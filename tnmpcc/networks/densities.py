@@ -1,28 +1,35 @@
-"""The densities of a fragment's own MP2 pairs, in canonical orbitals. Their eigenvectors are its natural orbitals."""
+"""The densities of one fragment's own MP2 pairs. Their eigenvectors are its natural orbitals, and those of its bath."""
 
-from ..algebra import Definition, Tensor, define
-from .spaces import I, a, alpha, b, c, fragment_occupied, i, j, k, l, occupied, quadrature, virtual
+from ..algebra import Definition, define
+from .channels import OCCUPIED, VIRTUAL
+from .spaces import a, alpha, b, c, i, j, k, l, member_occupied
 from .tensors import PAIR_SYMMETRY, e_o, e_v, g
 
-to_fragment = Tensor("R_F", [fragment_occupied, occupied])
-decay_o, decay_v = Tensor("w_o", [quadrature, occupied]), Tensor("w_v", [quadrature, virtual])
-
-_decays = decay_o[alpha, i] * decay_o[alpha, j] * decay_v[alpha, a] * decay_v[alpha, b]
-MP2_DOUBLES = (
-    define("t", [i, j, a, b], g[i, a, j, b], over=e_o[i] + e_o[j] - e_v[a] - e_v[b], symmetry=PAIR_SYMMETRY),
-    define("t", [i, j, a, b], -g[i, a, j, b] * _decays, symmetry=PAIR_SYMMETRY),
-)
-"""With denominators, and as a Laplace sum."""
+p = member_occupied.index("p")
+T, w_o, w_v = OCCUPIED.to_member, OCCUPIED.decays, VIRTUAL.decays
 
 
-def own_pairs(doubles: Definition) -> Definition:
-    return define("t_F", [I, j, a, b], to_fragment[I, i] * doubles[i, j, a, b])
+def _own_pairs(doubles: Definition) -> Definition:
+    return define("t_F", [p, j, a, b], T[p, i] * doubles[i, j, a, b])
+
+
+_gaps = e_o[i] + e_o[j] - e_v[a] - e_v[b]
+_decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
+MP2_PAIRS = {
+    "denominators": _own_pairs(define("t", [i, j, a, b], g[i, a, j, b], over=_gaps, symmetry=PAIR_SYMMETRY)),
+    "laplace": _own_pairs(define("t", [i, j, a, b], -g[i, a, j, b] * _decays, symmetry=PAIR_SYMMETRY)),
+}
+"""In canonical orbitals, in each form of the doubles."""
+
+e_F = define("ε_F", [p], T[p, i] * e_o[i])
+rough_pairs = define("t_F", [p, j, a, b], T[p, i] * g[i, a, j, b], over=e_F[p] + e_o[j] - e_v[a] - e_v[b])
+"""In any orbitals, with the diagonal of f for their energies. That is good enough for a bath, and only quartic."""
 
 
 def densities(t: Definition) -> list[Definition]:
-    """The occupied and the virtual one, of doubles t[I,j,a,b]."""
-    u = define("u_F", [I, j, a, b], 2 * t[I, j, a, b] - t[I, j, b, a])
+    """The occupied and the virtual one, of a fragment's pairs t[p,j,a,b]."""
+    u = define("u_F", [p, j, a, b], 2 * t[p, j, a, b] - t[p, j, b, a])
     return [
-        define("density_oo", [k, l], 2 * t[I, k, a, b] * u[I, l, a, b]),
-        define("density_vv", [a, b], t[I, j, a, c] * u[I, j, b, c] + t[I, j, c, a] * u[I, j, c, b]),
+        define("density_oo", [k, l], 2 * t[p, k, a, b] * u[p, l, a, b]),
+        define("density_vv", [a, b], t[p, j, a, c] * u[p, j, b, c] + t[p, j, c, a] * u[p, j, c, b]),
     ]

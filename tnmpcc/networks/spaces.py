@@ -9,6 +9,11 @@ fragment_occupied = Space(
     "O_F", "I J K L M N", grows=False, parent=occupied, meaning="the fragment's occupied orbitals"
 )
 fragment_virtual = Space("V_F", "A B C D E F", grows=False, parent=virtual, meaning="the fragment's virtual orbitals")
+stack = Space("n_F", "x y", grows=False, meaning="fragments")
+member_occupied = Space(
+    "O_f", "p q", grows=False, meaning="one fragment's occupied orbitals, as many as the largest has"
+)
+member_virtual = Space("V_f", "r s", grows=False, meaning="one fragment's virtual orbitals, as many as the largest has")
 bath_occupied = Space("O_B", "m n", grows=False, meaning="the bath's occupied orbitals, the fragment's included")
 bath_virtual = Space("V_B", "e f", grows=False, meaning="the bath's virtual orbitals, the fragment's included")
 quadrature = Space("α", "α β", grows=False, meaning="points of the Laplace quadrature")

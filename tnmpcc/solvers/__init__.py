@@ -1,16 +1,13 @@
-"""The iterations. Every contraction in them is a plan.
+"""The iterations. Every contraction in them is a plan, and every block that they touch is one that the method lists.
 
-`mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, `downfolding` and
-`highlevel` or `bath`, with `diis` and `updates`, perhaps from a user's `start`. On the way it feeds the `records`, and
-it leaves `results`, from which `factored` gives the doubles as factors and `triples` gives (T). A `scanner` repeats all
-that for other geometries.
+`mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, then `highlevel`, which
+may solve in a `bath`, all with `diis` and `updates`, perhaps from a user's `start`. `by_hand` offers those steps on
+plain arrays. The loop feeds the `records` and leaves the `results`, from which come the `triples`. A `scanner`
+repeats all that for other geometries.
 """
 
 from ..stages.system import System
-from .downfolding import Downfolding, FragmentProblem
-from .highlevel import HighLevelSolver
-from .lowlevel import Environment, LowLevelSolver
-from .macro import MacroSolver
+from .by_hand import Downfolding, Environment, FragmentProblem, HighLevelSolver, LowLevelSolver, MacroSolver
 from .mpcc import MPCC
 from .records.history import History, Iteration
 

@@ -1,4 +1,4 @@
-"""The high-level solve inside a small MPCC problem, which already holds most of the environment's response.
+"""A fragment's solve inside a small MPCC problem, which already holds most of the environment's response.
 
 With r the residuals of MPCC on the bath's orbitals and R the molecule's, it solves r(x) - r(x₀) + R = 0. That moves no
 fixed point, whatever r is. Its unknowns are the bath's singles and Λ in place of the fragment's doubles: the residual
@@ -7,112 +7,117 @@ is Λ plus smaller terms, so it needs no preconditioner, and no linear solve hol
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .. import networks
+from ..algebra import Space
 from ..errors import Diverged
-from ..methods.doubles import Spectrum, multipliers
+from ..factorizations.covariance import rotated
+from ..methods.amplitudes import Amplitudes
+from ..methods.spectrum import Spectrum
+from ..stages.policy import DAMPING, Accuracy
 from ..stages.system import System
-from .diis import DIIS, pack, unpack
-from .downfolding import FragmentProblem
-from .lowlevel import Environment
-from .updates import SMALLEST_GAP, checked_norm, doubles_gaps, singles_gaps
+from .diis import DIIS
+from .highlevel import FragmentSolver, Problem
+from .lowlevel import State
+from .records.history import Report
+from .updates import SMALLEST_GAP, checked_norm, gaps
 
 
 class _Point(NamedTuple):
-    singles_residual: np.ndarray
-    doubles_residual: np.ndarray
-    t2: np.ndarray
+    residual: Amplitudes
+    doubles: Amplitudes
     spectrum: Spectrum
 
 
-class BathSolver:
-    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0):
-        assert system.bath
-        self.system, self.max_cycle, self.level_shift = system, max_cycle, level_shift
-        self.damping = 0.0
-        """As in `HighLevelSolver`."""
-        self._occupied, self._virtual = system.bath.orbitals
-        gaps = singles_gaps(system.bath.arrays[networks.f_oo], system.bath.arrays[networks.f_vv])
-        self._gaps = doubles_gaps(gaps[system.fragment_block])
-        self._diis = DIIS()
-
-    def damp(self, damping: float) -> None:
-        self.damping, self._diis = damping, DIIS()
+class BathSolver(FragmentSolver):
+    def __init__(self, system: System, number: int, level_shift: float = 0.0):
+        super().__init__(system, number, level_shift)
+        self._damping, self._bath, method = 0.0, system.baths[number], system.method
+        sizes = system.fragments.sizes_of(number).items()
+        energies = {x.whole: self._bath.arrays[method.bare_fock[x.whole]].diagonal()[:size] for x, size in sizes}
+        self._gaps = gaps(method, energies).only(method.doubles)
 
     def solve(
-        self,
-        environment: Environment,
-        problem: FragmentProblem | None,
-        reduction: float,
-        report: Callable[[int, float, np.ndarray, np.ndarray], None] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """All new singles, and the fragment's new doubles. Without a `problem`, r = 0 is solved, which gives a start.
+        self, state: State, problem: Problem | None, accuracy: Accuracy, report: Report | None = None
+    ) -> Amplitudes:
+        """The change in the molecule's amplitudes, beyond the environment's own step.
 
-        It stops once its step has fallen to `reduction` times the first.
+        Without a `problem`, r = 0 is solved, which gives a start. Once it has needed damping, it keeps that.
         """
-        first_singles, held = self._in_bath(environment.t1), environment.arrays[multipliers]
-        singles, point = first_singles, self._evaluate(first_singles, held)
-        first_t2, shift = point.t2, self._shift(point, environment, problem)
-        outside = environment.t1 + environment.step - self._in_molecule(self._in_bath(environment.step))
+        if accuracy.damping > self._damping:
+            self._damping, self._diis = accuracy.damping, DIIS(self.system.method)
+        try:
+            change = self._iterate(state, problem, accuracy, report) - self._in_bath(state.step)
+        except Diverged:
+            if self._damping:
+                raise
+            return self.solve(state, problem, accuracy._replace(damping=DAMPING), report)
+        singles = self._rotated(change, {space: columns.T for space, columns in self._bath.orbitals.items()})
+        fragments = self.system.fragments
+        return fragments.placed(change.only(self._gaps), self.number) | fragments.clear(singles, apart_from=self.number)
+
+    def _iterate(self, state: State, problem: Problem | None, accuracy: Accuracy, report: Report | None) -> Amplitudes:
+        """The change in the bath's singles and in the fragment's doubles."""
+        own = self.system.fragments.part(state.amplitudes, self.number)
+        unknowns = start = self._in_bath(state.amplitudes) | self.system.fragments.part(state.multipliers, self.number)
+        point = first = self._evaluate(start)
+        shift = _with_fragment(self._in_bath(state.residual), problem.residual) - first.residual if problem else {}
         self._diis.next_equation()
-        for number in range(1, self.max_cycle + 1):
-            singles_step, doubles_step = self._steps(point, shift, singles - first_singles, point.t2 - first_t2)
-            norm = checked_norm(pack(singles_step, doubles_step), "bath's")
+        for number in range(1, accuracy.most_steps + 1):
+            moved = (unknowns - start) | (point.doubles - first.doubles)
+            norm = checked_norm(step := self._step(point.residual + shift + moved * self._damping, point), "bath's")
             if number == 1:
-                tolerance = max(reduction * norm, self._noise)
+                tolerance = max(accuracy.reduction * norm, accuracy.tolerance)
             # Divided by the gaps, Λ changes as the doubles do, so DIIS weighs it like the singles.
-            self._diis.record(pack(singles, held / self._gaps), pack(singles_step, doubles_step))
-            next_singles, scaled = unpack(self._diis.extrapolate(), singles, held)
-            t1 = outside + self._in_molecule(next_singles - first_singles)
-            t2 = environment.t2_fragment + point.t2 - first_t2 + scaled - held / self._gaps
+            self._diis.record(scaled := unknowns / self._gaps, step)
+            extrapolated = self._diis.extrapolate()
+            change = moved + extrapolated - scaled
             if report:
-                report(number, norm, t1, t2)
+                report(number, norm, partial(self._energy_change, own, change))
             if norm < tolerance:
                 break
-            singles, held = next_singles, scaled * self._gaps
-            point = self._evaluate(singles, held)
-        if not self.damping and (norm > tolerance or abs(t2).max() > 1):
+            point = self._evaluate(unknowns := extrapolated * self._gaps)
+        if not self._damping and (norm > tolerance or (own.only(self._gaps) + change).largest() > 1):
             raise Diverged("the bath's amplitudes did not settle")
-        return t1, t2
+        return change
 
-    @property
-    def _noise(self) -> float:
-        return 3e-7 if self.system.plans.model.entry_bytes < 8 else 1e-13
-
-    def _evaluate(self, singles: np.ndarray, held: np.ndarray) -> _Point:
-        system, evaluation = self.system, self.system.executor("bath").start()
-        spectrum = Spectrum(*evaluation.advance({networks.t1: singles}))
+    def _evaluate(self, unknowns: Amplitudes) -> _Point:
+        method = self.system.method
+        advance = self.system.stage("bath", self.number, self._bath.arrays).start()
+        spectrum = Spectrum(method, *advance(unknowns.only(method.singles).keyed(method.tensors)))
         spectrum.check_gap()
-        residual, in_fragment, doubles, t2 = evaluation.advance({**spectrum.eigensystem, multipliers: held})
-        residual = self._with_fragment(residual, in_fragment)
-        return _Point(residual, doubles * system.fragment_doubles, t2 * system.fragment_doubles, spectrum)
+        low_level, high_level, doubles = advance(spectrum.eigensystem() | unknowns.keyed(method.multipliers))
+        return _Point(_with_fragment(low_level, high_level), doubles, spectrum)
 
-    def _shift(self, point: _Point, environment: Environment, problem: FragmentProblem | None) -> tuple:
-        if problem is None:
-            return 0.0, 0.0
-        exact = self._with_fragment(self._in_bath(environment.residual), problem.singles_residual)
-        doubles = problem.doubles_residual * self.system.fragment_doubles
-        return exact - point.singles_residual, doubles - point.doubles_residual
+    def _step(self, residual: Amplitudes, point: _Point) -> Amplitudes:
+        softening = self.level_shift + self._damping
+        doubles = residual.only(self._gaps) / (self._gaps + 2 * softening)
+        return -(point.spectrum.divided_by_gaps(residual, SMALLEST_GAP, softening) | doubles)
 
-    def _steps(self, point: _Point, shift: tuple, singles_change: np.ndarray, doubles_change: np.ndarray) -> tuple:
-        singles = point.singles_residual + shift[0] + self.damping * singles_change
-        doubles = point.doubles_residual + shift[1] + self.damping * doubles_change
-        softening = self.level_shift + self.damping
-        return -point.spectrum.divided_by_gaps(singles, SMALLEST_GAP, softening), -doubles / (
-            self._gaps + 2 * softening
-        )
+    def _energy_change(self, own: Amplitudes, change: Amplitudes) -> float:
+        in_fragment = Amplitudes((name, block[_leading(own[name])]) for name, block in change.items())
+        return self.energy(own + in_fragment) - self.energy(own)
 
-    def _with_fragment(self, singles: np.ndarray, in_fragment: np.ndarray) -> np.ndarray:
-        block = self.system.fragment_block
-        singles[block] = np.where(self.system.fragment_singles, in_fragment, singles[block])
-        return singles
+    def _in_bath(self, amplitudes: Amplitudes) -> Amplitudes:
+        return self._rotated(amplitudes, self._bath.orbitals)
 
-    def _in_bath(self, singles: np.ndarray) -> np.ndarray:
-        return self._occupied.T @ singles @ self._virtual
+    def _rotated(self, amplitudes: Amplitudes, rotations: Mapping[Space, np.ndarray]) -> Amplitudes:
+        """The singles alone."""
+        singles = self.system.method.singles.items()
+        return Amplitudes((name, rotated(amplitudes[name], x.tensor.spaces, rotations)) for name, x in singles)
 
-    def _in_molecule(self, singles: np.ndarray) -> np.ndarray:
-        return self._occupied @ singles @ self._virtual.T
+
+def _leading(block: np.ndarray) -> tuple[slice, ...]:
+    """Where a fragment's block lies in its bath."""
+    return tuple(map(slice, block.shape))
+
+
+def _with_fragment(low_level: Amplitudes, high_level: Amplitudes) -> Amplitudes:
+    """All residuals in a bath. The fragment's singles take theirs from the high level, in place."""
+    for name, block in low_level.items():
+        block[_leading(high_level[name])] = high_level[name]
+    return high_level | low_level

@@ -6,6 +6,8 @@ from collections import deque
 
 import numpy as np
 
+from ..methods.amplitudes import Amplitudes
+from ..methods.method import Method
 from ..stages.model import DIIS_SPACE
 
 LONG_VECTOR = 10_000
@@ -18,7 +20,8 @@ class DIIS:
     an equation that has only had its constant changed, as the inner ones have after a macro-iteration.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, method: Method):
+        self._method, self._shapes = method, Amplitudes()
         self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DIIS_SPACE)
         self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
@@ -26,8 +29,9 @@ class DIIS:
     def next_equation(self) -> None:
         self._last = None
 
-    def record(self, x: np.ndarray, step: np.ndarray) -> None:
-        target = x + step
+    def record(self, x: Amplitudes, change_of_x: Amplitudes) -> None:
+        step = change_of_x.flat()
+        target, self._shapes = x.flat() + step, x.map(lambda block: np.broadcast_to(0.0, block.shape))
         if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
             move, change = (target - self._last[0]) / length, (step - self._last[1]) / length
             # Their rounding errors shrink with the steps, so long vectors can do with half the memory.
@@ -38,25 +42,14 @@ class DIIS:
             self._gram[-1] = self._gram[:, -1] = self._overlaps(self._differences[-1][1].astype(float))
         self._last = target, step
 
-    def extrapolate(self) -> np.ndarray:
+    def extrapolate(self) -> Amplitudes:
         assert self._last is not None
-        target, step = self._last
-        if not self._differences:
-            return target
-        weights, result = np.linalg.lstsq(self._gram, self._overlaps(step), rcond=1e-10)[0], target.copy()
-        for weight, (move, _) in zip(weights, self._differences, strict=True):
-            result -= weight * move
-        return result
+        result, step = self._last[0].copy(), self._last[1]
+        if self._differences:
+            weights = np.linalg.lstsq(self._gram, self._overlaps(step), rcond=1e-10)[0]
+            for weight, (move, _) in zip(weights, self._differences, strict=True):
+                result -= weight * move
+        return self._method.symmetrized(self._shapes.unflattened(result))
 
     def _overlaps(self, vector: np.ndarray) -> list[float]:
         return [np.vdot(change, vector) for _, change in self._differences]
-
-
-def pack(singles: np.ndarray, doubles: np.ndarray) -> np.ndarray:
-    return np.concatenate([singles.ravel(), doubles.ravel()])
-
-
-def unpack(vector: np.ndarray, singles: np.ndarray, doubles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Arrays shaped like the given ones. The doubles regain the pair symmetry that rounding erodes."""
-    pairs = vector[singles.size :].reshape(doubles.shape)
-    return vector[: singles.size].reshape(singles.shape), (pairs + pairs.transpose(1, 0, 3, 2)) / 2

@@ -16,18 +16,17 @@ from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.frozen import chemical_core, correlated_mask
 from ..chemistry.orbitals.selections import are_interchangeable, selections
-from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import EquationError, InputError
-from ..methods.equations import working_equations
+from ..methods.equations import working_method
 from ..methods.inputs import tied_to_a_geometry
-from ..reports import CheckReport, Comparison, CostReport
+from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from ..stages.checker import check_forms
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within
-from ..stages.setup import build_system, choose_factors, choose_orbitals, cluster_of, model_of
+from ..stages.plans.report import report
+from ..stages.setup import Setup, in_storage_precision
 from ..stages.system import System
-from ..stages.triples import triples_plan
 from .calculation import calculate
 from .records.journal import Journal
 from .results import Results, derived
@@ -56,6 +55,7 @@ class MPCC(Options, Results, lib.StreamObject):
         factors (str | dict): How the environment sees the integrals: density-fitted ("df", the default), as canonical
             polyadic factors ("cp"), or whichever is estimated to be faster ("auto"). Or a dict from the blocks "oo",
             "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one `JointFactorization` for all three.
+        method (Method): Other equations and amplitudes than MPCC's, from `tnmpcc.methods`. Default: MPCC's.
         equations (dict): From working equations, or their names, to replacements. Default: none.
         inputs (dict): Arrays for the tensors of your own in `equations`, with occupied and virtual axes in the
             correlated columns of `mo_coeff`. A function of the mean field in place of an array can follow a scan.
@@ -168,7 +168,7 @@ class MPCC(Options, Results, lib.StreamObject):
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
-        check_values(options, options.get("inputs", self.inputs))
+        check_values(options, self)
         for name, value in options.items():
             setattr(self, name, value)
         return self
@@ -220,7 +220,7 @@ class MPCC(Options, Results, lib.StreamObject):
 
     def _check_own_inputs(self) -> None:
         if self.inputs and self.inputs is self._earlier_inputs:
-            for tensor in tied_to_a_geometry(self.inputs, list(working_equations(self.equations).values())):
+            for tensor in tied_to_a_geometry(self.inputs, working_method(self.method, self.equations)):
                 raise EquationError(
                     f"the input {tensor} is an array in the orbitals of another geometry. Pass new inputs, or give a "
                     f"function of the mean field: inputs={{{tensor}: lambda mf: ...}}."
@@ -268,14 +268,10 @@ class MPCC(Options, Results, lib.StreamObject):
             workers: Also give the traffic and the memory on so many Dask workers. Default: those of `client`, if any.
             triples: Add (T) as a stage.
         """
-        orbitals, cluster = self._orbitals(), cluster_of(self)
-        choice = choose_factors(orbitals, self, cluster)
-        model = model_of(orbitals, self, cluster, factors=choice.factors)
-        model = (model if workers is None else model.on_workers(workers)).for_tolerances(
-            self.conv_tol, self.conv_tol_normt
-        )
-        plans = plan_within(model, self.max_memory)
-        return plans.report(choice.remarks, triples_plan(plans) if triples else None)
+        setup = self._setup()
+        model = setup.model(setup.choice.factors)
+        model = in_storage_precision(model if workers is None else model.on_workers(workers), setup.policy)
+        return report(plan_within(model, self.max_memory), setup.choice.remarks, natural=setup.natural, triples=triples)
 
     def compare_factors(self, choices: Mapping[str, Any]) -> Comparison:
         """The costs of this molecule under several values of `factors`, side by side and without a memory cap.
@@ -283,22 +279,22 @@ class MPCC(Options, Results, lib.StreamObject):
         Args:
             choices: Two or more, by name, such as `{"DF": "df", "CP": "cp"}`.
         """
-        orbitals, cluster = self._orbitals(), cluster_of(self)
-        return compare_models({name: model_of(orbitals, self, cluster, factors=x) for name, x in choices.items()})
+        setup = self._setup()
+        return compare_models({name: setup.model(factors) for name, factors in choices.items()})
 
     def check_factors(self) -> CheckReport:
         """Fit `factors`, and test them against their dense reconstruction in every equation. For small molecules."""
-        return check_forms(build_system(self._orbitals(), self, cluster_of(self), keep_exact=True))
+        return check_forms(self._setup().system(keep_exact=True))
 
     def write_molden(self, path: str | os.PathLike) -> None:
         """Write the fragment orbitals to a Molden file, before or after a run. Their symmetry label is the fragment."""
-        molden.write_fragments(path, self._orbitals())
+        molden.write_fragments(path, self._setup().orbitals)
 
     def build(self) -> System:
         """Plan the calculation and compute its integrals, for use with the classes of `tnmpcc.solvers`."""
-        journal, cluster = Journal(self), cluster_of(self)
+        journal = Journal(self)
         with journal.progress():
-            return build_system(self._orbitals(), self, cluster, status=journal.status)
+            return self._setup().system(status=journal.status)
 
     def kernel(self, t1: Any = None, t2: Any = None) -> tuple[float | None, np.ndarray | None, None]:
         """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read.
@@ -337,19 +333,20 @@ class MPCC(Options, Results, lib.StreamObject):
         started = time.perf_counter()
         energy = triples_correction(self._solution, fragment_only, self.max_memory, Journal(self))
         self.timings["triples"] = time.perf_counter() - started
+        self._profile |= ProfileReport(self._solution.setup.runner.profiles)
         return energy
 
     def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
-        check_values({name: getattr(self, name) for name in NAMES}, self.inputs)
+        check_values({name: getattr(self, name) for name in NAMES}, self)
         self._check_own_inputs()
         if self._scf.mo_coeff is None:
             self._check_own_orbitals(self._scf)
 
-    def _orbitals(self) -> WorkingOrbitals:
+    def _setup(self) -> Setup:
         self._check_options()
-        return choose_orbitals(self._scf, self, cluster_of(self), Journal(self).warn)
+        return Setup(self._scf, self, Journal(self).warn)
 
 
 def _unpickled(packed: bytes) -> MPCC:

@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from math import inf
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..algebra import Sizes
+from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
-from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError, warn_caller
-from ..executor import Executor
 from ..factorizations import Factorization
+from ..factorizations.covariance import rotated
 from ..factorizations.selection import is_auto
+from ..methods.amplitudes import Amplitudes
 from ..methods.factored import DoublesFactors
-from ..methods.iterations import to_occupied, to_virtual
-from ..networks import correlation_energy
-from ..networks.spaces import quadrature
 from ..reports import ProfileReport
-from ..stages.options import NAMES, Options
-from ..stages.setup import build_system, sizes_of
+from ..stages.plans.stage import plan_stage
+from ..stages.policy import Accuracy
+from ..stages.setup import Setup
 from ..stages.system import System
-from .lowlevel import Environment, LowLevelSolver
-from .macro import MacroSolver
+from .lowlevel import LowLevel, State
+from .macro import MacroLoop
 from .records.history import History
 
 Value = TypeVar("Value")
@@ -79,7 +76,7 @@ class Results:
     def t2(self) -> np.ndarray | None:
         """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
         if self._t2 is None and self._solution:
-            self._t2 = self._solution.doubles()
+            (self._t2,) = self._solution.doubles(self._solution.setup.rotations).values()
         return self._t2
 
     def get_t1_diagnostic(self, t1: np.ndarray | None = None) -> float:
@@ -115,10 +112,12 @@ class Results:
         """
         if not self._solution:
             raise InputError("there are no doubles to factor: run the calculation first")
-        return DoublesFactors(*self._solution.state, self._solution.orbitals.rotations)
+        system, state = self._solution.system, self._solution.state
+        model, rotations = system.plans.model.with_points(state.points), self._solution.setup.rotations
+        return DoublesFactors(model, model.fragments, model.sizes, system.arrays | state.arrays, rotations)
 
     def profile(self) -> ProfileReport:
-        """The time, flops and bytes that each step of the last run took."""
+        """The time, flops and bytes that each step of the last run took, and of any (T) after it."""
         return self._profile
 
     def _forget_results(self) -> None:
@@ -129,18 +128,19 @@ class Results:
         self._solution: Solution | None = None
         self._t2, self._choice, self._held_fragments = None, "", dict[Any, Any]()
 
-    def _take_orbitals(self, orbitals: WorkingOrbitals, choice: str) -> None:
+    def _take_orbitals(self, setup: Setup) -> None:
         self._forget_results()
-        self._choice, self._held_fragments = choice, orbitals.held_fragments
-        self.sizes = {space.symbol: size for space, size in sizes_of(orbitals).items()}
+        orbitals = setup.orbitals
+        self._choice, self._held_fragments = setup.choice.reason, orbitals.held_fragments
+        self.sizes = Sizes(setup.sizes).by_symbol()
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
-            occ, vir = self.sizes["O"], self.sizes["V"]
+            occ, vir = (setup.sizes[space] for space in setup.method.sides)
             self.e_corr, self.converged = 0.0, True
             self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
 
     def _take_system(self, system: System) -> None:
-        self.timings, self.predicted_memory = dict(system.timings), system.plans.peak_bytes / 1e6
+        self.timings, self.predicted_memory = dict(system.runner.timings), system.plans.peak_bytes / 1e6
         self.fits = {name: dict(fit.summary) for name, fit in system.fits.items() if fit.summary}
         for name in self.fits.keys() & system.energy_errors:
             self.fits[name]["energy_error"] = system.energy_errors[name]
@@ -148,72 +148,75 @@ class Results:
             name: fit.reusable for names, fit in system.fits.items() if fit.reusable for name in names.split("+")
         }
 
-    def _take_singles(self, solver: MacroSolver, orbitals: WorkingOrbitals) -> None:
-        self.t1 = orbitals.rotations[0] @ solver.t1 @ orbitals.rotations[1].T
+    def _take_singles(self, amplitudes: Amplitudes, setup: Setup) -> None:
+        back = {space: rotation.T for space, rotation in setup.rotations.items()}
+        self.t1 = rotated(setup.method.singles_array(amplitudes, setup.sizes), list(back), back)
 
-    def _take_solution(self, solver: MacroSolver, orbitals: WorkingOrbitals, options: Options) -> None:
-        self._take_singles(solver, orbitals)
-        self.e_corr, self.converged, self.reason = solver.e_corr, solver.converged, solver.reason
-        self.sizes = Sizes(
-            {**solver.system.plans.model.without_bath().sizes, quadrature: len(solver.system.points())}
-        ).by_symbol()
-        self.timings |= solver.system.timings
-        if correction := solver.system.correction:
-            self.fits.setdefault("vv", {})["passes"] = correction.passes
-            if solver.system.energy_errors:
-                self.fits["vv"]["energy_error"] = correction.energy_error(solver.t1)
-        self._profile = ProfileReport(solver.system.profiles)
-        if solver.environment:
-            self._solution = Solution(orbitals, options, solver.system, solver.environment, self.fitted_factors)
+    def _take_solution(self, loop: MacroLoop, setup: Setup) -> None:
+        system = loop.system
+        self._take_system(system)
+        self._take_singles(loop.amplitudes, setup)
+        self.e_corr, self.converged, self.reason = loop.e_corr, loop.converged, loop.reason
+        self.sizes = Sizes(system.plans.model.with_baths(None).with_points(len(system.quadrature)).sizes).by_symbol()
+        if correction := system.correction:
+            figures = self.fits.setdefault(correction.block, {})
+            figures["passes"] = correction.passes
+            if system.energy_errors:
+                figures["energy_error"] = correction.energy_error(loop.amplitudes.only(system.method.singles))
+        self._profile = ProfileReport(system.runner.profiles)
+        if loop.state:
+            self._solution = Solution(setup, system, loop.state, self.fitted_factors)
 
 
 class Solution:
     """A pickled one holds the amplitudes alone, and computes the integrals again if it is asked for doubles."""
 
-    def __init__(
-        self,
-        orbitals: WorkingOrbitals,
-        options: Options,
-        system: System,
-        environment: Environment,
-        fitted: Mapping[str, Factorization],
-    ):
-        self.orbitals, self.options, self._fitted = copy.copy(orbitals), Options(), fitted
-        self.orbitals.warn = warn_caller
-        vars(self.options).update({name: getattr(options, name) for name in NAMES}, client=None, callback=None)
-        if is_auto(options.factors):
-            self.options.factors = dict(fitted)
-        self._amplitudes = environment.t1, environment.t2_fragment
-        self._state: tuple[System, Environment] | None = system, environment
+    def __init__(self, setup: Setup, system: System, state: State, fitted: Mapping[str, Factorization]):
+        self.setup, self.amplitudes, self._fitted = setup, state.amplitudes, fitted
+        setup.orbitals.warn = warn_caller
+        if is_auto(setup.options.factors):
+            setup.options.factors = dict(fitted)
+        self._solved: tuple[System, State] | None = system, state
 
     @property
-    def state(self) -> tuple[System, Environment]:
-        if self._state is None:
-            system = build_system(self.orbitals, self.options, fitted=self._fitted)
-            if system.correction:
-                system.correct_at(self._amplitudes[0])
-            self._state = system, LowLevelSolver(system).evaluate(*self._amplitudes)
-        if cluster := self._state[0].cluster:
-            cluster.check_open()
-        return self._state
+    def system(self) -> System:
+        return self._restored()[0]
 
-    def doubles(self, rotations: Sequence[np.ndarray] | None = None, max_bytes: float = inf) -> np.ndarray:
-        """In the orbitals of `mo_coeff`, unless other `rotations` from the working ones are given."""
-        matrices = dict(zip((to_occupied, to_virtual), rotations or self.orbitals.rotations, strict=True))
-        return self._evaluate("doubles", matrices, max_bytes)
+    @property
+    def state(self) -> State:
+        return self._restored()[1]
+
+    def _restored(self) -> tuple[System, State]:
+        if self._solved is None:
+            system = self.setup.system(fitted=self._fitted)
+            if system.correction:
+                system.correct_at(self.amplitudes)
+            self._solved = system, LowLevel(system).evaluate(self.amplitudes, Accuracy(inf, holding=1e-10))
+        if cluster := self.setup.runner.cluster:
+            cluster.check_open()
+        return self._solved
+
+    def doubles(self, rotations: Mapping[Space, np.ndarray], max_bytes: float = inf) -> Amplitudes:
+        """Those of the whole molecule. Each rotation has the new orbitals as its rows."""
+        sides = self.system.method.sides
+        return self._evaluate("doubles", {sides[space].rotation: x for space, x in rotations.items()}, max_bytes)
 
     @cached_property
     def opposite_spin_energy(self) -> float | None:
         """None for an energy expression of the user's own, whose parts are not known."""
-        plans = self.state[0].plans
-        if plans.model.equations[correlation_energy] is not correlation_energy:
+        plans, stage = self.system.plans, self.system.method.stage.get("opposite_spins")
+        if not (stage and stage.outputs(plans.model)):
             return None
-        return float(self._evaluate("opposite_spins", {}, plans.max_bytes - plans.resident_bytes))
+        return float(self._evaluate(stage.name, {}, plans.max_bytes - plans.resident_bytes)["energy"])
 
-    def _evaluate(self, stage: str, more_arrays: Mapping[Any, np.ndarray], max_bytes: float) -> np.ndarray:
-        system, environment = self.state
-        plan = system.plans.plan_on_request(stage, len(system.points()), max_bytes)
-        return Executor(plan, system.arrays, check=False).run({**environment.arrays, **more_arrays})[0]
+    def _evaluate(self, name: str, more_arrays: Mapping[Any, np.ndarray], max_bytes: float) -> Amplitudes:
+        """The stage takes the memory that it needs, if that is more."""
+        system, state = self._restored()
+        planned = plan_stage(system.plans.model.with_points(state.points), name, max_bytes, system.plans.streamed)
+        try:
+            return system.runner.bind(planned, system.arrays).run({**state.arrays, **more_arrays})[0]
+        finally:
+            system.release()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_state": None}
+        return {**vars(self), "_solved": None}

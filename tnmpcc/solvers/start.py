@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import networks
-from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
-from ..factorizations.covariance import ORBITALS, rotated
-from ..stages.system import System
+from ..factorizations.covariance import rotated
+from ..methods.amplitudes import Amplitudes
+from ..stages.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -25,15 +24,16 @@ class Start:
         occ, vir = int((occupations > 0).sum()), int((occupations == 0).sum())
         return cls(_checked("t1", t1, (occ, vir)), _checked("t2", t2, (occ, occ, vir, vir)))
 
-    def for_solver(self, orbitals: WorkingOrbitals, system: System) -> tuple[np.ndarray | None, np.ndarray | None]:
+    def amplitudes(self, setup: Setup) -> Amplitudes:
         """All singles, and the fragments' doubles, in the working orbitals. The other doubles follow from those."""
-        whole = dict(zip(ORBITALS, orbitals.rotations, strict=True))
-        singles = None if self.t1 is None else rotated(self.t1, networks.t1.spaces, whole)
-        if self.t2 is None:
-            return singles, None
-        fragments = {space: whole[space][:, part] for space, part in zip(ORBITALS, system.fragment_block, strict=True)}
-        doubles = rotated(self.t2, networks.t2.spaces, fragments) * system.fragment_doubles
-        return singles, (doubles + doubles.transpose(1, 0, 3, 2)) / 2
+        method, fragments, whole, amplitudes = setup.method, setup.fragments, setup.rotations, Amplitudes()
+        own = [{x: y[:, fragments.where(n, [x])[0]] for x, y in whole.items()} for n in range(len(fragments))]
+        for name, tensor in method.tensors.items():
+            if name in method.singles and self.t1 is not None:
+                amplitudes[name] = rotated(self.t1, tensor.spaces, whole)
+            elif name in method.doubles and self.t2 is not None:
+                amplitudes[name] = Amplitudes(enumerate(rotated(self.t2, tensor.spaces, x) for x in own))
+        return method.symmetrized(amplitudes)
 
 
 def _checked(name: str, amplitudes: Any, shape: tuple[int, ...]) -> np.ndarray | None:

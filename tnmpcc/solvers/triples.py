@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from ..algebra import Space
 from ..chemistry.orbitals.fragments import AVAS
-from ..networks import f_oo, f_vv
-from ..networks.spaces import occupied, virtual
+from ..factorizations.covariance import rotated
+from ..methods.amplitudes import Amplitudes
 from ..stages.plans.memory import MB, held_bytes
-from ..stages.triples import triples_energy, triples_network
+from ..stages.plans.report import check_triples
+from ..stages.standalone import Standalone
 from .records.journal import Journal
 from .results import Solution
 
-Part = tuple[list[np.ndarray], Callable[[], tuple[np.ndarray, np.ndarray]]]
-"""Semicanonical occupied and virtual orbitals, as columns in the working ones, and how to get t1 and t2 in them."""
+Part = tuple[dict[Space, np.ndarray], Callable[[], Amplitudes]]
+"""Semicanonical orbitals, as columns in the working ones, and how to get the amplitudes in them."""
 
 
 def triples_correction(solution: Solution, fragment_only: bool, max_memory: float, journal: Journal) -> float:
-    orbitals, system, total = solution.orbitals, solution.state[0], 0.0
-    model, fragments = system.plans.model, orbitals.partition.fragments
-    is_bare = all(isinstance(x, AVAS) and x.natural is None for x in fragments)
-    if is_bare and system.environment_singles.any():
+    setup, system, total = solution.setup, solution.system, 0.0
+    orbitals, model, method = setup.orbitals, system.plans.model, system.method
+    check_triples(model)
+    is_bare = all(isinstance(x, AVAS) and x.natural is None for x in orbitals.partition.fragments)
+    if is_bare and system.fragments.counts != (tuple(model.sizes[space] for space in method.sides),):
         journal.warn(
             "(T) is not worth having on a bare valence fragment, or on none: the error of the doubles is larger. "
             "Add natural orbitals, with AVAS(natural=1e-4) or --natural 1e-4."
@@ -38,35 +40,38 @@ def triples_correction(solution: Solution, fragment_only: bool, max_memory: floa
 
     told: set[int] = set()
     with journal.progress():
-        for (occ, vir), amplitudes in _in_fragments(solution) if fragment_only else _whole(solution, max_memory):
+        for columns, amplitudes in _in_fragments(solution) if fragment_only else _whole(solution, max_memory):
             journal.status("(T)")
-            network = triples_network({**model.sizes, occupied: occ.shape[1], virtual: vir.shape[1]}, model.entry_bytes)
-            plan = network.plan_within(max_memory, system.cluster)
-            coefficients = {"o": orbitals.coefficients["o"] @ occ, "v": orbitals.coefficients["v"] @ vir}
-            total += triples_energy(plan, orbitals, coefficients, amplitudes(), max_memory, system.cluster, progress)
+            sizes = {space: matrix.shape[1] for space, matrix in columns.items()}
+            stage = Standalone.within("triples", model.resized(sizes), system.runner, max_memory)
+            arrays = amplitudes().keyed(method.tensors)
+            coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
+            total += float(
+                stage.run(arrays | stage.hamiltonian(orbitals, setup.metric, coefficients), progress)["energy"]
+            )
     journal.log.note("MPCC(T) correction = %.12f", total)
     return total
 
 
 def _whole(solution: Solution, max_memory: float) -> Iterator[Part]:
-    system, environment = solution.state
-    occ, vir = (np.linalg.eigh(system.arrays[fock])[1] for fock in (f_oo, f_vv))
+    system, method = solution.system, solution.system.method
+    columns = {x: np.linalg.eigh(system.arrays[fock])[1] for x, fock in method.bare_fock.items()}
 
-    def amplitudes() -> tuple[np.ndarray, np.ndarray]:
-        doubles = solution.doubles([occ.T, vir.T], max_memory * MB - held_bytes())
-        return occ.T @ environment.t1 @ vir, doubles.astype(f"f{system.plans.model.entry_bytes}", copy=False)
+    def amplitudes() -> Amplitudes:
+        doubles = solution.doubles(
+            {space: matrix.T for space, matrix in columns.items()}, max_memory * MB - held_bytes()
+        )
+        singles = {
+            name: rotated(solution.amplitudes[name], x.tensor.spaces, columns) for name, x in method.singles.items()
+        }
+        return doubles.map(lambda block: block.astype(f"f{system.precision}", copy=False)) | singles
 
-    yield [occ, vir], amplitudes
+    yield columns, amplitudes
 
 
 def _in_fragments(solution: Solution) -> Iterator[Part]:
     """Each fragment's working orbitals are semicanonical already."""
-    environment = solution.state[1]
-    ends = np.cumsum([(0, 0), *solution.orbitals.partition.fragment_sizes], axis=0)
-    for start, stop in itertools.pairwise(ends):
-        occ, vir = map(slice, start, stop)
-
-        def amplitudes(occ: Any = occ, vir: Any = vir) -> tuple[np.ndarray, np.ndarray]:
-            return environment.t1[occ, vir], environment.t2_fragment[occ, occ, vir, vir]
-
-        yield [np.eye(size)[:, part] for size, part in zip(environment.t1.shape, (occ, vir), strict=True)], amplitudes
+    fragments, sizes = solution.system.fragments, solution.system.plans.model.sizes
+    for number in range(len(fragments)):
+        columns = {x: np.eye(sizes[x])[fragments.where(number, [x])].T for x in fragments.method.sides}
+        yield columns, partial(fragments.part, solution.amplitudes, number)

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from ..algebra import Space
 from ..errors import Diverged
+from ..methods.amplitudes import Amplitudes
+from ..methods.method import Method
 
 SMALLEST_GAP = 0.05
 LONGEST_STEP = 1e3
 
 
-def singles_gaps(fock_oo: np.ndarray, fock_vv: np.ndarray, level_shift: float = 0.0) -> np.ndarray:
-    """The diagonal of the Jacobian. It only preconditions, so a floor changes no solution."""
-    return np.maximum(fock_vv.diagonal() - fock_oo.diagonal()[:, None], SMALLEST_GAP) + level_shift
+def gaps(method: Method, energies: Mapping[Space, np.ndarray], level_shift: float = 0.0) -> Amplitudes:
+    """The diagonal of the Jacobian, for one fragment. It only preconditions, so a floor changes no solution."""
+    found = Amplitudes()
+    for name, tensor in method.tensors.items():
+        along, rank = np.ix_(*(energies[space] for space in tensor.spaces)), len(tensor.spaces) // 2
+        excitations = zip(along[:rank], along[rank:], strict=True)
+        found[name] = sum(np.maximum(vir - occ, SMALLEST_GAP) + level_shift for occ, vir in excitations)
+    return found
 
 
-def doubles_gaps(gaps: np.ndarray) -> np.ndarray:
-    return gaps[:, None, :, None] + gaps[None, :, None, :]
-
-
-def checked_norm(step: np.ndarray, what: str) -> float:
-    norm = float(np.linalg.norm(step))
-    if not norm < LONGEST_STEP:
+def checked_norm(step: Amplitudes, what: str) -> float:
+    if not (norm := step.norm()) < LONGEST_STEP:
         raise Diverged(f"the {what} amplitudes diverged (step norm {norm:.1e})")
     return norm

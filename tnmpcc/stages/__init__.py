@@ -1,7 +1,7 @@
-"""From options to plans and arrays. A stage is one plan that a solver runs: environment, downfolding, fragment, energy.
+"""From a method and a mean field to plans and arrays. Nothing here names a tensor or a space: the method lists them.
 
-`setup` shows the way. From the `options` and the user's `equations` and `inputs` it makes a `model`, which has sizes
-but no numbers. `formulations` says what each stage computes, and `plans` plans them all, with a `bath` if that pays.
-With the `arrays`, they make a `system`, whose factors `checker` can test and the exact `correction` makes up for.
-`once` has what runs before and after the iterations.
+`setup` shows the way. From the `options` and the working orbitals it makes a `model`, which has sizes but no numbers,
+and `plans` plans its stages. With the `arrays`, each fragment's `bath` and the factors' `correction`, they make a
+`system`, whose stages a `runner` evaluates to the accuracy that the `policy` asks for. `checker` tests the factors. A
+`standalone` stage, such as that of the `natural` orbitals, has integrals of its own.
 """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,53 +17,51 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
-from ..factorizations import CPFactors, Factorization, Fit, Form, Integrals, JointFactorization
-from ..factorizations.blocks import TENSORS, DeferredArray, probe_vectors
-from ..factorizations.covariance import ORBITALS, rotated
-from ..factorizations.rewriting import rules_of
+from ..factorizations import CPFactors, Factorization, Fit, Integrals, JointFactorization
+from ..factorizations.blocks import DeferredArray, probe_vectors
+from ..factorizations.covariance import rotated
+from ..factorizations.rewriting import Forms
 from ..factorizations.stored import StoredFit, describe
 from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
-from ..methods.iterations import FRAGMENT_ROWS
-from ..networks import J_ov, J_vv, f_oo, f_ov, f_vv, fragment_virtual
 from ..optimizer.plan import SINGLE
-from . import correction
 from .plans.planning import Plans
-from .plans.stage import SHARDED
-
-STOCK_ARRAYS = f_oo, f_ov, f_vv, *TENSORS.values()
 
 
 class Arrays(dict[Any, Any]):
     """By tensor. Making it computes the integrals: in memory, on disk or on the workers, as the plans say."""
 
-    def __init__(self, orbitals: WorkingOrbitals, plans: Plans, cluster: Cluster | None):
-        super().__init__({f_oo: orbitals.fock("oo"), f_ov: orbitals.fock("ov"), f_vv: orbitals.fock("vv")})
-        self._orbitals, self._plans, self._sizes = orbitals, plans, Sizes(plans.model.sizes)
+    def __init__(self, orbitals: WorkingOrbitals, metric: Metric, plans: Plans, cluster: Cluster | None):
+        model, method, coefficients = plans.model, plans.model.method, orbitals.coefficients
+        super().__init__({tensor: orbitals.fock(name) for name, tensor in method.fock_blocks.items()})
+        self._orbitals, self._plans, self._sizes, self._method = orbitals, plans, Sizes(model.sizes), method
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
         """Of each block's fit, relative."""
         spare_bytes = plans.max_bytes - plans.resident_bytes
-        self.direct = DirectIntegrals(orbitals.mol, orbitals.auxmol, Metric(orbitals.auxmol), cluster, spare_bytes)
-        self._sample: np.ndarray | None = None
-        coefficients, virtuals = orbitals.coefficients, orbitals.coefficients["v"]
-        sides: dict[Any, Any] = {x: (coefficients[name[0]], coefficients[name[1]]) for name, x in TENSORS.items()}
-        sides[FRAGMENT_ROWS] = virtuals[:, : plans.model.sizes[fragment_virtual]], virtuals
-        if J_vv in plans.model.constants or J_vv in plans.inputs:
+        self.direct = DirectIntegrals(orbitals.mol, orbitals.auxmol, metric, cluster, spare_bytes)
+        self._samples: dict[Tensor, np.ndarray] = {}
+        sides: dict[Any, Any] = {
+            x: (coefficients[name[0]], coefficients[name[1]]) for name, x in method.integrals.items()
+        }
+        for rows in method.fragment_rows:
+            left, right = sides[rows.tensor]
+            sides[rows] = left[:, : model.sizes[rows.spaces[1]]], right
+        if any(map(plans.needs, method.virtual_pairs)):
             self.update(self._stored(sides))
         else:
-            self._without_j_vv(sides)
-        if plans.model.is_corrected:
-            self.update({x: self._zeros(x) for x in correction.CONSTANTS})
+            self._without_virtual_pairs(sides)
+        if method.correction and model.is_corrected:
+            self.update({tensor: self._zeros(tensor) for tensor in method.correction.constants})
 
     def _dtype(self, key: Any) -> Any:
         """A fit measures its error by a difference of squares, for which it needs double precision."""
         model = self._plans.model
-        return np.float32 if model.entry_bytes == SINGLE and key not in model.factorized else float
+        return np.float32 if model.entry_bytes == SINGLE and key not in model.forms.factorized else float
 
     def _zeros(self, tensor: Tensor) -> Any:
         shape, cluster = self._sizes.shape(tensor.spaces), self.direct.cluster
-        if tensor not in SHARDED:
+        if tensor not in self._plans.model.three_index:
             return np.zeros(shape)
         return cluster.build([shape], _zero_rows, shape)[0] if cluster else np.zeros(shape, self._dtype(tensor))
 
@@ -71,46 +70,46 @@ class Arrays(dict[Any, Any]):
         return np.empty(shape, dtype) if key in self._plans.resident else DiskArray(shape, scratch.directory(), dtype)
 
     def _stored(self, sides: dict[Any, Sides]) -> dict[Any, Any]:
-        plans, direct = self._plans, self.direct
+        direct, largest = self.direct, self._method.virtual_pairs[0]
+        on_disk = largest not in self._plans.resident
         unfitted_bytes = 8 * direct.auxmol.nao * sum(map(columns_of, sides.values()))
-        if direct.cluster or (J_vv in plans.resident and unfitted_bytes < 0.6 * direct.spare_bytes):
-            return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(J_vv)), strict=True))
+        if direct.cluster or (not on_disk and unfitted_bytes < 0.6 * direct.spare_bytes):
+            return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(largest)), strict=True))
         arrays = {key: self._empty(key) for key in sides}
         targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
-        on_disk = J_vv not in plans.resident
         integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk)
         return arrays
 
-    def _without_j_vv(self, sides: dict[Any, Sides]) -> None:
-        """In its place comes a sample, by which a fit is judged."""
-        spared = sides.pop(J_vv)
-        left, right = (spared[0] @ probe_vectors(spared[0].shape[1], axis) for axis in (1, 2))
-        *blocks, sample = self.direct.blocks([*sides.values(), (left, right)], self._dtype(J_ov))
-        self.update(zip(sides, blocks, strict=True))
-        self._sample = np.asarray(sample, dtype=float)
-        self[J_vv] = DeferredArray(self._sizes.shape(J_vv.spaces), lambda: self._stored({J_vv: spared})[J_vv])
+    def _without_virtual_pairs(self, sides: dict[Any, Sides]) -> None:
+        """In their place come samples, by which a fit is judged. They are computed only if a fit reads them."""
+        probed = dict(sides)
+        for tensor in self._method.virtual_pairs:
+            left, right = (x @ probe_vectors(x.shape[1], axis) for axis, x in enumerate(sides[tensor], 1))
+            probed[tensor] = left, right
+        dtype = self._dtype(self._method.channels[0].mixed_pairs)
+        self.update(zip(probed, self.direct.blocks(list(probed.values()), dtype), strict=True))
+        for tensor in self._method.virtual_pairs:
+            self._samples[tensor] = np.asarray(self[tensor], dtype=float)
+            self[tensor] = DeferredArray(self._sizes.shape(tensor.spaces), partial(self._alone, tensor, sides[tensor]))
 
-    def fit(self, names: str, factorization: Factorization, status: Callable[[str], None]) -> Fit:
-        """Fits one block, or several together, and adds the factors."""
+    def _alone(self, tensor: Tensor, sides: Sides) -> Any:
+        return self._stored({tensor: sides})[tensor]
+
+    def fit(self, names: str, factorization: Factorization, status: Callable[[str], None], result: Any = None) -> Fit:
+        """Fits one block, or several together, unless the `result` is known; and adds the factors."""
         model, blocks = self._plans.model, {name: self._block(name, status) for name in names.split("+")}
-        result = (
-            factorization.fit_together(blocks)
-            if isinstance(factorization, JointFactorization)
-            else factorization.fit(blocks[names])
-        )
+        if result is None and isinstance(factorization, JointFactorization):
+            result = factorization.fit_together(blocks)
+        elif result is None:
+            result = factorization.fit(blocks[names])
         fit = as_fit(result, factorization)
-        forms, pair_forms = model.forms_of(names)
-        own = [tensor for tensor in model.factors[names] if tensor not in STOCK_ARRAYS]
+        forms = model.forms.of_fit(names)
+        own = [tensor for tensor in model.forms.factors[names] if tensor not in self._method.bare]
         for tensor in own:
             array = self[tensor] = factor_array(fit, tensor, factorization, self.get(tensor))
             self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if not x.home}
-        self._judge(fit, blocks, pair_forms)
-        if (
-            own
-            and not fit.reusable
-            and self.direct.metric.is_reproducible
-            and (description := describe(forms, pair_forms))
-        ):
+        self._judge(fit, blocks, forms)
+        if own and not fit.reusable and self.direct.metric.is_reproducible and (description := describe(forms)):
             arrays, orbitals = {tensor.name: self[tensor] for tensor in own}, self._orbitals
             return replace(
                 fit, reusable=StoredFit(description, arrays, orbitals.coefficients, orbitals.signature, fit.summary)
@@ -119,47 +118,54 @@ class Arrays(dict[Any, Any]):
 
     def for_plans(self, plans: Plans, inputs: Sequence[np.ndarray], *, keep_exact: bool) -> dict[Any, Any]:
         """All that the solvers need, with the user's `inputs`. Plans that are reused bring tensors of their own."""
-        model, exact, arrays = plans.model, self.pop(J_vv), dict(self)
-        for fit, tensors in self._plans.model.factors.items():
-            arrays |= {new: self[old] for old, new in zip(tensors, model.factors[fit], strict=True) if old in self}
-        rotations = dict(zip(ORBITALS, self._orbitals.rotations, strict=True))
-        arrays |= {x: rotated(array, x.spaces, rotations) for x, array in zip(model.inputs, inputs, strict=True)}
-        if keep_exact or J_vv in plans.inputs or J_vv in model.constants:
-            exact = exact.stored if isinstance(exact, DeferredArray) else exact
-            arrays[J_vv] = exact.rows() if isinstance(exact, DiskArray) and J_vv in plans.resident else exact
+        model, method = plans.model, plans.model.method
+        largest = {tensor: self.pop(tensor) for tensor in method.virtual_pairs}
+        arrays = {**self, **model.fragments.selectors}
+        for fit, tensors in self._plans.model.forms.factors.items():
+            arrays |= {
+                new: self[old] for old, new in zip(tensors, model.forms.factors[fit], strict=True) if old in self
+            }
+        rotations = dict(zip(method.sides, self._orbitals.rotations, strict=True))
+        arrays |= {x: rotated(array, x.spaces, rotations) for x, array in zip(method.inputs, inputs, strict=True)}
+        for tensor, exact in largest.items():
+            if keep_exact or plans.needs(tensor):
+                exact = exact.stored if isinstance(exact, DeferredArray) else exact
+                arrays[tensor] = exact.rows() if isinstance(exact, DiskArray) and tensor in plans.resident else exact
         return arrays
 
-    def _judge(self, fit: Fit, blocks: dict[str, Integrals], pair_forms: dict[str, Form]) -> None:
+    def _judge(self, fit: Fit, blocks: dict[str, Integrals], forms: Forms) -> None:
         model, warn = self._plans.model, self._orbitals.warn
         sizes = {**model.sizes, **self.ranks}
         for name, block in blocks.items():
-            if block.tensor in model.factorized:
+            if block.tensor in forms.factorized:
                 is_known = isinstance(fit.reusable, CPFactors)
                 self.errors[name] = (
-                    fit.summary["error"] if is_known else probed_error(block, model.forms[name], self, sizes)
+                    fit.summary["error"] if is_known else probed_error(block, forms.single[name], self, sizes)
                 )
                 warn_of_poor_fit(block, self.errors[name], fit, warn)
-        for key, rule in rules_of({}, pair_forms).items():
+        for key, rule in forms.pair_rules.items():
             self.errors[key] = pair_error(rule, [blocks[name] for name in key.split("|")], self, sizes)
-        if pair_forms and self.errors.get("ov|ov", 0) > POOR_FIT["ov"]:
+        if forms.pairs and self.errors.get("ov|ov", 0) > POOR_FIT["ov"]:
             warn(f"the fit of (ov|ov) is poor: its relative error is {self.errors['ov|ov']:.2g}. Raise the rank.")
 
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
-        orbitals, plans, source = self._orbitals, self._plans, self[TENSORS[name]]
+        orbitals, plans, method = self._orbitals, self._plans, self._method
+        tensor, rotations = method.integrals[name], dict(zip(method.sides, orbitals.rotations, strict=True))
         return Integrals(
             name,
-            source.shape,
-            source,
+            self[tensor].shape,
+            self[tensor],
+            exact=tensor,
             orbitals=tuple(orbitals.coefficients[side] for side in name),
-            rotations=tuple(orbitals.rotations["ov".index(side)] for side in name),
+            rotations=tuple(rotations[space] for space in tensor.spaces[1:]),
             mol=orbitals.mol,
             signature=orbitals.signature,
             max_bytes=plans.max_bytes - plans.resident_bytes + plans.model.solver_bytes,
             progress=status,
             reproducible=self.direct.metric.is_reproducible,
             direct=self.direct,
-            sample=self._sample if name == "vv" else None,
-            is_corrected=name == "vv" and plans.model.is_corrected,
+            sample=self._samples.get(tensor),
+            is_corrected=bool(method.correction and name == method.correction.block and plans.model.is_corrected),
             all_orbitals=orbitals.coefficients,
         )
 

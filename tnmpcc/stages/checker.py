@@ -9,22 +9,19 @@ import numpy as np
 from ..algebra import Definition, Sizes, Tensor
 from ..algebra.definitions import dependencies, from_rule
 from ..executor import Executor
-from ..factorizations.blocks import TENSORS
-from ..factorizations.rewriting import apply_forms, factorized_blocks, rules_of
 from ..factorizations.validation import POOR_FIT, relative_error
-from ..networks import t1, t2
+from ..methods.amplitudes import Amplitudes
 from ..optimizer import optimize
 from ..reports import CheckReport
 from .system import System
 
 
 def check_forms(system: System) -> CheckReport:
-    model = system.plans.model
-    sizes = Sizes(model.sizes)
+    model, method = system.plans.model, system.method
+    sizes, random = Sizes(model.sizes), np.random.default_rng(0)
     exact: dict[Any, Any] = {key: x if isinstance(x, np.ndarray) else x.rows() for key, x in system.arrays.items()}
-    random = np.random.default_rng(0)
-    doubles = random.normal(0, 0.05, sizes.shape(t2.spaces))
-    exact |= {t1: random.normal(0, 0.05, sizes.shape(t1.spaces)), t2: doubles + doubles.transpose(1, 0, 3, 2)}
+    noise = Amplitudes((name, random.normal(0, 0.1, sizes.shape(x.spaces))) for name, x in method.tensors.items())
+    exact |= method.symmetrized(noise).keyed(method.tensors)
 
     def evaluate(equation: Definition, arrays: dict[Any, Any]) -> np.ndarray:
         return Executor(optimize(equation, sizes=sizes, repeats=1), check=False).run(arrays)[0]
@@ -32,7 +29,7 @@ def check_forms(system: System) -> CheckReport:
     def dense(tensor: Tensor, rule: Any) -> Any:
         return evaluate(from_rule(tensor.name, tensor.spaces, rule), exact) if rule else 0.0
 
-    forms = factorized_blocks(model.forms)
+    forms = model.forms.factorized
     rebuilt = {tensor: dense(tensor, form.rule) for tensor, form in forms.items()}
     corrections = {tensor: dense(tensor, form.correction) for tensor, form in forms.items()}
     blocks = {
@@ -40,16 +37,16 @@ def check_forms(system: System) -> CheckReport:
             "fit_error": relative_error(rebuilt[tensor], exact[tensor]),
             "asymmetry": max(relative_error(rebuilt[tensor].transpose(p), rebuilt[tensor]) for p in tensor.symmetries),
         }
-        for name, tensor in TENSORS.items()
+        for name, tensor in method.integrals.items()
         if tensor in forms
     }
     poor = [
         name
-        for name, tensor in TENSORS.items()
+        for name, tensor in method.integrals.items()
         if tensor in forms and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
     ]
     equations = {}
-    for equation in dependencies(model.equations.values()):
+    for equation in dependencies(method.equations):
         if isinstance(equation, Definition) and any(tensor in forms for tensor in dependencies([equation])):
             expected = evaluate(equation, exact | rebuilt)
             if any(form.correction for form in forms.values()):
@@ -57,16 +54,17 @@ def check_forms(system: System) -> CheckReport:
                 for sign in (1, -1):
                     shifted = {tensor: rebuilt[tensor] + sign * corrections[tensor] for tensor in forms}
                     expected = expected + sign / 2 * evaluate(equation, exact | shifted)
-            factored = evaluate(apply_forms([equation], model.forms)[0], exact)
+            factored = evaluate(model.forms.singly_applied([equation])[0], exact)
             equations[equation.name] = {
                 "deviation": relative_error(factored, expected),
                 "error": relative_error(factored, evaluate(equation, exact)),
             }
-    for key, rule in rules_of({}, model.pair_forms).items():
+    for key, rule in model.forms.pair_rules.items():
         whole, (first, second) = evaluate(rule, exact), key.split("|")
         swaps = (
             [(1, 0, 2, 3)] * (first != "ov") + [(0, 1, 3, 2)] * (second != "ov") + [(2, 3, 0, 1)] * (first == second)
         )
-        error = relative_error(whole, np.tensordot(exact[TENSORS[first]], exact[TENSORS[second]], (0, 0)))
+        left, right = exact[method.integrals[first]], exact[method.integrals[second]]
+        error = relative_error(whole, np.tensordot(left, right, (0, 0)))
         blocks[key] = {"fit_error": error, "asymmetry": max(relative_error(whole.transpose(p), whole) for p in swaps)}
     return CheckReport(blocks, equations, poor)

@@ -9,13 +9,12 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
-from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.selection import select_factorizations
-from ..methods.doubles import FORMS
-from ..methods.equations import working_equations
+from ..methods.doubles import FORMS, has_plain_denominators
+from ..methods.equations import working_method
 from ..methods.inputs import matched_inputs
-from ..networks import t2_eigen
 from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
 
@@ -58,6 +57,7 @@ class Options:
     mo_coeff: Any = None
     auxbasis: Any = None
     factors: Any = "df"
+    method: Any = None
     equations: Any = None
     inputs: Any = None
     factor_stages: Any = ("environment",)
@@ -78,6 +78,13 @@ class Options:
     verbose: int = 3
     stdout: Any = None
 
+    @staticmethod
+    def copy_of(options: Options) -> Options:
+        """The present values, without the two that tie them to this process."""
+        copy = Options()
+        vars(copy).update({name: getattr(options, name) for name in NAMES}, client=None, callback=None)
+        return copy
+
 
 NAMES = tuple(Options.__annotations__)
 
@@ -90,24 +97,24 @@ def check_names(names: Iterable[str], also: Iterable[str] = ()) -> None:
             raise InputError(f"MPCC has no option {name!r}. {hint}")
 
 
-def check_values(values: dict[str, Any], inputs: Any = ...) -> None:
-    """With `inputs`, the equations must find their arrays there."""
+def check_values(values: dict[str, Any], earlier: Options | None = None) -> None:
+    """With the `earlier` options, which these values change, the equations must also find their inputs."""
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
-    equations = working_equations(values.get("equations"))
-    if inputs is not ...:
-        matched_inputs(inputs, list(equations.values()))
-    if values.get("doubles") == "laplace" and equations[t2_eigen] is not t2_eigen:
-        raise EquationError(
-            f'doubles="laplace" holds for the stock t2_eigen, not for {equations[t2_eigen].formula}. Leave it out.'
-        )
+    method = working_method(values.get("method", earlier and earlier.method), values.get("equations"))
+    if earlier:
+        matched_inputs(values.get("inputs", earlier.inputs), method)
+    if values.get("doubles") == "laplace" and not has_plain_denominators(method):
+        formulas = "; ".join(block.formula.formula for block in method.doubles.values())
+        raise EquationError(f'doubles="laplace" holds for the stock t2_eigen, not for {formulas}. Leave it out.')
+    if any(map(is_natural, as_list(values.get("fragment")))) and "natural_orbitals" not in method.stage:
+        raise InputError(f"{method} has no stage for natural orbitals. Give it stages=STAGES, or leave natural out.")
     _check_stages(values.get("factor_stages", Options.factor_stages))
     try:
         check_paths(values.get("paths"))
     except NetworkError as error:
         raise EquationError(str(error)) from None
-    as_list(values.get("fragment"))
     select_factorizations(values.get("factors", "df"))
 
 

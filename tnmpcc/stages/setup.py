@@ -2,118 +2,188 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield, scratch
-from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.auxiliary import Metric, auxiliary_molecule
 from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
 from ..factorizations import Factorization, Fit
+from ..factorizations.laplace import Quadrature, quadrature_for
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
-from ..methods.doubles import quadrature_for, quadrature_tolerance
-from ..methods.equations import working_equations
+from ..methods.equations import working_method
+from ..methods.fragments import Fragments
 from ..methods.inputs import input_arrays
-from ..methods.iterations import ENVIRONMENT
-from ..networks.correction import t1_0
-from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ..methods.method import Method
 from .arrays import Arrays
-from .correction import Correction, energy_error, is_complete
-from .model import Model
-from .natural import pair_densities
+from .bath import build_baths
+from .correction import Correction, energy_error
+from .model import Model, sizes_of
+from .natural import growing_fragments, pair_densities
 from .options import Options
 from .plans.choice import Choice, resolve_factors
 from .plans.memory import MB, held_bytes, plan_within
+from .plans.planning import Plans
 from .plans.reuse import plans_for
+from .policy import Policy
+from .runner import Runner
+from .standalone import Standalone
 from .system import System
 
 
-def cluster_of(options: Options) -> Cluster | None:
-    return None if options.client is None else Cluster(options.client, options.max_memory * MB)
+def in_storage_precision(model: Model, policy: Policy) -> Model:
+    needs_double = model.has_delicate_factors or model.workers > 0
+    return replace(model, entry_bytes=policy.storage(model.work, needs_double=needs_double))
 
 
-def choose_orbitals(mf: Any, options: Options, cluster: Cluster | None, warn: Callable[[str], None]) -> WorkingOrbitals:
-    """Runs the mean field if need be, but first checks what can be checked without it."""
-    fragments = as_list(options.fragment)
-    scratch.directory()
-    basis.check_cores(mf.mol, warn)
-    auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
-    avas_references(mf.mol, fragments)
-    meanfield.ensure_solved(mf, options.allow_unconverged_scf)
-    orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
-    orbitals.finish(pair_densities(orbitals, options.max_memory, cluster))
-    return orbitals
+class Setup:
+    """It alone reads the options, and hands each layer below it the few values that it needs.
 
-
-def choose_factors(orbitals: WorkingOrbitals, options: Options, cluster: Cluster | None) -> Choice:
-    def model_for(factors: Any) -> Model:
-        model = model_of(orbitals, options, cluster, factors=factors)
-        return model.for_tolerances(options.conv_tol, options.conv_tol_normt)
-
-    if orbitals.is_empty:
-        return Choice(options.factors)
-    return resolve_factors(options.factors, model_for, options.max_memory * MB - held_bytes())
-
-
-def build_system(
-    orbitals: WorkingOrbitals,
-    options: Options,
-    cluster: Cluster | None = None,
-    *,
-    status: Callable[[str], None] = lambda text: None,
-    factors: Any = None,
-    fitted: Mapping[str, Factorization] | None = None,
-    after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
-    keep_exact: bool = False,
-    single_precision: bool = False,
-) -> System:
-    """Plans, then integrals, fits and the bath. `factors` is the option once "auto" has chosen; `fitted` are reused.
-
-    With `single_precision`, that is used if the tolerances allow it. Unless `keep_exact`, J_vv is dropped once it is
-    fitted, if no plan reads it.
+    Making it gives the working orbitals. It runs the mean field if need be, but first checks what it can without.
     """
-    if orbitals.is_empty:
-        raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-    factors = choose_factors(orbitals, options, cluster).factors if factors is None else factors
-    factorizations = {**select_factorizations(factors), **(fitted or {})}
-    tolerance, clock = quadrature_tolerance(options.conv_tol), _Clock(status)
-    points = quadrature_for(np.linalg.eigvalsh(orbitals.fock("oo")), np.linalg.eigvalsh(orbitals.fock("vv")), tolerance)
-    model = model_of(orbitals, options, cluster, len(points), factorizations)
-    model = model.for_tolerances(options.conv_tol, options.conv_tol_normt) if single_precision else model
-    for name, factorization in factorizations.items():
-        factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
-    inputs = list(_inputs(orbitals, options)[0].values())
 
-    with clock.timing("planning"):
-        plans = plan_within(model, options.max_memory)
-    with clock.timing("integrals"):
-        arrays = Arrays(orbitals, plans, cluster)
-    with clock.timing("fits"):
-        fits = {}
-        for name, factorization in groups_of(factorizations).items():
-            fits[name] = arrays.fit(name, factorization, status)
-            after_fit(name, fits[name])
-    if any(plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
-        with clock.timing("planning"):
-            plans = plans_for(plans.model.without_bath().resized(arrays.ranks), plans.max_bytes)
+    natural: Model | None = None
+    """That of the natural orbitals' stage, if it has run."""
 
-    constants = arrays.for_plans(plans, inputs, keep_exact=keep_exact)
-    system = System(plans, constants, orbitals.partition.fragment_sizes, points, tolerance, cluster)
-    with clock.timing("bath"):
-        system.build_bath()
-    _account_for_errors(system, arrays, orbitals)
-    system.fits, system.timings = fits, clock.seconds
-    return system
+    def __init__(self, mf: Any, options: Options, warn: Callable[[str], None]):
+        cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
+        fragments, self.runner = as_list(options.fragment), Runner(cluster)
+        scratch.directory()
+        basis.check_cores(mf.mol, warn)
+        auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
+        avas_references(mf.mol, fragments)
+        meanfield.ensure_solved(mf, options.allow_unconverged_scf)
+        self.options = Options.copy_of(options)
+        self.policy = Policy(options.conv_tol, options.conv_tol_normt)
+        self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+        grows = growing_fragments(self.orbitals)
+        densities = pair_densities(self.orbitals, self.method, self.metric, self._natural) if grows else [{}, {}]
+        self.orbitals.finish(densities)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"options": self.options, "policy": self.policy, "orbitals": self.orbitals, "runner": Runner()}
+
+    @cached_property
+    def method(self) -> Method:
+        return working_method(self.options.method, self.options.equations)
+
+    @cached_property
+    def metric(self) -> Metric:
+        return Metric(self.orbitals.auxmol)
+
+    @property
+    def fragments(self) -> Fragments:
+        return Fragments(self.method, tuple(self.orbitals.partition.fragment_sizes))
+
+    @property
+    def sizes(self) -> dict[Space, int]:
+        return sizes_of(self.fragments, [len(x.columns) for x in self.orbitals.sides], int(self.orbitals.auxmol.nao))
+
+    @property
+    def rotations(self) -> dict[Space, np.ndarray]:
+        """From the correlated columns of `mo_coeff` to the working orbitals."""
+        return dict(zip(self.method.sides, self.orbitals.rotations, strict=True))
+
+    @cached_property
+    def _inputs(self) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
+        return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.sizes)
+
+    def _model(self, fragments: Fragments, sizes: Mapping[Space, int], factors: Any) -> Model:
+        options, cluster = self.options, self.runner.cluster
+        settings = {name: getattr(options, name) for name in ("objective", "doubles", "paths")}
+        settings["factor_stages"] = frozenset(options.factor_stages)
+        model = Model.of(fragments, sizes, select_factorizations(factors), **settings)
+        return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
+
+    def _natural(self, points: int) -> Standalone:
+        own = Fragments(self.method, tuple(self.fragments.counts[n] for n in growing_fragments(self.orbitals)))
+        self.natural = self._model(own, self.sizes, "df").with_points(points)
+        return Standalone.within("natural_orbitals", self.natural, self.runner, self.options.max_memory)
+
+    def model(self, factors: Any, points: int | None = None) -> Model:
+        """In double precision. Without `points`, their number is judged by `mo_energy`, so as to need no integral."""
+        orbitals = self.orbitals
+        if points is None and not orbitals.is_empty:
+            points = len(self._quadrature([np.asarray(orbitals.mf.mo_energy)[side.columns] for side in orbitals.sides]))
+        sizes = {**self.sizes, self.method.quadrature: points or 1, **self._inputs[1]}
+        return self._model(self.fragments, sizes, factors)
+
+    def _quadrature(self, energies: list[np.ndarray]) -> Quadrature:
+        occupied, virtual = np.concatenate(energies[::2]), np.concatenate(energies[1::2])
+        return quadrature_for(occupied, virtual, self.policy.quadrature_tolerance)
+
+    @cached_property
+    def choice(self) -> Choice:
+        """The `factors`, once "auto" has chosen."""
+        if self.orbitals.is_empty:
+            return Choice(self.options.factors)
+        room = self.options.max_memory * MB - held_bytes()
+        return resolve_factors(self.options.factors, lambda x: in_storage_precision(self.model(x), self.policy), room)
+
+    def system(
+        self,
+        *,
+        status: Callable[[str], None] = lambda text: None,
+        fitted: Mapping[str, Factorization] | None = None,
+        after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
+        keep_exact: bool = False,
+        allow_single: bool = False,
+    ) -> System:
+        """The `fitted` blocks need no fit. Unless `keep_exact`, integrals that no plan reads are then dropped."""
+        orbitals = self.orbitals
+        if orbitals.is_empty:
+            raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
+        factorizations = {**select_factorizations(self.choice.factors), **(fitted or {})}
+        points = self._quadrature([np.linalg.eigvalsh(orbitals.fock(2 * x.key)) for x in self.method.sides.values()])
+        model = self.model(factorizations, len(points))
+        for name, factorization in factorizations.items():
+            factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
+
+        def timing(name: str) -> Any:
+            status(name)
+            return self.runner.timing(name)
+
+        def plan(model: Model) -> Plans:
+            with timing("planning"):
+                return plan_within(model, self.options.max_memory)
+
+        def fill(system: System) -> None:
+            with timing("integrals"):
+                arrays = Arrays(orbitals, self.metric, system.plans, self.runner.cluster)
+            with timing("fits"):
+                for name, factorization in groups_of(factorizations).items():
+                    system.fits[name] = arrays.fit(name, factorization, status, system.fits.get(name))
+                    after_fit(name, system.fits[name])
+            if any(system.plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
+                with timing("planning"):
+                    fitted = system.plans.model.with_baths(None).resized(arrays.ranks)
+                    system.plans = plans_for(fitted, system.plans.max_bytes)
+            system.arrays = arrays.for_plans(system.plans, list(self._inputs[0].values()), keep_exact=keep_exact)
+            with timing("bath"):
+                system.baths = build_baths(system)
+            _account_for_errors(system, arrays, orbitals)
+
+        def reload(system: System, precision: int) -> None:
+            system.release()
+            system.arrays, system.baths = {}, []
+            system.plans = plan(replace(model.with_points(len(system.quadrature)), entry_bytes=precision))
+            fill(system)
+
+        plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
+        system = System(plans, {}, orbitals.partition.fragment_sizes, points, self.policy.quadrature_tolerance)
+        system.runner, system.reload = self.runner, reload if allow_single else None
+        fill(system)
+        return system
 
 
 def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbitals) -> None:
@@ -122,48 +192,4 @@ def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbital
     if model.factor_stages == {"environment"}:
         system.energy_errors = {x: energy_error(x, errors[x], orbitals.mol) for x in errors.keys() & {"ov", "vv"}}
     if model.is_corrected:
-        complete = is_complete(model.equations[stock] for stock in ENVIRONMENT)
-        system.correction = Correction(arrays.direct, orbitals.coefficients["v"], arrays[t1_0], errors["vv"], complete)
-
-
-def sizes_of(orbitals: WorkingOrbitals) -> dict[Space, int]:
-    fragments = orbitals.partition.fragment_sizes
-    return {
-        occupied: len(orbitals.partition.occupied.columns),
-        virtual: len(orbitals.partition.virtual.columns),
-        auxiliary: int(orbitals.auxmol.nao),
-        fragment_occupied: sum(occ for occ, _ in fragments),
-        fragment_virtual: sum(vir for _, vir in fragments),
-    }
-
-
-def model_of(
-    orbitals: WorkingOrbitals, options: Options, cluster: Cluster | None, points: int | None = None, factors: Any = None
-) -> Model:
-    """Without `points`, their number is judged by `mo_energy`, so as to need no integral."""
-    if points is None and not orbitals.is_empty:
-        occ, vir = (np.asarray(orbitals.mf.mo_energy)[side.columns] for side in orbitals.sides)
-        points = len(quadrature_for(occ, vir, quadrature_tolerance(options.conv_tol)))
-    factorizations = select_factorizations(options.factors if factors is None else factors)
-    sizes = {**sizes_of(orbitals), quadrature: points or 1, **_inputs(orbitals, options)[1]}
-    model = Model.of(sizes, factorizations, options.objective, options.doubles, options.equations)
-    model = replace(model, paths=options.paths, factor_stages=frozenset(options.factor_stages))
-    return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
-
-
-def _inputs(orbitals: WorkingOrbitals, options: Options) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
-    equations = list(working_equations(options.equations).values())
-    return input_arrays(options.inputs, equations, orbitals.mf, sizes_of(orbitals))
-
-
-class _Clock:
-    def __init__(self, status: Callable[[str], None]):
-        self._status = status
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
-        self._status(name)
-        started = time.perf_counter()
-        yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+        system.correction = Correction(model.method, arrays.direct, orbitals.coefficients, errors)

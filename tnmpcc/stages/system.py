@@ -1,37 +1,29 @@
-"""A calculation made ready for the solvers: its arrays, its plans and their executors."""
+"""A calculation made ready for the solvers: its plans, their arrays, and the stages bound to those."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..executor import Executor, Workspace
+from ..algebra import Space
 from ..executor.dask.cluster import Cluster
-from ..executor.dask.remote import RemoteExecutor
-from ..executor.runner import BaseExecutor
 from ..factorizations import Fit
-from ..factorizations.covariance import rotated
 from ..factorizations.laplace import Quadrature, fit_quadrature
-from ..methods.doubles import E_o, Spectrum
-from ..networks import f_oo, f_ov, f_vv, t1
-from ..networks.bath import BATH_INTEGRALS, B_o, B_v, d_o, d_v
-from ..networks.correction import Jt1_0
-from ..networks.spaces import (
-    bath_occupied,
-    bath_virtual,
-    fragment_occupied,
-    fragment_virtual,
-    occupied,
-    quadrature,
-    virtual,
-)
-from .bath import Bath, bath_orbitals
+from ..methods.amplitudes import Amplitudes
+from ..methods.fragments import Fragments
+from ..methods.method import Method
 from .correction import Correction
 from .plans.planning import Plans
-from .plans.stage import WHOLE_MOLECULE
+from .runner import Arrays, BoundStage, Runner
+
+
+class Bath(NamedTuple):
+    orbitals: Mapping[Space, np.ndarray]
+    """On each side, as columns in the working orbitals, with the bath's own fragment first."""
+    arrays: Arrays
+    """The constants in those."""
 
 
 class System:
@@ -46,118 +38,75 @@ class System:
     def __init__(
         self,
         plans: Plans,
-        arrays: Mapping[Any, Any],
+        arrays: Arrays,
         fragment_sizes: Sequence[tuple[int, int]],
         points: Quadrature,
         tolerance: float,
         cluster: Cluster | None = None,
     ):
-        self.plans = plans
-        self.arrays = dict(arrays)
-        self.inputs = {x: arrays[x] for x in plans.model.inputs}
-        """The user's own."""
-        self.bath: Bath | None = None
+        self.plans, self.arrays, self.runner = plans, dict(arrays), Runner(cluster)
+        self.fragment_block = tuple(slice(sum(sizes[side] for sizes in fragment_sizes)) for side in (0, 1))
+        self.quadrature, self._tolerance = points, tolerance
+        self.baths: list[Bath] = []
         self.correction: Correction | None = None
-        self.energy_errors: dict[str, float] = {}
-        """About what each block's factors leave in the energy without it."""
-        self.cluster = cluster
-        self.workspace = Workspace()
         self.fits: dict[str, Fit] = {}
-        self.timings: dict[str, float] = {}
-        """Of the set-up, in seconds."""
-        self.profiles: dict[str, dict] = {}
-        self._points, self._tolerance = points, tolerance
-        self._executors: dict[str, BaseExecutor] = {}
-        occ, vir = (np.repeat(np.arange(len(fragment_sizes)), [x[side] for x in fragment_sizes]) for side in (0, 1))
-        self.fragment_block = slice(len(occ)), slice(len(vir))
-        self.fragment_singles = occ[:, None] == vir
-        """Which singles of that block have both indices in one fragment."""
-        self.fragment_doubles = (occ[:, None] == occ)[:, :, None, None] & (
-            self.fragment_singles[:, None, :, None] & self.fragment_singles[None, :, None, :]
-        )
-        self.environment_singles = np.ones((len(arrays[f_oo]), len(arrays[f_vv])), dtype=bool)
-        self.environment_singles[self.fragment_block] = ~self.fragment_singles
+        self.energy_errors: dict[str, float] = {}
+        """About what each block's factors leave in the energy without a correction."""
+        self.reload: Callable[[System, int], None] | None = None
+        """Plans a system again and computes its integrals in a higher precision."""
+        self._bound: dict[tuple[str, int | None], BoundStage] = {}
 
     @property
-    def has_fragment(self) -> bool:
-        return bool(self.fragment_singles.size)
+    def method(self) -> Method:
+        return self.plans.model.method
 
-    def executor(self, stage: str) -> BaseExecutor:
-        if stage not in self._executors:
-            self._executors[stage] = self.new_executor(
-                stage, self.bath.arrays if self.bath and stage == "bath" else self.arrays
-            )
-        return self._executors[stage]
+    @property
+    def fragments(self) -> Fragments:
+        return self.plans.model.fragments
 
-    def new_executor(self, stage: str, constants: Mapping[Any, Any]) -> BaseExecutor:
-        plan, profile = self.plans[stage], self.profiles.setdefault(stage, {})
-        if self.cluster and stage in WHOLE_MOLECULE:
-            return RemoteExecutor(plan, constants, self.cluster, profile)
-        workspace = Workspace() if stage == "multipliers" else self.workspace
-        return Executor(plan, constants, workspace=workspace, profile=profile, check=False)
+    @property
+    def precision(self) -> int:
+        return self.plans.model.entry_bytes
 
-    def start(self, stage: str, points: int, *, rough: bool = False) -> Any:
-        """An evaluation for a quadrature with this many points, which may be fewer than were planned for."""
-        executor = self.executor(stage)
-        if isinstance(executor, Executor):
-            return executor.start(rough=rough, sizes={quadrature: points})
-        return executor.start(rough=rough)
+    def zero_singles(self) -> Amplitudes:
+        sizes, singles = self.plans.model.sizes, self.method.singles
+        return Amplitudes((name, np.zeros([sizes[x] for x in block.tensor.spaces])) for name, block in singles.items())
 
-    def run(self, stage: str, arrays: Mapping[Any, Any], *, rough: bool = False) -> list[np.ndarray]:
-        """A stage of one phase, on the arrays of an `Environment`."""
-        return self.start(stage, len(arrays[E_o]), rough=rough).advance(arrays)
+    def stage(self, name: str, fragment: int | None = None, constants: Arrays | None = None) -> BoundStage:
+        """It stays bound until `release`. By default its constants are the molecule's."""
+        if (name, fragment) not in self._bound:
+            self._bound[name, fragment] = self.bind(name, fragment, constants)
+        return self._bound[name, fragment]
 
-    def build_bath(self) -> None:
-        if "bath" not in self.plans.plans:
-            return
-        sizes, fock_oo, fock_vv = self.plans.model.sizes, self.arrays[f_oo], self.arrays[f_vv]
-        densities: Sequence[Any] = None, None
-        if "bath_densities" in self.plans.plans:
-            energies = {d_o: fock_oo.diagonal(), d_v: np.maximum(fock_vv.diagonal(), fock_oo.diagonal().max() + 0.05)}
-            densities = self.new_executor("bath_densities", self.arrays).run(energies, rough=True)
-        occ = bath_orbitals(-fock_oo, sizes[fragment_occupied], sizes[bath_occupied], densities[0])
-        vir = bath_orbitals(fock_vv, sizes[fragment_virtual], sizes[bath_virtual], densities[1])
-        blocks = self.new_executor("bath_integrals", self.arrays).run({B_o: occ, B_v: vir})
-        if len(blocks) > len(BATH_INTEGRALS):
-            rows, part = blocks.pop(), self.fragment_block[1]
-            blocks[-1][:, part], blocks[-1][:, :, part] = rows, rows.mT
-        dtype = f"f{self.plans.model.entry_bytes}"
-        arrays = {f_oo: occ.T @ fock_oo @ occ, f_ov: occ.T @ self.arrays[f_ov] @ vir, f_vv: vir.T @ fock_vv @ vir}
-        arrays |= {x: rotated(array, x.spaces, {occupied: occ, virtual: vir}) for x, array in self.inputs.items()}
-        self.bath = Bath(
-            (occ, vir), arrays | {x: block.astype(dtype) for x, block in zip(BATH_INTEGRALS, blocks, strict=True)}
-        )
-        self.workspace.release()
-
-    def correct_at(self, singles: np.ndarray) -> None:
-        """Make the products with a factorized J_vv exact at these singles."""
-        assert self.correction
-        started = time.perf_counter()
-        (x,) = self.new_executor("coulomb_vector", self.arrays).run({t1: singles})
-        self.release()
-        del self.arrays[Jt1_0]
-        self.arrays.update(self.correction.constants_at(singles, x, f"f{self.plans.model.entry_bytes}"))
-        self.timings["correction"] = self.timings.get("correction", 0.0) + time.perf_counter() - started
-
-    def points(self, error: float = 0.0) -> Quadrature:
-        """The quadrature, or a shorter one if a larger relative error will do."""
-        if error <= self._tolerance or self.cluster:
-            return self._points
-        return self._points.shortened(error)
-
-    def cover(self, spectrum: Spectrum) -> bool:
-        """Refit the quadrature if the spectrum has left its range. Says whether it did."""
-        spectrum.check_gap()
-        lower, upper = spectrum.denominator_range
-        if self._points.covers(lower, upper):
-            return False
-        self._points = fit_quadrature(lower, upper, self._tolerance, at_least=len(self._points))
-        if len(self._points) > self.plans.model.sizes[quadrature]:
-            self.release()
-            self.plans = self.plans.with_points(len(self._points))
-        return True
+    def bind(self, name: str, fragment: int | None = None, constants: Arrays | None = None) -> BoundStage:
+        return self.runner.bind(self.plans.planned[name], self.arrays if constants is None else constants, fragment)
 
     def release(self) -> None:
         """Free the hoisted tensors and the workspace. They are made again when needed."""
-        self._executors.clear()
-        self.workspace.release()
+        self._bound.clear()
+        self.runner.workspace.release()
+
+    def points(self, error: float = 0.0) -> Quadrature:
+        """The quadrature, or a shorter one if a larger relative error will do. Workers always take all points."""
+        is_full = error <= self._tolerance or self.runner.cluster
+        return self.quadrature if is_full else self.quadrature.shortened(error)
+
+    def cover(self, lower: float, upper: float) -> bool:
+        """Refit the quadrature if the denominators have left its range. Says whether it did."""
+        if self.quadrature.covers(lower, upper):
+            return False
+        self.quadrature = fit_quadrature(lower, upper, self._tolerance, at_least=len(self.quadrature))
+        if len(self.quadrature) > self.plans.model.sizes[self.method.quadrature]:
+            self.release()
+            self.plans = self.plans.with_points(len(self.quadrature))
+        return True
+
+    def correct_at(self, amplitudes: Amplitudes) -> None:
+        """Make the products of the corrected factors exact at these singles."""
+        assert self.correction
+        with self.runner.timing("correction"):
+            at = amplitudes.only(self.method.singles).keyed(self.method.tensors)
+            for name in self.correction.stages:
+                at |= self.bind(name).run(at)[0]
+            self.release()
+            self.correction.refresh(self.arrays, amplitudes.only(self.method.singles), at, self.precision)

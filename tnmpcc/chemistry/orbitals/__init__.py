@@ -2,5 +2,6 @@
 
 `frozen` and `fragments` say what is asked for. `partition` splits the orbitals, with `avas` for atoms and with the
 checks of `selections` for positions; `natural` orbitals may join, and `working` holds the result. `matching` compares
-it with stored orbitals, `molden` writes it for a viewer, and `guesses` estimates its sizes before any SCF.
+it with stored orbitals, `molden` writes it for a viewer, and `guesses` estimates its sizes before any SCF. `bath` picks
+the orbitals around a fragment.
 """

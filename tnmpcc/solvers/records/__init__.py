@@ -1,1 +1,4 @@
-"""What a run tells and keeps on the way: its `history`, the `journal` that the user reads, and the `checkpoint`."""
+"""What a run tells and keeps on the way.
+
+It has a `history`, a `journal` that the user reads, and a `checkpoint`, whose `contents` have a versioned format.
+"""

@@ -2,70 +2,27 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ... import files, networks
+from ... import files
 from ...chemistry.orbitals.fragments import is_natural
 from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, rotation_between, same_signature
-from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import InputError
 from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
-from ...factorizations.covariance import ORBITALS, rotated
+from ...factorizations.covariance import rotated
 from ...factorizations.protocol import groups_of
-from ...factorizations.rewriting import rules_of
-from ...factorizations.storage import read_factors, write_factors
+from ...factorizations.rewriting import Forms
+from ...factorizations.selection import select_factorizations
 from ...factorizations.stored import StoredFit
-from ...stages.setup import sizes_of
+from ...methods.amplitudes import Amplitudes
+from ...stages.setup import Setup
+from .contents import FORMAT_VERSION, Contents
 from .history import Iteration
 
 GROUP = "tnmpcc"
-FORMAT_VERSION = 1
-_ARRAYS = "signature", "charges", "occupied", "virtual", "fragment_sizes"
-_AMPLITUDES = "t1", "t2_fragment"
-
-
-@dataclass
-class Contents:
-    signature: np.ndarray
-    charges: np.ndarray
-    """Of the nuclei, less their ECP cores, and then the number of electrons."""
-    occupied: np.ndarray
-    virtual: np.ndarray
-    """The working orbitals, which the amplitudes refer to."""
-    fragment_sizes: np.ndarray
-    t1: np.ndarray | None = None
-    t2_fragment: np.ndarray | None = None
-    history: list[Iteration] = field(default_factory=list)
-    factors: dict[str, Any] = field(default_factory=dict)
-    recipes: dict[str, str] = field(default_factory=dict)
-    """The settings that each block's factors were fitted with."""
-
-    def start_anew(self, t1: np.ndarray | None, t2_fragment: np.ndarray | None) -> None:
-        """The history goes with the amplitudes that it led to."""
-        self.t1, self.t2_fragment, self.history = t1, t2_fragment, []
-
-    def write(self, group: Any) -> None:
-        for name in _ARRAYS + _AMPLITUDES:
-            if getattr(self, name) is not None:
-                files.write_array(group, name, getattr(self, name))
-        group["history"] = json.dumps([asdict(iteration) for iteration in self.history])
-        group["recipes"] = json.dumps(self.recipes)
-        write_factors(group.create_group("factors"), self.factors)
-
-    @classmethod
-    def read(cls, group: Any) -> Contents:
-        return cls(
-            **{name: group[name][()] for name in _ARRAYS + (_AMPLITUDES if "t1" in group else ())},
-            history=[Iteration(**fields) for fields in json.loads(group["history"][()])],
-            factors=read_factors(group["factors"]),
-            recipes=json.loads(group["recipes"][()]),
-        )
 
 
 class Checkpoint:
@@ -74,18 +31,19 @@ class Checkpoint:
     Without a path, it stores nothing.
     """
 
-    def __init__(self, path: files.Path | None, orbitals: WorkingOrbitals, factorizations: Mapping[str, Factorization]):
+    def __init__(self, path: files.Path | None, setup: Setup):
+        orbitals, mol, factorizations = setup.orbitals, setup.orbitals.mol, select_factorizations(setup.choice.factors)
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
-        self._orbitals, mol = orbitals, orbitals.mol
+        self._orbitals, self._method, self._sizes = orbitals, setup.method, setup.sizes
         self._recipes = {name: self._recipe(name) if path else "" for name in factorizations}
         self._lean = SAME_NATURAL_SPACE if any(map(is_natural, orbitals.partition.fragments)) else SAME_SPACE
         stored = open_checkpoint(path) if path else None
         self.contents = Contents(
+            self._method.name,
             orbitals.signature,
             np.array([*mol.atom_charges(), mol.nelectron]),
-            orbitals.coefficients["o"],
-            orbitals.coefficients["v"],
-            np.array(orbitals.partition.fragment_sizes, dtype=int).reshape(-1, 2),
+            orbitals.coefficients,
+            np.array(setup.fragments.counts, dtype=int).reshape(-1, len(self._method.sides)),
         )
         if stored:
             self._adopt(stored, mol.intor_symmetric("int1e_ovlp"))
@@ -120,8 +78,12 @@ class Checkpoint:
                 factors[name], self.contents.recipes[name] = fit.reusable, "\n".join(recipes)
             self._save()
 
-    def save_amplitudes(self, t1: np.ndarray, t2_fragment: np.ndarray | None, history: list[Iteration]) -> None:
-        self.contents.t1, self.contents.t2_fragment, self.contents.history = t1, t2_fragment, history
+    def start_anew(self, amplitudes: Amplitudes) -> None:
+        """The history goes with the amplitudes that it led to."""
+        self.contents.amplitudes, self.contents.history = amplitudes, []
+
+    def save_amplitudes(self, amplitudes: Amplitudes, history: list[Iteration]) -> None:
+        self.contents.amplitudes, self.contents.history = amplitudes, history
         self._save()
 
     def _recipe(self, name: str) -> str:
@@ -132,8 +94,8 @@ class Checkpoint:
         if isinstance(factorization, DF | CPFactors | StoredFit):
             return ""
         (names,) = (x for x in groups_of(self._factorizations) if name in x.split("+"))
-        form = factorization.form(Block.of(name, sizes_of(self._orbitals)))
-        rules = [rule.formula for rule in rules_of({name: form}).values()]
+        form = factorization.form(Block.of(name, self._method.integrals[name], self._sizes))
+        rules = [rule.formula for rule in Forms(self._method.integrals, {name: form}).rules.values()]
         return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}"
 
     def _save(self) -> None:
@@ -150,21 +112,27 @@ class Checkpoint:
             raise self._refusal("molecule, geometry or basis")
         if not np.array_equal(stored.fragment_sizes, ours.fragment_sizes):
             raise self._refusal("fragment")
-        rotations, in_fragments = {}, {}
-        for side, (old, new) in enumerate([(stored.occupied, ours.occupied), (stored.virtual, ours.virtual)]):
-            if (whole := rotation_between(old, new, overlap)) is None:
+        if stored.method != ours.method or stored.amplitudes.keys() - self._method.tensors.keys():
+            raise self._refusal(f"method, {stored.method}")
+        rotations = {}
+        for place, (space, side) in enumerate(self._method.sides.items()):
+            old, new = stored.orbitals[side.key], ours.orbitals[side.key]
+            if rotation_between(old, new, overlap) is None:
                 raise self._refusal("mean field or frozen core")
-            ends = np.cumsum(ours.fragment_sizes[:, side])
+            ends = np.cumsum(ours.fragment_sizes[:, place])
             pairs = zip(np.split(old, ends, axis=1), np.split(new, ends, axis=1), strict=True)
-            blocks = [rotation_between(*pair, overlap, self._lean) for pair in pairs]
-            if any(block is None for block in blocks):
+            rotations[space] = [rotation_between(*pair, overlap, self._lean) for pair in pairs]
+            if any(block is None for block in rotations[space]):
                 raise self._refusal("fragment")
-            rotation, size = block_diag(*blocks).reshape(whole.shape), ours.fragment_sizes[:, side].sum()
-            rotations[ORBITALS[side]], in_fragments[ORBITALS[side]] = rotation, rotation[:size, :size]
         ours.history, ours.factors, ours.recipes = stored.history, stored.factors, stored.recipes
-        if stored.t1 is not None and stored.t2_fragment is not None:
-            ours.t1 = rotated(stored.t1, networks.t1.spaces, rotations)
-            ours.t2_fragment = rotated(stored.t2_fragment, networks.t2.spaces, in_fragments)
+        whole = {space: block_diag(*blocks) for space, blocks in rotations.items()}
+        for name, blocks in stored.amplitudes.items():
+            spaces = self._method.tensors[name].spaces
+            if isinstance(blocks, Amplitudes):
+                own = {n: {space: x[n] for space, x in rotations.items()} for n in blocks}
+                ours.amplitudes[name] = Amplitudes((n, rotated(x, spaces, own[n])) for n, x in blocks.items())
+            else:
+                ours.amplitudes[name] = rotated(blocks, spaces, whole)
 
     def _refusal(self, what: str) -> InputError:
         return InputError(

@@ -10,12 +10,10 @@ from typing import Any
 from pyscf.lib import logger
 
 from ...chemistry import diagnostics
-from ...chemistry.orbitals.working import WorkingOrbitals
 from ...errors import warn_caller
 from ...factorizations.selection import select_factorizations
 from ...stages.options import Options
-from ...stages.plans.choice import Choice
-from ...stages.setup import sizes_of
+from ...stages.setup import Setup
 from .history import MACRO, Iteration
 
 
@@ -62,10 +60,10 @@ class Journal:
             finally:
                 self._display = None
 
-    def settings(self, orbitals: WorkingOrbitals, choice: Choice) -> None:
-        log, options = self.log, self._options
-        log.info("\n******** MPCC ********")
-        log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in sizes_of(orbitals).items()))
+    def settings(self, setup: Setup) -> None:
+        log, options, orbitals, choice = self.log, self._options, setup.orbitals, setup.choice
+        log.info("\n******** %s ********", setup.method.name)
+        log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in setup.sizes.items()))
         for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
             log.info("%s = %s", name, getattr(options, name))
         log.info(

@@ -12,8 +12,6 @@ from ...factorizations.cp.factors import RANKS
 from ...factorizations.cp.fit import GRID_SWEEPS, POINTS_PER_RANK
 from ...factorizations.cp.quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
 from ...factorizations.selection import is_auto
-from ...networks import J_vv
-from ...networks.spaces import auxiliary, occupied, virtual
 from ...optimizer.prices import DISK, FLOPS_PER_SECOND
 from ..model import Model
 from .planning import Plans
@@ -47,7 +45,8 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
     prices, notes = dict[str, float](), {}
     for name, choice in CHOICES.items():
         model = model_for(choice)
-        handicap = 1 if not model.factorized or (model.is_corrected and len(model.factor_stages) == 1) else INEXACT
+        is_exact = not model.forms.factorized or (model.is_corrected and len(model.factor_stages) == 1)
+        handicap = 1 if is_exact else INEXACT
         if handicap * setup_price(model, on_disk=False) > min(prices.values(), default=inf):
             notes[name] = "its set-up alone costs too much"
             continue
@@ -70,10 +69,14 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
 
 def setup_price(model: Model, *, on_disk: bool) -> float:
     """Of the integrals and fits."""
-    O, V, X = (model.sizes[space] for space in (occupied, virtual, auxiliary))
+    shapes = ([model.sizes[space] for space in channel.mixed_pairs.spaces] for channel in model.method.channels)
+    return sum(_channel_price(model, X, O, V, on_disk) for X, O, V in shapes)
+
+
+def _channel_price(model: Model, X: int, O: int, V: int, on_disk: bool) -> float:
     N = O + V
     integrals = INTEGRAL * X * N * N / 2
-    if J_vv in model.constants:
+    if model.keeps_virtual_pairs:
         return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
     price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
     for name, R in ((name, model.sizes[space]) for name, space in RANKS.items() if space in model.sizes):
@@ -84,14 +87,16 @@ def setup_price(model: Model, *, on_disk: bool) -> float:
 
 
 def files_of(plans: Plans) -> list[float]:
-    """The sizes of J_vv's temporary file, and of that of the AO integrals that it is made from."""
-    model = plans.model
-    if model.workers or J_vv in plans.resident or J_vv not in {*model.constants, *plans.inputs}:
+    """The sizes of the largest integrals' temporary file, and of that of the AO integrals that they are made from."""
+    model, method = plans.model, plans.model.method
+    on_disk = [tensor for tensor in method.virtual_pairs if plans.needs(tensor) and tensor not in plans.resident]
+    if model.workers or not on_disk:
         return []
-    functions = model.sizes[occupied] + model.sizes[virtual]
-    return [model.stored_bytes(*J_vv.spaces), model.bytes(auxiliary) * functions**2 / 2]
+    functions = sum(model.sizes[side.whole] for side in method.channels[0].sides)
+    return [model.stored_bytes(*on_disk), model.bytes(method.auxiliary) * functions**2 / 2]
 
 
 def check_disk(plans: Plans) -> None:
-    if (files := files_of(plans)) and (shortage := scratch.shortage("J_vv, which does not fit in max_memory", files)):
+    what = f"{' and '.join(map(str, plans.model.method.virtual_pairs))}, which does not fit in max_memory"
+    if (files := files_of(plans)) and (shortage := scratch.shortage(what, files)):
         raise MemoryLimitError(f'{shortage} With factors="auto" or {{"vv": CP()}} (--factors auto) it needs none.')

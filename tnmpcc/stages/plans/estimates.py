@@ -8,28 +8,27 @@ from math import inf
 from numbers import Integral
 from typing import Any
 
-from ...algebra import Definition, Sizes, Space
+from ...algebra import Definition, Sizes
 from ...errors import InputError
-from ...factorizations.rewriting import apply_forms, apply_pair_forms
 from ...factorizations.selection import select_factorizations
-from ...networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ...methods.equations import working_method
+from ...methods.fragments import Fragments
 from ...optimizer import Plan
 from ...reports import Comparison, CostReport
-from ..model import Model
+from ..model import Model, sizes_of
 from ..options import check_values
-from ..triples import triples_plan
 from .choice import resolve_factors
 from .planning import plan_stages
+from .report import report
 from .stage import plan_stage
 
-_SPACES = {x.symbol: x for x in (occupied, virtual, auxiliary, fragment_occupied, fragment_virtual, quadrature)}
 TYPICAL_POINTS = 10
 FAR = 100
 """A second plan for a system this many times larger shows the orders that the optimizer would turn to."""
 
 
 def cost_report(
-    sizes: Mapping[str, int],
+    sizes: Mapping[str, Any],
     factors: Any = "df",
     *,
     objective: str = "time",
@@ -40,11 +39,13 @@ def cost_report(
     triples: bool = False,
     factor_stages: Sequence[str] = ("environment",),
     paths: Any = None,
+    method: Any = None,
 ) -> CostReport:
     """What a calculation of these sizes would cost. It needs no molecule.
 
     Args:
         sizes: The counts "O", "V", "X", "O_F" and "V_F", and optionally "alpha", the quadrature's (default 10).
+            For several fragments, "O_F" and "V_F" are lists.
         factors: As for `MPCC`.
         objective: As for `MPCC`.
         doubles: As for `MPCC`.
@@ -54,6 +55,7 @@ def cost_report(
         triples: Add (T) as a stage.
         factor_stages: As for `MPCC`.
         paths: As for `MPCC`.
+        method: As for `MPCC`.
 
     Raises:
         InputError: A size or an option is malformed.
@@ -69,13 +71,12 @@ def cost_report(
     max_bytes = inf if max_memory is None else max_memory * 1e6
 
     def model_for(factors: Any) -> Model:
-        model = _model(sizes, factors, objective, doubles, equations)
+        model = model_of(sizes, factors, objective, doubles, equations, method)
         model = replace(model, factor_stages=frozenset(factor_stages), paths=paths)
         return model if workers is None else model.on_workers(workers, max_bytes)
 
     choice = resolve_factors(factors, model_for, max_bytes)
-    plans = plan_stages(model_for(choice.factors), max_bytes)
-    return plans.report(choice.remarks, triples_plan(plans) if triples else None)
+    return report(plan_stages(model_for(choice.factors), max_bytes), choice.remarks, triples=triples)
 
 
 def compare_factors(
@@ -94,7 +95,7 @@ def compare_factors(
     Raises:
         InputError: There are fewer than two choices, or a size or an option is malformed.
     """
-    return compare_models({name: _model(sizes, x, objective, "auto", equations) for name, x in choices.items()})
+    return compare_models({name: model_of(sizes, x, objective, "auto", equations) for name, x in choices.items()})
 
 
 def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df") -> tuple[Definition, Sizes]:
@@ -108,8 +109,8 @@ def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df
     Returns:
         The equation with factors in place of the integrals, and the sizes of all its spaces, ranks included.
     """
-    model = _model(sizes, factors, "time", "auto", None)
-    return apply_forms(apply_pair_forms([equation], model.pair_forms), model.forms)[0], Sizes(model.sizes)
+    model = model_of(sizes, factors)
+    return model.forms.applied([equation])[0], Sizes(model.sizes)
 
 
 def compare_models(models: Mapping[str, Model]) -> Comparison:
@@ -118,30 +119,48 @@ def compare_models(models: Mapping[str, Model]) -> Comparison:
     reports, environments = {}, {}
     for name, model in models.items():
         plans, lowest = plan_stages(model), plan_stage(replace(model, objective="scaling"), "environment")
-        environments[name] = [plans["environment"], lowest[1], _far_plan(model)]
-        plans.doubles["environment"], plans.plans["environment"] = lowest
-        reports[name] = plans.report()
+        environments[name] = [plans["environment"], lowest.plan, _far_plan(model)]
+        plans.planned["environment"] = lowest
+        reports[name] = report(plans)
     return Comparison(reports, environments)
 
 
 def _far_plan(model: Model) -> Plan:
-    return plan_stage(model.resized({x: FAR * size for x, size in model.sizes.items() if x.grows}), "environment")[1]
+    return plan_stage(model.resized({x: FAR * size for x, size in model.sizes.items() if x.grows}), "environment").plan
 
 
-def _model(sizes: Mapping[str, int], factors: Any, objective: Any, doubles: str, equations: Any) -> Model:
+def model_of(
+    sizes: Mapping[str, Any],
+    factors: Any,
+    objective: Any = "time",
+    doubles: str = "auto",
+    equations: Any = None,
+    method: Any = None,
+) -> Model:
+    """From the sizes by their symbols."""
     check_values({"objective": objective, "doubles": doubles})
-    return Model.of(_by_space(sizes), select_factorizations(factors), objective, doubles, equations)
-
-
-def _by_space(sizes: Mapping[str, int]) -> dict[Space, int]:
-    given = {"α": TYPICAL_POINTS, **{"α" if symbol == "alpha" else symbol: size for symbol, size in sizes.items()}}
-    if given.keys() != _SPACES.keys():
-        raise InputError(
-            f"the sizes must be O, V, X, O_F, V_F and, if you like, alpha; not {', '.join(map(str, sizes))}"
-        )
-    for symbol, size in given.items():
+    method = working_method(method, equations)
+    wholes, parts = [x.symbol for x in method.sides], [side.fragments.symbol for side in method.sides.values()]
+    auxiliary, points = method.auxiliary.symbol, method.quadrature.symbol
+    given = {
+        points: TYPICAL_POINTS,
+        **{points if symbol == "alpha" else symbol: size for symbol, size in sizes.items()},
+    }
+    if given.keys() != {*wholes, auxiliary, *parts, points}:
+        wanted = ", ".join([*wholes, auxiliary, *parts])
+        raise InputError(f"the sizes must be {wanted} and, if you like, alpha; not {', '.join(map(str, sizes))}")
+    listed = {x: list(size) if x in parts and isinstance(size, list | tuple) else [size] for x, size in given.items()}
+    for symbol, size in ((symbol, size) for symbol, all_sizes in listed.items() for size in all_sizes):
         if not isinstance(size, Integral) or size < 0:
             raise InputError(f"the size {symbol} must be a whole number from zero up, not {size!r}")
-    if given["O_F"] > given["O"] or given["V_F"] > given["V"]:
-        raise InputError("the fragment is larger than the system: O_F and V_F may not exceed O and V")
-    return {space: int(given[symbol]) for symbol, space in _SPACES.items()}
+    if len({len(listed[part]) for part in parts}) > 1:
+        raise InputError(f"{' and '.join(parts)} must list the same number of fragments")
+    if any(sum(listed[part]) > given[whole] for part, whole in zip(parts, wholes, strict=True)):
+        raise InputError(
+            f"the fragment is larger than the system: {' and '.join(parts)} may not exceed {' and '.join(wholes)}"
+        )
+    counts = (tuple(map(int, x)) for x in zip(*(listed[part] for part in parts), strict=True))
+    fragments = Fragments(method, tuple(x for x in counts if any(x)))
+    by_space = sizes_of(fragments, [int(given[x]) for x in wholes], int(given[auxiliary]))
+    by_space[method.quadrature] = int(given[points])
+    return Model.of(fragments, by_space, select_factorizations(factors), objective=objective, doubles=doubles)

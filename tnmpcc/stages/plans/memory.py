@@ -7,13 +7,16 @@ from math import ceil
 
 from pyscf import lib
 
+from ...algebra import Tensor
+from ...algebra.definitions import dependencies
 from ...errors import MemoryLimitError
 from ...factorizations import CP, Block
-from ...networks import J_vv
+from ...optimizer.plan import DOUBLE
 from ..model import Model
 from .choice import check_disk
 from .planning import NotEnoughMemory, Plans, plan_stages
 from .reuse import plans_for
+from .stage import Planned, plan_stage
 
 MB = 1e6
 RESERVE = 30 * MB
@@ -52,16 +55,45 @@ def least_memory(model: Model, too_little: NotEnoughMemory, step: float = 1.04) 
 
 
 def cp_advice(model: Model, max_bytes: float) -> str:
-    if J_vv not in model.constants:
-        return 'J_vv is factorized already. Lower ranks, or factors="df" with J_vv on disk, may need less.'
-    form = CP().form(Block.of("vv", model.sizes))
-    if "vv" not in model.fits or "environment" not in model.factor_stages:
+    largest = {name: x for name, x in model.method.integrals.items() if x in model.method.virtual_pairs}
+    names = " and ".join(tensor.name for tensor in largest.values())
+    if not model.keeps_virtual_pairs:
+        return f'{names} is factorized already. Lower ranks, or factors="df" with {names} on disk, may need less.'
+    if largest.keys() - model.forms.fits or "environment" not in model.factor_stages:
         return ""
-    factored = replace(model, forms={**model.forms, "vv": form}).resized(form.sizes)
-    factors, dense = sum(factored.bytes(*x.spaces) for x in factored.factors["vv"]), model.bytes(*J_vv.spaces)
-    sizes = f"CP factors for vv would take {factors / MB:.3g} MB in place of the {dense / MB:.3g} MB of J_vv"
+    single = {name: CP().form(Block.of(name, tensor, model.sizes)) for name, tensor in largest.items()}
+    forms = replace(model.forms, single={**model.forms.single, **single})
+    factored = replace(model, forms=forms).resized(forms.sizes)
+    factors = sum(factored.bytes(*x.spaces) for name in largest for x in forms.factors[name])
+    dense = sum(model.bytes(*tensor.spaces) for tensor in largest.values())
+    sizes = f"CP factors for vv would take {factors / MB:.3g} MB in place of the {dense / MB:.3g} MB of {names}"
     try:
         plan_stages(factored, max_bytes)
     except MemoryLimitError:
-        return f"{sizes}, but would not fit either: this figure has J_vv on disk already."
+        return f"{sizes}, but would not fit either: this figure has {names} on disk already."
     return f'{sizes}, and would fit: set factors="auto" or {{"vv": CP()}} (--factors auto).'
+
+
+def large_inputs(model: Model, name: str) -> list[Tensor]:
+    """The integrals and doubles that a stage on its own orbitals holds whole."""
+    method, (phases, *_) = model.method, model.method.stage[name].outputs(model).values()
+    read = dependencies(x for phase in phases for group in phase for x in group.values() if isinstance(x, Tensor))
+    return [x for x in (*method.integrals.values(), *(y.tensor for y in method.doubles.values())) if x in read]
+
+
+def plan_alone(model: Model, name: str, max_bytes: float) -> Planned:
+    """Such a stage within so much memory, its inputs included. With workers, that is the memory of each."""
+    workers, auxiliary = model.workers, model.method.auxiliary
+    inputs = model.stored_bytes(*large_inputs(model, name)) / max(workers, 1)
+    planned = plan_stage(model, name, max_bytes - inputs)
+    # Before the metric, the integrals take about as much again, in double precision.
+    least = inputs * (1 + DOUBLE / model.entry_bytes) + 3 * model.bytes(auxiliary, auxiliary) * (not workers)
+    if planned.working_bytes > max_bytes - inputs:
+        least = max(least, inputs + 1.1 * planned.working_bytes)
+    if least > max_bytes:
+        needed = ceil((least + held_bytes() * (not workers)) / MB) + 10
+        where = f"{needed} MB on each worker" if workers else f"max_memory={needed} MB or more"
+        raise MemoryLimitError(
+            f"the {name.replace('_', ' ')} need {where}. Allow more memory, or freeze the core.", needed
+        )
+    return planned

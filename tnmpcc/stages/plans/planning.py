@@ -1,31 +1,30 @@
-"""Plans for all stages of a calculation, within the memory that they have to share."""
+"""Plans for all stages of the iterations, within the memory that they have to share.
+
+The constants stay in memory throughout, and so does what each stage has hoisted. One workspace serves them in turn.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
 from math import ceil, inf
 from typing import Any
 
-from ...algebra import Access, Tensor
+from ...algebra import Tensor
 from ...errors import MemoryLimitError
-from ...methods.iterations import FRAGMENT_ROWS, formulations_of
-from ...networks import J_ov, J_vv
-from ...networks.spaces import quadrature
-from ...optimizer import DoesNotFit, Plan
+from ...methods.method import Scope, Stage, When
+from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.scheduling.communication import Communication
-from ...reports import CostReport
-from ...reports.legends import symbols_of
-from .. import bath
 from ..model import Model
-from .stage import BATH_EVALUATIONS, EVALUATIONS, RUN_ALONE, SHARDED, WHOLE_MOLECULE, plan_stage
+from . import schemes
+from .stage import Planned, plan_stage
 
 BATH_SHARE = 0.05
-"""Of the memory, set aside for the bath's integrals before its size is known."""
+"""Of the memory, set aside for the baths' integrals before their size is known."""
 RESIDENT_SHARE = 0.3
-"""A J_vv that would take more of the memory is read from disk."""
-REPORTED = "environment", "downfolding", "fragment", "energy"
+"""If the largest integrals would take more of the memory, they are read from disk."""
+INTERRUPTING_SHARE = 0.25
+"""Of what is left, for a stage whose workspace is lost to all the others."""
 
 
 class NotEnoughMemory(MemoryLimitError):
@@ -38,75 +37,76 @@ class NotEnoughMemory(MemoryLimitError):
 
 
 class Plans:
-    """The plans by stage. The integrals and all hoisted tensors stay; the workspace is shared."""
+    """By the name of their stage. The `streamed` integrals are not in this process's memory."""
 
     def __init__(self, model: Model, max_bytes: float, streamed: frozenset[Tensor]):
         self.model, self.max_bytes, self.streamed = model, max_bytes, streamed
-        self.plans: dict[str, Plan] = {}
-        self.doubles: dict[str, str] = {}
-        """The form of the doubles in each stage."""
-        elsewhere = {*SHARDED, FRAGMENT_ROWS} if model.workers else streamed
-        arrays: list[Tensor | Access] = [*model.constants, FRAGMENT_ROWS]
-        self.resident = [array for array in arrays if array not in elsewhere]
+        self.planned: dict[str, Planned] = {}
+        integrals: list[Any] = [*model.three_index, *model.method.fragment_rows]
+        elsewhere = integrals if model.workers else streamed
+        self.resident: list[Any] = [x for x in (*model.constants, *model.method.fragment_rows) if x not in elsewhere]
         """The constant arrays that stay in this process's memory."""
-        self.resident_bytes = model.solver_bytes + sum(self._array_bytes(array) for array in self.resident)
+        sizes = (model.stored_bytes(x) if x in integrals else model.bytes(*x.spaces) for x in self.resident)
+        self.resident_bytes = model.solver_bytes + sum(sizes)
         if self.resident_bytes + model.setup_bytes > max_bytes:
             raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
-        self.bath_size = bath.NO_BATH
-        self._bath_bytes = min(bath.stored_bytes(model, bath.SIZES[-1]), BATH_SHARE * (max_bytes - self.resident_bytes))
-        self._plan_stages([*EVALUATIONS, *["coulomb_vector"] * model.is_corrected])
-        self._add_bath()
+        largest_baths = schemes.bath_bytes(model.with_baths(schemes.BATHS[-1].bath))
+        self._bath_bytes = min(largest_baths, BATH_SHARE * (max_bytes - self.resident_bytes))
+        self._plan_stages(When.ALWAYS, *[When.CORRECTION] * model.is_corrected)
+        self.scheme = self._with_cheapest_scheme()
+        self._bath_bytes = schemes.bath_bytes(self.model)
 
-    def _array_bytes(self, array: Tensor | Access) -> int:
-        is_integral = array is FRAGMENT_ROWS or array in SHARDED
-        return (self.model.stored_bytes if is_integral else self.model.bytes)(*array.spaces)
+    def __getitem__(self, name: str) -> Plan:
+        return self.planned[name].plan
 
-    @property
-    def _local(self) -> list[str]:
-        return [stage for stage in self.plans if not self._is_remote(stage)]
+    def _stages(self, *when: When) -> list[Stage]:
+        """The small ones come first, so that the large ones can take all that is left."""
+        stages = (stage for stage in self.model.method.stages if stage.when in when)
+        return sorted(stages, key=lambda stage: stage.scope is Scope.MOLECULE)
 
-    def _is_remote(self, stage: str) -> bool:
-        return bool(self.model.workers) and stage in WHOLE_MOLECULE
-
-    def _plan_stages(self, stages: list[str]) -> None:
+    def _plan_stages(self, *when: When) -> None:
         # A stage's hoisted tensors can leave too little for one that was planned before it; that one is planned again.
-        for stage in 2 * [stage for stage in stages if not self._is_remote(stage)]:
-            room = self.max_bytes - self._held_bytes(apart_from=stage)
-            if stage not in self.plans or self.plans[stage].working_bytes > room:
-                # Memory that the multipliers take is lost to all other stages.
-                self._plan(stage, room / 4 if stage == "multipliers" else room)
-                if self.plans[stage].working_bytes > room:
-                    raise NotEnoughMemory(self.max_bytes - room + self.plans[stage].working_bytes)
+        for stage in 2 * [x for x in self._stages(*when) if not (self.model.workers and x.on_workers)]:
+            room, name = self.max_bytes - self._held_bytes(stage), stage.name
+            if name not in self.planned or self.planned[name].working_bytes > room:
+                copies = len(self.model.fragments) if stage.scope is Scope.BATH else 1
+                cap = INTERRUPTING_SHARE * room if stage.interrupts else room / copies
+                self.planned[name] = plan_stage(self.model, name, cap, self.streamed)
+                if self.planned[name].working_bytes > room:
+                    raise NotEnoughMemory(self.max_bytes - room + self.planned[name].working_bytes)
         if self.peak_bytes > self.max_bytes:
             raise NotEnoughMemory(self.peak_bytes)
 
-    def _add_bath(self) -> None:
-        """The one that promises the shortest run, unless its plans do not fit."""
-        size = bath.cheapest_size(self.model, self.plans, self._bath_bytes)
-        without = self.model, dict(self.plans)
-        if size is bath.SINGLE_STEPS:
-            self.bath_size = size
-        elif size is not bath.NO_BATH:
-            self.model, self._bath_bytes = (
-                self.model.resized(bath.sizes_of(self.model, size)),
-                bath.stored_bytes(self.model, size),
-            )
+    def _with_cheapest_scheme(self) -> schemes.Scheme:
+        """If that has baths, their stages are planned too. If those do not fit, there are no baths."""
+        scheme = schemes.cheapest_scheme(self.model, self.planned, self._bath_bytes)
+        if scheme.bath:
+            without, self.model = (self.model, dict(self.planned)), self.model.with_baths(scheme.bath)
+            self._bath_bytes = schemes.bath_bytes(self.model)
             try:
-                self._plan_stages(
-                    [x for x in BATH_EVALUATIONS if x != "bath_densities" or bath.needs_densities(self.model)]
-                )
-                self.bath_size = size
-                return
+                self._plan_stages(When.BATH, *[When.NATURAL_BATH] * schemes.needs_densities(self.model))
             except MemoryLimitError:
-                self.model, self.plans = without
-        self._bath_bytes = 0
+                self.model, self.planned = without
+                return schemes.NO_BATH
+        return scheme
+
+    def _held_bytes(self, running: Stage) -> float:
+        """By all but the stage that runs."""
+        others = (x for x in self.planned.values() if not x.is_remote and x.stage is not running)
+        return self.resident_bytes + self._bath_bytes + sum(x.lasting_bytes for x in others) * (not running.runs_alone)
+
+    @property
+    def peak_bytes(self) -> int:
+        """The most memory that the iterations are predicted to add to the process."""
+        local = (x for x in self.planned.values() if not (x.is_remote or x.stage.interrupts))
+        return int(max(self._held_bytes(x.stage) + x.working_bytes for x in local))
 
     def with_points(self, points: int) -> Plans:
-        """For a longer quadrature, with the same bath."""
+        """For a longer quadrature, with the same baths."""
         plans = copy.copy(self)
-        plans.model, plans.doubles = self.model.resized({quadrature: points}), dict(self.doubles)
-        plans.plans = {stage: plan for stage, plan in self.plans.items() if stage not in EVALUATIONS}
-        plans._plan_stages(list(EVALUATIONS))
+        plans.model = self.model.with_points(points)
+        plans.planned = {name: x for name, x in self.planned.items() if x.stage.when is not When.ALWAYS}
+        plans._plan_stages(When.ALWAYS)
         return plans
 
     def within(self, max_bytes: float) -> Plans:
@@ -115,134 +115,86 @@ class Plans:
         plans.max_bytes = max_bytes
         return plans
 
-    def __getitem__(self, stage: str) -> Plan:
-        return self.plans[stage]
+    def needs(self, tensor: Tensor) -> bool:
+        """Whether the iterations or the energy read it."""
+        plans = (x.plan for x in self.planned.values() if x.stage.when is When.ALWAYS)
+        return tensor in self.model.constants or any(tensor in plan.inputs.values() for plan in plans)
 
     @property
-    def inputs(self) -> set[Tensor | Access]:
-        """What the iterations and the energy read."""
-        return {key for stage in EVALUATIONS for key in self.plans[stage].inputs.values()}
+    def reported(self) -> dict[str, Planned]:
+        """By title. A bath's stage takes the place of the fragment's."""
+        stages = (stage for stage in self.model.method.stages if stage.reported_as and stage.name in self.planned)
+        return {stage.reported_as: self.planned[stage.name] for stage in stages}
 
-    @property
-    def peak_bytes(self) -> int:
-        """The most memory that the iterations are predicted to add to the process."""
-        stages = (stage for stage in self._local if stage != "multipliers")
-        return max(self._held_bytes(apart_from=stage) + self.plans[stage].working_bytes for stage in stages)
-
-    def report(self, remarks: Mapping[str, Any] | None = None, triples: Plan | None = None) -> CostReport:
-        """`remarks` go into the record of each stage."""
-        details = {stage: {**self._details(stage), **(remarks or {})} for stage in REPORTED}
-        if "bath" in self.plans:
-            details["fragment"] |= self._bath_details()
-        plans = {
-            stage: self.plans["bath" if stage == "fragment" and "bath" in self.plans else stage] for stage in REPORTED
-        }
-        if triples is None:
-            return CostReport(plans, details, self.peak_bytes)
-        peak_bytes = max(self.peak_bytes, 0 if self.model.workers else self.resident_bytes + triples.peak_bytes)
-        return CostReport({**plans, "triples": triples}, details, peak_bytes)
-
-    def plan_on_request(self, stage: str, points: int, max_bytes: float) -> Plan:
-        """For a stage after the calculation, which takes the memory that it needs if that is more."""
-        try:
-            return plan_stage(self.model.resized({quadrature: points}), stage, max_bytes, self.streamed)[1]
-        except DoesNotFit as error:
-            return error.smallest
+    def evaluations(self, name: str) -> int:
+        """In a typical run."""
+        each = self.scheme.evaluations.get(name)
+        return 1 if each is None else ceil(ceil(self.scheme.downfoldings) * each)
 
     @property
     def price(self) -> float:
         """Of a typical run's iterations and energy."""
-        stages = {stage: "bath" if stage == "fragment" and "bath" in self.plans else stage for stage in REPORTED}
-        total = sum(self._details(stage)["evaluations"] * self.plans[x].price for stage, x in stages.items())
+        total = sum(self.evaluations(x.stage.name) * x.price for x in self.reported.values())
         return total * self.model.entry_bytes / DOUBLE
 
-    def _details(self, stage: str) -> dict:
-        cycles = ceil(self.bath_size.downfoldings)
-        per_cycle = {"environment": 2.5, "downfolding": 1, "fragment": 6 if "bath" in self.plans else 3.75}
-        per_cycle |= {"environment": 1.3, "fragment": 0} if self.bath_size is bath.SINGLE_STEPS else {}
-        details: dict = {"evaluations": ceil(cycles * per_cycle[stage]) if stage in per_cycle else 1}
-        if stage in WHOLE_MOLECULE:
-            details["doubles"] = self.doubles[stage]
-        if stage == "environment":
-            details["multiplier_flops"] = self.plans["multipliers"].flops
-        return details
-
-    def _bath_details(self) -> dict:
-        """The bath's plan calls its orbitals O and V. Of its sizes, only X grows with the system."""
-        molecule, legend = self.plans["bath_integrals"], symbols_of(self.plans["bath_integrals"])
-        growth = {"time_exponent": 1, "memory_exponent": 1, "in_bath": True}
-        return growth | {"sizes": molecule.sizes.by_symbol(), "legend": legend | symbols_of(self.plans["bath"])}
-
-    def _held_bytes(self, apart_from: str = "") -> int:
-        # The multipliers are solved for between two phases of the environment, so outside its workspace.
-        others = {stage: self.plans[stage] for stage in self._local if stage != apart_from}
-        if apart_from in RUN_ALONE:
-            others = {}
-        held = (plan.working_bytes if stage == "multipliers" else plan.hoisted_bytes for stage, plan in others.items())
-        return self.resident_bytes + int(self._bath_bytes) + sum(held)
-
-    def _plan(self, stage: str, cap: float) -> None:
-        """The best plan under the cap, or else the smallest."""
-        try:
-            self.doubles[stage], self.plans[stage] = plan_stage(self.model, stage, cap, self.streamed)
-        except DoesNotFit as error:
-            self.doubles[stage], self.plans[stage] = (
-                list(formulations_of(self.model, stage))[error.formulation],
-                error.smallest,
-            )
+    def traffic(self, name: str) -> dict[str, Any]:
+        """For the report of a stage on workers."""
+        return {}
 
 
 class ClusterPlans(Plans):
-    """The stages of the whole molecule are planned for the workers, and within the memory of each."""
+    """The stages that read the molecule's integrals are planned for the workers, and within the memory of each."""
 
     def __init__(self, model: Model, max_bytes: float):
-        sharded: list[Any] = [FRAGMENT_ROWS, *(tensor for tensor in SHARDED if tensor in model.constants)]
-        self._shard_bytes = sum(model.bytes(*array.spaces) for array in sharded) // model.workers
+        sharded: list[Any] = [*model.method.fragment_rows, *(x for x in model.three_index if x in model.constants)]
+        self._shard_bytes = model.stored_bytes(*sharded) // model.workers
         self._communications: dict[str, Communication] = {}
-        super().__init__(model, max_bytes, frozenset([J_vv]))
+        super().__init__(model, max_bytes, frozenset(model.method.virtual_pairs))
 
-    def _plan_stages(self, stages: list[str]) -> None:
-        super()._plan_stages(stages)
-        model, remote = self.model, [stage for stage in stages if self._is_remote(stage)]
-        # More memory than a few shares of J_ov gains little, and with this cap the memory of the workers adds up.
-        ample = max(10 * model.bytes(*J_ov.spaces) / model.workers, 40e6)
-        for stage in remote:
-            self._plan(stage, min(model.worker_bytes - self._lasting_bytes(stage), ample))
-            self._communications[stage] = Communication(self.plans[stage])
-        if (needed := max(map(self.worker_bytes, remote))) > model.worker_bytes:
+    def _plan_stages(self, *when: When) -> None:
+        super()._plan_stages(*when)
+        model, remote = self.model, [stage.name for stage in self._stages(*when) if stage.on_workers]
+        # More memory than a few shares of MP2's integrals gains little, and with this cap that of the workers adds up.
+        ample = max(10 * model.stored_bytes(*(x.mixed_pairs for x in model.method.channels)) / model.workers, 40e6)
+        for name in remote:
+            self.planned[name] = plan_stage(model, name, min(model.worker_bytes - self._lasting_bytes(name), ample))
+            self._communications[name] = Communication(self[name])
+        if (needed := max(map(self._worker_bytes, remote))) > model.worker_bytes:
             raise MemoryLimitError(
                 f"each of the {model.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
                 f"{model.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
                 needed / 1e6,
             )
 
-    def worker_bytes(self, stage: str) -> int:
-        return self._lasting_bytes(stage) + self._communications[stage].worker_bytes(self.model.workers)
+    def _worker_bytes(self, name: str) -> int:
+        return self._lasting_bytes(name) + self._communications[name].worker_bytes(self.model.workers)
 
-    def _lasting_bytes(self, apart_from: str) -> int:
-        others = (x for stage, x in self._communications.items() if stage not in (apart_from, *RUN_ALONE))
+    def _lasting_bytes(self, running: str) -> int:
+        stages = self.model.method.stage
+        others = (x for name, x in self._communications.items() if name != running and not stages[name].runs_alone)
         return self._shard_bytes + sum(communication.lasting_bytes(self.model.workers) for communication in others)
 
-    def _details(self, stage: str) -> dict:
-        if stage not in WHOLE_MOLECULE:
-            return super()._details(stage)
-        workers, communication = self.model.workers, self._communications[stage]
-        return super()._details(stage) | {
+    def traffic(self, name: str) -> dict[str, Any]:
+        if name not in self._communications:
+            return {}
+        workers, communication = self.model.workers, self._communications[name]
+        return {
             "streamed": [],
             "workers": workers,
-            "worker_bytes": self.worker_bytes(stage),
+            "worker_bytes": self._worker_bytes(name),
             "bytes_moved": communication.bytes_moved(workers),
             "bytes_moved_once": communication.bytes_moved(workers, hoisting=True),
         }
 
 
 def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
-    """J_vv stays in memory if it is used and leaves the stages enough room. Otherwise it is read from disk."""
+    """The largest integrals stay in memory if they are used and leave the stages enough room. Else they go to disk."""
+    largest = model.method.virtual_pairs
     if model.workers:
         return ClusterPlans(model, max_bytes)
-    if J_vv in model.constants and model.stored_bytes(*J_vv.spaces) < RESIDENT_SHARE * max_bytes:
+    if model.keeps_virtual_pairs and model.stored_bytes(*largest) < RESIDENT_SHARE * max_bytes:
         try:
             return Plans(model, max_bytes, frozenset())
         except NotEnoughMemory:
             pass
-    return Plans(model, max_bytes, frozenset([J_vv]))
+    return Plans(model, max_bytes, frozenset(largest))

@@ -2,67 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from math import inf
+from typing import Any
 
-from ...algebra import Sizes, Tensor
-from ...methods.iterations import FRAGMENT_ROWS, formulations_of
-from ...networks import J_oo, J_ov, J_vv
-from ...networks.correction import Jt1_0
-from ...networks.fragment import HAMILTONIAN
-from ...optimizer import Plan
+from ...algebra import Access, Sizes, Space, Tensor
+from ...algebra.definitions import spaces_in
+from ...methods.fragments import Fragments
+from ...methods.method import Method, Scope, Stage
+from ...optimizer import DoesNotFit, Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
 from ..model import Model
 
-EVALUATIONS = {
-    "multipliers": 50,
-    "fragment": 30,
-    "fragment_energy": 1,
-    "environment": 20,
-    "downfolding": 8,
-    "energy": 1,
-}
-"""The plans of a calculation, smallest first, and how often the optimizer should expect each to run."""
-LARGE_EVALUATIONS = {"fragment": 1, "downfolding": 13}
-"""A large fragment's Hamiltonian changes too often to be worth hoisting. That memory serves the downfolding."""
-BATH_EVALUATIONS = {"bath": 25, "bath_integrals": 1, "bath_densities": 1}
-WHOLE_MOLECULE = "environment", "downfolding", "energy", "bath_integrals", "bath_densities", "coulomb_vector"
-"""The stages that read the integrals, and so run on the workers if there are any."""
-RUN_ALONE = "energy", "bath_integrals", "bath_densities", "coulomb_vector"
-"""No other stage holds anything while these run."""
-ON_REQUEST = "doubles", "opposite_spins"
-"""These are planned and run after the calculation, in this process, if a result asks for them."""
-SHARDED = J_oo, J_ov, J_vv, Jt1_0
 LEAST_BULK = 200_000
 """A tensor with fewer entries may always travel whole."""
 
+Outputs = Sequence[Sequence[Mapping[Any, Access]]]
 
-def plan_stage(
-    model: Model, stage: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
-) -> tuple[str, Plan]:
-    """The form of the doubles that suits a stage best, and its plan."""
-    model = model.in_bath() if stage == "bath" else model
-    workers = model.workers if stage in WHOLE_MOLECULE else 0
-    problem = Problem(
-        sizes=Sizes(model.sizes),
+
+@dataclass(frozen=True)
+class Planned:
+    method: Method
+    stage: Stage
+    plan: Plan
+    form: str
+    """Of the doubles."""
+    outputs: Outputs
+    """For each phase and group, as they were declared."""
+    is_remote: bool
+    layout: Fragments | None
+    """That of a stage which sees all fragments at once."""
+    each: Sequence[Plan]
+    """For a stage that runs for each fragment, the plan in each one's sizes. It was made for the largest."""
+
+    @property
+    def lasting_bytes(self) -> int:
+        """What the stage holds while others run."""
+        if self.stage.interrupts:
+            return self.plan.working_bytes
+        return self.plan.hoisted_bytes * (len(self.each) if self.stage.scope is Scope.BATH else 1)
+
+    @property
+    def working_bytes(self) -> int:
+        return self.plan.working_bytes + (self.lasting_bytes - self.plan.hoisted_bytes) * (not self.stage.interrupts)
+
+    @property
+    def price(self) -> float:
+        """Of one evaluation for all fragments."""
+        return self.plan.price * max(len(self.each), 1)
+
+
+def plan_stage(model: Model, name: str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()) -> Planned:
+    """The best plan under the cap, in the form of the doubles that suits the stage best; or else the smallest."""
+    stage = model.method.stage[name]
+    is_for_each = stage.scope in (Scope.FRAGMENT, Scope.BATH)
+    layout = model.fragments if stage.scope in (Scope.MOLECULE, Scope.FRAGMENTS) else None
+    formulations: dict[str, Any] = {
+        form: [[{key: getattr(x, "whole", x) for key, x in group.items()} for group in phase] for phase in phases]
+        for form, phases in stage.outputs(model.in_scope(stage.scope)).items()
+    }
+    flat = [[[x for group in phase for x in group.values()] for phase in phases] for phases in formulations.values()]
+    alternatives = [phases if layout is None else layout.laid_out(phases) for phases in flat]
+    used = spaces_in(output for phases in alternatives for phase in phases for output in phase)
+    problem = _problem(model, stage, used, streamed)
+    try:
+        number, plan = optimize_best(alternatives, problem, max_bytes)
+    except DoesNotFit as error:
+        number, plan = error.formulation, error.smallest
+    each = [plan.shrunk(model.sizes_in(stage.scope, n)) for n in range(len(model.fragments) * is_for_each)]
+    form = list(formulations)[number]
+    return Planned(model.method, stage, plan, form, formulations[form], problem.workers > 0, layout, each)
+
+
+def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozenset[Tensor]) -> Problem:
+    method, scope, is_large = model.method, stage.scope, model.has_large_fragment
+    model, workers = model.in_scope(scope), model.workers * stage.on_workers
+    sizes = {**model.sizes, **(stage.own_sizes(model.sizes) if stage.own_sizes else {})}
+    sizes |= {space: size for space, size in model.fragments.stack_sizes.items() if space in used}
+    sharded, bulk = model.three_index, [channel.mixed_pairs for channel in method.channels]
+    if scope is Scope.OWN_ORBITALS:
+        sizes = {space: size for space, size in sizes.items() if space in used}
+        sharded += [block.tensor for block in method.doubles.values()]
+        constants = sharded if workers else []
+    else:
+        selectors = [side.selector for side in method.sides.values()]
+        hamiltonian = method.hamiltonian.values() if stage.runs > 1 else ()
+        constants = [*model.constants, *method.virtual_pairs, *selectors, *hamiltonian]
+        bulk += method.virtual_pairs
+    return Problem(
+        sizes=Sizes(sizes),
         objective=model.objective,
-        constants=frozenset(
-            [*HAMILTONIAN.values(), *model.inputs] if stage == "fragment" else [*model.constants, J_vv]
-        ),
-        repeats=(EVALUATIONS | BATH_EVALUATIONS | (LARGE_EVALUATIONS if model.has_large_fragment else {})).get(
-            stage, 1
-        ),
+        constants=frozenset(constants),
+        repeats=stage.runs_if_large if is_large and stage.runs_if_large else stage.runs,
         paths=model.paths,
-        entry_bytes=model.entry_bytes if stage in (*WHOLE_MOLECULE, *ON_REQUEST, "bath") else DOUBLE,
-        blocks=(FRAGMENT_ROWS,) if stage in ("downfolding", "bath_integrals") else (),
-        streamed=frozenset() if stage == "bath" or workers else streamed,
+        entry_bytes=DOUBLE if scope in (Scope.FRAGMENT, Scope.FRAGMENTS) else model.entry_bytes,
+        blocks=tuple(method.fragment_rows) if stage.reads_fragment_rows else (),
+        streamed=streamed if scope is Scope.MOLECULE and not workers else frozenset(),
         workers=workers,
-        sharded=frozenset(SHARDED if workers else ()),
-        bulky=max(min(model.bytes(*x.spaces) for x in (J_ov, J_vv)) / DOUBLE / 2, LEAST_BULK) if workers else inf,
-        never_hoist=tuple(tensor.spaces for tensor in model.factorized),
-        hoist_exponent=3 if stage == "environment" else inf,  # it is meant to need no more than the integrals do
+        sharded=frozenset(sharded if workers else ()),
+        bulky=max(min(model.bytes(*x.spaces) for x in bulk) / DOUBLE / 2, LEAST_BULK) if workers else inf,
+        never_hoist=tuple(tensor.spaces for tensor in model.forms.factorized),
+        hoist_exponent=stage.hoist_exponent,
     )
-    formulations = formulations_of(model, stage)
-    number, plan = optimize_best(list(formulations.values()), problem, max_bytes)
-    return list(formulations)[number], plan

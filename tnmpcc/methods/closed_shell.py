@@ -1,0 +1,89 @@
+"""The stock method, and the stages whose equations hold for a closed shell alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import networks as n
+from ..algebra import Definition, Space, Tensor
+from ..networks import densities, triples
+from ..networks.channels import CLOSED_SHELL
+from ..networks.energy import opposite_spin_energy
+from .correction import COULOMB_VECTOR, EXACT_PRODUCTS
+from .formulator import Formulator
+from .iterations import ITERATIONS
+from .method import Doubles, Formulations, Method, Phases, Scope, Singles, Stage, When
+
+
+def _densities(pairs: Definition) -> Phases:
+    return [[dict(zip((n.occupied, n.virtual), densities.densities(pairs), strict=True))]]
+
+
+def natural_orbitals(model: Formulator) -> Formulations:
+    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form]))
+
+
+def bath_densities(model: Formulator) -> Formulations:
+    return {"explicit": _densities(densities.rough_pairs)}
+
+
+def opposite_spins(model: Formulator) -> Formulations:
+    """The parts of another expression for the energy are not known."""
+    if model.method.energy is not n.correlation_energy:
+        return {}
+    return model.on_all_amplitudes(*model.on_factors("energy", {"energy": opposite_spin_energy}))
+
+
+def triples_energy(model: Formulator) -> Formulations:
+    return {"explicit": [[{"energy": triples.triples_energy}]]}
+
+
+def triples_sizes(sizes: Mapping[Space, int]) -> dict[Space, int]:
+    return {triples.orbital: sizes[n.occupied] + sizes[n.virtual], triples.pair: 2}
+
+
+def triples_arrays(sizes: Mapping[Space, int]) -> dict[Tensor, Any]:
+    among_all = np.split(np.eye(sizes[n.virtual] + sizes[n.occupied]), [sizes[n.virtual]])
+    return {triples.P_v: among_all[0], triples.P_o: among_all[1], triples.first: [1, 0], triples.second: [0, 1]}
+
+
+_ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.REQUEST, "on_workers": True}
+
+STAGES = (
+    Stage("natural_orbitals", natural_orbitals, reported_as="natural_orbitals", **_ON_OWN_ORBITALS),
+    *ITERATIONS,
+    Stage("bath_densities", bath_densities, when=When.NATURAL_BATH, on_workers=True, runs_alone=True),
+)
+"""The stages that serve any closed-shell method: those of the iterations, the baths and the natural orbitals."""
+
+# fmt: off
+CCSD = Method(
+    "MPCC",
+    channels=[CLOSED_SHELL],
+    amplitudes=[
+        Singles(n.t1, low_level=n.environment_singles, high_level=n.ccsd_singles),
+        Doubles(n.t2, source=n.doubles_source, formula=n.t2_eigen, high_level=n.ccsd_doubles),
+    ],
+    fock={n.occupied: n.Fh_oo, n.virtual: n.Fh_vv},
+    energy=n.correlation_energy,
+    dressed={
+        n.f_oo: n.Ft_oo, n.f_ov: n.Ft_ov, n.f_vo: n.Ft_vo, n.f_vv: n.Ft_vv,
+        n.J_oo: n.Jt_oo, n.J_vo: n.Jt_vo, n.J_vv: n.Jt_vv,
+    },
+    correction=EXACT_PRODUCTS,
+    stages=(
+        *STAGES,
+        COULOMB_VECTOR,
+        Stage("opposite_spins", opposite_spins, when=When.REQUEST),
+        Stage(
+            "triples", triples_energy, reported_as="triples", own_sizes=triples_sizes, own_arrays=triples_arrays,
+            **_ON_OWN_ORBITALS,
+        ),
+    ),
+)
+"""The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
+# fmt: on
+object.__setattr__(CCSD, "home", (__name__, "CCSD"))

@@ -1,0 +1,103 @@
+"""A method's equations as one calculation sees them: on the integrals' factors, and with doubles in closed form."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ..algebra import Definition, Tensor, substitute
+from ..factorizations.rewriting import Forms
+from .doubles import FORMS, has_plain_denominators, solved
+from .method import Formulations, Method, Phases
+
+Equations = Mapping[Any, Tensor]
+
+
+def together(rewrite: Callable[[list[Definition]], Sequence[Definition]], *groups: Equations) -> list[dict]:
+    """Several groups of equations, rewritten in one go, so that they still share their intermediates."""
+    tensors: list = [x for group in groups for x in group.values()]
+    rewritten = iter(rewrite(substitute(tensors, {})))  # which gives a plain tensor a definition
+    return [dict(zip(group, itertools.islice(rewritten, len(group)), strict=True)) for group in groups]
+
+
+@dataclass(frozen=True)
+class Formulator:
+    method: Method
+    forms: Forms
+    factor_stages: frozenset[str] = frozenset(["environment"])
+    doubles: str = "auto"
+    """The form of the doubles, unless each stage is to take the cheaper."""
+
+    @cached_property
+    def is_corrected(self) -> bool:
+        """Whether passes over the AO integrals make up for the error of a block's factors."""
+        correction, forms = self.method.correction, self.forms
+        if not correction or "environment" not in self.factor_stages or forms.pairs:
+            return False
+        form = forms.factorized.get(forms.tensors[correction.block])
+        return form is not None and (len(forms.factorized) == 1 if form.exact is None else form.exact)
+
+    @cached_property
+    def constants(self) -> list[Tensor]:
+        """The arrays that the iterations keep, apart from the fragments' rows of the largest integrals."""
+        method, forms = self.method, self.forms
+        spared = method.virtual_pairs if "environment" in self.factor_stages else []
+        exact = [tensor for tensor in method.integrals.values() if tensor not in spared]
+        factors = (tensor for tensors in forms.factors.values() for tensor in tensors)
+        corrections = method.correction.constants if method.correction and self.is_corrected else ()
+        return list(dict.fromkeys([*method.fock_blocks.values(), *exact, *factors, *corrections, *method.inputs]))
+
+    @property
+    def three_index(self) -> list[Tensor]:
+        """The constants that have the integrals' precision, and that workers share out."""
+        corrections = self.method.correction.constants if self.method.correction else ()
+        return [*self.method.integrals.values(), *(tensor for tensor in corrections if len(tensor.spaces) == 3)]
+
+    @property
+    def keeps_virtual_pairs(self) -> bool:
+        """Whether the largest integrals are needed in every iteration."""
+        return any(tensor in self.constants for tensor in self.method.virtual_pairs)
+
+    def on_factors(self, stage: str, *groups: Equations, suffix: str = "") -> list[dict]:
+        """The equations on the integrals that a stage sees."""
+
+        def rewrite(equations: list[Definition]) -> list[Definition]:
+            if stage not in self.factor_stages:
+                return equations
+            if self.method.correction and self.is_corrected:
+                equations = self.method.correction.rewrite(equations)
+            return self.forms.applied(equations, suffix)
+
+        return together(rewrite, *groups)
+
+    def in_each_form(self, usual: str, phases: Callable[[str], Phases]) -> Formulations:
+        """A stage in each form of the doubles that it may use."""
+        forms = dict.fromkeys([usual, *FORMS]) if self.doubles == "auto" else [self.doubles]
+        return {form: phases(form) for form in (forms if has_plain_denominators(self.method) else ["denominators"])}
+
+    @property
+    def sources(self) -> dict[str, Definition]:
+        return {name: block.source for name, block in self.method.doubles.items()}
+
+    def closed_doubles(self, form: str, sources: Equations) -> dict[str, Definition]:
+        return {name: solved(self.method, name, form, source=source) for name, source in sources.items()}
+
+    def with_doubles(self, doubles: Equations, *groups: Equations) -> list[dict]:
+        rules = {self.method.tensors[name]: formula for name, formula in doubles.items()}
+        return together(lambda equations: substitute(equations, rules), *groups)
+
+    def on_all_amplitudes(self, *groups: Equations, fragment_blocks: bool = False) -> Formulations:
+        """A stage of one phase, with the doubles that the environment gives, on whatever integrals that sees."""
+        (sources,) = self.on_factors("environment", self.sources, suffix="_env")
+
+        def phases(form: str) -> Phases:
+            outputs = self.with_doubles(self.closed_doubles(form, sources), *groups)
+            return [list(map(self.fragment_blocks, outputs)) if fragment_blocks else outputs]
+
+        return self.in_each_form("denominators", phases)
+
+    def fragment_blocks(self, equations: Equations) -> dict:
+        return {key: self.method.in_fragments(equation) for key, equation in equations.items()}

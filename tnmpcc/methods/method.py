@@ -1,0 +1,299 @@
+"""The records that a method is declared with."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algebra import Access, Definition, Space, Tensor
+from ..algebra.definitions import dependencies
+from ..algebra.spaces import Declared, fresh_indices
+from ..algebra.stacking import Stacker
+from ..networks.channels import Channel, Side
+from .amplitudes import Amplitudes
+
+Group = Mapping[Any, Tensor | Access]
+"""Outputs that belong together, such as the residuals, by the keys under which a solver gets their arrays."""
+Phases = Sequence[Sequence[Group]]
+Formulations = Mapping[str, Phases]
+"""A stage's outputs in each form of the doubles that it may use, the usual one first."""
+
+
+class Scope(enum.Enum):
+    """What a stage works on."""
+
+    MOLECULE = "the molecule's integrals, for all fragments at once"
+    FRAGMENTS = "the amplitudes of all fragments at once, and no integrals"
+    FRAGMENT = "one fragment's own Hamiltonian"
+    BATH = "the integrals of one fragment's bath"
+    OWN_ORBITALS = "integrals in semicanonical orbitals, which are made for this stage alone"
+
+
+class When(enum.Enum):
+    """Which calculations plan a stage."""
+
+    ALWAYS = "all"
+    CORRECTION = "those with an exact correction of their factors"
+    BATH = "those with a bath"
+    NATURAL_BATH = "those with natural orbitals in the bath"
+    REQUEST = "those that ask for it, before or after the iterations"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One plan of a calculation: all that the planner, the runners and the reports know of it."""
+
+    name: str
+    outputs: Callable[..., Formulations]
+    """Takes a `Formulator`. It gives no formulation if the stage does not hold for that method."""
+    scope: Scope = Scope.MOLECULE
+    when: When = When.ALWAYS
+    runs: int = 1
+    """How many evaluations the optimizer should expect."""
+    runs_if_large: int | None = None
+    """The same if the fragment is most of the molecule."""
+    on_workers: bool = False
+    runs_alone: bool = False
+    """No other stage holds any memory meanwhile."""
+    interrupts: str = ""
+    """The stage between whose phases it runs, so that the two cannot share a workspace."""
+    reads_fragment_rows: bool = False
+    """Those rows of the largest integrals are an array of their own, which is always exact and in memory."""
+    hoist_exponent: float = inf
+    reported_as: str = ""
+    """Its title in cost reports, if it has a place there."""
+    own_sizes: Callable[[Mapping[Space, int]], Mapping[Space, int]] | None = None
+    own_arrays: Callable[[Mapping[Space, int]], Mapping[Tensor, Any]] | None = None
+    """The spaces and constant inputs that no other stage has, from the sizes."""
+
+
+@dataclass(frozen=True)
+class Singles:
+    """One kind of single excitations. All of them are kept, and iterated.
+
+    Args:
+        tensor: The amplitudes, over an occupied and a virtual space.
+        low_level: The residual that the environment's singles make zero.
+        high_level: The residual that the fragment's singles make zero.
+    """
+
+    tensor: Tensor
+    low_level: Definition
+    high_level: Definition
+
+
+@dataclass(frozen=True)
+class Doubles:
+    """One kind of double excitations. Only each fragment's own are kept; the others follow from a formula.
+
+    The environment's doubles solve `source + 𝓛 t = 0`, where 𝓛 applies the method's `fock` to each index.
+
+    Args:
+        tensor: The amplitudes, over two occupied and two virtual spaces.
+        source: What drives the environment's doubles. It cannot depend on them.
+        formula: Their solution in the eigenvectors of `fock`, such as `tnmpcc.networks.t2_eigen`.
+        high_level: The residual that the fragment's doubles make zero.
+    """
+
+    tensor: Tensor
+    source: Definition
+    formula: Definition
+    high_level: Definition
+
+
+class ExactProducts(NamedTuple):
+    """How a method makes up for the error of a factorized block, with passes over the AO integrals."""
+
+    block: str
+    constants: tuple[Tensor, ...]
+    rewrite: Callable[[Sequence[Definition]], list[Definition]]
+    """Puts those constants into equations."""
+    arrays: Callable[..., Mapping[Tensor, Any]]
+    """Makes them at given singles, in one pass."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Method(Declared):
+    """A high level in the fragments and a low level around them, as equations. Pass it to `MPCC` as `method`.
+
+    Args:
+        name: For the log and for checkpoints.
+        channels: The orbital spaces, with the blocks of f and J on them: `[CLOSED_SHELL]`.
+        amplitudes: Its `Singles` and `Doubles`.
+        fock: For each orbital space, the symmetric matrix that gives the doubles' denominators.
+        energy: The correlation energy.
+        stages: What is planned and run: `STAGES`.
+        dressed: For blocks of f and J, what takes their place in a fragment's own problem. By default they stay bare.
+        correction: The exact correction of factors. Only the stock method has one.
+
+    Examples:
+        >>> from tnmpcc.methods import CCSD
+        >>> [x.tensor.name for x in CCSD.amplitudes], CCSD.energy.name
+        (['t1', 't2'], 'correlation_energy')
+    """
+
+    name: str
+    channels: Sequence[Channel]
+    amplitudes: Sequence[Singles | Doubles]
+    fock: Mapping[Space, Tensor]
+    energy: Definition
+    stages: Sequence[Stage]
+    dressed: Mapping[Tensor, Tensor] = field(default_factory=dict)
+    correction: ExactProducts | None = None
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is derived from the channels, which keep their identity."""
+        return {x.name: getattr(self, x.name) for x in fields(self)}
+
+    @cached_property
+    def singles(self) -> dict[str, Singles]:
+        return {x.tensor.name: x for x in self.amplitudes if isinstance(x, Singles)}
+
+    @cached_property
+    def doubles(self) -> dict[str, Doubles]:
+        return {x.tensor.name: x for x in self.amplitudes if isinstance(x, Doubles)}
+
+    @cached_property
+    def tensors(self) -> dict[str, Tensor]:
+        """The amplitudes, by the names of their blocks."""
+        return {x.tensor.name: x.tensor for x in self.amplitudes}
+
+    @cached_property
+    def sides(self) -> dict[Space, Side]:
+        """By the whole space."""
+        return {side.whole: side for channel in self.channels for side in channel.sides}
+
+    @property
+    def auxiliary(self) -> Space:
+        return self.channels[0].mixed_pairs.spaces[0]
+
+    @property
+    def quadrature(self) -> Space:
+        return self.channels[0].occupied.decays.spaces[0]
+
+    @cached_property
+    def virtual_pairs(self) -> list[Tensor]:
+        """The largest integrals of each channel."""
+        return [channel.virtual_pairs for channel in self.channels]
+
+    @cached_property
+    def fragment_rows(self) -> list[Access]:
+        return [channel.fragment_rows for channel in self.channels]
+
+    @cached_property
+    def fock_blocks(self) -> dict[str, Tensor]:
+        return {name: tensor for channel in self.channels for name, tensor in channel.fock.items()}
+
+    @cached_property
+    def bare_fock(self) -> dict[Space, Tensor]:
+        """The block of f within each side."""
+        return {space: self.fock_blocks[2 * side.key] for space, side in self.sides.items()}
+
+    @cached_property
+    def integrals(self) -> dict[str, Tensor]:
+        return {name: tensor for channel in self.channels for name, tensor in channel.integrals.items()}
+
+    @cached_property
+    def bare(self) -> list[Tensor]:
+        """All blocks of f and J."""
+        return [x for y in self.channels for x in (*y.fock.values(), *y.integrals.values(), *y.transposes)]
+
+    @cached_property
+    def stage(self) -> dict[str, Stage]:
+        """By name."""
+        return {stage.name: stage for stage in self.stages}
+
+    def in_fragments(self, tensor: Tensor) -> Access:
+        """The part of a tensor that has all its orbitals in the fragments."""
+        return tensor.at(fresh_indices(self.sides[x].fragments if x in self.sides else x for x in tensor.spaces))
+
+    def _fragment_input(self, name: str, like: Tensor, meaning: str) -> Tensor:
+        return Tensor(name, self.in_fragments(like).spaces, meaning=meaning, **like.symmetry_arguments)
+
+    @cached_property
+    def hamiltonian(self) -> dict[Tensor, Tensor]:
+        """For each bare block, its input in a fragment's own problem, which is not Hermitian."""
+        return {
+            x: Tensor(f"W{x}", self.in_fragments(x).spaces, meaning=f"the fragment's block of {self.dressed.get(x, x)}")
+            for x in self.bare
+        }
+
+    @cached_property
+    def unknowns(self) -> dict[str, Tensor]:
+        """The amplitudes of a fragment's own problem. Its singles count from those that the Hamiltonian holds."""
+        return {
+            name: self._fragment_input(
+                f"s{name[1:]}", x, f"the {'change in the ' * (name in self.singles)}fragment's {x}"
+            )
+            for name, x in self.tensors.items()
+        }
+
+    @cached_property
+    def multipliers(self) -> dict[str, Tensor]:
+        meaning = "what holds the fragment's doubles at their values"
+        suffixes = {name: f"_{name}" * (len(self.doubles) > 1) for name in self.doubles}
+        return {name: self._fragment_input(f"Λ{x}", self.tensors[name], meaning) for name, x in suffixes.items()}
+
+    def stacker(self) -> Stacker:
+        return Stacker({side.fragments: side.selector for side in self.sides.values()})
+
+    @cached_property
+    def stacked_multipliers(self) -> dict[Tensor, Tensor]:
+        return {tensor: self.stacker().stack_of(tensor) for tensor in self.multipliers.values()}
+
+    def singles_array(self, amplitudes: Amplitudes, sizes: Mapping[Space, int]) -> Any:
+        """As PySCF has them. They are zero in a method that has none."""
+        return next((amplitudes[name] for name in self.singles), np.zeros([sizes[space] for space in self.sides]))
+
+    def symmetrized(self, amplitudes: Amplitudes) -> Amplitudes:
+        """With the symmetry that rounding erodes."""
+
+        def symmetric(name: str) -> Any:
+            signs, blocks = self.tensors[name].signs, amplitudes.only({name: ...})
+            return blocks.map(lambda x: sum(sign * x.transpose(p) for p, sign in signs.items()) / len(signs))[name]
+
+        return amplitudes | {name: symmetric(name) for name in amplitudes if len(self.tensors[name].signs) > 1}
+
+    @cached_property
+    def equations(self) -> list[Tensor]:
+        """All that the stages of the iterations are made of."""
+        own = (x for block in self.amplitudes for role, x in vars(block).items() if role != "tensor")
+        return list(dict.fromkeys([*self.fock.values(), *own, self.energy, *self.dressed.values()]))
+
+    def with_equations(self, new: Mapping[Tensor, Any]) -> Method:
+        """With each of its `equations` replaced."""
+
+        def replaced(tensors: Mapping[Any, Tensor]) -> dict[Any, Any]:
+            return {key: new.get(tensor, tensor) for key, tensor in tensors.items()}
+
+        amplitudes = [replace(block, **replaced(vars(block))) for block in self.amplitudes]
+        fock, dressed = replaced(self.fock), replaced(self.dressed)
+        return replace(self, amplitudes=amplitudes, energy=new[self.energy], fock=fock, dressed=dressed)
+
+    @cached_property
+    def right_sides(self) -> dict[str, Tensor | None]:
+        """The input of each formula of the doubles that stands for its right side."""
+        inputs = {
+            name: (x for x in dependencies([y.formula]) if x.name == "right_side") for name, y in self.doubles.items()
+        }
+        return {name: next((x for x in found if type(x) is Tensor), None) for name, found in inputs.items()}
+
+    @cached_property
+    def supplied(self) -> list[Tensor]:
+        """The inputs of its equations that a calculation makes itself."""
+        eigen = [*filter(None, self.right_sides.values()), *(side.energies for side in self.sides.values())]
+        return [*self.fock_blocks.values(), *self.integrals.values(), *self.tensors.values(), *eigen]
+
+    @cached_property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """Those whose arrays must come from the user."""
+        return tuple(x for x in dependencies(self.equations) if type(x) is Tensor and x not in self.supplied)

@@ -1,0 +1,88 @@
+"""The eigenvalues and eigenvectors of the doubles' Fock matrices, and the arrays that their closed forms need."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..algebra import Space, Tensor
+from ..errors import Diverged
+from ..executor.products import multiply_stacks
+from ..factorizations.laplace import SMALLEST_DENOMINATOR, Quadrature, denominator_range
+from .amplitudes import Amplitudes
+from .method import Method
+
+NEGLIGIBLE = 1e-14
+"""Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
+
+
+class Spectrum:
+    def __init__(self, method: Method, fock: Mapping[Space, np.ndarray]):
+        if not all(np.isfinite(matrix).all() for matrix in fock.values()):
+            raise Diverged("the Fock matrix is no longer finite")
+        self.method, self.energies, self.vectors = method, {}, {}
+        for space, matrix in fock.items():
+            self.energies[space], self.vectors[space] = eigh(matrix, driver="evd", check_finite=False)
+
+    @property
+    def denominator_range(self) -> tuple[float, float]:
+        """Over all channels."""
+        channels = ([self.energies[side.whole] for side in channel.sides] for channel in self.method.channels)
+        lower, upper = zip(*(denominator_range(*energies) for energies in channels), strict=True)
+        return min(lower), max(upper)
+
+    def check_gap(self) -> None:
+        if not (lower := self.denominator_range[0]) > SMALLEST_DENOMINATOR:
+            raise Diverged(f"the gap between the occupied and virtual orbitals has closed ({lower / 2:.2g} Eh)")
+
+    def eigensystem(self, *, for_single_precision: bool = False) -> dict[Tensor, np.ndarray]:
+        arrays = {}
+        for space, side in self.method.sides.items():
+            arrays[side.energies] = self.energies[space]
+            arrays[side.eigenvectors] = _rounded(self.vectors[space]) if for_single_precision else self.vectors[space]
+        return arrays
+
+    def decays(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
+        """The Laplace factor of each eigenvalue, with the fourth root of the weight. Energies count from mid-gap."""
+        arrays = {}
+        for channel in self.method.channels:
+            occ, vir = (self.energies[side.whole] for side in channel.sides)
+            middle = (occ[-1] + vir[0]) / 2
+            arrays[channel.occupied.decays] = points.decays(middle - occ)
+            arrays[channel.virtual.decays] = points.decays(vir - middle)
+        return arrays
+
+    def exponentials(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
+        """The same as functions of the matrices."""
+        arrays, decays = {}, self.decays(points)
+        for space, side in self.method.sides.items():
+            vectors = self.vectors[space]
+            matrices = arrays[side.exponentials] = np.empty((len(points), *vectors.shape))
+            multiply_stacks(vectors * decays[side.decays][:, None, :], vectors.T[None], matrices)
+            matrices[abs(matrices) < NEGLIGIBLE] = 0.0
+        return arrays
+
+    def divided_by_gaps(self, residuals: Amplitudes, smallest: float, shift: float) -> Amplitudes:
+        """𝓛⁻¹ on the singles, with gaps of at least `smallest`, and a shift added to them."""
+        result = Amplitudes()
+        for name, block in self.method.singles.items():
+            occupied, virtual = block.tensor.spaces
+            occ, vir = self.vectors[occupied], self.vectors[virtual]
+            gaps = np.maximum(self.energies[virtual] - self.energies[occupied][:, None], smallest) + shift
+            result[name] = occ @ (occ.T @ residuals[name] @ vir / gaps) @ vir.T
+        return result
+
+
+def _rounded(vectors: np.ndarray) -> np.ndarray:
+    """Unit columns in single precision, each of which makes up for the length that rounding gave the one before it.
+
+    An error in a column's length scales that orbital's share of the energy. Neighbours have like shares, so the errors
+    cancel, where they would otherwise grow with the molecule.
+    """
+    rounded, missing = np.empty(vectors.shape), 0.0
+    for number, column in enumerate(vectors.T):
+        rounded[:, number] = kept = (column * np.sqrt(1 + missing)).astype(np.float32).astype(float)
+        missing += 1 - kept @ kept
+    return rounded

@@ -1,0 +1,75 @@
+"""The orbitals of one spin, with every tensor on them that a calculation has to supply, listed by its role."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..algebra import Access, Space, Tensor
+from ..algebra.spaces import Declared, fresh_indices
+from . import spaces
+from .tensors import J_oo, J_ov, J_vo, J_vv, e_o, e_v, f_oo, f_ov, f_vo, f_vv
+
+
+class Side:
+    """The occupied or the virtual orbitals of a channel. `key` is their letter in the names of blocks, such as "ov"."""
+
+    def __init__(self, key: str, whole: Space, fragments: Space, member: Space, bath: Space, energies: Tensor):
+        self.key, self.whole, self.energies = key, whole, energies
+        self.fragments = fragments
+        """The leading part of the whole space, where the fragments lie side by side."""
+        self.member, self.bath = member, bath
+        """The orbitals of any one fragment, and those of its bath."""
+        square, points = [whole, whole], spaces.quadrature
+        self.eigenvectors = Tensor(f"U_{key}", square, meaning=f"the eigenvectors of Fh_{2 * key}")
+        self.exponentials = Tensor(
+            f"E_{key}", [points, *square], symmetry=[(0, 2, 1)], meaning=f"the Laplace exponentials of Fh_{2 * key}"
+        )
+        self.decays = Tensor(f"w_{key}", [points, whole], meaning="the Laplace exponentials of the orbital energies")
+        self.rotation = Tensor(f"R_{key}", square, meaning="a rotation of the orbitals")
+        self.to_member = Tensor(f"T_{key}", [member, whole], meaning="one fragment's orbitals in terms of all")
+        self.to_bath = Tensor(f"B_{key}", [whole, bath], meaning="a bath's orbitals in terms of all")
+        self.selector = Tensor(f"S_{key}", [spaces.stack, member, fragments], meaning="picks each fragment's orbitals")
+
+
+@dataclass(eq=False, repr=False)
+class Channel(Declared):
+    """The orbitals of one spin, or of both in a closed shell, and the Hamiltonian's blocks on them."""
+
+    occupied: Side
+    virtual: Side
+    fock: Mapping[str, Tensor]
+    integrals: Mapping[str, Tensor]
+    """Those blocks of f and of J that are stored, by the keys of their sides."""
+    transposes: tuple[Tensor, ...]
+    """The other blocks, which are defined by the stored ones."""
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.occupied, self.virtual
+
+    @property
+    def mixed_pairs(self) -> Tensor:
+        """The integrals of an occupied and a virtual orbital, which are all that MP2 needs."""
+        return self.integrals[self.occupied.key + self.virtual.key]
+
+    @property
+    def virtual_pairs(self) -> Tensor:
+        """The largest integrals. They alone may be read from disk, or never be made."""
+        return self.integrals[2 * self.virtual.key]
+
+    @property
+    def fragment_rows(self) -> Access:
+        """All that a downfolding needs of those."""
+        auxiliary = self.virtual_pairs.spaces[0]
+        return self.virtual_pairs.at(fresh_indices([auxiliary, self.virtual.fragments, self.virtual.whole]))
+
+
+OCCUPIED = Side("o", spaces.occupied, spaces.fragment_occupied, spaces.member_occupied, spaces.bath_occupied, e_o)
+VIRTUAL = Side("v", spaces.virtual, spaces.fragment_virtual, spaces.member_virtual, spaces.bath_virtual, e_v)
+
+CLOSED_SHELL = Channel(
+    OCCUPIED, VIRTUAL, {"oo": f_oo, "ov": f_ov, "vv": f_vv}, {"oo": J_oo, "ov": J_ov, "vv": J_vv}, (f_vo, J_vo)
+)
+"""The spatial orbitals of a closed shell: the spaces `occupied` and `virtual`, with the blocks of f and J on them."""
+CLOSED_SHELL.home = __name__, "CLOSED_SHELL"

@@ -1,0 +1,71 @@
+"""How the fragments' problems are solved between two downfoldings, chosen by the cost model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import prod
+from typing import NamedTuple
+
+from ...optimizer.prices import STEP
+from ..model import Model
+from .stage import Planned
+
+PLANNING = 1e10
+"""What the baths' three plans cost to make, in the unit of all prices."""
+
+
+class Scheme(NamedTuple):
+    downfoldings: float
+    """How many a run takes at the default tolerances."""
+    evaluations: Mapping[str, float]
+    """Of each stage, for each of those."""
+    bath: tuple[int, int] | None = None
+    """Its occupied and virtual orbitals, as multiples of its fragment's."""
+
+
+NO_BATH = Scheme(8.0, {"environment": 2.5, "downfolding": 1, "fragment": 3.75})
+SINGLE_STEPS = Scheme(13.0, {"environment": 1.3, "downfolding": 1, "fragment": 0})
+"""Not even a high-level solve: one step for each downfolding. That suits a fragment which is most of the molecule."""
+_IN_BATH = {"environment": 2.5, "downfolding": 1, "bath": 6.0}
+BATHS = tuple(Scheme(n, _IN_BATH, x) for n, x in [(4.6, (2, 2)), (3.9, (3, 6)), (3.2, (4, 12)), (2.8, (4, 20))])
+"""The first has the resolvent's orbitals alone. The others add natural orbitals."""
+
+
+def bath_bytes(model: Model) -> int:
+    """Of the integrals of all its baths."""
+    blocks = model.method.integrals.values()
+    return model.entry_bytes * sum(model.baths.entries(x.spaces, model.sizes) for x in blocks) if model.baths else 0
+
+
+def needs_densities(model: Model) -> bool:
+    """Whether a bath is more than the resolvent's orbitals, and less than all."""
+    assert model.baths
+    orbitals = [model.sizes[space] for space in model.method.sides]
+    pairs = zip(model.fragments.counts, model.baths.counts, strict=True)
+    return any(2 * inner < size < whole for pair in pairs for inner, size, whole in zip(*pair, orbitals, strict=True))
+
+
+def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: float) -> Scheme:
+    """A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size."""
+    environment, downfolding, fragment = (planned[name] for name in ("environment", "downfolding", "fragment"))
+    cycle, count = downfolding.price + 3 * environment.price, len(model.fragments)
+    steps = STEP * (len(downfolding.plan.steps) + len(environment.plan.steps))
+
+    def price(scheme: Scheme) -> float:
+        if scheme is SINGLE_STEPS:
+            return scheme.downfoldings * (downfolding.price + environment.price)
+        if not (baths := (with_baths := model.with_baths(scheme.bath)).baths):
+            return scheme.downfoldings * (cycle + 4 * fragment.price)
+        share = prod(size / model.sizes[side.whole] for side, size in baths.largest.items()) ** 1.6
+        evaluation = count * steps + max(share * downfolding.price, fragment.price)
+        densities = 0.4 * downfolding.price * needs_densities(with_baths)
+        return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + PLANNING
+
+    def is_possible(with_baths: Model) -> bool:
+        has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)
+        return has_stages and bath_bytes(with_baths) <= max_bytes
+
+    if not model.fragments:
+        return NO_BATH
+    baths = [scheme for scheme in BATHS if is_possible(model.with_baths(scheme.bath))]
+    return min([NO_BATH, *[SINGLE_STEPS] * model.has_large_fragment, *baths], key=price)

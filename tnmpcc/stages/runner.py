@@ -1,0 +1,83 @@
+"""The one road on which every stage is evaluated: here or on the workers, with its outputs by name."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..executor import Executor, Workspace
+from ..executor.dask.cluster import Cluster
+from ..executor.dask.remote import RemoteExecutor
+from ..executor.runner import BaseExecutor
+from ..methods.amplitudes import Amplitudes
+from ..optimizer.plan import DOUBLE
+from .plans.stage import Planned
+
+Arrays = Mapping[Any, Any]
+Advance = Callable[[Arrays], list[Amplitudes]]
+"""Runs the next phase on the inputs that it is the first to need, and gives each group of its outputs."""
+
+
+@dataclass
+class BoundStage:
+    """A stage with its constants, and with the work on them done."""
+
+    planned: Planned
+    executor: BaseExecutor
+
+    def start(
+        self, precision: int = DOUBLE, points: int | None = None, progress: Callable[[float], None] | None = None
+    ) -> Advance:
+        """The precision is at most that of the plan. The quadrature may have fewer points than were planned for."""
+        planned, phases = self.planned, iter(self.planned.outputs)
+        if isinstance(self.executor, Executor):
+            sizes = None if points is None else {planned.method.quadrature: points}
+            evaluation = self.executor.start(rough=precision < DOUBLE, sizes=sizes)
+            evaluation.progress = progress
+        else:
+            evaluation = self.executor.start()
+
+        def advance(arrays: Arrays) -> list[Amplitudes]:
+            layout = planned.layout
+            found = iter(evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays))
+            unpacked = layout.from_plan if layout is not None else lambda array, _: array
+            return [Amplitudes({key: unpacked(next(found), x) for key, x in group.items()}) for group in next(phases)]
+
+        return advance
+
+    def run(self, arrays: Arrays, precision: int = DOUBLE, points: int | None = None) -> list[Amplitudes]:
+        """A stage of one phase."""
+        return self.start(precision, points)(arrays)
+
+
+@dataclass
+class Runner:
+    cluster: Cluster | None = None
+    workspace: Workspace = field(default_factory=Workspace)
+    """All stages share it, since they take turns."""
+    profiles: dict[str, dict] = field(default_factory=dict)
+    """What each step of each stage has taken."""
+    timings: dict[str, float] = field(default_factory=dict)
+    """The seconds of each part of the calculation."""
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
+
+    def bind(self, planned: Planned, constants: Arrays, fragment: int | None = None) -> BoundStage:
+        """A stage that runs for each fragment needs that one's number."""
+        plan = planned.plan if fragment is None else planned.each[fragment]
+        profile = self.profiles.setdefault(planned.stage.name, {})
+        if self.cluster and planned.is_remote:
+            here = (x for x in plan.sharded if isinstance(constants[plan.inputs[x]], np.ndarray))
+            constants = {**constants, **{tensor: self.cluster.divide(constants[tensor]) for tensor in here}}
+            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile))
+        workspace = Workspace() if planned.stage.interrupts else self.workspace
+        return BoundStage(planned, Executor(plan, constants, workspace=workspace, profile=profile, check=False))
