@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import signal
 import socket
 import sys
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster
-from molecules import TIGHT, geometry, mean_field, molecule, solved
+from molecules import ROOT, TIGHT, force_bath, geometry, mean_field, molecule, solved
 from pyscf import df
 from random_networks import random_case
 from references import E_CORR
@@ -28,6 +29,7 @@ from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import division
 from tnmpcc.optimizer.scheduling.communication import Communication
+from tnmpcc.stages.plans.schemes import BATHS
 
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.slow]
 FACTORS = {"DF": "df", "CP": {"ov": CP(30), "vv": CP(40)}}
@@ -144,8 +146,9 @@ def test_in_process_workers_leave_blas_alone_and_a_closed_client_is_named():
             read()
 
 
-def test_a_cluster_without_workers_is_refused_unless_it_adapts():
+def test_a_cluster_without_workers_is_refused_unless_it_adapts(monkeypatch):
     mf = mean_field("water-1", "sto-3g")
+    monkeypatch.setattr("tnmpcc.executor.dask.cluster.UNKNOWN_SECONDS", 1)
     with LocalCluster(n_workers=0, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
         with pytest.raises(InputError, match=r"no workers.*cluster.scale"):
             MPCC(mf, client=client).run()
@@ -169,8 +172,7 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_t
     mf, victims = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())] * kill
     options = {"fragment": tnmpcc.AVAS(natural=1e-2), "factors": {"vv": CP(15)}}
     local = MPCC(mf, options["fragment"]).run()
-    for module in "plans.stage", "standalone":
-        monkeypatch.setattr(f"tnmpcc.stages.{module}.LEAST_BULK", 1500)
+    monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 1500)
 
     def locate(self, futures, locate=Cluster.locate):
         places = locate(self, futures)
@@ -184,9 +186,19 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_t
     assert cc.ccsd_t() == pytest.approx(local.ccsd_t(), abs=1e-7)
     assert not victims
     for stage in "environment", "downfolding", "energy":
-        plan = cc._solution.state[0].plans[stage]
+        plan = cc._solution.system.plans[stage]
         gathered = [x for rounds in Communication(plan).rounds for round in rounds for x in round.gathered]
         assert max((plan.sizes.volume(x.spaces) for x in gathered), default=0) < plan.sizes.volume(networks.J_ov.spaces)
+
+
+def test_a_stack_of_fragments_with_baths_and_another_method(client, monkeypatch):
+    mf, method = mean_field("water-2", "6-31g"), runpy.run_path(ROOT / "examples" / "16_another_method.py")["MPCCD"]
+    monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 1500)
+    force_bath(monkeypatch, BATHS[1])
+    for options in {"factors": {"vv": CP("1X")}}, {"method": method}:
+        local = MPCC(mf, [tnmpcc.AVAS([0, 1, 2], natural=1e-2), tnmpcc.AVAS([3, 4, 5])], **options).run()
+        assert local._solution.system.fragments.is_stacked
+        assert local.copy().run(client=client).e_corr == pytest.approx(local.e_corr, abs=1e-8)
 
 
 def test_every_task_gets_all_threads_of_its_worker():

@@ -36,6 +36,11 @@ CHECKS = {
     ),
     "14": lambda out: numbers(out, "CCD")[0] < -0.1,
     "15": lambda out: numbers(out, "MPCC.T., 1e-4")[0] == pytest.approx(numbers(out, "CCSD")[0], abs=0.05),
+    "16": lambda out: (
+        numbers(out, "MPCC: ")[0] < numbers(out, "MPCCD")[0] == pytest.approx(numbers(out, "again")[0], abs=2e-7)
+        and "in 1, from its checkpoint" in out
+        and "natural_orbitals" in out
+    ),
 }
 
 
