@@ -6,21 +6,14 @@ from harness import pages
 from harness.results import Session, stored
 
 import tnmpcc
-from tnmpcc.optimizer.ordering import paths
 
 WATER_20 = {"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}
-SEARCHES = {
-    "default": (paths.FEW_OPERANDS, None),
-    "opt_einsum for plain terms of up to 11 operands": (paths.MOST_OPERANDS, None),
-    'paths="dp"': (paths.FEW_OPERANDS, "dp"),
-    'paths="greedy"': (paths.FEW_OPERANDS, "greedy"),
-}
+SEARCHES = {"default": None, 'paths="dp"': "dp", 'paths="greedy"': "greedy"}
 
 
 def measure(search):
-    paths.FEW_OPERANDS, optimizer = SEARCHES[search]
     started = time.process_time()
-    plans = tnmpcc.cost_report(WATER_20, paths=optimizer).plans
+    plans = tnmpcc.cost_report(WATER_20, paths=SEARCHES[search]).plans
     return {"seconds": time.process_time() - started, "prices": {name: plan.price for name, plan in plans.items()}}
 
 
