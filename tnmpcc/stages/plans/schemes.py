@@ -65,7 +65,7 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
         has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)
         return has_stages and bath_bytes(with_baths) <= max_bytes
 
-    if not model.fragments:
+    if not all(model.fragments.largest.values()):
         return NO_BATH
     baths = [scheme for scheme in BATHS if is_possible(model.with_baths(scheme.bath))]
     return min([NO_BATH, *[SINGLE_STEPS] * model.has_large_fragment, *baths], key=price)
