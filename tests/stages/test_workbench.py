@@ -12,6 +12,7 @@ from pyscf import lib
 import tnmpcc
 from tnmpcc import CP, MPCC, InputError, NetworkError, networks
 from tnmpcc.algebra import Space, Tensor, define
+from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.factorizations import Factorization, Fit, Form
 from tnmpcc.networks import e_v, f_ov, right_side, t1, t2_eigen, virtual
 from tnmpcc.networks.spaces import Q, a, b, i, j
@@ -213,3 +214,16 @@ d = Tensor("d", [virtual])
 def test_misuse(options, message):
     with pytest.raises(NetworkError, match=message):
         MPCC(mean_field(*WATER), **options).run()
+
+
+def test_an_input_function_is_called_once_and_the_metric_is_factorized_once(monkeypatch):
+    mf, calls, factorize = mean_field(*WATER), [], Metric.__init__
+
+    def counted(self, auxmol):
+        calls.extend(["metric"] * (auxmol.nao == ri(mf.mol).get_naoaux()))  # not that of the mean field's check
+        factorize(self, auxmol)
+
+    monkeypatch.setattr(Metric, "__init__", counted)
+    inputs = {h: lambda mf: calls.append("input") or potential(mf)}
+    MPCC(mf, tnmpcc.AVAS(natural=1e-3), equations=SHIFTED, inputs=inputs, factors="auto").run().ccsd_t()
+    assert calls == ["metric", "input"]
