@@ -91,6 +91,12 @@ def test_its_equations_can_be_replaced_and_it_has_no_triples():
             ask()
 
 
+def test_the_stock_method_with_another_energy():
+    mf, halved = mean_field(*WATER), define("halved", [], CCSD.energy.whole / 2)
+    cc = MPCC(mf, method=replace(CCSD, name="half", energy=halved), factors={"vv": tnmpcc.CP(15)}, **TIGHT).run()
+    assert cc.e_corr == pytest.approx(MPCC(mf, **TIGHT).run().e_corr / 2, abs=2e-9)
+
+
 def test_a_formula_of_ones_own_is_never_taken_for_a_laplace_sum():
     halved = define("halved", [i, j, a, b], networks.t2_eigen[i, j, a, b] / 2)
     method, mf = replace(MPCCD, amplitudes=[replace(DOUBLES, formula=halved)]), mean_field(*WATER)
@@ -113,6 +119,8 @@ FAULTS = {
     "cannot depend on t2": replace(MPCCD, amplitudes=[replace(DOUBLES, source=DOUBLES.high_level)]),
     "lopsided": replace(MPCCD, amplitudes=[replace(DOUBLES, high_level=lopsided)]),
     "uses t1, for which MPCC has no array": replace(MPCCD, energy=networks.correlation_energy),
+    "need t1 and t2": replace(CCSD, amplitudes=MPCCD.amplitudes),
+    "must be a string": replace(MPCCD, name=None),
     "no stage for natural orbitals": replace(MPCCD, stages=MPCCD.stages[1:]),
 }
 

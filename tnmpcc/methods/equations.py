@@ -75,6 +75,8 @@ def _check_structure(method: Any) -> None:
     """Each part is of its kind, and each equation runs over the spaces of what it is for."""
     if not isinstance(method, Method):
         raise InputError(f"method must be a tnmpcc.methods.Method, not {method!r}")
+    if not isinstance(method.name, str):
+        raise InputError(f"the name of a method must be a string, not {method.name!r}")
     kinds: dict[str, Any] = {"channels": Channel, "amplitudes": (Singles, Doubles), "stages": Stage}
     examples = {"channels": "[CLOSED_SHELL]", "amplitudes": "[Singles(...), Doubles(...)]", "stages": "STAGES"}
     for name, kind in kinds.items():
@@ -104,6 +106,8 @@ def _check_structure(method: Any) -> None:
             raise InputError(f"in {method}, {what} must be a {kind.__name__} over {list(spaces)}, not {value!r}")
     if len(method.doubles) != 1 or len(method.singles) > 1 or len(method.tensors) != len(method.amplitudes):
         raise InputError(f"{method} must have one kind of doubles and at most one of singles, with different names")
+    if (method.correction or "triples" in method.stage) and method.tensors != CCSD.tensors:
+        raise InputError(f"(T) and the correction need t1 and t2. Give {method} stages=STAGES and correction=None.")
 
 
 def _check_closed_form(method: Method, declared: Method) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..algebra.stacking import Stacker
 from ..networks.channels import Channel, Side
 from .amplitudes import Amplitudes
 
+Value = TypeVar("Value")
 Group = Mapping[Any, Tensor | Access]
 """Outputs that belong together, such as the residuals, by the keys under which a solver gets their arrays."""
 Phases = Sequence[Sequence[Group]]
@@ -118,6 +119,13 @@ class ExactProducts(NamedTuple):
     """Makes them at given singles, in one pass."""
 
 
+class _made_once(cached_property[Value]):
+    """For new tensors, which are told apart by identity. Threads that ask at the same time all get the first one's."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Method(Declared):
     """A high level in the fragments and a low level around them, as equations. Pass it to `MPCC` as `method`.
@@ -148,7 +156,7 @@ class Method(Declared):
     correction: ExactProducts | None = None
 
     def __repr__(self) -> str:
-        return self.name
+        return str(self.name)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is derived from the channels, which keep their identity."""
@@ -219,7 +227,7 @@ class Method(Declared):
     def _fragment_input(self, name: str, like: Tensor, meaning: str) -> Tensor:
         return Tensor(name, self.in_fragments(like).spaces, meaning=meaning, **like.symmetry_arguments)
 
-    @cached_property
+    @_made_once
     def hamiltonian(self) -> dict[Tensor, Tensor]:
         """For each bare block, its input in a fragment's own problem, which is not Hermitian."""
         return {
@@ -227,17 +235,13 @@ class Method(Declared):
             for x in self.bare
         }
 
-    @cached_property
+    @_made_once
     def unknowns(self) -> dict[str, Tensor]:
         """The amplitudes of a fragment's own problem. Its singles count from those that the Hamiltonian holds."""
-        return {
-            name: self._fragment_input(
-                f"s{name[1:]}", x, f"the {'change in the ' * (name in self.singles)}fragment's {x}"
-            )
-            for name, x in self.tensors.items()
-        }
+        kinds = {name: "change in the fragment's" if name in self.singles else "fragment's" for name in self.tensors}
+        return {x: self._fragment_input(f"s{x[1:]}", y, f"the {kinds[x]} {y}") for x, y in self.tensors.items()}
 
-    @cached_property
+    @_made_once
     def multipliers(self) -> dict[str, Tensor]:
         meaning = "what holds the fragment's doubles at their values"
         suffixes = {name: f"_{name}" * (len(self.doubles) > 1) for name in self.doubles}
@@ -246,7 +250,7 @@ class Method(Declared):
     def stacker(self) -> Stacker:
         return Stacker({side.fragments: side.selector for side in self.sides.values()})
 
-    @cached_property
+    @_made_once
     def stacked_multipliers(self) -> dict[Tensor, Tensor]:
         return {tensor: self.stacker().stack_of(tensor) for tensor in self.multipliers.values()}
 
