@@ -212,6 +212,13 @@ def test_checkpoint_profile_and_log(run, command, tmp_path):
     assert all(text in command.err for text in ("after macro-iteration 2", "GFLOP/s", f"E_corr = {REFERENCE:.9f}"[:-3]))
 
 
+@flags("--bonds")
+def test_bonds(run, command):
+    grown = run(geometry("water-2"), "--fragment", 1, "--bonds", 1)
+    assert grown["e_corr"] == pytest.approx(E_CORR["water-2, one water"], abs=1e-7)
+    assert "atoms 0 O, 1 H, 2 H" in command.err
+
+
 @flags("--stability")
 def test_an_unstable_solution_is_warned_of_or_followed(run, command):
     assert run(RHOMBUS, "--stability", "follow")["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)

@@ -79,6 +79,7 @@ def _add_method(add: Callable[..., Any]) -> None:
         metavar="ATOMS",
         help="atoms from 0, such as 0-2,7; repeat for several fragments (default: all atoms)",
     )
+    add("--bonds", type=int, metavar="N", help="add the atoms within N bonds of a fragment's, and all their hydrogens")
     add(
         "--avas-labels",
         type=_explained(values.labels),

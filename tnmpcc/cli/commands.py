@@ -21,6 +21,7 @@ import pyscf
 
 from ..chemistry import scratch
 from ..chemistry.basis import check_cores
+from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
@@ -107,7 +108,8 @@ def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict
 
 def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
     settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao", "natural")
-    fragments = [AVAS(atoms=atoms, **settings) for atoms in arguments.fragment or [None]]
+    settings |= _given(arguments, "bonds")
+    fragments = [with_bonded_atoms(mol, AVAS(atoms=atoms, **settings)) for atoms in arguments.fragment or [None]]
     taken: set[int] = set()
     for fragment in fragments:
         atoms = avas_references(mol, [fragment])[0].atoms

@@ -23,12 +23,15 @@ class AVAS:
         natural: Natural orbitals of the fragment's own MP2 pairs join it, if their occupation is above this, or ten
             times this for occupied ones. 1e-4 gives nearly CCSD's energy differences, and 0 takes all orbitals. The
             default is none.
+        bonds: Also take the atoms within so many bonds of the given ones, and the hydrogens of them all. Raise it to
+            check that the fragment is large enough. By default the atoms are taken as they are given.
 
     Raises:
         InputError: An argument is malformed. Atoms and labels are checked against the molecule by `MPCC.run`.
 
     Examples:
         >>> first_water = AVAS(atoms=[0, 1, 2])
+        >>> carbon_with_neighbours = AVAS(atoms=[1], bonds=1)
         >>> pi_system = AVAS(labels=["C 2pz"])
         >>> near_ccsd = AVAS(natural=1e-4)
     """
@@ -38,6 +41,7 @@ class AVAS:
     threshold: float = 0.2
     minao: str = "sto-3g"
     natural: float | None = None
+    bonds: int | None = None
 
     def __post_init__(self) -> None:
         is_number = isinstance(self.natural, Real) and not isinstance(self.natural, bool)
@@ -45,6 +49,11 @@ class AVAS:
             raise InputError(
                 f"the threshold for natural orbitals must be a number from zero up, such as 1e-4, not {self.natural!r}"
             )
+        is_count = isinstance(self.bonds, Integral) and not isinstance(self.bonds, bool)
+        if self.bonds is not None and not (is_count and self.bonds >= 0):
+            raise InputError(f"bonds must be a whole number from zero up, not {self.bonds!r}")
+        if self.bonds is not None and self.atoms is None:
+            raise InputError("bonds needs the atoms to count from: give atoms=[...] (--fragment) too, or leave it out")
         if self.atoms is not None:
             object.__setattr__(self, "atoms", positions(self.atoms, "AVAS atoms"))
             if not self.atoms:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from pyscf.data import elements
-from pyscf.data.nist import BOHR
 from scipy.linalg import eigvalsh
-from scipy.spatial import KDTree
 
-from ..xyz.distances import BONDED, covalent_radii
 from .avas import AtomicOrbitals, Function
+from .bonds import bond_graph
 from .frozen import core_sizes
 
 _FRONTIER = -0.4, 0.1
@@ -24,7 +22,7 @@ def fragment_size(mol: Any, reference: AtomicOrbitals, *, with_cut_bonds: bool =
     real = {atom for atom in range(mol.natm) if mol.atom_charge(atom)}
     electrons = sum(_occupation(mol, function) for function in reference.functions)
     electrons -= mol.charge * (reference.atoms == real)
-    cut = _cut_bonds(mol, sorted(reference.atoms), sorted(real - reference.atoms)) if with_cut_bonds else 0
+    cut = nx.cut_size(bond_graph(mol), reference.atoms) if with_cut_bonds else 0
     occ = min(max(round((electrons + cut) / 2), 0), len(reference.functions))
     return occ, min(len(reference.functions) + cut - occ, len(reference.functions))
 
@@ -35,15 +33,6 @@ def _occupation(mol: Any, function: Function) -> float:
     electrons = elements.CONFIGURATION[elements.charge(symbol)][angular] if angular < 4 else 0
     inner = (int(function.shell[:-1]) - angular - 1) * (4 * angular + 2)
     return float(np.clip((electrons - inner) / (2 * angular + 1), 0, 2))
-
-
-def _cut_bonds(mol: Any, inside: Sequence[int], outside: Sequence[int]) -> int:
-    if not outside:
-        return 0
-    positions, radii = BOHR * mol.atom_coords(), covalent_radii([mol.atom_symbol(atom) for atom in range(mol.natm)])
-    trees = KDTree(positions[inside]), KDTree(positions[outside])
-    near = trees[0].sparse_distance_matrix(trees[1], 2 * BONDED * radii.max(), output_type="ndarray")
-    return int(np.count_nonzero(near["v"] < BONDED * (radii[inside][near["i"]] + radii[outside][near["j"]])))
 
 
 def orbital_energy_limits(mol: Any, frozen_core: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import integrals, meanfield
+from .bonds import with_bonded_atoms
 from .fragments import Fragment
 from .natural import with_natural_orbitals
 from .partition import Partition, partition
@@ -33,6 +34,7 @@ class WorkingOrbitals:
     ):
         self.mf, self.mol, self.auxmol, self.warn = mf, mf.mol, auxmol, warn
         self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
+        self._asked, fragments = fragments, [with_bonded_atoms(mf.mol, fragment) for fragment in fragments]
         self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
         self._selections = selections(frozen, fragments, mf.mo_occ)
         self.held_fragments: dict[Fragment, Fragment] = {}
@@ -47,7 +49,7 @@ class WorkingOrbitals:
         )
         whole = Partition(occupied, virtual, fragments)
         self.partition = whole.without_empty(self.warn)
-        self.held_fragments = dict(zip(fragments, whole.held(), strict=True))
+        self.held_fragments = dict(zip(self._asked, whole.held(), strict=True))
 
     @property
     def sides(self) -> tuple[Any, Any]:

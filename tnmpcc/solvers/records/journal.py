@@ -73,6 +73,8 @@ class Journal:
             log.note("%s", choice.reason)
         for number, (occ, vir) in enumerate(orbitals.partition.fragment_sizes):
             log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
+            if atoms := getattr(orbitals.partition.fragments[number], "atoms", None):
+                log.info("  atoms: %s", ", ".join(f"{atom} {orbitals.mol.atom_symbol(atom)}" for atom in atoms))
             for kind, side in zip(("occupied", "virtual"), orbitals.sides, strict=True):
                 if len((subspace := side.fragments[number]).weights):
                     weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected

@@ -1,0 +1,45 @@
+"""Which atoms are bonded, and the atoms that a fragment takes in along the bonds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from pyscf.data import elements
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from ..xyz.distances import BONDED, covalent_radii
+from .fragments import AVAS, Fragment, check_range
+
+HYDROGEN_IN_TRANSIT = 1.6
+"""A hydrogen that has no bond still belongs to the atoms within this multiple of the sum of their covalent radii."""
+
+
+def bond_graph(mol: Any) -> nx.Graph:
+    """Its nodes are the numbers of the real atoms, and say whether each `is_hydrogen`."""
+    real = [atom for atom in range(mol.natm) if not elements.is_ghost_atom(mol.atom_symbol(atom))]
+    symbols, graph = [mol.atom_pure_symbol(atom) for atom in real], nx.Graph()
+    graph.add_nodes_from((atom, {"is_hydrogen": symbol == "H"}) for atom, symbol in zip(real, symbols, strict=True))
+    positions, radii = BOHR * mol.atom_coords()[real], covalent_radii(symbols)
+    near = KDTree(positions).query_pairs(2 * HYDROGEN_IN_TRANSIT * radii.max(initial=0.0), output_type="ndarray")
+    stretch = np.linalg.norm(positions[near[:, 0]] - positions[near[:, 1]], axis=1) / radii[near].sum(axis=1)
+    pairs = np.array(real, dtype=int)[near]
+    graph.add_edges_from(pairs[stretch < BONDED].tolist())
+    loose = {atom for atom in nx.isolates(graph) if graph.nodes[atom]["is_hydrogen"]}
+    graph.add_edges_from(pair for pair in pairs[stretch < HYDROGEN_IN_TRANSIT].tolist() if loose.intersection(pair))
+    return graph
+
+
+def with_bonded_atoms(mol: Any, fragment: Fragment) -> Any:
+    """The same fragment with all its atoms listed, so that it no longer depends on the geometry's bonds."""
+    if not isinstance(fragment, AVAS) or fragment.bonds is None or fragment.atoms is None:
+        return fragment
+    check_range(fragment.atoms, mol.natm, "fragment atom")
+    graph = bond_graph(mol)
+    starts = [atom for atom in fragment.atoms if atom in graph]
+    reached = {x for atom in starts for x in nx.single_source_shortest_path_length(graph, atom, fragment.bonds)}
+    hydrogens = {other for atom in reached for other in graph[atom] if graph.nodes[other]["is_hydrogen"]}
+    return replace(fragment, atoms=sorted({*fragment.atoms, *reached, *hydrogens}), bonds=None)
