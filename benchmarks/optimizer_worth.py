@@ -30,7 +30,7 @@ class Baseline:
 
     def run(self, inputs):
         values, self.flops = dict(inputs), 0
-        for result, terms, denominator, _ in self.program.assignments:
+        for result, terms, denominator, *_ in self.program.assignments:
             value = sum(self._term(term, result, values) for term in terms)
             values[result.tensor] = (
                 value / sum(self._term(x, result, values) for x in denominator) if denominator else value
