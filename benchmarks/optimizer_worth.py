@@ -54,6 +54,14 @@ class Baseline:
         return np.asarray(value)[(*(slice(None) if index in letters else None for index in result.indices), ...)]
 
 
+def best_time(run, arrays):
+    """Of the runs in a second. The first ones are slowed by the threads of the other side's BLAS, which still spin."""
+    times = []
+    while sum(times) < 1:
+        times.append(timed(run, arrays)[0])
+    return min(times)
+
+
 def measure(stage):
     planned = plan_stage(model_of(SIZES, "df"), stage)
     plan = planned.plan
@@ -63,11 +71,11 @@ def measure(stage):
         array = random.uniform(0, 0.1, plan.sizes.shape(tensor.spaces)) + (tensor.name == "ε_v")
         arrays[tensor] = sum(array.transpose(symmetry) for symmetry in tensor.symmetries)
     blocks = {key: baseline._array(key, arrays).copy() for key in plan.inputs.values() if key not in arrays}
-    executor = Executor(plan, arrays | blocks)
+    executor = Executor(plan, arrays | blocks, check=False)
     for ours, theirs in zip(executor.run(arrays), baseline.run(arrays), strict=True):
         np.testing.assert_allclose(np.sort(ours, axis=None), np.sort(theirs, axis=None), atol=1e-9 * abs(theirs).max())
     sides = {"ours": (executor.run, plan.flops), "opt_einsum": (baseline.run, baseline.flops)}
-    runs = {name: lambda x=x: {"seconds": timed(x[0], arrays)[0], "flops": x[1]} for name, x in sides.items()}
+    runs = {name: lambda x=x: {"seconds": best_time(x[0], arrays), "flops": x[1]} for name, x in sides.items()}
     return {"sides": in_turn(runs)}
 
 
