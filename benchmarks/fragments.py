@@ -33,21 +33,21 @@ def run(count):
 
 
 def measure():
-    return {"sides": in_turn({str(count): partial(in_fresh_process, run, count) for count in COUNTS})}
+    return {"sides": in_turn({f"n_F = {count}": partial(in_fresh_process, run, count) for count in COUNTS})}
 
 
 def table():
     (result,) = stored(__file__).values()
     rows = [
         [
-            count,
+            name.split()[-1],
             *map(rounded, (x["fragment_flops"] / 1e9, x["fragment_bytes"] / 1e6, x["fragment_seconds"])),
             x["cycles"],
             rounded(x["seconds"]),
-            rounded(x["seconds"] / result["sides"]["1"]["seconds"]),
+            rounded(x["seconds"] / result["sides"]["n_F = 1"]["seconds"]),
             rounded(x["peak_mb"]),
         ]
-        for count, x in result["sides"].items()
+        for name, x in result["sides"].items()
     ]
     header = "fragments", "their stage / GFLOP", "MB", "s in all", "downfoldings", "whole run / s", "ratio", "peak / MB"
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, [result])}"
