@@ -75,3 +75,8 @@ def test_canonical_forms_ignore_names_order_and_symmetry_and_nothing_else():
 def test_canonical_forms_find_symmetries():
     assert set(canonical([A[i, a], A[j, a]], {i, j}).symmetries) == {(0, 1), (1, 0)}
     assert canonical([B[i, k], B[k, j]], {i, j}).symmetries == ((0, 1),)
+
+
+def test_a_subspace_of_a_subspace_counts_from_its_parents_start():
+    inner = PART.subspace("inner", "x")
+    assert Sizes({ROWS: 9, PART: range(2, 8), inner: range(1, 3)}).span(inner) == range(3, 5)

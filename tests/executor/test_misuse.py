@@ -193,3 +193,12 @@ def test_unusable_fits_are_refused(result, message):
 def test_a_poor_fit_is_warned_of_and_shows_in_the_check(factors, error):
     with pytest.warns(UserWarning, match=f"J_ov is poor: its relative error is {error}.* energy"):
         assert "The fit of J_ov is poor" in str(MPCC(mean_field(), factors={"ov": factors}).check_factors())
+
+
+def test_an_evaluation_whose_workspace_was_used_between_its_phases_does_not_go_on():
+    executor = Executor(optimize(PRODUCT, define("z", [i], A[i, j] * PRODUCT[j]), sizes={N: 5}))
+    evaluation = executor.start()
+    evaluation.advance({A: MATRIX, v: VECTOR})
+    executor.run({A: MATRIX, v: 2 * VECTOR})
+    with pytest.raises(RuntimeError, match="another evaluation has used the workspace"):
+        evaluation.advance({})

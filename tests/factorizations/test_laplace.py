@@ -14,3 +14,8 @@ def test_relative_error(lower, upper, tolerance):
 
 def test_twelve_points_suffice_for_water():
     assert len(fit_quadrature(1.36, 49.0, 1e-8)) <= 12
+
+
+def test_a_quadrature_covers_its_range_and_no_more():
+    points = fit_quadrature(1, 50, 1e-6)
+    assert [points.covers(*x) for x in ((1, 50), (0.5, 50), (1, 100))] == [True, False, False]

@@ -11,10 +11,15 @@ from molecules import TIGHT, force_bath, mean_field, ri
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals
 from tnmpcc.executor import Executor
+from tnmpcc.methods import CCSD, CLOSED_SHELL
+from tnmpcc.methods.fragments import Fragments
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver
+from tnmpcc.solvers.bath import BathSolver
+from tnmpcc.solvers.lowlevel import LowLevel
 from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.schemes import BATHS, NO_BATH, SINGLE_STEPS
 from tnmpcc.stages.plans.stage import plan_stage
+from tnmpcc.stages.policy import Accuracy
 
 MOLECULE = "water-1", "6-31g"
 LAYOUTS = {
@@ -129,3 +134,16 @@ def test_sliced_plans_serve_fragments_of_every_size(stage):
             results.append(Executor(plan, arrays, check=False).run(arrays))
         for whole, sliced in zip(*results, strict=True):
             np.testing.assert_allclose(sliced, whole, atol=1e-10 * abs(whole).max())
+
+
+def test_a_fragments_bath_leaves_the_other_fragments_singles_alone(monkeypatch):
+    force_bath(monkeypatch, BATHS[1])
+    system = MPCC(mean_field(*MOLECULE), fragments("stacked")).build()
+    state = LowLevel(system).solve(system.zero_singles(), Accuracy(1e-6))
+    change = BathSolver(system, 1).solve(state, None, Accuracy(1e-6)).only({"t1"})
+    assert [system.fragments.part(change, number).norm() > 0 for number in range(3)] == [False, True, False]
+
+
+def test_a_smaller_fragment_is_padded_with_zeros_and_not_with_its_neighbours_orbitals():
+    layout = Fragments(CCSD, ((1, 2), (3, 2)))
+    assert layout.to_member(0, CLOSED_SHELL.occupied, 5).tolist() == [[1, 0, 0, 0, 0], [0] * 5, [0] * 5]

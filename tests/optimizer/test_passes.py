@@ -212,3 +212,18 @@ def test_plans_are_immutable_and_the_same_in_every_process():
     first, second = (subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in "12")
     assert b"slices" in first.stdout
     assert first.stdout == second.stdout
+
+
+def test_the_working_memory_has_room_for_the_outputs():
+    plan, arrays = optimize(define("Y", [i, j], v[i] * v[j]), sizes=SIZES), {v: np.ones(400)}
+    tracemalloc.start()
+    Executor(plan, check=False).run(arrays)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plan.working_bytes == pytest.approx(peak, rel=0.1)
+
+
+def test_a_banned_shape_is_never_hoisted():
+    chain, options = define("y", [i], A[i, j] * B[j, k] * v[k]), {"sizes": SIZES, "constants": [A, B], "repeats": 10**6}
+    assert optimize(chain, **options).hoisted_flops == MATMUL
+    assert optimize(chain, **options, never_hoist=[[N, N]]).hoisted_flops == 0

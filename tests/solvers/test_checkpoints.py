@@ -132,6 +132,7 @@ def flip_a_bit(path):
     [
         (None, lambda mf: MPCC(solved(molecule())), "another molecule, geometry or basis"),
         (None, lambda mf: MPCC(mean_field()), "another molecule, geometry or basis"),
+        (None, lambda mf: MPCC(solved(molecule("water-1", charge=2))), "another molecule, geometry or basis"),
         (None, lambda mf: MPCC(mf, auxbasis="cc-pvtz-ri"), "another molecule, geometry or basis"),
         (None, lambda mf: MPCC(mf, AVAS(atoms=[1])), "another fragment"),
         (None, lambda mf: MPCC(mf, Orbitals([1, 2, 3, 4], [0, 1])), "another fragment"),
@@ -272,3 +273,9 @@ def test_links_and_large_data_stay_as_they_are_without_passing_through_memory(mf
         assert [file.get(x, getlink=True).path for x in ("soft", "dangling", "outside")] == ["/data", "/nothing", "/x"]
         np.testing.assert_array_equal(file["soft"], np.arange(5e6))
     assert MPCC(mf, chkfile=path).run().cycles == 1
+
+
+def test_an_update_keeps_the_files_permissions(mf, stored):
+    stored.chmod(0o640)
+    MPCC(mf, factors=FACTORS, chkfile=stored).run()
+    assert stored.stat().st_mode & 0o777 == 0o640

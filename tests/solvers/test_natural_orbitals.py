@@ -42,6 +42,9 @@ def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkey
     )
     outside = zip(densities, (occ[:, 4:], vir[:, 2:]), (1e-3, 1e-4), strict=True)
     added = [np.count_nonzero(np.linalg.eigvalsh(x.T @ density @ x) > least) for density, x, least in outside]
+    largest = np.linalg.eigvalsh(occ[:, 4:].T @ densities[0] @ occ[:, 4:])[-1]
+    near = (MPCC(mf, AVAS([0, 1, 2], natural=x * largest / 10))._setup().fragments.counts[0][0] for x in (1.02, 0.98))
+    assert list(near) == [4, 5]
     monkeypatch.setattr(standalone, "held_bytes", lambda: 0)
     assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup().orbitals.partition.fragment_sizes == [
         (4 + added[0], 2 + added[1])

@@ -89,3 +89,13 @@ def test_the_natural_orbitals_and_the_triples_are_stages_like_the_others():
         assert profile[stage]["flops"] == pytest.approx(
             report[stage]["flops"] + report[stage]["hoisted_flops"], rel=0.3
         )
+
+
+@pytest.mark.filterwarnings("ignore:a single reference is doubtful")
+def test_orbitals_that_are_not_hartree_focks_bring_in_the_fock_matrix():
+    mf = mean_field("water-1", "6-31g").mol.RHF().density_fit().run(max_cycle=2)
+    fock, sides = mf.get_fock(), np.split(mf.mo_coeff, [5], axis=1)
+    mf.mo_coeff = np.hstack([x @ np.linalg.eigh(x.T @ fock @ x)[1] for x in sides])
+    cc = MPCC(mf, everything(mf), allow_unconverged_scf=True, **TIGHT).run()
+    assert cc.e_corr == pytest.approx(df_ccsd(mf).e_corr, abs=1e-8)
+    assert cc.ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2), abs=1e-9)

@@ -132,3 +132,8 @@ def test_doubles_that_the_user_has_given_are_not_spoilt_by_the_first_iteration()
     cold, (first, second) = USUAL.next([]).low_level, each_next(replace(USUAL, is_warm=True), 1e-2)
     assert first.low_level.holding_tolerance == USUAL.last().holding_tolerance < cold.holding_tolerance / 100
     assert not first.is_provisional and second == USUAL.next(history(1e-2))
+
+
+def test_the_doubles_that_the_energy_is_taken_from_are_held_well_within_its_tolerance():
+    """The energy is linear in them, with a slope of up to about one."""
+    assert all(policy.last().holding_tolerance < policy.conv_tol / 5 for policy in (USUAL, TIGHT))

@@ -5,7 +5,7 @@ import pytest
 from molecules import TIGHT, mean_field
 from references import E_CORR
 
-from tnmpcc import CP, MPCC
+from tnmpcc import CP, MPCC, Orbitals
 from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.spectrum import Spectrum
 from tnmpcc.networks import occupied, virtual
@@ -86,3 +86,10 @@ def test_the_errors_in_the_lengths_of_rounded_eigenvectors_do_not_add_up():
         abs(np.cumsum(np.square(x, dtype=float).sum(axis=0) - 1)).max() for x in (exact.astype("f4"), rounded)
     )
     assert ours < 1.2e-7 < plain / 3
+
+
+def test_plans_are_not_reused_for_another_form_of_the_doubles_or_other_fragments():
+    mf, forms = mean_field("water-1", "6-31g"), ["laplace", "denominators"]
+    assert [MPCC(mf, doubles=x).cost_report().to_dict()["energy"]["doubles"] for x in forms] == forms
+    whole, halves = [Orbitals([3, 4], [0, 1])], [Orbitals([3], [0]), Orbitals([4], [1])]
+    assert [len(MPCC(mf, x).build().fragments) for x in (whole, halves)] == [1, 2]
