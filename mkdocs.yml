@@ -11,7 +11,7 @@ validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, content.code.copy, toc.integrate]
 
 nav:
   - Overview: index.md

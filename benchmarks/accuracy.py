@@ -155,6 +155,10 @@ def headlines():
     return pages.table(["against", "MPCC's error / kcal/mol", "FNO's error / kcal/mol", "MPCC's time / FNO's"], rows)
 
 
+COLOURS = {"DF-MP2": pages.GREEN, "FNO-CCSD": pages.ORANGE, "MPCC": pages.BLUE}
+MARKERS = {"": "P", "valence": "D", "1e-3": "s", "1e-4": "o", "1e-5": "v"}
+
+
 def errors_and_times():
     figure = pages.figure(8.2)
     columns = {"against DF-CCSD": False, "with (T), against DF-CCSD(T)": True}
@@ -164,20 +168,20 @@ def errors_and_times():
             _draw_panel(axes, cases, triples)
             axes.set_title(f"{title}\n{reference}", fontsize="medium")
         row[0].set(ylabel="mean error / kcal/mol")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    keys = [axes.plot([], color=colour, label=kind)[0] for kind, colour in COLOURS.items()]
+    keys += [axes.plot([], [], x, color=pages.GREY, label=setting)[0] for setting, x in MARKERS.items() if setting]
+    figure.legend(handles=keys, loc="outside upper center", ncols=7, columnspacing=1, handlelength=1.2, frameon=False)
     return figure
 
 
 def _draw_panel(axes, cases, triples):
-    styles = {"DF-MP2": (pages.GREEN, "^", -1), "FNO-CCSD": (pages.ORANGE, "s", -1), "MPCC": (pages.BLUE, "o", 1)}
-    for kind, (colour, marker, side) in styles.items():
+    for kind, colour in COLOURS.items():
         points = {x: summary(cases, x, triples)[::-1] for x in (*PEERS, *OURS) if x.startswith(kind)}
         points = {method: point for method, point in points.items() if not np.isnan(point[1])}
-        axes.loglog(*np.reshape(list(points.values()), (-1, 2)).T, marker=marker, color=colour, label=kind)
+        axes.loglog(*np.reshape(list(points.values()), (-1, 2)).T, color=colour)
         for method, point in points.items():
-            place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right", "va": "center"}
-            axes.annotate(method.partition(", ")[2], point, (6 * side, 4 * side), color=colour, size="small", **place)
-    axes.set(xlabel="seconds", xlim=(0.05, 1000), ylim=(4e-4, 6))
+            axes.plot(*point, MARKERS[method.partition(", ")[2]], color=colour, markersize=7, markeredgecolor="white")
+    axes.set(xlabel="seconds", xlim=(0.1, 200), ylim=(4e-4, 6))
     axes.grid(color="0.9")
     pages.plain_ticks(axes.xaxis, [0.1, 1, 10, 100])
     pages.plain_ticks(axes.yaxis, [0.001, 0.01, 0.1, 1])
