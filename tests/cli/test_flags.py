@@ -212,6 +212,10 @@ def test_checkpoint_profile_and_log(run, command, tmp_path):
     assert all(text in command.err for text in ("after macro-iteration 2", "GFLOP/s", f"E_corr = {REFERENCE:.9f}"[:-3]))
 
 
+def test_the_heading_of_a_report_has_the_molecules_sizes_and_not_those_of_the_fragments_triples(command):
+    assert command("cost", WATER, "--fragment-triples", "--depth", "stage").startswith("Cost at O=5, V=19, ")
+
+
 @flags("--bonds")
 def test_bonds(run, command):
     grown = run(geometry("water-2"), "--fragment", 1, "--bonds", 1)

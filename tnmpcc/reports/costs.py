@@ -74,7 +74,9 @@ class CostReport(Report):
         return copy.deepcopy(self._stages)
 
     def blocks(self) -> list[Block]:
-        sizes = {symbol: size for stage in self._stages.values() for symbol, size in stage["sizes"].items()}
+        sizes: dict[str, int] = {}
+        for stage in self._stages.values():  # the first has the molecule's, and a later one may have a fragment's
+            sizes |= {symbol: size for symbol, size in stage["sizes"].items() if symbol not in sizes}
         blocks: list[Block] = [Heading("Cost at " + ", ".join(f"{symbol}={size}" for symbol, size in sizes.items()))]
         if estimated := next(iter(self._stages.values())).get("estimated"):
             blocks.append(Paragraph(f"Estimated without an SCF: {', '.join(estimated)}."))
