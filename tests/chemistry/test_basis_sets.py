@@ -31,6 +31,7 @@ def depth_of_the_lowest_orbital(mol):
 
 
 @pytest.mark.parametrize("symbol", ["O", "Zn", "Te", "Yb"])
+@pytest.mark.slow
 def test_no_basis_of_the_library_leaves_a_core_without_functions(symbol):
     outcomes = set()
     for name in (name for name in NAMES if load_basis(name, symbol)):

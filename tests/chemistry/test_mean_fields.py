@@ -135,6 +135,7 @@ HARD = {
 @pytest.mark.filterwarnings("ignore:there is no RI basis")
 @pytest.mark.parametrize("name", HARD)
 @doubtful_references
+@pytest.mark.slow
 def test_convergence_at_default_settings(name):
     atoms, basis, options = HARD[name]
     cc = MPCC(solved(molecule(atoms, basis, **options))).run()

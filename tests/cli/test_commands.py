@@ -148,6 +148,7 @@ def box_of_water(path, count):
     return str(path)
 
 
+@pytest.mark.slow
 def test_a_large_molecule_is_costed_and_refused_without_an_scf(tmp_path, monkeypatch, capsys):
     monkeypatch.delattr(scf.hf, "kernel")
     arguments = [box_of_water(tmp_path / "box.xyz", 134), "--basis", "cc-pvdz", "--fragment", "0-2"]

@@ -38,6 +38,7 @@ def fitted(mf, factors, **options):
 
 @pytest.mark.parametrize("objective", ["time", "scaling"])
 @pytest.mark.parametrize("in_cp", list(itertools.product([False, True], repeat=3)))
+@pytest.mark.slow
 def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, objective):
     factors = dict(itertools.compress(CRUDE.items(), in_cp))
     factored, dense = (
@@ -102,6 +103,7 @@ def test_no_term_costs_more_than_in_the_papers_order(equation):
         assert plan.flops <= 2 * multiplications + 2 * V * V  # the last for a sign or factor
 
 
+@pytest.mark.slow
 def test_with_vv_in_cp_no_array_is_as_large_as_j_vv():
     mf = mean_field("water-2", "cc-pvtz")
     mf.get_fock()

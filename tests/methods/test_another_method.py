@@ -62,6 +62,7 @@ def test_every_scheme_gives_the_same_energy_for_two_fragments(monkeypatch):
     assert df_mp2(mf).e_corr > energies[0] + 1e-3
 
 
+@pytest.mark.slow
 def test_checkpoints_pickles_factors_and_reports(tmp_path):
     mf, path = mean_field(*WATER), tmp_path / "ccd.h5"
     whole = MPCC(mf, method=MPCCD).run()

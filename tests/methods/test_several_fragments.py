@@ -95,6 +95,7 @@ def test_natural_orbitals_and_triples_of_unlike_fragments_add_up():
     assert both.ccsd_t(fragment_only=True) == pytest.approx(alone[1].ccsd_t(fragment_only=True), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_fragment_stage_grows_linearly_with_the_number_of_fragments(monkeypatch):
     force_bath(monkeypatch, BATHS[1])
     sizes = ({"O": 100, "V": 380, "X": 1680, "O_F": [4] * count, "V_F": [2] * count} for count in (5, 10, 20))

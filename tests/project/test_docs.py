@@ -20,6 +20,7 @@ API, EQUATIONS = PAGES[ROOT / "docs" / "api.md"], PAGES[ROOT / "docs" / "equatio
 
 
 @pytest.mark.parametrize("path", [path for path in PAGES if CODE[path]], ids=lambda path: path.name)
+@pytest.mark.slow
 def test_code_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

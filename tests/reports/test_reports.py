@@ -198,6 +198,7 @@ def test_a_hoisted_equation_shows_its_one_time_flops():
         assert re.search(r"2(\.02)? M +once", str(report.at(depth)))
 
 
+@pytest.mark.slow
 def test_a_comparison_shows_the_cubic_scaling_of_cp():
     comparison = tnmpcc.compare_factors({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}, {"DF": "df", "CP": "cp"})
     assert re.search("environment flops .*N⁴.*N³", str(comparison))

@@ -50,6 +50,7 @@ def test_a_checkpoint_that_was_made_without_a_bath_is_resumed_with_one(monkeypat
     assert MPCC(mean_field(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_cost_model_gives_a_large_molecule_a_bath_and_a_small_one_none():
     large = cost_report({"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}, max_memory=6000).to_dict()
     small = cost_report({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}).to_dict()

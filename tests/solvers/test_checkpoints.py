@@ -257,6 +257,7 @@ def test_a_link_within_the_file_is_followed_and_stays(mf, stored):
         assert file["runs/first/history"][()].count(b'"macro"') == 3 + cc.cycles
 
 
+@pytest.mark.slow
 def test_links_and_large_data_stay_as_they_are_without_passing_through_memory(mf, path):
     with h5py.File(path, "w") as file:
         file["hard"] = file.create_dataset("data", data=np.arange(5e6))

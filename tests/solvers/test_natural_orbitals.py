@@ -98,6 +98,7 @@ def test_ghost_atoms_and_a_checkpoint(tmp_path):
 
 
 @doubtful_references
+@pytest.mark.slow
 def test_single_steps_reach_the_same_energy_and_are_chosen_for_a_large_fragment(monkeypatch):
     report = cost_report({"O": 10, "V": 170, "X": 450, "O_F": 10, "V_F": 100}, max_memory=1500)
     assert report.to_dict()["fragment"]["evaluations"] == 0

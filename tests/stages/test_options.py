@@ -83,6 +83,7 @@ def test_a_run_in_two_parts(tmp_path):
 
 
 @options("max_memory")
+@pytest.mark.slow
 def test_a_cap(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
     capped, free = (MPCC(mean_field("water-2"), max_memory=x).run() for x in (37, 4000))

@@ -118,6 +118,7 @@ def test_ls_thc_is_mp2_on_its_integrals_in_the_stages_that_are_named(stages):
     assert abs(cc.e_corr - df_mp2(mf).e_corr) > 1e-5
 
 
+@pytest.mark.slow
 def test_a_four_index_form_in_all_stages_is_the_same_as_its_root():
     """THC's Z has a square root, which makes it a CP of each block."""
     mf, stages = mean_field("water-1", "sto-3g"), ["environment", "downfolding", "energy"]
@@ -157,6 +158,7 @@ class Scaled(Factorization):
         return {"d": np.linspace(self.scale, 1, integrals.shape[2])}
 
 
+@pytest.mark.slow
 def test_own_fits_are_saved_and_serve_other_orbitals_without_their_code(tmp_path):
     mf = mean_field(*WATER)
     first = MPCC(mf, [], factors=example("12")["LSTHC"](30)).run()
