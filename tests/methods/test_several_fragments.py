@@ -148,3 +148,9 @@ def test_a_fragments_bath_leaves_the_other_fragments_singles_alone(monkeypatch):
 def test_a_smaller_fragment_is_padded_with_zeros_and_not_with_its_neighbours_orbitals():
     layout = Fragments(CCSD, ((1, 2), (3, 2)))
     assert layout.to_member(0, CLOSED_SHELL.occupied, 5).tolist() == [[1, 0, 0, 0, 0], [0] * 5, [0] * 5]
+
+
+@pytest.mark.filterwarnings("ignore:a single reference is doubtful", "ignore:fragment . splits the degenerate")
+def test_fragments_with_little_energy_of_their_own_at_a_stretched_bond_meet_conv_tol():
+    mf, parts = mean_field("F 0 0 0; F 0 0 2.0"), [Orbitals([4, 5, 6], [0]), Orbitals([7, 8], [1, 2, 3])]
+    assert MPCC(mf, parts).run().e_corr == pytest.approx(MPCC(mf, parts, **TIGHT).run().e_corr, abs=1e-7)

@@ -32,8 +32,9 @@ HOLDING_TOLERANCE = 0.005
 DAMPING, WEAK_CORRELATION = 0.2, 0.15
 """At a stretched bond the fragment's problem can be singular. Damping cures that and moves no fixed point, but it slows
 the easy cases. So a bath starts without it if no double of MP2 is larger than the second figure."""
-ENERGY_SLOPE = 0.08
-"""A step leaves up to about this error in the energy, times its norm and the root of the fragment's energy in Eh."""
+ENERGY_SLOPE, LEAST_ENERGY = 0.08, 0.04
+"""A step leaves up to about this error in the energy, times its norm and the root of the fragment's energy in Eh. A
+fragment with less energy than the second figure may still move its environment's as much."""
 ITERATIONS_SHARE = 0.7
 """Of `conv_tol`. The rest is for rounding, the quadrature and the factors."""
 STALLED, PATIENCE = 3, 12
@@ -152,7 +153,7 @@ class Policy:
             return not self.has_fragment and steps[-1] < self.conv_tol_normt
         before, energy = (cycle.fragment_energy or 0.0 for cycle in history[-2:])
         # A change in energy can be small by chance, so the step also bounds it.
-        error = max(abs(energy - before), ENERGY_SLOPE * abs(energy) ** 0.5 * steps[-1])
+        error = max(abs(energy - before), ENERGY_SLOPE * max(abs(energy), LEAST_ENERGY) ** 0.5 * steps[-1])
         if self.has_bath:
             # The steps then fall so fast that the error is a small part of the last change.
             error *= min(max(3 * steps[-1] / steps[-2], 0.1), 1)
