@@ -65,6 +65,11 @@ class Tensor(Declared):
     def symmetry_arguments(self) -> dict[str, Any]:
         return {"symmetry": self.symmetries, "antisymmetry": self.antisymmetries}
 
+    def symmetries_over(self, spaces: Sequence[Space]) -> dict[str, Any]:
+        """Those of the `symmetry_arguments` that a block over these spaces still has."""
+        axes = tuple(spaces)
+        return {kind: [p for p in x if permute(axes, p) == axes] for kind, x in self.symmetry_arguments.items()}
+
     def __getitem__(self, key: Index | tuple[Index, ...]) -> Access:
         indices = key if isinstance(key, tuple) else (key,)
         if not all(isinstance(index, Index) for index in indices):

@@ -18,11 +18,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .definitions import Definition, define, dependencies
+from .definitions import Definition, define
 from .expressions import Access, Expression, Tensor, Term
-from .permutations import permute
 from .spaces import Index, Space, fresh_indices
-from .substitution import substitute
+from .substitution import rewritten
 
 
 class Stacker:
@@ -44,12 +43,12 @@ class Stacker:
 
     def on_stacks(self, equations: Sequence[Definition], stacks: Mapping[Tensor, Tensor]) -> list[Definition]:
         """The equations with stacks in place of block-diagonal inputs, all of whose indices must be summed."""
-        equations = list(equations)
-        for old in reversed(dependencies(equations)):
-            if isinstance(old, Definition) and stacks.keys() & old.operands:
-                new = old.with_terms(self._with_stacks(term, stacks) for term in old.terms)
-                equations = substitute(equations, {old: new})
-        return equations
+
+        def on_stacks(old: Definition) -> Definition | None:
+            is_reader = stacks.keys() & old.operands
+            return old.with_terms(self._with_stacks(term, stacks) for term in old.terms) if is_reader else None
+
+        return rewritten(equations, on_stacks)
 
     def _with_stacks(self, term: Term, stacks: Mapping[Tensor, Tensor]) -> Term:
         block = next((factor for factor in term.factors if factor.tensor in stacks), None)
@@ -116,7 +115,5 @@ class Stacker:
 
 def _symmetries(tensor: Tensor, spaces: Sequence[Space]) -> dict[str, Any]:
     """Those of a tensor that its stack, over these spaces, still has."""
-    return {
-        kind: [(0, *(axis + 1 for axis in x)) for x in listed if permute(tuple(spaces[1:]), x) == tuple(spaces[1:])]
-        for kind, listed in tensor.symmetry_arguments.items()
-    }
+    left = tensor.symmetries_over(spaces[1:]).items()
+    return {kind: [(0, *(axis + 1 for axis in x)) for x in listed] for kind, listed in left}

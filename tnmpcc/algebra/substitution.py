@@ -52,6 +52,15 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *,
     return [_as_definition(forms.get(equation) or replaced.get(equation, equation)) for equation in equations]
 
 
+def rewritten(equations: Sequence[Definition], rewrite: Callable[[Definition], Definition | None]) -> list[Definition]:
+    """The equations with each definition in them rewritten, outermost first. For None it stays as it is."""
+    equations = list(equations)
+    for old in reversed(dependencies(equations)):
+        if isinstance(old, Definition) and (new := rewrite(old)):
+            equations = substitute(equations, {old: new})
+    return equations
+
+
 def _as_definition(tensor: Tensor) -> Definition:
     return tensor if isinstance(tensor, Definition) else define(tensor.name, tensor.whole.indices, tensor.whole)
 

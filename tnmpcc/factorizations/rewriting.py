@@ -11,6 +11,7 @@ from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, substi
 from ..algebra.definitions import dependencies, from_rule, inline
 from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
+from ..algebra.substitution import rewritten
 from ..errors import EquationError
 from ..networks.spaces import auxiliary, occupied
 from .blocks import Block
@@ -95,14 +96,17 @@ class Forms:
 
     def _applied_to_pairs(self, equations: Sequence[Definition], suffix: str) -> list[Definition]:
         """To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out."""
-        rules, blocks, equations = self.pair_rules, list(self.tensors.values()), list(equations)
-        for old in reversed(dependencies(equations) if rules else []):
-            if isinstance(old, Definition) and auxiliary not in old.spaces:
-                terms = [x for term in old.terms for x in _multiplied_out(term, old.indices)]
-                terms = [_paired(term, blocks, rules, old.indices) for term in terms]
-                if any(x.tensor in rules.values() for term in terms for x in term.factors):
-                    equations = substitute(equations, {old: old.with_terms(terms, old.name + suffix)})
-        return equations
+        rules, blocks = self.pair_rules, list(self.tensors.values())
+
+        def with_pairs(old: Definition) -> Definition | None:
+            if auxiliary in old.spaces:
+                return None
+            terms = [x for term in old.terms for x in _multiplied_out(term, old.indices)]
+            terms = [_paired(term, blocks, rules, old.indices) for term in terms]
+            has_pairs = any(x.tensor in rules.values() for term in terms for x in term.factors)
+            return old.with_terms(terms, old.name + suffix) if has_pairs else None
+
+        return rewritten(equations, with_pairs) if rules else list(equations)
 
 
 def pair_key(indices: Sequence[Index]) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra import Definition, Index, Tensor, substitute
-from ..algebra.definitions import dependencies
+from ..algebra import Definition, Index, Tensor
 from ..algebra.expressions import Term
+from ..algebra.substitution import rewritten
 from ..chemistry.direct import DirectIntegrals
 from ..networks import J_vv, X, t1
 from ..networks.correction import JX, JX_0, X_0, Jt1, Jt1_0, t1_0
@@ -19,12 +19,11 @@ from .method import ExactProducts, Formulations, Stage, When
 
 def with_exact_products(equations: Sequence[Definition]) -> list[Definition]:
     """The equations with `Jt1` and `JX` wherever they have those products."""
-    equations = list(equations)
-    for old in reversed(dependencies(equations)):
-        if isinstance(old, Definition) and J_vv in old.operands:
-            new = old.with_terms([_with_product(term, old.indices) for term in old.terms])
-            equations = substitute(equations, {old: new})
-    return equations
+
+    def with_products(old: Definition) -> Definition | None:
+        return old.with_terms(_with_product(x, old.indices) for x in old.terms) if J_vv in old.operands else None
+
+    return rewritten(equations, with_products)
 
 
 def _with_product(term: Term, free: Sequence[Index]) -> Term:

@@ -17,12 +17,11 @@ import enum
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...algebra import Access, Definition, Index, Tensor
 from ...algebra.definitions import dependencies, inline
 from ...algebra.expressions import Term
-from ...algebra.permutations import permute
 from ...algebra.spaces import exponent, fresh_indices
 from .rules import simplify
 
@@ -159,10 +158,7 @@ class Expander:
 
     def _tensor_for(self, block: Access) -> Tensor:
         if block not in self._tensors:
-            arguments = block.tensor.symmetry_arguments.items()
-            left: dict[str, Any] = {
-                key: [p for p in x if permute(block.spaces, p) == block.spaces] for key, x in arguments
-            }
+            left = block.tensor.symmetries_over(block.spaces)
             self._tensors[block] = Tensor(block.tensor.name, block.spaces, meaning=block.tensor.meaning, **left)
         return self._tensors[block]
 

@@ -81,10 +81,7 @@ def cheapest(network: Operands) -> Splits:
     is written once and read once, and a multiplication comes with an addition.
     """
     search = opt_einsum.DynamicProgramming(f"combo-{TRAFFIC:.0f}", cost_cap=False, search_outer=True)
-    letters = {index: opt_einsum.get_symbol(n) for n, index in enumerate(network.indices_among(network.sets))}
-    *inputs, output = (frozenset(letters[x] for x in network.open_indices(y)) for y in (*network.sets, network.whole))
-    lengths = {letter: network.lengths[index] for index, letter in letters.items()}
-    return _as_splits(network, network.sets, search(inputs, output, lengths))
+    return proposed(network, network.sets, search)
 
 
 def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
