@@ -154,3 +154,12 @@ def test_a_smaller_fragment_is_padded_with_zeros_and_not_with_its_neighbours_orb
 def test_fragments_with_little_energy_of_their_own_at_a_stretched_bond_meet_conv_tol():
     mf, parts = mean_field("F 0 0 0; F 0 0 2.0"), [Orbitals([4, 5, 6], [0]), Orbitals([7, 8], [1, 2, 3])]
     assert MPCC(mf, parts).run().e_corr == pytest.approx(MPCC(mf, parts, **TIGHT).run().e_corr, abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:a single reference is doubtful", "ignore:fragment . splits the degenerate")
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_fragment_whose_own_problem_has_no_solution_nearby_converges_with_its_environment(count):
+    mf, indices = mean_field("F 0 0 0; F 0 0 2.2"), [([4, 5, 6], [0]), ([7, 8], [1, 2, 3])][:count]
+    cc = MPCC(mf, [Orbitals(*x) for x in indices]).run()
+    assert cc.converged
+    assert cc.e_corr == pytest.approx(dense.mpcc(mf, ri(mf.mol).auxbasis, indices=indices)[0], abs=1e-7)

@@ -41,6 +41,8 @@ class FragmentSolver:
     def __init__(self, system: System, number: int, level_shift: float = 0.0):
         self.system, self.number, self.level_shift = system, number, level_shift
         self._diis = DIIS(system.method)
+        self.has_run_away = False
+        """From then on it takes one step for each downfolding, and leaves the rest to the macro-iterations."""
 
     def solve(self, state: State, problem: Any, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
         """The change in the molecule's amplitudes."""
@@ -57,7 +59,11 @@ class FragmentSolver:
         while True:
             number += 1
             norm = checked_norm(step := -residual / diagonal, "fragment")
-            tolerance = max(tolerance, accuracy.reduction * norm) if number == 1 else tolerance
+            if number == 1:
+                tolerance, first = max(tolerance, accuracy.reduction * norm), step
+            self.has_run_away |= norm > accuracy.runaway * first.norm()
+            if self.has_run_away:
+                return first
             self._diis.record(amplitudes, step)
             amplitudes = self._diis.extrapolate()
             if report:

@@ -84,10 +84,12 @@ class MacroLoop:
 
     def _solve_fragments(self, environment: State, problems: Sequence[Any], accuracy: Accuracy) -> Amplitudes:
         """Each on its own. How they feel each other is left to the next downfolding."""
-        amplitudes = environment.amplitudes + environment.step
+        amplitudes, runaways = environment.amplitudes + environment.step, sum(x.has_run_away for x in self._high_level)
         for solver, problem in zip(self._high_level, problems, strict=True):
             report = self._reporter(HIGH_LEVEL, self.history[-1].energy or 0.0)
             amplitudes += solver.solve(environment, problem, accuracy, report)
+        if runaways != sum(x.has_run_away for x in self._high_level):
+            self._diis = DIIS(self.system.method)  # the earlier steps were those of another iteration
         return amplitudes
 
     def _extrapolate(self, environment: State, solved: Amplitudes) -> None:

@@ -32,6 +32,8 @@ HOLDING_TOLERANCE = 0.005
 DAMPING, WEAK_CORRELATION = 0.2, 0.15
 """At a stretched bond the fragment's problem can be singular. Damping cures that and moves no fixed point, but it slows
 the easy cases. So a bath starts without it if no double of MP2 is larger than the second figure."""
+RUNAWAY = 3
+"""Far from the fixed point, a fragment's own problem may have no solution nearby, while the coupled one does."""
 ENERGY_SLOPE, LEAST_ENERGY = 0.08, 0.04
 """A step leaves up to about this error in the energy, times its norm and the root of the fragment's energy in Eh. A
 fragment with less energy than the second figure may still move its environment's as much."""
@@ -61,6 +63,8 @@ class Accuracy(NamedTuple):
     """Whether it has less precision or fewer points than the run's result must have."""
     holding: float = inf
     """The most that Λ may miss the fragments' doubles by, if that is less than the `tolerance` calls for."""
+    runaway: float = inf
+    """If a step grows to this multiple of the first, the solve gives up and takes that one alone."""
 
     @property
     def holding_tolerance(self) -> float:
@@ -132,7 +136,8 @@ class Policy:
             noise = SINGLE_NOISE if max(precision, self.stored) == SINGLE else DOUBLE_NOISE
             high_level = Accuracy(noise, BATH_TOLERANCE, damping=DAMPING if real else 0.0)
         else:
-            high_level = Accuracy(inf if takes_one_step else DOUBLE_NOISE, INNER_TOLERANCE, damping=DAMPING)
+            noise = inf if takes_one_step else DOUBLE_NOISE
+            high_level = Accuracy(noise, INNER_TOLERANCE, damping=DAMPING, runaway=RUNAWAY)
         return CycleAccuracy(low_level, precision, high_level, precision < self.stored or quadrature_error > 0)
 
     def start_in_bath(self, high_level: Accuracy, largest_double: float) -> Accuracy:
