@@ -159,3 +159,10 @@ def test_a_large_molecule_is_costed_and_refused_without_an_scf(tmp_path, monkeyp
     assert "The report is for --max-memory" in printed.err
     assert main(["run", *arguments]) == 2
     assert "needs max_memory=" in capsys.readouterr().err
+
+
+def test_a_reader_that_leaves_early_is_no_error():
+    command = [sys.executable, "-m", "tnmpcc", "cost", geometry("water-1"), "--basis", "sto-3g"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        process.stdout.close()
+        assert "error" not in process.stderr.read().lower() and process.wait() == 141

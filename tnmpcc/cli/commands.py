@@ -34,7 +34,7 @@ from ..version import __version__
 from . import hartree_fock, molecule, sizing
 from .arguments import parse_arguments
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED = 0, 1, 2, 3, 130
+CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED, READER_GONE = 0, 1, 2, 3, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,7 +46,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = parse_arguments(argv)
             cc = _calculation(arguments, cleanup)
-            return _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments)
+            status = _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments)
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # as in `tnmpcc cost ... | head`, which is no fault of the input
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return READER_GONE
         except (InputError, OSError) as error:
             _tell(f"error: {error}")
             return BAD_INPUT
