@@ -11,6 +11,7 @@ import numpy as np
 
 from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
+from ..chemistry.orbitals.fragments import as_list
 from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
 from ..factorizations.covariance import rotated
@@ -131,8 +132,8 @@ class Results:
     def _take_orbitals(self, setup: Setup) -> None:
         self._forget_results()
         orbitals = setup.orbitals
-        self._choice, self._held_fragments = setup.choice.reason, orbitals.held_fragments
-        self.sizes = Sizes(setup.sizes).by_symbol()
+        self._held_fragments = dict(zip(as_list(setup.options.fragment), orbitals.held_fragments, strict=True))
+        self._choice, self.sizes = setup.choice.reason, Sizes(setup.sizes).by_symbol()
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
             occ, vir = (setup.sizes[space] for space in setup.method.sides)

@@ -34,6 +34,7 @@ class Arrays(dict[Any, Any]):
         model, method, coefficients = plans.model, plans.model.method, orbitals.coefficients
         super().__init__({tensor: orbitals.fock(name) for name, tensor in method.fock_blocks.items()})
         self._orbitals, self._plans, self._sizes, self._method = orbitals, plans, Sizes(model.sizes), method
+        self._rotations = dict(zip(method.sides, orbitals.rotations, strict=True))
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
@@ -125,8 +126,7 @@ class Arrays(dict[Any, Any]):
             arrays |= {
                 new: self[old] for old, new in zip(tensors, model.forms.factors[fit], strict=True) if old in self
             }
-        rotations = dict(zip(method.sides, self._orbitals.rotations, strict=True))
-        arrays |= {x: rotated(array, x.spaces, rotations) for x, array in zip(method.inputs, inputs, strict=True)}
+        arrays |= {x: rotated(y, x.spaces, self._rotations) for x, y in zip(method.inputs, inputs, strict=True)}
         for tensor, exact in largest.items():
             if keep_exact or plans.needs(tensor):
                 exact = exact.stored if isinstance(exact, DeferredArray) else exact
@@ -150,14 +150,14 @@ class Arrays(dict[Any, Any]):
 
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
         orbitals, plans, method = self._orbitals, self._plans, self._method
-        tensor, rotations = method.integrals[name], dict(zip(method.sides, orbitals.rotations, strict=True))
+        tensor = method.integrals[name]
         return Integrals(
             name,
             self[tensor].shape,
             self[tensor],
             exact=tensor,
             orbitals=tuple(orbitals.coefficients[side] for side in name),
-            rotations=tuple(rotations[space] for space in tensor.spaces[1:]),
+            rotations=tuple(self._rotations[space] for space in tensor.spaces[1:]),
             mol=orbitals.mol,
             signature=orbitals.signature,
             max_bytes=plans.max_bytes - plans.resident_bytes + plans.model.solver_bytes,

@@ -12,6 +12,7 @@ import numpy as np
 from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield, scratch
 from ..chemistry.auxiliary import Metric, auxiliary_molecule
+from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import as_list
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.orbitals.working import WorkingOrbitals
@@ -57,11 +58,11 @@ class Setup:
 
     def __init__(self, mf: Any, options: Options, warn: Callable[[str], None]):
         cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
-        fragments, self.runner = as_list(options.fragment), Runner(cluster)
+        self.runner = Runner(cluster)
         scratch.directory()
         basis.check_cores(mf.mol, warn)
         auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
-        avas_references(mf.mol, fragments)
+        avas_references(mf.mol, fragments := [with_bonded_atoms(mf.mol, x) for x in as_list(options.fragment)])
         meanfield.ensure_solved(mf, options.allow_unconverged_scf)
         self.options = Options.copy_of(options)
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)

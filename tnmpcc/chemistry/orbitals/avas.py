@@ -17,7 +17,6 @@ from pyscf.data import elements
 from ...errors import InputError
 from ..basis import lacks_core, matching_ecp
 from ..library import load_basis
-from .bonds import with_bonded_atoms
 from .fragments import AVAS, check_range
 
 FALLBACK = "ano"
@@ -36,10 +35,10 @@ class Function(NamedTuple):
 
 
 class AtomicOrbitals:
-    """The span of a fragment's atomic orbitals, as the molecule's orbitals see it."""
+    """The span of a fragment's atomic orbitals, as the molecule's orbitals see it. Its `bonds` are not followed."""
 
     def __init__(self, mol: Any, fragment: AVAS):
-        atoms = _real_atoms(mol, with_bonded_atoms(mol, fragment))
+        atoms = _real_atoms(mol, fragment)
         labels = [_Label(text) for text in fragment.labels or ()]
         atoms = [atom for atom in atoms if not labels or any(label.names(mol, atom) for label in labels)]
         minimal = _minimal_molecule(mol, atoms, fragment.minao) if atoms else None

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .. import integrals, meanfield
-from .bonds import with_bonded_atoms
 from .fragments import Fragment
 from .natural import with_natural_orbitals
 from .partition import Partition, partition
@@ -34,10 +33,9 @@ class WorkingOrbitals:
     ):
         self.mf, self.mol, self.auxmol, self.warn = mf, mf.mol, auxmol, warn
         self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
-        self._asked, fragments = fragments, [with_bonded_atoms(mf.mol, fragment) for fragment in fragments]
         self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
         self._selections = selections(frozen, fragments, mf.mo_occ)
-        self.held_fragments: dict[Fragment, Fragment] = {}
+        self.held_fragments: list[Fragment] = []
         """For each fragment that was asked for, one that has the same size at any geometry."""
 
     def finish(self, densities: Sequence[Mapping[int, np.ndarray]]) -> None:
@@ -49,7 +47,7 @@ class WorkingOrbitals:
         )
         whole = Partition(occupied, virtual, fragments)
         self.partition = whole.without_empty(self.warn)
-        self.held_fragments = dict(zip(self._asked, whole.held(), strict=True))
+        self.held_fragments = whole.held()
 
     @property
     def sides(self) -> tuple[Any, Any]:
