@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
@@ -40,6 +41,16 @@ class DiskArray:
         self._file.seek(start * self._row_bytes)
         if self._file.readinto(out.reshape(-1, copy=False).data) != out.nbytes:
             raise OSError(f"rows {start} to {start + len(out)} of a temporary array were never written")
+
+    def read_window(self, cuts: Sequence[slice], out: np.ndarray) -> None:
+        """Fill an array with the block that has one slice along each axis."""
+        rows, lines, *inner = cuts
+        part = np.empty((lines.stop - lines.start, *self.shape[2:]), self.dtype)
+        for row in range(rows.start, rows.stop):
+            start = row * self._row_bytes + lines.start * self._row_bytes // self.shape[1]
+            if os.preadv(self._file.fileno(), [part.data], start) != part.nbytes:
+                raise OSError(f"row {row} of a temporary array was never written")
+            out[row - rows.start] = part[(slice(None), *inner)]
 
     def rows(self, span: range | None = None) -> np.ndarray:
         """Some or all rows, as a new array."""

@@ -197,12 +197,14 @@ class Stepper(ABC):
         return self.memory(storage.scratch_offset, storage.scratch_entries)
 
     def _load(self, step: Load, out: np.ndarray, window: Window) -> None:
-        source, span = self._array(step.source.tensor), self._spans(step.source.tensor)[0]
-        start = window.get(step.result.indices[0], span).start - span.start
+        source, spans = self._array(step.source.tensor), self._spans(step.source.tensor)
+        cuts = tuple(map(within, self._wanted(step.result, window), spans))
         if isinstance(source, np.ndarray):
-            out[...] = source[start : start + len(out)]
+            out[...] = source[cuts]
+        elif step.tiled:
+            source.read_window(cuts, out)
         else:
-            source.read(start, out)
+            source.read(cuts[0].start, out)
 
     def _spans(self, tensor: Tensor) -> list[range]:
         """The positions that the tensor's array holds along each axis."""

@@ -25,8 +25,8 @@ TRANSPOSED_RUN = 4000.0
 """The same in a sum of transposes, with the cache lines that it touches."""
 OVERSIZED = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
-DISK = 200.0
-"""Reading one entry from a file."""
+DISK, SEEK = 200.0, 2e5
+"""Reading one entry from a file, and starting to read at another place in it."""
 NETWORK, LATENCY = 800.0, 1e8
 """Sending one entry to another process, and sending anything at all."""
 STEP = 1e6
@@ -63,7 +63,8 @@ def step_price(step: Step, extents: Extents) -> float:
     """The time of a step over all its slices, before layouts are known."""
     result = extents.volume(step.result.indices)
     if isinstance(step, Load):
-        return extents.passes * (STEP + DISK * result)
+        reads = extents.volume(step.result.indices[:1]) if step.tiled else 0
+        return extents.passes * (STEP + DISK * result + SEEK * reads)
     read = sum([extents.volume(operand.indices) for operand in step.operands])
     if not isinstance(step, Product):
         return extents.passes * (STEP + IN_RUNS * read)

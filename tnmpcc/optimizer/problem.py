@@ -23,6 +23,8 @@ class Problem:
     repeats: int = 1
     blocks: tuple[Access, ...] = ()
     streamed: frozenset[Tensor] = frozenset()
+    loads_tiles: bool = False
+    """Whether those can be read in any window, and not only by rows."""
     workers: int = 0
     """Of a cluster; none for a plan that runs in this process."""
     sharded: frozenset[Tensor] = frozenset()

@@ -155,7 +155,7 @@ class Sum(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Load(Step):
-    """An input read from outside memory, whole or in slices of its first axis."""
+    """An input read from outside memory, whole, in slices of its first axis, or in tiles."""
 
     source: Access
 

@@ -38,7 +38,16 @@ MOST_ROUNDS = 40
 
 def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
-    # An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
+    by_rows = _with_sliced_loads(looped, problem)
+    starts = [*_all_tilings(by_rows, budget, problem), by_rows]
+    if problem.loads_tiles and by_rows is not looped:
+        starts[:0] = (_with_sliced_loads(x, problem) for x in _all_tilings(looped, budget, problem))
+    schedules = [_in_slices(start, budget, problem) for start in starts][::-1]
+    return min(schedules, key=lambda x: (max(x.peak, budget), x.looped.price(problem.repeats)))
+
+
+def _with_sliced_loads(looped: LoopGraph, problem: Problem) -> LoopGraph:
+    """An input is streamed because it is too large to hold, so it is read in slices whatever the budget."""
     for _ in range(MOST_ROUNDS):
         loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
         trials = (
@@ -47,9 +56,7 @@ def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
         if not (sliced := next(filter(None, trials), None)):
             break
         looped = sliced
-    tiled = _all_tilings(looped, budget, problem)
-    schedules = [_in_slices(start, budget, problem) for start in (*tiled, looped)][::-1]
-    return min(schedules, key=lambda x: (max(x.peak, budget), x.looped.price(problem.repeats)))
+    return looped
 
 
 def _all_tilings(looped: LoopGraph, budget: int, problem: Problem) -> list[LoopGraph]:

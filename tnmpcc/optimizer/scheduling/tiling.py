@@ -52,7 +52,8 @@ class Option(NamedTuple):
 def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGraph]:
     """The graph with its largest tensors in tiles, for each idea of which neighbours count as large."""
     volume = looped.sizes.volume
-    free = [x for x in looped.graph.steps if looped.may_slice(x) and _is_free(looped, x)]
+    free = [x for x in looped.graph.steps if looped.may_slice(x) and x not in looped.loop]
+    free = [x for x in free if problem.loads_tiles or not isinstance(looped.graph.steps[x], Load)]
     seed = max(free, key=lambda tensor: volume(tensor.spaces), default=None)
     if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, LARGEST_TILE):
         return
@@ -61,10 +62,6 @@ def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGr
     for region in dict.fromkeys(regions):
         if tiled := _tiled(looped, region, budget, problem):
             yield tiled
-
-
-def _is_free(looped: LoopGraph, tensor: Tensor) -> bool:
-    return tensor not in looped.loop and not isinstance(looped.graph.steps[tensor], Load)
 
 
 def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Tensor]:
@@ -92,7 +89,7 @@ def _ready_sinks(looped: LoopGraph, region: frozenset[Tensor]) -> list[Tensor]:
     readers = {
         reader for tensor in region if tensor in looped.graph.consumers for reader in looped.graph.consumers[tensor]
     }
-    sinks = [tensor for tensor in looped.graph.steps if tensor in readers - region and _is_free(looped, tensor)]
+    sinks = [tensor for tensor in looped.graph.steps if tensor in readers - region and tensor not in looped.loop]
     later = looped.graph.depending_on(sinks)
     sinks = [sink for sink in sinks if sink not in later]
     return [sink for sink in sinks if looped.phase[sink] == min(map(looped.phase.__getitem__, sinks))]
