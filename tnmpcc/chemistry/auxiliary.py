@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -135,6 +136,10 @@ class Metric:
 
     def __init__(self, auxmol: Any):
         coulomb = auxmol.intor("int2c2e", hermi=1)
+        self.size = len(coulomb)
+        """The number of rows Q in an array. Those beyond the metric's length are zero."""
+        self.combinations: np.ndarray | None = None
+        """If it was compressed, its rows Q as columns in those that it had before."""
         try:
             factor = scipy.linalg.cholesky(coulomb, lower=True)
         except np.linalg.LinAlgError:
@@ -150,6 +155,14 @@ class Metric:
 
     def __len__(self) -> int:
         return len(self.inverse_root)
+
+    def compressed(self, combinations: np.ndarray) -> Metric:
+        """The metric for some orthonormal combinations of its rows."""
+        metric = copy.copy(self)
+        metric.inverse_root, metric.size = combinations.T @ self.inverse_root, combinations.shape[1]
+        metric.combinations = np.pad(combinations, [(0, self.size - len(self)), (0, 0)])
+        metric._triangular = metric.is_reproducible = False
+        return metric
 
     def fit(self, three_centre: np.ndarray) -> np.ndarray:
         """J[Q,x] from a C-ordered (P|x), which is overwritten."""

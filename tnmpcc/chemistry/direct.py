@@ -9,21 +9,38 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, lib
 
 from ..executor.dask import peers
 from ..executor.dask.cluster import Cluster
 from .auxiliary import Metric
-from .screened import Sides, unfitted
+from .screened import Sides, columns_of, unfitted
 
 BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
-_COLUMNS_AT_ONCE = 2048
+_COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 2048, 16
 
 Read = Callable[[int, slice], np.ndarray]
 """Gives some columns of the block with this number."""
+
+
+class HeldIntegrals(NamedTuple):
+    """J[Q,p,q] in a few orbitals, from which any block in their span follows without a pass."""
+
+    triangles: np.ndarray
+    dual: np.ndarray
+    """Turns AO coefficients into those of these orbitals."""
+
+    def block(self, sides: Sides, dtype: Any) -> np.ndarray:
+        left, right = (self.dual @ side for side in sides)
+        out = np.empty(_shape(len(self.triangles), sides), dtype)
+        for start in range(0, len(out), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            out[rows] = left.T @ lib.unpack_tril(self.triangles[rows]) @ right
+        return out
 
 
 @dataclass(frozen=True)
@@ -33,18 +50,46 @@ class DirectIntegrals:
     metric: Metric
     cluster: Cluster | None
     spare_bytes: float
+    held: HeldIntegrals | None = None
+    """Those of a domain, in which all blocks must then lie."""
 
     def blocks(self, blocks: Sequence[Sides], dtype: Any = float, vector: np.ndarray | None = None) -> list[Any]:
         """The blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
+        if self.held and vector is None:
+            return [self.held.block(sides, dtype) for sides in blocks]
         weights = None if vector is None else vector[: len(self.metric)] @ self.metric.inverse_root
         if self.cluster:
             return self._on_workers(self.cluster, blocks, weights)
-        block_bytes = min(BLOCK_BYTES, self.spare_bytes / 6)
-        arrays = unfitted(self.mol, self.auxmol, range(self.auxmol.nbas), blocks, weights, block_bytes)
+        if self.metric.combinations is not None:
+            return self._compressed(blocks, dtype, weights)
+        arrays = self._unfitted(range(self.auxmol.nbas), blocks, weights)
         for number, sides in enumerate(blocks):
-            raw, arrays[number] = arrays[number], np.zeros(_shape(self.auxmol.nao, sides), dtype)
+            raw, arrays[number] = arrays[number], np.zeros(_shape(self.metric.size, sides), dtype)
             _add(arrays[number][: len(self.metric)], sides, lambda cut, raw=raw: self.metric.fit(raw[:, cut].copy()))  # type: ignore[misc]
         return arrays
+
+    def _unfitted(self, shells: range, blocks: Sequence[Sides], weights: np.ndarray | None) -> list[np.ndarray]:
+        return unfitted(self.mol, self.auxmol, shells, blocks, weights, min(BLOCK_BYTES, self.spare_bytes / 6))
+
+    def _compressed(self, blocks: Sequence[Sides], dtype: Any, weights: np.ndarray | None) -> list[Any]:
+        """There may be far more rows P than rows Q, so those are taken a share at a time."""
+        arrays = [np.zeros(_shape(self.metric.size, sides), dtype) for sides in blocks]
+        unfitted_bytes = 8 * self.auxmol.nao * sum(map(columns_of, blocks))
+
+        def add_share(shells: range, span: slice) -> Any:
+            raw, part = self._unfitted(shells, blocks, weights), self.metric.inverse_root[:, span]
+            for out, sides, rows in zip(arrays, blocks, raw, strict=False):
+                _add(out, sides, lambda cut: part @ rows[:, cut])  # noqa: B023
+            return 0.0 if weights is None else raw[-1]
+
+        coulomb = sum(add_share(*share) for share in self._shares(ceil(unfitted_bytes / (0.5 * self.spare_bytes))))
+        return arrays if weights is None else [*arrays, coulomb]
+
+    def _shares(self, count: int) -> list[tuple[range, slice]]:
+        """The auxiliary shells in so many parts, each with its rows P."""
+        ends = self.auxmol.ao_loc
+        edges = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1)).tolist()
+        return [(range(first, last), slice(ends[first], ends[last])) for first, last in itertools.pairwise(edges)]
 
     def potentials(self, points: np.ndarray) -> np.ndarray:
         """Of the auxiliary functions at some points, (P|r), before the metric."""
@@ -53,19 +98,16 @@ class DirectIntegrals:
 
     def fitted(self, raw: np.ndarray) -> np.ndarray:
         """Rows Q from rows P. Those of dependent combinations are zero."""
-        return np.pad(self.metric.fit(raw), [(0, len(raw) - len(self.metric)), (0, 0)])
+        return np.pad(self.metric.fit(raw), [(0, self.metric.size - len(self.metric)), (0, 0)])
 
     def _on_workers(self, cluster: Cluster, blocks: Sequence[Sides], weights: np.ndarray | None) -> list[Any]:
-        ends, size = self.auxmol.ao_loc, int(self.auxmol.nao)
-        edges = np.searchsorted(ends, np.linspace(0, size, len(cluster) + 1)).tolist()
-        shares = [range(*pair) for pair in itertools.pairwise(edges)]
+        shares, spans = zip(*self._shares(len(cluster)), strict=True)
         recipes = [partial(unfitted, self.mol, self.auxmol, x, blocks, weights, WORKER_BLOCK_BYTES) for x in shares]
         cluster.look_for_losses()
         raw = [cluster.submit(part, recipe) for part, recipe in enumerate(recipes)]
-        spans = [slice(ends[share.start], ends[share.stop]) for share in shares]
         sources = list(zip(spans, cluster.locate(raw), recipes, strict=True))
         arrays: list[Any] = cluster.build(
-            [_shape(size, sides) for sides in blocks],
+            [_shape(self.metric.size, sides) for sides in blocks],
             _own_rows,
             sources,
             blocks,

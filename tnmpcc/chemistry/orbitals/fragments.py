@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Integral, Real
+from typing import Any
 
 from ...errors import InputError
 
@@ -44,11 +45,7 @@ class AVAS:
     bonds: int | None = None
 
     def __post_init__(self) -> None:
-        is_number = isinstance(self.natural, Real) and not isinstance(self.natural, bool)
-        if self.natural is not None and not (is_number and 0 <= self.natural < inf):
-            raise InputError(
-                f"the threshold for natural orbitals must be a number from zero up, such as 1e-4, not {self.natural!r}"
-            )
+        check_natural(self.natural)
         is_count = isinstance(self.bonds, Integral) and not isinstance(self.bonds, bool)
         if self.bonds is not None and not (is_count and self.bonds >= 0):
             raise InputError(f"bonds must be a whole number from zero up, not {self.bonds!r}")
@@ -76,6 +73,13 @@ class HeldAVAS(AVAS):
     valence: tuple[int, ...] = (0, 0)
     added: tuple[int, ...] = (0, 0)
     """Each for the occupied and for the virtual orbitals."""
+
+
+class HeldDomain(float):
+    """The same in place of a domain's threshold."""
+
+    sizes: tuple[int, ...]
+    """Of the environment's occupied and virtual orbitals, and of the auxiliary functions."""
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,14 @@ def as_list(fragment: Fragment | Sequence[Fragment] | None) -> list[Fragment]:
     if not all(isinstance(one, AVAS | Orbitals) for one in fragments):
         raise InputError(f"fragment must be AVAS(...), Orbitals(...) or a list of them, not {fragment!r}")
     return fragments  # type: ignore[return-value]
+
+
+def check_natural(threshold: Any) -> None:
+    is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
+    if threshold is not None and not (is_number and 0 <= threshold < inf):
+        raise InputError(
+            f"the threshold for natural orbitals must be a number from zero up, such as 1e-4, not {threshold!r}"
+        )
 
 
 def is_natural(fragment: Fragment) -> bool:

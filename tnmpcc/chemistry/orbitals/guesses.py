@@ -56,3 +56,12 @@ def with_natural_orbitals(size: tuple[int, int], threshold: float, whole: tuple[
     if not threshold:
         return whole
     return size[0], min(max(round(4 * size[0] * (1e-3 / threshold) ** 0.38), size[1]), whole[1])
+
+
+def domain_size(valence: int, threshold: float, whole: tuple[int, int, int]) -> tuple[int, int, int]:
+    """Its occupied, virtual and auxiliary functions, around so many occupied orbitals, as on chains in cc-pVDZ."""
+    if not threshold:
+        return whole
+    occupied = min(round(valence * max(2 + 0.3 * np.log10(1e-6 / threshold), 1)), whole[0])
+    virtual = min(round(occupied * whole[1] / max(whole[0], 1)), whole[1])
+    return occupied, virtual, min(6 * (occupied + virtual), whole[2])

@@ -1,4 +1,4 @@
-"""Natural orbitals that join the fragments, given the density of each one's own pairs."""
+"""Natural orbitals that join the fragments or make up their domain, given the density of each one's own pairs."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, null_space, polar
+from scipy.linalg import eigh, polar
 
-from .fragments import HeldAVAS
-from .partition import SHARED, Side
+from .fragments import HeldAVAS, HeldDomain, is_natural
+from .partition import SHARED, Side, complement
 
 DEGENERATE = 1e-4
 """Occupations that differ by less than this part of themselves count as equal."""
@@ -20,21 +20,38 @@ NOISE = 1e-13
 """In an occupation."""
 
 
-def with_natural_orbitals(
-    side: Side, kind: int, fragments: Sequence[Any], densities: Mapping[int, np.ndarray], warn: Callable[[str], None]
-) -> Side:
-    """`kind` is 0 for the occupied side and 1 for the virtual one. The densities go by the fragment's number."""
-    taken = np.hstack([subspace.vectors for subspace in side.fragments])
-    outside = null_space(taken.T) if taken.size else np.eye(len(taken))
-    if not outside.size:
+def threshold_on(kind: int, threshold: float) -> float:
+    """`kind` is 0 for the occupied side and 1 for the virtual one."""
+    return threshold * (1 if kind else OCCUPIED_THRESHOLD)
+
+
+def natural_orbitals(taken: np.ndarray, density: np.ndarray, threshold: float, count: int | None = None) -> np.ndarray:
+    """Outside some orbitals, those above the threshold, or else the first `count` of them."""
+    outside = complement(taken)
+    occupations, vectors = _largest_first(outside.T @ density @ outside)
+    return outside @ vectors[:, : count_above(occupations, threshold) if count is None else count]
+
+
+def within_domain(side: Side, kind: int, domain: float) -> Side:
+    """With an environment of the natural orbitals of all fragments' pairs together."""
+    density = sum((x.density for x in side.fragments if x.density is not None), np.zeros((len(side.columns),) * 2))
+    count = domain.sizes[kind] if isinstance(domain, HeldDomain) else None
+    return replace(side, environment=natural_orbitals(side.in_fragments, density, threshold_on(kind, domain), count))
+
+
+def with_natural_orbitals(side: Side, kind: int, fragments: Sequence[Any], warn: Callable[[str], None]) -> Side:
+    """For the fragments that ask for them, and have a density."""
+    outside = complement(side.in_fragments)
+    growing = {n: x.density for n, x in enumerate(side.fragments) if x.density is not None and is_natural(fragments[n])}
+    if not (outside.size and growing):
         return side
-    densities = {number: outside.T @ density @ outside for number, density in densities.items()}
+    densities = {number: outside.T @ density @ outside for number, density in growing.items()}
     subspaces = list(side.fragments)
     for number, territory in _territories(densities, fragments).items():
         occupations, vectors = _largest_first(territory.T @ densities[number] @ territory)
         fragment = fragments[number]
-        threshold = fragment.natural * (1 if kind else OCCUPIED_THRESHOLD)
-        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else _count_above(occupations, threshold)
+        threshold = threshold_on(kind, fragment.natural)
+        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else count_above(occupations, threshold)
         if _splits_a_set(occupations, count):
             warn(f"the held size of fragment {number} splits a degenerate set of natural orbitals at this geometry")
         added, old = outside @ territory @ vectors[:, :count], subspaces[number]
@@ -51,7 +68,8 @@ def _splits_a_set(occupations: np.ndarray, count: int) -> bool:
     return 0 < count < len(occupations) and occupations[count] > max((1 - DEGENERATE) * occupations[count - 1], NOISE)
 
 
-def _count_above(occupations: np.ndarray, threshold: float) -> int:
+def count_above(occupations: np.ndarray, threshold: float) -> int:
+    """Of values that fall. It never splits a degenerate set, and a threshold of zero takes all."""
     count = int(np.count_nonzero(occupations > threshold)) if threshold else len(occupations)
     while _splits_a_set(occupations, count):
         count += 1
@@ -68,7 +86,7 @@ def _territories(densities: Mapping[int, np.ndarray], fragments: Sequence[Any]) 
     # Orbitals far below every threshold are left out, or their noise would tilt the others.
     floor = max(min(fragments[number].natural for number in densities) / 10, NOISE)
     total, vectors = _largest_first(np.sum(list(densities.values()), axis=0))
-    count = _count_above(total, floor)
+    count = count_above(total, floor)
     vectors, scaled = vectors[:, :count], vectors[:, :count] / np.sqrt(total[:count])
     if not count:
         return dict.fromkeys(densities, vectors)

@@ -30,6 +30,13 @@ class Subspace(NamedTuple):
     """How many of them passed it."""
     added: int = 0
     """How many of the vectors are natural orbitals."""
+    density: np.ndarray | None = None
+    """That of the fragment's own MP2 pairs in all correlated orbitals, if it has been needed."""
+
+    @property
+    def valence(self) -> np.ndarray:
+        """The vectors that it had before natural orbitals joined."""
+        return self.vectors[:, : self.vectors.shape[1] - self.added]
 
 
 @dataclass(frozen=True)
@@ -40,13 +47,28 @@ class Side:
     """Their positions in `mo_coeff`."""
     coefficients: np.ndarray
     fragments: list[Subspace]
+    environment: np.ndarray | None = None
+    """In a domain, the vectors that it has beside the fragments'. Otherwise the environment is all the rest."""
+
+    @property
+    def in_fragments(self) -> np.ndarray:
+        return np.hstack([np.empty((len(self.columns), 0)), *(fragment.vectors for fragment in self.fragments)])
+
+    @property
+    def size(self) -> int:
+        """The number of working orbitals."""
+        return len(self.columns) if self.environment is None else self.in_fragments.shape[1] + self.environment.shape[1]
 
     def rotation(self, fock: np.ndarray) -> np.ndarray:
         """To the working orbitals: each fragment, then the environment, each diagonalizing its Fock block."""
         blocks = [fragment.vectors for fragment in self.fragments]
-        blocks.append(null_space(np.hstack(blocks).T) if blocks else np.eye(len(self.columns)))
+        blocks.append(complement(self.in_fragments) if self.environment is None else self.environment)
         fock = self.coefficients.T @ fock @ self.coefficients
         return np.hstack([block @ np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks])
+
+
+def complement(vectors: np.ndarray) -> np.ndarray:
+    return null_space(vectors.T) if vectors.size else np.eye(len(vectors))
 
 
 @dataclass(frozen=True)

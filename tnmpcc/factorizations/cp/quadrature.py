@@ -29,8 +29,9 @@ overlaps = define("overlaps", [Q, S], potential[Q, g] * values[g, a] * values[g,
 
 def auxiliary_factor(integrals: Integrals, orbital_factor: np.ndarray) -> np.ndarray:
     """The one that fits best with this orbital factor."""
-    direct, (count, size, _), rank = integrals.direct, integrals.shape, orbital_factor.shape[1]
+    direct, size, rank = integrals.direct, integrals.shape[1], orbital_factor.shape[1]
     assert direct
+    count = int(direct.auxmol.nao)
     total, executors = np.zeros((count, rank)), {}
     for positions, weights, functions in grid_blocks(integrals.mol, max(POINTS_PER_RANK * rank, LEAST_POINTS)):
         if len(weights) not in executors:

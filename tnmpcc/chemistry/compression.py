@@ -1,0 +1,62 @@
+"""Natural auxiliary functions (Kállay): the combinations of the rows Q that the pairs of some orbitals need."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from math import ceil
+
+import numpy as np
+from scipy.linalg import blas, eigh
+
+from .direct import BLOCK_BYTES, DirectIntegrals, HeldIntegrals
+from .orbitals.fragments import HeldDomain
+from .orbitals.natural import count_above
+from .screened import unfitted
+
+THRESHOLD = 10
+"""On an eigenvalue in Eh, as a multiple of the domain's threshold."""
+HELD_SHARE = 0.3
+"""Of the spare memory, for keeping the domain's integrals, which saves all later passes."""
+_COLUMNS_AT_ONCE = 2048
+
+
+def compressed(direct: DirectIntegrals, orbitals: np.ndarray, domain: float) -> DirectIntegrals:
+    """The integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over a domain's orbitals."""
+    count, size = orbitals.shape[1], len(direct.metric)
+    pair_bytes = 4 * direct.auxmol.nao * count * (count + 1)
+    passes = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), count)
+    overlaps = np.zeros((size, size), order="F")
+    for pairs in _unfitted_pairs(direct, orbitals, passes):
+        for start in range(0, pairs.shape[1], _COLUMNS_AT_ONCE):
+            fitted = direct.metric.fit(pairs[:, start : start + _COLUMNS_AT_ONCE].copy())
+            blas.dsyrk(1.0, fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
+        if passes > 1:
+            del pairs  # before the next pass makes more
+    weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))
+    kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
+    metric, held = direct.metric.compressed(vectors[:, :kept]), None
+    if passes == 1 and pair_bytes * kept / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
+        triangles = metric.fit(pairs)
+        triangles /= _pair_weights(count)
+        held = HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp"))
+    return replace(direct, metric=metric, held=held)
+
+
+def _pair_weights(count: int) -> np.ndarray:
+    """A pair p > q stands for two."""
+    return np.where(np.equal(*np.tril_indices(count)), 1.0, np.sqrt(2))
+
+
+def _unfitted_pairs(direct: DirectIntegrals, orbitals: np.ndarray, passes: int) -> Iterator[np.ndarray]:
+    """(P|pq) for p ≥ q with their weights, for one range of p after another."""
+    shells, block_bytes = range(direct.auxmol.nbas), min(BLOCK_BYTES, direct.spare_bytes / 6)
+    edges = np.unique(np.round(orbitals.shape[1] * np.sqrt(np.linspace(0, 1, passes + 1))).astype(int))
+    for first, last in pairwise(edges):
+        own = orbitals[:, first:last]
+        blocks = [(own, own), (own, orbitals[:, :first])][: 1 + bool(first)]
+        parts = unfitted(direct.mol, direct.auxmol, shells, blocks, None, block_bytes)
+        for weights in (_pair_weights(last - first), np.sqrt(2))[: len(parts)]:
+            parts[0] *= weights
+            yield parts.pop(0)
