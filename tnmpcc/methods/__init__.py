@@ -2,9 +2,9 @@
 
 `method` has the records: a method lists its orbital channels, its kinds of amplitudes and its stages. `closed_shell`
 declares the stock one. `equations` checks a user's own or replaces some of its equations, which may bring `inputs`.
-The stages of the `iterations` serve every method. Each gets a `formulator`, which puts in the integrals' factors, their
-`correction`, and the `doubles` in closed form, whose arrays come from a `spectrum`, and which can be had `factored`.
-Values are kept as `amplitudes`, in which each of the `fragments` has blocks of its own.
+The stages of the `iterations` and of the `local` energy serve every method. Each gets a `formulator`, which puts in the
+integrals' factors, their `correction`, and the `doubles` in closed form, whose arrays come from a `spectrum`, and which
+can be had `factored`. Values are kept as `amplitudes`, in which each of the `fragments` has blocks of its own.
 """
 
 from ..networks.channels import CLOSED_SHELL

@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 
 from .. import networks as n
-from ..algebra import Definition, Space, Tensor
+from ..algebra import Definition, Space, Tensor, substitute
 from ..networks import densities, triples
 from ..networks.channels import CLOSED_SHELL
 from ..networks.energy import opposite_spin_energy
 from .correction import COULOMB_VECTOR, EXACT_PRODUCTS
 from .formulator import Formulator
 from .iterations import ITERATIONS
+from .local import LOCAL_STAGES
 from .method import Doubles, Formulations, Method, Phases, Scope, Singles, Stage, When
 
 
-def _densities(pairs: Definition) -> Phases:
-    return [[dict(zip((n.occupied, n.virtual), densities.densities(pairs), strict=True))]]
+def _densities(pairs: Definition, **energies: Definition) -> Phases:
+    return [[{**dict(zip((n.occupied, n.virtual), densities.densities(pairs), strict=True)), **energies}]]
 
 
 def natural_orbitals(model: Formulator) -> Formulations:
-    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form]))
+    """For a domain, also the whole molecule's MP2 energy."""
+    mp2 = {"energy": densities.mp2_energy, "opposite_spins": densities.mp2_opposite_spins} if model.has_domain else {}
+    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
 
 
 def bath_densities(model: Formulator) -> Formulations:
@@ -38,7 +41,10 @@ def opposite_spins(model: Formulator) -> Formulations:
 
 
 def triples_energy(model: Formulator) -> Formulations:
-    return {"explicit": [[{"energy": triples.triples_energy}]]}
+    energy = triples.local_triples_energy if model.is_local else triples.triples_energy
+    if model.is_short_of_memory:
+        (energy,) = substitute([energy], {triples.w: triples.w_apart})
+    return {"explicit": [[{"energy": energy}]]}
 
 
 def triples_sizes(sizes: Mapping[Space, int]) -> dict[Space, int]:
@@ -55,9 +61,10 @@ _ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.RE
 STAGES = (
     Stage("natural_orbitals", natural_orbitals, reported_as="natural_orbitals", **_ON_OWN_ORBITALS),
     *ITERATIONS,
+    *LOCAL_STAGES,
     Stage("bath_densities", bath_densities, when=When.NATURAL_BATH, on_workers=True, runs_alone=True),
 )
-"""The stages that serve any closed-shell method: those of the iterations, the baths and the natural orbitals."""
+"""The stages that serve any closed-shell method: for the iterations, the local energy, baths and natural orbitals."""
 
 # fmt: off
 CCSD = Method(
@@ -69,6 +76,7 @@ CCSD = Method(
     ],
     fock={n.occupied: n.Fh_oo, n.virtual: n.Fh_vv},
     energy=n.correlation_energy,
+    energy_matrix=n.energy_matrix,
     dressed={
         n.f_oo: n.Ft_oo, n.f_ov: n.Ft_ov, n.f_vo: n.Ft_vo, n.f_vv: n.Ft_vv,
         n.J_oo: n.Jt_oo, n.J_vo: n.Jt_vo, n.J_vv: n.Jt_vv,

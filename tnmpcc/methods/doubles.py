@@ -46,7 +46,9 @@ def transformed(method: Method, tensors: Expression, free: tuple[Index, ...], ma
     """A sum of tensors, each taken to the free indices by one matrix on each axis."""
     total = Expression()
     for coefficient, (tensor,) in tensors.terms:
-        matrices = (matrix(method.sides[new.space], new, old) for new, old in zip(free, tensor.indices, strict=True))
+        matrices = (
+            matrix(method.sides[old.space.root], new, old) for new, old in zip(free, tensor.indices, strict=True)
+        )
         total += coefficient * reduce(operator.mul, matrices) * tensor
     return total
 

@@ -17,6 +17,7 @@ from ..executor import Executor
 from ..executor.guard import check_formula
 from ..executor.validation import unproven_symmetries
 from ..networks.channels import Channel
+from ..optimizer import optimize
 from .closed_shell import CCSD
 from .formulator import together
 from .iterations import ITERATIONS
@@ -46,6 +47,32 @@ def working_method(method: Any, replacements: Any) -> Method:
     inherited = [(new, p, sign) for stock, new in checked.items() for p, sign in list(stock.signs.items())[1:]]
     _check_symmetries(changed, [*inherited, *_required_symmetries(changed)])
     return changed
+
+
+def check_local_energy(method: Method, *, has_domain: bool) -> None:
+    """That the method has a local form of its energy; and for a domain, that its low level is MP2."""
+    if method is CCSD:
+        return
+    if not method.energy_matrix or "local_energy" not in method.stage:
+        raise InputError(f'energy="local" needs an energy_matrix and stages=STAGES, which {method} lacks')
+    sizes, arrays = _random_arrays(method)
+    plan = optimize([method.energy, method.energy_matrix], sizes=sizes, repeats=1)
+    energy, matrix = Executor(plan, check=False).run(arrays)
+    if not np.isclose(energy, np.trace(matrix), rtol=1e-9, atol=0):
+        raise EquationError(
+            f'energy="local" counts {method.energy_matrix}, whose trace is not {method.energy}. Replace both, or '
+            'use energy="whole".'
+        )
+    if has_domain and _low_level(method) != _low_level(CCSD):
+        raise EquationError(
+            "a domain leaves the rest of the molecule to plain MP2, but the environment's equations or the energy are "
+            "not the stock ones. Leave domain out."
+        )
+
+
+def _low_level(method: Method) -> list[Tensor]:
+    own = (x for block in method.amplitudes for role, x in vars(block).items() if role != "high_level")
+    return [*own, *method.fock.values(), method.energy]
 
 
 def named_equations(method: Method) -> dict[str, Definition]:
@@ -93,6 +120,8 @@ def _check_structure(method: Any) -> None:
         raise InputError(f"the dressed of {method} must be a dict whose keys are among {method.bare}")
     occupied, virtual = method.sides
     wanted: list[tuple[str, Any, Any, tuple]] = [("the energy", method.energy, Definition, ())]
+    if method.energy_matrix is not None:
+        wanted.append(("the energy_matrix", method.energy_matrix, Definition, (occupied, occupied)))
     wanted += [(f"the fock for {x}", y, Tensor, (x, x)) for x, y in method.fock.items()]
     wanted += [(f"the dressed {x}", y, Tensor, x.spaces) for x, y in method.dressed.items()]
     for block in method.amplitudes:
@@ -164,15 +193,21 @@ def _check_symmetries(method: Method, claims: list[Claim]) -> None:
     roots = [x for x in method.equations if isinstance(x, Definition)]
     claims = [claim for claim in claims if not is_manifestly_symmetric(*claim)]
     claims += [(definition, p, definition.signs[p]) for definition, p in unproven_symmetries(roots)]
-    inputs = [*method.supplied, *method.inputs]
-    lengths = {space: 3 + place for place, space in enumerate(method.sides)}
-    sizes = Sizes({space: lengths.get(space, 2) for space in spaces_in([*inputs, *roots])})
-    noise = {x: np.random.default_rng(n).uniform(1, 2, sizes.shape(x.spaces)) for n, x in enumerate(inputs)}
-    arrays: dict = {x: sum(sign * array.transpose(p) for p, sign in x.signs.items()) for x, array in noise.items()}
-    for channel in method.channels:
-        arrays[channel.occupied.energies] *= -1
+    sizes, arrays = _random_arrays(method)
     for definition, permutation, sign in claims:
         try:
             check_formula(definition, permutation, sign, arrays, sizes, partial(Executor, check=False))
         except NetworkError as error:
             raise EquationError(str(error)) from None
+
+
+def _random_arrays(method: Method) -> tuple[Sizes, dict]:
+    """For all inputs of its equations, in small sizes and with their symmetries."""
+    inputs = [*method.supplied, *method.inputs]
+    lengths = {space: 3 + place for place, space in enumerate(method.sides)}
+    sizes = Sizes({space: lengths.get(space, 2) for space in spaces_in([*inputs, *method.equations])})
+    noise = {x: np.random.default_rng(n).uniform(1, 2, sizes.shape(x.spaces)) for n, x in enumerate(inputs)}
+    arrays: dict = {x: sum(sign * array.transpose(p) for p, sign in x.signs.items()) for x, array in noise.items()}
+    for channel in method.channels:
+        arrays[channel.occupied.energies] *= -1
+    return sizes, arrays

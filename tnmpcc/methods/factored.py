@@ -43,14 +43,14 @@ class DoublesFactors:
                 "the doubles have no factor Y when their source or their formula is replaced, or has a correction or "
                 "a four-index form"
             )
-        # Once they are rotated on one side, the exponentials are not symmetric.
-        E_o, E_v = (Tensor(x.exponentials.name, x.exponentials.spaces) for x in (occupied, virtual))
+        E_o, E_v = (Tensor(x.exponentials.name, [method.quadrature, x.other, x.whole]) for x in (occupied, virtual))
         rotated = [rotations[side.whole] @ arrays[side.exponentials] for side in (occupied, virtual)]
         self._arrays: dict[Any, Any] = {**arrays, E_o: rotated[0], E_v: rotated[1]}
-        self._sizes, self._block = dict(sizes), method.auxiliary.subspace("X_B", "Q")
-        Q, alpha = fresh_indices([self._block, method.quadrature])
+        self._sizes = {**sizes, **{side.other: len(rotations[side.whole]) for side in (occupied, virtual)}}
+        self._block = method.auxiliary.subspace("X_B", "Q")
+        Q, alpha, m, e = fresh_indices([self._block, method.quadrature, occupied.other, virtual.other])
         factor = model.on_factors("environment", {name: first.tensor})[0][name]
-        self._Y = define("Y", [Q, alpha, a, i], E_v[alpha, a, b] * factor[Q, b, j] * E_o[alpha, i, j])
+        self._Y = define("Y", [Q, alpha, e, m], E_v[alpha, e, b] * factor[Q, b, j] * E_o[alpha, m, j])
         self._rows = [x.at((Q, *x.whole.indices[1:])) for x in model.three_index]
         self.occupied = rotated[0][:, :, : fragments.total[occupied]]
         self.virtual = rotated[1][:, :, : fragments.total[virtual]]

@@ -11,7 +11,7 @@ from typing import Any
 from ..algebra import Definition, Tensor, substitute
 from ..factorizations.rewriting import Forms
 from .doubles import FORMS, has_plain_denominators, solved
-from .method import Formulations, Method, Phases
+from .method import Formulations, Method, Phases, When
 
 Equations = Mapping[Any, Tensor]
 
@@ -30,6 +30,16 @@ class Formulator:
     factor_stages: frozenset[str] = frozenset(["environment"])
     doubles: str = "auto"
     """The form of the doubles, unless each stage is to take the cheaper."""
+    is_local: bool = False
+    has_domain: bool = False
+    is_short_of_memory: bool = False
+    """Whether a stage on its own orbitals should do without the integrals that have three virtual indices."""
+
+    @property
+    def occasions(self) -> tuple[When, ...]:
+        """Those of the stages that its iterations and its energy need."""
+        local = When.LOCAL_ENERGY, *[When.LOCAL_WITHOUT_DOMAIN] * (not self.has_domain)
+        return When.ALWAYS, *(local if self.is_local else [When.WHOLE_ENERGY])
 
     @cached_property
     def is_corrected(self) -> bool:
@@ -48,7 +58,8 @@ class Formulator:
         exact = [tensor for tensor in method.integrals.values() if tensor not in spared]
         factors = (tensor for tensors in forms.factors.values() for tensor in tensors)
         corrections = method.correction.constants if method.correction and self.is_corrected else ()
-        return list(dict.fromkeys([*method.fock_blocks.values(), *exact, *factors, *corrections, *method.inputs]))
+        own = [*method.inputs, *(channel.occupied.projector for channel in method.channels if self.is_local)]
+        return list(dict.fromkeys([*method.fock_blocks.values(), *exact, *factors, *corrections, *own]))
 
     @property
     def three_index(self) -> list[Tensor]:
@@ -82,19 +93,19 @@ class Formulator:
     def sources(self) -> dict[str, Definition]:
         return {name: block.source for name, block in self.method.doubles.items()}
 
-    def closed_doubles(self, form: str, sources: Equations) -> dict[str, Definition]:
-        return {name: solved(self.method, name, form, source=source) for name, source in sources.items()}
+    def closed_doubles(self, form: str, sources: Equations, *, held: bool = True) -> dict[str, Definition]:
+        return {name: solved(self.method, name, form, source=source, held=held) for name, source in sources.items()}
 
     def with_doubles(self, doubles: Equations, *groups: Equations) -> list[dict]:
         rules = {self.method.tensors[name]: formula for name, formula in doubles.items()}
         return together(lambda equations: substitute(equations, rules), *groups)
 
-    def on_all_amplitudes(self, *groups: Equations, fragment_blocks: bool = False) -> Formulations:
+    def on_all_amplitudes(self, *groups: Equations, fragment_blocks: bool = False, held: bool = True) -> Formulations:
         """A stage of one phase, with the doubles that the environment gives, on whatever integrals that sees."""
         (sources,) = self.on_factors("environment", self.sources, suffix="_env")
 
         def phases(form: str) -> Phases:
-            outputs = self.with_doubles(self.closed_doubles(form, sources), *groups)
+            outputs = self.with_doubles(self.closed_doubles(form, sources, held=held), *groups)
             return [list(map(self.fragment_blocks, outputs)) if fragment_blocks else outputs]
 
         return self.in_each_form("denominators", phases)

@@ -25,7 +25,7 @@ def environment(model: Formulator) -> Formulations:
     fock, singles, sources = model.on_factors("environment", method.fock, _low_level(method), model.sources)
 
     def phases(form: str) -> Phases:
-        free = {name: solved(method, name, form, source=source, held=False) for name, source in sources.items()}
+        free = model.closed_doubles(form, sources, held=False)
         return [fock], [model.fragment_blocks(free)], model.with_doubles(model.closed_doubles(form, sources), singles)
 
     return model.in_each_form("laplace", phases)
@@ -97,8 +97,8 @@ def all_doubles(model: Formulator) -> Formulations:
     """The doubles of the whole molecule, in other orbitals."""
     method, rotated = model.method, {}
     for name in method.doubles:
-        new = (tensor := method.tensors[name]).whole.indices
-        old = tensor.at(fresh_indices(tensor.spaces, new))
+        old = method.tensors[name].whole
+        new = fresh_indices(method.sides[space].other for space in old.spaces)
         rotated[name] = define(f"{name}_rotated", new, transformed(method, old, new, lambda x, p, q: x.rotation[p, q]))
     return model.on_all_amplitudes(rotated)
 
@@ -119,7 +119,7 @@ ITERATIONS = (
     # A large fragment's Hamiltonian changes too often to be worth hoisting. That memory serves the downfolding.
     Stage("fragment", fragment, Scope.FRAGMENT, runs=30, runs_if_large=1, reported_as="fragment"),
     Stage("fragment_energy", fragment_energy, Scope.FRAGMENT),
-    Stage("energy", energy, on_workers=True, runs_alone=True, reported_as="energy"),
+    Stage("energy", energy, when=When.WHOLE_ENERGY, on_workers=True, runs_alone=True, reported_as="energy"),
     Stage("bath", bath, Scope.BATH, When.BATH, runs=25, reported_as="fragment"),
     Stage("bath_integrals", bath_integrals, when=When.BATH, on_workers=True, runs_alone=True, reads_fragment_rows=True),
     Stage("doubles", all_doubles, when=When.REQUEST),

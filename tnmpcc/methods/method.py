@@ -40,6 +40,9 @@ class When(enum.Enum):
     """Which calculations plan a stage."""
 
     ALWAYS = "all"
+    WHOLE_ENERGY = "those that count the energy of all amplitudes"
+    LOCAL_ENERGY = "those with the local energy"
+    LOCAL_WITHOUT_DOMAIN = "those with the local energy that run on the whole molecule"
     CORRECTION = "those with an exact correction of their factors"
     BATH = "those with a bath"
     NATURAL_BATH = "those with natural orbitals in the bath"
@@ -139,6 +142,7 @@ class Method(Declared):
         stages: What is planned and run: `STAGES`.
         dressed: For blocks of f and J, what takes their place in a fragment's own problem. By default they stay bare.
         correction: The exact correction of factors. Only the stock method has one.
+        energy_matrix: A matrix over the occupied orbitals whose trace is the energy. `energy="local"` needs one.
 
     Examples:
         >>> from tnmpcc.methods import CCSD
@@ -154,6 +158,7 @@ class Method(Declared):
     stages: Sequence[Stage]
     dressed: Mapping[Tensor, Tensor] = field(default_factory=dict)
     correction: ExactProducts | None = None
+    energy_matrix: Definition | None = None
 
     def __repr__(self) -> str:
         return str(self.name)
@@ -271,7 +276,8 @@ class Method(Declared):
     def equations(self) -> list[Tensor]:
         """All that the stages of the iterations are made of."""
         own = (x for block in self.amplitudes for role, x in vars(block).items() if role != "tensor")
-        return list(dict.fromkeys([*self.fock.values(), *own, self.energy, *self.dressed.values()]))
+        energies = filter(None, [self.energy, self.energy_matrix])
+        return list(dict.fromkeys([*self.fock.values(), *own, *energies, *self.dressed.values()]))
 
     def with_equations(self, new: Mapping[Tensor, Any]) -> Method:
         """With each of its `equations` replaced."""
@@ -281,7 +287,8 @@ class Method(Declared):
 
         amplitudes = [replace(block, **replaced(vars(block))) for block in self.amplitudes]
         fock, dressed = replaced(self.fock), replaced(self.dressed)
-        return replace(self, amplitudes=amplitudes, energy=new[self.energy], fock=fock, dressed=dressed)
+        energy, matrix = new[self.energy], self.energy_matrix and new[self.energy_matrix]
+        return replace(self, amplitudes=amplitudes, energy=energy, energy_matrix=matrix, fock=fock, dressed=dressed)
 
     @cached_property
     def right_sides(self) -> dict[str, Tensor | None]:

@@ -5,10 +5,10 @@ The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `frag
 `t2_eigen` has inputs of its own: `right_side`, `e_o` and `e_v`. Every other name is a `Definition`, whose `formula`
 prints it, and which the `equations` option of `MPCC` can replace.
 
-The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd` and `energy`.
-`correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a fragment or its
-bath, and `triples` has (T). `channels` lists the spaces and tensors by their roles, which is how the solvers know them.
-`glossary` says what the symbols mean.
+The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd`, `energy` and
+its `local` form. `correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a
+fragment or its bath, and `triples` has (T). `channels` lists the spaces and tensors by their roles, which is how the
+solvers know them. `glossary` says what the symbols mean.
 """
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired
@@ -17,6 +17,7 @@ from .dressing import Fb_oo, Fb_ov, Fb_vo, Fb_vv, Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt
 from .energy import correlation_energy
 from .environment import Fh_oo, Fh_vv, doubles_source, environment_singles
 from .glossary import MEANINGS
+from .local import energy_matrix
 from .spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, virtual
 from .tensors import J_oo, J_ov, J_vo, J_vv, e_o, e_v, f_oo, f_ov, f_vo, f_vv, g, t1, t2, u
 
@@ -27,7 +28,7 @@ __all__ = [  # noqa: RUF022
     "X", "Fb_oo", "Fb_ov", "Fb_vo", "Fb_vv", "Ft_oo", "Ft_ov", "Ft_vo", "Ft_vv", "Jt_oo", "Jt_vo", "Jt_vv",
     "Fh_oo", "Fh_vv", "environment_singles", "doubles_source", "t2_eigen", "right_side", "e_o", "e_v",
     "M", "G", "K", "C", "unpaired", "ccsd_singles", "ccsd_doubles",
-    "correlation_energy",
+    "correlation_energy", "energy_matrix",
 ]
 # fmt: on
 

@@ -14,19 +14,26 @@ from .tensors import J_oo, J_ov, J_vo, J_vv, e_o, e_v, f_oo, f_ov, f_vo, f_vv
 class Side:
     """The occupied or the virtual orbitals of a channel. `key` is their letter in the names of blocks, such as "ov"."""
 
-    def __init__(self, key: str, whole: Space, fragments: Space, member: Space, bath: Space, energies: Tensor):
+    def __init__(
+        self, key: str, whole: Space, fragments: Space, member: Space, bath: Space, other: Space, energies: Tensor
+    ):
         self.key, self.whole, self.energies = key, whole, energies
         self.fragments = fragments
         """The leading part of the whole space, where the fragments lie side by side."""
         self.member, self.bath = member, bath
         """The orbitals of any one fragment, and those of its bath."""
+        self.other = other
+        """Orbitals that results are wanted in, which may be fewer or more than the whole space has."""
         square, points = [whole, whole], spaces.quadrature
         self.eigenvectors = Tensor(f"U_{key}", square, meaning=f"the eigenvectors of Fh_{2 * key}")
         self.exponentials = Tensor(
             f"E_{key}", [points, *square], symmetry=[(0, 2, 1)], meaning=f"the Laplace exponentials of Fh_{2 * key}"
         )
         self.decays = Tensor(f"w_{key}", [points, whole], meaning="the Laplace exponentials of the orbital energies")
-        self.rotation = Tensor(f"R_{key}", square, meaning="a rotation of the orbitals")
+        self.rotation = Tensor(f"R_{key}", [other, whole], meaning="the other orbitals in terms of these")
+        self.projector = Tensor(
+            f"W_{key}", square, symmetry=[(1, 0)], meaning="projects on the fragments before natural orbitals join"
+        )
         self.to_member = Tensor(f"T_{key}", [member, whole], meaning="one fragment's orbitals in terms of all")
         self.to_bath = Tensor(f"B_{key}", [whole, bath], meaning="a bath's orbitals in terms of all")
         self.selector = Tensor(f"S_{key}", [spaces.stack, member, fragments], meaning="picks each fragment's orbitals")
@@ -65,8 +72,18 @@ class Channel(Declared):
         return self.virtual_pairs.at(fresh_indices([auxiliary, self.virtual.fragments, self.virtual.whole]))
 
 
-OCCUPIED = Side("o", spaces.occupied, spaces.fragment_occupied, spaces.member_occupied, spaces.bath_occupied, e_o)
-VIRTUAL = Side("v", spaces.virtual, spaces.fragment_virtual, spaces.member_virtual, spaces.bath_virtual, e_v)
+OCCUPIED = Side(
+    "o",
+    spaces.occupied,
+    spaces.fragment_occupied,
+    spaces.member_occupied,
+    spaces.bath_occupied,
+    spaces.other_occupied,
+    e_o,
+)
+VIRTUAL = Side(
+    "v", spaces.virtual, spaces.fragment_virtual, spaces.member_virtual, spaces.bath_virtual, spaces.other_virtual, e_v
+)
 
 CLOSED_SHELL = Channel(
     OCCUPIED, VIRTUAL, {"oo": f_oo, "ov": f_ov, "vv": f_vv}, {"oo": J_oo, "ov": J_ov, "vv": J_vv}, (f_vo, J_vo)

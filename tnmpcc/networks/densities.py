@@ -15,11 +15,16 @@ def _own_pairs(doubles: Definition) -> Definition:
 
 _gaps = e_o[i] + e_o[j] - e_v[a] - e_v[b]
 _decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
+_mp2 = define("t", [i, j, a, b], g[i, a, j, b], over=_gaps, symmetry=PAIR_SYMMETRY)
 MP2_PAIRS = {
-    "denominators": _own_pairs(define("t", [i, j, a, b], g[i, a, j, b], over=_gaps, symmetry=PAIR_SYMMETRY)),
+    "denominators": _own_pairs(_mp2),
     "laplace": _own_pairs(define("t", [i, j, a, b], -g[i, a, j, b] * _decays, symmetry=PAIR_SYMMETRY)),
 }
 """In canonical orbitals, in each form of the doubles."""
+
+mp2_opposite_spins = define("mp2_opposite_spins", [], g[i, a, j, b] * _mp2[i, j, a, b])
+mp2_energy = define("mp2_energy", [], 2 * mp2_opposite_spins[()] - g[i, b, j, a] * _mp2[i, j, a, b])
+"""The whole molecule's, which a run in a domain takes from the same doubles as the densities."""
 
 e_F = define("ε_F", [p], T[p, i] * e_o[i])
 rough_pairs = define("t_F", [p, j, a, b], T[p, i] * g[i, a, j, b], over=e_F[p] + e_o[j] - e_v[a] - e_v[b])

@@ -29,4 +29,5 @@ MEANINGS = {
     "unpaired": "the terms of ccsd_doubles that are still to be symmetrized",
     **dict.fromkeys("MGKC", "an intermediate of the CCSD residual"),
     "correlation_energy": "the correlation energy",
+    "energy_matrix": "the correlation energy before its trace over one occupied index",
 }

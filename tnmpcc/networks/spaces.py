@@ -16,6 +16,8 @@ member_occupied = Space(
 member_virtual = Space("V_f", "r s", grows=False, meaning="one fragment's virtual orbitals, as many as the largest has")
 bath_occupied = Space("O_B", "m n", grows=False, meaning="the bath's occupied orbitals, the fragment's included")
 bath_virtual = Space("V_B", "e f", grows=False, meaning="the bath's virtual orbitals, the fragment's included")
+other_occupied = Space("O'", "m n", meaning="another set of occupied orbitals")
+other_virtual = Space("V'", "e f", meaning="another set of virtual orbitals")
 quadrature = Space("α", "α β", grows=False, meaning="points of the Laplace quadrature")
 
 i, j, k, l = occupied.indices("i j k l")

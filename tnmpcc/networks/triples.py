@@ -7,12 +7,13 @@ particle and the hole term one product. In the same way, s joins the two disconn
 from itertools import permutations
 
 from ..algebra import Expression, Space, Tensor, define
+from .channels import OCCUPIED
 from .spaces import Q, a, b, c, d, i, j, k, l, occupied, virtual
 from .tensors import J_oo, J_ov, J_vv, e_o, e_v, f_ov, g, t1, t2
 
 orbital = Space("P", "p", meaning="all orbitals, the virtual ones first")
 pair = Space("S", "s", grows=False, meaning="the two disconnected terms of (T)")
-p, s = orbital.index("p"), pair.index("s")
+m, p, s = occupied.index("m"), orbital.index("p"), pair.index("s")
 P_o = Tensor("P_o", [occupied, orbital], meaning="puts the occupied orbitals among all")
 P_v = Tensor("P_v", [virtual, orbital], meaning="puts the virtual orbitals among all")
 first, second = (Tensor(x, [pair], meaning=f"picks the {x} disconnected term") for x in ("first", "second"))
@@ -50,3 +51,13 @@ Z = define(
 )
 
 triples_energy = define("triples_energy", [], V[i, j, k, a, b, c] * Z[i, j, k, a, b, c] / 3)
+local_triples_energy = define(
+    "local_triples_energy", [], OCCUPIED.projector[i, m] * V[i, j, k, a, b, c] * Z[m, j, k, a, b, c] / 3
+)
+
+ovvv = define("ovvv", [i, a, b, d], J_ov[Q, i, a] * J_vv[Q, b, d], keep=True)
+ooov = define("ooov", [l, j, k, c], J_oo[Q, l, j] * J_ov[Q, k, c], keep=True)
+w_apart = define(
+    "w", [i, j, k, a, b, c], ovvv[i, a, b, d] * t2[k, j, c, d] - t2[i, l, a, b] * ooov[l, j, k, c], keep=True
+)
+"""The same as w. It is faster if `left` does not fit in memory, and has to be made again for each tile."""

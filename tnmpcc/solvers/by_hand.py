@@ -120,7 +120,8 @@ class LowLevelSolver:
         return self._environment(self._solver.evaluate(_from_arrays(self.system, t1, t2_fragment), accuracy))
 
     def energy(self, environment: Environment) -> float:
-        """The correlation energy of all amplitudes, in Eh. It costs about as much as DF-MP2."""
+        """The correlation energy in Eh, whole or local as the calculation has it. It costs about as much as DF-MP2."""
+        MacroLoop(self.system, level_shift=self.level_shift).solve_mp2()
         return self._solver.energy(_state(self.system, environment))
 
     def _accuracy(self, tolerance: float, rough: bool) -> Accuracy:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from typing import Any
 
+from ..stages.advice import advice
 from ..stages.options import Options
 from ..stages.setup import Setup
 from ..stages.system import System
@@ -24,7 +25,7 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
     if options.chkfile:
         open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
 
-    setup = Setup(mf, options, journal.warn)
+    setup = Setup(mf, options, journal.warn, journal.progress)
     checkpoint = Checkpoint(options.chkfile, setup)
     results._take_orbitals(setup)
     journal.settings(setup)
@@ -39,6 +40,7 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
                 status=journal.status, fitted=fitted, after_fit=checkpoint.save_fit, allow_single=True
             )
             results._take_system(system)
+            results._advice = advice(setup.orbitals, system.plans)
             journal.set_up(results)
             results._take_solution(_iterate(system, setup, options, results, checkpoint, journal), setup)
 

@@ -16,6 +16,7 @@ from ..optimizer.plan import SINGLE
 from ..stages.policy import Accuracy
 from ..stages.system import System
 from .diis import DIIS
+from .local import local_energy
 from .records.history import Report
 from .updates import SMALLEST_GAP, checked_norm, gaps
 
@@ -45,11 +46,12 @@ class State:
 
 class LowLevel:
     """Solves for the environment at fixed amplitudes of the fragments. Any of their doubles that are not given obey the
-    environment's equation too.
+    environment's equation too. So do their singles if it is to `ignore_fragments`, which gives MP2.
     """
 
-    def __init__(self, system: System, level_shift: float = 0.0):
+    def __init__(self, system: System, level_shift: float = 0.0, *, ignore_fragments: bool = False):
         self.system, self.level_shift = system, level_shift
+        self._clear = (lambda singles: singles) if ignore_fragments else system.fragments.clear
         self._diis = DIIS(system.method)
         self._multipliers: np.ndarray | None = None
 
@@ -84,12 +86,14 @@ class LowLevel:
         respond = partial(self._response, arrays, len(points))
         multipliers = self._hold(amplitudes.only(free) - free, respond, fock, accuracy.holding_tolerance)
         arrays |= multipliers.keyed(method.multipliers)
-        residual = system.fragments.clear(advance(arrays)[0])
-        step = system.fragments.clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
+        residual = self._clear(advance(arrays)[0])
+        step = self._clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
         return State(amplitudes, residual, step, spectrum, arrays)
 
     def energy(self, state: State) -> float:
-        """The correlation energy of all amplitudes."""
+        """The correlation energy, as the calculation counts it."""
+        if self.system.plans.model.is_local:
+            return local_energy(self.system, state).total
         return float(self.system.stage("energy").run(state.arrays, points=state.points)[0]["energy"])
 
     def _response(self, arrays: dict[Any, Any], points: int, multipliers: Amplitudes) -> Amplitudes:

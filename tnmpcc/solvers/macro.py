@@ -18,6 +18,7 @@ from ..stages.system import System
 from .bath import BathSolver
 from .diis import DIIS
 from .highlevel import FragmentSolver, downfold
+from .local import LocalEnergy, local_energy, take_mp2
 from .lowlevel import LowLevel, State
 from .records.history import HIGH_LEVEL, LOW_LEVEL, MACRO, History, Iteration, Report
 from .updates import checked_norm
@@ -51,6 +52,7 @@ class MacroLoop:
         self.state: State | None = None
         self.reason: str | None = None
         self.e_corr: float | None = None
+        self.local: LocalEnergy | None = None
         resumed, is_warm = len(self.history.macro), bool(start.only(self.system.method.doubles))
         self.policy = Policy(self.conv_tol, self.conv_tol_normt, self.max_cycle, resumed=resumed, is_warm=is_warm)
         self._adapt_to_system()
@@ -60,11 +62,27 @@ class MacroLoop:
         self._reset(start, history)
         try:
             with one_pool():
+                self.solve_mp2()
                 self.reason = self._iterate()
                 self._finish()
         except (Diverged, np.linalg.LinAlgError) as error:
             self.reason = str(error)
         self.converged = self.reason is None
+
+    def solve_mp2(self) -> None:
+        """The local energy counts from the same equations without fragments. Those are solved once for a system."""
+        system = self.system
+        if not system.plans.model.is_local or system.mp2_shares:
+            return
+        solver = LowLevel(system, self.level_shift, ignore_fragments=True)
+        state = solver.solve(system.zero_singles(), self.policy.last())
+        for _ in range(LAST_PASSES):
+            if self._is_correction_due(singles := state.amplitudes.only(system.method.singles)):
+                system.correct_at(singles)
+                state = solver.solve(singles, self.policy.last())
+        if state.step.norm() >= self.conv_tol_normt:
+            raise Diverged("the singles without fragments, which the local energy counts from, did not converge")
+        take_mp2(system, state)
 
     def _iterate(self) -> str | None:
         """The paper's algorithm. Returns the reason for stopping, unless that was convergence."""
@@ -133,7 +151,8 @@ class MacroLoop:
             self.reason = "the environment's singles did not converge"
         self.amplitudes, self.state = state.amplitudes, state
         self.system.release()
-        self.e_corr = self._low_level.energy(state)
+        self.local = local_energy(self.system, state) if self.system.plans.model.is_local else None
+        self.e_corr = self.local.total if self.local else self._low_level.energy(state)
 
     def _is_correction_due(self, amplitudes: Amplitudes) -> bool:
         correction, singles = self.system.correction, amplitudes.only(self.system.method.singles)
@@ -142,7 +161,9 @@ class MacroLoop:
     def _adapt_to_system(self) -> None:
         system, kind = self.system, BathSolver if self.system.baths else FragmentSolver
         self._low_level, self._diis = LowLevel(system, self.level_shift), DIIS(system.method)
-        self._high_level = [kind(system, number, self.level_shift) for number in range(len(system.fragments))]
+        self._high_level: list[FragmentSolver] = [
+            kind(system, number, self.level_shift) for number in range(len(system.fragments))
+        ]
         self.policy = replace(
             self.policy,
             stored=system.precision,

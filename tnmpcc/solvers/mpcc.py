@@ -13,7 +13,7 @@ from pyscf import lib
 
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
-from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.fragments import as_list, check_natural
 from ..chemistry.orbitals.frozen import chemical_core, correlated_mask
 from ..chemistry.orbitals.selections import are_interchangeable, selections
 from ..errors import EquationError, InputError
@@ -49,6 +49,10 @@ class MPCC(Options, Results, lib.StreamObject):
             space of all atoms. An empty list gives DF-MP2.
 
     Other Parameters:
+        energy (str): "whole" (default) counts the energy of all amplitudes. "local" is MP2's, plus what the pairs of
+            each fragment's own occupied orbitals gain over MP2. Take that for a reaction in part of a molecule.
+        domain (float): With the local energy, iterate only in the natural orbitals of the fragments' pairs above this
+            threshold, such as 1e-6. The cost beyond one MP2 then no longer grows with the molecule. Default: none.
         frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated. Default: none.
         mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
         auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
@@ -82,6 +86,8 @@ class MPCC(Options, Results, lib.StreamObject):
         e_hf (float): The mean field's energy, in Eh.
         e_corr (float): The correlation energy, in Eh. None before a run, and after a divergence.
         e_tot (float): Their sum.
+        e_mp2 (float): With the local energy, the part of `e_corr` that is MP2's. Otherwise None.
+        fragment_gains (list): With the local energy, the rest of `e_corr`, for each fragment.
         e_corr_os (float): The opposite-spin part of `e_corr`, which takes about one DF-MP2 when it is first read.
             `e_corr_ss` is the rest. Both are None if `equations` has changed the expression for the energy.
         converged (bool): Always look at it. A run that does not converge also warns.
@@ -89,11 +95,12 @@ class MPCC(Options, Results, lib.StreamObject):
         cycles (int): The number of macro-iterations of this run, each with one downfolding: an evaluation of the
             fragment's part of the whole CCSD residual.
         t1 (ndarray): The singles, t1[i,a], as in PySCF.
-        t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`.
+        t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`. With a domain,
+            `t1` and `t2` keep their shapes, and hold the domain's amplitudes: they are zero outside it.
         nocc (int): The number of correlated occupied orbitals. `nmo` also counts the virtual ones.
         mo_occ (ndarray): The mean field's occupations.
         history (History): All iterations.
-        sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included.
+        sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included. With a domain, its own.
         fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment.
         fits (dict): For each factorized block, figures such as "rank", the relative "error", "seconds", and
             "energy_error", an estimate in Eh of what the factors leave in the energy.
@@ -245,7 +252,8 @@ class MPCC(Options, Results, lib.StreamObject):
         fragment's size changes, which puts a step in the curve.
 
         Args:
-            hold_size: Keep the fragments' sizes instead: those of this object's last run, or else of the first call.
+            hold_size: Keep the fragments' sizes instead, and any domain's: those of this object's last run, or else of
+                the first call.
         """
         if isinstance(self, Scanner):
             self._holds_size |= hold_size
@@ -312,18 +320,24 @@ class MPCC(Options, Results, lib.StreamObject):
         calculate(self._scf, self, self, start)
         return self.e_corr, self.t1, None
 
-    def ccsd_t(self, *, fragment_only: bool = False) -> float:
+    def ccsd_t(self, *, fragment_only: bool = False, natural: float | None = None) -> float:
         """The perturbative triples correction (T) from the amplitudes of the last run, in Eh. Add it to `e_tot`.
 
-        It holds t2 and J_vv in memory, within `max_memory`. It is worth having on a fragment with natural orbitals.
+        It is worth having on a fragment with natural orbitals. With the local energy it is local too: each fragment
+        counts the triples of its own occupied orbitals, at a cost that does not grow with the molecule.
 
         Args:
             fragment_only: Only the triples that lie within one fragment, which costs far less.
+            natural: Take the triples in the natural virtual orbitals above this threshold, from all amplitudes. 4e-5
+                is recommended. The default is all orbitals, or with the local energy each fragment's.
 
         Raises:
-            InputError: There was no run, or it has not converged.
-            MemoryLimitError: The triples cannot fit in `max_memory`.
+            InputError: There was no run, or it has not converged, or both arguments are given.
+            MemoryLimitError: The triples cannot fit in `max_memory`, even with J_vv on disk.
         """
+        check_natural(natural)
+        if fragment_only and natural is not None:
+            raise InputError("(T) takes either fragment_only or natural, not both: each chooses its orbitals")
         if not self.converged:
             cause = f"the run has not converged ({self.reason})" if self.reason else "call run() first"
             raise InputError(f"(T) needs converged amplitudes: {cause}")
@@ -331,7 +345,7 @@ class MPCC(Options, Results, lib.StreamObject):
             return 0.0
         check_values({"max_memory": self.max_memory})
         started = time.perf_counter()
-        energy = triples_correction(self._solution, fragment_only, self.max_memory, Journal(self))
+        energy = triples_correction(self._solution, fragment_only, natural, self.max_memory, Journal(self))
         self.timings["triples"] = time.perf_counter() - started
         self._profile |= ProfileReport(self._solution.setup.runner.profiles)
         return energy

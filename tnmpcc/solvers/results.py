@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
-from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.fragments import HeldDomain, as_list
 from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
 from ..factorizations.covariance import rotated
@@ -23,6 +23,7 @@ from ..stages.plans.stage import plan_stage
 from ..stages.policy import Accuracy
 from ..stages.setup import Setup
 from ..stages.system import System
+from .local import LocalEnergy
 from .lowlevel import LowLevel, State
 from .macro import MacroLoop
 from .records.history import History
@@ -45,6 +46,8 @@ class Results:
 
     e_hf: float | None
     e_corr: float | None
+    e_mp2: float | None
+    fragment_gains: list[float]
     converged: bool
     reason: str | None
     cycles: int
@@ -66,6 +69,8 @@ class Results:
     @derived
     def e_corr_os(self) -> float | None:
         """The part of `e_corr` from pairs of electrons with opposite spins, in Eh. It is computed on first use."""
+        if self._local:
+            return self._local.opposite_spins
         return self._solution.opposite_spin_energy if self._solution else self.e_corr
 
     @derived
@@ -127,7 +132,14 @@ class Results:
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory, self._profile = 0.0, ProfileReport({})
         self._solution: Solution | None = None
+        self._held_domain: HeldDomain | None = None
+        self._advice: list[str] = []
+        self._take_local_energy(None)
         self._t2, self._choice, self._held_fragments = None, "", dict[Any, Any]()
+
+    def _take_local_energy(self, local: LocalEnergy | None) -> None:
+        self._local = local
+        self.e_mp2, self.fragment_gains = (local.mp2, local.gains) if local else (None, [])
 
     def _take_orbitals(self, setup: Setup) -> None:
         self._forget_results()
@@ -136,9 +148,18 @@ class Results:
         self._choice, self.sizes = setup.choice.reason, Sizes(setup.sizes).by_symbol()
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
-            occ, vir = (setup.sizes[space] for space in setup.method.sides)
-            self.e_corr, self.converged = 0.0, True
+            occ, vir = (setup.whole_sizes[space] for space in setup.method.sides)
+            mp2 = setup.mp2 or {"energy": 0.0, "opposite_spins": 0.0}
+            self.e_corr, self.converged = mp2["energy"], True
             self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
+            if setup.options.energy == "local":
+                self._take_local_energy(LocalEnergy(mp2["energy"], [], mp2["opposite_spins"]))
+        elif setup.options.domain:
+            self._held_domain = HeldDomain(setup.options.domain)
+            self._held_domain.sizes = (
+                *(side.environment.shape[1] for side in orbitals.sides),
+                setup.integrals.metric.size,
+            )
 
     def _take_system(self, system: System) -> None:
         self.timings, self.predicted_memory = dict(system.runner.timings), system.plans.peak_bytes / 1e6
@@ -158,6 +179,7 @@ class Results:
         self._take_system(system)
         self._take_singles(loop.amplitudes, setup)
         self.e_corr, self.converged, self.reason = loop.e_corr, loop.converged, loop.reason
+        self._take_local_energy(loop.local)
         self.sizes = Sizes(system.plans.model.with_baths(None).with_points(len(system.quadrature)).sizes).by_symbol()
         if correction := system.correction:
             figures = self.fits.setdefault(correction.block, {})
@@ -199,8 +221,9 @@ class Solution:
 
     def doubles(self, rotations: Mapping[Space, np.ndarray], max_bytes: float = inf) -> Amplitudes:
         """Those of the whole molecule. Each rotation has the new orbitals as its rows."""
-        sides = self.system.method.sides
-        return self._evaluate("doubles", {sides[space].rotation: x for space, x in rotations.items()}, max_bytes)
+        sides = self.system.method.sides.items()
+        arrays = {side.rotation: rotations[space] for space, side in sides}
+        return self._evaluate("doubles", max_bytes, arrays, {side.other: len(rotations[x]) for x, side in sides})
 
     @cached_property
     def opposite_spin_energy(self) -> float | None:
@@ -208,12 +231,13 @@ class Solution:
         plans, stage = self.system.plans, self.system.method.stage.get("opposite_spins")
         if not (stage and stage.outputs(plans.model)):
             return None
-        return float(self._evaluate(stage.name, {}, plans.max_bytes - plans.resident_bytes)["energy"])
+        return float(self._evaluate(stage.name, plans.max_bytes - plans.resident_bytes, {}, {})["energy"])
 
-    def _evaluate(self, name: str, more_arrays: Mapping[Any, np.ndarray], max_bytes: float) -> Amplitudes:
+    def _evaluate(self, name: str, max_bytes: float, more_arrays: Mapping, more_sizes: Mapping) -> Amplitudes:
         """The stage takes the memory that it needs, if that is more."""
         system, state = self._restored()
-        planned = plan_stage(system.plans.model.with_points(state.points), name, max_bytes, system.plans.streamed)
+        model = system.plans.model.with_points(state.points).resized(more_sizes)
+        planned = plan_stage(model, name, max_bytes, system.plans.streamed)
         try:
             return system.runner.bind(planned, system.arrays).run({**state.arrays, **more_arrays})[0]
         finally:

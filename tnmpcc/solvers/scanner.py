@@ -27,6 +27,7 @@ class Scanner(lib.SinglePointScanner):
         mol = mol_or_geometry if is_molecule else self.mol.set_geom_(mol_or_geometry, inplace=False)
         if self._holds_size:
             self.fragment = [self._held_fragments.get(fragment, fragment) for fragment in as_list(self.fragment)]
+            self.domain = self._held_domain if self.domain == self._held_domain else self.domain
         self.reset()
         self._leave_geometry(mol)
         self.set(**options)

@@ -11,12 +11,10 @@ import numpy as np
 
 from ..algebra import Sizes, Space, Tensor
 from ..chemistry import integrals, scratch
-from ..chemistry.auxiliary import Metric
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
-from ..executor.dask.cluster import Cluster
 from ..factorizations import CPFactors, Factorization, Fit, Integrals, JointFactorization
 from ..factorizations.blocks import DeferredArray, probe_vectors
 from ..factorizations.covariance import rotated
@@ -30,17 +28,17 @@ from .plans.planning import Plans
 class Arrays(dict[Any, Any]):
     """By tensor. Making it computes the integrals: in memory, on disk or on the workers, as the plans say."""
 
-    def __init__(self, orbitals: WorkingOrbitals, metric: Metric, plans: Plans, cluster: Cluster | None):
+    def __init__(self, orbitals: WorkingOrbitals, direct: DirectIntegrals, plans: Plans):
         model, method, coefficients = plans.model, plans.model.method, orbitals.coefficients
         super().__init__({tensor: orbitals.fock(name) for name, tensor in method.fock_blocks.items()})
         self._orbitals, self._plans, self._sizes, self._method = orbitals, plans, Sizes(model.sizes), method
         self._rotations = dict(zip(method.sides, orbitals.rotations, strict=True))
+        self.update({channel.occupied.projector: orbitals.projector for channel in method.channels if model.is_local})
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
         """Of each block's fit, relative."""
-        spare_bytes = plans.max_bytes - plans.resident_bytes
-        self.direct = DirectIntegrals(orbitals.mol, orbitals.auxmol, metric, cluster, spare_bytes)
+        self.direct = replace(direct, spare_bytes=plans.max_bytes - plans.resident_bytes)
         self._samples: dict[Tensor, np.ndarray] = {}
         sides: dict[Any, Any] = {
             x: (coefficients[name[0]], coefficients[name[1]]) for name, x in method.integrals.items()
@@ -73,8 +71,8 @@ class Arrays(dict[Any, Any]):
     def _stored(self, sides: dict[Any, Sides]) -> dict[Any, Any]:
         direct, largest = self.direct, self._method.virtual_pairs[0]
         on_disk = largest not in self._plans.resident
-        unfitted_bytes = 8 * direct.auxmol.nao * sum(map(columns_of, sides.values()))
-        if direct.cluster or (not on_disk and unfitted_bytes < 0.6 * direct.spare_bytes):
+        unfitted_bytes = 8 * direct.metric.size * sum(map(columns_of, sides.values()))
+        if direct.cluster or (not on_disk and (direct.held or unfitted_bytes < 0.6 * direct.spare_bytes)):
             return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(largest)), strict=True))
         arrays = {key: self._empty(key) for key in sides}
         targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
@@ -126,7 +124,9 @@ class Arrays(dict[Any, Any]):
             arrays |= {
                 new: self[old] for old, new in zip(tensors, model.forms.factors[fit], strict=True) if old in self
             }
-        arrays |= {x: rotated(y, x.spaces, self._rotations) for x, y in zip(method.inputs, inputs, strict=True)}
+        combinations = self.direct.metric.combinations
+        rotations = self._rotations | ({} if combinations is None else {method.auxiliary: combinations})
+        arrays |= {x: rotated(y, x.spaces, rotations) for x, y in zip(method.inputs, inputs, strict=True)}
         for tensor, exact in largest.items():
             if keep_exact or plans.needs(tensor):
                 exact = exact.stored if isinstance(exact, DeferredArray) else exact
@@ -151,13 +151,15 @@ class Arrays(dict[Any, Any]):
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
         orbitals, plans, method = self._orbitals, self._plans, self._method
         tensor = method.integrals[name]
+        # A domain does not span the columns of mo_coeff, so its factors are kept in its own orbitals.
+        rotations = {x: np.eye(y.shape[1]) if plans.model.has_domain else y for x, y in self._rotations.items()}
         return Integrals(
             name,
             self[tensor].shape,
             self[tensor],
             exact=tensor,
             orbitals=tuple(orbitals.coefficients[side] for side in name),
-            rotations=tuple(self._rotations[space] for space in tensor.spaces[1:]),
+            rotations=tuple(rotations[space] for space in tensor.spaces[1:]),
             mol=orbitals.mol,
             signature=orbitals.signature,
             max_bytes=plans.max_bytes - plans.resident_bytes + plans.model.solver_bytes,

@@ -13,12 +13,14 @@ from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
-from ..methods.equations import working_method
+from ..methods.equations import check_local_energy, working_method
 from ..methods.inputs import matched_inputs
+from ..methods.method import Method
 from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
 
 FACTOR_STAGES = "environment", "downfolding", "energy"
+ENERGIES = "whole", "local"
 
 Check = tuple[Callable[[Any], Any], str]
 
@@ -41,6 +43,8 @@ _CHECKS: dict[str, Check] = {
     "max_cycle": _COUNT,
     "verbose": _COUNT,
     "level_shift": (lambda value: _is_number(value) and value >= 0, "a number from zero up"),
+    "energy": _one_of(*ENERGIES),
+    "domain": (lambda value: value is None or (_is_number(value) and value >= 0), "a threshold such as 1e-6, or None"),
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
     "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
@@ -53,6 +57,8 @@ class Options:
     """Class attributes are the defaults. `verbose`, `stdout` and `max_memory` start as the mean field's."""
 
     fragment: Any = None
+    energy: str = "whole"
+    domain: float | None = None
     frozen: Any = None
     mo_coeff: Any = None
     auxbasis: Any = None
@@ -110,12 +116,26 @@ def check_values(values: dict[str, Any], earlier: Options | None = None) -> None
         raise EquationError(f'doubles="laplace" holds for the stock t2_eigen, not for {formulas}. Leave it out.')
     if any(map(is_natural, as_list(values.get("fragment")))) and "natural_orbitals" not in method.stage:
         raise InputError(f"{method} has no stage for natural orbitals. Give it stages=STAGES, or leave natural out.")
+    _check_energy(method, *(values.get(x, getattr(earlier or Options, x)) for x in ("energy", "domain", "fragment")))
     _check_stages(values.get("factor_stages", Options.factor_stages))
     try:
         check_paths(values.get("paths"))
     except NetworkError as error:
         raise EquationError(str(error)) from None
     select_factorizations(values.get("factors", "df"))
+
+
+def _check_energy(method: Method, energy: str, domain: float | None, fragment: Any) -> None:
+    if energy == "local":
+        check_local_energy(method, has_domain=domain is not None)
+    elif domain is not None:
+        raise InputError('a domain holds only part of the energy, so it needs energy="local" (--energy local)')
+    for natural in (getattr(x, "natural", None) for x in as_list(fragment)):
+        if natural and domain and domain > natural:
+            raise InputError(
+                f"the domain lies around the fragment, so its threshold must not exceed that of the fragment's natural "
+                f"orbitals, {natural:g}, as {domain:g} does. Try 1e-6."
+            )
 
 
 def _check_stages(stages: Any) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield, scratch
 from ..chemistry.auxiliary import Metric, auxiliary_molecule
+from ..chemistry.compression import compressed
+from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
-from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
@@ -22,6 +25,7 @@ from ..factorizations import Factorization, Fit
 from ..factorizations.laplace import Quadrature, quadrature_for
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
+from ..methods.amplitudes import Amplitudes
 from ..methods.equations import working_method
 from ..methods.fragments import Fragments
 from ..methods.inputs import input_arrays
@@ -30,10 +34,10 @@ from .arrays import Arrays
 from .bath import build_baths
 from .correction import Correction, energy_error
 from .model import Model, sizes_of
-from .natural import growing_fragments, pair_densities
+from .natural import pair_densities
 from .options import Options
 from .plans.choice import Choice, resolve_factors
-from .plans.memory import MB, held_bytes, plan_within
+from .plans.memory import MB, held_bytes, plan_within, spare_bytes
 from .plans.planning import Plans
 from .plans.reuse import plans_for
 from .policy import Policy
@@ -55,8 +59,13 @@ class Setup:
 
     natural: Model | None = None
     """That of the natural orbitals' stage, if it has run."""
+    mp2: dict[str, float] | None = None
+    """With a domain, the whole molecule's MP2 energy and its parts."""
 
-    def __init__(self, mf: Any, options: Options, warn: Callable[[str], None]):
+    def __init__(
+        self, mf: Any, options: Options, warn: Callable[[str], None], showing: Callable[[str], Any] = nullcontext
+    ):
+        """`showing` gives a context in which the user sees a text, for the step that may take long."""
         cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
         self.runner = Runner(cluster)
         scratch.directory()
@@ -67,28 +76,70 @@ class Setup:
         self.options = Options.copy_of(options)
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)
         self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
-        grows = growing_fragments(self.orbitals)
-        densities = pair_densities(self.orbitals, self.method, self.metric, self._natural) if grows else [{}, {}]
-        self.orbitals.finish(densities)
+        self.orbitals.finish(self._fragment_densities(showing), options.domain)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"options": self.options, "policy": self.policy, "orbitals": self.orbitals, "runner": Runner()}
+        return {name: getattr(self, name) for name in ("options", "policy", "orbitals", "mp2")} | {"runner": Runner()}
+
+    def _fragment_densities(self, showing: Callable[[str], Any]) -> dict[int, list[np.ndarray]]:
+        """Of those that natural orbitals or a domain are chosen for. With a domain, this also gives `mp2`."""
+        partition, has_domain = self.orbitals.partition, self.options.domain is not None
+        asked = (n for n, fragment in enumerate(partition.fragments) if has_domain or is_natural(fragment))
+        own = {n: x for n in asked if (x := partition.occupied.fragments[n].vectors).size}
+        if self.orbitals.is_empty or not (own or has_domain):
+            return {}
+        with showing("MP2 and its natural orbitals"), self.runner.timing("natural_orbitals"):
+            found = self.pair_densities([*own.values()] or [np.zeros((partition.occupied.size, 1))])
+        if has_domain:
+            self.orbitals.check_brillouin()
+            self.mp2 = {name: float(x) for name, x in found[0].items() if name not in self.method.sides}
+        return {n: [x[space] for space in self.method.sides] for n, x in zip(own, found, strict=False)}
+
+    def pair_densities(self, occupied: Sequence[np.ndarray]) -> list[Amplitudes]:
+        """For each set of occupied vectors, in the correlated columns of `mo_coeff`."""
+
+        def stage_for(points: int) -> Standalone:
+            own = Fragments(self.method, tuple((x.shape[1], 0) for x in occupied))
+            self.natural = self._model(own, self.whole_sizes, "df").with_points(points)
+            return Standalone.within("natural_orbitals", self.natural, self.runner, self.options.max_memory)
+
+        return pair_densities(self.orbitals, self.method, self._whole_integrals, stage_for, occupied)
 
     @cached_property
     def method(self) -> Method:
         return working_method(self.options.method, self.options.equations)
 
     @cached_property
-    def metric(self) -> Metric:
-        return Metric(self.orbitals.auxmol)
+    def _whole_integrals(self) -> DirectIntegrals:
+        mol, auxmol = self.orbitals.mol, self.orbitals.auxmol
+        return DirectIntegrals(mol, auxmol, Metric(auxmol), self.runner.cluster, spare_bytes(self.options.max_memory))
+
+    @property
+    def _is_compressed(self) -> bool:
+        return bool(self.options.domain) and not self.orbitals.is_empty
+
+    @cached_property
+    def integrals(self) -> DirectIntegrals:
+        """In a domain, they are in its natural auxiliary functions."""
+        if not self._is_compressed:
+            return self._whole_integrals
+        direct = replace(self._whole_integrals, spare_bytes=spare_bytes(self.options.max_memory))
+        with self.runner.timing("domain"):
+            return compressed(direct, np.hstack(list(self.orbitals.coefficients.values())), self.options.domain or 0.0)
 
     @property
     def fragments(self) -> Fragments:
         return Fragments(self.method, tuple(self.orbitals.partition.fragment_sizes))
 
     @property
-    def sizes(self) -> dict[Space, int]:
+    def whole_sizes(self) -> dict[Space, int]:
         return sizes_of(self.fragments, [len(x.columns) for x in self.orbitals.sides], int(self.orbitals.auxmol.nao))
+
+    @property
+    def sizes(self) -> dict[Space, int]:
+        """Those of the domain, if there is one."""
+        auxiliary = self.integrals.metric.size if self._is_compressed else int(self.orbitals.auxmol.nao)
+        return sizes_of(self.fragments, [side.size for side in self.orbitals.sides], auxiliary)
 
     @property
     def rotations(self) -> dict[Space, np.ndarray]:
@@ -97,19 +148,15 @@ class Setup:
 
     @cached_property
     def _inputs(self) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
-        return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.sizes)
+        return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.whole_sizes)
 
     def _model(self, fragments: Fragments, sizes: Mapping[Space, int], factors: Any) -> Model:
         options, cluster = self.options, self.runner.cluster
         settings = {name: getattr(options, name) for name in ("objective", "doubles", "paths")}
         settings["factor_stages"] = frozenset(options.factor_stages)
+        settings |= {"is_local": options.energy == "local", "has_domain": options.domain is not None}
         model = Model.of(fragments, sizes, select_factorizations(factors), **settings)
         return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
-
-    def _natural(self, points: int) -> Standalone:
-        own = Fragments(self.method, tuple(self.fragments.counts[n] for n in growing_fragments(self.orbitals)))
-        self.natural = self._model(own, self.sizes, "df").with_points(points)
-        return Standalone.within("natural_orbitals", self.natural, self.runner, self.options.max_memory)
 
     def model(self, factors: Any, points: int | None = None) -> Model:
         """In double precision. Without `points`, their number is judged by `mo_energy`, so as to need no integral."""
@@ -160,7 +207,7 @@ class Setup:
 
         def fill(system: System) -> None:
             with timing("integrals"):
-                arrays = Arrays(orbitals, self.metric, system.plans, self.runner.cluster)
+                arrays = Arrays(orbitals, self.integrals, system.plans)
             with timing("fits"):
                 for name, factorization in groups_of(factorizations).items():
                     system.fits[name] = arrays.fit(name, factorization, status, system.fits.get(name))
@@ -182,7 +229,7 @@ class Setup:
 
         plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
         system = System(plans, {}, orbitals.partition.fragment_sizes, points, self.policy.quadrature_tolerance)
-        system.runner, system.reload = self.runner, reload if allow_single else None
+        system.runner, system.reload, system.mp2 = self.runner, reload if allow_single else None, self.mp2
         fill(system)
         return system
 

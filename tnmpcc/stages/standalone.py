@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..chemistry.auxiliary import Metric
+from ..chemistry import integrals, scratch
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
+from ..executor import DiskArray
 from ..methods.amplitudes import Amplitudes
 from .model import Model
-from .plans.memory import MB, held_bytes, plan_alone
+from .plans.memory import MB, held_bytes, plan_alone, spare_bytes
 from .plans.stage import Planned
 from .runner import Arrays, Runner
 
@@ -30,21 +31,26 @@ class Standalone:
         room = model.worker_bytes if model.workers else max_memory * MB - held_bytes()
         return cls(plan_alone(model, name, room), runner, max_memory)
 
-    def hamiltonian(self, orbitals: WorkingOrbitals, metric: Metric, coefficients: Mapping[str, np.ndarray]) -> dict:
+    def hamiltonian(
+        self, orbitals: WorkingOrbitals, direct: DirectIntegrals, coefficients: Mapping[str, np.ndarray]
+    ) -> dict:
         """The orbital energies and the blocks of f and J that the stage reads, with any constants of its own."""
         method, plan, fock = self.planned.method, self.planned.plan, orbitals.fock_and_energy[0]
         arrays: dict[Any, Any] = {}
         for name, tensor in method.fock_blocks.items():
             arrays[tensor] = coefficients[name[0]].T @ fock @ coefficients[name[1]]
         arrays |= {side.energies: arrays[method.bare_fock[x]].diagonal() for x, side in method.sides.items()}
-        spare_bytes = max((self.max_memory * MB - held_bytes()) / 2, 6 * MB)
-        direct = DirectIntegrals(orbitals.mol, orbitals.auxmol, metric, self.runner.cluster, spare_bytes)
-        sides = {
-            x: (coefficients[name[0]], coefficients[name[1]])
-            for name, x in method.integrals.items()
-            if x in plan.inputs
-        }
-        arrays |= zip(sides, direct.blocks(list(sides.values()), f"f{plan.entry_bytes}"), strict=True)
+        direct = replace(direct, spare_bytes=spare_bytes(self.max_memory))
+        read = {name: tensor for name, tensor in method.integrals.items() if tensor in plan.inputs}
+        sides, dtype = [(coefficients[name[0]], coefficients[name[1]]) for name in read], f"f{plan.entry_bytes}"
+        if plan.streamed:
+            for tensor in read.values():
+                shape, on_disk = plan.sizes.shape(tensor.spaces), tensor in plan.streamed
+                arrays[tensor] = DiskArray(shape, scratch.directory(), dtype) if on_disk else np.empty(shape, dtype)
+            targets = [integrals.Target(*x, arrays[tensor]) for x, tensor in zip(sides, read.values(), strict=True)]
+            integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk=True)
+        else:
+            arrays |= zip(read.values(), direct.blocks(sides, dtype), strict=True)
         own_arrays = self.planned.stage.own_arrays
         return arrays | dict(own_arrays(plan.sizes.lengths) if own_arrays else {})
 

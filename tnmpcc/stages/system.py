@@ -54,6 +54,10 @@ class System:
         """About what each block's factors leave in the energy without a correction."""
         self.reload: Callable[[System, int], None] | None = None
         """Plans a system again and computes its integrals in a higher precision."""
+        self.mp2: Mapping[str, float] | None = None
+        """For the local energy: that of the whole molecule without fragments, and its parts."""
+        self.mp2_shares: Mapping[str, np.ndarray] | None = None
+        """The same for each fragment's own pairs."""
         self._bound: dict[tuple[str, int | None], BoundStage] = {}
 
     @property

@@ -36,7 +36,9 @@ class Checkpoint:
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
         self._orbitals, self._method, self._sizes = orbitals, setup.method, setup.sizes
         self._recipes = {name: self._recipe(name) if path else "" for name in factorizations}
-        self._lean = SAME_NATURAL_SPACE if any(map(is_natural, orbitals.partition.fragments)) else SAME_SPACE
+        self._has_domain = setup.options.domain is not None
+        is_loose = self._has_domain or any(map(is_natural, orbitals.partition.fragments))
+        self._lean = SAME_NATURAL_SPACE if is_loose else SAME_SPACE
         stored = open_checkpoint(path) if path else None
         self.contents = Contents(
             self._method.name,
@@ -52,15 +54,18 @@ class Checkpoint:
     def reusable_factors(self) -> Mapping[str, Factorization]:
         """The stored factors that were fitted with the present settings."""
         stored = self.contents.factors.items()
-        return {name: factors for name, factors in stored if self._is_current(name) and self._serves(factors)}
+        return {name: factors for name, factors in stored if self._is_current(name) and self._serves(name, factors)}
 
     def _is_current(self, name: str) -> bool:
         return bool(self._recipes[name]) and self._recipes[name] in self.contents.recipes[name].split("\n")
 
-    def _serves(self, factors: Factorization) -> bool:
+    def _serves(self, name: str, factors: Factorization) -> bool:
+        orbitals = self._orbitals
         try:
             if isinstance(factors, StoredFit):
-                factors.rotations(self._orbitals.mol, self._orbitals.coefficients)
+                factors.rotations(orbitals.mol, orbitals.coefficients)
+            else:
+                factors.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
         except InputError:
             return False
         return True
@@ -117,8 +122,8 @@ class Checkpoint:
         rotations = {}
         for place, (space, side) in enumerate(self._method.sides.items()):
             old, new = stored.orbitals[side.key], ours.orbitals[side.key]
-            if rotation_between(old, new, overlap) is None:
-                raise self._refusal("mean field or frozen core")
+            if rotation_between(old, new, overlap, self._lean if self._has_domain else SAME_SPACE) is None:
+                raise self._refusal("mean field or frozen core" + ", or of another domain" * self._has_domain)
             ends = np.cumsum(ours.fragment_sizes[:, place])
             pairs = zip(np.split(old, ends, axis=1), np.split(new, ends, axis=1), strict=True)
             rotations[space] = [rotation_between(*pair, overlap, self._lean) for pair in pairs]

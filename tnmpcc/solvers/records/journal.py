@@ -25,10 +25,16 @@ class Journal:
 
     def warn(self, message: str) -> None:
         self.log.info("WARN: %s", message)
-        if self._display:
-            self._display.stop()  # or the warning would be printed into the status line
-        try:
+        with self._paused():
             warn_caller(message)
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        """Otherwise a message would be printed into the status line."""
+        if self._display:
+            self._display.stop()
+        try:
+            yield
         finally:
             if self._display:
                 self._display.start()
@@ -38,7 +44,7 @@ class Journal:
             self._display.update(self._display.task_ids[0], description=text)
 
     @contextmanager
-    def progress(self) -> Iterator[None]:
+    def progress(self, text: str = "starting") -> Iterator[None]:
         """By default the line is shown only where it cannot get mixed up with the log."""
         options = self._options
         log_is_busy = options.verbose >= logger.INFO and options.stdout is sys.stdout
@@ -53,7 +59,7 @@ class Journal:
         streams_stay: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
         console = Console(stderr=True)
         with Progress(*columns, console=console, transient=True, refresh_per_second=4, **streams_stay) as display:
-            display.add_task("starting", total=None)
+            display.add_task(text, total=None)
             self._display = display
             try:
                 yield
@@ -64,7 +70,10 @@ class Journal:
         log, options, orbitals, choice = self.log, self._options, setup.orbitals, setup.choice
         log.info("\n******** %s ********", setup.method.name)
         log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in setup.sizes.items()))
-        for name in ("frozen", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"):
+        if options.domain is not None:
+            log.info("around that domain: %s", ", ".join(f"{x} = {y}" for x, y in [*setup.whole_sizes.items()][:3]))
+        solver_options = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"
+        for name in ("energy", "domain", "frozen", *solver_options):
             log.info("%s = %s", name, getattr(options, name))
         log.info(
             "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in select_factorizations(choice.factors).items())
@@ -89,6 +98,9 @@ class Journal:
         for name, summary in results.fits.items():
             self.log.info("fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items()))
         self.log.info("the iterations will add %.0f MB to the process", results.predicted_memory)
+        with self._paused():
+            for text in results._advice:
+                self.log.note("%s", text)
 
     def outcome(self, results: Any) -> None:
         self.log.info("seconds: %s", ", ".join(f"{name} {value:.2f}" for name, value in results.timings.items()))
@@ -97,6 +109,9 @@ class Journal:
                 self.log.note("the factors of %s leave an error of about %.0e Eh", name, fit["energy_error"])
         if results.converged:
             self.log.info("MPCC converged in %d macro-iterations", results.cycles)
+            if results.e_mp2 is not None:
+                gains = " ".join(f"{gain:.12f}" for gain in results.fragment_gains) or "none"
+                self.log.note("E_corr(MP2) = %.12f  gains of the fragments: %s", results.e_mp2, gains)
             self.log.note("E(MPCC) = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
             if doubt := diagnostics.doubt(results.t1):
                 self.warn(doubt)

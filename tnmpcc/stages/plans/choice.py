@@ -86,6 +86,12 @@ def _channel_price(model: Model, X: int, O: int, V: int, on_disk: bool) -> float
     return price
 
 
+def mp2_price(model: Model, passes: int) -> float:
+    """Of MP2 with the densities of a fragment's pairs, and so many passes over the AO integrals."""
+    shapes = ([model.sizes[space] for space in channel.mixed_pairs.spaces] for channel in model.method.channels)
+    return sum(X * (O + V) ** 2 * (passes * INTEGRAL / 2 + 2 * O) + 1.5 * X * (O * V) ** 2 for X, O, V in shapes)
+
+
 def files_of(plans: Plans) -> list[float]:
     """The sizes of the largest integrals' temporary file, and of that of the AO integrals that they are made from."""
     model, method = plans.model, plans.model.method

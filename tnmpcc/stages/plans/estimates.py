@@ -40,6 +40,7 @@ def cost_report(
     factor_stages: Sequence[str] = ("environment",),
     paths: Any = None,
     method: Any = None,
+    energy: str = "whole",
 ) -> CostReport:
     """What a calculation of these sizes would cost. It needs no molecule.
 
@@ -56,6 +57,7 @@ def cost_report(
         factor_stages: As for `MPCC`.
         paths: As for `MPCC`.
         method: As for `MPCC`.
+        energy: As for `MPCC`.
 
     Raises:
         InputError: A size or an option is malformed.
@@ -68,11 +70,12 @@ def cost_report(
     """
     check_values({"max_memory": max_memory} if max_memory is not None else {})
     check_values({"factor_stages": factor_stages, "paths": paths})
+    check_values({"energy": energy, "method": method, "equations": equations})
     max_bytes = inf if max_memory is None else max_memory * 1e6
 
     def model_for(factors: Any) -> Model:
         model = model_of(sizes, factors, objective, doubles, equations, method)
-        model = replace(model, factor_stages=frozenset(factor_stages), paths=paths)
+        model = replace(model, factor_stages=frozenset(factor_stages), paths=paths, is_local=energy == "local")
         return model if workers is None else model.on_workers(workers, max_bytes)
 
     choice = resolve_factors(factors, model_for, max_bytes)

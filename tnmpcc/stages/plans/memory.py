@@ -27,6 +27,11 @@ def held_bytes() -> float:
     return lib.current_memory()[0] * MB + RESERVE
 
 
+def spare_bytes(max_memory: float) -> float:
+    """What a pass over the integrals may take for a while."""
+    return max((max_memory * MB - held_bytes()) / 2, 6 * MB)
+
+
 def plan_within(model: Model, max_memory: float) -> Plans:
     """Within what the process has left of `max_memory`."""
     held = held_bytes()
@@ -82,18 +87,27 @@ def large_inputs(model: Model, name: str) -> list[Tensor]:
 
 
 def plan_alone(model: Model, name: str, max_bytes: float) -> Planned:
-    """Such a stage within so much memory, its inputs included. With workers, that is the memory of each."""
-    workers, auxiliary = model.workers, model.method.auxiliary
-    inputs = model.stored_bytes(*large_inputs(model, name)) / max(workers, 1)
-    planned = plan_stage(model, name, max_bytes - inputs)
-    # Before the metric, the integrals take about as much again, in double precision.
-    least = inputs * (1 + DOUBLE / model.entry_bytes) + 3 * model.bytes(auxiliary, auxiliary) * (not workers)
-    if planned.working_bytes > max_bytes - inputs:
-        least = max(least, inputs + 1.1 * planned.working_bytes)
-    if least > max_bytes:
-        needed = ceil((least + held_bytes() * (not workers)) / MB) + 10
-        where = f"{needed} MB on each worker" if workers else f"max_memory={needed} MB or more"
-        raise MemoryLimitError(
-            f"the {name.replace('_', ' ')} need {where}. Allow more memory, or freeze the core.", needed
-        )
-    return planned
+    """Such a stage within so much memory, its inputs included. With workers, that is the memory of each.
+
+    The largest integrals go to disk if they must.
+    """
+    workers, method, inputs = model.workers, model.method, large_inputs(model, name)
+    largest = frozenset(x for x in method.virtual_pairs if x in inputs and not workers)
+    three_virtuals = sum(model.bytes(*x.mixed_pairs.spaces[1:], *x.virtual_pairs.spaces[1:]) for x in method.channels)
+    needs = []
+    for streamed in dict.fromkeys([frozenset(), largest]):
+        held = model.stored_bytes(*(x for x in inputs if x not in streamed)) / max(workers, 1)
+        # Before the metric, the integrals take about as much again, in double precision.
+        least = held * (1 + DOUBLE / model.entry_bytes) + 3 * model.bytes(*[method.auxiliary] * 2) * (not workers)
+        if least <= max_bytes or streamed == largest:
+            is_short = three_virtuals * model.entry_bytes / DOUBLE / max(workers, 1) > (max_bytes - held) / 2
+            own = replace(model, is_short_of_memory=is_short or bool(streamed))
+            planned = plan_stage(own, name, max_bytes - held, streamed)
+            if planned.working_bytes > max_bytes - held:
+                least = max(least, held + 1.1 * planned.working_bytes)
+            if least <= max_bytes:
+                return planned
+            needs.append(least)
+    needed = ceil((min(needs) + held_bytes() * (not workers)) / MB) + 10
+    where = f"{needed} MB on each worker" if workers else f"max_memory={needed} MB or more"
+    raise MemoryLimitError(f"the {name.replace('_', ' ')} need {where}. Allow more memory, or freeze the core.", needed)

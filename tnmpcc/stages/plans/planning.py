@@ -52,7 +52,7 @@ class Plans:
             raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
         largest_baths = schemes.bath_bytes(model.with_baths(schemes.BATHS[-1].bath))
         self._bath_bytes = min(largest_baths, BATH_SHARE * (max_bytes - self.resident_bytes))
-        self._plan_stages(When.ALWAYS, *[When.CORRECTION] * model.is_corrected)
+        self._plan_stages(*model.occasions, *[When.CORRECTION] * model.is_corrected)
         self.scheme = self._with_cheapest_scheme()
         self._bath_bytes = schemes.bath_bytes(self.model)
 
@@ -105,8 +105,8 @@ class Plans:
         """For a longer quadrature, with the same baths."""
         plans = copy.copy(self)
         plans.model = self.model.with_points(points)
-        plans.planned = {name: x for name, x in self.planned.items() if x.stage.when is not When.ALWAYS}
-        plans._plan_stages(When.ALWAYS)
+        plans.planned = {name: x for name, x in self.planned.items() if x.stage.when not in self.model.occasions}
+        plans._plan_stages(*self.model.occasions)
         return plans
 
     def within(self, max_bytes: float) -> Plans:
@@ -117,7 +117,7 @@ class Plans:
 
     def needs(self, tensor: Tensor) -> bool:
         """Whether the iterations or the energy read it."""
-        plans = (x.plan for x in self.planned.values() if x.stage.when is When.ALWAYS)
+        plans = (x.plan for x in self.planned.values() if x.stage.when in self.model.occasions)
         return tensor in self.model.constants or any(tensor in plan.inputs.values() for plan in plans)
 
     @property
@@ -127,9 +127,10 @@ class Plans:
         return {stage.reported_as: self.planned[stage.name] for stage in stages}
 
     def evaluations(self, name: str) -> int:
-        """In a typical run."""
-        each = self.scheme.evaluations.get(name)
-        return 1 if each is None else ceil(ceil(self.scheme.downfoldings) * each)
+        """In a typical run. The local energy is a difference of two."""
+        if (each := self.scheme.evaluations.get(name)) is None:
+            return 2 if self.model.method.stage[name].when is When.LOCAL_ENERGY else 1
+        return ceil(ceil(self.scheme.downfoldings) * each)
 
     @property
     def price(self) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ...algebra import Sizes
+from ...algebra import Sizes, Space
 from ...errors import InputError
 from ...methods.method import Scope
 from ...reports import CostReport
@@ -25,8 +25,12 @@ def report(
     natural: Model | None = None,
     triples: bool = False,
     fragment_only: bool = False,
+    triples_sizes: Mapping[Space, int] | None = None,
 ) -> CostReport:
-    """`remarks` go into the record of each stage of the iterations. `natural` is the model of the natural orbitals."""
+    """`remarks` go into the record of each stage of the iterations. `natural` is the model of the natural orbitals.
+
+    `triples_sizes` are those of (T), if it has natural orbitals of its own.
+    """
     model, planned, peak_bytes = plans.model, plans.reported, plans.peak_bytes
     details = {title: _details(plans, x) | dict(remarks or {}) for title, x in planned.items()}
     if natural:
@@ -36,9 +40,10 @@ def report(
         peak_bytes = max(peak_bytes, 0 if model.workers else stage.plan.peak_bytes)
     if triples:
         check_triples(model)
+        fragment_only |= model.is_local
         largest = {side.whole: size for side, size in model.fragments.largest.items() if fragment_only}
         room = model.worker_bytes if model.workers else plans.max_bytes - plans.resident_bytes + model.solver_bytes
-        planned["triples"] = plan_alone(model.resized(largest), "triples", room)
+        planned["triples"] = plan_alone(model.resized(triples_sizes or largest), "triples", room)
         details["triples"] = {"evaluations": len(model.fragments) if fragment_only else 1}
         peak_bytes = max(peak_bytes, 0 if model.workers else plans.resident_bytes + planned["triples"].plan.peak_bytes)
     return CostReport({title: x.plan for title, x in planned.items()}, details, peak_bytes)

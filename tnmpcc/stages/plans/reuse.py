@@ -31,12 +31,13 @@ def plans_for(model: Model, max_bytes: float) -> Plans:
 def _key(model: Model) -> Hashable:
     """All that the plans depend on, apart from the memory and the number of points."""
     method, spell, rules = model.method, Spelling(), model.forms.rules
-    roles: list = [method.fock, method.dressed, *map(vars, method.amplitudes), {"energy": method.energy}, rules]
+    energies = dict(enumerate(filter(None, [method.energy, method.energy_matrix])))
+    roles: list = [method.fock, method.dressed, *map(vars, method.amplitudes), energies, rules]
     return (
         (method.name, *method.channels, *method.stages, method.correction),
         tuple(tuple((role, spell(equation)) for role, equation in group.items()) for group in roles),
         tuple((spell(space), size) for space, size in model.sizes.items() if space is not method.quadrature),
         (model.fragments.counts, model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes),
-        (model.is_corrected, model.factor_stages, model.forms.fits),
+        (model.is_corrected, model.occasions, model.factor_stages, model.forms.fits),
         model.paths if isinstance(model.paths, str) else id(model.paths),
     )

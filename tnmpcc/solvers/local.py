@@ -1,0 +1,45 @@
+"""The local energy: MP2's, and what each fragment's own pairs gain over that."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..stages.system import System
+
+
+class LocalEnergy(NamedTuple):
+    mp2: float
+    gains: list[float]
+    opposite_spins: float | None
+    """Their part of the total, if that is known."""
+
+    @property
+    def total(self) -> float:
+        return self.mp2 + sum(self.gains)
+
+    @classmethod
+    def of(cls, mp2: Mapping[str, float], gains: Mapping[str, np.ndarray]) -> LocalEnergy:
+        opposite = float(mp2["opposite_spins"] + sum(gains["opposite_spins"])) if "opposite_spins" in gains else None
+        return cls(mp2["energy"], gains["energy"].tolist(), opposite)
+
+
+def take_mp2(system: System, state: Any) -> None:
+    """From the environment's solution without fragments. Around a domain, the molecule's energy is known already."""
+    system.release()
+    if system.mp2 is None:
+        system.mp2 = system.bind("mp2").run(state.arrays, points=state.points)[0].map(float)
+    system.mp2_shares = _shares(system, state)
+
+
+def local_energy(system: System, state: Any) -> LocalEnergy:
+    assert system.mp2 and system.mp2_shares
+    return LocalEnergy.of(system.mp2, {name: x - system.mp2_shares[name] for name, x in _shares(system, state).items()})
+
+
+def _shares(system: System, state: Any) -> dict[str, np.ndarray]:
+    """Of each fragment, in the energy and in its parts."""
+    (shares,) = system.bind("local_energy").run(state.arrays, points=state.points)
+    return {name: np.array([block.sum() for block in blocks.arrays()]) for name, blocks in shares.items()}
