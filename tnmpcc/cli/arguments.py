@@ -13,6 +13,7 @@ from ..factorizations.selection import parse_factors
 from ..optimizer.problem import OBJECTIVES
 from ..reports.costs import DEPTHS
 from ..reports.document import FORMATS
+from ..stages.options import ENERGIES
 from ..version import __version__
 from . import values
 from .hartree_fock import GUESSES, STABILITY
@@ -89,7 +90,10 @@ def _add_method(add: Callable[..., Any]) -> None:
     )
     add("--avas-threshold", type=_positive, metavar="WEIGHT", help="the least weight of an orbital (default: 0.2)")
     add("--natural", type=float, metavar="OCCUPATION", help="add natural orbitals above this to the fragment: 1e-4")
-    add("--triples", action="store_true", help="add the (T) correction")
+    add("--energy", choices=ENERGIES, help="count all pairs (whole, default), or MP2 and the fragment's gain (local)")
+    add("--domain", type=float, metavar="OCCUPATION", help="with --energy local, iterate in natural orbitals: 1e-6")
+    add("--triples", action="store_true", help="add the (T) correction, which is local if the energy is")
+    add("--triples-natural", type=float, metavar="OCCUPATION", help="add (T) in the natural orbitals above this: 4e-5")
     add("--fragment-triples", action="store_true", help="add (T) from the fragment's orbitals alone, which costs less")
     add("--minao", metavar="NAME", help="the reference basis of AVAS (default: sto-3g, and ano from xenon on)")
     add("--frozen-core", action="store_true", help="leave the core orbitals uncorrelated")

@@ -22,7 +22,7 @@ import pyscf
 from ..chemistry import scratch
 from ..chemistry.basis import check_cores
 from ..chemistry.orbitals.bonds import with_bonded_atoms
-from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.fragments import AVAS, check_natural
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
 from ..errors import InputError, warn_caller
@@ -97,7 +97,8 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
         auxbasis=molecule.chosen_auxbasis(mol, auxbasis),
         verbose=verbose,
         progress=not verbose,
-        **_given(arguments, "factors", "objective", "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"),
+        **_given(arguments, "energy", "domain", "factors", "objective"),
+        **_given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"),
         **_outputs(arguments, cleanup),
     )
     return cc.set_frozen() if arguments.frozen_core else cc
@@ -138,11 +139,15 @@ def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any
     return options
 
 
-def _triples(arguments: argparse.Namespace) -> dict[str, bool] | None:
+def _triples(arguments: argparse.Namespace) -> dict[str, Any] | None:
     """The arguments of `ccsd_t`, if it is asked for."""
-    if arguments.triples and arguments.fragment_triples:
-        raise InputError("give either --triples or --fragment-triples, not both")
-    return {"fragment_only": arguments.fragment_triples} if arguments.triples or arguments.fragment_triples else None
+    natural = arguments.triples_natural
+    check_natural(natural)
+    if arguments.fragment_triples and (arguments.triples or natural is not None):
+        other = "--triples" if arguments.triples else "--triples-natural"
+        raise InputError(f"give either {other} or --fragment-triples, not both")
+    is_wanted = arguments.triples or arguments.fragment_triples or natural is not None
+    return {"fragment_only": arguments.fragment_triples, "natural": natural} if is_wanted else None
 
 
 def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
@@ -170,8 +175,8 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         if arguments.molden:
             cc.write_molden(arguments.molden)
         cc.run()
-        if cc._choice and not arguments.verbose:
-            _tell(cc._choice)
+        for remark in [] if arguments.verbose else filter(None, [cc._choice, *cc._advice]):
+            _tell(remark)
     else:
         cc.reason = hartree_fock.FAILURE
         _tell(cc.reason)
@@ -195,7 +200,8 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
 
 def _print_json(cc: MPCC, scf_seconds: float, triples: dict[str, float]) -> None:
     names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
-    result = {name: getattr(cc, name) for name in names} | triples
+    local = ("e_mp2", "fragment_gains") if cc.energy == "local" else ()
+    result = {name: getattr(cc, name) for name in (*names, *local)} | triples
     result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
     result["timings"] = {"scf": scf_seconds, **cc.timings}
     result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
@@ -208,6 +214,10 @@ def _print_text(cc: MPCC) -> None:
         left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
         print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}{left}")
     print(f"E(HF)     {cc.e_hf:16.9f} Eh")
+    if cc.e_mp2 is not None:
+        print(f"MP2 part  {cc.e_mp2:16.9f} Eh")
+    for number, gain in enumerate(cc.fragment_gains):
+        print(f"gain {number:<5}{gain:16.9f} Eh")
     if cc.e_corr is not None:
         note = "" if cc.converged else "   NOT CONVERGED"
         print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyscf import df
 
+from ..algebra import Space
 from ..chemistry import scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals import guesses
@@ -19,6 +20,7 @@ from ..factorizations.laplace import quadrature_for
 from ..factorizations.selection import select_factorizations
 from ..methods import CCSD
 from ..methods.fragments import Fragments
+from ..networks.channels import OCCUPIED
 from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
 from ..reports import CostReport
 from ..solvers import MPCC
@@ -48,18 +50,38 @@ def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False, va
         if fragment.natural is not None and not (valence or (at_least and fragment.natural)):
             size = guesses.with_natural_orbitals(size, fragment.natural, orbitals)
         size = min(size[0], left[0]), min(size[1], left[1])
-        if (size[0] and fragment.natural is not None) if valence else all(size):
+        if (size[0] and (fragment.natural is not None or cc.domain is not None)) if valence else all(size):
             counts.append(size)
             left = left[0] - size[0], left[1] - size[1]
     fragments = Fragments(CCSD, tuple(counts))
-    sizes = sizes_of(fragments, orbitals, int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao))
+    functions = int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao)
+    if cc.domain and not valence:
+        guessed = guesses.domain_size(0 if at_least else _valence_pairs(cc), cc.domain, (*orbitals, functions))
+        least = [*fragments.total.values(), sum(fragments.total.values())]
+        sizes = sizes_of(fragments, list(map(max, guessed, least))[:2], max(guessed[2], least[2]))
+    else:
+        sizes = sizes_of(fragments, orbitals, functions)
     points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), policy.quadrature_tolerance)
     sizes[quadrature] = max(len(points) - 2 * at_least, 1)
-    model = Model.of(fragments, sizes, select_factorizations(factors or cc.factors), objective=cc.objective)
+    settings = {"objective": cc.objective, "is_local": cc.energy == "local", "has_domain": cc.domain is not None}
+    model = Model.of(fragments, sizes, select_factorizations(factors or cc.factors), **settings)
     return model if valence else in_storage_precision(model, policy)
 
 
-def cost_report(cc: MPCC, workers: int | None, triples: dict[str, bool] | None, *, cap_is_given: bool) -> CostReport:
+def _valence_pairs(cc: MPCC) -> int:
+    return sum(guesses.fragment_size(cc.mol, x)[0] for x in avas_references(cc.mol, cc.fragment).values())
+
+
+def _triples_sizes(cc: MPCC, model: Model, natural: float | None) -> dict[Space, int]:
+    """Of (T) in its own natural orbitals, if it has any."""
+    if natural is None:
+        return {}
+    whole = model.sizes[occupied], model.sizes[virtual]
+    own = model.fragments.largest[OCCUPIED] if model.is_local else whole[0]
+    return dict(zip((occupied, virtual), guesses.with_natural_orbitals((own, 0), natural, whole), strict=True))
+
+
+def cost_report(cc: MPCC, workers: int | None, triples: dict[str, Any] | None, *, cap_is_given: bool) -> CostReport:
     """Unless the user has set a cap, a job that is too large for the default is planned for one that it fits."""
 
     def model_for(factors: Any) -> Model:
@@ -83,13 +105,14 @@ def cost_report(cc: MPCC, workers: int | None, triples: dict[str, bool] | None, 
             f"The report is for --max-memory {ceil((cap + held) / MB)}."
         )
     ample = plans if cap_is_given else plans.within(cap + 4 * _triples_inputs(model))
-    natural = estimated_model(cc, valence=True) if any(x.natural is not None for x in cc.fragment) else None
+    natural = estimated_model(cc, valence=True)
     return report(
         ample,
-        {"estimated": list(ESTIMATED), **choice.remarks},
-        natural=natural if natural and natural.fragments else None,
+        {"estimated": [*["O", "V", "X"] * bool(cc.domain), *ESTIMATED], **choice.remarks},
+        natural=natural if natural.fragments else None,
         triples=triples is not None,
-        **(triples or {}),
+        fragment_only=bool(triples and triples["fragment_only"]),
+        triples_sizes=_triples_sizes(cc, model, triples["natural"] if triples else None),
     )
 
 
@@ -97,7 +120,7 @@ def _triples_inputs(model: Model) -> int:
     return model.stored_bytes(*large_inputs(model, "triples"))
 
 
-def refuse_if_too_large(cc: MPCC, triples: dict[str, bool] | None = None) -> None:
+def refuse_if_too_large(cc: MPCC, triples: dict[str, Any] | None = None) -> None:
     """Plans are made only if the memory is tight; the run's own, for the true sizes, have the last word."""
     limit = min(cc.max_memory, _machine_megabytes())
     model, room = estimated_model(cc, at_least=True), limit * MB - held_bytes()
@@ -109,7 +132,8 @@ def refuse_if_too_large(cc: MPCC, triples: dict[str, bool] | None = None) -> Non
             plan_stages(model, room)
         except NotEnoughMemory as error:
             raise _refusal(cc, estimated_model(cc), error, limit) from None
-    if cc.client is None and triples and not triples["fragment_only"] and _triples_inputs(model) > room / 20:
+    is_whole = triples and not (triples["fragment_only"] or triples["natural"] or model.is_local)
+    if cc.client is None and is_whole and _triples_inputs(model) > room / 20:
         plan_alone(model, "triples", room)
     _check_scf(cc._scf, limit)
 
