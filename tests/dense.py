@@ -4,6 +4,7 @@ Read it beside docs/theory.md and docs/equations.md. Ft and gt are f and the int
 """
 
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 from pyscf import df, gto
@@ -55,10 +56,23 @@ def ccsd_residuals(Ft, gt, t2):
     return singles, doubles + paired(unpaired)
 
 
-def correlation_energy(f, g, t1, t2):
+def energy_matrix(f, g, t1, t2):
+    """Its trace is the correlation energy."""
     o, v = slice(len(t1)), slice(len(t1), None)
     tau = t2 + einsum("ia,jb->ijab", t1, t1)
-    return float(2 * np.vdot(f[o, v], t1) + einsum("iajb,ijab->", g[o, v, o, v], contravariant(tau)))
+    return 2 * f[o, v] @ t1.T + einsum("iajb,kjab->ik", g[o, v, o, v], contravariant(tau))
+
+
+def triples_matrix(f, g, t1, t2):
+    """Its trace is (T). `f` must be diagonal."""
+    o, v = slice(len(t1)), slice(len(t1), None)
+    w = einsum("iabd,kjcd->iajbkc", g[o, v, v, v], t2) - einsum("ilab,ljkc->iajbkc", t2, g[o, o, o, v])
+    W = sum(einsum(f"{''.join(pairs)}->iajbkc", w) for pairs in permutations(["ia", "jb", "kc"]))
+    V = W + sum(einsum(f"{x}->iajbkc", t1, g[o, v, o, v]) for x in ("ia,jbkc", "jb,iakc", "kc,iajb"))
+    weights = {"ijk": 4, "jki": 1, "kij": 1, "kji": -2, "ikj": -2, "jik": -2}
+    Z = sum(weight * einsum("{}a{}b{}c->iajbkc".format(*order), W) for order, weight in weights.items())
+    gaps = f.diagonal()[v] - f.diagonal()[o, None]
+    return -einsum("iajbkc,majbkc->im", V, Z / np.add.outer(np.add.outer(gaps, gaps), gaps)) / 3
 
 
 def diis(targets, steps):
@@ -67,7 +81,7 @@ def diis(targets, steps):
 
 
 def solve(f, g, in_fragments, cc2=False):
-    """`in_fragments` has a mask of the occupied and one of the virtual orbitals for each fragment."""
+    """t1 and t2. `in_fragments` has a mask of the occupied and one of the virtual orbitals for each fragment."""
     count = len(in_fragments[0][0])
     singles_mask = sum(np.outer(occ, vir) for occ, vir in in_fragments) > 0
     doubles_mask = sum(einsum("i,j,a,b->ijab", occ, occ, vir, vir) for occ, vir in in_fragments) > 0
@@ -80,7 +94,7 @@ def solve(f, g, in_fragments, cc2=False):
         doubles = np.where(doubles_mask, high[1], low[1]) / (gaps[:, None, :, None] + gaps[None, :, None, :])
         step = np.append(singles, doubles)
         if (norm := np.linalg.norm(step)) < 1e-9:
-            return correlation_energy(f, g, t1, t2)
+            return t1, t2
         history = [*history[-11:], (np.append(t1, t2) - step, step)]
         amplitudes = diis(*map(np.array, zip(*history, strict=True)))
         t1, t2 = amplitudes[: t1.size].reshape(t1.shape), amplitudes[t1.size :].reshape(t2.shape)
@@ -103,23 +117,21 @@ def valence_orbitals(mol, orbitals, atoms):
     return vectors[:, weights > 0.2]
 
 
-def with_natural_orbitals(valence, f, g, threshold):
-    """`f` must be diagonal. Returns the larger fragment's occupied and virtual orbitals."""
+def natural_orbitals(valence, f, g, threshold, inside=None):
+    """Of the pairs of some `valence` orbitals, on each side and beyond those `inside`. `f` must be diagonal."""
     o, v = slice(len(valence[0])), slice(len(valence[0]), None)
     gaps = f.diagonal()[v] - f.diagonal()[o, None]
     t = einsum("iI,iajb->Ijab", valence[0], -g[o, v, o, v] / np.add.outer(gaps, gaps))
     u = contravariant(t)
     densities = 2 * einsum("Ikab,Ilab->kl", t, u), einsum("Ijac,Ijbc->ab", t, u) + einsum("Ijca,Ijcb->ab", t, u)
-    enlarged = []
-    for inside, density, least in zip(valence, densities, (10 * threshold, threshold), strict=True):
-        outside = null_space(inside.T)
+    for taken, density, least in zip(inside or valence, densities, (10 * threshold, threshold), strict=True):
+        outside = null_space(taken.T)
         occupations, vectors = np.linalg.eigh(outside.T @ density @ outside)
-        enlarged.append(np.hstack([inside, outside @ vectors[:, occupations > least]]))
-    return enlarged
+        yield outside @ vectors[:, occupations > least]
 
 
-def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=False):
-    """The correlation energy, and the fragments' sizes.
+def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=False, local=False, domain=None):
+    """The correlation energy and the fragments' sizes; if it is `local`, also each fragment's gain, and their (T).
 
     The fragment is AVAS on `atoms`, unless `indices` lists each fragment's canonical occupied and virtual orbitals.
     """
@@ -131,13 +143,33 @@ def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=Fa
     def hamiltonian(orbitals):
         return orbitals.T @ fock @ orbitals, fitting.ao2mo(orbitals, compact=False).reshape([orbitals.shape[1]] * 4)
 
+    def semicanonical(side, blocks):
+        return np.hstack([x @ np.linalg.eigh(x.T @ side.T @ fock @ side @ x)[1] for x in blocks])
+
+    def mp2(f, g, occupied):
+        return energy_matrix(f, g, *solve(f, g, [[np.zeros(n, bool) for n in (occupied, len(f) - occupied)]], cc2))
+
+    whole = f, g = hamiltonian(orbitals)
     if indices is None:
-        valence = [valence_orbitals(mol, side, atoms or range(mol.natm)) for side in sides]
-        fragment = with_natural_orbitals(valence, *hamiltonian(orbitals), natural) if natural else valence
-        # Each block is made semicanonical, only so that the gaps precondition well.
-        blocks = [(side, x) for side, own in zip(sides, fragment, strict=True) for x in (own, null_space(own.T))]
-        rotations = [x @ np.linalg.eigh(x.T @ side.T @ fock @ side @ x)[1] for side, x in blocks]
-        orbitals = orbitals @ block_diag(np.hstack(rotations[:2]), np.hstack(rotations[2:]))
-        indices = [[range(own.shape[1]) for own in fragment]]
-    masks = [[np.isin(range(x.shape[1]), y) for x, y in zip(sides, own, strict=True)] for own in indices or [([], [])]]
-    return solve(*hamiltonian(orbitals), masks, cc2), [[len(occ), len(vir)] for occ, vir in indices]
+        fragment = valence = [valence_orbitals(mol, side, atoms or range(mol.natm)) for side in sides]
+        if natural:
+            fragment = list(map(np.hstack, zip(valence, natural_orbitals(valence, f, g, natural), strict=True)))
+        rest = natural_orbitals(valence, f, g, domain, fragment) if domain else (null_space(x.T) for x in fragment)
+        rotations = list(map(semicanonical, sides, zip(fragment, rest, strict=True)))
+        f, g = hamiltonian(orbitals @ block_diag(*rotations))
+        indices, own = [[range(x.shape[1]) for x in fragment]], [rotations[0].T @ valence[0]]
+        counts = [x.shape[1] for x in rotations]
+    else:
+        own, counts = [np.eye(count)[:, list(occ)] for occ, _ in indices], [side.shape[1] for side in sides]
+    masks = [[np.isin(range(n), x) for n, x in zip(counts, listed, strict=True)] for listed in indices or [([], [])]]
+    t1, t2 = solve(f, g, masks, cc2)
+    result = {"e_corr": np.trace(energy_matrix(f, g, t1, t2)), "fragment_sizes": [list(map(len, x)) for x in indices]}
+    if local:
+        gain = energy_matrix(f, g, t1, t2) - mp2(f, g, counts[0])
+        result |= {"fragment_gains": [np.trace(x.T @ gain @ x) for x in own], "e_t": 0.0}
+        result["e_corr"] = np.trace(mp2(*whole, count)) + sum(result["fragment_gains"])
+        for (o, v), x in zip(masks, own, strict=True):
+            p = np.append(o, v)
+            blocks = f[np.ix_(p, p)], g[np.ix_(p, p, p, p)], t1[np.ix_(o, v)], t2[np.ix_(o, o, v, v)]
+            result["e_t"] += np.trace(x[o].T @ triples_matrix(*blocks) @ x[o])
+    return result

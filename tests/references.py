@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import dense
+import numpy as np
 from pyscf import df, gto, scf
 
 PATH = Path(__file__).parent / "data" / "references.json"
@@ -13,6 +14,7 @@ RHOMBUS = "H 0.8 0 0; H 0 0.76 0; H -0.8 0 0; H 0 -0.76 0"
 """Its symmetric RHF solution is unstable. On a square, rounding would decide which solution the SCF finds."""
 SILANE = "Si 0 0 0; H .855 .855 .855; H .855 -.855 -.855; H -.855 .855 -.855; H -.855 -.855 .855"
 WITH_GHOST = "O 0 0 0; H 0 0.76 -0.59; H 0 -0.76 -0.59; ghost-Zn 0 0 2.4"
+METHYL = {"atoms": [0, 1, 2, 3], "frozen": range(3), "natural": 2e-4, "local": True}
 CASES = {
     # name: the geometry, the basis, and the arguments of dense.mpcc
     "water": ("water-1", "cc-pvdz", {}),
@@ -30,6 +32,12 @@ CASES = {
     "water-2": ("water-2", "cc-pvdz", {}),
     "water-2, one water": ("water-2", "cc-pvdz", {"atoms": [0, 1, 2]}),
     "water-2, one water, natural orbitals": ("water-2", "cc-pvdz", {"atoms": [0, 1, 2], "natural": 1e-4}),
+    "local, two fragments": ("water-1", "cc-pvdz", {"indices": [[[1, 2], [0, 1]], [[3, 4], [2, 3, 4]]], "local": True}),
+    "local, valence": ("water-2", "6-31g", {"atoms": [0, 1, 2], "local": True}),
+    "local, natural orbitals": ("alkane-3", "6-31g", METHYL),
+    "local, domain": ("alkane-3", "6-31g", METHYL | {"domain": 5e-5}),
+    "local, domain of a valence fragment": ("alkane-3", "6-31g", METHYL | {"natural": None, "domain": 1e-4}),
+    "local, CC2": ("water-1", "6-31g", {"natural": 2e-2, "cc2": True, "local": True}),
     "water-2, natural orbitals": ("water-2", "aug-cc-pvdz", {"natural": 1e-4}),
     "propane, natural orbitals": ("alkane-3", "cc-pvdz", {"natural": 1e-4}),
     "butane": ("alkane-4", "cc-pvdz", {}),
@@ -56,8 +64,8 @@ def computed(name):
     mf = scf.RHF(mol).density_fit(fitting_basis(mol, False)).run(conv_tol=1e-12, conv_tol_grad=1e-8)
     if options.pop("follow", False):
         mf = mf.newton().run(mf.stability()[0], mf.mo_occ).undo_soscf().run()
-    e_corr, sizes = dense.mpcc(mf, fitting_basis(mol, True), **options)
-    return {"e_hf": round(float(mf.e_tot), 9), "e_corr": round(e_corr, 9), "fragment_sizes": sizes}
+    result = {"e_hf": mf.e_tot, **dense.mpcc(mf, fitting_basis(mol, True), **options)}
+    return {name: np.round(x, 9).tolist() for name, x in result.items()}
 
 
 STORED = json.loads(PATH.read_text()) if PATH.exists() else {}

@@ -11,7 +11,7 @@ from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
-from references import E_CORR, E_TOTAL, RHOMBUS, WITH_GHOST
+from references import E_CORR, E_TOTAL, RHOMBUS, STORED, WITH_GHOST
 
 import tnmpcc
 from tnmpcc.cli import main
@@ -266,6 +266,22 @@ def test_all_natural_orbitals_give_ccsd_t(run, command, triples):
     assert found["e_tot_t"] == found["e_tot"] + found["e_t"]
     cost = json.loads(command("cost", WATER, "--natural", 1e-3, triples, "--json"))
     assert cost["triples"]["sizes"]["V"] == (19 if triples == "--triples" else cost["downfolding"]["sizes"]["V_F"])
+
+
+@flags("--energy", "--domain", "--triples-natural")
+@pytest.mark.slow
+def test_the_local_energy_is_recommended_and_is_the_dense_implementations(run, command):
+    methyl = geometry("alkane-3"), "--frozen-core", "--fragment", 0, "--bonds", 0, "--natural", 2e-4
+    run(*methyl, "--max-cycle", 0, basis="6-31g", status=1)
+    assert "(--energy local) is recommended" in command.err
+    local, expected = ("--energy", "local", "--domain", 5e-5, "--triples-natural", 2e-4), STORED["local, domain"]
+    found = run(*methyl, *local, basis="6-31g")
+    for name in "e_corr", "fragment_gains", "e_t":
+        assert found[name] == pytest.approx(expected[name], abs=5e-6)
+    assert "recommended" not in command.err
+    cost = json.loads(command("cost", *methyl, *local, "--json", basis="6-31g"))
+    assert cost["downfolding"]["sizes"]["O"] < cost["natural_orbitals"]["sizes"]["O"] == 10
+    assert "gain 0" in command("run", WATER, "--energy", "local", basis="6-31g")
 
 
 def test_automatic_factors_are_told(run, command):

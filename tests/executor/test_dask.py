@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster
 from molecules import ROOT, TIGHT, force_bath, geometry, mean_field, molecule, solved
 from pyscf import df
 from random_networks import random_case
-from references import E_CORR
+from references import CASES, E_CORR, STORED
 from threadpoolctl import threadpool_info
 
 import tnmpcc
@@ -70,7 +70,7 @@ def test_random_networks(client, free_network, seed):
 
 @pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
 @pytest.mark.parametrize("factors", FACTORS)
-def test_the_local_energy(client, factors, kill):
+def test_the_energy_is_that_of_one_process(client, factors, kill):
     client.wait_for_workers(2, timeout=60)
     before = set(client.run(os.getpid).values())
 
@@ -199,6 +199,15 @@ def test_a_stack_of_fragments_with_baths_and_another_method(client, monkeypatch)
         local = MPCC(mf, [tnmpcc.AVAS([0, 1, 2], natural=1e-2), tnmpcc.AVAS([3, 4, 5])], **options).run()
         assert local._solution.system.fragments.is_stacked
         assert local.copy().run(client=client).e_corr == pytest.approx(local.e_corr, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["local, natural orbitals", "local, domain"])
+def test_the_local_energy_and_its_triples(client, name):
+    client.wait_for_workers(2, timeout=60)
+    geometry, basis, case = CASES[name]
+    fragment, domain = tnmpcc.AVAS(case["atoms"], natural=case["natural"]), case.get("domain")
+    cc = MPCC(mean_field(geometry, basis), fragment, frozen=3, energy="local", domain=domain, client=client).run()
+    assert (cc.e_corr, cc.ccsd_t()) == pytest.approx((E_CORR[name], STORED[name]["e_t"]), abs=5e-6 if domain else 1e-7)
 
 
 def test_every_task_gets_all_threads_of_its_worker():

@@ -35,7 +35,7 @@ def fragments(layout):
 @cache
 def exact(layout):
     mf = mean_field(*MOLECULE)
-    return dense.mpcc(mf, ri(mf.mol).auxbasis, indices=LAYOUTS[layout])[0]
+    return dense.mpcc(mf, ri(mf.mol).auxbasis, indices=LAYOUTS[layout])["e_corr"]
 
 
 @pytest.mark.parametrize("scheme", [NO_BATH, SINGLE_STEPS, *BATHS[:2]], ids=["plain", "steps", "resolvent", "natural"])
@@ -162,4 +162,4 @@ def test_a_fragment_whose_own_problem_has_no_solution_nearby_converges_with_its_
     mf, indices = mean_field("F 0 0 0; F 0 0 2.2"), [([4, 5, 6], [0]), ([7, 8], [1, 2, 3])][:count]
     cc = MPCC(mf, [Orbitals(*x) for x in indices]).run()
     assert cc.converged
-    assert cc.e_corr == pytest.approx(dense.mpcc(mf, ri(mf.mol).auxbasis, indices=indices)[0], abs=1e-7)
+    assert cc.e_corr == pytest.approx(dense.mpcc(mf, ri(mf.mol).auxbasis, indices=indices)["e_corr"], abs=1e-7)

@@ -6,7 +6,7 @@ from molecules import TIGHT, WATER, df_ccsd, df_mp2, doubtful_references, force_
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
-from tnmpcc.chemistry.orbitals.natural import _count_above
+from tnmpcc.chemistry.orbitals.natural import count_above
 from tnmpcc.stages import standalone
 from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS
 
@@ -58,7 +58,7 @@ def test_orientation_does_not_matter_even_with_the_threshold_on_a_degenerate_set
     turned = [(symbol, Rotation.from_rotvec([0.3, 1, 2]).apply(x) + 1) for symbol, x in atoms]
     first, second = (MPCC(solved(molecule(x, "cc-pvdz")), AVAS(natural=2e-3), **TIGHT).run() for x in (atoms, turned))
     assert first.e_corr == pytest.approx(second.e_corr, abs=1e-8)
-    assert _count_above(np.array([2e-4, 1.000001e-4, 0.999999e-4, 0.9e-4]), 1e-4) == 3
+    assert count_above(np.array([2e-4, 1.000001e-4, 0.999999e-4, 0.9e-4]), 1e-4) == 3
 
 
 @pytest.mark.parametrize("atoms", [[None], [[0, 1, 2], [3]]], ids=["one fragment", "two"])

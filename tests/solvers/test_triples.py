@@ -5,11 +5,13 @@ import io
 import numpy as np
 import opt_einsum
 import pytest
-from molecules import TIGHT, df_ccsd, everything, mean_field, ri
+from molecules import TIGHT, df_ccsd, df_mp2, everything, mean_field, ri
 from pyscf import cc as pyscf_cc
 from pyscf import lib
+from scipy.linalg import block_diag, null_space
 
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
+from tnmpcc.executor import DiskArray
 from tnmpcc.stages import policy
 
 
@@ -42,6 +44,37 @@ def test_the_fragments_own_triples():
     }
     expected = pyscf_triples(mf, amplitudes["t1"][:occ, :vir].copy(), amplitudes["t2"][0], **options)
     assert cc.ccsd_t(fragment_only=True) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("fragment", [AVAS(natural=3e-3), AVAS(labels=["H 1s"], natural=3e-3)], ids=["all", "part"])
+def test_in_natural_virtuals_it_is_pyscfs_on_the_projected_amplitudes(fragment):
+    mf = mean_field()
+    cc, t = MPCC(mf, fragment, frozen=1).run(), df_mp2(mf, frozen=1).t2
+    valence = cc._solution.setup.orbitals.sides[1].fragments[0].valence
+    outside, density = null_space(valence.T), 2 * np.einsum("ijac,ijbc->ab", t, 2 * t - t.transpose(0, 1, 3, 2))
+    occupations, vectors = np.linalg.eigh(outside.T @ density @ outside)
+    kept = np.hstack([valence, outside @ vectors[:, occupations > 3e-4]])
+    kept = kept @ np.linalg.eigh(kept.T @ np.diag(mf.mo_energy[5:]) @ kept)[1]
+    orbitals = mf.mo_coeff @ block_diag(np.eye(5), np.hstack([kept, null_space(kept.T)]))
+    frozen = [0, *range(5 + kept.shape[1], 24)]
+    expected = pyscf_triples(mf, cc.t1 @ kept, kept.T @ cc.t2 @ kept, mo_coeff=orbitals, frozen=frozen)
+    assert cc.fragment_sizes[0][1] < kept.shape[1] < 19
+    assert cc.ccsd_t(natural=3e-4) == pytest.approx(expected, abs=1e-9)
+    assert cc.ccsd_t(natural=0) == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2, frozen=1), abs=1e-9)
+    for arguments, message in ({"natural": -1}, "from zero up"), ({"natural": 0, "fragment_only": True}, "not both"):
+        with pytest.raises(InputError, match=message):
+            cc.ccsd_t(**arguments)
+
+
+@pytest.mark.slow
+def test_with_j_vv_on_disk(monkeypatch):
+    mf = mean_field("F 0 0 0; H 0 0 0.92", "aug-cc-pvtz")
+    cc, windows, read = MPCC(mf, AVAS(natural=1e-2), frozen=1).run(), [], DiskArray.read_window
+    monkeypatch.setattr(DiskArray, "read_window", lambda *arguments: windows.append(read(*arguments)))
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    room = 30 + 2 * 8 * cc.sizes["X"] * cc.sizes["V"] ** 2 / 1e6
+    assert cc.set(max_memory=room).ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2, frozen=1), abs=5e-9)
+    assert windows
 
 
 @pytest.mark.slow

@@ -28,7 +28,8 @@ OTHER_ENERGY = {
     "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),
     "frozen": (1, E_CORR["water, frozen core"]),
 }
-TESTED = {*SAME_ENERGY, *OTHER_ENERGY, "client", "inputs", "factor_stages", "method"}  # the last in other files
+IN_OTHER_FILES = "client", "inputs", "factor_stages", "method", "energy", "domain"
+TESTED = {*SAME_ENERGY, *OTHER_ENERGY, *IN_OTHER_FILES}
 
 
 def options(*names):
