@@ -1,8 +1,8 @@
 """Runs plans on arrays.
 
 The `runner` binds arrays to a plan, once the `guard` has passed them (see `validation`). The `stepper` finds each
-step's part of each array and calls a kernel: `entrywise`, or `products` on `blas`, each on its `threads`. `disk` holds
-streamed inputs, and `dask` runs the same steps on a cluster.
+step's part of each array and calls a kernel: `entrywise`, or `products` on `blas`, each on its `threads`. For large
+steps those turn to the `compiled` kernels. `disk` holds streamed inputs, and `dask` runs the same steps on a cluster.
 """
 
 from .disk import DiskArray

@@ -7,6 +7,7 @@ the given result unchanged. So the routines are called through the pointers that
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -18,20 +19,18 @@ LARGEST_INT = 2**31 - 1
 
 
 @cache
-def _routine(name: str) -> Any:
-    capsule = cython_blas.__pyx_capi__[name]
+def address(name: str, dtype: np.dtype) -> int:
+    """Of a routine in this precision, or zero in a build with 64-bit integers."""
+    capsule = cython_blas.__pyx_capi__[("s" if dtype == np.float32 else "d") + name]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = get_name(capsule)
-    if b" int *" not in signature:
-        return None  # a build with 64-bit integers
-    return ctypes.CFUNCTYPE(None)(get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature))
+    return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature) if b" int *" in signature else 0
 
 
 def _call(name: str, dtype: np.dtype, *arguments: bytes | int | float | np.ndarray) -> bool:
     """False if the call could not be made."""
-    prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
-    routine, pointers = _routine(prefix + name), list[Any]()
+    real, pointers = ctypes.c_float if dtype == np.float32 else ctypes.c_double, list[Any]()
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             if argument.dtype != dtype:
@@ -45,18 +44,22 @@ def _call(name: str, dtype: np.dtype, *arguments: bytes | int | float | np.ndarr
             pointers.append(ctypes.byref(ctypes.c_int(argument)))
         else:
             return False
-    if routine:
-        routine(*pointers)
-    return routine is not None
+    if routine := address(name, dtype):
+        ctypes.CFUNCTYPE(None)(routine)(*pointers)
+    return bool(routine)
 
 
-def _layout(matrix: np.ndarray) -> tuple[bytes, int]:
+def layout(shape: Sequence[int], strides: Sequence[int]) -> tuple[bytes, int]:
     """How Fortran sees a matrix: as it is (N) or transposed (T), and its leading dimension, which is 0 if neither."""
-    for flag, view in (b"N", matrix), (b"T", matrix.T):
-        (rows, columns), (down, across) = view.shape, (stride // view.itemsize for stride in view.strides)
+    for flag, turn in (b"N", 1), (b"T", -1):
+        (rows, columns), (down, across) = shape[::turn], strides[::turn]
         if (down == 1 or rows == 1) and (across >= rows or columns == 1):
             return flag, across if columns > 1 else rows
     return b"N", 0
+
+
+def _layout(matrix: np.ndarray) -> tuple[bytes, int]:
+    return layout(matrix.shape, [stride // matrix.itemsize for stride in matrix.strides])
 
 
 def gemm(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> bool:

@@ -12,9 +12,12 @@ import numpy as np
 
 from ..algebra import Index
 from ..optimizer.scheduling.lowering import Group
+from .compiled import sums, switch
 from .threads import in_parallel
 
 PIECE_BYTES = 1 << 19
+LEAST_COMPILED = 1 << 15
+"""With fewer entries, NumPy has finished before a compiled kernel has started."""
 
 
 class Operand(NamedTuple):
@@ -47,6 +50,9 @@ def multiply(left: Operand, right: Operand, out: Operand) -> None:
     """A product with no summed index."""
     order = out.memory_order
     first, second, target = left.along(order), right.along(order), out.along(order)
+    if target.size >= LEAST_COMPILED and switch.can_take(target, first, second):
+        sums.combine([(1.0, first)], [(1.0, second)], target, sums.PRODUCT)
+        return
 
     def work(piece: tuple[slice, ...]) -> None:
         np.multiply(_cut(first, piece), _cut(second, piece), out=target[piece])
@@ -59,10 +65,13 @@ def combine(terms: Summands, denominator: Summands, out: Operand) -> None:
     order = out.memory_order
     target = out.along(order)
     top, bottom = ([(weight, x.along(order)) for weight, x in side] for side in (terms, denominator))
-    if target.nbytes <= PIECE_BYTES:
+    if target.size < LEAST_COMPILED:
         _combine_piece(top, bottom, target)
         return
     bottom = _presummed(bottom)
+    if top and len(top + bottom) < sums.MOST_ARRAYS and switch.can_take(target, *(x for _, x in top + bottom)):
+        sums.combine(top, bottom, target)
+        return
 
     def work(piece: tuple[slice, ...]) -> None:
         _combine_piece([(w, _cut(x, piece)) for w, x in top], [(w, _cut(x, piece)) for w, x in bottom], target[piece])

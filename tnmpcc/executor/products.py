@@ -9,13 +9,18 @@ import numpy as np
 from ..optimizer.scheduling.lowering import copy_orders
 from ..optimizer.steps import Matmul
 from . import blas
-from .entrywise import Operand, combine
+from .compiled import blocks, sums, switch
+from .compiled import products as compiled
+from .entrywise import LEAST_COMPILED, Operand, combine
 from .threads import in_parallel
 
 THREADED_FLOPS = 4e6
 """A smaller matrix product gains nothing from BLAS's threads, so a stack of them is shared out among ours."""
 RUN_OF_SUMS, MOST_DOUBLED = 1024, 1 << 16
 """In single precision, a result of at most so many entries is summed in runs, and the runs in double precision."""
+LEAST_COMPILED_FLOPS = 1e6
+COPY_CYCLES = 1.5
+"""For each entry."""
 _BLOCK = 256
 _TEMPORARY = 1 << 17
 
@@ -26,6 +31,8 @@ def contract(
     """out = alpha left right + beta out."""
     operands = [left, right, out]
     copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
+    if _without_copies(operands, matmul, alpha, beta):
+        return
     if any(copies):
         orders = copy_orders(matmul, left.memory_order, right.memory_order, out.memory_order)
         for position, original in enumerate(operands):
@@ -43,9 +50,38 @@ def contract(
         combine([(beta, out), (1.0, operands[2])] if beta else [(1.0, operands[2])], [], out)
 
 
+def _without_copies(operands: list[Operand], matmul: Matmul, alpha: float, beta: float) -> bool:
+    """Runs a compiled kernel on the arrays as they lie, if that is faster than the plan's way. Says whether it did."""
+    left, right, out = operands
+    copies, groups = (
+        (matmul.copy_left, matmul.copy_right, matmul.copy_result),
+        (matmul.loops, matmul.rows, matmul.inner, matmul.columns),
+    )
+    if not out.indices and left.array.size >= LEAST_COMPILED and switch.can_take(left.array, right.array):
+        out.array[...] = alpha * sums.dot(left.array, right.along(left.indices)) + (beta * out.array if beta else 0)
+        return True
+    if not (any(copies) and switch.can_take(*(x.array for x in operands))):
+        return False
+    lengths = {index: n for x in (left, right) for index, n in zip(x.indices, x.array.shape, strict=True)}
+    if 2 * prod(lengths.values()) < LEAST_COMPILED_FLOPS:
+        return False
+    extents, lanes = (
+        [prod([lengths[x] for x in group]) for group in groups],
+        switch.vector_bytes() // out.array.itemsize,
+    )
+    copied = sum(x.array.size for x, is_copied in zip(operands, copies, strict=True) if is_copied)
+    rival = blocks.cycles(extents, lanes, matmul.gram) + COPY_CYCLES * copied
+    a, b, c = (x.along(tuple(lengths)) for x in operands)
+    return compiled.multiply(a, b, c, alpha, beta, rival)
+
+
 def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float = 1.0, beta: float = 0.0) -> None:
     """c = alpha a b + beta c, for each matrix of the stacks."""
     flops = 2 * prod(c.shape[-2:]) * a.shape[-1]
+    if flops * prod(c.shape[:-2]) >= LEAST_COMPILED_FLOPS and switch.can_take(a, b, c):
+        left, right = (x[(None,) * (c.ndim - x.ndim)] for x in (a, b))
+        if compiled.multiply(left[..., None], right[..., None, :, :], c[..., None, :], alpha, beta):
+            return
     if a.dtype == np.float32 and c.size <= MOST_DOUBLED and (_is_long_sum(a, b) or c.dtype != a.dtype):
         c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
     elif flops * prod(c.shape[:-2]) < THREADED_FLOPS and (c.size <= _TEMPORARY or not beta):

@@ -12,6 +12,7 @@ from ..algebra import Space, Tensor
 from ..errors import NetworkError
 from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
 from ..optimizer.steps import Step
+from .compiled import switch
 from .guard import Guard
 from .stepper import Stepper, StepProfile, checked_input, describe, shaped
 from .threads import one_pool
@@ -19,6 +20,8 @@ from .validation import by_key
 
 Arrays = Mapping[Any, Any]
 """Arrays by their `Tensor`, or by the block that was declared for them."""
+WORTH_COMPILING = 2e9
+"""The price of a plan that turns the compiled kernels on."""
 
 
 class Workspace:
@@ -107,6 +110,8 @@ class Executor(BaseExecutor):
         if not isinstance(plan, Plan):
             raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
         super().__init__(plan, profile)
+        if plan.price > WORTH_COMPILING:
+            switch.turn_on()
         self.guard = Guard(plan, partial(Executor, check=False)) if check else None
         self.workspace = workspace or Workspace()
         hoisting = Evaluation(self, {})

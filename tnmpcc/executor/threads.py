@@ -2,7 +2,8 @@
 
 NumPy and SciPy each bring a BLAS with a pool of threads that spin after a call, so two pools that take turns halve each
 other's speed. Large products therefore run in SciPy's pool alone. NumPy's BLAS is held to one thread, and small
-products and entrywise work are shared out among threads of our own, which sleep when idle.
+products and entrywise work are shared out among threads of our own, which sleep when idle. With the
+`compiled` kernels, those threads take the large products too, and neither pool wakes.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ Result = TypeVar("Result")
 
 _SUFFIXES = "", "64_", "_64"
 """Of the symbols of OpenBLAS, by the width of its integers."""
+BEFORE_PARALLEL_WORK: list[Callable[[], None]] = []
+"""Each sends away some threads that are waiting on the cores."""
 
 
 class _SharedPool:
@@ -98,6 +101,15 @@ def one_pool() -> AbstractContextManager[None]:
     return _limited(_pools().of_numpy, 1)
 
 
+def can_hold_blas() -> bool:
+    return bool(_pools().of_scipy)
+
+
+def single_blas() -> AbstractContextManager[None]:
+    """A context in which SciPy's BLAS runs in the thread that calls it, if it `can_hold_blas`."""
+    return _limited(_pools().of_scipy, 1)
+
+
 @contextmanager
 def all_pools_at(threads: int) -> Iterator[None]:
     """A context in which every BLAS and OpenMP has so many threads."""
@@ -108,6 +120,10 @@ def all_pools_at(threads: int) -> Iterator[None]:
 def thread_count() -> int:
     """That of BLAS, which follows OMP_NUM_THREADS and a Dask worker's limit."""
     return max((pool.get_num_threads() for pool in _pools().of_scipy or _pools().blas), default=1)
+
+
+def helper_threads() -> ThreadPoolExecutor:
+    return _helpers(os.getpid())
 
 
 @cache
@@ -126,7 +142,9 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
         for number in numbers:
             results[number] = work(items[number])
 
-    helpers = [_helpers(os.getpid()).submit(take_turns) for _ in range(count - 1)]
+    for prepare in BEFORE_PARALLEL_WORK if count > 1 else ():
+        prepare()
+    helpers = [helper_threads().submit(take_turns) for _ in range(count - 1)]
     try:
         take_turns()
     finally:

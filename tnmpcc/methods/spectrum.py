@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 
 import numpy as np
 from scipy.linalg import eigh
@@ -10,12 +11,15 @@ from scipy.linalg import eigh
 from ..algebra import Space, Tensor
 from ..errors import Diverged
 from ..executor.products import multiply_stacks
+from ..executor.threads import single_blas
 from ..factorizations.laplace import SMALLEST_DENOMINATOR, Quadrature, denominator_range
 from .amplitudes import Amplitudes
 from .method import Method
 
 NEGLIGIBLE = 1e-14
 """Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
+THREADED_EIGENVECTORS = 1000
+"""A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
 
 
 class Spectrum:
@@ -24,7 +28,8 @@ class Spectrum:
             raise Diverged("the Fock matrix is no longer finite")
         self.method, self.energies, self.vectors = method, {}, {}
         for space, matrix in fock.items():
-            self.energies[space], self.vectors[space] = eigh(matrix, driver="evd", check_finite=False)
+            with single_blas() if len(matrix) < THREADED_EIGENVECTORS else nullcontext():
+                self.energies[space], self.vectors[space] = eigh(matrix, driver="evd", check_finite=False)
 
     @property
     def denominator_range(self) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
+from ..executor.compiled import switch
 from ..executor.dask.cluster import Cluster
 from ..factorizations import Factorization, Fit
 from ..factorizations.laplace import Quadrature, quadrature_for
@@ -44,6 +46,9 @@ from .policy import Policy
 from .runner import Runner
 from .standalone import Standalone
 from .system import System
+
+WORTH_COMPILING = 2e8
+"""The work of MP2, X O² V², from which on the compiled kernels save more time than they take to compile."""
 
 
 def in_storage_precision(model: Model, policy: Policy) -> Model:
@@ -76,6 +81,9 @@ class Setup:
         self.options = Options.copy_of(options)
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)
         self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+        switch.allow_for(options.max_memory * MB - held_bytes())
+        if auxmol.nao * prod(len(side.columns) for side in self.orbitals.sides) ** 2 > WORTH_COMPILING:
+            switch.turn_on()  # before anything is planned, since the kernels take memory
         self.orbitals.finish(self._fragment_densities(showing), options.domain)
 
     def __getstate__(self) -> dict[str, Any]:
