@@ -124,8 +124,8 @@ class Stepper(ABC):
         computed = self._operand(step.result, self._window(step, tile)).array
         for order in images:
             permutation, sign = _mirror(step, order)
-            image = self._operand(step.result, self._window(step, permute(tile, order))).array
-            np.multiply(computed.transpose(permutation), sign, out=image)
+            image = self._operand(step.result, self._window(step, permute(tile, order)))
+            entrywise.combine([(sign, Operand(computed.transpose(permutation), image.indices))], [], image)
 
     def _run_in_loop(self, step: Step, tile: Tile, weight: int) -> bool:
         """Says whether the step has any part in the tile. One on a subspace may not."""

@@ -12,6 +12,7 @@
         tiling      the largest tensors are computed a tile at a time, by their `symmetry`
         slicing     other large ones a slice at a time, in `loops`
         sequence    the order of the steps
+        halving     a product with a symmetric result computes half of it
         division    on a cluster, which index the workers share out
         layouts     each tensor's order in memory, with each product's `lowering` to BLAS
         memory      each tensor's place in the workspace
@@ -40,6 +41,7 @@ from .plan import Plan
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
 from .scheduling.division import divide_among_workers
+from .scheduling.halving import halved
 from .scheduling.layouts import Layouts
 from .scheduling.loops import unsliced
 from .scheduling.memory import Allocation
@@ -157,6 +159,8 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
         schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)
         if problem.workers:
             schedule = Schedule(divide_among_workers(schedule.looped, problem))
+        else:
+            schedule = Schedule(halved(schedule.looped), schedule.units)
         layouts = Layouts(schedule, problem.repeats, 0.97 * room)
         allocation = Allocation(schedule, layouts)
         plans.append(assemble(schedule, layouts, allocation, search))

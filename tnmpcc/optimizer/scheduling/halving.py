@@ -1,0 +1,56 @@
+"""Halving: of a large product with a symmetric result, only the tiles on one side of the diagonal are computed.
+
+`tiling` does this for tensors that are never whole. Here the result is whole, and its other tiles are copied:
+
+>>> from tnmpcc.optimizer.samples import *
+>>> from tnmpcc.algebra import Tensor
+>>> m, n = N.indices("m n")
+>>> P, Q = (Tensor(name, [N] * 4, symmetry=[(1, 0, 3, 2)]) for name in "PQ")
+>>> plan = optimize(define("Y", [i, j, k, l], P[i, j, m, n] * Q[m, n, k, l]), sizes={N: 100})
+>>> round(plan.flops / (2 * 100**6), 1)
+0.6
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ...algebra import Sizes
+from ..graph import Graph
+from ..prices import STRIDED, Extents, step_price
+from ..steps import Product, Step
+from ..tiles import Tiles
+from .loops import LoopGraph
+from .symmetry import is_symmetric_in
+
+COUNTS = 3, 4, 6, 8, 12, 16
+"""Of the blocks of each index."""
+WORTH_IT = 0.8
+"""Of the whole product's price. Smaller matrices run less well than the price says."""
+
+
+def halved(looped: LoopGraph) -> LoopGraph:
+    steps, loop, tiles = dict(looped.graph.steps), dict(looped.loop), dict(looped.tiles)
+    for tensor, step in looped.graph.steps.items():
+        if isinstance(step, Product) and step.summed and len(tensor.signs) > 1 and tensor not in loop:
+            best = min(_options(step, looped.sizes), key=lambda option: option[0], default=None)
+            if best and best[0] < WORTH_IT * step_price(step, Extents(looped.sizes)):
+                _, steps[tensor], tiles[tensor] = best
+                loop[tensor] = tensor
+    if len(loop) == len(looped.loop):
+        return looped
+    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, tiles=tiles)
+
+
+def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Tiles]]:
+    result, mirroring = step.result, STRIDED * sizes.volume(step.result.spaces) / 2
+    for axes in itertools.combinations(range(len(result.indices)), 2):
+        cuts = tuple(result.indices[axis] for axis in axes)
+        if is_symmetric_in(result.tensor, axes) and (span := sizes.span(cuts[0].space)):
+            tiled = replace(step, tiled=cuts, once=True)
+            for block in {-(-len(span) // count) for count in COUNTS}:
+                tiles = Tiles((span, span), (block, block), symmetric=True)
+                extents = Extents(sizes, dict.fromkeys(cuts, block), tiles.passes(once=True))
+                yield step_price(tiled, extents) + mirroring, tiled, tiles
