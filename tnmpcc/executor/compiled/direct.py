@@ -33,9 +33,9 @@ AHEAD = 4
 class _Multiplication:
     def __init__(self, task: Task, lanes: int, entry_bytes: int):
         self.task, self.lanes, self.width = task, lanes, VECTORS * lanes
-        self.panels = on_stack(task.real, PACKED_BYTES // entry_bytes)
+        self.panels = on_stack(task.real, PACKED_BYTES // entry_bytes + lanes * self.width)
         self.rows_a, self.rows_c = (Offsets.room_for(MOST_ROWS + 2 * HEIGHT) for _ in "ac")
-        self.inner_a, self.inner_b = (Offsets.room_for(MOST_INNER) for _ in "ab")
+        self.inner_a, self.inner_b = Offsets.room_for(MOST_INNER), Offsets.room_for(MOST_INNER, lanes)
         self.columns_b, self.columns_c = (Offsets.room_for(MOST_COLUMNS, lanes) for _ in "bc")
 
     def blocks(self, group: int, size: Any, tables: dict[int, Offsets], multiple: int = 1) -> Iterator[Any]:
@@ -51,9 +51,10 @@ class _Multiplication:
         for position in loop(task.start[LOOPS], task.stop[LOOPS]):
             a, b, c = task.matrices(position)
             for _, columns in self.blocks(COLUMNS, settings[1], {1: self.columns_b, 2: self.columns_c}, self.width):
-                for start, depth in self.blocks(INNER, settings[0], {0: self.inner_a, 1: self.inner_b}):
+                for start, depth in self.blocks(INNER, settings[0], {0: self.inner_a, 1: self.inner_b}, self.lanes):
                     beta = choose(start.equals(task.start[INNER]), task.beta, 1.0)
-                    self.pack(b, depth, columns)
+                    for is_transposed in either(settings[2].equals(1)):
+                        (self.pack_transposed if is_transposed else self.pack)(b, depth, columns)
                     for _, rows in self.blocks(ROWS, MOST_ROWS, {0: self.rows_a, 2: self.rows_c}, HEIGHT):
                         for row in loop(0, rows, HEIGHT):
                             for column in loop(0, columns, self.width):
@@ -71,6 +72,16 @@ class _Multiplication:
                 prefetch(later + self.columns_b.table[column])
                 for lane in range(0, self.width, self.lanes):
                     self.panels[column * depth + k * self.width + lane] = self.columns_b.load(line, column + lane)
+
+    def pack_transposed(self, b: Value, depth: Value, columns: Value) -> None:
+        """For a B that is dense along the inner sum. A panel's last square spills into the next, which comes later."""
+        lanes, width = self.lanes, self.width
+        for column in loop(0, columns, width):
+            for lane in loop(0, width, lanes):
+                lines = [b + self.columns_b.table[column + lane + n] for n in range(lanes)]
+                for k in loop(0, depth, lanes):
+                    for n, row in enumerate(self.inner_b.load_square(lines, k, constant(AHEAD * width))):
+                        self.panels[column * depth + (k + n) * width + lane] = row
 
     def tile(self, a: Value, row: Value, panel: Value, depth: Value) -> list[list[Value]]:
         """Nearly all the time is spent here."""
@@ -130,6 +141,10 @@ def _blocks(shape: Shape, lanes: int, entry_bytes: int) -> tuple[int, int]:
     return depth, min(PACKED_BYTES // entry_bytes // depth, MOST_COLUMNS) // (VECTORS * lanes) * VECTORS * lanes
 
 
+def _is_transposed(shape: Shape) -> bool:
+    return shape.walk(1, INNER)[1] == 1
+
+
 def cycles(shape: Shape, lanes: int, entry_bytes: int) -> float:
     """A rough time, by which the arrangements of one product are compared with each other, and with BLAS."""
     (loops, rows, inner, columns), width = shape.extents, VECTORS * lanes
@@ -142,7 +157,8 @@ def cycles(shape: Shape, lanes: int, entry_bytes: int) -> float:
         return 1.0 if stride != 1 else 0.0 if length % lanes == 0 else min(lanes / length, 1)
 
     multiplying = tiles * (6.3 * inner + ceil(inner / depth) * (50 + 2.5 * HEIGHT * width * scattered(2, COLUMNS)))
-    packing = inner * columns * (3 / lanes + 1.2 * scattered(1, COLUMNS))
+    gathering = 0.25 + scattered(1, INNER) if _is_transposed(shape) else scattered(1, COLUMNS)
+    packing = inner * columns * (3 / lanes + 1.2 * gathering)
     is_streamed = shape.walk(0, INNER)[1] == 1
     reading = rows * inner * ceil(columns / packed_columns) * (0.15 if is_streamed else 0.6) * entry_bytes / 4
     return loops * (multiplying + packing + reading + 300)
@@ -150,4 +166,5 @@ def cycles(shape: Shape, lanes: int, entry_bytes: int) -> float:
 
 def job_for(shape: Shape, lanes: int, entry_bytes: int, threads: int) -> Job:
     blocks = cut(shape, threads, (1, HEIGHT, 1, VECTORS * lanes), 300, entry_bytes == 4)
-    return job_of(shape.for_blocks(blocks, [COLUMNS, ROWS, LOOPS]), blocks, _blocks(shape, lanes, entry_bytes))
+    settings = *_blocks(shape, lanes, entry_bytes), _is_transposed(shape)
+    return job_of(shape.for_blocks(blocks, [COLUMNS, ROWS, LOOPS]), blocks, settings)

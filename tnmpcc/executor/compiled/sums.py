@@ -30,13 +30,12 @@ from .language import (
     pointer_to,
     prefetch,
     smaller,
-    transposed,
     vector_of,
     when,
 )
 from .switch import made_once, vector_bytes
 from .team import Kernel, compiled, on_team
-from .walks import ADJACENT, WALK, Offsets, offset_of, walk
+from .walks import WALK, Offsets, offset_of, walk
 
 MOST_ARRAYS = 20
 BLOCKS = (256, 32, 1), (64, 128, 1), (32, 16, 16)
@@ -119,19 +118,12 @@ class _Block:
 
     def in_squares(self, array: Value, dense: Value, total: Value, add: Callable[[Value, Value], None]) -> None:
         other, lanes, stride = constant(3) - dense, self.lanes, self.strides[dense]
-        square, columns, along = on_stack(self.real, lanes * lanes), self.along(0).table, self.along(dense)
         for z in loop(self.counts[other]):
             source, layer = array + self.along(other).table[z], total + z * self.strides[other]
             for x in loop(0, self.counts[0], lanes):
+                lines = [source + self.along(0).table[x + n] for n in range(lanes)]
                 for y in loop(0, self.counts[dense], lanes):
-                    for is_adjacent in either(along.patterns[y].equals(ADJACENT), usually=True):
-                        for n in range(lanes) if is_adjacent else loop(lanes):
-                            line = source + columns[x + n]
-                            prefetch(line + self.ahead.value + along.table[y])
-                            square[constant(n) * lanes] = (
-                                line.load(along.table[y], lanes) if is_adjacent else along.load(line, y)
-                            )
-                    for n, row in enumerate(transposed([square.load(n * lanes, lanes) for n in range(lanes)])):
+                    for n, row in enumerate(self.along(dense).load_square(lines, y, self.ahead.value)):
                         add(layer + (y + n) * stride + x, row)
 
     def finish(self, dot: Variable) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,9 @@ from .language import (
     loop,
     on_stack,
     pointer_to,
+    prefetch,
     smaller,
+    transposed,
     vector_of,
 )
 
@@ -102,6 +104,24 @@ class Offsets(NamedTuple):
                 entries = [array[table[lane]] for lane in range(1 if is_same else self.lanes)]
                 vector.value = entries[0].spread(self.lanes) if is_same else vector_of(entries)
         return vector.value
+
+    def load_square(self, lines: Sequence[Value], position: Value, ahead: Value) -> list[Value]:
+        """A vector from each of as many lines as it has lanes, transposed. What lies so far `ahead` is fetched."""
+        lanes, first = self.lanes, self.table[position]
+        assert lines[0].kind.target
+        square = on_stack(lines[0].kind.target, lanes * lanes)
+        for is_adjacent in either(self.patterns[position].equals(ADJACENT), usually=True):
+            if is_adjacent:
+                for n, line in enumerate(lines):
+                    prefetch(line + first + ahead)
+                    square[n * lanes] = line.load(first, lanes)
+                continue
+            listed = on_stack(lines[0].kind, lanes)
+            for n, line in enumerate(lines):
+                listed[n] = line
+            for x in loop(lanes):
+                square[x * lanes] = self.load(listed[x], position)
+        return transposed([square.load(n * lanes, lanes) for n in range(lanes)])
 
     def store(self, array: Value, position: Any, vector: Value) -> None:
         table = self.table + position
