@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ..errors import Diverged
 from ..methods.amplitudes import Amplitudes
 from ..methods.spectrum import Spectrum
-from ..optimizer.plan import SINGLE
+from ..optimizer.plan import DOUBLE, SINGLE
 from ..stages.policy import Accuracy
 from ..stages.system import System
 from .diis import DIIS
@@ -84,7 +84,7 @@ class LowLevel:
         (free,) = advance(arrays)
         amplitudes = free | amplitudes
         respond = partial(self._response, arrays, len(points))
-        multipliers = self._hold(amplitudes.only(free) - free, respond, fock, accuracy.holding_tolerance)
+        multipliers = self._hold(amplitudes.only(free) - free, respond, fock, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
         residual = self._clear(advance(arrays)[0])
         step = self._clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
@@ -96,28 +96,31 @@ class LowLevel:
             return local_energy(self.system, state).total
         return float(self.system.stage("energy").run(state.arrays, points=state.points)[0]["energy"])
 
-    def _response(self, arrays: dict[Any, Any], points: int, multipliers: Amplitudes) -> Amplitudes:
+    def _response(self, arrays: dict[Any, Any], points: int, multipliers: Amplitudes, precision: int) -> Amplitudes:
         inputs = arrays | multipliers.keyed(self.system.method.multipliers)
-        return self.system.stage("multipliers").run(inputs, points=points)[0]
+        return self.system.stage("multipliers").run(inputs, precision, points)[0]
 
-    def _hold(self, shift: Amplitudes, respond: Any, fock: Amplitudes, tolerance: float) -> Amplitudes:
-        """The Λ that moves the fragments' doubles by `shift`, by conjugate gradients from the last one."""
+    def _hold(self, shift: Amplitudes, respond: Any, fock: Amplitudes, accuracy: Accuracy) -> Amplitudes:
+        """The Λ that moves the fragments' doubles by `shift`, by conjugate gradients for the change since the last one.
+
+        That change needs few digits. Only what the last Λ leaves to be done is computed in double precision.
+        """
         if not shift.largest():
             return shift
         method, fragments, wanted = self.system.method, self.system.fragments, shift.flat()
         energies = ({x: y.diagonal()[fragments.where(n, [x])] for x, y in fock.items()} for n in range(len(fragments)))
         diagonal = fragments.gathered([gaps(method, own) for own in energies]).flat()
         operator = partial(LinearOperator, (wanted.size, wanted.size), dtype=float)
-        solution, failed = cg(
-            operator(lambda vector: respond(shift.unflattened(vector)).flat()),
-            wanted,
-            self._multipliers,
-            rtol=1e-12,
-            atol=tolerance,
-            maxiter=200,
-            M=operator(lambda vector: diagonal * vector),
-        )
+
+        def response(vector: np.ndarray, precision: int = DOUBLE) -> np.ndarray:
+            return respond(shift.unflattened(vector), precision).flat()
+
+        start = np.zeros_like(wanted) if self._multipliers is None else self._multipliers
+        left = wanted - response(start) if start.any() else wanted
+        tolerance = max(accuracy.holding_tolerance, 1e-12 * float(np.linalg.norm(wanted)))
+        rough = partial(response, precision=accuracy.precision_to_hold(float(np.linalg.norm(left))))
+        change, failed = cg(operator(rough), left, rtol=0, atol=tolerance, maxiter=200, M=operator(diagonal.__mul__))
         if failed:
             raise Diverged("the doubles could not be held at the fragment's values")
-        self._multipliers = solution
-        return shift.unflattened(solution)
+        self._multipliers = start + change
+        return shift.unflattened(self._multipliers)

@@ -29,6 +29,8 @@ INNER_TOLERANCE, BATH_TOLERANCE = 0.03, 0.01
 """The inner solvers converge to this fraction of the last macro step, without a bath and with one."""
 HOLDING_TOLERANCE = 0.005
 """How closely Λ holds the fragments' doubles, relative to the singles' tolerance. The energy feels the doubles more."""
+ONE_STEP_SLACK = 20
+"""A solver that takes one step leaves so much more undone than one that converges, and Λ need not do better."""
 DAMPING, WEAK_CORRELATION = 0.2, 0.15
 """At a stretched bond the fragment's problem can be singular. Damping cures that and moves no fixed point, but it slows
 the easy cases. So a bath starts without it if no double of MP2 is larger than the second figure."""
@@ -69,6 +71,10 @@ class Accuracy(NamedTuple):
     @property
     def holding_tolerance(self) -> float:
         return max(min(self.holding, HOLDING_TOLERANCE * self.tolerance), 1e-14)
+
+    def precision_to_hold(self, miss: float) -> int:
+        """For the change in Λ, if the last one misses the fragments' doubles by so much."""
+        return self.precision if SINGLE_PRECISION_STEP * miss < self.holding_tolerance else DOUBLE
 
 
 class CycleAccuracy(NamedTuple):
@@ -124,9 +130,10 @@ class Policy:
 
         tolerance = self._low_level_tolerance(min(history[-1].step_norm, FIRST_STEP) if history else FIRST_STEP)
         low_precision = precision if tolerance > SINGLE_PRECISION_STEP / 3 else max(precision, self.stored)
+        is_one_step = takes_one_step and bool(history)
         low_level = Accuracy(
-            max(tolerance, DOUBLE_NOISE),
-            most_steps=1 if takes_one_step and history else 30,
+            max(tolerance * (ONE_STEP_SLACK if is_one_step else 1), DOUBLE_NOISE),
+            most_steps=1 if is_one_step else 30,
             precision=low_precision,
             quadrature_error=quadrature_error,
             is_provisional=low_precision < self.stored or quadrature_error > 0,
