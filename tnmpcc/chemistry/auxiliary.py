@@ -13,12 +13,15 @@ from pyscf import df, gto
 from pyscf.data import elements
 
 from ..errors import InputError
+from ..executor import blas
+from ..executor.threads import in_parallel, one_pool
 from .basis import basis_name, element_of, entry_for, has_d_functions, shells_of
 from .basis_files import Block, read_basis_file, read_basis_text
 from .library import LIBRARY_ERRORS, load_basis, without_polarization
 
 SMALLEST_PIVOT = 1e-10
 """Below this, rounding decides whether the metric has a Cholesky factor, and what its last rows are."""
+COLUMNS_AT_ONCE = 768
 
 
 def default_auxbasis(mol: Any, *, for_correlation: bool) -> dict[str, Any]:
@@ -165,8 +168,13 @@ class Metric:
         return metric
 
     def fit(self, three_centre: np.ndarray) -> np.ndarray:
-        """J[Q,x] from a C-ordered (P|x), which is overwritten."""
-        if not self._triangular:
-            return self.inverse_root @ three_centre
-        flags = {"side": 1, "lower": 1, "trans_a": 1, "overwrite_b": 1}
-        return scipy.linalg.blas.dtrmm(1.0, self.inverse_root, three_centre.T, **flags).T
+        """J[Q,x] from (P|x), in whose first rows it is made."""
+
+        def fit_columns(start: int) -> None:
+            columns = three_centre[:, start : start + COLUMNS_AT_ONCE]
+            if not (self._triangular and blas.trmm(self.inverse_root, columns)):
+                columns[: len(self)] = self.inverse_root @ columns
+
+        with one_pool():
+            in_parallel(fit_columns, range(0, three_centre.shape[1], COLUMNS_AT_ONCE))
+        return three_centre[: len(self)]

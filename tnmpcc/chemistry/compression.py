@@ -38,7 +38,7 @@ def compressed(direct: DirectIntegrals, orbitals: np.ndarray, domain: float) -> 
     kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
     metric, held = direct.metric.compressed(vectors[:, :kept]), None
     if passes == 1 and pair_bytes * kept / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
-        triangles = metric.fit(pairs)
+        triangles = metric.fit(pairs).copy()
         triangles /= _pair_weights(count)
         held = HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp"))
     return replace(direct, metric=metric, held=held)

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import ceil
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from pyscf import gto, lib
 
 from ..executor.dask import peers
 from ..executor.dask.cluster import Cluster
+from ..executor.threads import in_parallel
 from .auxiliary import Metric
-from .screened import Sides, columns_of, unfitted
+from .screened import Sides, alone, columns_of, unfitted
 
 BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
 _COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 2048, 16
@@ -64,8 +65,7 @@ class DirectIntegrals:
             return self._compressed(blocks, dtype, weights)
         arrays = self._unfitted(range(self.auxmol.nbas), blocks, weights)
         for number, sides in enumerate(blocks):
-            raw, arrays[number] = arrays[number], np.zeros(_shape(self.metric.size, sides), dtype)
-            _add(arrays[number][: len(self.metric)], sides, lambda cut, raw=raw: self.metric.fit(raw[:, cut].copy()))  # type: ignore[misc]
+            arrays[number] = _unpacked(self.metric.fit(arrays[number]), _shape(self.metric.size, sides), dtype)
         return arrays
 
     def _unfitted(self, shells: range, blocks: Sequence[Sides], weights: np.ndarray | None) -> list[np.ndarray]:
@@ -143,6 +143,20 @@ def _columns(raw: list[np.ndarray], number: int, cut: slice) -> np.ndarray:
 
 def _shape(count: int, sides: Sides) -> tuple[int, int, int]:
     return int(count), sides[0].shape[1], sides[1].shape[1]
+
+
+def _unpacked(fitted: np.ndarray, shape: tuple[int, int, int], dtype: Any) -> np.ndarray:
+    """The block whose first rows these are, with the pairs p q as `unfitted` lists them."""
+    if fitted.size == prod(shape) and fitted.dtype == dtype:
+        return fitted.reshape(shape)
+    out = np.zeros(shape, dtype)
+
+    def unpack(row: int) -> None:
+        is_whole = fitted[row].size == out[row].size
+        out[row] = fitted[row].reshape(shape[1:]) if is_whole else lib.unpack_tril(fitted[row])
+
+    in_parallel(alone(unpack), range(len(fitted)))
+    return out
 
 
 def _add(out: np.ndarray, sides: Sides, columns: Callable[[slice], np.ndarray]) -> None:

@@ -11,6 +11,7 @@ from pyscf import df, lib
 from pyscf.ao2mo.outcore import balance_partition
 
 from ..executor import DiskArray
+from ..executor.products import multiply_stacks
 from . import scratch
 from .auxiliary import Metric
 
@@ -80,16 +81,21 @@ def _by_rows(
 def _fill(targets: Sequence[Target], blocks: Iterator[np.ndarray]) -> None:
     start = 0
     for block in blocks:
-        count, size, _ = block.shape
         halves: dict[int, np.ndarray] = {}
         for left, right, out in targets:
             if id(left) not in halves:
-                halves[id(left)] = (block.reshape(-1, size) @ left).reshape(count, size, left.shape[1])
-            _write(out, start, halves[id(left)].transpose(0, 2, 1) @ right)
-        start += count
+                halves[id(left)] = _product(left.T[None], block)
+            _write(out, start, _product(halves[id(left)], right[None]))
+        start += len(block)
     # Linearly dependent combinations of auxiliary functions were dropped.
     for _, _, out in targets:
         _write(out, start, np.zeros((out.shape[0] - start, *out.shape[1:])))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    out = np.empty((max(len(left), len(right)), left.shape[1], right.shape[2]))
+    multiply_stacks(left, right, out)
+    return out
 
 
 def _write(out: np.ndarray | DiskArray, start: int, rows: np.ndarray) -> None:

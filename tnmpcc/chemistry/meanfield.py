@@ -11,6 +11,7 @@ from pyscf import scf
 from ..errors import InputError
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
+from .exchange import on_our_products
 from .scratch import room_for_scf
 
 ORTHONORMAL = 1e-6
@@ -95,6 +96,10 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
     density = mf.make_rdm1(orbitals, np.asarray(mf.mo_occ))
+    if getattr(solved, "with_df", None) and density.ndim == 2:
+        occupations = np.asarray(mf.mo_occ)
+        occupied = orbitals[:, occupations > 0] * np.sqrt(occupations[occupations > 0])
+        solved.with_df = on_our_products(solved.with_df, occupied, density)
     with room_for_scf(solved):
         core, potential = solved.get_hcore(solved.mol), solved.get_veff(solved.mol, density)
     fock = np.asarray(solved.get_fock(h1e=core, vhf=potential, dm=density))

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto, lib, scf
 from pyscf.gto import moleintor
 
 from ..executor.products import multiply_stacks
-from ..executor.threads import one_pool
+from ..executor.threads import in_parallel, one_pool, thread_count
 
 NEGLIGIBLE = 1e-11
 """A pair of shells is dropped if it adds less than this to any J[Q,p,q], by the Schwarz inequality.
@@ -25,6 +26,10 @@ TIGHT = 0.5
 """The smallest exponent of a shell that counts as compact."""
 GROUP = 40
 """About so many functions are kept or dropped together."""
+PIECE_BYTES = 8e6
+"""Of the matrices that are transformed together. More would leave the cache, and take new pages each time."""
+STRIP = 64
+"""Of the rows of a symmetric block, which are computed as far as the diagonal."""
 
 Sides = tuple[np.ndarray, np.ndarray]
 """The AO coefficients of the orbitals p and q of a block. If they are one object, the block is symmetric."""
@@ -41,18 +46,30 @@ def unfitted(
     count, size = ends[shells.stop] - ends[shells.start], mol.nao
     raw = [np.empty((count, columns_of(sides))) for sides in blocks]
     coulomb, ordered = np.zeros((1, size * size)), [[side[pairs.order] for side in sides] for sides in blocks]
-    at_once = max(min(int(block_bytes / (8 * size**2)), auxmol.nao // LEAST_BLOCKS), 1)
+    at_once = max(min(int(block_bytes / thread_count() / (8 * size**2)), auxmol.nao // LEAST_BLOCKS), 1)
+    adding = threading.Lock()
+
+    def transform(matrices: np.ndarray, first_row: int) -> None:
+        halves: dict[int, np.ndarray] = {}
+        for sides, (left, right), out in zip(blocks, ordered, raw, strict=True):
+            if id(sides[0]) not in halves:
+                halves[id(sides[0])] = np.empty((len(matrices), left.shape[1], size))
+                multiply_stacks(left.T[None], matrices, halves[id(sides[0])])
+            finish = _lower_triangles if sides[0] is sides[1] else _rectangles
+            finish(halves[id(sides[0])], right, out[first_row : first_row + len(matrices)])
+
+    def take(batch: range) -> None:
+        matrices, step = pairs.matrices(batch), max(int(PIECE_BYTES / (8 * size**2)), 1)
+        for start in range(0, len(matrices), step):
+            transform(matrices[start : start + step], ends[batch.start] - ends[shells.start] + start)
+        if weights is not None:
+            own = weights[None, ends[batch.start] : ends[batch.stop]]
+            with adding:
+                multiply_stacks(own, matrices.reshape(len(matrices), -1), coulomb, beta=1.0)
+
+    batches = [list(group) for _, group in itertools.groupby(shells, key=lambda shell: ends[shell] // at_once)]
     with one_pool():
-        for functions, matrices in pairs.matrices(shells, at_once):
-            rows = slice(functions.start - ends[shells.start], functions.stop - ends[shells.start])
-            halves: dict[int, np.ndarray] = {}
-            for sides, (left, right), out in zip(blocks, ordered, raw, strict=True):
-                if id(sides[0]) not in halves:
-                    halves[id(sides[0])] = _times(matrices, left).mT.copy()
-                block = _times(halves[id(sides[0])], right)
-                out[rows] = _lower_triangles(block) if sides[0] is sides[1] else block.reshape(len(block), -1)
-            if weights is not None:
-                multiply_stacks(weights[None, functions], matrices.reshape(len(matrices), -1), coulomb, beta=1.0)
+        in_parallel(alone(take), [range(batch[0], batch[-1] + 1) for batch in batches])
     back = np.argsort(pairs.order)
     return raw if weights is None else [*raw, coulomb.reshape(size, size)[np.ix_(back, back)]]
 
@@ -62,15 +79,29 @@ def columns_of(sides: Sides) -> int:
     return rows * (rows + 1) // 2 if sides[0] is sides[1] else rows * columns
 
 
-def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    out = np.empty((len(stack) * stack.shape[1], matrix.shape[1]))
-    multiply_stacks(stack.reshape(-1, stack.shape[2]), matrix, out)
-    return out.reshape(*stack.shape[:2], matrix.shape[1])
+def alone(work: Callable[[Any], None]) -> Callable[[Any], None]:
+    """For `in_parallel`: with PySCF's routines in the thread that calls them, and not in OpenMP's."""
+
+    def on_one_thread(item: Any) -> None:
+        with lib.with_omp_threads(1):
+            work(item)
+
+    return on_one_thread
 
 
-def _lower_triangles(stack: np.ndarray) -> np.ndarray:
-    rows, columns = np.tril_indices(stack.shape[1])
-    return stack[:, rows, columns]
+def _rectangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    count = len(halves) * halves.shape[1]
+    multiply_stacks(halves.reshape(count, len(right)), right, out.reshape(count, right.shape[1]))
+
+
+def _lower_triangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    size = right.shape[1]
+    squares = np.empty((len(halves), size, size))
+    for first in range(0, size, STRIP):
+        last = min(first + STRIP, size)
+        multiply_stacks(halves[:, first:last], right[None, :, :last], squares[:, first:last, :last])
+    if out.size:
+        lib.pack_tril(squares, out=out)
 
 
 class ShellPairs:
@@ -90,6 +121,7 @@ class ShellPairs:
         bounds = scf.hf.SCF(mol).init_direct_scf().q_cond * np.outer(largest, largest)
         self.kept = list(self._runs(bounds[np.ix_(shells, shells)]))
         """Ranges of row shells, each with a range of column shells."""
+        self._memory = threading.local()
 
     def _runs(self, bounds: np.ndarray) -> Iterator[tuple[int, int, int, int]]:
         starts = np.unique(self._ends[: len(bounds)] // GROUP, return_index=True)[1]
@@ -101,18 +133,17 @@ class ShellPairs:
                     columns = list(group)
                     yield edges[row], edges[row + 1], edges[columns[0]], edges[columns[-1] + 1]
 
-    def matrices(self, shells: range, most: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Ranges of about `most` auxiliary functions, each with its (P|μν), which the next one overwrites."""
+    def matrices(self, shells: range) -> np.ndarray:
+        """(P|μν) for the P of some shells. The next call in this thread overwrites them."""
         ends, offset = self._ends, self._first_auxiliary
-        size, auxiliary = ends[offset], ends[offset:] - ends[offset]
-        batches = [list(group) for _, group in itertools.groupby(shells, key=lambda shell: auxiliary[shell] // most)]
-        spans = [(batch[0], batch[-1] + 1) for batch in batches]
-        memory = np.zeros((max((auxiliary[stop] - auxiliary[start] for start, stop in spans), default=0), size, size))
-        for start, stop in spans:
-            matrices = memory[: auxiliary[stop] - auxiliary[start]]
-            for run in self.kept:
-                where = (*run, offset + start, offset + stop)
-                block = moleintor.getints3c(self._name, *self._basis, where, ao_loc=ends, cintopt=self._tables).T
-                rows, columns = slice(ends[run[0]], ends[run[1]]), slice(ends[run[2]], ends[run[3]])
-                matrices[:, columns, rows], matrices[:, rows, columns] = block, block.mT
-            yield slice(auxiliary[start], auxiliary[stop]), matrices
+        count, size = ends[offset + shells.stop] - ends[offset + shells.start], ends[offset]
+        if len(getattr(self._memory, "matrices", ())) < count:
+            self._memory.matrices = None
+            self._memory.matrices = np.zeros((count, size, size))
+        matrices = self._memory.matrices[:count]
+        for run in self.kept:
+            where = (*run, offset + shells.start, offset + shells.stop)
+            block = moleintor.getints3c(self._name, *self._basis, where, ao_loc=ends, cintopt=self._tables).T
+            rows, columns = slice(ends[run[0]], ends[run[1]]), slice(ends[run[2]], ends[run[3]])
+            matrices[:, columns, rows], matrices[:, rows, columns] = block, block.mT
+        return matrices

@@ -86,3 +86,10 @@ def syrk(a: np.ndarray, c: np.ndarray, alpha: float) -> bool:
     """The lower triangle of c = alpha a aᵀ."""
     (flag, lda), (flag_c, ldc) = _layout(a), _layout(c)
     return _call("syrk", c.dtype, b"L" if flag_c == b"N" else b"U", flag, *a.shape, alpha, a, lda, 0.0, c, ldc)
+
+
+def trmm(lower: np.ndarray, b: np.ndarray) -> bool:
+    """b = lower b, for a triangular matrix."""
+    (flag, lda), (flag_b, ldb) = _layout(lower), _layout(b)
+    half, side, shape = b"L" if flag == b"N" else b"U", *((b"L", b.shape) if flag_b == b"N" else (b"R", b.shape[::-1]))
+    return _call("trmm", b.dtype, side, half, b"N" if flag == flag_b else b"T", b"N", *shape, 1.0, lower, lda, b, ldb)

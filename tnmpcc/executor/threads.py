@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -133,7 +134,7 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The results for all items, in order. Each thread takes the next item that is left."""
+    """The results for all items, in order. Each thread takes the next item that is left, and does it alone."""
     count = min(thread_count(), len(items)) if len(items) > 1 else 1
     results: list = [None] * len(items)
     numbers = iter(range(len(items)))
@@ -142,13 +143,18 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
         for number in numbers:
             results[number] = work(items[number])
 
-    for prepare in BEFORE_PARALLEL_WORK if count > 1 else ():
-        prepare()
-    helpers = [helper_threads().submit(take_turns) for _ in range(count - 1)]
-    try:
+    if count == 1:
         take_turns()
-    finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        return results
+    for prepare in BEFORE_PARALLEL_WORK:
+        prepare()
+    with single_blas():
+        helpers = [helper_threads().submit(take_turns) for _ in range(count - 1)]
+        try:
+            take_turns()
+        finally:
+            deque(numbers, maxlen=0)  # after an error, no further item is begun
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
     return results
