@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import networkx as nx
@@ -13,7 +13,6 @@ from .steps import Step
 
 HOISTED = -1
 """The phase of the steps that run once, before any evaluation."""
-_OUTPUTS = "outputs"
 
 
 class Graph:
@@ -22,14 +21,7 @@ class Graph:
     def __init__(self, steps: Mapping[Tensor, Step], outputs: Sequence[Sequence[Access]]):
         self.outputs = outputs
         self.output_tensors = {output.tensor for phase in outputs for output in phase}
-        needs = nx.DiGraph()
-        needs.add_node(_OUTPUTS)
-        needs.add_edges_from((_OUTPUTS, output.tensor) for phase in outputs for output in phase)
-        needs.add_edges_from((tensor, x.tensor) for tensor, step in steps.items() for x in step.operands)
-        *order, _ = nx.dfs_postorder_nodes(needs, _OUTPUTS)
-        needs.remove_nodes_from(set(needs) - set(order))
-        self.needs = needs
-        """A directed graph, with an edge from each tensor to each of its operands."""
+        order = _after_their_operands([output.tensor for phase in outputs for output in phase], steps)
         self.steps = {tensor: steps[tensor] for tensor in order if tensor in steps}
         self.consumers: dict[Tensor, list[Tensor]] = {tensor: [] for tensor in order}
         """Each as often as it reads the tensor."""
@@ -37,16 +29,33 @@ class Graph:
             for operand in step.operands:
                 self.consumers[operand.tensor].append(tensor)
 
+    @cached_property
+    def flow(self) -> nx.DiGraph:
+        """With an edge from each step's result to those that are computed from it."""
+        flow = nx.DiGraph()
+        flow.add_nodes_from(self.steps)
+        flow.add_edges_from((tensor, later) for tensor in self.steps for later in self.consumers[tensor])
+        return flow
+
     def entangled(self, member: Tensor, loop: Mapping[Tensor, Tensor]) -> set[Tensor]:
         """The steps outside a member's loop that both need it and are needed by it, when each loop runs as one."""
-        units = nx.DiGraph()
-        units.add_node(own := loop[member])
-        units.add_edges_from((loop.get(x, x), loop.get(y, y)) for x in self.steps for y in self.consumers[x])
-        cycle = nx.ancestors(units, own) & nx.descendants(units, own)
-        return {tensor for tensor in self.steps if loop.get(tensor, tensor) in cycle}
+        members: dict[Tensor, list[Tensor]] = {}
+        for tensor in self.steps:
+            members.setdefault(loop.get(tensor, tensor), []).append(tensor)
+
+        def reached(neighbours: Callable[[Tensor], Iterable[Tensor]]) -> set[Tensor]:
+            found, pending = {loop[member]}, [loop[member]]
+            while pending:
+                new = {loop.get(y, y) for x in members.get(pending.pop(), ()) for y in neighbours(x)} - found
+                found |= new
+                pending += new
+            return found
+
+        cycle = reached(self.consumers.__getitem__) & reached(lambda x: [y.tensor for y in self.steps[x].operands])
+        return {tensor for unit in cycle - {loop[member]} for tensor in members[unit]}
 
     def depending_on(self, tensors: Iterable[Tensor]) -> set[Tensor]:
-        return {later for tensor in tensors for later in nx.ancestors(self.needs, tensor)}
+        return {later for tensor in tensors for later in nx.descendants(self.flow, tensor)}
 
     @cached_property
     def inputs(self) -> list[Tensor]:
@@ -58,3 +67,16 @@ class Graph:
             if all(operand.tensor in constants for operand in step.operands):
                 constants.add(tensor)
         return constants
+
+
+def _after_their_operands(roots: Iterable[Tensor], steps: Mapping[Tensor, Step]) -> dict[Tensor, None]:
+    """Depth first. A search makes hundreds of graphs, and building each in networkx would take a tenth of its time."""
+    order, pending = dict[Tensor, None](), [(root, False) for root in reversed(list(roots))]
+    while pending:
+        tensor, is_ready = pending.pop()
+        if is_ready or tensor not in steps:
+            order[tensor] = None
+        elif tensor not in order:
+            pending.append((tensor, True))
+            pending += [(x.tensor, False) for x in reversed(steps[tensor].operands) if x.tensor not in order]
+    return order
