@@ -1,7 +1,7 @@
 """Layouts: the order in memory of every intermediate's axes, chosen so that few steps need a copy.
 
-Each tensor starts in the layout that suits the step that writes it. For the large ones, all orders are then priced with
-the steps that read them. Here P is a transpose of T, and stays in T's order, with its first axis last:
+Each tensor starts in the layout that suits the step that writes it. For the large ones, the orders that suit their
+readers are then priced too. Here P is a transpose of T, and stays in T's order, with its first axis last:
 
 >>> from tnmpcc.optimizer.samples import *
 >>> plan = plan_of(define("P", [k, i, j], 2 * T[i, j, k]))
@@ -13,7 +13,7 @@ the steps that read them. Here P is a transpose of T, and stays in T's order, wi
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ...algebra import Access, Tensor
@@ -26,7 +26,7 @@ from .lowering import Group, View, ideal_price, lower
 from .sequence import Schedule
 
 WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
-"""All orders of a tensor's axes are tried only if copying it in every evaluation would cost this much."""
+"""Other orders of a tensor's axes are tried only if its steps lose this much, over all evaluations."""
 MOST_AXES = 5
 
 
@@ -43,9 +43,7 @@ class Layouts:
             self.order[tensor] = self._natural(step)
         volume = looped.sizes.volume
         large = [x for x in steps if volume(x.spaces) * STRIDED * repeats > WORTH_A_SEARCH]
-        large = [
-            x for x in large if len(x.spaces) - len(self._flat_axes(x)) <= MOST_AXES and not isinstance(steps[x], Load)
-        ]
+        large = [x for x in large if not isinstance(steps[x], Load)]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
             for tensor in large:
@@ -73,7 +71,7 @@ class Layouts:
         return [step.result.indices.index(index) for index in step.cuts if index]
 
     def _flat_axes(self, tensor: Tensor) -> Permutation:
-        """Of a tensor with too many axes to try all orders, those of which its tiles have a single entry."""
+        """Of a tensor with many axes, those of which its tiles have a single entry."""
         indices, extents = self._looped.graph.steps[tensor].result.indices, self._looped.extents(tensor)
         cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
         return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
@@ -95,8 +93,9 @@ class Layouts:
         users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
 
         best, least = self.order[tensor], {user: self._arrange(user)[0] for user in users}
-        flat = self._flat_axes(tensor)
-        for order in (flat + rest for rest in itertools.permutations(sorted({*best} - {*flat}))):
+        if sum(price - self._ideal(user) for user, price in least.items()) * self._repeats < WORTH_A_SEARCH:
+            return
+        for order in self._orders_to_try(tensor, users):
             self.order[tensor] = order
             # With a lower bound for the steps not yet priced, most orders are ruled out by the first one.
             prices = {user: min(self._ideal(user), least[user]) for user in users}
@@ -108,6 +107,34 @@ class Layouts:
                 best, least = order, prices
         self.order[tensor] = best
 
+    def _orders_to_try(self, tensor: Tensor, users: Sequence[Tensor]) -> list[Permutation]:
+        """Those in which one of its steps finds each group of indices together, as its other arrays have them."""
+        orders: dict[Permutation, None] = {}
+        for step in (self._looped.graph.steps[user] for user in users):
+            accesses = step.result, *step.operands
+            for access in (x for x in accesses if x.tensor is tensor and len({*x.indices}) == len(x.indices)):
+                others = [x for x in accesses if x is not access]
+                for variant in [access] if access is step.result else self._variants(access, step):
+                    orders |= dict.fromkeys(
+                        tuple(map(variant.indices.index, x)) for x in self._suited(variant, others, step)
+                    )
+        flat = self._flat_axes(tensor)
+        return list(dict.fromkeys(flat + tuple(axis for axis in order if axis not in flat) for order in orders))
+
+    def _suited(self, access: Access, others: Sequence[Access], step: Step) -> Iterator[Group]:
+        theirs = [[x for x in self.view(other, step).order if x in access.indices] for other in others]
+        if not (isinstance(step, Product) and step.summed and len(others) == 2):
+            yield from (tuple(order) for order in theirs if len(order) == len(access.indices))
+            return
+        loops = [x for x in theirs[0] if x in theirs[1]]
+        groups = [[x for x in order if x not in loops] for order in theirs]
+        own = [[x for x in self.view(access, step).order if x in group] for group in groups]
+        for first, second in itertools.product(*zip(groups, own, strict=True)):
+            for outer, inner in (first, second), (second, first):
+                yield (*loops, *outer, *inner)
+                # The first index of a group can also be a loop, which another step may be glad of.
+                yield (*loops, *inner[:1], *outer, *inner[1:])
+
     def _ideal(self, tensor: Tensor) -> float:
         if tensor not in self._ideals:
             step, extents = self._looped.graph.steps[tensor], self._looped.extents(tensor)
@@ -118,6 +145,10 @@ class Layouts:
                     extents.passes * IN_ORDER * sum(extents.volume(indices_of([x])) for x in step.operands)
                 )
         return self._ideals[tensor] * self._weight(tensor)
+
+    def _is_worth_a_search(self, price: float, tensor: Tensor) -> bool:
+        """Among the ways to turn the operands of a step that has this price."""
+        return (price * self._weight(tensor) - self._ideal(tensor)) * self._repeats > WORTH_A_SEARCH / 100
 
     def _weight(self, tensor: Tensor) -> float:
         return 1 / self._repeats if self._looped.phase[tensor] == HOISTED else 1
@@ -147,6 +178,8 @@ class Layouts:
         spare = self._spare[step.result.tensor]
         options = []
         for left, right in itertools.product(*(self._variants(operand, step) for operand in step.operands)):
+            if options and not self._is_worth_a_search(options[-1][0] * extents.passes, step.result.tensor):
+                break
             turned = step if (left, right) == step.operands else replace(step, left=left, right=right)
             views = (self.view(access, step) for access in (left, right, step.result))
             options.append((*lower(turned, next(views), next(views), next(views), extents, spare), turned))

@@ -12,7 +12,7 @@ unless a copy in a better order is cheaper. Here i and j merge, so there is one 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -68,15 +68,15 @@ def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Ext
     """Rows, columns and loops that BLAS can take from the arrays that are not copied, if there are any."""
     (left, right, _), kept = views, step.result.indices
     a, b, c = (None if copy else view for view, copy in zip(views, copies, strict=True))
-    inner, *more = _runs(tuple(index for index in left.order if index not in kept), [a, b])
-    if more or not all(view.dense for view in (a, b) if view):
+    inner, *more = _runs([index for index in left.order if index not in kept], a, b)
+    if more or (a and not a.dense) or (b and not b.dense):
         return None
-    rows = _longest(tuple(index for index in left.order if index not in right.order), [a, c], extents)
-    columns = _longest(tuple(index for index in right.order if index not in left.order), [b, c], extents)
-    matrices = (a, rows, inner), (b, inner, columns), (c, rows, columns)
-    if any(view and x and y and view.order[-1] not in (x[-1], y[-1]) for view, x, y in matrices):
-        return None
-    loops = tuple(index for index in (c.order if c else kept) if index not in rows + columns)
+    rows = _longest([index for index in left.order if index not in right.order], a, c, extents)
+    columns = _longest([index for index in right.order if index not in left.order], b, c, extents)
+    for view, x, y in (a, rows, inner), (b, inner, columns), (c, rows, columns):
+        if view and x and y and view.order[-1] not in (x[-1], y[-1]):
+            return None
+    loops = tuple([index for index in (c.order if c else kept) if index not in rows and index not in columns])
     mirrored = dict(zip(step.left.indices, step.right.indices, strict=True)) if step.is_gram else {}
     syrk = bool(rows) and not loops and copies[0] == copies[1] and tuple(map(mirrored.get, rows)) == columns
     syrk = syrk and (copies[2] or not step.accumulates)
@@ -109,27 +109,27 @@ def ideal_price(step: Product, extents: Extents) -> float:
     return (2 * extents.volume(step.indices) + TRAFFIC * moved) * (0.5 if step.is_gram else 1)
 
 
-def _runs(indices: Group, views: Iterable[View | None]) -> list[Group]:
-    """The indices in groups that all the views can merge; None stands for a copy, which can merge any."""
-    fixed = [view for view in views if view]
-    if not fixed:
-        return [indices]
+def _runs(indices: list[Index], first: View | None, second: View | None) -> list[Group]:
+    """The indices in groups that both views can merge; None stands for a copy, which can merge any."""
+    first, second = first or second, second or first
+    if not (first and second and indices[1:]):
+        return [tuple(indices)] if indices or not first else []
     runs: list[Group] = []
-    for index in (index for index in fixed[0].order if index in indices):
-        if runs and all(view.follower.get(runs[-1][-1]) is index for view in fixed):
+    for index in [index for index in first.order if index in indices]:
+        if runs and first.follower.get(runs[-1][-1]) is index is second.follower.get(runs[-1][-1]):
             runs[-1] += (index,)
         else:
             runs.append((index,))
     return runs
 
 
-def _longest(indices: Group, views: Sequence[View | None], extents: Extents) -> Group:
+def _longest(indices: list[Index], first: View | None, second: View | None, extents: Extents) -> Group:
     """The run to use as a matrix dimension: the one with a unit stride, or else the longest."""
-    runs = _runs(indices, views)
-    if len(runs) == 1:
-        return runs[0]
-    unit_strides = [view.order[-1] for view in views if view and view.order]
-    return max(runs, key=lambda run: (any(x in run for x in unit_strides), extents.volume(run)), default=())
+    runs = _runs(indices, first, second)
+    if len(runs) < 2:
+        return runs[0] if runs else ()
+    unit_strides = {view.order[-1] for view in (first, second) if view and view.order}
+    return max(runs, key=lambda run: (not unit_strides.isdisjoint(run), extents.volume(run)))
 
 
 def copy_orders(matmul: Matmul, left: Group, right: Group, result: Group) -> list[Group]:
