@@ -18,6 +18,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 from ...algebra import Access, Definition, Tensor
 from ...algebra.definitions import dependencies
@@ -34,11 +35,20 @@ from .sharing import Builder, Draft
 MOST_TRIALS = 50
 TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
 """A trial is made for each such share of the time that the plan will run, about twenty times its own."""
+LEAST_PROMISE = 0.5, 10.0
+"""Most trials save nothing. A move must promise a hundredth of the plan's time, within these bounds in seconds."""
+OFTEN, SELDOM = 0.4, 0.03
 NEGLIGIBLE = 0.02
 PROMISING = 2
 """A formulation that starts this many times dearer than another is not searched further."""
 RIVAL_TRIALS = 6
 """Any other gets this many trials to take the lead. The large gains come first."""
+
+
+class Move(NamedTuple):
+    blocks: list[Access]
+    mode: Mode
+    promise: float
 
 
 @dataclass(frozen=True)
@@ -110,49 +120,69 @@ class Search:
         return best
 
     def improve(self, best: Candidate, most_trials: float = inf) -> Candidate:
-        """Change one choice at a time, those that could save most first, while it pays."""
-        trials = 0
-        settled: set[Access] = set()
+        """Change one choice at a time, those that promise most first, while it pays."""
+        trials, tried = 0, set[tuple[Access, Mode, bool]]()
         while trials < min(self._trials(best), most_trials) and not self.problem.effort.search.is_exhausted():
-            savings = {block: stake for block, stake in best.possible_savings().items() if block not in settled}
-            volume = self.problem.sizes.volume
-            block = max(savings, key=lambda block: (savings[block], volume(block.spaces)), default=None)
-            if block is None or savings[block] < NEGLIGIBLE * best.price:
+            moves = {key: move for key, move in self._promising_moves(best).items() if key not in tried}
+            if not moves:
                 break
-            settled.add(block)
-            for choices in list(self._moves(block, best)):
-                trials += 1
-                if (other := self._evaluate(choices)) and other.beats(best):
-                    if other.price < 0.9 * best.price:
-                        settled = {block}
-                    best = other
+            key = max(moves, key=lambda key: (moves[key].promise, self.problem.sizes.volume(key[0].spaces)))
+            tried.add(key)
+            trials += 1
+            if (other := self._evaluate(best.choices.changed(moves[key].blocks, moves[key].mode))) and other.beats(
+                best
+            ):
+                if other.price < 0.9 * best.price:
+                    tried = {key}
+                best = other
         return best
+
+    def _promising_moves(self, candidate: Candidate) -> dict[tuple[Access, Mode, bool], Move]:
+        """By block and kind, each with what it can be expected to save in one evaluation."""
+        lowest, highest = (x * FLOPS_PER_SECOND / self.problem.repeats for x in LEAST_PROMISE)
+        least, moves = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time"), {}
+        for block, stake in candidate.possible_savings().items():
+            if stake >= max(NEGLIGIBLE * candidate.price, least):
+                found = (move._replace(promise=move.promise * stake) for move in self._moves(block, candidate))
+                moves |= {(block, x.mode, len(x.blocks) > 1): x for x in found if x.promise >= least}
+        return moves
 
     def is_worthwhile(self, candidate: Candidate) -> bool:
         """Whether a better plan could repay the time of looking for it."""
-        return self._trials(candidate) > 1
+        return self._trials(candidate) > 3
 
     def _trials(self, candidate: Candidate) -> int:
         worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)
         return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
 
-    def _moves(self, block: Access, candidate: Candidate) -> Iterator[Choices]:
-        choices = candidate.choices
+    def _moves(self, block: Access, candidate: Candidate) -> Iterator[Move]:
+        """Each promises the part of the block's stake that such moves tend to save."""
+        choices, volume = candidate.choices, self.problem.sizes.volume
         mode = choices.mode(block)
         if mode is not Mode.STORE:
-            yield choices.changed([block], Mode.STORE)
-        if mode is Mode.STORE and sum(x.tensor is block.tensor for x in candidate.program.stored) > 1:
-            yield choices.changed([block], Mode.WIDEN)
+            yield Move([block], Mode.STORE, SELDOM)
+        siblings = [x for x in candidate.program.stored if x.tensor is block.tensor]
+        if mode is Mode.STORE and len(siblings) > 1:
+            covered = sum(volume(x.spaces) for x in siblings) / max(volume(block.tensor.spaces), 1)
+            yield Move([block], Mode.WIDEN, max(OFTEN * min(covered, 1) ** 4, SELDOM / 4))
         if mode is not Mode.INLINE and can_inline(block):
-            yield choices.changed([block], Mode.INLINE)
+            yield Move([block], Mode.INLINE, self._odds_of_inlining(block))
             # Inlining a block helps little while another one as large is stored just to supply it.
-            volume = self.problem.sizes.volume
             chain = [block]
             for link in chain:
                 used = dict.fromkeys(self._expander.blocks_used_by(link))
                 chain += [x for x in used if can_inline(x) and volume(x.spaces) >= volume(block.spaces)]
             if any(choices.mode(link) is not Mode.INLINE for link in chain[1:]):
-                yield choices.changed(chain, Mode.INLINE)
+                yield Move(chain, Mode.INLINE, SELDOM)
+
+    def _odds_of_inlining(self, block: Access) -> float:
+        """A constant term can then be hoisted with what it multiplies, and a product can be taken in another order."""
+        assert isinstance(block.tensor, Definition)
+        terms = block.tensor.terms
+        is_constant = [all(x.tensor in self.problem.constants for x in term.factors) for term in terms]
+        if any(is_constant) and not all(is_constant):
+            return 1.0
+        return OFTEN if len(terms) == 1 and 1 < len(terms[0].factors) < 4 else SELDOM
 
     def _evaluate(self, choices: Choices) -> Candidate | None:
         try:
