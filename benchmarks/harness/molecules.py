@@ -15,7 +15,9 @@ def cp_factors(ranks, **options):
 
 
 def geometry(name):
-    return BENCHMARKS.parent / "examples" / "geometries" / f"{name}.xyz"
+    """The file of a molecule: the benchmarks' own, or else that of the examples."""
+    own = BENCHMARKS / "geometries" / f"{name}.xyz"
+    return own if own.exists() else BENCHMARKS.parent / "examples" / "geometries" / own.name
 
 
 def mean_field(name, basis, max_memory=4000, atoms=None):

@@ -9,7 +9,6 @@ import tnmpcc
 
 from .molecules import geometry, solved
 from .peers import MEMORY
-from .results import BENCHMARKS
 
 KCAL = 627.5094740631
 FOLDER = "holds ISO34/ and A24/, each with xyz files and reference.json"
@@ -55,7 +54,7 @@ def species(case, folder=None):
         return _counterpoise(case, "cc-pvdz", tnmpcc.read_xyz(geometry("methane-water-4"))[:11], 5)
     if case in LOCAL:
         signs = {name: sign for names, sign in zip(LOCAL[case], (-1, 1), strict=True) for name in names}
-        atoms = {name: tnmpcc.read_xyz(BENCHMARKS / "geometries" / f"{name}.xyz") for name in signs}
+        atoms = {name: tnmpcc.read_xyz(geometry(name)) for name in signs}
         return [Species(name, "cc-pvdz", atoms[name], sign, CHARGES.get(name, 0)) for name, sign in signs.items()]
     collection, number = case.split("-")
     (entry,) = (x for x in json.loads((folder / collection / "reference.json").read_text()) if x["id"] == int(number))
