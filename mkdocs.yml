@@ -19,6 +19,7 @@ nav:
       - quickstart.md
       - terms.md
       - accuracy.md
+      - reaction.md
       - command-line.md
       - inputs.md
       - factors.md

@@ -7,7 +7,7 @@ from tnmpcc import networks
 from tnmpcc.algebra.definitions import Definition, dependencies
 from tnmpcc.methods import CCSD
 from tnmpcc.methods.doubles import FORMS, solved
-from tnmpcc.networks import densities, triples
+from tnmpcc.networks import densities, local, triples
 from tnmpcc.reports import latex
 
 PAGE = Path(__file__).with_name("equations.md")
@@ -50,7 +50,13 @@ def page():
         "T takes the canonical occupied orbitals to those of one fragment, over which p runs.",
         _with_helpers(densities.densities(densities.MP2_PAIRS["denominators"])),
     )
-    return text + section("Triples", triples.__doc__.strip(), _with_helpers([triples.triples_energy]))
+    text += section(
+        "The local energy",
+        "`energy_matrix`, whose trace is the correlation energy. W projects on a fragment's valence occupied orbitals.",
+        [networks.energy_matrix, local.local_share("local_energy", networks.energy_matrix)],
+    )
+    both = [triples.triples_energy, triples.local_triples_energy]
+    return text + section("Triples", triples.__doc__.strip(), _with_helpers(both))
 
 
 def _with_helpers(equations):

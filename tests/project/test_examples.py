@@ -41,6 +41,10 @@ CHECKS = {
         and "in 1, from its checkpoint" in out
         and "natural_orbitals" in out
     ),
+    "17": lambda out: (
+        numbers(out, "bonds=0")[2] == pytest.approx(numbers(out, "bonds=2")[2], abs=0.1)
+        and abs(numbers(out, "bonds=2")[0] - numbers(out, "bonds=2")[2]) > 1
+    ),
 }
 
 
