@@ -23,10 +23,8 @@ If the result does not fit in memory, both halves run again on a problem that va
 
 from __future__ import annotations
 
-import gc
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
 from numbers import Real
@@ -131,19 +129,6 @@ def optimize(
     return optimize_best([phases], problem, max_bytes)[1]
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Planning makes many small objects, and each run of the garbage collector would visit all of the process's."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_without_collection()
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
     """The best plan among formulations of the same result, and which formulation it is for.
 
