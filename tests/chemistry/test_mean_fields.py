@@ -6,6 +6,7 @@ from molecules import TIGHT, WATER, df_mp2, doubtful_references, mean_field, mol
 from pyscf import df, dft, gto, mp, qmmm, scf
 
 from tnmpcc import AVAS, MPCC, InputError
+from tnmpcc.chemistry import exchange
 
 
 def periodic():
@@ -84,6 +85,18 @@ def test_the_fock_matrix_and_energy_are_the_mean_fields_own(decorate, capsys):
     log = type("Log", (), {"write": lambda _, text: lines.append(text), "flush": lambda _: None})()
     assert MPCC(mf, [], verbose=3, stdout=log).run(**TIGHT).e_tot == pytest.approx(mf.e_tot + mp2, abs=1e-7)
     assert ("solvent frozen" in "".join(lines)) == hasattr(mf, "with_solvent")
+
+
+def test_our_coulomb_and_exchange_matrices_are_pyscfs(monkeypatch):
+    monkeypatch.setattr(exchange, "BLOCK_BYTES", 1e5)
+    monkeypatch.setattr(exchange, "PIECE_BYTES", 2e4)
+    fitting = df.DF(molecule(basis="cc-pvdz")).build()
+    occupied = np.random.default_rng(0).standard_normal((fitting.mol.nao, 5))
+    density = occupied @ occupied.T
+    assert np.allclose(exchange.coulomb_and_exchange(fitting, occupied), fitting.get_jk(density), rtol=0, atol=1e-10)
+    ours = exchange.on_our_products(fitting, occupied, density)
+    for asked, options in (density, {}), (2 * density, {}), (density, {"omega": 0.3}):
+        assert np.allclose(ours.get_jk(asked, **options), fitting.get_jk(asked, **options), rtol=0, atol=1e-10)
 
 
 def test_linear_dependence():

@@ -65,6 +65,20 @@ def test_a_matrix_times_its_transpose_costs_half():
     assert matmuls(optimize(define("X", [i, j], A[i, k] * A[j, k]), sizes=SIZES)) == 0.5
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("size", [41, 48])
+def test_half_of_a_symmetric_product_is_computed_and_the_rest_is_copied(size, sign):
+    m, s = N.index("m"), R.index("s")
+    P = Tensor("P", [N, N, N, R], **{"symmetry" if sign == 1 else "antisymmetry": [(1, 0, 2, 3)]})
+    Q = Tensor("Q", [N, N, N, R], symmetry=[(1, 0, 2, 3)])
+    product = define("Y", [i, j, k, l], P[i, j, m, s] * Q[k, l, m, s])
+    plan = optimize(product, sizes={N: size, R: 60})
+    p, q = np.random.default_rng(size).standard_normal((2, size, size, size, 60))
+    p, q = p + sign * p.swapaxes(0, 1), q + q.swapaxes(0, 1)
+    assert plan.flops < 0.7 * 2 * size**5 * 60
+    assert np.allclose(Executor(plan).run({P: p, Q: q})[0], np.tensordot(p, q, [(2, 3), (2, 3)]))
+
+
 def test_the_scaling_objective_accepts_more_flops_for_a_lower_exponent():
     s, t = R.indices("s t")
     X, Z, T = Tensor("X", [N, R]), Tensor("Z", [R, R]), Tensor("T", [N, N])
