@@ -7,7 +7,7 @@ import warnings
 
 from harness import reactions
 from harness.processes import in_fresh_process
-from harness.results import Session, stored
+from harness.results import Session
 
 import tnmpcc
 
@@ -17,14 +17,6 @@ def compute(species):
     solver = tnmpcc.MPCC(species.mean_field(), tnmpcc.AVAS(natural=0)).set_frozen().run()
     assert solver.converged and solver.fragment_sizes == [(solver.nocc, solver.nmo - solver.nocc)]
     return {"e_hf": solver.e_hf, "e_corr": solver.e_corr, "e_t": solver.ccsd_t()}
-
-
-def error(runs, triples):
-    """In kcal/mol, of an energy difference from a run for each molecule's key and sign. NaN if (T) was not run."""
-    exact, parts = stored(__file__), ["e_corr", "e_t"][: 1 + triples]
-    return reactions.KCAL * sum(
-        sign * (run.get(part, float("nan")) - exact[key][part]) for (key, sign), run in runs.items() for part in parts
-    )
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ import sys
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from tnmpcc.executor.compiled import switch
+
 from .timing import gemm_rate
 
 VARIABLE = "OPENBLAS_CORETYPE"
@@ -30,7 +32,9 @@ def kernel_of(package):
 
 
 def ours():
-    return {"kernel": kernel_of("scipy"), "gemm": gemm_rate(np.float64, 2000)}
+    """Our compiled kernels take the processor's widest vectors whatever BLAS does, so a caption names both."""
+    own = f", and our own in {8 * width} bits" if (width := switch.vector_bytes()) else ""
+    return {"kernel": kernel_of("scipy") + own, "gemm": gemm_rate(np.float64, 2000)}
 
 
 def best_for(name, trial):

@@ -13,17 +13,23 @@ from pathlib import Path
 
 def in_fresh_process(work, *arguments, environment=None):
     """`environment` is added to that process's alone."""
-    module = Path(inspect.getfile(work)).stem if work.__module__ == "__main__" else work.__module__
     script = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve(sys.argv[1])"
     with tempfile.NamedTemporaryFile() as file:
-        Path(file.name).write_bytes(pickle.dumps((module, work.__name__, arguments)))
+        Path(file.name).write_bytes(pickle.dumps([_importable(x) for x in (work, *arguments)]))
         subprocess.run([sys.executable, "-c", script, file.name], env=os.environ | (environment or {}), check=True)
         return pickle.loads(Path(file.name).read_bytes())
 
 
+def _importable(value):
+    """A function of the running script is taken from that file as a module, which the other process can import."""
+    if inspect.isfunction(value) and value.__module__ == "__main__":
+        return getattr(importlib.import_module(Path(inspect.getfile(value)).stem), value.__name__)
+    return value
+
+
 def serve(path):
-    module, name, arguments = pickle.loads(Path(path).read_bytes())
-    Path(path).write_bytes(pickle.dumps(getattr(importlib.import_module(module), name)(*arguments)))
+    work, *arguments = pickle.loads(Path(path).read_bytes())
+    Path(path).write_bytes(pickle.dumps(work(*arguments)))
 
 
 def peak_megabytes():

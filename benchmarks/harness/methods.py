@@ -1,0 +1,109 @@
+"""Methods side by side on the molecules of energy differences, all with a frozen core and without the SCF's time.
+
+A run is a dict with the "seconds", the "e_corr" and perhaps the "e_t" of one method on one molecule. A side is a
+generator of named runs, all from one program and one process.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from pyscf import mp
+from pyscf.data.elements import chemcore
+
+import tnmpcc
+
+from . import kernels, peers
+from .pages import rounded
+from .processes import in_fresh_process
+from .reactions import KCAL
+from .results import stored
+from .timing import in_turn, timed
+
+SHORT = 6.0
+"""Seconds for the repeats of one side on one molecule. A cell of a table adds up many molecules anyway."""
+
+
+def mpcc(mf, fragment, triples=(), **options):
+    """The run without (T), and then one with (T) for each value of its `natural`."""
+    seconds, solver = timed(lambda: tnmpcc.MPCC(mf, fragment, **options).set_frozen().run())
+    assert solver.converged
+    yield (plain := {"seconds": seconds, "e_corr": solver.e_corr})
+    for natural in triples:
+        yield _with_triples(plain, partial(solver.ccsd_t, natural=natural))
+
+
+def _with_triples(run, triples):
+    seconds, energy = timed(triples)
+    return run | {"seconds": run["seconds"] + seconds, "e_t": float(energy)}
+
+
+def _mp2(mf, fitting, with_t2=False, **options):
+    solver = mp.MP2(mf, **{"frozen": chemcore(mf.mol), **options}).set(with_df=fitting)
+    solver.kernel(with_t2=with_t2)
+    return solver
+
+
+def pyscf_mp2(mf):
+    seconds, solver = timed(_mp2, mf, peers.ri(mf.mol))
+    return {"seconds": seconds, "e_corr": float(solver.e_corr)}
+
+
+def pyscf_ccsd(mf, threshold=None):
+    """The runs without and with (T). With a threshold they are in frozen natural orbitals, and corrected by MP2."""
+
+    def solve():
+        fitting, options, correction = peers.ri(mf.mol), {"frozen": chemcore(mf.mol)}, 0.0
+        if threshold:
+            whole = _mp2(mf, fitting, with_t2=True)
+            options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
+            correction = whole.e_corr - _mp2(mf, fitting, **options).e_corr
+        solver = peers.pyscf_ccsd(mf, **options).set(with_df=fitting)
+        solver.kernel(eris=(integrals := solver.ao2mo()))
+        assert solver.converged
+        return float(solver.e_corr + correction), partial(solver.ccsd_t, eris=integrals)
+
+    seconds, (energy, triples) = timed(solve)
+    plain = {"seconds": seconds, "e_corr": energy}
+    return plain, _with_triples(plain, triples)
+
+
+def run_side(side, species, is_ours):
+    warnings.simplefilter("ignore")
+    runs = dict(side(species.mean_field()))
+    totals = {key: sum(run[key] for run in runs.values()) for key in ("seconds", "e_corr")}
+    return {"methods": runs, **totals, **(kernels.ours() if is_ours else {})}
+
+
+def measure(case, species, ours, theirs):
+    """Our side and PySCF's on one molecule, in turn."""
+    sides = {
+        "MPCC": partial(in_fresh_process, run_side, ours, species, True),
+        "PySCF": partial(peers.in_pyscfs_process, run_side, theirs, species, False),
+    }
+    return {"case": case, "species": species.key, "sign": species.sign, "sides": in_turn(sides, SHORT)}
+
+
+def runs_of(molecule):
+    return {name: run for side in molecule["sides"].values() for name, run in side["methods"].items()}
+
+
+def error_and_time(molecules, method):
+    """Of one energy difference: the error in kcal/mol from DF-CCSD, or with (T) from DF-CCSD(T), and the seconds."""
+    exact, error, seconds = stored("references"), 0.0, 0.0
+    for molecule in molecules:
+        run, reference = runs_of(molecule)[method], exact[molecule["species"]]
+        error += molecule["sign"] * KCAL * sum(run[x] - reference[x] for x in ("e_corr", "e_t") if x in run)
+        seconds += run["seconds"]
+    return error, seconds
+
+
+def errors_and_times(results, cases, method):
+    """Two arrays, each with an entry for each case."""
+    return np.transpose([error_and_time([x for x in results.values() if x["case"] == y], method) for y in cases])
+
+
+def cells(results, cases, method):
+    """The mean and the largest absolute error, and the mean time."""
+    errors, seconds = errors_and_times(results, cases, method)
+    return f"{np.abs(errors).mean():.3f}", f"{np.abs(errors).max():.3f}", rounded(seconds.mean())
