@@ -92,8 +92,8 @@ def test_with_all_orbitals_it_is_ccsd_t(listed, domain):
     fragment, peer = everything(mf, 1) if listed else AVAS(natural=0), df_ccsd(mf, frozen=1)
     cc = MPCC(mf, fragment, frozen=1, energy="local", domain=domain, **TIGHT).run()
     assert (cc.e_corr, cc.ccsd_t()) == pytest.approx((peer.e_corr, peer.ccsd_t()), abs=1e-8)
-    tau, integrals = peer.t2 + np.einsum("ia,jb->ijab", peer.t1, peer.t1), peer.ao2mo().ovov
-    assert cc.e_corr_os == pytest.approx(np.einsum("ijab,iajb", tau, integrals), abs=1e-7)
+    tau, integrals = peer.t2 + np.einsum("ia,jb->ijab", peer.t1, peer.t1), peer.ao2mo()
+    assert cc.e_corr_os == pytest.approx(np.einsum("ijab,iajb", tau, integrals.ovov[:]), abs=1e-7)
 
 
 @pytest.mark.slow
