@@ -18,10 +18,9 @@ from ..algebra.expressions import Identity, Ones, indices_of
 from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Loop, Plan
-from ..optimizer.scheduling.communication import part_of
 from ..optimizer.scheduling.symmetry import axes_moved_by
 from ..optimizer.steps import Load, Product, Step, Sum
-from ..optimizer.tiles import Tile, overlap
+from ..optimizer.tiles import Tile, overlap, part_of
 from . import entrywise, products
 from .entrywise import Operand
 

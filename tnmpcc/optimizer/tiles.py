@@ -15,6 +15,10 @@ def overlap(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
+def part_of(span: range, part: int, parts: int) -> range:
+    return span[len(span) * part // parts : len(span) * (part + 1) // parts]
+
+
 @dataclass(frozen=True)
 class Tiles:
     spans: tuple[range, ...]

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...optimizer.scheduling.communication import part_of
-from ...optimizer.tiles import overlap
+from ...optimizer.tiles import overlap, part_of
 from . import peers, tasks
 from .parcels import in_parcels
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...algebra import Tensor
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Communication, part_of
+from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
-from ...optimizer.tiles import overlap
+from ...optimizer.tiles import overlap, part_of
 from ..runner import Arrays, BaseExecutor
 from ..stepper import StepProfile, checked_input
 from . import tasks

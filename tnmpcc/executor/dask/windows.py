@@ -19,6 +19,9 @@ from ..products import contract
 from ..stepper import Stepper, Window, diagonal, shaped, within
 from . import peers
 
+THIN = 32
+"""BLAS is slow on a shorter index."""
+
 
 class Part(NamedTuple):
     """Where one worker's part of a tensor lies."""
@@ -67,7 +70,10 @@ class WindowReader(Stepper):
             self._note(step, operands, out, started)
 
     def _pieces(self, distant: list[Access], window: Window) -> Iterator[Window]:
-        """The longest index of the largest operand is halved until all are small enough."""
+        """An index of the largest operand is halved until all are small enough.
+
+        One that all have comes first, since an operand that lacks it would be read again for each half.
+        """
         spans: dict[Index, range] = {
             i: x for a in distant for i, x in zip(a.indices, self._wanted(a, window), strict=True)
         }
@@ -77,7 +83,8 @@ class WindowReader(Stepper):
             return prod(lengths[index] for index in access.indices)
 
         while entries(largest := max(distant, key=entries)) > self.piece_entries:
-            longest = max(largest.indices, key=lengths.__getitem__)
+            shared = [x for x in largest.indices if lengths[x] > THIN and all(x in y.indices for y in distant)]
+            longest = max(shared or largest.indices, key=lengths.__getitem__)
             lengths[longest] = -(-lengths[longest] // 2)
         cut = {i: x for i, x in spans.items() if lengths[i] < len(x)}
         blocks = ([x[start : start + lengths[i]] for start in range(0, len(x), lengths[i])] for i, x in cut.items())

@@ -60,13 +60,10 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
 
     def loop(unit: Unit) -> Loop:
         steps = tuple(allocation.steps[tensor] for tensor in unit)
-        if tiles := looped.tiles.get(looped.loop.get(unit[0], unit[0])):
-            return Loop(tuple(replace(step, share=_share(step, tiles, problem.sizes)) for step in steps), tiles)
-        spans = [problem.sizes.span(step.sliced.space) for step in steps if step.sliced]
-        if not spans:
-            return Loop(steps)
-        span = range(min(span.start for span in spans), max(span.stop for span in spans))
-        return Loop(steps, Tiles((span,), (looped.block[looped.loop[unit[0]]],)))
+        tiles = looped.tiles_of(unit[0])
+        if tiles and steps[0].tiled:
+            steps = tuple(replace(step, share=_share(step, tiles, problem.sizes)) for step in steps)
+        return Loop(steps, tiles)
 
     def loops(phase: int) -> tuple[Loop, ...]:
         return tuple(loop(unit) for unit in schedule.units if looped.phase[unit[0]] == phase)

@@ -19,12 +19,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import inf, prod
+from math import inf
 from typing import NamedTuple
 
 from ...algebra import Access, Tensor
 from ..plan import DOUBLE, Loop, Phase, Plan
 from ..steps import Step
+from .traffic import readings
 
 
 class Division(NamedTuple):
@@ -45,13 +46,9 @@ class Round:
     """What each worker still needs afterwards."""
 
 
-def part_of(span: range, part: int, parts: int) -> range:
-    return span[len(span) * part // parts : len(span) * (part + 1) // parts]
-
-
 def piece_entries(plan: Plan, workers: int) -> int:
     """How much of a bulky operand a worker reads at a time."""
-    return int(max(plan.bulky / workers, 1 << 16)) if plan.bulky < inf else 0
+    return int(max(plan.bulky / min(workers, 8), 1 << 16)) if plan.bulky < inf else 0
 
 
 class Communication:
@@ -156,14 +153,9 @@ class Communication:
         return moved
 
     def _bytes_read(self, loop: Loop, workers: int) -> int:
-        """An operand is read again for each block of a loop's index that it lacks."""
-        total, counts = 0.0, loop.tiles.counts() if loop.tiles else []
-        for step, operand in self._from_others(loop):
-            cuts = [count for index, count in zip(step.cuts, counts, strict=True) if index in operand.indices]
-            passes = loop.tiles.passes(step.once) if loop.tiles else workers
-            repeats = passes / prod(cuts) if cuts else max(passes, workers)
-            total += DOUBLE * self.plan.sizes.volume(operand.spaces) * max(repeats, 1)
-        return int(total)
+        sizes = self.plan.sizes
+        bulky = ((step, operand) for step, operand in self._from_others(loop) if self._is_bulky(operand.tensor))
+        return int(DOUBLE * sum(sizes.volume(x.spaces) * readings(y, x, loop.tiles, sizes, workers) for y, x in bulky))
 
     def lasting_bytes(self, workers: int) -> int:
         """What a worker keeps between evaluations, beside its shards."""

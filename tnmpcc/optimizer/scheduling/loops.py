@@ -21,8 +21,9 @@ for each of 50 slices:
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
 
 from ...algebra import Access, Index, Sizes, Tensor
@@ -33,6 +34,7 @@ from ..prices import Extents, step_price
 from ..problem import Problem
 from ..steps import Load, Step
 from ..tiles import Tiles
+from .traffic import price_on_workers
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,23 @@ class LoopGraph:
     bulky: float = inf
     workers: int = 1
     """Each holds only its share of a bulky tensor, so no loop may add one up."""
+    sharded: frozenset[Tensor] = frozenset()
+
+    @cached_property
+    def _spans(self) -> dict[Tensor, range]:
+        """Of each loop over one index: all that its steps' indices run over."""
+        spans: dict[Tensor, range] = {}
+        for tensor, loop in self.loop.items():
+            if tensor in self.graph.steps and (index := self.graph.steps[tensor].sliced):
+                own = self.sizes.span(index.space)
+                other = spans.get(loop, own)
+                spans[loop] = range(min(own.start, other.start), max(own.stop, other.stop))
+        return spans
+
+    def tiles_of(self, tensor: Tensor) -> Tiles | None:
+        """Of the loop that computes this tensor."""
+        loop = self.loop.get(tensor, tensor)
+        return Tiles((self._spans[loop],), (self.block[loop],)) if loop in self._spans else self.tiles.get(loop)
 
     def extents(self, tensor: Tensor) -> Extents:
         """The extents of the step that computes this tensor."""
@@ -96,10 +115,28 @@ class LoopGraph:
         )
 
     def price(self, repeats: int) -> float:
-        return sum(
-            step_price(step, self.extents(tensor)) / (repeats if self.phase[tensor] == HOISTED else 1)
-            for tensor, step in self.graph.steps.items()
-        )
+        return sum(self.price_of(x) / (repeats if self.phase[x] == HOISTED else 1) for x in self.graph.steps)
+
+    def price_of(self, tensor: Tensor) -> float:
+        """Of the step that computes it."""
+        step, extents = self.graph.steps[tensor], self.extents(tensor)
+        if self.workers == 1 or not (tiles := self.tiles_of(tensor)):
+            return step_price(step, extents)
+        return step_price(step, extents) + price_on_workers(step, tiles, extents, self.workers, self.distant(step))
+
+    def distant(self, step: Step) -> Iterator[Access]:
+        """The bulky operands that a step in a loop may not find on its own worker."""
+        for operand in step.operands:
+            if (tensor := operand.tensor) not in self.in_slices and self.is_bulky(tensor):
+                source = self.graph.steps.get(tensor)
+                if tensor in self.sharded:
+                    divided = operand.indices[0]
+                elif source and source.sliced in source.result.indices:
+                    divided = operand.indices[source.result.indices.index(source.sliced)]
+                else:
+                    divided = None
+                if divided is None or divided is not step.sliced:
+                    yield operand
 
     def members(self, loop: Tensor) -> list[Tensor]:
         return [tensor for tensor in self.graph.steps if self.loop.get(tensor) is loop]
@@ -201,9 +238,8 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
                 steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
                 phase[load] = phase[consumer]
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
-    return LoopGraph(
-        Graph(steps, graph.outputs), problem.sizes, phase, bulky=problem.bulky, workers=max(problem.workers, 1)
-    )
+    cluster = {"bulky": problem.bulky, "workers": max(problem.workers, 1), "sharded": problem.sharded}
+    return LoopGraph(Graph(steps, graph.outputs), problem.sizes, phase, **cluster)
 
 
 def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:

@@ -23,7 +23,6 @@ from collections.abc import Iterator
 
 from ...algebra import Tensor
 from ..effort import VISITED_STEP
-from ..prices import step_price
 from ..problem import Problem
 from ..steps import Load
 from .loops import LoopGraph
@@ -181,7 +180,7 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
     first, last = (choose(schedule.position[x] for x in members) for choose in (min, max))
     length = max(looped.sizes[index.space] for x in members if (index := looped.graph.steps[x].sliced))
     fitting: list[Schedule] = []
-    counts = {round(1.4**power) for power in range(30)}
+    counts = {looped.workers * round(1.4**power) for power in range(30)}
     for block in sorted({-(-length // count) for count in counts}):
         trial = Schedule(looped.with_block(loop, block), schedule.units)
         alive = max(trial.live_entries[first : last + 1])
@@ -190,5 +189,5 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
         if alive > budget:
             break
         fitting.append(trial)
-    prices = [sum(step_price(looped.graph.steps[x], trial.looped.extents(x)) for x in members) for trial in fitting]
+    prices = [sum(map(trial.looped.price_of, members)) for trial in fitting]
     return next(trial for trial, price in zip(fitting, prices, strict=True) if price <= 1.03 * prices[-1])

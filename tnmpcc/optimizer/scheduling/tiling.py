@@ -32,12 +32,13 @@ from ..steps import Load, Step
 from ..tiles import Tiles
 from .loops import LoopGraph
 from .symmetry import adds_the_same, is_symmetric_in
+from .traffic import price_on_workers
 
 Cuts = tuple[Index | None, ...]
 BUDGET_SHARE = 0.5
 """All of a loop's tiles together get at most this part of the budget."""
 LARGEST_TILE = 1 << 24
-"""Larger tiles gain nothing in BLAS, and cost the first touch of their memory."""
+"""Larger tiles gain nothing in BLAS, and cost the first touch of their memory. On a cluster they save traffic."""
 MOST_DIMENSIONS = 4
 TOO_LARGE = 1e30
 _COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
@@ -180,13 +181,13 @@ class TileLoop:
         spans = tuple(range(min(x.start for x in hull), max(x.stop for x in hull)) for hull in hulls)
         roots = {index.space.root for index in sinks[0].tiled if index}
         once = self._steps_that_run_once() if len(set(spans)) == len(roots) == 1 and all(spans) else set()
-        best = None
+        best, largest = None, max(LARGEST_TILE, self._looped.bulky / 2 if self._looped.workers > 1 else 0)
         for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
             tiles = Tiles(spans, blocks, bool(once))
             price, entries = self._price_and_entries(tiles, once)
             if tiles.count() < 3 * (self._looped.workers - 1):
                 continue
-            if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= LARGEST_TILE:
+            if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= largest:
                 if best and price > 1.05 * best.price:
                     break
                 best = best if best and best.price <= price else Option(price, self, tiles)
@@ -199,6 +200,9 @@ class TileLoop:
                 self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes[tensor in once]
             )
             price += step_price(step, extents) + short_runs_price(step, extents)
+            if (workers := self._looped.workers) > 1:
+                distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
+                price += price_on_workers(step, tiles, extents, workers, distant)
             entries += [] if tensor in self.sinks else [extents.volume(step.result.indices)]
         return price, entries
 

@@ -14,6 +14,7 @@ from ...errors import MemoryLimitError
 from ...methods.method import Scope, Stage, When
 from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
+from ...optimizer.prices import NETWORK
 from ...optimizer.scheduling.communication import Communication
 from ..model import Model
 from . import schemes
@@ -21,6 +22,8 @@ from .stage import Planned, plan_stage
 
 BATH_SHARE = 0.05
 """Of the memory, set aside for the baths' integrals before their size is known."""
+WORTH_MORE_MEMORY = 0.15
+"""The part of a stage's time on a cluster that a larger plan must save."""
 RESIDENT_SHARE = 0.3
 """If the largest integrals would take more of the memory, they are read from disk."""
 INTERRUPTING_SHARE = 0.25
@@ -155,10 +158,8 @@ class ClusterPlans(Plans):
     def _plan_stages(self, *when: When) -> None:
         super()._plan_stages(*when)
         model, remote = self.model, [stage.name for stage in self._stages(*when) if stage.on_workers]
-        # More memory than a few shares of MP2's integrals gains little, and with this cap that of the workers adds up.
-        ample = max(10 * model.stored_bytes(*(x.mixed_pairs for x in model.method.channels)) / model.workers, 40e6)
         for name in remote:
-            self.planned[name] = plan_stage(model, name, min(model.worker_bytes - self._lasting_bytes(name), ample))
+            self.planned[name] = self._plan_on_workers(name)
             self._communications[name] = Communication(self[name])
         if (needed := max(map(self._worker_bytes, remote))) > model.worker_bytes:
             raise MemoryLimitError(
@@ -166,6 +167,18 @@ class ClusterPlans(Plans):
                 f"{model.worker_bytes / 1e6:.0f} MB (60% of its memory limit). Add workers, or give them more memory.",
                 needed / 1e6,
             )
+
+    def _plan_on_workers(self, name: str) -> Planned:
+        """Within a few shares of MP2's integrals, so that the workers' memory adds up; or twice that, if it pays."""
+        model, room = self.model, self.model.worker_bytes - self._lasting_bytes(name)
+        ample = max(10 * model.stored_bytes(*(x.mixed_pairs for x in model.method.channels)) / model.workers, 40e6)
+        modest = plan_stage(model, name, min(room, ample))
+        traffic = NETWORK * Communication(modest.plan).bytes_moved(model.workers) / DOUBLE
+        if room <= ample or traffic < WORTH_MORE_MEMORY * modest.price:
+            return modest
+        roomy = plan_stage(model, name, min(room, 2 * ample))
+        fits = Communication(roomy.plan).worker_bytes(model.workers) <= room
+        return roomy if fits and roomy.price < (1 - WORTH_MORE_MEMORY) * modest.price else modest
 
     def _worker_bytes(self, name: str) -> int:
         return self._lasting_bytes(name) + self._communications[name].worker_bytes(self.model.workers)

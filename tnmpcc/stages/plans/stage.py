@@ -19,6 +19,8 @@ from ..model import Model
 
 LEAST_BULK = 200_000
 """A tensor with fewer entries may always travel whole."""
+SHARES = 4
+"""A tensor stays in parts if it has half the size of MP2's integrals, or that of so many workers' shares of them."""
 
 Outputs = Sequence[Sequence[Mapping[Any, Access]]]
 
@@ -92,6 +94,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
         hamiltonian = method.hamiltonian.values() if stage.runs > 1 else ()
         constants = [*model.constants, *method.virtual_pairs, *selectors, *hamiltonian]
         bulk += method.virtual_pairs
+    smallest = min(model.bytes(*x.spaces) for x in bulk) / DOUBLE
     return Problem(
         sizes=Sizes(sizes),
         objective=model.objective,
@@ -104,7 +107,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
         loads_tiles=scope is Scope.OWN_ORBITALS,
         workers=workers,
         sharded=frozenset(sharded if workers else ()),
-        bulky=max(min(model.bytes(*x.spaces) for x in bulk) / DOUBLE / 2, LEAST_BULK) if workers else inf,
+        bulky=max(smallest * min(1 / 2, SHARES / workers), LEAST_BULK) if workers else inf,
         never_hoist=tuple(tensor.spaces for tensor in model.forms.factorized),
         hoist_exponent=stage.hoist_exponent,
     )
