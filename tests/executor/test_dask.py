@@ -1,5 +1,6 @@
 """The same plans on a real cluster of two worker processes, on loopback."""
 
+import io
 import json
 import os
 import runpy
@@ -30,6 +31,7 @@ from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import division
 from tnmpcc.optimizer.scheduling.communication import Communication
 from tnmpcc.stages.plans.schemes import BATHS
+from tnmpcc.stages.standalone import Standalone
 
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.slow]
 FACTORS = {"DF": "df", "CP": {"ov": CP(30), "vv": CP(40)}}
@@ -56,7 +58,8 @@ def test_random_networks(client, free_network, seed):
     cluster._homes = (3 * cluster._homes)[:parts]
     sharded = frozenset(tensor for tensor in case.constants if tensor.spaces)
     problem = Problem(case.sizes, constants=frozenset(case.constants), repeats=10, workers=parts, sharded=sharded)
-    problem = replace(problem, bulky=30 if seed >= 20 else np.inf)
+    leaves_outputs = seed % 4 > 1 and all(output.spaces for output in case.outputs)
+    problem = replace(problem, bulky=30 if seed >= 20 else np.inf, leaves_outputs=leaves_outputs)
     try:
         _, plan = optimize_best([case.outputs], problem, [np.inf, 8000][seed % 2])
     except DoesNotFit as error:
@@ -65,7 +68,8 @@ def test_random_networks(client, free_network, seed):
     for tensor in sharded:
         (arrays[tensor],) = cluster.build([arrays[tensor].shape], lambda rows, whole: [whole[rows]], arrays[tensor])
     for value, expected in zip(RemoteExecutor(plan, arrays, cluster).run(arrays), case.expected(), strict=True):
-        np.testing.assert_allclose(value, expected, rtol=1e-9, atol=1e-10 * abs(expected).max(initial=1))
+        assert isinstance(value, ShardedArray) == leaves_outputs
+        np.testing.assert_allclose(np.asarray(value), expected, rtol=1e-9, atol=1e-10 * abs(expected).max(initial=1))
 
 
 @pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
@@ -189,6 +193,32 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_t
         plan = cc._solution.system.plans[stage]
         gathered = [x for rounds in Communication(plan).rounds for round in rounds for x in round.gathered]
         assert max((plan.sizes.volume(x.spaces) for x in gathered), default=0) < plan.sizes.volume(networks.J_ov.spaces)
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
+def test_the_doubles_for_the_triples_never_reach_the_client_which_hears_of_the_progress(client, kill, monkeypatch):
+    client.wait_for_workers(2, timeout=60)
+    mf, victims, log = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())] * kill, io.StringIO()
+    monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 300)
+    local, cc = (MPCC(mf, tnmpcc.AVAS(natural=1e-2), client=x, verbose=4, stdout=log).run() for x in (None, client))
+
+    def run(self, *arguments, run=Standalone.run):
+        if victims:  # after the doubles are made
+            os.kill(victims.pop(), signal.SIGKILL)
+        return run(self, *arguments)
+
+    monkeypatch.setattr(Standalone, "run", run)
+    monkeypatch.delattr(ShardedArray, "rows")
+    monkeypatch.delattr(Cluster, "divide")
+    found = cc.ccsd_t()
+    assert "(T): 100% of a loop done" in log.getvalue()
+    assert found == pytest.approx(local.ccsd_t(), abs=1e-7)
+
+
+def test_traffic_is_weighed_when_loops_are_chosen():
+    stages = tnmpcc.cost_report({"O": 500, "V": 5300, "X": 14100, "O_F": 4, "V_F": 2}, workers=64).to_dict()
+    assert max(stages[name]["bytes_moved"] for name in ("downfolding", "energy")) < 70e12
+    assert max(stages[name]["worker_bytes"] for name in ("environment", "downfolding", "energy")) < 256e9
 
 
 def test_a_stack_of_fragments_with_baths_and_another_method(client, monkeypatch):

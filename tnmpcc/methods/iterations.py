@@ -122,5 +122,5 @@ ITERATIONS = (
     Stage("energy", energy, when=When.WHOLE_ENERGY, on_workers=True, runs_alone=True, reported_as="energy"),
     Stage("bath", bath, Scope.BATH, When.BATH, runs=25, reported_as="fragment"),
     Stage("bath_integrals", bath_integrals, when=When.BATH, on_workers=True, runs_alone=True, reads_fragment_rows=True),
-    Stage("doubles", all_doubles, when=When.REQUEST),
+    Stage("doubles", all_doubles, when=When.REQUEST, on_workers=True, leaves_outputs=True),
 )

@@ -63,6 +63,8 @@ class Stage:
     runs_if_large: int | None = None
     """The same if the fragment is most of the molecule."""
     on_workers: bool = False
+    leaves_outputs: bool = False
+    """On workers, its outputs are too large to be sent to the client."""
     runs_alone: bool = False
     """No other stage holds any memory meanwhile."""
     interrupts: str = ""

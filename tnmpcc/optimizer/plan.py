@@ -93,6 +93,8 @@ class Plan:
     """A plan that is made for single precision always runs in it."""
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker."""
+    output_parts: int = 0
+    """If the outputs stay on the workers, the number of those."""
 
     def __post_init__(self) -> None:
         for name in "inputs", "storage":
@@ -159,7 +161,8 @@ class Plan:
 
     @property
     def output_bytes(self) -> int:
-        return DOUBLE * sum(self.sizes.volume(output.spaces) for phase in self.phases for output in phase.outputs)
+        entries = sum(self.sizes.volume(output.spaces) for phase in self.phases for output in phase.outputs)
+        return DOUBLE * entries // max(self.output_parts, 1)
 
     @property
     def working_bytes(self) -> int:

@@ -153,7 +153,7 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
     problem, plans = search.problem, []
     looped = unsliced(named(candidate.graph, candidate.names(), problem.sizes), problem)
-    room = max_bytes / problem.entry_bytes - looped.lasting_entries(problem.entry_bytes)
+    room = max_bytes / problem.entry_bytes - looped.lasting_entries(problem)
     budget = 0.9 * room
     for _ in range(3):
         schedule = slice_to_fit(looped, int(min(max(budget, 0), sys.maxsize)), problem)

@@ -30,6 +30,8 @@ class Problem:
     sharded: frozenset[Tensor] = frozenset()
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker. Steps read from its parts what they need."""
+    leaves_outputs: bool = False
+    """Whether the outputs stay on the workers, in parts."""
     never_hoist: tuple[tuple[Space, ...], ...] = ()
     large: float = inf
     """An intermediate with more entries than this will have to be sliced, or leaves too little for others."""

@@ -82,7 +82,7 @@ class Results:
     def t2(self) -> np.ndarray | None:
         """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
         if self._t2 is None and self._solution:
-            (self._t2,) = self._solution.doubles(self._solution.setup.rotations).values()
+            (self._t2,) = map(np.asarray, self._solution.doubles(self._solution.setup.rotations).values())
         return self._t2
 
     def get_t1_diagnostic(self, t1: np.ndarray | None = None) -> float:
@@ -220,7 +220,7 @@ class Solution:
         return self._solved
 
     def doubles(self, rotations: Mapping[Space, np.ndarray], max_bytes: float = inf) -> Amplitudes:
-        """Those of the whole molecule. Each rotation has the new orbitals as its rows."""
+        """Those of the whole molecule. Each rotation has the new orbitals as its rows. They stay on any workers."""
         sides = self.system.method.sides.items()
         arrays = {side.rotation: rotations[space] for space, side in sides}
         return self._evaluate("doubles", max_bytes, arrays, {side.other: len(rotations[x]) for x, side in sides})
@@ -237,6 +237,8 @@ class Solution:
         """The stage takes the memory that it needs, if that is more."""
         system, state = self._restored()
         model = system.plans.model.with_points(state.points).resized(more_sizes)
+        if model.workers and model.method.stage[name].on_workers:
+            max_bytes = model.worker_bytes / 2  # the rest is for the integrals, and for the outputs as they travel
         planned = plan_stage(model, name, max_bytes, system.plans.streamed)
         try:
             return system.runner.bind(planned, system.arrays).run({**state.arrays, **more_arrays})[0]

@@ -13,6 +13,7 @@ from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
+from ..optimizer.plan import DOUBLE
 from ..stages.plans.memory import MB, held_bytes
 from ..stages.plans.report import check_triples
 from ..stages.setup import Setup
@@ -96,7 +97,7 @@ def _projected(solution: Solution, spans: Columns, max_memory: float) -> Part:
     def amplitudes() -> Amplitudes:
         doubles = solution.doubles({space: x.T for space, x in columns.items()}, max_memory * MB - held_bytes())
         singles = {x: rotated(solution.amplitudes[x], y.tensor.spaces, columns) for x, y in method.singles.items()}
-        return doubles.map(lambda block: block.astype(f"f{system.precision}", copy=False)) | singles
+        return (doubles if system.precision == DOUBLE else doubles.map(np.float32)) | singles
 
     return Part(columns, amplitudes)
 

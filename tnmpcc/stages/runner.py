@@ -38,9 +38,9 @@ class BoundStage:
         if isinstance(self.executor, Executor):
             sizes = None if points is None else {planned.method.quadrature: points}
             evaluation = self.executor.start(rough=precision < DOUBLE, sizes=sizes)
-            evaluation.progress = progress
         else:
             evaluation = self.executor.start()
+        evaluation.progress = progress
 
         def advance(arrays: Arrays) -> list[Amplitudes]:
             layout = planned.layout

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import operator
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -99,6 +100,18 @@ class Cluster:
                 break
         return [peers.Place(home, future.key[::-1]) for home, future in zip(homes, futures, strict=True)]
 
+    @contextmanager
+    def listening(self, listener: Callable[[Any], None] | None) -> Iterator[str]:
+        """Gives the topic under which workers log events for it, which is empty if there is no listener."""
+        if listener is None:
+            yield ""
+            return
+        self.client.subscribe_topic(topic := f"tnmpcc-{uuid.uuid4()}", lambda event: listener(event[1]))
+        try:
+            yield topic
+        finally:
+            self.client.unsubscribe_topic(topic)
+
     def build(
         self,
         shapes: Sequence[tuple[int, ...]],
@@ -128,6 +141,13 @@ class ShardedArray:
 
     def __init__(self, cluster: Cluster, shape: tuple[int, ...], shards: list[Any], spans: list[range]):
         self.cluster, self.shape, self.shards, self.spans = cluster, shape, shards, spans
+        self.again: Callable[[], ShardedArray] | None = None
+        """Computes it anew, if Dask cannot: a task that has read from its peers cannot be repeated."""
+
+    def restore(self) -> None:
+        """After the loss of a worker."""
+        if self.again:
+            self.shards = self.again().shards
 
     def __getitem__(self, cuts: tuple) -> np.ndarray:
         """A block that spans the whole first axis, brought to the client."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import pickle
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ...algebra import Tensor
 from ...optimizer.plan import Plan
@@ -16,7 +16,7 @@ from ...optimizer.tiles import overlap, part_of
 from ..runner import Arrays, BaseExecutor
 from ..stepper import StepProfile, checked_input
 from . import tasks
-from .cluster import Cluster
+from .cluster import Cluster, ShardedArray
 from .peers import PeerLost
 from .windows import Part
 
@@ -54,23 +54,43 @@ class RemoteEvaluation:
     def __init__(self, executor: RemoteExecutor):
         self._executor, self._inputs = executor, list[Arrays]()
         self._attempt: Attempt | None = None
+        self.progress: Callable[[float], None] | None = None
+        """Told what part of its loop the first worker has done."""
 
-    def advance(self, arrays: Arrays) -> list[np.ndarray]:
-        executor, losses = self._executor, 0
+    def advance(self, arrays: Arrays) -> list[Any]:
+        """The outputs are `ShardedArray`s if the plan leaves them on the workers."""
         self._inputs.append(dict(arrays))
+        outputs = self._last_phase()
+        for position, output in enumerate(outputs if self._executor.plan.output_parts else ()):
+            output.again = partial(_again, self._executor, self._inputs[:], position)
+        return outputs
+
+    def _last_phase(self) -> list[Any]:
+        executor, losses = self._executor, 0
         while True:
             try:
                 if not executor.lasting:
                     executor.hoist()
-                if self._attempt is None:
-                    self._attempt = Attempt(executor, [list(futures) for futures in executor.lasting])
-                    for earlier in self._inputs[:-1]:
-                        self._attempt.advance(earlier)
-                return self._attempt.advance(arrays)
+                with executor.cluster.listening(self.progress) as topic:
+                    if self._attempt is None:
+                        self._attempt = Attempt(executor, [list(futures) for futures in executor.lasting])
+                        for earlier in self._inputs[:-1]:
+                            self._attempt.advance(earlier, topic)
+                    return self._attempt.advance(self._inputs[-1], topic)
             except PeerLost:
                 self._attempt, executor.lasting, losses = None, [], losses + 1
                 if losses > MOST_LOSSES:
                     raise
+                for array in executor.sharded.values():
+                    array.restore()
+            finally:
+                if len(self._inputs) == len(executor.plan.phases):
+                    self._attempt = None  # so that the workers can drop its data
+
+
+def _again(executor: RemoteExecutor, inputs: list[Arrays], position: int) -> ShardedArray:
+    evaluation = executor.start()
+    return [evaluation.advance(arrays) for arrays in inputs][-1][position]
 
 
 class Attempt:
@@ -85,22 +105,33 @@ class Attempt:
         self.worked: list[Any] = [None for _ in self._parts]
         """For each part, the future of its last round."""
 
-    def advance(self, arrays: Arrays) -> list[np.ndarray]:
-        executor = self._executor
+    def advance(self, arrays: Arrays, topic: str) -> list[Any]:
+        executor, submit, phase = self._executor, self._cluster.submit, self._phase
         arrived = [tensor for tensor in self._unsent if self._plan.inputs[tensor] in arrays]
         self._unsent = [tensor for tensor in self._unsent if tensor not in arrived]
         self.send(arrays, arrived)
-        self.run_rounds(self._phase + 1)
-        parts = [
-            self._cluster.submit(part, tasks.output_parts, executor.packed, self._phase, part, *self._holdings(part))
-            for part in self._parts
-        ]
-        outputs, profile = self._cluster.submit(0, tasks.outputs, executor.packed, self._phase, *parts).result()
+        self.run_rounds(phase + 1, topic)
+        parts = [submit(n, tasks.output_parts, executor.packed, phase, n, *self._holdings(n)) for n in self._parts]
         self._phase += 1
-        if self._phase == len(self._plan.phases):
-            for step in self._plan.steps:
-                executor.profile[step].add(profile.get(executor.numbers[step.result.tensor], StepProfile()))
+        is_last = self._phase == len(self._plan.phases)
+        profiles = [submit(n, getattr, part, "profile") for n, part in enumerate(parts) if is_last]
+        if self._plan.output_parts:
+            outputs = [self._in_shards(parts, *x) for x in enumerate(tasks.output_shapes(self._plan, phase))]
+        else:
+            outputs = submit(0, tasks.outputs, executor.packed, phase, *parts).result()
+        for profile, step in itertools.product(self._cluster.client.gather(profiles), self._plan.steps):
+            executor.profile[step].add(profile.get(executor.numbers[step.result.tensor], StepProfile()))
         return outputs
+
+    def _in_shards(self, parts: list[Any], position: int, shape: tuple[int, ...]) -> ShardedArray:
+        """Each worker sends each other one the rows that it has for it."""
+        submit, shards = self._cluster.submit, []
+        spans = [part_of(range(shape[0]), part, len(parts)) for part in self._parts]
+        for part, rows in enumerate(spans):
+            from_each = (submit(other, tasks.rows_of, x, position, rows) for other, x in enumerate(parts))
+            shards.append(submit(part, tasks.shard, (len(rows), *shape[1:]), *from_each))
+        self._cluster.locate(shards)
+        return ShardedArray(self._cluster, shape, shards, spans)
 
     def send(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
         checked = {x: checked_input(x, arrays[self._plan.inputs[x]], self._plan, lazy=False) for x in tensors}
@@ -110,7 +141,7 @@ class Attempt:
             for given in self.given:
                 given.append(future)
 
-    def run_rounds(self, stage: int) -> None:
+    def run_rounds(self, stage: int, topic: str = "") -> None:
         executor, submit = self._executor, self._cluster.submit
         for number, round in enumerate(executor.communication.rounds[stage]):
             gathered = self._gather(round.gathered, number) if round.gathered else None
@@ -118,9 +149,8 @@ class Attempt:
             worked = []
             for part in self._parts:
                 which = (stage, number), (part, len(self._parts))
-                worked.append(
-                    submit(part, tasks.work, executor.packed, *which, gathered, distant, *self._holdings(part))
-                )
+                known = gathered, distant, topic * (part == 0), *self._holdings(part)
+                worked.append(submit(part, tasks.work, executor.packed, *which, *known))
             if round.read:
                 self._cluster.locate(worked)  # until all have read it, the last round's data must stay
             self.worked = worked

@@ -6,6 +6,7 @@ Tensors are known by their number in a plan, since each process has its own copi
 
 from __future__ import annotations
 
+import itertools
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +22,7 @@ from ...algebra.expressions import indices_of
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication, last_uses, piece_entries
 from ...optimizer.tiles import overlap
-from ..stepper import StepProfile, shaped
+from ..stepper import StepProfile, shaped, within
 from ..threads import all_pools_at, one_pool
 from .windows import WindowReader
 
@@ -126,17 +127,19 @@ def work(
     part: tuple[int, int],
     gathered: Holding | None,
     distant: bytes,
+    topic: str,
     shards: list[list],
     lasting: list[Holding],
     previous: Holding | None,
 ) -> Holding:
     """One worker's part of one round. Returns what later rounds need of it and of the earlier ones.
 
-    `distant` says where the parts of the bulky tensors are that it reads.
+    `distant` says where the parts of the bulky tensors are that it reads. Its progress goes to the `topic`, if any.
     """
     worker = _Worker(packed)
     worker.parts = {worker._tensors[number]: parts for number, parts in pickle.loads(distant).items()}
     worker.piece_entries = piece_entries(worker.plan, part[1])
+    worker.progress = _reporter(topic) if topic else None
     round = worker.communication.rounds[which[0]][which[1]]
     worker.take(_merged(shards, *lasting, previous, gathered))
     for loop, dead in zip(round.loops, last_uses(round), strict=True):
@@ -151,6 +154,16 @@ def work(
     profile = {worker.numbers[step.result.tensor]: profile for step, profile in worker.profile.items()}
     kept = worker.pieces(tensor for tensor in round.kept if worker.numbers.get(tensor) in passing)
     return Holding(kept, _summed(profile, previous.profile if previous else {}))
+
+
+def _reporter(topic: str) -> Callable[[float], None]:
+    from distributed import get_worker
+
+    @lru_cache(maxsize=1)  # so that each percentage is sent once
+    def send(percent: int) -> None:
+        get_worker().log_event(topic, percent / 100)
+
+    return lambda done: send(int(100 * done))
 
 
 def select(numbers: list[int], shards: list[list], lasting: list[Holding], previous: Holding | None) -> Holding:
@@ -170,8 +183,8 @@ def output_parts(
     """This worker's share of each output of a phase, by its position, with the axes as they were asked for."""
     worker = _Worker(packed)
     worker.take(_merged(shards, *lasting, last))
-    pieces = {}
-    for position, (value, request) in enumerate(zip(*_outputs_of(worker, phase), strict=True)):
+    pieces, own = {}, worker.plan.phases[phase]
+    for position, (value, request) in enumerate(zip(own.outputs, own.requests, strict=True)):
         if cut := worker.cut(value.tensor):
             axis, held = cut
             index = value.indices[axis]
@@ -184,17 +197,34 @@ def output_parts(
     return Holding(pieces, last.profile)
 
 
-def outputs(packed: bytes, phase: int, *parts: Holding) -> tuple[list[np.ndarray], Profile]:
+def outputs(packed: bytes, phase: int, *parts: Holding) -> list[np.ndarray]:
     worker = _Worker(packed)
-    requests = _outputs_of(worker, phase)[1]
-    arrays = [np.zeros(worker.plan.sizes.shape(index.space for index in indices_of([x]))) for x in requests]
+    arrays = [np.zeros(shape) for shape in output_shapes(worker.plan, phase)]
     for position, piece in (item for part in parts for item in part.pieces.items()):
         _add_into(arrays[position], piece.memory, piece.held)
-    return arrays, _summed(*(part.profile for part in parts))
+    return arrays
 
 
-def _outputs_of(worker: _Worker, phase: int) -> tuple[tuple, tuple]:
-    return worker.plan.phases[phase].outputs, worker.plan.phases[phase].requests
+def output_shapes(plan: Plan, phase: int) -> list[tuple[int, ...]]:
+    return [plan.sizes.shape(index.space for index in indices_of([x])) for x in plan.phases[phase].requests]
+
+
+def rows_of(part: Holding, position: int, rows: range) -> list[Piece]:
+    """What one worker's share of an output adds to some of its rows, if anything."""
+    if (piece := part.pieces.get(position)) is None:
+        return []
+    if not piece.held or piece.held[0]:
+        return [Piece(piece.memory[rows.start : rows.stop], piece.held)]
+    common = overlap(rows, piece.held[1])
+    place = range(common.start - rows.start, common.stop - rows.start)
+    return [Piece(piece.memory[within(common, piece.held[1])], (0, place))] if common else []
+
+
+def shard(shape: tuple[int, ...], *from_each: list[Piece]) -> np.ndarray:
+    array = np.zeros(shape)
+    for piece in itertools.chain(*from_each):
+        _add_into(array, piece.memory, piece.held)
+    return array
 
 
 def _add_into(whole: np.ndarray, part: np.ndarray, place: tuple[int, range] | None) -> None:

@@ -95,6 +95,7 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
         workspace_bytes=problem.entry_bytes * allocation.entries,
         entry_bytes=problem.entry_bytes,
         bulky=problem.bulky,
+        output_parts=problem.workers * problem.leaves_outputs,
         price=looped.price(problem.repeats),
     )
 

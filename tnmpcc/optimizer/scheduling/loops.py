@@ -99,11 +99,11 @@ class LoopGraph:
         used_later = any(self.phase[consumer] != HOISTED for consumer in self.graph.consumers[tensor])
         return used_later or tensor in self.graph.output_tensors
 
-    def lasting_entries(self, entry_bytes: int) -> int:
+    def lasting_entries(self, problem: Problem) -> int:
         """Of the arrays outside the workspace: the hoisted tensors and the outputs."""
         outputs = sum(self.sizes.volume(output.spaces) for phase in self.graph.outputs for output in phase)
         kept = sum(self.share(x) for x in self.graph.steps if self.is_kept(x))
-        return kept + outputs * DOUBLE // entry_bytes
+        return kept + outputs * DOUBLE // problem.entry_bytes // (self.workers if problem.leaves_outputs else 1)
 
     def is_mirrored(self, tensor: Tensor) -> bool:
         """Whether a tile is computed once, and then also read as its mirror images."""

@@ -108,6 +108,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
         workers=workers,
         sharded=frozenset(sharded if workers else ()),
         bulky=max(smallest * min(1 / 2, SHARES / workers), LEAST_BULK) if workers else inf,
+        leaves_outputs=stage.leaves_outputs,
         never_hoist=tuple(tensor.spaces for tensor in model.forms.factorized),
         hoist_exponent=stage.hoist_exponent,
     )
