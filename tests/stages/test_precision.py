@@ -5,13 +5,16 @@ import pytest
 from molecules import TIGHT, mean_field
 from references import E_CORR
 
-from tnmpcc import CP, MPCC, Orbitals
+from tnmpcc import AVAS, CP, MPCC, Orbitals
 from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.spectrum import Spectrum
 from tnmpcc.networks import occupied, virtual
+from tnmpcc.optimizer.scheduling import halving
 from tnmpcc.solvers import macro
+from tnmpcc.solvers.lowlevel import LowLevel
 from tnmpcc.stages import policy
 from tnmpcc.stages.plans import reuse
+from tnmpcc.stages.policy import Accuracy
 
 REFERENCE = E_CORR["water-2"]
 
@@ -93,3 +96,14 @@ def test_plans_are_not_reused_for_another_form_of_the_doubles_or_other_fragments
     assert [MPCC(mf, doubles=x).cost_report().to_dict()["energy"]["doubles"] for x in forms] == forms
     whole, halves = [Orbitals([3, 4], [0, 1])], [Orbitals([3], [0]), Orbitals([4], [1])]
     assert [len(MPCC(mf, x).build().fragments) for x in (whole, halves)] == [1, 2]
+
+
+def test_rounding_that_breaks_the_symmetry_of_the_doubles_does_not_keep_them_from_being_held(monkeypatch):
+    monkeypatch.setattr(halving, "WORTH_IT", np.inf)
+    monkeypatch.setattr(reuse, "_RECENT", [])
+    system = MPCC(mean_field("water-1", "6-31g"), AVAS(natural=0)).build()
+    assert any(step.once for step in system.plans["multipliers"].steps)
+    free = LowLevel(system).evaluate(system.zero_singles(), Accuracy(1e-8)).amplitudes
+    noisy = free.map(lambda x: 1.1 * x + np.random.default_rng(0).normal(scale=1e-7, size=x.shape))
+    found = [LowLevel(system).evaluate(x, Accuracy(1e-8)).multipliers for x in (noisy, CCSD.symmetrized(noisy))]
+    assert (found[0] - found[1]).largest() < 1e-9 < found[0].largest()

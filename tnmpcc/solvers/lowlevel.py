@@ -84,7 +84,8 @@ class LowLevel:
         (free,) = advance(arrays)
         amplitudes = free | amplitudes
         respond = partial(self._response, arrays, len(points))
-        multipliers = self._hold(amplitudes.only(free) - free, respond, fock, accuracy)
+        # The plans rely on the doubles' symmetry, so no Λ could make up for rounding that breaks it.
+        multipliers = self._hold(method.symmetrized(amplitudes.only(free) - free), respond, fock, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
         residual = self._clear(advance(arrays)[0])
         step = self._clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
