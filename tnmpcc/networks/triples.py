@@ -51,9 +51,16 @@ Z = define(
 )
 
 triples_energy = define("triples_energy", [], V[i, j, k, a, b, c] * Z[i, j, k, a, b, c] / 3)
-local_triples_energy = define(
-    "local_triples_energy", [], OCCUPIED.projector[i, m] * V[i, j, k, a, b, c] * Z[m, j, k, a, b, c] / 3
+
+own = OCCUPIED.projector
+V_local = define(
+    "V_local",
+    [i, j, k, a, b, c],
+    own[i, m] * V[m, j, k, a, b, c] + own[j, m] * V[i, m, k, a, b, c] + own[k, m] * V[i, j, m, a, b, c],
+    symmetry=[(1, 0, 2, 4, 3, 5), (0, 2, 1, 3, 5, 4)],
+    keep=True,  # its three terms give the same energy, but only their sum is the same in mirrored tiles
 )
+local_triples_energy = define("local_triples_energy", [], V_local[i, j, k, a, b, c] * Z[i, j, k, a, b, c] / 9)
 
 ovvv = define("ovvv", [i, a, b, d], J_ov[Q, i, a] * J_vv[Q, b, d], keep=True)
 ooov = define("ooov", [l, j, k, c], J_oo[Q, l, j] * J_ov[Q, k, c], keep=True)

@@ -31,6 +31,8 @@ NETWORK, LATENCY = 800.0, 1e8
 """Sending one entry to another process, and sending anything at all."""
 STEP = 1e6
 """The interpreter's share of one step."""
+TILE = 5e6
+"""The same in a loop over tiles, where each step cuts its operands anew, in caches that the last one has filled."""
 STEEPER = 30 * STEP
 """A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
 BLAS_CALL = 2e4
@@ -72,12 +74,13 @@ def step_price(step: Step, extents: Extents) -> float:
     return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
 
-def short_runs_price(step: Step, extents: Extents) -> float:
-    """What a sum over a tile adds to `step_price`, if even the tile's longest axis is short."""
+def tile_price(step: Step, extents: Extents) -> float:
+    """What tiles add to `step_price`. A sum pays more if even the tile's longest axis is short."""
     if isinstance(step, Product | Load) or not step.result.indices:
-        return 0.0
+        return extents.passes * TILE
     longest = max(extents.volume([index]) for index in step.result.indices)
-    return extents.passes * TRANSPOSED_RUN * sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
+    runs = sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
+    return extents.passes * (TILE + TRANSPOSED_RUN * runs)
 
 
 def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:

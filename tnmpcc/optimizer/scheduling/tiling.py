@@ -26,7 +26,7 @@ import networkx as nx
 from ...algebra import Access, Index, Tensor
 from ..effort import VISITED_STEP
 from ..graph import Graph
-from ..prices import Extents, short_runs_price, step_price
+from ..prices import Extents, step_price, tile_price
 from ..problem import Problem
 from ..steps import Load, Step
 from ..tiles import Tiles
@@ -199,7 +199,7 @@ class TileLoop:
             extents = Extents(
                 self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes[tensor in once]
             )
-            price += step_price(step, extents) + short_runs_price(step, extents)
+            price += step_price(step, extents) + tile_price(step, extents)
             if (workers := self._looped.workers) > 1:
                 distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
                 price += price_on_workers(step, tiles, extents, workers, distant)
