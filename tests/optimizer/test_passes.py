@@ -16,7 +16,7 @@ from tnmpcc.algebra import Space, Tensor, define, delta
 from tnmpcc.executor import Executor
 from tnmpcc.optimizer import DoesNotFit, optimize, prices
 
-N, R = Space("N", "i j k l m"), Space("R", "s t")
+N, R = Space("N", "i j k l m n"), Space("R", "s t")
 F = N.subspace("F", "I J")
 i, j, k, l = N.indices("i j k l")
 I, J = F.indices("I J")
@@ -175,6 +175,19 @@ def test_a_cap_that_cannot_be_met_gives_the_smallest_plan():
     with pytest.raises(DoesNotFit) as caught:
         optimize(quotient_sum()[0], sizes={N: 40, R: 30}, max_bytes=1e4)
     assert 1e4 < caught.value.smallest.working_bytes < 8 * 40**4 / 10
+
+
+def test_the_smallest_plan_does_not_grow_as_the_cap_falls():
+    m, n = N.indices("m n")
+    T = Tensor("T", [N] * 4)
+    W = define("W", [i, j, k, l, m, n], T[i, j, k, l] * A[m, n] + T[m, n, i, j] * A[k, l], over=v[i] + v[n])
+    energy, found = define("E", [], W[i, j, k, l, m, n] * W[j, i, k, l, n, m]), []
+    for cap in 1e8, 1e6, 1e4, 1e2, 0:
+        try:
+            found.append(optimize(energy, sizes={N: 20}, max_bytes=cap).working_bytes)
+        except DoesNotFit as error:
+            found.append(error.smallest.working_bytes)
+    assert found == sorted(found, reverse=True) and found[-1] < 1e6
 
 
 def test_every_summed_index_goes_through_matmul(monkeypatch):

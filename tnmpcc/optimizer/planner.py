@@ -28,7 +28,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies, sizes_for
@@ -48,6 +48,8 @@ from .scheduling.memory import Allocation
 from .scheduling.sequence import Schedule
 from .scheduling.slicing import slice_to_fit
 
+DESCENT = 0.3, 0.97
+"""The steps by which the cap falls in the search for the smallest plan: long ones first."""
 THIN_SLICES = 1.5
 """A plan that slicing has made this many times dearer gets one rival, which is ordered with less memory in mind."""
 
@@ -134,19 +136,50 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
 
     The first one is taken without a look at the others if it costs next to nothing.
     """
-    plans: list[tuple[int, Plan]] = []
-    problem, outputs = replace(problem, effort=Effort()), [outputs_by_phase(phases) for phases in alternatives]
+    outputs = [outputs_by_phase(phases) for phases in alternatives]
+    found = _closest(outputs, problem, max_bytes)
+    if found.bytes > max_bytes and (found := _smallest(outputs, problem)).bytes > max_bytes:
+        raise DoesNotFit(*found, max_bytes)
+    return found
+
+
+class _Found(NamedTuple):
+    formulation: int
+    plan: Plan
+
+    @property
+    def bytes(self) -> int:
+        return self.plan.working_bytes
+
+
+def _closest(outputs: Sequence[Any], problem: Problem, max_bytes: float) -> _Found:
+    """The fastest of some attempts that fits, or else the smallest of them."""
+    found: list[_Found] = []
+    problem = replace(problem, effort=Effort())
     for attempt in _attempts(problem, max_bytes):
-        number, search, candidate = best_formulation(outputs, attempt, compare_all=bool(plans))
+        number, search, candidate = best_formulation(outputs, attempt, compare_all=bool(found))
         plan = _scheduled(search, candidate, max_bytes)
-        had_one = any(earlier.working_bytes <= max_bytes for _, earlier in plans)
-        plans.append((number, plan))
+        had_one = any(earlier.bytes <= max_bytes for earlier in found)
+        found.append(_Found(number, plan))
         is_good = plan.working_bytes <= max_bytes and plan.price <= THIN_SLICES * candidate.price
         if had_one or is_good or problem.effort.slicing.is_exhausted() or problem.effort.search.is_exhausted(2):
             break
-    if fitting := [entry for entry in plans if entry[1].working_bytes <= max_bytes]:
-        return min(fitting, key=lambda entry: entry[1].price)
-    raise DoesNotFit(*min(plans, key=lambda entry: entry[1].working_bytes), max_bytes)
+    return min(found, key=lambda x: (max(x.bytes, max_bytes), x.plan.price))
+
+
+def _smallest(outputs: Sequence[Any], problem: Problem) -> _Found:
+    """Under caps of its own, so that it does not depend on the one that was missed, and cannot grow as that falls.
+
+    Each cap is a part of the last plan, since the passes do best when they are asked for something within reach.
+    """
+    best = _closest(outputs, problem, inf)
+    for part in DESCENT:
+        while True:
+            cap = part * best.bytes
+            best = min(best, _closest(outputs, problem, cap), key=lambda x: x.bytes)
+            if not 0 < best.bytes <= cap:
+                break
+    return best
 
 
 def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
