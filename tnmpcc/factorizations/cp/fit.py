@@ -170,7 +170,9 @@ class CP(Factorization):
         else:
             integrals.progress(f"CP fit of {integrals.name}: choosing {rank} grid points")
             values = _grid_values(integrals, rank)
-            points = choose_points(values[0], values[-1], count, (left.T, right.T))
+            is_rough = integrals.is_corrected and self._takes_quadrature(integrals)
+            rough = [x.astype(np.float32) for x in values] if is_rough else values
+            points = choose_points(rough[0], rough[-1], count, (left.T, right.T))
             new = [values[0][points].T, values[-1][points].T]
         return np.hstack([left, new[0]]), np.hstack([right, new[1]])
 

@@ -27,7 +27,7 @@ def choose_points(left: np.ndarray, right: np.ndarray, count: int, given: tuple[
     residual = np.square(left).sum(axis=1) * np.square(right).sum(axis=1)
     floor = NUMERICAL_RANK * residual.max(initial=0.0)
     done = len(given[0])
-    cholesky = np.empty((done + count, len(left)))
+    cholesky = np.empty((done + count, len(left)), left.dtype)
     if done:
         cholesky[:done] = whitener(gram(given, given)) @ gram(given, (left, right))
         residual -= np.einsum("sg,sg->g", cholesky[:done], cholesky[:done])
@@ -41,7 +41,7 @@ def choose_points(left: np.ndarray, right: np.ndarray, count: int, given: tuple[
         if not pivots:
             break
         columns = gram((left[pool[pivots]], right[pool[pivots]]), (left, right)) - known[:, pivots].T @ cholesky[:done]
-        new = np.matmul(np.linalg.inv(triangle), columns, out=cholesky[done : done + len(pivots)])
+        new = np.matmul(np.linalg.inv(triangle).astype(left.dtype), columns, out=cholesky[done : done + len(pivots)])
         residual -= np.einsum("sg,sg->g", new, new)
         residual[pool[pivots]] = 0.0
         done += len(pivots)

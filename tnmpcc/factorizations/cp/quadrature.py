@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...algebra import Space, Tensor, define
+from ...algebra import Sizes, Space, Tensor, define
 from ...chemistry.grid import grid_blocks
 from ...executor import Executor
 from ...networks.spaces import Q, a, auxiliary, b, virtual
-from ...optimizer import optimize
+from ...optimizer.plan import DOUBLE, SINGLE
+from ...optimizer.planner import optimize_best
+from ...optimizer.problem import Problem
 from ..blocks import Integrals
 from .pivoting import whitener
 
@@ -28,15 +30,16 @@ overlaps = define("overlaps", [Q, S], potential[Q, g] * values[g, a] * values[g,
 
 
 def auxiliary_factor(integrals: Integrals, orbital_factor: np.ndarray) -> np.ndarray:
-    """The one that fits best with this orbital factor."""
+    """The one that fits best with this orbital factor. Exact passes make up for rounding, if there are any."""
     direct, size, rank = integrals.direct, integrals.shape[1], orbital_factor.shape[1]
     assert direct
-    count = int(direct.auxmol.nao)
+    count, precision = int(direct.auxmol.nao), SINGLE if integrals.is_corrected else DOUBLE
     total, executors = np.zeros((count, rank)), {}
     for positions, weights, functions in grid_blocks(integrals.mol, max(POINTS_PER_RANK * rank, LEAST_POINTS)):
         if len(weights) not in executors:
             sizes = {auxiliary: count, virtual: size, _RANK: rank, _GRID: len(weights)}
-            executors = {len(weights): Executor(optimize(overlaps, sizes=sizes, repeats=1), check=False)}
+            _, plan = optimize_best([[overlaps]], Problem(Sizes(sizes), entry_bytes=precision))
+            executors = {len(weights): Executor(plan, check=False)}
         arrays = {potential: direct.potentials(positions) * weights, values: functions @ integrals.orbitals[0]}
         total += executors[len(weights)].run({**arrays, factor: orbital_factor})[0]
     executors.clear()
