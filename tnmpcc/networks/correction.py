@@ -13,5 +13,5 @@ JX_0 = Tensor("JX_0", [virtual, virtual], symmetry=[(1, 0)], meaning="the exact 
 t1_change = define("Δt1", [k, c], t1[k, c] - t1_0[k, c])
 X_change = define("ΔX", [Q], X[Q] - X_0[Q])
 
-Jt1 = define("Jt1", [Q, k, a], Jt1_0[Q, k, a] + J_vv[Q, a, c] * t1_change[k, c])
+Jt1 = define("Jt1", [Q, k, a], Jt1_0[Q, k, a] + J_vv[Q, a, c] * t1_change[k, c], keep=True)
 JX = define("JX", [a, b], JX_0[a, b] + J_vv[Q, a, b] * X_change[Q], symmetry=[(1, 0)])
