@@ -15,8 +15,8 @@ from harness.timing import in_turn, timed
 import tnmpcc
 
 FACTORS = {"DF": "df", "CP": {"vv": tnmpcc.CP()}}
-CAPS = {"water-12": 4000, "water-16": 6000}
-SIDES = {"water-12": ["DF", "CP"], "water-16": ["CP"]}
+CAPS = {"water-8": 1500, "water-12": 4000, "water-16": 6000}
+SIDES = {"water-8": ["DF", "CP"], "water-12": ["DF", "CP"], "water-16": ["CP"]}
 
 
 def temporary_megabytes():
@@ -58,8 +58,9 @@ def table():
             *(f"{x[key]:.0f}" if key in x else "not timed" for key in ("seconds", "peak_mb", "disk_mb")),
             f"{x['e_corr']:.8f}",
         ]
-        for name, result in found.items()
-        for factors, x in result["sides"].items()
+        for name in CAPS
+        if name in found
+        for factors, x in found[name]["sides"].items()
     ]
     header = "cc-pVTZ, one water as the fragment", "cap / MB", "seconds", "peak / MB", "disk / MB", "E_corr / Eh"
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"

@@ -12,7 +12,7 @@ from harness.results import Session, stored
 from harness.timing import gemm_rate, in_turn, timed
 from pyscf import lib
 
-import tnmpcc
+from tnmpcc import AVAS, MPCC
 
 
 class Case(NamedTuple):
@@ -20,25 +20,37 @@ class Case(NamedTuple):
     basis: str
     max_memory: int
     peer: str
-    fragment: str = "all atoms"
+    settings: tuple[str, ...] = ("all atoms",)
 
 
-FRAGMENTS = {"all atoms": None, "one water": [0, 1, 2]}
-CASES = {
-    "water-6-dz": Case("water-6", "cc-pvdz", 4000, "DF-CCSD"),
-    "water-6-tz": Case("water-6", "cc-pvtz", 3000, "DF-MP2"),
-    "water-20-dz": Case("water-20", "cc-pvdz", 6000, "DF-MP2", "one water"),
-    "alkane-6-dz": Case("alkane-6", "cc-pvdz", 4000, "DF-MP2"),
+LOCAL = "three carbons, local, with (T)"
+SETTINGS = {
+    "all atoms": {},
+    "all orbitals": {"fragment": AVAS(natural=0)},
+    "all atoms, `natural=1e-4`": {"fragment": AVAS(natural=1e-4)},
+    "one water": {"fragment": AVAS([0, 1, 2])},
+    "one methyl group": {"fragment": AVAS([0], bonds=0)},
+    LOCAL: {"fragment": AVAS([0, 4, 7], bonds=0, natural=1e-4), "energy": "local", "domain": 1e-6},
 }
+CASES = {
+    "water-6-dz": Case("water-6", "cc-pvdz", 4000, "DF-CCSD", ("all atoms", "all orbitals")),
+    "water-6-tz": Case("water-6", "cc-pvtz", 3000, "DF-MP2"),
+    "water-20-dz": Case("water-20", "cc-pvdz", 6000, "DF-MP2", ("one water",)),
+    "alkane-20-dz": Case("alkane-20", "cc-pvdz", 6000, "DF-MP2", (LOCAL,)),
+    "alkane-16-dz": Case("alkane-16", "cc-pvdz", 6000, "DF-MP2", ("one methyl group",)),
+    "alkane-6-dz": Case("alkane-6", "cc-pvdz", 4000, "DF-MP2"),
+    "water-2-adz": Case("water-2", "aug-cc-pvdz", 4000, "FNO-CCSD", ("all atoms, `natural=1e-4`",)),
+}
+HEADLINES = list(CASES.values())[:4]
 SAME_ENERGY = 2e-5
 """Between peers, whose SCF, fit and stopping rule differ a little."""
 
 
-def run_mpcc(name):
+def run_mpcc(name, setting):
     case = CASES[name]
     mf = mean_field(case.molecule, case.basis, case.max_memory)
-    held = lib.current_memory()[0]
-    seconds, mpcc = timed(lambda: tnmpcc.MPCC(mf, tnmpcc.AVAS(FRAGMENTS[case.fragment])).run())
+    held, mpcc = lib.current_memory()[0], MPCC(mf, **SETTINGS[setting])
+    seconds, _ = timed(lambda: (mpcc.run(), setting == LOCAL and mpcc.ccsd_t()))
     assert mpcc.converged
     stages = mpcc.profile().to_dict()
     result = {
@@ -59,18 +71,20 @@ def run_mpcc(name):
 
 def measure(name):
     case = CASES[name]
+    ours = {f"MPCC ({x})": partial(in_fresh_process, run_mpcc, name, x) for x in case.settings}
     theirs = peers.sides(case.molecule, case.basis, case.peer)
-    sides = in_turn({"MPCC": partial(in_fresh_process, run_mpcc, name), **theirs})
-    assert np.ptp([sides[peer]["e_corr"] for peer in theirs]) < SAME_ENERGY
+    sides = in_turn(ours | theirs)
+    same = [*theirs, *(x for x in ours if "all orbitals" in x)]
+    assert np.ptp([sides[x]["e_corr"] for x in same]) < SAME_ENERGY
     return {"sides": sides}
 
 
 def _results():
-    """For each case: its settings, our run, and the runs of the peers, the fastest first."""
+    """For each case and setting: those two, our run, and the runs of the peers, the fastest first."""
     found = stored(__file__)
-    for name, case in ((name, case) for name, case in CASES.items() if name in found):
-        sides = dict(found[name]["sides"])
-        yield case, sides.pop("MPCC"), sorted(sides.items(), key=lambda side: side[1]["seconds"])
+    for case, sides in ((case, found[name]["sides"]) for name, case in CASES.items() if name in found):
+        theirs = sorted((x for x in sides.items() if not x[0].startswith("MPCC")), key=lambda x: x[1]["seconds"])
+        yield from ((case, x, sides[f"MPCC ({x})"], theirs) for x in case.settings if f"MPCC ({x})" in sides)
 
 
 def _against(case, ours, theirs):
@@ -84,20 +98,21 @@ def headlines():
     rows = [
         [
             pages.label(case.molecule, case.basis),
-            case.fragment,
+            setting,
             f"{ours['seconds']:.0f} s",
             _against(case, ours, theirs),
             f"{ours['peak_mb'] / 1000:.1f} GB",
         ]
-        for case, ours, theirs in _results()
+        for case, setting, ours, theirs in _results()
+        if case in HEADLINES and setting == case.settings[0]
     ]
-    return pages.table(["molecule", "fragment", "time", "against the fastest peer", "peak memory"], rows[:3])
+    return pages.table(["molecule", "fragment", "time", "against the fastest peer", "peak memory"], rows)
 
 
 def table():
     times, details = [], []
-    for case, ours, theirs in _results():
-        name = f"{pages.label(case.molecule, case.basis)}, {case.fragment}"
+    for case, setting, ours, theirs in _results():
+        name = f"{pages.label(case.molecule, case.basis)}, {setting}"
         listed = "<br>".join(f"{peer} {rounded(side['seconds'])}" for peer, side in theirs)
         ratio = ours["seconds"] / theirs[0][1]["seconds"]
         times.append([name, rounded(ours["seconds"]), case.peer, listed, rounded(ratio)])
@@ -112,13 +127,14 @@ def table():
 
 
 def shares():
-    figure, runs = pages.figure(2.9), [(case, ours) for case, ours, _ in _results()]
+    figure, runs = pages.figure(3.4), [(case, ours) for case, x, ours, _ in _results() if x == case.settings[0]]
     axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
     names = [f"{pages.label(case.molecule, case.basis)}\n{ours['seconds']:.0f} s" for case, ours in runs]
     done = np.zeros(len(runs))
-    for part in "planning", "integrals", "environment", "downfolding", "bath", "energy":
-        parts = [100 * (x["timings"] | x["stage_seconds"]).get(part, 0) / x["seconds"] for _, x in runs]
-        axes.barh(names, parts, left=done, label=part)
+    for part in "planning", "integrals", "natural_orbitals", "environment", "downfolding", "bath", "energy":
+        source = "timings" if part in ("planning", "integrals", "natural_orbitals") else "stage_seconds"
+        parts = [100 * x[source].get(part, 0) / x["seconds"] for _, x in runs]
+        axes.barh(names, parts, left=done, label=part.replace("_", " "))
         done += parts
     axes.barh(names, 100 - done, left=done, color="0.8", label="the rest")
     axes.invert_yaxis()

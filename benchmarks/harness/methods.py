@@ -8,7 +8,6 @@ import warnings
 from functools import partial
 
 import numpy as np
-from pyscf import mp
 from pyscf.data.elements import chemcore
 
 import tnmpcc
@@ -38,32 +37,14 @@ def _with_triples(run, triples):
     return run | {"seconds": run["seconds"] + seconds, "e_t": float(energy)}
 
 
-def _mp2(mf, fitting, with_t2=False, **options):
-    solver = mp.MP2(mf, **{"frozen": chemcore(mf.mol), **options}).set(with_df=fitting)
-    solver.kernel(with_t2=with_t2)
-    return solver
-
-
 def pyscf_mp2(mf):
-    seconds, solver = timed(_mp2, mf, peers.ri(mf.mol))
+    seconds, solver = timed(peers.pyscf_mp2, mf, frozen=chemcore(mf.mol))
     return {"seconds": seconds, "e_corr": float(solver.e_corr)}
 
 
 def pyscf_ccsd(mf, threshold=None):
-    """The runs without and with (T). With a threshold they are in frozen natural orbitals, and corrected by MP2."""
-
-    def solve():
-        fitting, options, correction = peers.ri(mf.mol), {"frozen": chemcore(mf.mol)}, 0.0
-        if threshold:
-            whole = _mp2(mf, fitting, with_t2=True)
-            options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
-            correction = whole.e_corr - _mp2(mf, fitting, **options).e_corr
-        solver = peers.pyscf_ccsd(mf, **options).set(with_df=fitting)
-        solver.kernel(eris=(integrals := solver.ao2mo()))
-        assert solver.converged
-        return float(solver.e_corr + correction), partial(solver.ccsd_t, eris=integrals)
-
-    seconds, (energy, triples) = timed(solve)
+    """The runs without and with (T). With a threshold they are in frozen natural orbitals."""
+    seconds, (energy, triples) = timed(peers.solved_ccsd, mf, threshold, chemcore(mf.mol))
     plain = {"seconds": seconds, "e_corr": energy}
     return plain, _with_triples(plain, triples)
 

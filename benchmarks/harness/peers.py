@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from pyscf import cc, df, lib, mp
@@ -31,12 +31,28 @@ def pyscf_ccsd(mf, **options):
     return cc.CCSD(mf, **options).set(with_df=ri(mf.mol), conv_tol=1e-7, conv_tol_normt=1e-5)
 
 
-def pyscf_energy(mf, method):
-    if method == "DF-MP2":
-        return float(mp.MP2(mf).set(with_df=ri(mf.mol)).kernel(with_t2=False)[0])
-    solver = pyscf_ccsd(mf).run()
+def pyscf_mp2(mf, fitting=None, with_t2=False, **options):
+    solver = mp.MP2(mf, **options).set(with_df=fitting or ri(mf.mol))
+    solver.kernel(with_t2=with_t2)
+    return solver
+
+
+def solved_ccsd(mf, threshold=None, frozen=None):
+    """The energy, and a function that gives (T). With a threshold it is FNO-CCSD, and has the MP2 correction."""
+    fitting, options, correction = ri(mf.mol), {"frozen": frozen}, 0.0
+    if threshold:
+        whole = pyscf_mp2(mf, fitting, with_t2=True, **options)
+        options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
+        correction = whole.e_corr - pyscf_mp2(mf, fitting, **options).e_corr
+    solver = pyscf_ccsd(mf, **options).set(with_df=fitting)
+    solver.kernel(eris=(integrals := solver.ao2mo()))
     assert solver.converged
-    return float(solver.e_corr)
+    return float(solver.e_corr + correction), partial(solver.ccsd_t, eris=integrals)
+
+
+def pyscf_energy(mf, method):
+    thresholds = {"DF-CCSD": None, "FNO-CCSD": 1e-4}
+    return float(pyscf_mp2(mf).e_corr) if method == "DF-MP2" else solved_ccsd(mf, thresholds[method])[0]
 
 
 def run_pyscf(molecule, basis, method):

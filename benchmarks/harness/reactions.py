@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pyscf import gto
 
 import tnmpcc
+from tnmpcc.chemistry.xyz import read_geometry
 
 from .molecules import geometry, solved
 from .peers import MEMORY
@@ -27,7 +28,6 @@ LOCAL = {
 }
 """Reactants and products. Each file lists the three heavy atoms of the site first, and then the nearest other one."""
 SOLUTE = "methane-on-waters"
-CHARGES = {"hydroxide": -1, "butanoate": -1, "chlorobutane-chloride": -1, "chlorobutane-chloride-barrier": -1}
 
 
 class Species(NamedTuple):
@@ -54,8 +54,8 @@ def species(case, folder=None):
         return _counterpoise(case, "cc-pvdz", tnmpcc.read_xyz(geometry("methane-water-4"))[:11], 5)
     if case in LOCAL:
         signs = {name: sign for names, sign in zip(LOCAL[case], (-1, 1), strict=True) for name in names}
-        atoms = {name: tnmpcc.read_xyz(geometry(name)) for name in signs}
-        return [Species(name, "cc-pvdz", atoms[name], sign, CHARGES.get(name, 0)) for name, sign in signs.items()]
+        files = {name: read_geometry(geometry(name), None, "angstrom") for name in signs}
+        return [Species(name, "cc-pvdz", x.atoms, signs[name], x.comment.charge or 0) for name, x in files.items()]
     collection, number = case.split("-")
     (entry,) = (x for x in json.loads((folder / collection / "reference.json").read_text()) if x["id"] == int(number))
     if case in DIMERS:
