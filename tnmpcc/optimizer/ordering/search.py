@@ -140,7 +140,8 @@ class Search:
     def _promising_moves(self, candidate: Candidate) -> dict[tuple[Access, Mode, bool], Move]:
         """By block and kind, each with what it can be expected to save in one evaluation."""
         lowest, highest = (x * FLOPS_PER_SECOND / self.problem.repeats for x in LEAST_PROMISE)
-        least, moves = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time"), {}
+        least = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time")
+        moves: dict[tuple[Access, Mode, bool], Move] = {}
         for block, stake in candidate.possible_savings().items():
             if stake >= max(NEGLIGIBLE * candidate.price, least):
                 found = (move._replace(promise=move.promise * stake) for move in self._moves(block, candidate))

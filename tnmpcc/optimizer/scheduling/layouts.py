@@ -21,7 +21,7 @@ from ...algebra.expressions import indices_of
 from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
-from ..steps import Load, Product, Step
+from ..steps import Load, Matmul, Product, Step
 from .lowering import Group, View, ideal_price, lower
 from .sequence import Schedule
 
@@ -176,7 +176,7 @@ class Layouts:
         assert isinstance(step, Product)
         extents = self._looped.extents(step.result.tensor)
         spare = self._spare[step.result.tensor]
-        options = []
+        options: list[tuple[float, Matmul, Product]] = []
         for left, right in itertools.product(*(self._variants(operand, step) for operand in step.operands)):
             if options and not self._is_worth_a_search(options[-1][0] * extents.passes, step.result.tensor):
                 break

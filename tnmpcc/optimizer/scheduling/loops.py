@@ -238,8 +238,8 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
                 steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
                 phase[load] = phase[consumer]
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
-    cluster = {"bulky": problem.bulky, "workers": max(problem.workers, 1), "sharded": problem.sharded}
-    return LoopGraph(Graph(steps, graph.outputs), problem.sizes, phase, **cluster)
+    graph, workers = Graph(steps, graph.outputs), max(problem.workers, 1)
+    return LoopGraph(graph, problem.sizes, phase, bulky=problem.bulky, workers=workers, sharded=problem.sharded)
 
 
 def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:
