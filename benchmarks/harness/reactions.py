@@ -53,9 +53,7 @@ def species(case, folder=None):
     if case == SOLUTE:
         return _counterpoise(case, "cc-pvdz", tnmpcc.read_xyz(geometry("methane-water-4"))[:11], 5)
     if case in LOCAL:
-        signs = {name: sign for names, sign in zip(LOCAL[case], (-1, 1), strict=True) for name in names}
-        files = {name: read_geometry(geometry(name), None, "angstrom") for name in signs}
-        return [Species(name, "cc-pvdz", x.atoms, signs[name], x.comment.charge or 0) for name, x in files.items()]
+        return from_files(*LOCAL[case])
     collection, number = case.split("-")
     (entry,) = (x for x in json.loads((folder / collection / "reference.json").read_text()) if x["id"] == int(number))
     if case in DIMERS:
@@ -63,6 +61,13 @@ def species(case, folder=None):
         return _counterpoise(case, "aug-cc-pvdz", atoms, entry["atoms_in_A"])
     signs = {folder / collection / entry["reactant"]: -1, folder / collection / entry["product"]: 1}
     return [Species(f"{collection}-{x.stem}", "cc-pvtz", tnmpcc.read_xyz(x), sign) for x, sign in signs.items()]
+
+
+def from_files(reactants, products):
+    """Molecules of our own, in cc-pVDZ."""
+    signs = dict.fromkeys(reactants, -1) | dict.fromkeys(products, 1)
+    files = {name: read_geometry(geometry(name), None, "angstrom") for name in signs}
+    return [Species(name, "cc-pvdz", x.atoms, signs[name], x.comment.charge or 0) for name, x in files.items()]
 
 
 def _counterpoise(name, basis, atoms, cut):
