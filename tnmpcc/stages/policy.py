@@ -144,7 +144,7 @@ class Policy:
             high_level = Accuracy(noise, BATH_TOLERANCE, damping=DAMPING if real else 0.0)
         else:
             noise = inf if takes_one_step else DOUBLE_NOISE
-            high_level = Accuracy(noise, INNER_TOLERANCE, damping=DAMPING, runaway=RUNAWAY)
+            high_level = Accuracy(noise, INNER_TOLERANCE, damping=DAMPING, runaway=RUNAWAY, precision=precision)
         return CycleAccuracy(low_level, precision, high_level, precision < self.stored or quadrature_error > 0)
 
     def start_in_bath(self, high_level: Accuracy, largest_double: float) -> Accuracy:
