@@ -8,11 +8,11 @@ import tnmpcc
 
 GROUPS = {"6 isomerizations, cc-pVTZ": reactions.ISOMERIZATIONS, "12 dimers, aug-cc-pVDZ": reactions.DIMERS}
 FNO = "1e-3", "1e-4"
-OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"], "1e-5": []}
+OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"]}
 """The fragment's thresholds, each with those of its (T). The recommended one runs first, in a cold process."""
 RECOMMENDED = "MPCC(T), 1e-4, (T) at 4e-5"
 COMPARED = {
-    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO, "1e-5"))],
+    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO))],
     "DF-CCSD(T)": [*(f"FNO-CCSD(T), {x}" for x in FNO), *(f"MPCC(T), {x}, (T) at {x}" for x in FNO), RECOMMENDED],
 }
 
@@ -53,7 +53,7 @@ def headlines():
 
 
 COLOURS = {"DF-MP2": pages.GREEN, "FNO-CCSD": pages.ORANGE, "MPCC": pages.BLUE}
-MARKERS = {"DF-MP2": "P", "valence": "D", "1e-3": "s", "1e-4": "o", "4e-5": "^", "1e-5": "v"}
+MARKERS = {"DF-MP2": "P", "valence": "D", "1e-3": "s", "1e-4": "o", "4e-5": "^"}
 
 
 def errors_and_times():
@@ -66,7 +66,7 @@ def errors_and_times():
         row[0].set(ylabel="mean error / kcal/mol")
     keys = [axes.plot([], color=colour, label=kind)[0] for kind, colour in COLOURS.items()]
     keys += [axes.plot([], [], x, color=pages.GREY, label=name)[0] for name, x in list(MARKERS.items())[1:]]
-    figure.legend(handles=keys, loc="outside upper center", ncols=8, columnspacing=0.7, handlelength=1, frameon=False)
+    figure.legend(handles=keys, loc="outside upper center", ncols=7, columnspacing=0.7, handlelength=1, frameon=False)
     return figure
 
 

@@ -14,7 +14,8 @@ MOLECULE = "water-3", "cc-pvtz", peers.MEMORY
 
 
 def run_pyscf(t1, t2):
-    seconds, energy = timed(peers.pyscf_ccsd(mean_field(*MOLECULE)).ccsd_t, t1, t2)
+    solver = peers.pyscf_ccsd(mean_field(*MOLECULE))
+    seconds, energy = timed(lambda: solver.ccsd_t(t1, t2, peers.in_memory(solver.ao2mo())))
     return {"seconds": seconds, "e_corr": float(energy)}
 
 

@@ -9,6 +9,7 @@ import tempfile
 from functools import cache, partial
 from pathlib import Path
 
+import h5py
 from pyscf import cc, df, lib, mp
 
 import tnmpcc
@@ -37,6 +38,12 @@ def pyscf_mp2(mf, fitting=None, with_t2=False, **options):
     return solver
 
 
+def in_memory(integrals):
+    """PySCF keeps them in HDF5 and reads a few rows at a time, which at some sizes makes it three times slower."""
+    vars(integrals).update({name: x[:] for name, x in vars(integrals).items() if isinstance(x, h5py.Dataset)})
+    return integrals
+
+
 def solved_ccsd(mf, threshold=None, frozen=None):
     """The energy, and a function that gives (T). With a threshold it is FNO-CCSD, and has the MP2 correction."""
     fitting, options, correction = ri(mf.mol), {"frozen": frozen}, 0.0
@@ -45,7 +52,7 @@ def solved_ccsd(mf, threshold=None, frozen=None):
         options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
         correction = whole.e_corr - pyscf_mp2(mf, fitting, **options).e_corr
     solver = pyscf_ccsd(mf, **options).set(with_df=fitting)
-    solver.kernel(eris=(integrals := solver.ao2mo()))
+    solver.kernel(eris=(integrals := in_memory(solver.ao2mo())))
     assert solver.converged
     return float(solver.e_corr + correction), partial(solver.ccsd_t, eris=integrals)
 
