@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from molecules import geometry, mean_field
@@ -9,6 +10,8 @@ from references import E_CORR
 
 import tnmpcc
 from tnmpcc.cli import main
+from tnmpcc.executor.compiled import switch
+from tnmpcc.executor.products import multiply_stacks
 from tnmpcc.reports import draw
 
 REFERENCE = E_CORR["water"]
@@ -31,3 +34,10 @@ def test_dask_tensorly_and_diagrams():
     assert cc.e_corr == pytest.approx(E_CORR["water, MP2"], abs=2e-7)
     assert cc.fitted_factors["vv"].tensor.shape == (84, 19, 19)
     assert len(draw(tnmpcc.networks.Fb_vv).axes) == 3
+
+
+def test_the_compiled_kernels():
+    switch.turn_on()
+    a, b, product = *np.random.default_rng(0).normal(size=(2, 200, 200)), np.empty((200, 200))
+    multiply_stacks(a, b, product)
+    assert np.allclose(product, a @ b)

@@ -112,6 +112,14 @@ def test_single_steps_reach_the_same_energy_and_are_chosen_for_a_large_fragment(
         assert energies[0] == pytest.approx(energies[1], abs=2e-8)
 
 
+def test_single_steps_need_fewer_downfoldings_with_the_molecules_gaps_than_with_the_fragments(monkeypatch):
+    force_bath(monkeypatch, SINGLE_STEPS)
+    # Any level shift brings back the fragment's own gaps.
+    ours, plain = (MPCC(mean_field(), AVAS(natural=3e-3), level_shift=x, **TIGHT).run() for x in (0, 1e-12))
+    assert ours.e_corr == pytest.approx(plain.e_corr, abs=2e-9)
+    assert ours.cycles < 0.9 * plain.cycles
+
+
 @pytest.mark.parametrize("threshold", [-1e-4, float("nan"), float("inf"), "1e-4", True])
 def test_bad_thresholds(threshold):
     with pytest.raises(InputError, match="a number from zero up"):
