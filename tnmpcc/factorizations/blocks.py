@@ -14,6 +14,7 @@ from ..chemistry.direct import DirectIntegrals
 from ..executor import DiskArray
 from ..executor.dask.cluster import ShardedArray
 from ..networks.channels import CLOSED_SHELL
+from ..optimizer.plan import DOUBLE
 
 BLOCKS = "oo", "ov", "vv"
 PROBES = 32
@@ -110,6 +111,8 @@ class Integrals(Block):
     """The value of `probed`, if it is known without reading the block."""
     is_corrected: bool = False
     """Whether exact passes will make up for the fit's error."""
+    precision: int = DOUBLE
+    """The bytes of an entry that the accuracy policy asks of a fit. More never harms."""
     all_orbitals: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The AO coefficients of the occupied ("o") and the virtual ("v") ones."""
 

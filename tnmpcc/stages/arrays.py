@@ -23,16 +23,17 @@ from ..factorizations.stored import StoredFit, describe
 from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
 from ..optimizer.plan import SINGLE
 from .plans.planning import Plans
+from .policy import Policy
 
 
 class Arrays(dict[Any, Any]):
     """By tensor. Making it computes the integrals: in memory, on disk or on the workers, as the plans say."""
 
-    def __init__(self, orbitals: WorkingOrbitals, direct: DirectIntegrals, plans: Plans):
+    def __init__(self, orbitals: WorkingOrbitals, direct: DirectIntegrals, plans: Plans, policy: Policy):
         model, method, coefficients = plans.model, plans.model.method, orbitals.coefficients
         super().__init__({tensor: orbitals.fock(name) for name, tensor in method.fock_blocks.items()})
         self._orbitals, self._plans, self._sizes, self._method = orbitals, plans, Sizes(model.sizes), method
-        self._rotations = dict(zip(method.sides, orbitals.rotations, strict=True))
+        self._policy, self._rotations = policy, dict(zip(method.sides, orbitals.rotations, strict=True))
         self.update({channel.occupied.projector: orbitals.projector for channel in method.channels if model.is_local})
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
@@ -153,6 +154,7 @@ class Arrays(dict[Any, Any]):
         tensor = method.integrals[name]
         # A domain does not span the columns of mo_coeff, so its factors are kept in its own orbitals.
         rotations = {x: np.eye(y.shape[1]) if plans.model.has_domain else y for x, y in self._rotations.items()}
+        is_corrected = bool(method.correction and name == method.correction.block and plans.model.is_corrected)
         return Integrals(
             name,
             self[tensor].shape,
@@ -167,7 +169,8 @@ class Arrays(dict[Any, Any]):
             reproducible=self.direct.metric.is_reproducible,
             direct=self.direct,
             sample=self._samples.get(tensor),
-            is_corrected=bool(method.correction and name == method.correction.block and plans.model.is_corrected),
+            is_corrected=is_corrected,
+            precision=self._policy.for_fit(is_corrected=is_corrected),
             all_orbitals=orbitals.coefficients,
         )
 

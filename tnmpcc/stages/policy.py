@@ -120,6 +120,10 @@ class Policy:
         is_loose = self.conv_tol >= SINGLE_TOLERANCES[0] and self.conv_tol_normt >= SINGLE_TOLERANCES[1]
         return SINGLE if is_loose and work > LONG_RUN and not needs_double else DOUBLE
 
+    def for_fit(self, *, is_corrected: bool) -> int:
+        """The precision of a block's fit. Exact passes make up for its rounding, as for the rest of its error."""
+        return SINGLE if is_corrected else DOUBLE
+
     def next(self, history: Sequence[Cycle]) -> CycleAccuracy:
         """For the macro-iteration that follows these."""
         real = [x for x in self._setbacks(history) if not self._is_noise(x)]

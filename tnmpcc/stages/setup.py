@@ -215,7 +215,7 @@ class Setup:
 
         def fill(system: System) -> None:
             with timing("integrals"):
-                arrays = Arrays(orbitals, self.integrals, system.plans)
+                arrays = Arrays(orbitals, self.integrals, system.plans, self.policy)
             with timing("fits"):
                 for name, factorization in groups_of(factorizations).items():
                     system.fits[name] = arrays.fit(name, factorization, status, system.fits.get(name))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import time
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ...chemistry.grid import sample_orbitals
 from ...errors import InputError
+from ...optimizer.plan import DOUBLE
 from ..blocks import Block, Integrals
 from ..protocol import Factorization, Fit, Form
 from .als import ALS, State
@@ -133,7 +134,8 @@ class CP(Factorization):
         return CPFactors.fitted(integrals, aux, factor, factor, summary)
 
     def _fit_by_als(self, integrals: Integrals) -> Fit:
-        started = time.perf_counter()
+        """Always in double precision, since a rank may have to grow up to the numerical one."""
+        started, integrals = time.perf_counter(), replace(integrals, precision=DOUBLE)
         left, right = np.empty((integrals.shape[1], 0)), np.empty((integrals.shape[2], 0))
         if not isinstance(self.init, str):
             _, *given = matrices_of(self.init, integrals)
@@ -170,9 +172,8 @@ class CP(Factorization):
         else:
             integrals.progress(f"CP fit of {integrals.name}: choosing {rank} grid points")
             values = _grid_values(integrals, rank)
-            is_rough = integrals.is_corrected and self._takes_quadrature(integrals)
-            rough = [x.astype(np.float32) for x in values] if is_rough else values
-            points = choose_points(rough[0], rough[-1], count, (left.T, right.T))
+            rounded = [x.astype(f"f{integrals.precision}", copy=False) for x in values]
+            points = choose_points(rounded[0], rounded[-1], count, (left.T, right.T))
             new = [values[0][points].T, values[-1][points].T]
         return np.hstack([left, new[0]]), np.hstack([right, new[1]])
 

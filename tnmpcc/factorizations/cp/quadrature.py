@@ -12,7 +12,6 @@ from ...algebra import Sizes, Space, Tensor, define
 from ...chemistry.grid import grid_blocks
 from ...executor import Executor
 from ...networks.spaces import Q, a, auxiliary, b, virtual
-from ...optimizer.plan import DOUBLE, SINGLE
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
 from ..blocks import Integrals
@@ -30,15 +29,15 @@ overlaps = define("overlaps", [Q, S], potential[Q, g] * values[g, a] * values[g,
 
 
 def auxiliary_factor(integrals: Integrals, orbital_factor: np.ndarray) -> np.ndarray:
-    """The one that fits best with this orbital factor. Exact passes make up for rounding, if there are any."""
+    """The one that fits best with this orbital factor."""
     direct, size, rank = integrals.direct, integrals.shape[1], orbital_factor.shape[1]
     assert direct
-    count, precision = int(direct.auxmol.nao), SINGLE if integrals.is_corrected else DOUBLE
+    count = int(direct.auxmol.nao)
     total, executors = np.zeros((count, rank)), {}
     for positions, weights, functions in grid_blocks(integrals.mol, max(POINTS_PER_RANK * rank, LEAST_POINTS)):
         if len(weights) not in executors:
             sizes = {auxiliary: count, virtual: size, _RANK: rank, _GRID: len(weights)}
-            _, plan = optimize_best([[overlaps]], Problem(Sizes(sizes), entry_bytes=precision))
+            _, plan = optimize_best([[overlaps]], Problem(Sizes(sizes), entry_bytes=integrals.precision))
             executors = {len(weights): Executor(plan, check=False)}
         arrays = {potential: direct.potentials(positions) * weights, values: functions @ integrals.orbitals[0]}
         total += executors[len(weights)].run({**arrays, factor: orbital_factor})[0]
