@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
 from tnmpcc.chemistry.orbitals.natural import count_above
+from tnmpcc.solvers.macro import MacroLoop
 from tnmpcc.stages import standalone
 from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS
 
@@ -112,12 +113,24 @@ def test_single_steps_reach_the_same_energy_and_are_chosen_for_a_large_fragment(
         assert energies[0] == pytest.approx(energies[1], abs=2e-8)
 
 
-def test_single_steps_need_fewer_downfoldings_with_the_molecules_gaps_than_with_the_fragments(monkeypatch):
+@pytest.mark.parametrize("level_shift", [0.0, 0.2])
+def test_single_steps_need_fewer_downfoldings_with_the_molecules_gaps_than_with_the_fragments(level_shift, monkeypatch):
+    def with_own_gaps(loop, environment, problems, accuracy):
+        return loop._solve_fragments(environment, problems, accuracy._replace(most_steps=1))
+
     force_bath(monkeypatch, SINGLE_STEPS)
-    # Any level shift brings back the fragment's own gaps.
-    ours, plain = (MPCC(mean_field(), AVAS(natural=3e-3), level_shift=x, **TIGHT).run() for x in (0, 1e-12))
+    ours = MPCC(mean_field(), AVAS(natural=3e-3), level_shift=level_shift, **TIGHT).run()
+    monkeypatch.setattr(MacroLoop, "_step_fragments", with_own_gaps)
+    plain = MPCC(mean_field(), AVAS(natural=3e-3), level_shift=level_shift, **TIGHT).run()
     assert ours.e_corr == pytest.approx(plain.e_corr, abs=2e-9)
-    assert ours.cycles < 0.9 * plain.cycles
+    assert ours.cycles < plain.cycles
+
+
+def test_a_level_shift_shortens_a_single_step(monkeypatch):
+    force_bath(monkeypatch, SINGLE_STEPS)
+    runs = [MPCC(mean_field(), AVAS(natural=3e-3), level_shift=x).run() for x in (0.0, 1.0)]
+    plain, shifted = (x.history.high_level[0].step_norm for x in runs)
+    assert 0.3 * plain < shifted < 0.8 * plain
 
 
 @pytest.mark.parametrize("threshold", [-1e-4, float("nan"), float("inf"), "1e-4", True])

@@ -1,7 +1,6 @@
 """The accuracy policy alone, on made-up histories."""
 
 from dataclasses import replace
-from math import inf
 from types import SimpleNamespace
 
 import pytest
@@ -71,7 +70,7 @@ def test_a_bath_is_damped_after_a_setback_or_from_a_strongly_correlated_start():
 def test_single_steps_give_way_to_whole_solves_when_they_stall():
     cycles = each_next(replace(TIGHT, takes_single_steps=True), 0.1, 0.2, 0.2, 0.2, 0.01)
     assert [x.low_level.most_steps == 1 for x in cycles] == [False, True, True, True, False, False]
-    assert [x.high_level.tolerance == inf for x in cycles] == [True] * 4 + [False] * 2
+    assert [x.is_single_step for x in cycles] == [True] * 4 + [False] * 2
 
 
 def test_a_correction_is_due_for_either_error():

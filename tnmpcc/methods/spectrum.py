@@ -27,6 +27,7 @@ class Spectrum:
         if not all(np.isfinite(matrix).all() for matrix in fock.values()):
             raise Diverged("the Fock matrix is no longer finite")
         self.method, self.energies, self.vectors = method, {}, {}
+        self.diagonals = {space: matrix.diagonal() for space, matrix in fock.items()}
         for space, matrix in fock.items():
             with single_blas() if len(matrix) < THREADED_EIGENVECTORS else nullcontext():
                 self.energies[space], self.vectors[space] = eigh(matrix, driver="evd", check_finite=False)

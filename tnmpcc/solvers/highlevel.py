@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..stages.system import System
 from .diis import DIIS
 from .lowlevel import State
 from .records.history import Report
-from .updates import SMALLEST_GAP, checked_norm, gaps
+from .updates import checked_norm, gaps
 
 
 class Problem(NamedTuple):
@@ -47,27 +46,7 @@ class FragmentSolver:
 
     def solve(self, state: State, problem: Any, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
         """The change in the molecule's amplitudes."""
-        if accuracy.tolerance == inf and not self.level_shift:
-            return self._single_step(state, problem, accuracy, report)
         return self.system.fragments.placed(self.change(problem, accuracy, report), self.number, state.step)
-
-    def _single_step(self, state: State, problem: Problem, accuracy: Accuracy, report: Report | None) -> Amplitudes:
-        """The residual over the gaps of the whole molecule, since the environment follows the fragment's amplitudes.
-
-        The fragment's own gaps are too large where the Fock matrix couples the two, as it does for natural orbitals.
-        """
-        system, method, fragments = self.system, self.system.method, self.system.fragments
-        residual = fragments.placed(problem.residual, self.number, state.step)
-        multipliers = state.multipliers.map(np.zeros_like) + residual.only(method.doubles)
-        inputs = state.arrays | multipliers.keyed(method.multipliers)
-        step = -system.stage("multipliers").run(inputs, accuracy.precision, state.points)[0]
-        step |= -state.spectrum.divided_by_gaps(residual.only(method.singles), SMALLEST_GAP, 0.0)
-        if self.number == 0:
-            step += -state.spectrum.divided_by_gaps(state.residual, SMALLEST_GAP, 0.0) - state.step
-        if report:
-            own = fragments.part(step, self.number)
-            report(1, checked_norm(own, "fragment"), partial(self.energy, own, problem.hamiltonian))
-        return step
 
     def change(self, problem: Problem, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
         """That in the fragment's own. A `report` gets the change in energy."""

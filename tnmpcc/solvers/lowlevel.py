@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -85,11 +86,25 @@ class LowLevel:
         amplitudes = free | amplitudes
         respond = partial(self._response, arrays, len(points))
         # The plans rely on the doubles' symmetry, so no Λ could make up for rounding that breaks it.
-        multipliers = self._hold(method.symmetrized(amplitudes.only(free) - free), respond, fock, accuracy)
+        multipliers = self._hold(method.symmetrized(amplitudes.only(free) - free), respond, spectrum, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
         residual = self._clear(advance(arrays)[0])
         step = self._clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
         return State(amplitudes, residual, step, spectrum, arrays)
+
+    def step(self, state: State, parts: Sequence[Amplitudes], precision: int) -> Amplitudes:
+        """One step in all amplitudes, from the environment's residual and each fragment's part of the high level's.
+
+        It divides by the gaps of the whole molecule, since the environment follows the fragments' amplitudes. A
+        fragment's own gaps are too large where the Fock matrix couples the two, as it does for natural orbitals.
+        """
+        fragments, residual = self.system.fragments, state.residual
+        for number, part in enumerate(parts):
+            residual += fragments.placed(part, number, residual)
+        doubles = self._response(state.arrays, state.points, fragments.gathered(parts), precision)
+        if self.level_shift:
+            doubles *= self._gaps(state.spectrum) / self._gaps(state.spectrum, self.level_shift)
+        return -(state.spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift) | doubles)
 
     def energy(self, state: State) -> float:
         """The correlation energy, as the calculation counts it."""
@@ -101,16 +116,20 @@ class LowLevel:
         inputs = arrays | multipliers.keyed(self.system.method.multipliers)
         return self.system.stage("multipliers").run(inputs, precision, points)[0]
 
-    def _hold(self, shift: Amplitudes, respond: Any, fock: Amplitudes, accuracy: Accuracy) -> Amplitudes:
+    def _gaps(self, spectrum: Spectrum, level_shift: float = 0.0) -> Amplitudes:
+        """Of each fragment's doubles, from the diagonals of the Fock matrices."""
+        fragments, diagonals = self.system.fragments, spectrum.diagonals.items()
+        energies = ({x: y[fragments.where(n, [x])] for x, y in diagonals} for n in range(len(fragments)))
+        return fragments.gathered([gaps(self.system.method, own, level_shift) for own in energies])
+
+    def _hold(self, shift: Amplitudes, respond: Any, spectrum: Spectrum, accuracy: Accuracy) -> Amplitudes:
         """The Λ that moves the fragments' doubles by `shift`, by conjugate gradients for the change since the last one.
 
         That change needs few digits. Only what the last Λ leaves to be done is computed in double precision.
         """
         if not shift.largest():
             return shift
-        method, fragments, wanted = self.system.method, self.system.fragments, shift.flat()
-        energies = ({x: y.diagonal()[fragments.where(n, [x])] for x, y in fock.items()} for n in range(len(fragments)))
-        diagonal = fragments.gathered([gaps(method, own) for own in energies]).flat()
+        wanted, diagonal = shift.flat(), self._gaps(spectrum).flat()
         operator = partial(LinearOperator, (wanted.size, wanted.size), dtype=float)
 
         def response(vector: np.ndarray, precision: int = DOUBLE) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,8 @@ class MacroLoop:
             self._prepare(accuracy)
             environment = self._solve_environment(accuracy.low_level)
             problems = downfold(self.system, environment, accuracy.precision)
-            self._extrapolate(environment, self._solve_fragments(environment, problems, accuracy.high_level))
+            advance = self._step_fragments if accuracy.is_single_step else self._solve_fragments
+            self._extrapolate(environment, advance(environment, problems, accuracy.high_level))
             is_exact = not (accuracy.is_provisional or self._is_correction_due(environment.amplitudes))
             if is_exact and self.policy.has_converged(self.history.macro):
                 return None
@@ -109,6 +111,15 @@ class MacroLoop:
         if runaways != sum(x.has_run_away for x in self._high_level):
             self._diis = DIIS(self.system.method)  # the earlier steps were those of another iteration
         return amplitudes
+
+    def _step_fragments(self, environment: State, problems: Sequence[Any], accuracy: Accuracy) -> Amplitudes:
+        """In place of their solves: one step for all of them and the environment together."""
+        step = self._low_level.step(environment, [x.residual for x in problems], accuracy.precision)
+        for solver, problem in zip(self._high_level, problems, strict=True):
+            own = self.system.fragments.part(step, solver.number)
+            report = self._reporter(HIGH_LEVEL, self.history[-1].energy or 0.0)
+            report(1, checked_norm(own, "fragment"), partial(solver.energy, own, problem.hamiltonian))
+        return environment.amplitudes + step
 
     def _extrapolate(self, environment: State, solved: Amplitudes) -> None:
         # With baths the solves are so good that what the environment has just done is no measure of the error.

@@ -83,6 +83,8 @@ class CycleAccuracy(NamedTuple):
     """Of the downfolding."""
     high_level: Accuracy
     is_provisional: bool
+    is_single_step: bool
+    """Whether the fragments take one step, in place of a solve."""
 
 
 class Setback(NamedTuple):
@@ -147,9 +149,9 @@ class Policy:
             noise = SINGLE_NOISE if max(precision, self.stored) == SINGLE else DOUBLE_NOISE
             high_level = Accuracy(noise, BATH_TOLERANCE, damping=DAMPING if real else 0.0)
         else:
-            noise = inf if takes_one_step else DOUBLE_NOISE
-            high_level = Accuracy(noise, INNER_TOLERANCE, damping=DAMPING, runaway=RUNAWAY, precision=precision)
-        return CycleAccuracy(low_level, precision, high_level, precision < self.stored or quadrature_error > 0)
+            high_level = Accuracy(DOUBLE_NOISE, INNER_TOLERANCE, damping=DAMPING, runaway=RUNAWAY, precision=precision)
+        is_provisional = precision < self.stored or quadrature_error > 0
+        return CycleAccuracy(low_level, precision, high_level, is_provisional, takes_one_step)
 
     def start_in_bath(self, high_level: Accuracy, largest_double: float) -> Accuracy:
         """For the solve of the bath's own problem, from MP2's doubles."""
