@@ -2,11 +2,13 @@
 
 import runpy
 
+import numpy as np
 import pytest
 from molecules import ROOT, TIGHT, force_bath, mean_field
 from references import E_CORR
 
 from tnmpcc import AVAS, CP, MPCC, cost_report
+from tnmpcc.networks import J_vv, virtual
 from tnmpcc.solvers import macro
 from tnmpcc.stages.plans.schemes import BATHS, NO_BATH
 
@@ -55,3 +57,16 @@ def test_the_cost_model_gives_a_large_molecule_a_bath_and_a_small_one_none():
     large = cost_report({"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}, max_memory=6000).to_dict()
     small = cost_report({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}).to_dict()
     assert large["downfolding"]["evaluations"] <= 4 < 7 < small["downfolding"]["evaluations"]
+
+
+@pytest.mark.parametrize("factors", ["df", {"vv": CP("1X", sweeps=1)}], ids=["DF", "CP"])
+def test_one_evaluation_gives_every_bath_its_integrals(factors, monkeypatch):
+    force_bath(monkeypatch, BATHS[0])
+    mf, fragments = mean_field("water-2"), [FIRST, AVAS(atoms=[3], labels=["O 2p", "O 2s"], threshold=0.1)]
+    system, exact = MPCC(mf, fragments, factors=factors).build(), MPCC(mf, fragments).build().arrays[J_vv]
+    counted = sum(step.flops for step in system.runner.profiles["bath_integrals"].values())
+    assert counted == pytest.approx(system.plans["bath_integrals"].flops, rel=0.2)
+    for bath, (_, own) in zip(system.baths, system.fragments.counts, strict=True):
+        expected = np.einsum("Qab,am,bn->Qmn", exact, *[bath.orbitals[virtual]] * 2)
+        rows = slice(None if factors == "df" else own)
+        assert bath.arrays[J_vv][:, rows] == pytest.approx(expected[:, rows], abs=1e-9)

@@ -153,7 +153,7 @@ class Fragments:
     @property
     def selectors(self) -> dict[Tensor, np.ndarray]:
         """The constants that a stack needs."""
-        if not self.is_stacked:
+        if not self:
             return {}
         members = {side: [self.to_member(n, side, self.total[side]) for n in range(len(self))] for side in self._sides}
         return {side.selector: np.array(matrices) for side, matrices in members.items()}

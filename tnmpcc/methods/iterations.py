@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..algebra import Tensor, define, restrict, substitute
 from ..algebra.spaces import fresh_indices
+from ..networks.spaces import stack
 from .doubles import solved, transformed
 from .formulator import Equations, Formulator, together
 from .method import Formulations, Method, Phases, Scope, Stage, When
@@ -78,18 +79,19 @@ def bath(model: Formulator) -> Formulations:
 
 
 def bath_integrals(model: Formulator) -> Formulations:
-    """The blocks of J in a bath's orbitals; and the fragments' exact rows of any that has to come from its factors."""
+    """The blocks of J in every bath's orbitals; and each fragment's exact rows of any that comes from its factors."""
     method, blocks, rows = model.method, {}, {}
     for name, tensor in method.integrals.items():
         Q, p, q = tensor.whole.indices
         left, right = method.sides[p.space], method.sides[q.space]
-        m, n = fresh_indices([left.bath, right.bath])
-        blocks[tensor] = define(f"{tensor}_bath", [Q, m, n], left.to_bath[p, m] * tensor[Q, p, q] * right.to_bath[q, n])
+        x, m, n, own, member = fresh_indices([stack, left.bath, right.bath, left.fragments, left.member], [Q, p, q])
+        in_bath = left.to_bath[x, p, m] * tensor[Q, p, q] * right.to_bath[x, q, n]
+        blocks[tensor] = define(f"{tensor}_bath", [x, Q, m, n], in_bath)
         if tensor not in model.constants:
             forms = replace(model.forms, single={name: model.forms.single[name]})
             (blocks[tensor],) = forms.singly_applied([blocks[tensor]])
-            own = left.fragments.fresh(())
-            rows[tensor] = define(f"{tensor}_rows", [Q, own, n], tensor[Q, own, q] * right.to_bath[q, n])
+            exact = left.selector[x, member, own] * tensor[Q, own, q] * right.to_bath[x, q, n]
+            rows[tensor] = define(f"{tensor}_rows", [x, Q, member, n], exact)
     return {"explicit": [[blocks, rows]]}
 
 

@@ -5,7 +5,7 @@ A bath never changes the answer, only the number of downfoldings that it takes. 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,20 +13,20 @@ from ..algebra import Space, Tensor
 from ..chemistry.orbitals.bath import bath_orbitals
 from ..factorizations.covariance import rotated
 from ..optimizer.plan import SINGLE
-from .runner import BoundStage
 from .system import Bath, System
 
 SMALLEST_GAP = 0.05
+
+Columns = Mapping[Space, np.ndarray]
 
 
 def build_baths(system: System) -> list[Bath]:
     if not system.plans.model.baths:
         return []
     orbitals = [_orbitals(system, number, densities) for number, densities in enumerate(_densities(system))]
-    integrals = system.bind("bath_integrals")
-    baths = [Bath(x, _arrays(system, number, x, integrals)) for number, x in enumerate(orbitals)]
+    blocks, exact_rows = system.bind("bath_integrals").run(_stacked(system, orbitals))
     system.release()
-    return baths
+    return [Bath(x, _arrays(system, number, x, blocks, exact_rows)) for number, x in enumerate(orbitals)]
 
 
 def _densities(system: System) -> list[Mapping[Space, np.ndarray]]:
@@ -55,16 +55,22 @@ def _orbitals(system: System, number: int, densities: Mapping[Space, np.ndarray]
     return orbitals
 
 
-def _arrays(system: System, number: int, orbitals: Mapping[Space, np.ndarray], integrals: BoundStage) -> dict:
-    method, sizes = system.method, system.plans.model.sizes
-    padding = {side: sizes[side.bath] - orbitals[space].shape[1] for space, side in method.sides.items()}
-    padded = {side.to_bath: np.pad(orbitals[side.whole], [(0, 0), (0, n)]) for side, n in padding.items()}
-    blocks, exact_rows = integrals.run(padded)
+def _stacked(system: System, orbitals: Sequence[Columns]) -> dict[Tensor, np.ndarray]:
+    """Each padded to the largest, so that one pass over the integrals serves all baths."""
+    stacks, sizes = {}, system.plans.model.sizes
+    for space, side in system.method.sides.items():
+        own = [x[space] for x in orbitals]
+        stacks[side.to_bath] = np.array([np.pad(x, [(0, 0), (0, sizes[side.bath] - x.shape[1])]) for x in own])
+    return stacks
+
+
+def _arrays(system: System, number: int, orbitals: Columns, blocks: Mapping, exact_rows: Mapping) -> dict:
+    method, own = system.method, system.fragments.sizes_of(number)
     arrays = {x: rotated(system.arrays[x], x.spaces, orbitals) for x in (*method.fock_blocks.values(), *method.inputs)}
-    for tensor, block in blocks.items():
+    for tensor, stack in blocks.items():
         rows, columns = (orbitals[space].shape[1] for space in tensor.spaces[1:])
-        block = arrays[tensor] = block[:, :rows, :columns].astype(f"f{system.precision}")
+        block = arrays[tensor] = stack[number, :, :rows, :columns].astype(f"f{system.precision}")
         if tensor in exact_rows:
-            exact = exact_rows[tensor][number][:, :, :columns]
+            exact = exact_rows[tensor][number, :, : own[method.sides[tensor.spaces[1]]], :columns]
             block[:, : exact.shape[1]], block[:, :, : exact.shape[1]] = exact, exact.mT
     return arrays
