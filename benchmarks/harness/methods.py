@@ -69,9 +69,9 @@ def runs_of(molecule):
     return {name: run for side in molecule["sides"].values() for name, run in side["methods"].items()}
 
 
-def error_and_time(molecules, method):
+def error_and_time(molecules, method, exact):
     """Of one energy difference: the error in kcal/mol from DF-CCSD, or with (T) from DF-CCSD(T), and the seconds."""
-    exact, error, seconds = stored("references"), 0.0, 0.0
+    error, seconds = 0.0, 0.0
     for molecule in molecules:
         run, reference = runs_of(molecule)[method], exact[molecule["species"]]
         error += molecule["sign"] * KCAL * sum(run[x] - reference[x] for x in ("e_corr", "e_t") if x in run)
@@ -81,7 +81,8 @@ def error_and_time(molecules, method):
 
 def errors_and_times(results, cases, method):
     """Two arrays, each with an entry for each case."""
-    return np.transpose([error_and_time([x for x in results.values() if x["case"] == y], method) for y in cases])
+    exact, groups = stored("references"), ([x for x in results.values() if x["case"] == y] for y in cases)
+    return np.transpose([error_and_time(molecules, method, exact) for molecules in groups])
 
 
 def cells(results, cases, method):
