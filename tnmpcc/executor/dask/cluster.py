@@ -112,6 +112,10 @@ class Cluster:
         finally:
             self.client.unsubscribe_topic(topic)
 
+    def spans(self, rows: int) -> list[range]:
+        """Those that each part holds of an array."""
+        return [part_of(range(rows), part, len(self)) for part in range(len(self))]
+
     def build(
         self,
         shapes: Sequence[tuple[int, ...]],
@@ -120,7 +124,7 @@ class Cluster:
         own: Callable[[range], Any] | None = None,
     ) -> list[ShardedArray]:
         """Arrays with the same first axis, whose rows in a range are `make(rows, *arguments, own(rows))`."""
-        spans = [part_of(range(shapes[0][0]), part, len(self)) for part in range(len(self))]
+        spans = self.spans(shapes[0][0])
         made = [self.submit(n, make, x, *arguments, *([own(x)] if own else [])) for n, x in enumerate(spans)]
         shards = [
             [self.submit(part, operator.getitem, x, n) for part, x in enumerate(made)] for n in range(len(shapes))

@@ -113,20 +113,20 @@ class Attempt:
         self.run_rounds(phase + 1, topic)
         parts = [submit(n, tasks.output_parts, executor.packed, phase, n, *self._holdings(n)) for n in self._parts]
         self._phase += 1
-        is_last = self._phase == len(self._plan.phases)
-        profiles = [submit(n, getattr, part, "profile") for n, part in enumerate(parts) if is_last]
+        shapes = tasks.output_shapes(self._plan, phase)
         if self._plan.output_parts:
-            outputs = [self._in_shards(parts, *x) for x in enumerate(tasks.output_shapes(self._plan, phase))]
+            outputs = [self._in_shards(parts, *x) for x in enumerate(shapes)]
+            profiles = self._cluster.client.gather([submit(n, getattr, x, "profile") for n, x in enumerate(parts)])
         else:
-            outputs = submit(0, tasks.outputs, executor.packed, phase, *parts).result()
-        for profile, step in itertools.product(self._cluster.client.gather(profiles), self._plan.steps):
-            executor.profile[step].add(profile.get(executor.numbers[step.result.tensor], StepProfile()))
+            outputs, profiles = submit(0, tasks.outputs, shapes, *parts).result()
+        if self._phase == len(self._plan.phases):  # a worker's profile adds up over the phases
+            for profile, step in itertools.product(profiles, self._plan.steps):
+                executor.profile[step].add(profile.get(executor.numbers[step.result.tensor], StepProfile()))
         return outputs
 
     def _in_shards(self, parts: list[Any], position: int, shape: tuple[int, ...]) -> ShardedArray:
         """Each worker sends each other one the rows that it has for it."""
-        submit, shards = self._cluster.submit, []
-        spans = [part_of(range(shape[0]), part, len(parts)) for part in self._parts]
+        submit, spans, shards = self._cluster.submit, self._cluster.spans(shape[0]), []
         for part, rows in enumerate(spans):
             from_each = (submit(other, tasks.rows_of, x, position, rows) for other, x in enumerate(parts))
             shards.append(submit(part, tasks.shard, (len(rows), *shape[1:]), *from_each))

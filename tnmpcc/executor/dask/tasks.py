@@ -197,12 +197,11 @@ def output_parts(
     return Holding(pieces, last.profile)
 
 
-def outputs(packed: bytes, phase: int, *parts: Holding) -> list[np.ndarray]:
-    worker = _Worker(packed)
-    arrays = [np.zeros(shape) for shape in output_shapes(worker.plan, phase)]
+def outputs(shapes: list[tuple[int, ...]], *parts: Holding) -> tuple[list[np.ndarray], list[Profile]]:
+    arrays = [np.zeros(shape) for shape in shapes]
     for position, piece in (item for part in parts for item in part.pieces.items()):
         _add_into(arrays[position], piece.memory, piece.held)
-    return arrays
+    return arrays, [part.profile for part in parts]
 
 
 def output_shapes(plan: Plan, phase: int) -> list[tuple[int, ...]]:
