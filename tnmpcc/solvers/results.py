@@ -19,7 +19,6 @@ from ..factorizations.selection import is_auto
 from ..methods.amplitudes import Amplitudes
 from ..methods.factored import DoublesFactors
 from ..reports import ProfileReport
-from ..stages.plans.stage import plan_stage
 from ..stages.policy import Accuracy
 from ..stages.setup import Setup
 from ..stages.system import System
@@ -234,12 +233,8 @@ class Solution:
         return float(self._evaluate(stage.name, plans.max_bytes - plans.resident_bytes, {}, {})["energy"])
 
     def _evaluate(self, name: str, max_bytes: float, more_arrays: Mapping, more_sizes: Mapping) -> Amplitudes:
-        """The stage takes the memory that it needs, if that is more."""
         system, state = self._restored()
-        model = system.plans.model.with_points(state.points).resized(more_sizes)
-        if model.workers and model.method.stage[name].on_workers:
-            max_bytes = model.worker_bytes / 2  # the rest is for the integrals, and for the outputs as they travel
-        planned = plan_stage(model, name, max_bytes, system.plans.streamed)
+        planned = system.plans.on_request(name, {system.method.quadrature: state.points, **more_sizes}, max_bytes)
         try:
             return system.runner.bind(planned, system.arrays).run({**state.arrays, **more_arrays})[0]
         finally:

@@ -6,16 +6,16 @@ The constants stay in memory throughout, and so does what each stage has hoisted
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from math import ceil, inf
 from typing import Any
 
-from ...algebra import Tensor
+from ...algebra import Space, Tensor
 from ...errors import MemoryLimitError
 from ...methods.method import Scope, Stage, When
 from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.prices import NETWORK
-from ...optimizer.scheduling.communication import Communication
 from ..model import Model
 from . import schemes
 from .stage import Planned, plan_stage
@@ -118,6 +118,10 @@ class Plans:
         plans.max_bytes = max_bytes
         return plans
 
+    def on_request(self, name: str, sizes: Mapping[Space, int], max_bytes: float) -> Planned:
+        """A stage after the iterations, within so much of this process's memory, or else as little as it can."""
+        return plan_stage(self.model.resized(sizes), name, max_bytes, self.streamed)
+
     def needs(self, tensor: Tensor) -> bool:
         """Whether the iterations or the energy read it."""
         plans = (x.plan for x in self.planned.values() if x.stage.when in self.model.occasions)
@@ -152,7 +156,6 @@ class ClusterPlans(Plans):
     def __init__(self, model: Model, max_bytes: float):
         sharded: list[Any] = [*model.method.fragment_rows, *(x for x in model.three_index if x in model.constants)]
         self._shard_bytes = model.stored_bytes(*sharded) // model.workers
-        self._communications: dict[str, Communication] = {}
         super().__init__(model, max_bytes, frozenset(model.method.virtual_pairs))
 
     def _plan_stages(self, *when: When) -> None:
@@ -160,7 +163,6 @@ class ClusterPlans(Plans):
         model, remote = self.model, [stage.name for stage in self._stages(*when) if stage.on_workers]
         for name in remote:
             self.planned[name] = self._plan_on_workers(name)
-            self._communications[name] = Communication(self[name])
         if (needed := max(map(self._worker_bytes, remote))) > model.worker_bytes:
             raise MemoryLimitError(
                 f"each of the {model.workers} workers needs {needed / 1e6:.0f} MB for its data, but has "
@@ -173,25 +175,29 @@ class ClusterPlans(Plans):
         model, room = self.model, self.model.worker_bytes - self._lasting_bytes(name)
         ample = max(10 * model.stored_bytes(*(x.mixed_pairs for x in model.method.channels)) / model.workers, 40e6)
         modest = plan_stage(model, name, min(room, ample))
-        traffic = NETWORK * Communication(modest.plan).bytes_moved(model.workers) / DOUBLE
+        traffic = NETWORK * modest.communication.bytes_moved(model.workers) / DOUBLE
         if room <= ample or traffic < WORTH_MORE_MEMORY * modest.price:
             return modest
         roomy = plan_stage(model, name, min(room, 2 * ample))
-        fits = Communication(roomy.plan).worker_bytes(model.workers) <= room
+        fits = roomy.communication.worker_bytes(model.workers) <= room
         return roomy if fits and roomy.price < (1 - WORTH_MORE_MEMORY) * modest.price else modest
 
     def _worker_bytes(self, name: str) -> int:
-        return self._lasting_bytes(name) + self._communications[name].worker_bytes(self.model.workers)
+        return self._lasting_bytes(name) + self.planned[name].communication.worker_bytes(self.model.workers)
 
     def _lasting_bytes(self, running: str) -> int:
-        stages = self.model.method.stage
-        others = (x for name, x in self._communications.items() if name != running and not stages[name].runs_alone)
-        return self._shard_bytes + sum(communication.lasting_bytes(self.model.workers) for communication in others)
+        others = (x for name, x in self.planned.items() if x.is_remote and name != running and not x.stage.runs_alone)
+        return self._shard_bytes + sum(x.communication.lasting_bytes(self.model.workers) for x in others)
+
+    def on_request(self, name: str, sizes: Mapping[Space, int], max_bytes: float) -> Planned:
+        """On the workers, it has what their integrals leave. Its outputs take as much again while they travel."""
+        room = (self.model.worker_bytes - self._shard_bytes) / 2
+        return super().on_request(name, sizes, room if self.model.method.stage[name].on_workers else max_bytes)
 
     def traffic(self, name: str) -> dict[str, Any]:
-        if name not in self._communications:
+        if not self.planned[name].is_remote:
             return {}
-        workers, communication = self.model.workers, self._communications[name]
+        workers, communication = self.model.workers, self.planned[name].communication
         return {
             "streamed": [],
             "workers": workers,

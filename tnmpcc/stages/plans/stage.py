@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -15,6 +16,7 @@ from ...optimizer import DoesNotFit, Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
+from ...optimizer.scheduling.communication import Communication
 from ..model import Model
 
 LEAST_BULK = 200_000
@@ -39,6 +41,11 @@ class Planned:
     """That of a stage which sees all fragments at once."""
     each: Sequence[Plan]
     """For a stage that runs for each fragment, the plan in each one's sizes. It was made for the largest."""
+
+    @cached_property
+    def communication(self) -> Communication:
+        """Of a stage on workers."""
+        return Communication(self.plan)
 
     @property
     def lasting_bytes(self) -> int:
