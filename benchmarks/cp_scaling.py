@@ -13,9 +13,9 @@ from harness.processes import in_fresh_process
 from harness.results import Session, stored
 from harness.timing import in_turn, timed
 
+from tnmpcc.analysis.estimates import model_of
 from tnmpcc.executor import Executor
 from tnmpcc.networks import J_vv
-from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.stage import plan_stage
 
 WATERS = [2, 4, 8, 12, 20]

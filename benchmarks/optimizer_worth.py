@@ -11,9 +11,9 @@ from harness.pages import rounded
 from harness.results import Session, stored
 from harness.timing import in_turn, timed
 
+from tnmpcc.analysis.estimates import model_of
 from tnmpcc.executor import Executor
 from tnmpcc.optimizer.ordering.expansion import Choices, Expander, Mode
-from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.stage import plan_stage
 
 SIZES = {"O": 20, "V": 76, "X": 336, "O_F": 16, "V_F": 8, "alpha": 9}

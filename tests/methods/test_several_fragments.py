@@ -10,13 +10,13 @@ from molecules import TIGHT, force_bath, mean_field, ri
 
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals
+from tnmpcc.analysis.estimates import model_of
 from tnmpcc.executor import Executor
 from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.fragments import Fragments
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver
 from tnmpcc.solvers.bath import BathSolver
 from tnmpcc.solvers.lowlevel import LowLevel
-from tnmpcc.stages.plans.estimates import model_of
 from tnmpcc.stages.plans.schemes import BATHS, NO_BATH, SINGLE_STEPS
 from tnmpcc.stages.plans.stage import plan_stage
 from tnmpcc.stages.policy import Accuracy

@@ -24,10 +24,11 @@ MAY_IMPORT = {
     "reports": {"algebra", "optimizer", "executor"},
     "factorizations": {"algebra", "optimizer", "executor", "networks", "chemistry"},
     "methods": {"algebra", "optimizer", "executor", "networks", "chemistry", "factorizations"},
-    # Without `networks`, the last two can name no tensor and no space.
-    "stages": {"algebra", "optimizer", "executor", "chemistry", "factorizations", "methods", "reports"},
-    "solvers": {"algebra", "optimizer", "executor", "chemistry", "factorizations", "methods", "reports", "stages"},
 }
+# Without `networks`, the last three can name no tensor and no space.
+MAY_IMPORT["stages"] = MAY_IMPORT["methods"] - {"networks"} | {"methods"}
+MAY_IMPORT["analysis"] = MAY_IMPORT["stages"] | {"stages", "reports"}
+MAY_IMPORT["solvers"] = MAY_IMPORT["analysis"] | {"analysis"}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)

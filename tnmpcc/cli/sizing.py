@@ -10,6 +10,7 @@ from typing import Any
 from pyscf import df
 
 from ..algebra import Space
+from ..analysis.report import report
 from ..chemistry import scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals import guesses
@@ -28,7 +29,6 @@ from ..stages.model import Model, sizes_of
 from ..stages.plans.choice import resolve_factors
 from ..stages.plans.memory import MB, held_bytes, large_inputs, least_memory, plan_alone
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
-from ..stages.plans.report import report
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from ..stages.advice import advice
+from ..analysis.advice import advice
 from ..stages.options import Options
 from ..stages.setup import Setup
 from ..stages.system import System

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from pyscf import lib
 
+from ..analysis.checker import check_forms
+from ..analysis.estimates import compare_models
+from ..analysis.report import report
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.fragments import as_list, check_natural
@@ -20,11 +23,8 @@ from ..errors import EquationError, InputError
 from ..methods.equations import working_method
 from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
-from ..stages.checker import check_forms
 from ..stages.options import NAMES, Options, check_names, check_values
-from ..stages.plans.estimates import compare_models
 from ..stages.plans.memory import plan_within
-from ..stages.plans.report import report
 from ..stages.setup import Setup, in_storage_precision
 from ..stages.system import System
 from .calculation import calculate

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algebra import Space
+from ..analysis.report import check_triples
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.plan import DOUBLE
 from ..stages.plans.memory import MB, held_bytes
-from ..stages.plans.report import check_triples
 from ..stages.setup import Setup
 from ..stages.standalone import Standalone
 from .records.journal import Journal

@@ -8,19 +8,19 @@ from math import inf
 from numbers import Integral
 from typing import Any
 
-from ...algebra import Definition, Sizes
-from ...errors import InputError
-from ...factorizations.selection import select_factorizations
-from ...methods.equations import working_method
-from ...methods.fragments import Fragments
-from ...optimizer import Plan
-from ...reports import Comparison, CostReport
-from ..model import Model, sizes_of
-from ..options import check_values
-from .choice import resolve_factors
-from .planning import plan_stages
+from ..algebra import Definition, Sizes
+from ..errors import InputError
+from ..factorizations.selection import select_factorizations
+from ..methods.equations import working_method
+from ..methods.fragments import Fragments
+from ..optimizer import Plan
+from ..reports import Comparison, CostReport
+from ..stages.model import Model, sizes_of
+from ..stages.options import check_values
+from ..stages.plans.choice import resolve_factors
+from ..stages.plans.planning import plan_stages
+from ..stages.plans.stage import plan_stage
 from .report import report
-from .stage import plan_stage
 
 TYPICAL_POINTS = 10
 FAR = 100

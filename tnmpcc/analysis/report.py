@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ...algebra import Sizes, Space
-from ...errors import InputError
-from ...methods.method import Scope
-from ...reports import CostReport
-from ...reports.breakdown import plan_record
-from ...reports.legends import symbols_of
-from ..model import Model
-from .memory import plan_alone
-from .planning import Plans
-from .stage import Planned, plan_stage
+from ..algebra import Sizes, Space
+from ..errors import InputError
+from ..methods.method import Scope
+from ..reports import CostReport
+from ..reports.breakdown import plan_record
+from ..reports.legends import symbols_of
+from ..stages.model import Model
+from ..stages.plans.memory import plan_alone
+from ..stages.plans.planning import Plans
+from ..stages.plans.stage import Planned, plan_stage
 
 
 def report(

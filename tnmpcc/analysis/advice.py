@@ -6,8 +6,8 @@ from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..optimizer.prices import FLOPS_PER_SECOND
-from .plans.choice import mp2_price, setup_price
-from .plans.planning import Plans
+from ..stages.plans.choice import mp2_price, setup_price
+from ..stages.plans.planning import Plans
 
 USUAL_DOMAIN = 1e-6
 LEAST_SECONDS, LEAST_GAIN = 3.0, 1.4

@@ -13,7 +13,7 @@ from ..factorizations.validation import POOR_FIT, relative_error
 from ..methods.amplitudes import Amplitudes
 from ..optimizer import optimize
 from ..reports import CheckReport
-from .system import System
+from ..stages.system import System
 
 
 def check_forms(system: System) -> CheckReport:
