@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from pyscf.lib import logger
@@ -12,6 +11,7 @@ from pyscf.lib import logger
 from ...chemistry import diagnostics
 from ...errors import warn_caller
 from ...factorizations.selection import select_factorizations
+from ...reports.status import StatusLine
 from ...stages.options import Options
 from ...stages.setup import Setup
 from .history import MACRO, Iteration
@@ -21,50 +21,20 @@ class Journal:
     def __init__(self, options: Options):
         self._options = options
         self.log = logger.Logger(options.stdout, options.verbose)
-        self._display: Any = None
+        self._line = StatusLine()
+        self.status = self._line.update
 
     def warn(self, message: str) -> None:
         self.log.info("WARN: %s", message)
-        with self._paused():
+        with self._line.paused():
             warn_caller(message)
 
-    @contextmanager
-    def _paused(self) -> Iterator[None]:
-        """Otherwise a message would be printed into the status line."""
-        if self._display:
-            self._display.stop()
-        try:
-            yield
-        finally:
-            if self._display:
-                self._display.start()
-
-    def status(self, text: str) -> None:
-        if self._display:
-            self._display.update(self._display.task_ids[0], description=text)
-
-    @contextmanager
-    def progress(self, text: str = "starting") -> Iterator[None]:
+    def progress(self, text: str = "starting") -> AbstractContextManager[None]:
         """By default the line is shown only where it cannot get mixed up with the log."""
         options = self._options
         log_is_busy = options.verbose >= logger.INFO and options.stdout is sys.stdout
         wanted = options.verbose > 0 and not log_is_busy if options.progress is None else options.progress
-        if not (wanted and sys.stderr.isatty()):
-            yield
-            return
-        from rich.console import Console
-        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-        streams_stay: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False}
-        console = Console(stderr=True)
-        with Progress(*columns, console=console, transient=True, refresh_per_second=4, **streams_stay) as display:
-            display.add_task(text, total=None)
-            self._display = display
-            try:
-                yield
-            finally:
-                self._display = None
+        return self._line.shown(text) if wanted and sys.stderr.isatty() else nullcontext()
 
     def settings(self, setup: Setup) -> None:
         log, options, orbitals, choice = self.log, self._options, setup.orbitals, setup.choice
@@ -98,7 +68,7 @@ class Journal:
         for name, summary in results.fits.items():
             self.log.info("fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items()))
         self.log.info("the iterations will add %.0f MB to the process", results.predicted_memory)
-        with self._paused():
+        with self._line.paused():
             for text in results._advice:
                 self.log.note("%s", text)
 
