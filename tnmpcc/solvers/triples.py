@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra import Space
 from ..analysis.report import check_triples
 from ..chemistry.orbitals.fragments import AVAS
-from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
+from ..chemistry.orbitals.triples import of_fragment, of_molecule
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.plan import DOUBLE
 from ..stages.plans.memory import MB, held_bytes
-from ..stages.setup import Setup
 from ..stages.standalone import Standalone
 from .records.journal import Journal
 from .results import Solution
@@ -76,9 +75,15 @@ def triples_correction(
 
 def _parts(solution: Solution, fragment_only: bool, natural: float | None, max_memory: float) -> Iterator[Part]:
     setup, model, fragments = solution.setup, solution.system.plans.model, solution.system.fragments
-    every = {space: np.eye(model.sizes[space]) for space in model.method.sides}
+    sides = model.method.sides
+    every = {space: np.eye(model.sizes[space]) for space in sides}
+
+    def densities_of(occupied: np.ndarray) -> list[np.ndarray]:
+        return list(map(setup.pair_densities([occupied])[0].__getitem__, sides))
+
     if not (fragment_only or model.is_local):
-        yield _projected(solution, every | (_natural_virtuals(setup, natural) if natural else {}), max_memory)
+        spans = of_molecule(setup.orbitals, natural, densities_of) if natural else list(every.values())
+        yield _projected(solution, spans, max_memory)
         return
     for number in range(len(fragments)):
         if natural is None:
@@ -86,13 +91,15 @@ def _parts(solution: Solution, fragment_only: bool, natural: float | None, max_m
             columns = {space: x[fragments.where(number, [space])].T for space, x in every.items()}
             yield Part(columns, partial(fragments.part, solution.amplitudes, number), number)
         else:
-            yield _projected(solution, _around_fragment(setup, number, natural), max_memory)._replace(fragment=number)
+            spans = of_fragment(setup.orbitals, number, natural, densities_of)
+            yield _projected(solution, spans, max_memory)._replace(fragment=number)
 
 
-def _projected(solution: Solution, spans: Columns, max_memory: float) -> Part:
-    """All amplitudes, in the semicanonical orbitals that span the same spaces as some vectors."""
+def _projected(solution: Solution, spans: Sequence[np.ndarray], max_memory: float) -> Part:
+    """All amplitudes, in the semicanonical orbitals that span the same spaces as the vectors of each side."""
     system, method = solution.system, solution.system.method
-    columns = {x: y @ np.linalg.eigh(y.T @ system.arrays[method.bare_fock[x]] @ y)[1] for x, y in spans.items()}
+    pairs = zip(method.bare_fock.items(), spans, strict=True)
+    columns = {space: x @ np.linalg.eigh(x.T @ system.arrays[fock] @ x)[1] for (space, fock), x in pairs}
 
     def amplitudes() -> Amplitudes:
         doubles = solution.doubles({space: x.T for space, x in columns.items()}, max_memory * MB - held_bytes())
@@ -100,30 +107,3 @@ def _projected(solution: Solution, spans: Columns, max_memory: float) -> Part:
         return (doubles if system.precision == DOUBLE else doubles.map(np.float32)) | singles
 
     return Part(columns, amplitudes)
-
-
-def _natural_virtuals(setup: Setup, threshold: float) -> Columns:
-    """The fragments' valence ones, and beside them the natural orbitals of all pairs."""
-    (occupied, virtual), (_, space) = setup.orbitals.sides, setup.method.sides
-    have_all_pairs = sum(x.valence.shape[1] for x in occupied.fragments if x.density is not None) == occupied.size
-    density: Any = (
-        sum(x.density for x in virtual.fragments)
-        if have_all_pairs
-        else setup.pair_densities([np.eye(occupied.size)])[0][space]
-    )
-    valence = np.hstack([np.empty((virtual.size, 0)), *(x.valence for x in virtual.fragments)])
-    return {space: setup.rotations[space].T @ np.hstack([valence, natural_orbitals(valence, density, threshold)])}
-
-
-def _around_fragment(setup: Setup, number: int, threshold: float) -> Columns:
-    """Its valence orbitals, and beside them the natural orbitals of its own pairs, as far as any domain reaches."""
-    orbitals, columns = setup.orbitals, {}
-    own = [side.fragments[number] for side in orbitals.sides]
-    densities = [x.density for x in own]
-    if densities[0] is None:
-        (found,) = setup.pair_densities([own[0].valence])
-        densities = [found[space] for space in setup.method.sides]
-    for kind, (space, rotation) in enumerate(setup.rotations.items()):
-        valence, density = orbitals.valence(kind, number), rotation.T @ densities[kind] @ rotation
-        columns[space] = np.hstack([valence, natural_orbitals(valence, density, threshold_on(kind, threshold))])
-    return columns

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -100,6 +100,20 @@ class Partition:
             else x
             for x, occ, vir in parts
         ]
+
+    def description(self, mol: Any) -> Iterator[str]:
+        """Lines for the log."""
+        for number, (occ, vir) in enumerate(self.fragment_sizes):
+            yield f"fragment {number}: {occ} occupied and {vir} virtual orbitals"
+            if atoms := getattr(self.fragments[number], "atoms", None):
+                yield f"  atoms: {', '.join(f'{atom} {mol.atom_symbol(atom)}' for atom in atoms)}"
+            for kind, side in ("occupied", self.occupied), ("virtual", self.virtual):
+                if len((subspace := side.fragments[number]).weights):
+                    weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
+                    near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
+                    yield f"  {kind} AVAS weights at the threshold (in | out): {near}"
+                if subspace.added:
+                    yield f"  {subspace.added} {kind} natural orbitals have joined"
 
     @property
     def fragment_sizes(self) -> list[tuple[int, int]]:

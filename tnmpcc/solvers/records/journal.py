@@ -50,17 +50,8 @@ class Journal:
         )
         if choice.reason:
             log.note("%s", choice.reason)
-        for number, (occ, vir) in enumerate(orbitals.partition.fragment_sizes):
-            log.info("fragment %d: %d occupied and %d virtual orbitals", number, occ, vir)
-            if atoms := getattr(orbitals.partition.fragments[number], "atoms", None):
-                log.info("  atoms: %s", ", ".join(f"{atom} {orbitals.mol.atom_symbol(atom)}" for atom in atoms))
-            for kind, side in zip(("occupied", "virtual"), orbitals.sides, strict=True):
-                if len((subspace := side.fragments[number]).weights):
-                    weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
-                    near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
-                    log.info("  %s AVAS weights at the threshold (in | out): %s", kind, near)
-                if subspace.added:
-                    log.info("  %d %s natural orbitals have joined", subspace.added, kind)
+        for line in orbitals.partition.description(orbitals.mol):
+            log.info("%s", line)
         if hasattr(orbitals.mf, "with_solvent"):
             log.note("MPCC keeps the solvent frozen at its mean-field response")
 
