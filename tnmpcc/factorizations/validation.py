@@ -15,7 +15,9 @@ from ..executor import Executor
 from ..executor.validation import check_symmetry
 from ..optimizer import optimize
 from .blocks import Integrals
+from .cp.factors import CPFactors
 from .protocol import Factorization, Fit, Form
+from .rewriting import Forms
 
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
 """Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""
@@ -51,6 +53,34 @@ def factor_array(fit: Fit, tensor: Tensor, factorization: Factorization, earlier
         )
     check_symmetry(tensor, array)
     return array
+
+
+def judged(
+    fit: Fit,
+    blocks: Mapping[str, Integrals],
+    forms: Forms,
+    arrays: Mapping[Any, Any],
+    sizes: Mapping[Space, int],
+    warn: Callable[[str], None],
+) -> dict[str, float]:
+    """The relative error of each of a fit's forms, with a warning for a poor one."""
+    errors = {}
+    for name, block in blocks.items():
+        if block.tensor in forms.factorized:
+            is_known = isinstance(fit.reusable, CPFactors)
+            errors[name] = fit.summary["error"] if is_known else probed_error(block, forms.single[name], arrays, sizes)
+            warn_of_poor_fit(block, errors[name], fit, warn)
+    for key, rule in forms.pair_rules.items():
+        errors[key] = pair_error(rule, [blocks[name] for name in key.split("|")], arrays, sizes)
+    if errors.get("ov|ov", 0) > POOR_FIT["ov"]:
+        warn(f"the fit of (ov|ov) is poor: its relative error is {errors['ov|ov']:.2g}. Raise the rank.")
+    return errors
+
+
+def energy_error(name: str, fit_error: float, mol: Any) -> float:
+    """About what uncorrected factors of ov or vv leave in the energy, in Eh, from the runs in the manual."""
+    heavy_atoms = max(int((mol.atom_charges() > 2).sum()), 1)
+    return heavy_atoms * (4e-4 * fit_error**2 if name == "vv" else 3e-3 * fit_error)
 
 
 def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes: Mapping[Space, int]) -> float:

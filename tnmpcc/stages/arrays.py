@@ -15,12 +15,11 @@ from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.screened import Sides, columns_of
 from ..executor import DiskArray
-from ..factorizations import CPFactors, Factorization, Fit, Integrals, JointFactorization
+from ..factorizations import Factorization, Fit, Integrals, JointFactorization
 from ..factorizations.blocks import DeferredArray, probe_vectors
 from ..factorizations.covariance import rotated
-from ..factorizations.rewriting import Forms
 from ..factorizations.stored import StoredFit, describe
-from ..factorizations.validation import POOR_FIT, as_fit, factor_array, pair_error, probed_error, warn_of_poor_fit
+from ..factorizations.validation import as_fit, factor_array, judged
 from ..optimizer.plan import SINGLE
 from .plans.planning import Plans
 from .policy import Policy
@@ -108,7 +107,7 @@ class Arrays(dict[Any, Any]):
         for tensor in own:
             array = self[tensor] = factor_array(fit, tensor, factorization, self.get(tensor))
             self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if not x.home}
-        self._judge(fit, blocks, forms)
+        self.errors |= judged(fit, blocks, forms, self, {**model.sizes, **self.ranks}, self._orbitals.warn)
         if own and not fit.reusable and self.direct.metric.is_reproducible and (description := describe(forms)):
             arrays, orbitals = {tensor.name: self[tensor] for tensor in own}, self._orbitals
             return replace(
@@ -133,21 +132,6 @@ class Arrays(dict[Any, Any]):
                 exact = exact.stored if isinstance(exact, DeferredArray) else exact
                 arrays[tensor] = exact.rows() if isinstance(exact, DiskArray) and tensor in plans.resident else exact
         return arrays
-
-    def _judge(self, fit: Fit, blocks: dict[str, Integrals], forms: Forms) -> None:
-        model, warn = self._plans.model, self._orbitals.warn
-        sizes = {**model.sizes, **self.ranks}
-        for name, block in blocks.items():
-            if block.tensor in forms.factorized:
-                is_known = isinstance(fit.reusable, CPFactors)
-                self.errors[name] = (
-                    fit.summary["error"] if is_known else probed_error(block, forms.single[name], self, sizes)
-                )
-                warn_of_poor_fit(block, self.errors[name], fit, warn)
-        for key, rule in forms.pair_rules.items():
-            self.errors[key] = pair_error(rule, [blocks[name] for name in key.split("|")], self, sizes)
-        if forms.pairs and self.errors.get("ov|ov", 0) > POOR_FIT["ov"]:
-            warn(f"the fit of (ov|ov) is poor: its relative error is {self.errors['ov|ov']:.2g}. Raise the rank.")
 
     def _block(self, name: str, status: Callable[[str], None]) -> Integrals:
         orbitals, plans, method = self._orbitals, self._plans, self._method

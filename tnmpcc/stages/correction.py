@@ -10,18 +10,13 @@ import numpy as np
 from ..algebra import Definition, Tensor
 from ..algebra.definitions import dependencies
 from ..chemistry.direct import DirectIntegrals
+from ..factorizations.validation import energy_error
 from ..methods.amplitudes import Amplitudes
 from ..methods.formulator import together
 from ..methods.method import Method, When
 
 SINGLES_ERROR = 0.4
 """Uncorrected, the singles' relative error is about this times the fit's."""
-
-
-def energy_error(name: str, fit_error: float, mol: Any) -> float:
-    """About what uncorrected factors of ov or vv leave in the energy, in Eh, from the runs in the manual."""
-    heavy_atoms = max(int((mol.atom_charges() > 2).sum()), 1)
-    return heavy_atoms * (4e-4 * fit_error**2 if name == "vv" else 3e-3 * fit_error)
 
 
 class Correction:

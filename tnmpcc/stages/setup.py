@@ -27,6 +27,7 @@ from ..factorizations import Factorization, Fit
 from ..factorizations.laplace import Quadrature, quadrature_for
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
+from ..factorizations.validation import energy_error
 from ..methods.amplitudes import Amplitudes
 from ..methods.equations import working_method
 from ..methods.fragments import Fragments
@@ -34,7 +35,7 @@ from ..methods.inputs import input_arrays
 from ..methods.method import Method
 from .arrays import Arrays
 from .bath import build_baths
-from .correction import Correction, energy_error
+from .correction import Correction
 from .model import Model, sizes_of
 from .natural import pair_densities
 from .options import Options

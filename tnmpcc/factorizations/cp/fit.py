@@ -14,11 +14,13 @@ import numpy as np
 from ...chemistry.grid import sample_orbitals
 from ...errors import InputError
 from ...optimizer.plan import DOUBLE
+from ...optimizer.prices import FLOPS_PER_SECOND
 from ..blocks import Block, Integrals
 from ..protocol import Factorization, Fit, Form
 from .als import ALS, State
 from .factors import CPFactors, cp_form, matrices_of
 from .pivoting import choose_points
+from .quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
 from .quadrature import auxiliary_factor
 
 DEFAULT_RANKS = {"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}
@@ -35,6 +37,8 @@ SWEEP_GAIN = 3.0
 """About the most that a few sweeps take off a grid start's error. Ranks further from `tol` are not swept."""
 EXACT = 1e-6
 """Errors come from a difference of squares, which cannot resolve smaller ones."""
+FIXED_PRICE = 0.5 * FLOPS_PER_SECOND
+"""What any fit costs, for its grids and its plans."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,6 +196,14 @@ class CP(Factorization):
             if previous - state.error <= (RANDOM_GAIN if random else 0.0):
                 break
         return state, count
+
+
+def fit_price(name: str, R: int, X: int, O: int, V: int, integral: float) -> float:
+    """Of a block's default fit at the rank R, given the price of one three-centre `integral`."""
+    price = FIXED_PRICE + POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
+    if name == "vv":
+        return price + QUADRATURE_POINTS * R * (2 * R * (X + V) + integral * X)
+    return price + GRID_SWEEPS * (4 * X * O * (V if name == "ov" else O) * R + 3 * R**3 + 4 * X * R * R)
 
 
 def _grid_values(integrals: Integrals, rank: int) -> list[np.ndarray]:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from ...chemistry import scratch
 from ...errors import MemoryLimitError
 from ...factorizations.cp.factors import RANKS
-from ...factorizations.cp.fit import GRID_SWEEPS, POINTS_PER_RANK
-from ...factorizations.cp.quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
+from ...factorizations.cp.fit import fit_price
 from ...factorizations.selection import is_auto
 from ...optimizer.prices import DISK, FLOPS_PER_SECOND
 from ..model import Model
@@ -22,8 +21,6 @@ INEXACT = 2
 """Factors that change the energy must make the run this many times faster."""
 INTEGRAL = 2000
 """The price of one three-centre integral."""
-FIT = 0.5 * FLOPS_PER_SECOND
-"""What any fit costs, for its grids and its plans."""
 PASSES = 3
 """Of the exact correction, in a typical run."""
 
@@ -79,11 +76,8 @@ def _channel_price(model: Model, X: int, O: int, V: int, on_disk: bool) -> float
     if model.keeps_virtual_pairs:
         return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
     price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
-    for name, R in ((name, model.sizes[space]) for name, space in RANKS.items() if space in model.sizes):
-        price += FIT + POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
-        sweeps = GRID_SWEEPS * (4 * X * O * (V if name == "ov" else O) * R + 3 * R**3 + 4 * X * R * R)
-        price += QUADRATURE_POINTS * R * (2 * R * (X + V) + INTEGRAL * X) if name == "vv" else sweeps
-    return price
+    ranks = {name: model.sizes[space] for name, space in RANKS.items() if space in model.sizes}
+    return price + sum(fit_price(name, rank, X, O, V, INTEGRAL) for name, rank in ranks.items())
 
 
 def mp2_price(model: Model, passes: int) -> float:
