@@ -11,9 +11,10 @@ from references import CASES, E_CORR, STORED
 
 from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals, cost_report, networks
 from tnmpcc.algebra import define
-from tnmpcc.analysis import advice, policy, setup
+from tnmpcc.analysis import advice
 from tnmpcc.chemistry import compression
 from tnmpcc.solvers import LowLevelSolver, MacroSolver
+from tnmpcc.stages import policy, setup
 from tnmpcc.stages.plans.schemes import BATHS
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\(T\) is not worth having")
