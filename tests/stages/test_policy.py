@@ -28,6 +28,10 @@ def test_the_integrals_are_kept_in_single_precision_only_for_a_long_run_at_loose
         assert replace(USUAL, **tighter).storage(2 * LONG_RUN, needs_double=False) == DOUBLE
 
 
+def test_a_fit_is_in_single_precision_only_where_exact_passes_correct_it():
+    assert [TIGHT.for_fit(is_corrected=x) for x in (True, False)] == [SINGLE, DOUBLE]
+
+
 def test_a_tight_run_leaves_single_precision_before_its_steps_reach_the_noise():
     cycles = each_next(TIGHT, 3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
     assert [x.precision for x in cycles] == [SINGLE] * 4 + [DOUBLE] * 2
