@@ -46,9 +46,14 @@ SAME_ENERGY = 2e-5
 """Between peers, whose SCF, fit and stopping rule differ a little."""
 
 
+def cap(case, setting):
+    """With all orbitals the calculation is the peers' own, so it gets their memory."""
+    return peers.MEMORY if setting == "all orbitals" else case.max_memory
+
+
 def run_mpcc(name, setting):
     case = CASES[name]
-    mf = mean_field(case.molecule, case.basis, case.max_memory)
+    mf = mean_field(case.molecule, case.basis, cap(case, setting))
     held, mpcc = lib.current_memory()[0], MPCC(mf, **SETTINGS[setting])
     seconds, _ = timed(lambda: (mpcc.run(), setting == LOCAL and mpcc.ccsd_t()))
     assert mpcc.converged
@@ -116,7 +121,7 @@ def table():
         listed = "<br>".join(f"{peer} {rounded(side['seconds'])}" for peer, side in theirs)
         ratio = ours["seconds"] / theirs[0][1]["seconds"]
         times.append([name, rounded(ours["seconds"]), case.peer, listed, rounded(ratio)])
-        memory = case.max_memory, f"{ours['peak_mb']:.0f} ({ours['predicted_mb']:.0f})"
+        memory = cap(case, setting), f"{ours['peak_mb']:.0f} ({ours['predicted_mb']:.0f})"
         details.append([name, ours["cycles"], *memory, f"{ours['of_gemm']:.0%}"])
     parts = (
         pages.table(["molecule, fragment", "MPCC / s", "peers' method", "peers / s", "MPCC / fastest"], times),
