@@ -16,7 +16,7 @@ def caption(script, results, arguments=""):
     results = list(results)
     machines, commits = (list(dict.fromkeys(x[key] for x in results if key in x)) for key in ("hardware", "commit"))
     where = f" on {' and '.join(machines)}," if machines else ""
-    text = f"From `python benchmarks/{Path(script).name}{arguments}`{where} at commit {' and '.join(commits)}."
+    text = f"From `python benchmarks/{Path(script).name}{arguments}`{where} at commit {', '.join(commits)}."
     sides = [(name.split(" (")[0], side) for x in results for name, side in x.get("sides", {}).items()]
     rates = {}
     for name, side in (entry for entry in sides if "kernel" in entry[1]):

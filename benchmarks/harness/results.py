@@ -22,8 +22,11 @@ def threads():
 def hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    name = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), None)
-    return f"{name or platform.processor()}, {threads()} thread{'s' * (threads() > 1)}"
+    fields = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    name = fields.get("model name") or platform.processor()
+    if "cpu family" in fields:  # a virtual machine may give processors of unlike speed the same name
+        name += f" (family {fields['cpu family']}, model {fields.get('model')})"
+    return f"{name}, {threads()} thread{'s' * (threads() > 1)}"
 
 
 def commit():
