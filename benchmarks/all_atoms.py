@@ -76,10 +76,10 @@ def _draw_panel(axes, points):
         axes.loglog(*np.reshape(list(own.values()), (-1, 2)).T, color=colour)
         for name, point in own.items():
             axes.plot(*point, MARKERS[name.split()[-1]], color=colour, markersize=7, markeredgecolor="white")
-    axes.set(xlabel="seconds", xlim=(0.1, 400), ylim=(4e-4, 6))
+    axes.set(xlabel="seconds", xlim=(0.1, 400), ylim=(0.01, 3))
     axes.grid(color="0.9")
     pages.plain_ticks(axes.xaxis, [0.1, 1, 10, 100])
-    pages.plain_ticks(axes.yaxis, [0.001, 0.01, 0.1, 1])
+    pages.plain_ticks(axes.yaxis, [0.01, 0.1, 1])
 
 
 PICTURES = {"accuracy.png": errors_and_times}
