@@ -132,18 +132,19 @@ def table():
 
 
 def shares():
-    figure, runs = pages.figure(3.4), [(case, ours) for case, x, ours, _ in _results() if x == case.settings[0]]
+    figure, runs = pages.figure(4.4), [(case, ours) for case, x, ours, _ in _results() if x == case.settings[0]]
     axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
     names = [f"{pages.label(case.molecule, case.basis)}\n{ours['seconds']:.0f} s" for case, ours in runs]
-    done = np.zeros(len(runs))
-    for part in "planning", "integrals", "natural_orbitals", "environment", "downfolding", "bath", "energy":
-        source = "timings" if part in ("planning", "integrals", "natural_orbitals") else "stage_seconds"
+    done, colours = np.zeros(len(runs)), (f"C{n}" for n in range(10) if n != 7)  # grey is for the rest
+    around = "planning", "integrals", "natural_orbitals", "domain"
+    for part in *around, "environment", "downfolding", "bath", "energy", "triples":
+        source = "timings" if part in around else "stage_seconds"
         parts = [100 * x[source].get(part, 0) / x["seconds"] for _, x in runs]
-        axes.barh(names, parts, left=done, label=part.replace("_", " "))
+        axes.barh(names, parts, left=done, label=part.replace("_", " "), color=next(colours))
         done += parts
     axes.barh(names, 100 - done, left=done, color="0.8", label="the rest")
     axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
