@@ -6,9 +6,13 @@ from molecules import TIGHT, mean_field
 from references import E_CORR
 
 from tnmpcc import AVAS, CP, MPCC, Orbitals
+from tnmpcc.algebra import Sizes, Space, Tensor, define
+from tnmpcc.executor import Executor
 from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.spectrum import Spectrum
 from tnmpcc.networks import occupied, virtual
+from tnmpcc.optimizer.planner import optimize_best
+from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import halving
 from tnmpcc.solvers import macro
 from tnmpcc.solvers.lowlevel import LowLevel
@@ -107,3 +111,17 @@ def test_rounding_that_breaks_the_symmetry_of_the_doubles_does_not_keep_them_fro
     noisy = free.map(lambda x: 1.1 * x + np.random.default_rng(0).normal(scale=1e-7, size=x.shape))
     found = [LowLevel(system).evaluate(x, Accuracy(1e-8)).multipliers for x in (noisy, CCSD.symmetrized(noisy))]
     assert (found[0] - found[1]).largest() < 1e-9 < found[0].largest()
+
+
+@pytest.mark.parametrize("length", [3, 40_000])
+def test_a_scalar_that_is_the_trace_of_a_small_matrix_keeps_its_digits_in_single_precision(length):
+    small, long = Space("N", "i j"), Space("K", "k")
+    (i, j), k = small.indices("i j"), long.index("k")
+    A, B, U = Tensor("A", [small, long]), Tensor("B", [small, long]), Tensor("U", [small, small])
+    trace = define("E", [], U[i, j] * define("M", [i, j], A[i, k] * B[j, k], keep=True)[i, j])
+    plan, errors = optimize_best([[trace]], Problem(Sizes({small: 25, long: length}), entry_bytes=4))[1], []
+    for random in map(np.random.default_rng, range(8)):
+        a, u = random.lognormal(0, 0.3, (25, length)).astype("f4"), np.eye(25)
+        (value,) = Executor(plan).run({A: a, B: a, U: u})
+        errors.append(value / np.square(a, dtype=float).sum() - 1)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5e-8

@@ -26,12 +26,21 @@ _TEMPORARY = 1 << 17
 
 
 def contract(
-    left: Operand, right: Operand, out: Operand, matmul: Matmul, scratch: np.ndarray, alpha: float, beta: float
+    left: Operand,
+    right: Operand,
+    out: Operand,
+    matmul: Matmul,
+    scratch: np.ndarray,
+    alpha: float,
+    beta: float,
+    is_precise: bool = False,
 ) -> None:
-    """out = alpha left right + beta out."""
+    """out = alpha left right + beta out. If it `is_precise`, a few long sums are rounded only at their end."""
     operands = [left, right, out]
     copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
-    if _without_copies(operands, matmul, alpha, beta):
+    inner = prod(n for index, n in zip(left.indices, left.array.shape, strict=True) if index in matmul.inner)
+    is_precise &= out.array.dtype == np.float32 and out.array.size <= MOST_DOUBLED and inner > 2 * RUN_OF_SUMS
+    if not is_precise and _without_copies(operands, matmul, alpha, beta):
         return
     if any(copies):
         orders = copy_orders(matmul, left.memory_order, right.memory_order, out.memory_order)
@@ -45,7 +54,7 @@ def contract(
     a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
     b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
-    multiply_stacks(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
+    (_in_runs if is_precise else multiply_stacks)(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
     if matmul.copy_result:
         combine([(beta, out), (1.0, operands[2])] if beta else [(1.0, operands[2])], [], out)
 
@@ -82,8 +91,10 @@ def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float = 
         left, right = (x[(None,) * (c.ndim - x.ndim)] for x in (a, b))
         if compiled.multiply(left[..., None], right[..., None, :, :], c[..., None, :], alpha, beta):
             return
-    if a.dtype == np.float32 and c.size <= MOST_DOUBLED and (_is_long_sum(a, b) or c.dtype != a.dtype):
-        c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
+    if c.dtype != a.dtype and a.size <= _TEMPORARY:
+        _in_numpy(a.astype(c.dtype), b.astype(c.dtype), c, alpha, beta)  # a few large terms would each be rounded
+    elif a.dtype == np.float32 and c.size <= MOST_DOUBLED and (_is_long_sum(a, b) or c.dtype != a.dtype):
+        _in_runs(a, b, c, alpha, beta)
     elif flops * prod(c.shape[:-2]) < THREADED_FLOPS and (c.size <= _TEMPORARY or not beta):
         _in_numpy(a, b, c, alpha, beta)
     else:
@@ -134,6 +145,10 @@ def _batches(shape: tuple[int, ...], flops: int) -> list[tuple]:
 def _is_long_sum(a: np.ndarray, b: np.ndarray) -> bool:
     """gemm adds in blocks by itself, which dot and gemv do not."""
     return a.shape[-1] > RUN_OF_SUMS * (2 if 1 in (a.shape[-2], b.shape[-1]) else 256)
+
+
+def _in_runs(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
 
 
 def _summed_in_runs(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -189,7 +190,13 @@ class Stepper(ABC):
             entrywise.multiply(left, right, out)
             return
         alpha, beta = (float(weight), 1.0) if step.accumulates else (1.0, 0.0)
-        products.contract(left, right, out, step.matmul, self._scratch(step, [*operands, out]), alpha, beta)
+        is_precise = self.dtype is np.float32 and step.result.tensor in self._in_scalars
+        products.contract(left, right, out, step.matmul, self._scratch(step, [*operands, out]), alpha, beta, is_precise)
+
+    @cached_property
+    def _in_scalars(self) -> set[Tensor]:
+        """If one of these is small, its rounding errors are too few to cancel in an energy."""
+        return {operand.tensor for step in self.plan.steps if not step.result.indices for operand in step.operands}
 
     def _scratch(self, step: Product, operands: list[Operand]) -> np.ndarray:
         storage = self.plan.storage[step.result.tensor]
