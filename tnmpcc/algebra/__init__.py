@@ -1,8 +1,8 @@
 """Symbolic tensor networks: what an equation says, apart from how it is evaluated.
 
 `spaces` have indices; tensors, which `permutations` may leave unchanged, make `expressions`; `definitions` give those a
-name, and may apply `functions`. `substitution`, `linearization`, `differentiation` and `stacking` make new equations
-from old, and `canonical` tells when two networks are the same.
+name, and may apply `functions`. `substitution`, `linearization`, `differentiation`, `stacking` and `spin` integration
+make new equations from old, and `canonical` tells when two networks are the same.
 """
 
 from .definitions import Definition, define
@@ -10,6 +10,7 @@ from .differentiation import derivative
 from .expressions import Access, Expression, Tensor, delta
 from .functions import Function
 from .spaces import Index, Sizes, Space
+from .spin import SpinBlocks
 from .substitution import Rule, restrict, substitute
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Rule",
     "Sizes",
     "Space",
+    "SpinBlocks",
     "Tensor",
     "define",
     "delta",
