@@ -1,12 +1,13 @@
-"""New equations from old ones: tensors replaced by other forms, or spaces by subspaces."""
+"""New equations from old ones: tensors replaced by other forms, or spaces by subspaces or other spaces."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from ..errors import NetworkError
 from .definitions import Definition, define, dependencies, from_rule, inline
-from .expressions import Expression, Tensor, Term, indices_of
+from .expressions import Access, Expression, Identity, Ones, Tensor, Term, delta, indices_of, ones
 from .spaces import Index, Space, fresh_indices
 
 Rule = Tensor | Callable[..., Expression]
@@ -93,3 +94,29 @@ def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) 
                 denominator=[confine(term, names) for term in tensor.denominator],
             )
     return [restricted[equation] for equation in equations]
+
+
+def moved(
+    tensors: Iterable[Tensor], spaces: Mapping[Space, Space], known: Mapping[Tensor, Tensor], suffix: str = ""
+) -> dict[Tensor, Any]:
+    """Each of these tensors, and of those that they use, over other spaces. Some have a counterpart that is `known`."""
+    found = dict(known)
+
+    def index(old: Index) -> Index:
+        new = spaces.get(old.space, old.space)
+        return new.index(dict(zip(old.space.letters, new.letters, strict=True)).get(old.name, old.name))
+
+    def factor(old: Access) -> Access:
+        indices = tuple(map(index, old.indices))
+        if indices and isinstance(old.tensor, Identity | Ones):
+            return delta(*indices) if isinstance(old.tensor, Identity) else ones(*indices)
+        return found.get(old.tensor, old.tensor).at(indices)
+
+    for old in (x for x in dependencies(tensors) if x not in known and not isinstance(x, Identity | Ones)):
+        if isinstance(old, Definition):
+            terms, over = ([Term(x, tuple(map(factor, y))) for x, y in side] for side in (old.terms, old.denominator))
+            found[old] = old.with_terms(terms, old.name + suffix, indices=map(index, old.indices), denominator=over)
+        else:
+            axes = [spaces.get(space, space) for space in old.spaces]
+            found[old] = Tensor(old.name + suffix, axes, meaning=old.meaning, **old.symmetry_arguments)
+    return found
