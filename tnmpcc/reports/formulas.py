@@ -16,6 +16,7 @@ from .tex import GREEK, escape_latex
 LINE = 70
 """Roughly how many printed characters go on a line before the next term starts a new one."""
 _ACCENTS = {"b": "bar", "t": "tilde", "h": "hat"}
+_ARROWS = {"↑": r"{\uparrow}", "↓": r"{\downarrow}"}
 _BRACKETS = [(r"\big(", r"\big)"), (r"\Big[", r"\Big]"), (r"\bigg(", r"\bigg)"), (r"\Bigg[", r"\Bigg]")]
 
 Signed = tuple[float, str]
@@ -48,8 +49,8 @@ def symbol(name: str) -> str:
 
 def _indices(indices: Iterable[Index]) -> str:
     def one(name: str) -> str:
-        if re.fullmatch(r"[A-Za-z]\d*", name):
-            return name[0] + (f"_{{{name[1:]}}}" if name[1:] else "")
+        if match := re.fullmatch(r"([A-Za-z])([↑↓]?)(\d*)", name):
+            return match[1] + (f"_{{{match[3]}}}" if match[3] else "") + _ARROWS.get(match[2], "")
         return GREEK.get(name) or rf"\text{{{escape_latex(name)}}}"
 
     return " ".join(one(index.name) for index in indices)

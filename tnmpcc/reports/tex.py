@@ -16,6 +16,8 @@ _SPECIAL = {character: "\\" + character for character in "#$%&_{}"} | {
     "×": r"\ensuremath{\times}",
     "·": r"\ensuremath{\cdot}",
     "…": r"\ldots{}",
+    "↑": r"\ensuremath{\uparrow}",
+    "↓": r"\ensuremath{\downarrow}",
 }
 _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _SMALL = _CAPITALS.lower() + " alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
