@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from ..algebra import Access, Space, Tensor
 from ..algebra.spaces import Declared, fresh_indices
@@ -56,6 +58,29 @@ class Channel(Declared):
         return self.occupied, self.virtual
 
     @property
+    def pairs(self) -> tuple[Space, Space]:
+        """The spaces of its singles."""
+        return self.occupied.whole, self.virtual.whole
+
+    @property
+    def spaces(self) -> list[Space]:
+        """All that run over its orbitals, each after its parent."""
+        return [x for side in self.sides for x in vars(side).values() if isinstance(x, Space)]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        own = (x for side in self.sides for x in vars(side).values() if isinstance(x, Tensor))
+        return [*self.fock.values(), *self.integrals.values(), *self.transposes, *own]
+
+    def mapped(self, counterpart: Callable[[Any], Any], key: Callable[[str], str] = str) -> Channel:
+        """The channel that has a counterpart in place of each of these `spaces`, `tensors` and keys."""
+        occupied, virtual = map(copy.copy, self.sides)
+        for side in occupied, virtual:
+            vars(side).update({name: key(x) if name == "key" else counterpart(x) for name, x in vars(side).items()})
+        fock, integrals = ({key(name): counterpart(x) for name, x in y.items()} for y in (self.fock, self.integrals))
+        return Channel(occupied, virtual, fock, integrals, tuple(map(counterpart, self.transposes)))
+
+    @property
     def mixed_pairs(self) -> Tensor:
         """The integrals of an occupied and a virtual orbital, which are all that MP2 needs."""
         return self.integrals[self.occupied.key + self.virtual.key]
@@ -71,6 +96,9 @@ class Channel(Declared):
         auxiliary = self.virtual_pairs.spaces[0]
         return self.virtual_pairs.at(fresh_indices([auxiliary, self.virtual.fragments, self.virtual.whole]))
 
+
+Counterparts = Mapping[Channel, Callable[[Any], Any]]
+"""For each channel of a method, a function from a closed shell's space or tensor to the channel's own."""
 
 OCCUPIED = Side(
     "o",
@@ -90,3 +118,10 @@ CLOSED_SHELL = Channel(
 )
 """The spatial orbitals of a closed shell: the spaces `occupied` and `virtual`, with the blocks of f and J on them."""
 CLOSED_SHELL.home = __name__, "CLOSED_SHELL"
+
+
+def _itself(item: Any) -> Any:
+    return item
+
+
+ONE_CHANNEL: Counterparts = {CLOSED_SHELL: _itself}
