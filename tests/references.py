@@ -1,10 +1,11 @@
-"""The reference energies of all tests. `python tests/references.py` computes them with `dense`, and stores them."""
+"""The reference energies of all tests. `python tests/references.py` computes them densely, and stores them."""
 
 import json
 import sys
 from pathlib import Path
 
 import dense
+import dense_open
 import numpy as np
 from pyscf import df, gto, scf
 
@@ -49,6 +50,25 @@ CASES = {
     "H4": (RHOMBUS, "cc-pvdz", {}),
     "H4, stable": (RHOMBUS, "cc-pvdz", {"follow": True}),
 }
+NH2, HCO = "N 0 0 0; H 0 0.8 0.63; H 0 -0.8 0.63", "C 0 0 0; O 1.18 0 0; H -0.63 0.92 0"
+HYDRATED_OH = "O 0 0 0; H 0 0 0.97; O 0.1 0 2.88; H 0.5 0.76 3.33; H 0.5 -0.76 3.3"
+UHF, ROHF = ({"spin": 1, "reference": x} for x in ("UHF", "ROHF"))
+HYDROXYL = {"atoms": [0, 1], "frozen": 2, "natural": 1e-3, "local": True}
+OPEN_CASES = {
+    # The same for dense_open.mpcc
+    "NH2": (NH2, "cc-pvdz", UHF),
+    "NH2, frozen core": (NH2, "cc-pvdz", UHF | {"frozen": 1}),
+    "NH2, ROHF": (NH2, "cc-pvdz", ROHF | {"frozen": 1}),
+    "NH2, natural orbitals": (NH2, "cc-pvdz", UHF | {"frozen": 1, "natural": 1e-3}),
+    "NH2, ROHF, natural orbitals": (NH2, "cc-pvdz", ROHF | {"frozen": 1, "natural": 1e-3}),
+    "O2": ("O 0 0 0; O 0 0 1.21", "cc-pvdz", UHF | {"spin": 2, "frozen": 2}),
+    "HCO, one bond": (HCO, "cc-pvdz", UHF | {"frozen": 2, "atoms": [0, 2]}),
+    "LiH+": ("Li 0 0 0; H 0 0 2.2", "def2-svp", UHF | {"charge": 1}),
+    "OH in water, local": (HYDRATED_OH, "6-31g", UHF | HYDROXYL),
+    "OH in water, ROHF, local": (HYDRATED_OH, "6-31g", ROHF | HYDROXYL),
+    "OH in water, domain": (HYDRATED_OH, "6-31g", UHF | HYDROXYL | {"domain": 2e-5}),
+    "OH in water, ROHF, domain": (HYDRATED_OH, "6-31g", ROHF | HYDROXYL | {"domain": 2e-5}),
+}
 
 
 def fitting_basis(mol, for_correlation):
@@ -57,14 +77,21 @@ def fitting_basis(mol, for_correlation):
     return df.make_auxbasis(real, mp2fit=for_correlation)
 
 
+def mean_field(name):
+    geometry, basis, options = (CASES | OPEN_CASES)[name]
+    atoms = geometry if " " in geometry else str(GEOMETRIES / f"{geometry}.xyz")
+    mol = gto.M(atom=atoms, basis=basis, charge=options.get("charge", 0), spin=options.get("spin", 0), verbose=0)
+    mf = getattr(scf, options.get("reference", "RHF"))(mol).density_fit(fitting_basis(mol, False))
+    return mf.run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200)
+
+
 def computed(name):
-    geometry, basis, options = CASES[name]
-    atoms, options = geometry if " " in geometry else str(GEOMETRIES / f"{geometry}.xyz"), dict(options)
-    mol = gto.M(atom=atoms, basis=basis, charge=options.pop("charge", 0), verbose=0)
-    mf = scf.RHF(mol).density_fit(fitting_basis(mol, False)).run(conv_tol=1e-12, conv_tol_grad=1e-8)
+    mf, given = mean_field(name), (CASES | OPEN_CASES)[name][2]
+    options = {key: value for key, value in given.items() if key not in ("charge", "spin", "reference")}
     if options.pop("follow", False):
         mf = mf.newton().run(mf.stability()[0], mf.mo_occ).undo_soscf().run()
-    result = {"e_hf": mf.e_tot, **dense.mpcc(mf, fitting_basis(mol, True), **options)}
+    mpcc = dense_open.mpcc if name in OPEN_CASES else dense.mpcc
+    result = {"e_hf": mf.e_tot, **mpcc(mf, fitting_basis(mf.mol, True), **options)}
     return {name: np.round(x, 9).tolist() for name, x in result.items()}
 
 
@@ -73,8 +100,8 @@ E_HF, E_CORR = ({name: entry[key] for name, entry in STORED.items()} for key in 
 E_TOTAL = {name: E_HF[name] + E_CORR[name] for name in STORED}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or CASES:
+    for name in sys.argv[1:] or CASES | OPEN_CASES:
         STORED[name] = computed(name)
         print(name, STORED[name], flush=True)
-        lines = (f" {json.dumps(x)}: {json.dumps(STORED[x])}" for x in CASES if x in STORED)
+        lines = (f" {json.dumps(x)}: {json.dumps(STORED[x])}" for x in CASES | OPEN_CASES if x in STORED)
         PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")

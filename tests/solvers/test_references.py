@@ -50,7 +50,7 @@ def test_other_ways_to_the_same_energy(options):
     "name", ["water, frozen core", "water, two fragments", "water, natural orbitals", "H4, stable"]
 )
 def test_the_stored_references_are_what_the_dense_code_gives(name):
-    assert STORED.keys() == CASES.keys()
+    assert STORED.keys() == CASES.keys() | references.OPEN_CASES
     found = references.computed(name)
     assert found == {
         key: x if key == "fragment_sizes" else pytest.approx(x, abs=3e-9) for key, x in STORED[name].items()
