@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tnmpcc import networks
 from tnmpcc.algebra.definitions import Definition, dependencies
-from tnmpcc.methods import CCSD
+from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.doubles import FORMS, solved
-from tnmpcc.networks import densities, local, triples
+from tnmpcc.networks import densities, local, triples, unrestricted
 from tnmpcc.reports import latex
 
 PAGE = Path(__file__).with_name("equations.md")
@@ -53,10 +53,17 @@ def page():
     text += section(
         "The local energy",
         "`energy_matrix`, whose trace is the correlation energy. W projects on a fragment's valence occupied orbitals.",
-        [networks.energy_matrix, local.local_share("local_energy", networks.energy_matrix)],
+        [networks.energy_matrix, local.local_share("local_energy", networks.energy_matrix, CLOSED_SHELL.occupied)],
     )
     both = [triples.triples_energy, triples.local_triples_energy]
-    return text + section("Triples", triples.__doc__.strip(), _with_helpers(both))
+    text += section("Triples", triples.__doc__.strip(), _with_helpers(both))
+    return text + section(
+        "Open shells",
+        "In `tnmpcc.networks.unrestricted`, the same names are over spin orbitals. The dressing is as above, but X "
+        "has no factor 2. [Theory](theory.md#open-shells) prints the residuals with antisymmetrized integrals. "
+        "Here are the singles, and the block of opposite spins that is derived from the source of the doubles.",
+        [unrestricted.ccsd_singles, unrestricted.SPIN.blocks(unrestricted.doubles_source)["abab"]],
+    )
 
 
 def _with_helpers(equations):

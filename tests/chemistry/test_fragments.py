@@ -14,7 +14,7 @@ from tnmpcc.chemistry.orbitals.partition import partition
 
 
 def split(mf, *fragments, frozen=None, warn=pytest.fail):
-    return partition(mf.mol, mf.mo_coeff, mf.mo_occ, frozen, fragments, warn)
+    return partition(mf.mol, mf.mo_coeff[None], mf.mo_occ[None], frozen, fragments, warn)
 
 
 def shells(mol, fragment):
@@ -28,7 +28,7 @@ def test_avas_spans_what_pyscfs_does():
     theirs = orbitals[:, 10 - electrons // 2 :][:, :count]
     for fragment in AVAS(atoms=[0, 1, 2]), AVAS(labels=labels):
         found = split(mf, fragment)
-        ours = np.hstack([x.coefficients @ x.fragments[0].vectors for x in (found.occupied, found.virtual)])
+        ours = np.hstack([x.coefficients @ x.fragments[0].vectors for x in found.sides])
         np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=1e-8)
 
 
@@ -105,7 +105,7 @@ def test_several_fragments_are_orthogonal_and_their_order_does_not_matter():
     mf, fragments = mean_field("water-2", "6-31g"), [AVAS(atoms=[0, 1, 2]), AVAS(atoms=[3, 4, 5])]
     found = split(mf, *fragments)
     assert found.fragment_sizes == [(4, 2), (4, 2)]
-    for side in found.occupied, found.virtual:
+    for side in found.sides:
         vectors = np.hstack([fragment.vectors for fragment in side.fragments])
         np.testing.assert_allclose(vectors.T @ vectors, np.eye(vectors.shape[1]), atol=1e-12)
     assert MPCC(mf, fragments).run().e_corr == pytest.approx(MPCC(mf, fragments[::-1]).run().e_corr, abs=1e-9)

@@ -25,10 +25,10 @@ def complex_orbitals():
     ("make", "message"),
     [
         (lambda: dft.RKS(molecule()), "Kohn-Sham"),
-        (lambda: scf.ROHF(molecule()), "not a restricted closed-shell"),
-        (lambda: scf.UHF(molecule()), "not a restricted closed-shell"),
-        (lambda: scf.GHF(molecule()), "not a restricted closed-shell"),
-        (lambda: scf.RHF(molecule(charge=1, spin=1)), "not a restricted closed-shell"),
+        (lambda: dft.UKS(molecule(charge=1, spin=1)), "Kohn-Sham"),
+        (lambda: dft.ROKS(molecule(charge=1, spin=1)), "Kohn-Sham"),
+        (lambda: scf.GHF(molecule()), "not a mean field whose orbitals each have one spin"),
+        (lambda: scf.hf.RHF(molecule(spin=2)), "closed-shell mean field, but the molecule has spin=2"),
         (lambda: scf.addons.smearing_(scf.RHF(molecule()), sigma=0.1), "smearing"),
         (periodic, "periodic"),
         (complex_orbitals, "complex"),
@@ -94,7 +94,7 @@ def test_our_coulomb_and_exchange_matrices_are_pyscfs(monkeypatch):
     occupied = np.random.default_rng(0).standard_normal((fitting.mol.nao, 5))
     density = occupied @ occupied.T
     assert np.allclose(exchange.coulomb_and_exchange(fitting, occupied), fitting.get_jk(density), rtol=0, atol=1e-10)
-    ours = exchange.on_our_products(fitting, occupied, density)
+    ours = exchange.on_our_products(fitting, [occupied], density)
     for asked, options in (density, {}), (2 * density, {}), (density, {"omega": 0.3}):
         assert np.allclose(ours.get_jk(asked, **options), fitting.get_jk(asked, **options), rtol=0, atol=1e-10)
 

@@ -222,8 +222,8 @@ def test_files_that_are_not_ours_are_refused_and_kept(original, tmp_path):
     assert path.read_text() == "precious"
     tnmpcc.save_factors(path := tmp_path / "factors.h5", original.fitted_factors)
     with h5py.File(path, "r+") as file:
-        file["tnmpcc_factors"].attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format version 2"):
+        file["tnmpcc_factors"].attrs["format_version"] = 3
+    with pytest.raises(InputError, match="format version 3"):
         tnmpcc.load_factors(path)
 
 

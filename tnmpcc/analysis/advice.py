@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.working import WorkingOrbitals
@@ -36,10 +38,10 @@ def _neighbours_joined(orbitals: WorkingOrbitals) -> int:
     """A fragment of all atoms has no neighbours, and neither has one of all orbitals."""
     count, partition = 0, orbitals.partition
     atoms = {atom for atom in range(orbitals.mol.natm) if orbitals.mol.atom_charge(atom)}
-    for fragment, own in zip(partition.fragments, partition.occupied.fragments, strict=True):
+    for fragment, *own in zip(partition.fragments, *(side.fragments for side in partition.sides[::2]), strict=True):
         if isinstance(fragment, AVAS) and fragment.natural:
             is_part = fragment.labels or atoms.difference(fragment.atoms or atoms)
-            count += own.added * bool(is_part)
+            count += sum(x.added for x in own) * bool(is_part)
     return count
 
 
@@ -48,13 +50,14 @@ def _gain_of_a_domain(orbitals: WorkingOrbitals, plans: Plans) -> float:
     model, now = plans.model, setup_price(plans.model, on_disk=False) + plans.price
     if now < LEAST_SECONDS * FLOPS_PER_SECOND:
         return 1.0
-    spaces = *model.method.sides, model.method.auxiliary
-    occupied, virtual, auxiliary = whole = [model.sizes[space] for space in spaces]
-    valence = sum(x.valence.shape[1] for x in orbitals.partition.occupied.fragments)
-    guessed = guesses.domain_size(valence, USUAL_DOMAIN, (occupied, virtual, auxiliary))
-    sizes = [max(size, least) for size, least in zip(guessed, [*model.fragments.total.values(), 0], strict=True)]
+    alpha, auxiliary = model.method.channels[0], model.method.auxiliary
+    occupied, virtual, functions = whole = [model.sizes[space] for space in (*alpha.pairs, auxiliary)]
+    valence = sum(x.valence.shape[1] for x in orbitals.sides[0].fragments)
+    guessed = guesses.domain_size(valence, USUAL_DOMAIN, (occupied, virtual, functions))
+    sizes = list(map(max, guessed, [*(model.fragments.total[side] for side in alpha.sides), 0]))
     shares = [size / max(total, 1) for size, total in zip(sizes, whole, strict=True)]
-    in_domain = setup_price(model.resized(dict(zip(spaces, sizes, strict=True))), on_disk=False)
+    domain = {auxiliary: sizes[2], **dict(zip(model.method.sides, itertools.cycle(sizes[:2])))}
+    in_domain = setup_price(model.resized(domain), on_disk=False)
     in_domain += plans.price * shares[0] * shares[1] ** 1.5 * shares[2]
-    has_densities = any(x.density is not None for x in orbitals.partition.occupied.fragments)
+    has_densities = any(x.density is not None for x in orbitals.sides[0].fragments)
     return (now + has_densities * mp2_price(model, passes=1)) / (in_domain + mp2_price(model, passes=3))

@@ -43,7 +43,8 @@ def check_forms(system: System) -> CheckReport:
     poor = [
         name
         for name, tensor in method.integrals.items()
-        if tensor in forms and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name]
+        if tensor in forms
+        and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name.lower()]
     ]
     equations = {}
     for equation in dependencies(method.equations):
@@ -62,7 +63,9 @@ def check_forms(system: System) -> CheckReport:
     for key, rule in model.forms.pair_rules.items():
         whole, (first, second) = evaluate(rule, exact), key.split("|")
         swaps = (
-            [(1, 0, 2, 3)] * (first != "ov") + [(0, 1, 3, 2)] * (second != "ov") + [(2, 3, 0, 1)] * (first == second)
+            [(1, 0, 2, 3)] * (first[0] == first[1])
+            + [(0, 1, 3, 2)] * (second[0] == second[1])
+            + [(2, 3, 0, 1)] * (first == second)
         )
         left, right = exact[method.integrals[first]], exact[method.integrals[second]]
         error = relative_error(whole, np.tensordot(left, right, (0, 0)))

@@ -46,7 +46,8 @@ def cost_report(
 
     Args:
         sizes: The counts "O", "V", "X", "O_F" and "V_F", and optionally "alpha", the quadrature's (default 10).
-            For several fragments, "O_F" and "V_F" are lists.
+            For several fragments, "O_F" and "V_F" are lists. An open shell has each count of orbitals for both spins:
+            "O_a", "O_b", "V_a", "V_b", "O_Fa" and so on.
         factors: As for `MPCC`.
         objective: As for `MPCC`.
         doubles: As for `MPCC`.
@@ -70,7 +71,7 @@ def cost_report(
     """
     check_values({"max_memory": max_memory} if max_memory is not None else {})
     check_values({"factor_stages": factor_stages, "paths": paths})
-    check_values({"energy": energy, "method": method, "equations": equations})
+    check_values({"energy": energy, "method": method, "equations": equations}, is_open=_is_open(sizes))
     max_bytes = inf if max_memory is None else max_memory * 1e6
 
     def model_for(factors: Any) -> Model:
@@ -142,7 +143,7 @@ def model_of(
 ) -> Model:
     """From the sizes by their symbols."""
     check_values({"objective": objective, "doubles": doubles})
-    method = working_method(method, equations)
+    method = working_method(method, equations, is_open=_is_open(sizes))
     wholes, parts = [x.symbol for x in method.sides], [side.fragments.symbol for side in method.sides.values()]
     auxiliary, points = method.auxiliary.symbol, method.quadrature.symbol
     given = {
@@ -166,4 +167,9 @@ def model_of(
     fragments = Fragments(method, tuple(x for x in counts if any(x)))
     by_space = sizes_of(fragments, [int(given[x]) for x in wholes], int(given[auxiliary]))
     by_space[method.quadrature] = int(given[points])
-    return Model.of(fragments, by_space, select_factorizations(factors), objective=objective, doubles=doubles)
+    factorizations = select_factorizations(factors, is_open=_is_open(sizes))
+    return Model.of(fragments, by_space, factorizations, objective=objective, doubles=doubles)
+
+
+def _is_open(sizes: Mapping[str, Any]) -> bool:
+    return any(str(symbol).endswith(("_a", "_b")) for symbol in sizes)

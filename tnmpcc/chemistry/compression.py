@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import ceil
@@ -22,25 +22,29 @@ HELD_SHARE = 0.3
 _COLUMNS_AT_ONCE = 2048
 
 
-def compressed(direct: DirectIntegrals, orbitals: np.ndarray, domain: float) -> DirectIntegrals:
-    """The integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over a domain's orbitals."""
-    count, size = orbitals.shape[1], len(direct.metric)
-    pair_bytes = 4 * direct.auxmol.nao * count * (count + 1)
-    passes = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), count)
+def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: float) -> DirectIntegrals:
+    """The integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over a domain's orbitals.
+
+    For an open shell the sum is the mean of its two `channels`.
+    """
+    counts, size = [orbitals.shape[1] for orbitals in channels], len(direct.metric)
+    pair_bytes = sum(4 * direct.auxmol.nao * count * (count + 1) for count in counts)
+    passes, kept_pairs = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), max(counts)), []
     overlaps = np.zeros((size, size), order="F")
-    for pairs in _unfitted_pairs(direct, orbitals, passes):
+    for pairs in _unfitted_pairs(direct, channels, passes):
         for start in range(0, pairs.shape[1], _COLUMNS_AT_ONCE):
             fitted = direct.metric.fit(pairs[:, start : start + _COLUMNS_AT_ONCE].copy())
-            blas.dsyrk(1.0, fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
-        if passes > 1:
-            del pairs  # before the next pass makes more
+            blas.dsyrk(1 / len(channels), fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
+        kept_pairs += [pairs] * (passes == 1)
+        del pairs  # before the next pass makes more
     weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))
     kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
-    metric, held = direct.metric.compressed(vectors[:, :kept]), None
+    metric, held = direct.metric.compressed(vectors[:, :kept]), []
     if passes == 1 and pair_bytes * kept / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
-        triangles = metric.fit(pairs).copy()
-        triangles /= _pair_weights(count)
-        held = HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp"))
+        for orbitals, pairs in zip(channels, kept_pairs, strict=True):
+            triangles = metric.fit(pairs).copy()
+            triangles /= _pair_weights(orbitals.shape[1])
+            held.append(HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp")))
     return replace(direct, metric=metric, held=held)
 
 
@@ -49,14 +53,16 @@ def _pair_weights(count: int) -> np.ndarray:
     return np.where(np.equal(*np.tril_indices(count)), 1.0, np.sqrt(2))
 
 
-def _unfitted_pairs(direct: DirectIntegrals, orbitals: np.ndarray, passes: int) -> Iterator[np.ndarray]:
-    """(P|pq) for p ≥ q with their weights, for one range of p after another."""
+def _unfitted_pairs(direct: DirectIntegrals, channels: Sequence[np.ndarray], passes: int) -> Iterator[np.ndarray]:
+    """(P|pq) for p ≥ q with their weights, for one range of p after another. Each pass serves all channels."""
     shells, block_bytes = range(direct.auxmol.nbas), min(BLOCK_BYTES, direct.spare_bytes / 6)
-    edges = np.unique(np.round(orbitals.shape[1] * np.sqrt(np.linspace(0, 1, passes + 1))).astype(int))
-    for first, last in pairwise(edges):
-        own = orbitals[:, first:last]
-        blocks = [(own, own), (own, orbitals[:, :first])][: 1 + bool(first)]
+    for shares in pairwise(np.sqrt(np.linspace(0, 1, passes + 1))):
+        blocks = []
+        for orbitals in channels:
+            first, last = (round(share * orbitals.shape[1]) for share in shares)
+            own = orbitals[:, first:last]
+            blocks += [(own, own), (own, orbitals[:, :first])][: 1 + bool(first)]
         parts = unfitted(direct.mol, direct.auxmol, shells, blocks, None, block_bytes)
-        for weights in (_pair_weights(last - first), np.sqrt(2))[: len(parts)]:
-            parts[0] *= weights
+        for left, right in blocks:
+            parts[0] *= _pair_weights(left.shape[1]) if left is right else np.sqrt(2)
             yield parts.pop(0)

@@ -1,31 +1,54 @@
-"""Whether the singles are small enough for one determinant to be a good reference."""
+"""Whether one determinant is a good reference, by its spin and by the singles: a matrix, or one for each spin."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-DOUBTFUL_T1 = 0.02
-"""The usual limit for closed shells."""
-DOUBTFUL_D1 = 0.1
+DOUBTFUL_T1 = 0.02, 0.045
+"""The usual limits for closed and for open shells."""
+DOUBTFUL_D1 = 0.1, 0.15
 """T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 is passed by
-molecules as plain as formamide and formic acid."""
+closed shells as plain as formamide and formic acid."""
+CONTAMINATED = 0.1
+"""The part of S(S+1) by which <S²> is far off; for a singlet, of a doublet's."""
 
 
-def t1_diagnostic(t1: np.ndarray) -> float:
-    return float(np.linalg.norm(t1) / np.sqrt(2 * len(t1))) if t1.size else 0.0
+def _matrices(t1: Any) -> list[np.ndarray]:
+    return list(map(np.asarray, t1)) if len(t1) == 2 and np.ndim(t1[0]) == 2 else [np.asarray(t1)]
 
 
-def d1_diagnostic(t1: np.ndarray) -> float:
-    return float(np.linalg.norm(t1, 2)) if t1.size else 0.0
+def t1_diagnostic(t1: Any) -> float:
+    """A closed shell has the same value whether or not its spins are kept apart."""
+    squares, rows = sum(np.vdot(x, x) for x in _matrices(t1)), sum(map(len, _matrices(t1)))
+    return float(np.sqrt(squares / (2 * rows))) if rows else 0.0
 
 
-def doubt(t1: np.ndarray) -> str | None:
+def d1_diagnostic(t1: Any) -> float:
+    return max((float(np.linalg.norm(x, 2)) for x in _matrices(t1) if x.size), default=0.0)
+
+
+def doubt(t1: Any) -> str | None:
     """A warning, if the singles call for one."""
     average, largest = t1_diagnostic(t1), d1_diagnostic(t1)
-    if average <= DOUBTFUL_T1 and largest <= DOUBTFUL_D1:
+    usual = [limits[len(_matrices(t1)) - 1] for limits in (DOUBTFUL_T1, DOUBTFUL_D1)]
+    if average <= usual[0] and largest <= usual[1]:
         return None
     return (
         f"a single reference is doubtful here: the T1 diagnostic is {average:.3f} and D1 is {largest:.3f}, where up to "
-        f"{DOUBTFUL_T1} and {DOUBTFUL_D1} are usual. Check that the mean field is stable, and compare with a larger "
+        f"{usual[0]} and {usual[1]} are usual. Check that the mean field is stable, and compare with a larger "
         "fragment or a multireference method."
+    )
+
+
+def contamination(spin_square: float, spin: int) -> str | None:
+    """A warning, if <S²> is far from that of a pure state with this 2S."""
+    pure = abs(spin) / 2 * (abs(spin) / 2 + 1)
+    if spin_square - pure <= CONTAMINATED * max(pure, 0.75):
+        return None
+    return (
+        f"the UHF reference is spin-contaminated: <S²> is {spin_square:.3f}, where a pure state has {pure:g}. The "
+        "fragment's CCSD repairs much of that, but the environment does not. Add --natural 1e-4"
+        + (", or compare with --reference rohf." if spin else ".")
     )

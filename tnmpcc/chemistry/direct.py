@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, prod
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,10 @@ class HeldIntegrals(NamedTuple):
     dual: np.ndarray
     """Turns AO coefficients into those of these orbitals."""
 
+    def weight(self, sides: Sides) -> float:
+        """How much of a block's orbitals lies in these."""
+        return sum(float(np.square(self.dual @ side).sum()) for side in sides)
+
     def block(self, sides: Sides, dtype: Any) -> np.ndarray:
         left, right = (self.dual @ side for side in sides)
         out = np.empty(_shape(len(self.triangles), sides), dtype)
@@ -51,13 +56,13 @@ class DirectIntegrals:
     metric: Metric
     cluster: Cluster | None
     spare_bytes: float
-    held: HeldIntegrals | None = None
-    """Those of a domain, in which all blocks must then lie."""
+    held: Sequence[HeldIntegrals] = ()
+    """Those of a domain, for each of its channels. Each block must then lie in one of them."""
 
     def blocks(self, blocks: Sequence[Sides], dtype: Any = float, vector: np.ndarray | None = None) -> list[Any]:
         """The blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
         if self.held and vector is None:
-            return [self.held.block(sides, dtype) for sides in blocks]
+            return [max(self.held, key=methodcaller("weight", sides)).block(sides, dtype) for sides in blocks]
         weights = None if vector is None else vector[: len(self.metric)] @ self.metric.inverse_root
         if self.cluster:
             return self._on_workers(self.cluster, blocks, weights)

@@ -5,6 +5,7 @@ PySCF's would go through the BLAS in its wheel, which on newer processors has ha
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ from .screened import alone
 BLOCK_BYTES, PIECE_BYTES = 32e6, 2e6
 
 
-def on_our_products(fitting: Any, occupied: np.ndarray, density: np.ndarray) -> Any:
-    """A copy of `with_df` that answers for this one density itself. A kind of the user's own stays as it is."""
+def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.ndarray) -> Any:
+    """A copy of `with_df` that answers for this one density itself, from the occupied orbitals of each of its matrices.
+
+    A kind of the user's own stays as it is.
+    """
     if type(fitting) is not df.DF or "get_jk" in vars(fitting) or "loop" in vars(fitting):
         return fitting
 
     def get_jk(dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *others: Any, **named: Any) -> Any:
         is_plain = with_j and with_k and not named.get("omega", others[1:] and others[1])
         if is_plain and np.array_equal(dm, density):
-            return coulomb_and_exchange(fitting, occupied)
+            matrices = zip(*(coulomb_and_exchange(fitting, x) for x in occupied), strict=True)
+            return tuple(np.reshape(x, density.shape) for x in matrices)
         return fitting.get_jk(dm, hermi, with_j, with_k, *others, **named)
 
     ours = fitting.copy()
@@ -37,6 +42,8 @@ def coulomb_and_exchange(fitting: Any, occupied: np.ndarray) -> tuple[np.ndarray
     """For the density `occupied` times its transpose."""
     size, count = occupied.shape
     density = occupied @ occupied.T
+    if not count:
+        return density, density
     pairs = lib.pack_tril(2 * density - np.diag(density.diagonal()))
     coulomb, exchange, step = np.zeros(len(pairs)), np.zeros((size, size)), max(int(PIECE_BYTES / 8 / size**2), 1)
     with one_pool():

@@ -15,11 +15,11 @@ from .exchange import on_our_products
 from .scratch import room_for_scf
 
 ORTHONORMAL = 1e-6
-_WAY_OUT = "Start from pyscf.scf.RHF(mol) on a closed-shell molecule."
+_WAY_OUT = "Start from pyscf.scf.RHF, UHF or ROHF on a molecule."
 
 
 def check_kind(mf: Any) -> None:
-    """Refuse all but restricted closed-shell Hartree-Fock. Several others are subclasses of RHF in PySCF."""
+    """Refuse all but RHF, UHF and ROHF. Several others are subclasses of those in PySCF."""
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(f"MPCC needs a PySCF mean field, not {type(mf).__name__}. {_WAY_OUT}")
     name = type(mf).__name__
@@ -27,12 +27,41 @@ def check_kind(mf: Any) -> None:
         raise InputError(f"{name} is periodic, and MPCC is for molecules. {_WAY_OUT}")
     if isinstance(mf, scf.hf.KohnShamDFT):
         raise InputError(f"{name} is a Kohn-Sham (DFT) mean field, not Hartree-Fock. {_WAY_OUT}")
-    if isinstance(mf, scf.rohf.ROHF) or not isinstance(mf, scf.hf.RHF) or mf.mol.spin:
-        raise InputError(f"{name} is not a restricted closed-shell mean field. {_WAY_OUT}")
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
+        raise InputError(f"{name} is not a mean field whose orbitals each have one spin. {_WAY_OUT}")
+    if mf.mol.spin and not is_open(mf):
+        raise InputError(f"{name} is a closed-shell mean field, but the molecule has spin={mf.mol.spin}. {_WAY_OUT}")
     if mf._eri is not None and not mf.mol.natm:
         raise InputError(f"{name} is a model Hamiltonian (mf._eri with no atoms). {_WAY_OUT}")
     if getattr(mf, "sigma", None):
         raise InputError(f"{name} uses smearing, and MPCC needs whole occupations. {_WAY_OUT}")
+
+
+def is_open(mf: Any) -> bool:
+    """Whether each spin has orbitals of its own in the correlation, whatever the molecule's spin."""
+    return isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF)
+
+
+def occupations(mf: Any) -> np.ndarray:
+    """A row for each channel: the one of a closed shell, or the two spins."""
+    given = np.asarray(mf.mo_occ)
+    if isinstance(mf, scf.rohf.ROHF):
+        return _majority_first(mf, np.array([given > 0, given > 1], dtype=float))
+    return np.atleast_2d(given)
+
+
+def _majority_first(mf: Any, spins: np.ndarray) -> np.ndarray:
+    """Or back again. ROHF's unpaired electrons are beta if the molecule's spin is negative."""
+    return spins[::-1] if mf.mol.spin < 0 else spins
+
+
+def by_channel(mf: Any, mo_coeff: Any) -> np.ndarray:
+    """One matrix of orbitals serves both spins."""
+    try:
+        orbitals = np.asarray(mo_coeff)
+    except ValueError:
+        raise InputError("the alpha and the beta orbitals of mo_coeff must have the same shape") from None
+    return np.array([orbitals] * (1 + is_open(mf))) if orbitals.ndim == 2 or not is_open(mf) else orbitals
 
 
 def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
@@ -40,8 +69,9 @@ def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
     if mf.mo_coeff is None:
         with room_for_scf(mf):
             mf.run()
-    if not np.isin(mf.mo_occ, (0, 2)).all():
-        raise InputError(f"the mean field has fractional or single occupations. {_WAY_OUT}")
+    whole = (0, 1) if isinstance(mf, scf.uhf.UHF) else (0, 1, 2) if is_open(mf) else (0, 2)
+    if not np.isin(mf.mo_occ, whole).all():
+        raise InputError(f"the mean field has fractional{' or single' * (not is_open(mf))} occupations. {_WAY_OUT}")
     # A solution that was loaded from a chkfile comes without its flag.
     if not (mf.converged or allow_unconverged or _is_stationary(mf)):
         raise InputError(
@@ -51,12 +81,16 @@ def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
 
 
 def _is_stationary(mf: Any) -> bool:
-    orbitals = checked_orbitals(mf, mf.mo_coeff)
-    return _gradient(mf, orbitals, fock_and_energy(mf, orbitals)[0]) < _gradient_tolerance(mf)
+    return _gradient(mf, fock_and_energy(mf, checked_orbitals(mf, mf.mo_coeff))[0]) < _gradient_tolerance(mf)
 
 
-def _gradient(mf: Any, orbitals: np.ndarray, fock: np.ndarray) -> float:
-    return float(np.linalg.norm(scf.hf.get_grad(orbitals, np.asarray(mf.mo_occ), fock)))
+def _gradient(mf: Any, fock: np.ndarray) -> float:
+    """At the mean field's own orbitals."""
+    orbitals, filled = np.asarray(mf.mo_coeff), np.asarray(mf.mo_occ)
+    if isinstance(mf, scf.rohf.ROHF):
+        return float(np.linalg.norm(scf.rohf.get_grad(orbitals, filled, _majority_first(mf, fock))))
+    gradient = scf.uhf.get_grad(orbitals, filled, fock) if is_open(mf) else scf.hf.get_grad(orbitals, filled, fock[0])
+    return float(np.linalg.norm(gradient))
 
 
 def _gradient_tolerance(mf: Any) -> float:
@@ -64,19 +98,22 @@ def _gradient_tolerance(mf: Any) -> float:
     return 3 * max(mf.conv_tol_grad or mf.conv_tol**0.5, 1e-9**0.5)
 
 
-def orthonormality_error(mf: Any, orbitals: np.ndarray) -> float:
-    if np.ndim(orbitals) != 2 or len(orbitals) != mf.mol.nao:
+def orthonormality_error(mf: Any, orbitals: Any) -> float:
+    """Of one matrix, or of one for each channel."""
+    if np.ndim(orbitals) not in (2, 3) or np.shape(orbitals)[-2] != mf.mol.nao:
         return np.inf
-    return float(abs(np.conj(orbitals).T @ mf.get_ovlp() @ orbitals - np.eye(np.shape(orbitals)[1])).max())
+    return float(abs(np.conj(orbitals).mT @ mf.get_ovlp() @ orbitals - np.eye(np.shape(orbitals)[-1])).max())
 
 
 def checked_orbitals(mf: Any, mo_coeff: Any) -> np.ndarray:
-    if np.iscomplexobj(mo_coeff):
-        raise InputError("the orbitals are complex, and MPCC needs real ones. Use a real RHF solution.")
-    orbitals = np.asarray(mo_coeff, dtype=float)
-    shape = mf.mol.nao, len(mf.mo_occ)
-    if orbitals.shape != shape:
-        raise InputError(f"mo_coeff has shape {orbitals.shape}, but the mean field's orbitals have {shape}")
+    """A matrix for each channel."""
+    orbitals = by_channel(mf, mo_coeff)
+    if np.iscomplexobj(orbitals):
+        raise InputError("the orbitals are complex, and MPCC needs real ones. Use a real Hartree-Fock solution.")
+    orbitals, (channels, count) = orbitals.astype(float), occupations(mf).shape
+    if orbitals.shape != (channels, mf.mol.nao, count):
+        shape = (channels, mf.mol.nao, count)[channels == 1 :]
+        raise InputError(f"mo_coeff has shape {np.shape(mo_coeff)}, but the mean field's orbitals have {shape}")
     if not (error := orthonormality_error(mf, orbitals)) < ORTHONORMAL:
         raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {RESET}")
     return orbitals
@@ -87,32 +124,37 @@ def hamiltonian_of(mf: Any) -> Any:
     return mf._scf if hasattr(mf, "undo_soscf") else mf
 
 
+def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:
+    """For each channel, the columns whose product with their transpose is its density."""
+    return [x[:, filled > 0] * np.sqrt(filled[filled > 0]) for x, filled in zip(orbitals, occupations(mf), strict=True)]
+
+
 def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean field's own Fock matrix and total energy, for the determinant of these orbitals.
+    """The mean field's own Fock matrix for each channel, and its total energy, for the determinant of these orbitals.
 
     `mo_energy` and `e_tot` are no substitutes: they can hold a level shift, or be those of another method.
     """
-    solved = hamiltonian_of(mf).copy().set(scf_summary={})
+    solved, occupied = hamiltonian_of(mf).copy().set(scf_summary={}), _occupied(mf, orbitals)
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
-    density = mf.make_rdm1(orbitals, np.asarray(mf.mo_occ))
-    if getattr(solved, "with_df", None) and density.ndim == 2:
-        occupations = np.asarray(mf.mo_occ)
-        occupied = orbitals[:, occupations > 0] * np.sqrt(occupations[occupations > 0])
+    density = np.array([x @ x.T for x in occupied]) if is_open(mf) else mf.make_rdm1(orbitals[0], occupations(mf)[0])
+    if getattr(solved, "with_df", None):
         solved.with_df = on_our_products(solved.with_df, occupied, density)
     with room_for_scf(solved):
         core, potential = solved.get_hcore(solved.mol), solved.get_veff(solved.mol, density)
-    fock = np.asarray(solved.get_fock(h1e=core, vhf=potential, dm=density))
+    fock = solved.get_fock(h1e=core, vhf=potential, dm=density)
+    # ROHF's own matrix is Roothaan's mixture of the two.
+    fock = np.array([fock.focka, fock.fockb] if hasattr(fock, "focka") else fock, ndmin=3)
     energy = float(solved.energy_tot(density, core, potential))
     return fock, float(mf.e_tot) if abs(energy - mf.e_tot) < 1e-10 else energy
 
 
 def verified_fock_and_energy(mf: Any, orbitals: np.ndarray, warn: Callable[[str], None]) -> tuple[np.ndarray, float]:
     """The same, after making sure that they come from this molecule's integrals."""
-    check_integrals(hamiltonian_of(mf), mf.make_rdm1(orbitals, np.asarray(mf.mo_occ)), warn)
+    check_integrals(hamiltonian_of(mf), np.sum([x @ x.T for x in _occupied(mf, orbitals)], axis=0), warn)
     fock, energy = fock_and_energy(mf, orbitals)
-    is_its_own = mf.converged and np.array_equal(orbitals, mf.mo_coeff)
-    if is_its_own and (gradient := _gradient(mf, orbitals, fock)) > 100 * _gradient_tolerance(mf):
+    is_its_own = mf.converged and np.array_equal(orbitals, by_channel(mf, mf.mo_coeff))
+    if is_its_own and (gradient := _gradient(mf, fock)) > 100 * _gradient_tolerance(mf):
         warn(
             f"the mean field is marked as converged, but its orbital gradient is {gradient:.1e}: it has changed since "
             "it was run. Its orbitals are used as they are; mf.run() converges them again."
@@ -120,10 +162,13 @@ def verified_fock_and_energy(mf: Any, orbitals: np.ndarray, warn: Callable[[str]
     return fock, energy
 
 
-def outside_window(mf: Any, window: tuple[float, float], allow_unconverged: bool) -> list[int]:
+def outside_window(mf: Any, window: tuple[float, float], allow_unconverged: bool) -> list:
+    """A value for `frozen`."""
     ensure_solved(mf, allow_unconverged)
-    energies = (mf.mo_coeff * (fock_and_energy(mf, mf.mo_coeff)[0] @ mf.mo_coeff)).sum(axis=0)
-    return np.flatnonzero((energies < window[0]) | (energies > window[1])).tolist()
+    orbitals = by_channel(mf, mf.mo_coeff)
+    energies = (orbitals * (fock_and_energy(mf, orbitals)[0] @ orbitals)).sum(axis=1)
+    outside = [np.flatnonzero((x < window[0]) | (x > window[1])).tolist() for x in energies]
+    return outside if is_open(mf) else outside[0]
 
 
 def warn_of_overrides(mf: Any, warn: Callable[[str], None]) -> None:
@@ -138,10 +183,10 @@ def move(mf: Any, mol: Any) -> None:
     mf.reset(mol)
     if hamiltonian_of(mf) is not mf:
         scf.hf.SCF.reset(mf, mol)  # a second-order solver resets only the object that it wraps
-    orbitals = mf.mo_coeff
-    if orbitals is not None and len(orbitals) == mol.nao and sum(mf.mo_occ) == mol.nelectron:
-        unchanged = orthonormality_error(mf, orbitals) < 1e-10
-        if unchanged and abs(fock_and_energy(mf, orbitals)[1] - mf.e_tot) < 1e-9:
+    electrons = sorted(mf.nelec) if is_open(mf) else [mol.nelectron]
+    if mf.mo_coeff is not None and sorted(occupations(mf).sum(axis=1)) == electrons:
+        unchanged = orthonormality_error(mf, mf.mo_coeff) < 1e-10
+        if unchanged and abs(fock_and_energy(mf, by_channel(mf, mf.mo_coeff))[1] - mf.e_tot) < 1e-9:
             return
     mf.mo_coeff = mf.mo_occ = mf.mo_energy = None
     mf.converged = False

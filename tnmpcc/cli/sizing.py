@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import resource
+from collections.abc import Iterator
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -14,15 +16,15 @@ from ..analysis.report import report
 from ..chemistry import scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals import guesses
+from ..chemistry.orbitals.fragments import is_natural
 from ..chemistry.orbitals.frozen import core_sizes
-from ..chemistry.orbitals.partition import avas_references
+from ..chemistry.orbitals.partition import avas_references, has_amplitudes
 from ..errors import MemoryLimitError, warn_caller
 from ..factorizations.laplace import quadrature_for
 from ..factorizations.selection import select_factorizations
-from ..methods import CCSD
+from ..methods.equations import working_method
 from ..methods.fragments import Fragments
-from ..networks.channels import OCCUPIED
-from ..networks.spaces import auxiliary, fragment_occupied, fragment_virtual, occupied, quadrature, virtual
+from ..networks.channels import Channel
 from ..reports import CostReport
 from ..solvers import MPCC
 from ..stages.model import Model, sizes_of
@@ -32,7 +34,6 @@ from ..stages.plans.planning import NotEnoughMemory, plan_stages
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
 
-ESTIMATED = "O_F", "V_F", "α"
 SCF_MATRICES = 12
 """An SCF holds more than this many matrices over the basis."""
 
@@ -42,30 +43,43 @@ def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False, va
     orbitals are to join, before they do.
     """
     mol, policy = cc.mol, Policy(cc.conv_tol, cc.conv_tol_normt)
-    frozen = int(core_sizes(mol).sum()) if cc.frozen else 0
-    orbitals = left = max(mol.nelectron // 2 - frozen, 0), int(mol.nao) - mol.nelectron // 2
-    counts = []
-    for fragment, reference in zip(cc.fragment, avas_references(mol, cc.fragment).values(), strict=True):
-        size = guesses.fragment_size(mol, reference, with_cut_bonds=not at_least)
-        if fragment.natural is not None and not (valence or (at_least and fragment.natural)):
-            size = guesses.with_natural_orbitals(size, fragment.natural, orbitals)
-        size = min(size[0], left[0]), min(size[1], left[1])
-        if (size[0] and (fragment.natural is not None or cc.domain is not None)) if valence else all(size):
-            counts.append(size)
-            left = left[0] - size[0], left[1] - size[1]
-    fragments = Fragments(CCSD, tuple(counts))
+    frozen, method = int(core_sizes(mol).sum()) if cc.frozen else 0, working_method(None, None, is_open=cc._is_open)
     functions = int(auxiliary_molecule(mol, cc.auxbasis, warn_caller).nao)
-    if cc.domain and not valence:
-        guessed = guesses.domain_size(0 if at_least else _valence_pairs(cc), cc.domain, (*orbitals, functions))
-        least = [*fragments.total.values(), sum(fragments.total.values())]
-        sizes = sizes_of(fragments, list(map(max, guessed, least))[:2], max(guessed[2], least[2]))
+    spins = [mol.spin, -mol.spin][: len(method.channels)]
+    channels = [(max(x - frozen, 0), int(mol.nao) - x) for x in ((mol.nelectron + spin) // 2 for spin in spins)]
+    own = map(partial(_fragment_sizes, cc, at_least=at_least, valence=valence), channels, spins)
+    counts = {fragment: sum(sizes, ()) for fragment, *sizes in zip(cc.fragment, *own, strict=True)}
+    if valence:
+        kept = [x for fragment, x in counts.items() if any(x[::2]) and (is_natural(fragment) or cc.domain is not None)]
     else:
-        sizes = sizes_of(fragments, orbitals, functions)
-    points = quadrature_for(*guesses.orbital_energy_limits(mol, bool(frozen)), policy.quadrature_tolerance)
-    sizes[quadrature] = max(len(points) - 2 * at_least, 1)
+        kept = list(filter(has_amplitudes, counts.values()))
+    fragments = Fragments(method, tuple(kept))
+    if cc.domain and not valence:
+        pairs, least = 0 if at_least else _valence_pairs(cc), list(fragments.total.values())
+        guessed = [guesses.domain_size(pairs, cc.domain, (*x, functions)) for x in channels]
+        orbitals = list(map(max, (size for x in guessed for size in x[:2]), least))
+        sizes = sizes_of(fragments, orbitals, max(guessed[0][2], sum(least[:2])))
+    else:
+        sizes = sizes_of(fragments, sum(channels, ()), functions)
+    points = quadrature_for(guesses.orbital_energy_limits(mol, bool(frozen)), policy.quadrature_tolerance)
+    sizes[method.quadrature] = max(len(points) - 2 * at_least, 1)
     settings = {"objective": cc.objective, "is_local": cc.energy == "local", "has_domain": cc.domain is not None}
-    model = Model.of(fragments, sizes, select_factorizations(factors or cc.factors), **settings)
+    model = Model.of(fragments, sizes, select_factorizations(factors or cc.factors, is_open=cc._is_open), **settings)
     return model if valence else in_storage_precision(model, policy)
+
+
+def _fragment_sizes(
+    cc: MPCC, orbitals: tuple[int, int], spin: int, *, at_least: bool, valence: bool
+) -> Iterator[tuple[int, int]]:
+    """In one channel, which has `spin` more electrons than the other. The first fragment is taken to hold those."""
+    left = orbitals
+    for number, reference in avas_references(cc.mol, cc.fragment).items():
+        natural = cc.fragment[number].natural
+        size = guesses.fragment_size(cc.mol, reference, with_cut_bonds=not at_least, excess=0 if number else spin)
+        if natural is not None and not (valence or (at_least and natural)):
+            size = guesses.with_natural_orbitals(size, natural, orbitals)
+        yield (size := (min(size[0], left[0]), min(size[1], left[1])))
+        left = left[0] - size[0], left[1] - size[1]
 
 
 def _valence_pairs(cc: MPCC) -> int:
@@ -76,9 +90,12 @@ def _triples_sizes(cc: MPCC, model: Model, natural: float | None) -> dict[Space,
     """Of (T) in its own natural orbitals, if it has any."""
     if natural is None:
         return {}
-    whole = model.sizes[occupied], model.sizes[virtual]
-    own = model.fragments.largest[OCCUPIED] if model.is_local else whole[0]
-    return dict(zip((occupied, virtual), guesses.with_natural_orbitals((own, 0), natural, whole), strict=True))
+    sizes = dict[Space, int]()
+    for channel in model.method.channels:
+        whole = model.sizes[channel.occupied.whole], model.sizes[channel.virtual.whole]
+        own = model.fragments.largest[channel.occupied] if model.is_local else whole[0]
+        sizes |= zip(channel.pairs, guesses.with_natural_orbitals((own, 0), natural, whole), strict=True)
+    return sizes
 
 
 def cost_report(cc: MPCC, workers: int | None, triples: dict[str, Any] | None, *, cap_is_given: bool) -> CostReport:
@@ -108,12 +125,18 @@ def cost_report(cc: MPCC, workers: int | None, triples: dict[str, Any] | None, *
     natural = estimated_model(cc, valence=True)
     return report(
         ample,
-        {"estimated": [*["O", "V", "X"] * bool(cc.domain), *ESTIMATED], **choice.remarks},
+        {"estimated": _estimated(model), **choice.remarks},
         natural=natural if natural.fragments else None,
         triples=triples is not None,
         fragment_only=bool(triples and triples["fragment_only"]),
         triples_sizes=_triples_sizes(cc, model, triples["natural"] if triples else None),
     )
+
+
+def _estimated(model: Model) -> list[str]:
+    method = model.method
+    in_domain = [*method.sides, method.auxiliary] if model.has_domain else []
+    return [x.symbol for x in (*in_domain, *(side.fragments for side in method.sides.values()), method.quadrature)]
 
 
 def _triples_inputs(model: Model) -> int:
@@ -124,10 +147,9 @@ def refuse_if_too_large(cc: MPCC, triples: dict[str, Any] | None = None) -> None
     """Plans are made only if the memory is tight; the run's own, for the true sizes, have the last word."""
     limit = min(cc.max_memory, _machine_megabytes())
     model, room = estimated_model(cc, at_least=True), limit * MB - held_bytes()
-    ample = model.solver_bytes + model.setup_bytes + 12 * model.bytes(auxiliary, occupied, virtual)
-    ample += 12 * model.bytes(occupied, virtual, virtual) + 4 * model.bytes(auxiliary, fragment_virtual, virtual)
-    ample += 4 * model.bytes(fragment_occupied, occupied, virtual, virtual) * (model.sizes[fragment_virtual] > 50)
-    if cc.client is None and ample > room and model.bytes(occupied, virtual):
+    channels = model.method.channels
+    ample = model.solver_bytes + model.setup_bytes + len(channels) * sum(_ample_bytes(model, x) for x in channels)
+    if cc.client is None and ample > room and any(model.bytes(*x.pairs) for x in channels):
         try:
             plan_stages(model, room)
         except NotEnoughMemory as error:
@@ -136,6 +158,13 @@ def refuse_if_too_large(cc: MPCC, triples: dict[str, Any] | None = None) -> None
     if cc.client is None and is_whole and _triples_inputs(model) > room / 20:
         plan_alone(model, "triples", room)
     _check_scf(cc._scf, limit)
+
+
+def _ample_bytes(model: Model, channel: Channel) -> int:
+    """More than the iterations' plans need for one channel."""
+    X, (O, V), O_F, V_F = model.method.auxiliary, channel.pairs, channel.occupied.fragments, channel.virtual.fragments
+    ample = 12 * model.bytes(X, O, V) + 12 * model.bytes(O, V, V) + 4 * model.bytes(X, V_F, V)
+    return ample + 4 * model.bytes(O_F, O, V, V) * (model.sizes[V_F] > 50)
 
 
 def _check_scf(mf: Any, limit: float) -> None:

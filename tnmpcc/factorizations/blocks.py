@@ -24,6 +24,8 @@ PROBES = 32
 class Block:
     """One of the three blocks J[Q,p,q], known by its sizes alone. `Factorization.form` gets one.
 
+    An open shell has each block once for each spin. They are fitted apart.
+
     Attributes:
         name (str): "oo", "ov" or "vv".
         shape (tuple): The sizes of Q, p and q.
@@ -31,17 +33,16 @@ class Block:
 
     name: str
     shape: tuple[int, ...]
-    exact: Tensor | None = field(default=None, kw_only=True, repr=False, compare=False)
-    """The method's tensor for this block, if it may not be that of a closed shell."""
 
     @staticmethod
     def of(name: str, tensor: Tensor, sizes: Mapping[Space, int]) -> Block:
-        return Block(name, tuple(sizes[space] for space in tensor.spaces), exact=tensor)
+        """A block of either spin is offered as if it were a closed shell's, so that any factorization serves it."""
+        return Block(name.lower(), tuple(sizes[space] for space in tensor.spaces))
 
     @property
     def tensor(self) -> Tensor:
         """The exact block: `J_oo`, `J_ov` or `J_vv`."""
-        return self.exact or CLOSED_SHELL.integrals[self.name]
+        return CLOSED_SHELL.integrals[self.name]
 
     @property
     def spaces(self) -> tuple[Space, ...]:

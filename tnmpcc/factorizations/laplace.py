@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, log2
@@ -44,15 +45,16 @@ class Quadrature:
         return self.weights[:, None] ** 0.25 * np.exp(np.maximum(-np.outer(self.exponents, distances), -80.0))
 
 
-def denominator_range(occupied_energies: np.ndarray, virtual_energies: np.ndarray) -> tuple[float, float]:
-    smallest = virtual_energies.min() - occupied_energies.max()
-    largest = virtual_energies.max() - occupied_energies.min()
-    return 2 * float(smallest), 2 * float(largest)
+def denominator_range(*energies: np.ndarray) -> tuple[float, float]:
+    """From the occupied and then the virtual energies of each spin. A spin that lacks either has no amplitudes."""
+    spins = [(occ, vir) for occ, vir in zip(energies[::2], energies[1::2], strict=True) if len(occ) and len(vir)]
+    smallest, largest = np.transpose([(vir.min() - occ.max(), vir.max() - occ.min()) for occ, vir in spins])
+    return 2 * float(smallest.min()), 2 * float(largest.max())
 
 
-def quadrature_for(occupied_energies: np.ndarray, virtual_energies: np.ndarray, tolerance: float) -> Quadrature:
-    """For the denominators of the doubles."""
-    lower, upper = denominator_range(np.nan_to_num(occupied_energies), np.nan_to_num(virtual_energies))
+def quadrature_for(energies: Iterable[np.ndarray], tolerance: float) -> Quadrature:
+    """For the denominators of the doubles, from energies as above."""
+    lower, upper = denominator_range(*map(np.nan_to_num, energies))
     lower = max(lower, SMALLEST_DENOMINATOR)
     return fit_quadrature(lower, max(upper, lower), tolerance)
 

@@ -117,11 +117,11 @@ class JointFactorization(Factorization):
 
 
 def groups_of(factorizations: Mapping[str, Factorization]) -> dict[str, Factorization]:
-    """One entry for each fit, under the names of its blocks joined by "+"."""
+    """One entry for each fit, under the names of its blocks joined by "+". Each spin has fits of its own."""
     groups = {}
     for name, one in factorizations.items():
-        is_joint = isinstance(one, JointFactorization)
-        groups["+".join(x for x, other in factorizations.items() if other is one) if is_joint else name] = one
+        joint = (x for x, other in factorizations.items() if other is one and x.islower() == name.islower())
+        groups["+".join(joint) if isinstance(one, JointFactorization) else name] = one
     return groups
 
 

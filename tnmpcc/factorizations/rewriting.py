@@ -4,18 +4,33 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
-from ..algebra import Definition, Expression, Index, Rule, Space, Tensor, substitute
-from ..algebra.definitions import dependencies, from_rule, inline
+from ..algebra import Definition, Expression, Index, Rule, Space, SpinBlocks, Tensor, substitute
+from ..algebra.definitions import as_rule, dependencies, from_rule, inline, spaces_in
 from ..algebra.expressions import Term
 from ..algebra.linearization import linearize
-from ..algebra.substitution import rewritten
+from ..algebra.substitution import moved, rewritten
 from ..errors import EquationError
+from ..networks.channels import CLOSED_SHELL, Channel
 from ..networks.spaces import auxiliary, occupied
 from .blocks import Block
 from .protocol import Factorization, Form, JointFactorization, groups_of
+
+
+class OfSpin(NamedTuple):
+    forms: Forms
+    counterparts: Mapping[Any, Any]
+    """For the spaces and tensors in those forms, the ones that stand for them in the equations, where they differ."""
+
+    def own(self, item: Any) -> Any:
+        return self.counterparts.get(item, item)
+
+    def seen(self, values: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Arrays or sizes, also under the tensors or spaces of the forms."""
+        return {**values, **{item: values[own] for item, own in self.counterparts.items() if own in values}}
 
 
 @dataclass(frozen=True)
@@ -28,18 +43,39 @@ class Forms:
     pairs: Mapping[str, Form] = field(default_factory=dict)
     """The four-index forms, by fit."""
     fits: tuple[str, ...] = ()
+    spins: tuple[OfSpin, ...] = ()
+    """In an open shell, where the forms of each spin have come from."""
+    chosen: Mapping[str, Factorization] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, tensors: Mapping[str, Tensor], sizes: Mapping[Space, int], factorizations: Mapping[str, Factorization]
+        cls, channels: Sequence[Channel], sizes: Mapping[Space, int], factorizations: Mapping[str, Factorization]
     ) -> Forms:
-        blocks = {name: Block.of(name, tensors[name], sizes) for name in factorizations}
+        spatial = []
+        for channel in channels:
+            blocks = {name.lower(): Block.of(name, tensor, sizes) for name, tensor in channel.integrals.items()}
+            spatial.append(cls._of_blocks(blocks, {name.lower(): factorizations[name] for name in channel.integrals}))
+        if len(channels) == 1:
+            return replace(spatial[0], chosen=factorizations)
+        (alpha, first), (beta, second) = map(_in_spin, spatial, channels, "ab")
+        tensors, single, pairs = ({**getattr(alpha, x), **getattr(beta, x)} for x in ("tensors", "single", "pairs"))
+        return cls(tensors, single, pairs, alpha.fits + beta.fits, (first, second), factorizations)
+
+    @classmethod
+    def _of_blocks(cls, blocks: Mapping[str, Block], factorizations: Mapping[str, Factorization]) -> Forms:
         single = {name: factorization.form(blocks[name]) for name, factorization in factorizations.items()}
         groups, pairs = groups_of(factorizations), {}
         for fit, one in groups.items():
             if isinstance(one, JointFactorization):
                 pairs[fit] = one.four_index_form({name: blocks[name] for name in fit.split("+")})
-        return cls(tensors, single, {fit: form for fit, form in pairs.items() if form}, tuple(groups))
+        return cls(CLOSED_SHELL.integrals, single, {fit: form for fit, form in pairs.items() if form}, tuple(groups))
+
+    def as_declared(self, fit: str) -> OfSpin:
+        """One fit's forms as its factorization gave them, on the spaces of a closed shell."""
+        if not self.spins:
+            return OfSpin(self.of_fit(fit), {})
+        forms, counterparts = self.spins[fit.isupper()]
+        return OfSpin(forms.of_fit(fit.lower()), counterparts)
 
     def of_fit(self, fit: str) -> Forms:
         pairs = {fit: self.pairs[fit]} if fit in self.pairs else {}
@@ -96,7 +132,7 @@ class Forms:
 
     def _applied_to_pairs(self, equations: Sequence[Definition], suffix: str) -> list[Definition]:
         """To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out."""
-        rules, blocks = self.pair_rules, list(self.tensors.values())
+        rules, blocks = self.pair_rules, {tensor: name for name, tensor in self.tensors.items()}
 
         def with_pairs(old: Definition) -> Definition | None:
             if auxiliary in old.spaces:
@@ -107,6 +143,28 @@ class Forms:
             return old.with_terms(terms, old.name + suffix) if has_pairs else None
 
         return rewritten(equations, with_pairs) if rules else list(equations)
+
+
+def _in_spin(forms: Forms, channel: Channel, spin: str) -> tuple[Forms, OfSpin]:
+    """A closed shell's forms on one spin's orbitals. Ranks and factors get twins, since each spin has its own fit."""
+    rules, key = forms.rules, str.upper if channel.occupied.key.isupper() else str
+    spaces = dict(zip(CLOSED_SHELL.spaces, channel.spaces, strict=True))
+    ranks = [x for x in (*spaces_in(rules.values()), *forms.sizes) if not (x.root.home or x in spaces)]
+    twins = SpinBlocks({space.root for space in ranks}, {})
+    spaces |= {space: twins.space(space, spin) for space in ranks}
+    new = moved(rules.values(), spaces, dict(zip(CLOSED_SHELL.tensors, channel.tensors, strict=True)), f"_{spin}")
+    by_spaces = {new[rule].spaces: as_rule(new[rule]) for name, rule in rules.items() if "|" in name}
+
+    def form(old: Form, rule: Callable[..., Expression], correction: Definition | None = None) -> Form:
+        sizes = {spaces.get(space, space): size for space, size in old.sizes.items()}
+        return Form(rule, sizes, as_rule(new[correction]) if correction else None, old.exact)
+
+    def pair_rule(*indices: Index) -> Expression:
+        return by_spaces[tuple(index.space.root for index in indices)](*indices)
+
+    single = {key(x): form(old, as_rule(new[rules[x]]), rules.get(f"δ{x}")) for x, old in forms.single.items()}
+    pairs = {key(fit): form(old, pair_rule) for fit, old in forms.pairs.items()}
+    return Forms(channel.integrals, single, pairs, tuple(map(key, forms.fits))), OfSpin(forms, {**spaces, **new})
 
 
 def pair_key(indices: Sequence[Index]) -> str:
@@ -135,14 +193,14 @@ def _multiplied_out(term: Term, free: Sequence[Index]) -> list[Term]:
     return [term]
 
 
-def _paired(term: Term, blocks: list[Tensor], rules: Mapping[str, Definition], free: Sequence[Index]) -> Term:
+def _paired(term: Term, blocks: Mapping[Tensor, str], rules: Mapping[str, Definition], free: Sequence[Index]) -> Term:
     factors = list(term.factors)
     for Q in (index for index in term.indices if index.space is auxiliary and index not in free):
         pair = [factor for factor in factors if Q in factor.indices]
         if len(pair) == 2 and all(factor.tensor in blocks for factor in pair):
-            first, second = sorted(pair, key=lambda factor: blocks.index(factor.tensor))
-            if rule := rules.get(pair_key(indices := first.indices[1:] + second.indices[1:])):
-                factors = [factor for factor in factors if factor not in pair] + [rule.at(indices)]
+            first, second = sorted(pair, key=lambda factor: blocks[factor.tensor])
+            if rule := rules.get(f"{blocks[first.tensor]}|{blocks[second.tensor]}"):
+                factors = [x for x in factors if x not in pair] + [rule.at(first.indices[1:] + second.indices[1:])]
     return Term(term.coefficient, tuple(factors))
 
 

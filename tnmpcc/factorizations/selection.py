@@ -10,6 +10,7 @@ from .blocks import BLOCKS
 from .cp.factors import CPFactors, matrices_of
 from .cp.fit import CP
 from .protocol import DF, Factorization, JointFactorization
+from .stored import StoredFit
 
 _BY_NAME = {"df": DF, "cp": CP}
 
@@ -18,17 +19,29 @@ def is_auto(factors: Any) -> bool:
     return isinstance(factors, str) and factors.strip().lower() == "auto"
 
 
-def select_factorizations(factors: Any) -> dict[str, Factorization]:
-    """Until the cost model has chosen, "auto" stands for DF."""
+def select_factorizations(factors: Any, *, is_open: bool = False) -> dict[str, Factorization]:
+    """Until the cost model has chosen, "auto" stands for DF. Beta blocks, in capitals, follow the alpha ones."""
     factors = "df" if is_auto(factors) else factors
     if isinstance(factors, JointFactorization) or (isinstance(factors, str) and factors.lower() in _BY_NAME):
         factors = dict.fromkeys(BLOCKS, factors)
     if not isinstance(factors, Mapping):
         raise InputError(f'factors must be "df", "cp", "auto" or a dict over "oo", "ov" and "vv", not {factors!r}')
-    for name in factors:
-        if name not in BLOCKS:
+    beta = tuple(map(str.upper, BLOCKS))
+    for name, choice in factors.items():
+        if name not in (*BLOCKS, *beta):
             raise InputError(f'factors has the key {name!r}; the blocks are "oo", "ov" and "vv"')
-    return {name: _factorization(name, factors.get(name, "df")) for name in BLOCKS}
+        if name in beta and not is_open:
+            raise InputError(
+                f"factors has the key {name!r}, a beta block of an open shell (unrestricted), but this calculation "
+                'is of a closed shell, whose blocks are "oo", "ov" and "vv"'
+            )
+        if is_open and isinstance(choice, CPFactors | StoredFit) and choice.orbitals and name.upper() not in factors:
+            raise InputError(
+                f"the factors for {name} were fitted for a closed shell (restricted), but this calculation is of an "
+                "open shell (unrestricted). Fit them again."
+            )
+    names = (*BLOCKS, *beta) if is_open else BLOCKS
+    return {name: _factorization(name, factors.get(name, factors.get(name.lower(), "df"))) for name in names}
 
 
 def _factorization(name: str, choice: Any) -> Factorization:

@@ -10,11 +10,12 @@ from typing import Any
 from .. import files
 from ..errors import InputError
 from .cp.factors import CPFactors
-from .protocol import groups_of
+from .protocol import DF, groups_of
 from .stored import StoredFit
 
 GROUP = "tnmpcc_factors"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""It adds the beta blocks of open shells. A closed shell's factors are still written as version 1."""
 _MATRICES = "aux", "left", "right"
 _ORBITALS = "left_orbitals", "right_orbitals"
 
@@ -30,14 +31,16 @@ def save_factors(path: files.Path, factors: Mapping[str, Any]) -> None:
     Raises:
         InputError: There are no fitted factors, or the file is locked, damaged, newer or not HDF5.
     """
-    if not factors or not all(isinstance(x, CPFactors | StoredFit) and x.orbitals for x in factors.values()):
+    fitted = {name: x for name, x in (factors or {}).items() if not (isinstance(x, DF) and name.isupper())}
+    if not fitted or not all(isinstance(x, CPFactors | StoredFit) and x.orbitals for x in fitted.values()):
         raise InputError(
             "save_factors takes the fitted_factors of a calculation that has run with CP factors or with a "
             "factorization of your own, whose Fit leaves `reusable` out"
         )
     files.check_writable(path)
     files.read_group(path, GROUP, FORMAT_VERSION, lambda group: None)  # refuses a foreign or newer file
-    files.write_group(path, GROUP, FORMAT_VERSION, lambda group: write_factors(group, factors))
+    version = FORMAT_VERSION if any(map(str.isupper, factors)) else 1
+    files.write_group(path, GROUP, version, lambda group: write_factors(group, fitted))
 
 
 def load_factors(path: files.Path) -> dict[str, Any]:
@@ -52,9 +55,19 @@ def load_factors(path: files.Path) -> dict[str, Any]:
     Raises:
         InputError: The file is missing, locked, damaged or newer, or holds no factors.
     """
-    if (factors := files.read_group(path, GROUP, FORMAT_VERSION, read_factors)) is None:
+    if (factors := files.read_group(path, GROUP, FORMAT_VERSION, _read_saved)) is None:
         raise InputError(f"{path} {'holds no saved factors' if os.path.exists(path) else 'does not exist'}")
     return factors
+
+
+def _read_saved(group: Any) -> dict[str, Any]:
+    factors = read_factors(group)
+    return with_beta_blocks(factors) if group.attrs["format_version"] > 1 else factors
+
+
+def with_beta_blocks(fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """An open shell's factors always name those. Without a beta electron, there was nothing to fit in them."""
+    return {**fitted, **{name.upper(): DF() for name in fitted if name.upper() not in fitted}}
 
 
 def write_factors(parent: Any, factors: Mapping[str, Any]) -> None:
@@ -64,7 +77,9 @@ def write_factors(parent: Any, factors: Mapping[str, Any]) -> None:
 
 
 def read_factors(parent: Any) -> dict[str, Any]:
-    fits = {name: _read_own(group) if "forms" in group else _read_cp(group, name) for name, group in parent.items()}
+    fits = {
+        name: _read_own(group) if "forms" in group else _read_cp(group, name.lower()) for name, group in parent.items()
+    }
     return {name: fit for names, fit in fits.items() for name in names.split("+")}
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from .. import networks as n
 from ..algebra import Definition, Space, Tensor, substitute
 from ..networks import densities, triples
-from ..networks.channels import CLOSED_SHELL
+from ..networks.channels import CLOSED_SHELL, ONE_CHANNEL, Counterparts
 from ..networks.energy import opposite_spin_energy
+from ..networks.local import opposite_spin_matrix
 from .correction import COULOMB_VECTOR, EXACT_PRODUCTS
 from .formulator import Formulator
 from .iterations import ITERATIONS
@@ -35,9 +37,8 @@ def bath_densities(model: Formulator) -> Formulations:
 
 def opposite_spins(model: Formulator) -> Formulations:
     """The parts of another expression for the energy are not known."""
-    if model.method.energy is not n.correlation_energy:
-        return {}
-    return model.on_all_amplitudes(*model.on_factors("energy", {"energy": opposite_spin_energy}))
+    part = model.method.opposite_spins.get(model.method.energy)
+    return model.on_all_amplitudes(*model.on_factors("energy", {"energy": part})) if part else {}
 
 
 def triples_energy(model: Formulator) -> Formulations:
@@ -47,15 +48,25 @@ def triples_energy(model: Formulator) -> Formulations:
     return {"explicit": [[{"energy": energy}]]}
 
 
-def triples_sizes(sizes: Mapping[Space, int]) -> dict[Space, int]:
-    return {triples.orbital: sizes[n.occupied] + sizes[n.virtual], triples.pair: 2}
+def triples_sizes(channels: Counterparts, sizes: Mapping[Space, int]) -> dict[Space, int]:
+    orbitals = {own(triples.orbital): sum(sizes[x] for x in channel.pairs) for channel, own in channels.items()}
+    return {**orbitals, triples.pair: 2}
 
 
-def triples_arrays(sizes: Mapping[Space, int]) -> dict[Tensor, Any]:
-    among_all = np.split(np.eye(sizes[n.virtual] + sizes[n.occupied]), [sizes[n.virtual]])
-    return {triples.P_v: among_all[0], triples.P_o: among_all[1], triples.first: [1, 0], triples.second: [0, 1]}
+def triples_arrays(channels: Counterparts, sizes: Mapping[Space, int]) -> dict[Tensor, Any]:
+    arrays: dict[Tensor, Any] = {triples.first: [1, 0], triples.second: [0, 1]}
+    for channel, own in channels.items():
+        occ, vir = (sizes[space] for space in channel.pairs)
+        arrays[own(triples.P_v)], arrays[own(triples.P_o)] = np.split(np.eye(vir + occ), [vir])
+    return arrays
 
 
+def triples_stage(outputs: Callable[[Formulator], Formulations], channels: Counterparts) -> Stage:
+    sizes, arrays = partial(triples_sizes, channels), partial(triples_arrays, channels)
+    return Stage("triples", outputs, reported_as="triples", own_sizes=sizes, own_arrays=arrays, **_ON_OWN_ORBITALS)
+
+
+OPPOSITE_SPINS = Stage("opposite_spins", opposite_spins, when=When.REQUEST)
 _ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.REQUEST, "on_workers": True}
 
 STAGES = (
@@ -77,20 +88,13 @@ CCSD = Method(
     fock={n.occupied: n.Fh_oo, n.virtual: n.Fh_vv},
     energy=n.correlation_energy,
     energy_matrix=n.energy_matrix,
+    opposite_spins={n.correlation_energy: opposite_spin_energy, n.energy_matrix: opposite_spin_matrix},
     dressed={
         n.f_oo: n.Ft_oo, n.f_ov: n.Ft_ov, n.f_vo: n.Ft_vo, n.f_vv: n.Ft_vv,
         n.J_oo: n.Jt_oo, n.J_vo: n.Jt_vo, n.J_vv: n.Jt_vv,
     },
     correction=EXACT_PRODUCTS,
-    stages=(
-        *STAGES,
-        COULOMB_VECTOR,
-        Stage("opposite_spins", opposite_spins, when=When.REQUEST),
-        Stage(
-            "triples", triples_energy, reported_as="triples", own_sizes=triples_sizes, own_arrays=triples_arrays,
-            **_ON_OWN_ORBITALS,
-        ),
-    ),
+    stages=(*STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, triples_stage(triples_energy, ONE_CHANNEL)),
 )
 """The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
 # fmt: on

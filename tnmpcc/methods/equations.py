@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,19 +22,31 @@ from .closed_shell import CCSD
 from .formulator import together
 from .iterations import ITERATIONS
 from .method import Doubles, Method, Singles, Stage
+from .open_shell import UCCSD, by_spin
 
 Claim = tuple[Definition, Permutation, int]
 """That a permutation of a definition's axes multiplies it by a sign."""
 
 
-def working_method(method: Any, replacements: Any) -> Method:
+_stock_by_spin = cache(partial(by_spin, UCCSD))
+
+
+def working_method(method: Any, replacements: Any, *, is_open: bool = False) -> Method:
+    """What the solvers run: the `declared_method`, and for an open shell its blocks."""
+    declared = declared_method(method, replacements, is_open=is_open)
+    return _stock_by_spin() if declared is UCCSD else by_spin(declared) if is_open else declared
+
+
+def declared_method(method: Any, replacements: Any, *, is_open: bool = False) -> Method:
     """The method, by default the stock one, with some equations replaced. A replacement may use what it replaces."""
-    method = CCSD if method is None else method
+    stock_method = UCCSD if is_open else CCSD
+    method = stock_method if method is None else method
     if not isinstance(replacements, Mapping | None):
         raise InputError(f"equations must be a dict from stock equations to definitions, not {replacements!r}")
-    if method is CCSD and not replacements:
+    if method is stock_method and not replacements:
         return method
-    _check_structure(method)
+    _check_structure(method, stock_method)
+    _check_spin([*method.equations, *(replacements or ()), *(replacements or {}).values()], stock_method)
     known = named_equations(method)
     checked = dict(_checked(key, value, known) for key, value in (replacements or {}).items())
     old = roots = [x for x in method.equations if isinstance(x, Definition)]
@@ -43,6 +55,7 @@ def working_method(method: Any, replacements: Any) -> Method:
         if stock in checked:
             roots = substitute(roots, {stock: checked[stock]})
     changed = method.with_equations(dict(zip(old, roots, strict=True))) if checked else method
+    _check_orbital_inputs(changed)
     _check_closed_form(changed, method)
     inherited = [(new, p, sign) for stock, new in checked.items() for p, sign in list(stock.signs.items())[1:]]
     _check_symmetries(changed, [*inherited, *_required_symmetries(changed)])
@@ -51,19 +64,19 @@ def working_method(method: Any, replacements: Any) -> Method:
 
 def check_local_energy(method: Method, *, has_domain: bool) -> None:
     """That the method has a local form of its energy; and for a domain, that its low level is MP2."""
-    if method is CCSD:
+    if method in (CCSD, UCCSD):
         return
     if not method.energy_matrix or "local_energy" not in method.stage:
         raise InputError(f'energy="local" needs an energy_matrix and stages=STAGES, which {method} lacks')
     sizes, arrays = _random_arrays(method)
-    plan = optimize([method.energy, method.energy_matrix], sizes=sizes, repeats=1)
+    plan = optimize([method.energy, *method.energy_matrices], sizes=sizes, repeats=1)
     energy, matrix = Executor(plan, check=False).run(arrays)
     if not np.isclose(energy, np.trace(matrix), rtol=1e-9, atol=0):
         raise EquationError(
             f'energy="local" counts {method.energy_matrix}, whose trace is not {method.energy}. Replace both, or '
             'use energy="whole".'
         )
-    if has_domain and _low_level(method) != _low_level(CCSD):
+    if has_domain and _low_level(method) not in map(_low_level, (CCSD, UCCSD)):
         raise EquationError(
             "a domain leaves the rest of the molecule to plain MP2, but the environment's equations or the energy are "
             "not the stock ones. Leave domain out."
@@ -87,6 +100,34 @@ def first_use(tensor: Tensor, equations: Iterable[Tensor]) -> str:
     return next(found, "the method")
 
 
+def _counterpart(stock: Method) -> Method:
+    return CCSD if stock is UCCSD else UCCSD
+
+
+def _check_spin(given: Iterable[Any], stock: Method) -> None:
+    """A closed shell's equations have factors of two that are wrong in spin orbitals."""
+    for equation in (x for x in given if isinstance(x, Tensor)):
+        if any(space in _counterpart(stock).sides for space in spaces_in([equation])):
+            raise _other_spin(f"{equation}, or a tensor in it,", stock)
+
+
+def _check_orbital_inputs(method: Method) -> None:
+    for tensor in (x for x in method.inputs if any(space.root in UCCSD.sides for space in x.spaces)):
+        raise EquationError(
+            f"{first_use(tensor, method.equations)} uses {tensor}, but an open shell takes only inputs without orbital "
+            "axes"
+        )
+
+
+def _other_spin(subject: str, stock: Method) -> EquationError:
+    if stock is UCCSD:
+        return EquationError(
+            f"{subject} is for a closed shell, but the mean field is UHF or ROHF. Write it in the spin orbitals of "
+            "tnmpcc.networks.unrestricted."
+        )
+    return EquationError(f"{subject} is in spin orbitals, but the mean field is RHF. Pass mf.to_uhf().")
+
+
 def _checked(key: Any, replacement: Any, known: Mapping[str, Definition]) -> tuple[Tensor, Definition]:
     stock = known.get(key) if isinstance(key, str) else key
     if stock is None or stock not in known.values():
@@ -98,7 +139,7 @@ def _checked(key: Any, replacement: Any, known: Mapping[str, Definition]) -> tup
     return stock, replacement
 
 
-def _check_structure(method: Any) -> None:
+def _check_structure(method: Any, stock: Method) -> None:
     """Each part is of its kind, and each equation runs over the spaces of what it is for."""
     if not isinstance(method, Method):
         raise InputError(f"method must be a tnmpcc.methods.Method, not {method!r}")
@@ -113,7 +154,11 @@ def _check_structure(method: Any) -> None:
     if missing := [stage.name for stage in ITERATIONS if stage.name not in method.stage]:
         raise InputError(f"{method} lacks the stages {', '.join(missing)}. Give it stages=STAGES.")
     if len(method.channels) > 1:
-        raise InputError(f"{method} has {len(method.channels)} channels, but a closed-shell mean field has one")
+        raise InputError(f"{method} has {len(method.channels)} channels. Give it one: MPCC splits the spins.")
+    if list(method.channels) != list(stock.channels):
+        raise _other_spin(f"the method {method}", stock)
+    if _counterpart(stock).stage["natural_orbitals"] in method.stages:
+        raise InputError(f"{method} has the wrong stages: STAGES are for a closed shell, else take OPEN_SHELL_STAGES")
     if not isinstance(method.fock, Mapping) or method.fock.keys() != method.sides.keys():
         raise InputError(f"the fock of {method} must be a dict with a matrix for each of {list(method.sides)}")
     if not isinstance(method.dressed, Mapping) or any(key not in method.bare for key in method.dressed):
@@ -135,7 +180,7 @@ def _check_structure(method: Any) -> None:
             raise InputError(f"in {method}, {what} must be a {kind.__name__} over {list(spaces)}, not {value!r}")
     if len(method.doubles) != 1 or len(method.singles) > 1 or len(method.tensors) != len(method.amplitudes):
         raise InputError(f"{method} must have one kind of doubles and at most one of singles, with different names")
-    if (method.correction or "triples" in method.stage) and method.tensors != CCSD.tensors:
+    if (method.correction or "triples" in method.stage) and method.tensors != stock.tensors:
         raise InputError(f"(T) and the correction need t1 and t2. Give {method} stages=STAGES and correction=None.")
 
 

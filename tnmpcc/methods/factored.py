@@ -33,7 +33,8 @@ class DoublesFactors:
         arrays: Mapping[Any, Any],
         rotations: Mapping[Space, np.ndarray],
     ):
-        method = model.method
+        if len((method := model.method).channels) > 1:
+            raise InputError("the factor Y is that of a closed shell's doubles. For an open shell, read t2.")
         ((name, doubles),), (occupied, virtual) = method.doubles.items(), method.sides.values()
         (i, j, a, b), first = doubles.source.indices, doubles.source.terms[0].factors[0]
         is_square = first.indices[1:] == (a, i) and doubles.source.terms == (first * first.renamed({a: b, i: j})).terms

@@ -43,12 +43,12 @@ class Formulator:
 
     @cached_property
     def is_corrected(self) -> bool:
-        """Whether passes over the AO integrals make up for the error of a block's factors."""
+        """Whether passes over the AO integrals make up for the error of the factors."""
         correction, forms = self.method.correction, self.forms
         if not correction or "environment" not in self.factor_stages or forms.pairs:
             return False
-        form = forms.factorized.get(forms.tensors[correction.block])
-        return form is not None and (len(forms.factorized) == 1 if form.exact is None else form.exact)
+        own = [form for name in correction.blocks if (form := forms.factorized.get(forms.tensors[name]))]
+        return any(len(forms.factorized) == len(own) if form.exact is None else form.exact for form in own)
 
     @cached_property
     def constants(self) -> list[Tensor]:

@@ -49,7 +49,11 @@ class Fragments:
     @cached_property
     def is_stacked(self) -> bool:
         """A downfolding's dearest terms grow with the number of singles that the layout has."""
-        return len(self) > 1 and len(self) * prod(self.largest.values()) < prod(self.total.values())
+
+        def singles(sizes: Mapping[Side, int]) -> int:
+            return sum(sizes[channel.occupied] * sizes[channel.virtual] for channel in self.method.channels)
+
+        return len(self) > 1 and len(self) * singles(self.largest) < singles(self.total)
 
     @property
     def stack_sizes(self) -> dict[Space, int]:

@@ -1,28 +1,32 @@
-"""The stages of the local energy. Each also gives the part from opposite spins, if the energy is the stock one."""
+"""The stages of the local energy. Each also gives the part from opposite spins, if the method knows it."""
 
 from __future__ import annotations
 
-from ..networks.energy import correlation_energy, opposite_spin_energy
-from ..networks.local import local_share, opposite_spin_matrix
+from ..algebra import Definition
+from ..networks.local import local_share
 from .formulator import Formulator
-from .method import Formulations, Stage, When
+from .method import Formulations, Method, Stage, When
+
+
+def _with_parts(method: Method, energy: Definition) -> dict[str, Definition]:
+    is_known = all(x in method.opposite_spins for x in (method.energy, *method.energy_matrices))
+    return {"energy": energy, "opposite_spins": method.opposite_spins[energy]} if is_known else {"energy": energy}
 
 
 def mp2(model: Formulator) -> Formulations:
     """The whole energy when no fragment holds any doubles."""
-    energies = {"energy": model.method.energy}
-    if model.method.energy is correlation_energy:
-        energies["opposite_spins"] = opposite_spin_energy
+    energies = _with_parts(model.method, model.method.energy)
     return model.on_all_amplitudes(*model.on_factors("energy", energies), held=False)
 
 
 def local_energy(model: Formulator) -> Formulations:
-    """The share of each occupied orbital in the fragments."""
-    assert model.method.energy_matrix
-    shares = {"energy": local_share("local_energy", model.method.energy_matrix)}
-    if model.method.energy is correlation_energy:
-        shares["opposite_spins"] = local_share("local_opposite_spins", opposite_spin_matrix)
-    return model.on_all_amplitudes(*model.on_factors("energy", shares))
+    """The share of each occupied orbital in the fragments, in a group for each channel."""
+    method = model.method
+    shares = (
+        {name: local_share(f"local_{name}", x, channel.occupied) for name, x in _with_parts(method, matrix).items()}
+        for channel, matrix in zip(method.channels, method.energy_matrices, strict=True)
+    )
+    return model.on_all_amplitudes(*model.on_factors("energy", *shares))
 
 
 LOCAL_STAGES = (

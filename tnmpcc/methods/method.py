@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import inf
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -113,11 +113,14 @@ class Doubles:
     high_level: Definition
 
 
-class ExactProducts(NamedTuple):
-    """How a method makes up for the error of a factorized block, with passes over the AO integrals."""
+@dataclass(eq=False)
+class ExactProducts(Declared):
+    """How a method makes up for the error of factorized blocks, with passes over the AO integrals."""
 
-    block: str
+    blocks: tuple[str, ...]
     constants: tuple[Tensor, ...]
+    vector: Definition
+    """What a pass needs beside the singles."""
     rewrite: Callable[[Sequence[Definition]], list[Definition]]
     """Puts those constants into equations."""
     arrays: Callable[..., Mapping[Tensor, Any]]
@@ -137,14 +140,16 @@ class Method(Declared):
 
     Args:
         name: For the log and for checkpoints.
-        channels: The orbital spaces, with the blocks of f and J on them: `[CLOSED_SHELL]`.
+        channels: The orbital spaces, with the blocks of f and J on them: `[CLOSED_SHELL]`, or `[SPIN_ORBITALS]` for
+            open shells. MPCC derives the alpha and beta blocks of such a method.
         amplitudes: Its `Singles` and `Doubles`.
         fock: For each orbital space, the symmetric matrix that gives the doubles' denominators.
         energy: The correlation energy.
-        stages: What is planned and run: `STAGES`.
+        stages: What is planned and run: `STAGES`, or `OPEN_SHELL_STAGES`.
         dressed: For blocks of f and J, what takes their place in a fragment's own problem. By default they stay bare.
-        correction: The exact correction of factors. Only the stock method has one.
+        correction: The exact correction of factors. Only the stock methods have one.
         energy_matrix: A matrix over the occupied orbitals whose trace is the energy. `energy="local"` needs one.
+        opposite_spins: For the energy and its matrix, the terms of the pairs with opposite spins, if they are known.
 
     Examples:
         >>> from tnmpcc.methods import CCSD
@@ -160,7 +165,8 @@ class Method(Declared):
     stages: Sequence[Stage]
     dressed: Mapping[Tensor, Tensor] = field(default_factory=dict)
     correction: ExactProducts | None = None
-    energy_matrix: Definition | None = None
+    energy_matrix: Definition | tuple[Definition, ...] | None = None
+    opposite_spins: Mapping[Tensor, Definition] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return str(self.name)
@@ -186,6 +192,12 @@ class Method(Declared):
     def sides(self) -> dict[Space, Side]:
         """By the whole space."""
         return {side.whole: side for channel in self.channels for side in channel.sides}
+
+    @property
+    def energy_matrices(self) -> tuple[Definition, ...]:
+        """One for each channel, or none."""
+        matrix = self.energy_matrix
+        return matrix if isinstance(matrix, tuple) else (matrix,) if matrix else ()
 
     @property
     def auxiliary(self) -> Space:
@@ -261,9 +273,17 @@ class Method(Declared):
     def stacked_multipliers(self) -> dict[Tensor, Tensor]:
         return {tensor: self.stacker().stack_of(tensor) for tensor in self.multipliers.values()}
 
-    def singles_array(self, amplitudes: Amplitudes, sizes: Mapping[Space, int]) -> Any:
-        """As PySCF has them. They are zero in a method that has none."""
-        return next((amplitudes[name] for name in self.singles), np.zeros([sizes[space] for space in self.sides]))
+    def singles_arrays(self, amplitudes: Amplitudes, sizes: Mapping[Space, int]) -> list[np.ndarray]:
+        """One for each channel. They are zero in a method that has none."""
+        found = [amplitudes[name] for name in self.singles]
+        return found or [np.zeros([sizes[space] for space in channel.pairs]) for channel in self.channels]
+
+    def packed(self, blocks: Iterable[Any]) -> Any:
+        """As PySCF has them: a closed shell's only block, or a tuple of those of an open one."""
+        return tuple(blocks) if len(self.channels) > 1 else next(iter(blocks))
+
+    def unpacked(self, blocks: Any) -> Sequence[Any]:
+        return () if blocks is None else blocks if len(self.channels) > 1 else [blocks]
 
     def symmetrized(self, amplitudes: Amplitudes) -> Amplitudes:
         """With the symmetry that rounding erodes."""
@@ -278,7 +298,7 @@ class Method(Declared):
     def equations(self) -> list[Tensor]:
         """All that the stages of the iterations are made of."""
         own = (x for block in self.amplitudes for role, x in vars(block).items() if role != "tensor")
-        energies = filter(None, [self.energy, self.energy_matrix])
+        energies = self.energy, *self.energy_matrices
         return list(dict.fromkeys([*self.fock.values(), *own, *energies, *self.dressed.values()]))
 
     def with_equations(self, new: Mapping[Tensor, Any]) -> Method:
@@ -289,14 +309,15 @@ class Method(Declared):
 
         amplitudes = [replace(block, **replaced(vars(block))) for block in self.amplitudes]
         fock, dressed = replaced(self.fock), replaced(self.dressed)
-        energy, matrix = new[self.energy], self.energy_matrix and new[self.energy_matrix]
+        energy, matrix = new[self.energy], next((new[x] for x in self.energy_matrices), None)
         return replace(self, amplitudes=amplitudes, energy=energy, energy_matrix=matrix, fock=fock, dressed=dressed)
 
     @cached_property
     def right_sides(self) -> dict[str, Tensor | None]:
         """The input of each formula of the doubles that stands for its right side."""
         inputs = {
-            name: (x for x in dependencies([y.formula]) if x.name == "right_side") for name, y in self.doubles.items()
+            name: (x for x in dependencies([y.formula]) if x.name.startswith("right_side"))
+            for name, y in self.doubles.items()
         }
         return {name: next((x for x in found if type(x) is Tensor), None) for name, found in inputs.items()}
 

@@ -35,9 +35,7 @@ class Spectrum:
     @property
     def denominator_range(self) -> tuple[float, float]:
         """Over all channels."""
-        channels = ([self.energies[side.whole] for side in channel.sides] for channel in self.method.channels)
-        lower, upper = zip(*(denominator_range(*energies) for energies in channels), strict=True)
-        return min(lower), max(upper)
+        return denominator_range(*(self.energies[space] for space in self.method.sides))
 
     def check_gap(self) -> None:
         if not (lower := self.denominator_range[0]) > SMALLEST_DENOMINATOR:
@@ -55,7 +53,7 @@ class Spectrum:
         arrays = {}
         for channel in self.method.channels:
             occ, vir = (self.energies[side.whole] for side in channel.sides)
-            middle = (occ[-1] + vir[0]) / 2
+            middle = (occ[-1:].sum() + vir[:1].sum()) / max(len(occ[:1]) + len(vir[:1]), 1)  # a side may be empty
             arrays[channel.occupied.decays] = points.decays(middle - occ)
             arrays[channel.virtual.decays] = points.decays(vir - middle)
         return arrays

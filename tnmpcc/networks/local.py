@@ -4,8 +4,9 @@ The correlation energy is the trace of `energy_matrix`. A fragment gains W times
 """
 
 from ..algebra import Definition, define
-from .channels import OCCUPIED
-from .spaces import I, K, a, b, i, j, k
+from ..algebra.spaces import fresh_indices
+from .channels import Side
+from .spaces import a, b, i, j, k
 from .tensors import f_ov, g, t1, t2, u
 
 energy_matrix = define(
@@ -19,6 +20,7 @@ energy_matrix = define(
 opposite_spin_matrix = define("opposite_spin_matrix", [i, k], g[i, a, j, b] * (t2[k, j, a, b] + t1[k, a] * t1[j, b]))
 
 
-def local_share(name: str, matrix: Definition) -> Definition:
+def local_share(name: str, matrix: Definition, occupied: Side) -> Definition:
     """The trace of W times a matrix, orbital by orbital. It needs only the rows of the fragments."""
-    return define(name, [I], OCCUPIED.projector[I, K] * matrix[I, K])
+    I, K = fresh_indices([occupied.fragments] * 2)
+    return define(name, [I], occupied.projector[I, K] * matrix[I, K])

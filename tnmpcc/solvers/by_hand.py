@@ -1,6 +1,7 @@
 """The steps of a macro-iteration on plain arrays, for a loop of your own.
 
-The fragments lie side by side in those arrays, with zeros between their blocks.
+The fragments lie side by side in those arrays, with zeros between their blocks. An open shell has tuples of arrays, as
+in PySCF.
 """
 
 from __future__ import annotations
@@ -25,29 +26,30 @@ from .records.history import Iteration, Report
 from .results import derived
 
 
-def _from_arrays(system: System, t1: np.ndarray | None, t2: np.ndarray | None) -> Amplitudes:
+def _from_arrays(system: System, t1: Any, t2: Any) -> Amplitudes:
     method, amplitudes = system.method, system.zero_singles()
-    for name, tensor in method.tensors.items():
-        if (array := t1 if name in method.singles else t2) is not None:
-            amplitudes[name] = array if name in method.singles else system.fragments.separated(array, tensor.spaces)
+    amplitudes.update(zip(method.singles, method.unpacked(t1), strict=False))
+    for name, array in zip(method.doubles, method.unpacked(t2), strict=False):
+        amplitudes[name] = system.fragments.separated(array, method.tensors[name].spaces)
     return amplitudes
 
 
-def _singles(system: System, amplitudes: Amplitudes) -> np.ndarray:
-    return system.method.singles_array(amplitudes, system.plans.model.sizes)
+def _singles(system: System, amplitudes: Amplitudes) -> Any:
+    return system.method.packed(system.method.singles_arrays(amplitudes, system.plans.model.sizes))
 
 
-def _doubles(system: System, amplitudes: Amplitudes) -> np.ndarray:
-    ((name, block),) = system.method.doubles.items()
-    return system.fragments.side_by_side(amplitudes[name], block.tensor.spaces)
+def _doubles(system: System, amplitudes: Amplitudes) -> Any:
+    blocks = system.method.doubles.items()
+    return system.method.packed(system.fragments.side_by_side(amplitudes[x], y.tensor.spaces) for x, y in blocks)
 
 
-def _joined(system: System, parts: list[Amplitudes]) -> tuple[np.ndarray, np.ndarray]:
+def _joined(system: System, parts: list[Amplitudes]) -> tuple[Any, Any]:
     """The singles and the doubles of all fragments, from the part of each."""
-    singles = system.zero_singles()
+    method, singles = system.method, system.zero_singles()
     for number, part in enumerate(parts):
         singles += system.fragments.placed(part, number, singles)
-    return _singles(system, singles)[system.fragment_block], _doubles(system, system.fragments.gathered(parts))
+    cut = map(np.ndarray.__getitem__, *map(method.unpacked, (_singles(system, singles), system.fragment_block)))
+    return method.packed(cut), _doubles(system, system.fragments.gathered(parts))
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,7 @@ class HighLevelSolver:
         Raises:
             ArithmeticError: The amplitudes have diverged.
         """
-        system, fragments, changes = self.system, self.system.fragments, []
+        system, fragments, solved = self.system, self.system.fragments, []
         residual = _from_arrays(system, problem.singles_residual, problem.doubles_residual)
         doubles = _from_arrays(system, None, problem.t2).only(system.method.doubles)
         hamiltonian = Amplitudes((x, fragments.separated(array, x.spaces)) for x, array in problem.hamiltonian.items())
@@ -211,9 +213,8 @@ class HighLevelSolver:
         for solver in self._solvers:
             own = Problem(*(fragments.part(x, solver.number) for x in (hamiltonian, residual, doubles)))
             solver.level_shift = self.level_shift
-            changes.append(solver.change(own, accuracy, report))
-        singles, change = _joined(system, changes)
-        return singles, problem.t2 + change
+            solved.append(solver.change(own, accuracy, report) + own.doubles)
+        return _joined(system, solved)
 
 
 class MacroSolver(MacroLoop):

@@ -6,6 +6,8 @@ import time
 from typing import Any
 
 from ..analysis.advice import advice
+from ..errors import Diverged, InputError
+from ..executor.threads import one_pool
 from ..stages.options import Options
 from ..stages.setup import Setup
 from ..stages.system import System
@@ -27,6 +29,9 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
 
     setup = Setup(mf, options, journal.warn, journal.progress)
     checkpoint = Checkpoint(options.chkfile, setup)
+    if setup.mp2 is not None and setup.orbitals.drive_singles:
+        with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
+            setup.mp2 = _environment_alone(mf, options)
     results._take_orbitals(setup)
     journal.settings(setup)
     if fitted := checkpoint.reusable_factors:
@@ -46,6 +51,20 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
 
     results.timings["total"] = time.perf_counter() - started
     journal.outcome(results)
+
+
+def _environment_alone(mf: Any, options: Options) -> dict[str, float]:
+    """The whole molecule without fragments, which a domain counts from. Plain MP2 would lack its singles."""
+    whole = Options.copy_of(options)
+    vars(whole).update(fragment=[], domain=None, factors="df", client=options.client)
+    setup = Setup(mf, whole, lambda repeated_warning: None)
+    loop = MacroLoop(setup.system(allow_single=True), **{name: getattr(whole, name) for name in _SOLVER_OPTIONS})
+    try:
+        with one_pool():
+            loop.solve_mp2()
+    except Diverged as error:
+        raise InputError(f"a domain needs the whole molecule's environment, but {error}. Leave domain out.") from None
+    return dict(loop.system.mp2 or {})
 
 
 def _iterate(

@@ -41,5 +41,7 @@ def local_energy(system: System, state: Any) -> LocalEnergy:
 
 def _shares(system: System, state: Any) -> dict[str, np.ndarray]:
     """Of each fragment, in the energy and in its parts."""
-    (shares,) = system.bind("local_energy").run(state.arrays, points=state.points)
-    return {name: np.array([block.sum() for block in blocks.arrays()]) for name, blocks in shares.items()}
+    channels = system.bind("local_energy").run(state.arrays, points=state.points)
+    return {
+        name: np.sum([[block.sum() for block in x[name].arrays()] for x in channels], axis=0) for name in channels[0]
+    }

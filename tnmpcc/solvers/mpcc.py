@@ -17,10 +17,10 @@ from ..analysis.report import report
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.fragments import as_list, check_natural
-from ..chemistry.orbitals.frozen import chemical_core, correlated_mask
-from ..chemistry.orbitals.selections import are_interchangeable, selections
+from ..chemistry.orbitals.frozen import chemical_core, core_sizes, correlated_masks
+from ..chemistry.orbitals.selections import are_interchangeable
 from ..errors import EquationError, InputError
-from ..methods.equations import working_method
+from ..methods.equations import declared_method
 from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from ..stages.options import NAMES, Options, check_names, check_values
@@ -44,7 +44,8 @@ class MPCC(Options, Results, lib.StreamObject):
     Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
 
     Args:
-        mf: A closed-shell RHF object of PySCF. It is run if it never was, and is otherwise left unchanged.
+        mf: An RHF, UHF or ROHF object of PySCF. It is run if it never was, and is otherwise left unchanged. With the
+            last two the calculation is unrestricted, and whatever refers to orbitals is a pair (alpha, beta).
         fragment: An `AVAS`, an `Orbitals`, or a list of disjoint ones. The default is `AVAS()`, the valence
             space of all atoms. An empty list gives DF-MP2.
 
@@ -53,12 +54,14 @@ class MPCC(Options, Results, lib.StreamObject):
             each fragment's own occupied orbitals gain over MP2. Take that for a reaction in part of a molecule.
         domain (float): With the local energy, iterate only in the natural orbitals of the fragments' pairs above this
             threshold, such as 1e-6. The cost beyond one MP2 then no longer grows with the molecule. Default: none.
-        frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated. Default: none.
+        frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated; or a list for each
+            spin. Default: none.
         mo_coeff (ndarray): The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. Default: those of `mf`.
         auxbasis (str | dict): The fitting basis for correlation. Default: the RI basis of the orbital basis.
         factors (str | dict): How the environment sees the integrals: density-fitted ("df", the default), as canonical
             polyadic factors ("cp"), or whichever is estimated to be faster ("auto"). Or a dict from the blocks "oo",
-            "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one `JointFactorization` for all three.
+            "ov" and "vv" to a factorization or a tensorly `CPTensor`; or one `JointFactorization` for all three. Each
+            spin is fitted apart, and "OO", "OV" and "VV" may give beta a choice of its own.
         method (Method): Other equations and amplitudes than MPCC's, from `tnmpcc.methods`. Default: MPCC's.
         equations (dict): From working equations, or their names, to replacements. Default: none.
         inputs (dict): Arrays for the tensors of your own in `equations`, with occupied and virtual axes in the
@@ -94,14 +97,15 @@ class MPCC(Options, Results, lib.StreamObject):
         reason (str): Why the run has not converged, or None.
         cycles (int): The number of macro-iterations of this run, each with one downfolding: an evaluation of the
             fragment's part of the whole CCSD residual.
-        t1 (ndarray): The singles, t1[i,a], as in PySCF.
+        t1 (ndarray): The singles, t1[i,a], as in PySCF. An open shell has (a, b), and (aa, ab, bb) for `t2`.
         t2 (ndarray): The doubles, t2[i,j,a,b]. They are built when first read, outside `max_memory`. With a domain,
             `t1` and `t2` keep their shapes, and hold the domain's amplitudes: they are zero outside it.
         nocc (int): The number of correlated occupied orbitals. `nmo` also counts the virtual ones.
         mo_occ (ndarray): The mean field's occupations.
         history (History): All iterations.
         sizes (dict): The sizes by symbol, such as "O" and "V_F", ranks included. With a domain, its own.
-        fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment.
+        fragment_sizes (list): The numbers of occupied and virtual orbitals in each fragment. For an open shell, each is
+            a pair: ((occupied a, b), (virtual a, b)).
         fits (dict): For each factorized block, figures such as "rank", the relative "error", "seconds", and
             "energy_error", an estimate in Eh of what the factors leave in the energy.
         fitted_factors (dict): A value for `factors` that gives the same factors without a fit.
@@ -132,9 +136,17 @@ class MPCC(Options, Results, lib.StreamObject):
         self.set(fragment=fragment, **options)
 
     @property
+    def _is_open(self) -> bool:
+        return meanfield.is_open(self._scf)
+
+    def _packed(self, by_channel: Any) -> Any:
+        return tuple(by_channel) if self._is_open else by_channel[0]
+
+    @property
     def mo_coeff(self) -> Any:
         """The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. By default, the mean field's."""
-        return self._scf.mo_coeff if self._mo_coeff is None else self._mo_coeff
+        given = self._scf.mo_coeff if self._mo_coeff is None else self._mo_coeff
+        return meanfield.by_channel(self._scf, given) if self._is_open and given is not None else given
 
     @mo_coeff.setter
     def mo_coeff(self, orbitals: Any) -> None:
@@ -142,9 +154,12 @@ class MPCC(Options, Results, lib.StreamObject):
 
     @property
     def frozen(self) -> Any:
-        """A number of lowest orbitals, or a list of any. After `set_frozen()` it follows the molecule."""
+        """A number of lowest orbitals, or one or two lists of any. After `set_frozen()` it follows the molecule."""
+        mf = self._scf
+        if self._frozen is _CHEMICAL_CORE and (self.mo_coeff is None or mf.mo_occ is None):
+            return int(core_sizes(mf.mol).sum())
         if self._frozen is _CHEMICAL_CORE:
-            return chemical_core(self._scf.mol, self.mo_coeff, self._scf.mo_occ)
+            return chemical_core(mf.mol, meanfield.by_channel(mf, self.mo_coeff), meanfield.occupations(mf))
         return self._frozen
 
     @frozen.setter
@@ -154,28 +169,33 @@ class MPCC(Options, Results, lib.StreamObject):
     @derived
     def mo_occ(self) -> Any:
         """The occupations of the columns of `mo_coeff`, which are the mean field's."""
-        return self._scf.mo_occ
+        return meanfield.occupations(self._scf) if self._is_open and self._scf.mo_occ is not None else self._scf.mo_occ
 
     @derived
-    def nocc(self) -> int | None:
-        """The number of correlated occupied orbitals. None until the mean field has run."""
-        return None if self.mo_occ is None else int(np.count_nonzero(self.mo_occ * self.get_frozen_mask()))
+    def nocc(self) -> Any:
+        """The number of correlated occupied orbitals, or a pair. None until the mean field has run."""
+        return None if self.mo_occ is None else self._packed([int((x > 0).sum()) for x in self._correlated()])
 
     @derived
-    def nmo(self) -> int | None:
-        """The number of correlated orbitals, occupied and virtual. None until the mean field has run."""
-        return None if self.mo_occ is None else int(self.get_frozen_mask().sum())
+    def nmo(self) -> Any:
+        """The number of correlated orbitals, occupied and virtual, or a pair. None until the mean field has run."""
+        return None if self.mo_occ is None else self._packed(list(map(len, self._correlated())))
 
-    def get_frozen_mask(self) -> np.ndarray:
+    def get_frozen_mask(self) -> Any:
         """True for each column of `mo_coeff` that is correlated, as in PySCF. It runs the SCF if that never was."""
         if self._scf.mo_coeff is None:
             meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)
-        return correlated_mask(self.frozen, self._scf.mo_occ)
+        return self._packed(correlated_masks(self.frozen, meanfield.occupations(self._scf)))
+
+    def _correlated(self) -> list[np.ndarray]:
+        """For each channel, the occupations of those."""
+        masks = np.atleast_2d(self.get_frozen_mask())
+        return [x[mask] for x, mask in zip(meanfield.occupations(self._scf), masks, strict=True)]
 
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
-        check_values(options, self)
+        check_values(options, self, is_open=self._is_open)
         for name, value in options.items():
             setattr(self, name, value)
         return self
@@ -217,17 +237,16 @@ class MPCC(Options, Results, lib.StreamObject):
         """The user's orbitals are dropped only if the mean field's would have given the same calculation."""
         mf = self._scf
         meanfield.warn_of_overrides(mf, Journal(self).warn)
-        if self._mo_coeff is not None and np.shape(self._mo_coeff) == np.shape(mf.mo_coeff):
-            picked = [np.flatnonzero(mf.mo_occ), *selections(self.frozen, as_list(self.fragment), mf.mo_occ).values()]
-            # The molecule may have moved in place already; the mean field's orbitals still know the old overlap.
-            dual = np.linalg.pinv(mf.mo_coeff)
-            if are_interchangeable(np.asarray(self._mo_coeff), mf.mo_coeff, dual.T @ dual, picked):
+        if self._mo_coeff is not None and mf.mo_coeff is not None:
+            ours, theirs = (meanfield.by_channel(mf, x) for x in (self._mo_coeff, mf.mo_coeff))
+            if are_interchangeable(ours, theirs, meanfield.occupations(mf), self.frozen, as_list(self.fragment)):
                 self._mo_coeff = None
         self.mol, self._earlier_inputs = mol, self.inputs
 
     def _check_own_inputs(self) -> None:
         if self.inputs and self.inputs is self._earlier_inputs:
-            for tensor in tied_to_a_geometry(self.inputs, working_method(self.method, self.equations)):
+            method = declared_method(self.method, self.equations, is_open=self._is_open)
+            for tensor in tied_to_a_geometry(self.inputs, method):
                 raise EquationError(
                     f"the input {tensor} is an array in the orbitals of another geometry. Pass new inputs, or give a "
                     f"function of the mean field: inputs={{{tensor}: lambda mf: ...}}."
@@ -304,7 +323,7 @@ class MPCC(Options, Results, lib.StreamObject):
         with journal.progress():
             return self._setup().system(status=journal.status)
 
-    def kernel(self, t1: Any = None, t2: Any = None) -> tuple[float | None, np.ndarray | None, None]:
+    def kernel(self, t1: Any = None, t2: Any = None) -> tuple[float | None, Any, None]:
         """Run the calculation. Returns `(e_corr, t1, None)`: the doubles are built only if `t2` is read.
 
         Args:
@@ -313,10 +332,7 @@ class MPCC(Options, Results, lib.StreamObject):
                 the place of a checkpoint's amplitudes.
         """
         self._check_options()
-        start = None
-        if t1 is not None or t2 is not None:
-            is_correlated = self.get_frozen_mask()
-            start = Start.checked(t1, t2, np.asarray(self._scf.mo_occ)[is_correlated])
+        start = None if t1 is None and t2 is None else Start.checked(t1, t2, self._correlated())
         calculate(self._scf, self, self, start)
         return self.e_corr, self.t1, None
 
@@ -353,7 +369,7 @@ class MPCC(Options, Results, lib.StreamObject):
     def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
             check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
-        check_values({name: getattr(self, name) for name in NAMES}, self)
+        check_values({name: getattr(self, name) for name in NAMES}, self, is_open=self._is_open)
         self._check_own_inputs()
         if self._scf.mo_coeff is None:
             self._check_own_orbitals(self._scf)

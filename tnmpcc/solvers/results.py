@@ -16,6 +16,7 @@ from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
 from ..factorizations.covariance import rotated
 from ..factorizations.selection import is_auto
+from ..factorizations.storage import with_beta_blocks
 from ..methods.amplitudes import Amplitudes
 from ..methods.factored import DoublesFactors
 from ..reports import ProfileReport
@@ -50,15 +51,15 @@ class Results:
     converged: bool
     reason: str | None
     cycles: int
-    t1: np.ndarray | None
+    t1: Any
     history: History
     sizes: dict[str, int]
-    fragment_sizes: list[tuple[int, int]]
+    fragment_sizes: list[Any]
     timings: dict[str, float]
     predicted_memory: float
     fits: dict[str, dict[str, float]]
     fitted_factors: dict[str, Factorization]
-    _t2: np.ndarray | None
+    _t2: Any
 
     @property
     def e_tot(self) -> float | None:
@@ -78,32 +79,37 @@ class Results:
         return None if self.e_corr is None or self.e_corr_os is None else self.e_corr - self.e_corr_os
 
     @property
-    def t2(self) -> np.ndarray | None:
-        """All doubles, t2[i,j,a,b]. They are built on first use and take 8 O²V² bytes."""
+    def t2(self) -> Any:
+        """All doubles, t2[i,j,a,b], or (aa, ab, bb). They are built on first use, and each takes 8 O²V² bytes."""
         if self._t2 is None and self._solution:
-            (self._t2,) = map(np.asarray, self._solution.doubles(self._solution.setup.rotations).values())
+            setup = self._solution.setup
+            self._t2 = setup.method.packed(map(np.asarray, self._solution.doubles(setup.rotations).values()))
         return self._t2
 
-    def get_t1_diagnostic(self, t1: np.ndarray | None = None) -> float:
+    def get_t1_diagnostic(self, t1: Any = None) -> float:
         """The norm of the singles over the root of the number of correlated electrons. Above 0.02 a run warns.
+
+        For an open shell the limit is 0.045.
 
         Args:
             t1: Other singles than those of the last run.
         """
         return diagnostics.t1_diagnostic(self._singles(t1))
 
-    def get_d1_diagnostic(self, t1: np.ndarray | None = None) -> float:
+    def get_d1_diagnostic(self, t1: Any = None) -> float:
         """The largest singular value of the singles, which does not fall in a larger molecule. Above 0.1 a run warns.
+
+        For an open shell the limit is 0.15.
 
         Args:
             t1: Other singles than those of the last run.
         """
         return diagnostics.d1_diagnostic(self._singles(t1))
 
-    def _singles(self, given: np.ndarray | None) -> np.ndarray:
+    def _singles(self, given: Any) -> Any:
         if given is None and self.t1 is None:
             raise InputError("there are no singles to judge: run the calculation first")
-        return np.asarray(self.t1 if given is None else given)
+        return self.t1 if given is None else given
 
     def doubles_factors(self) -> DoublesFactors:
         """The doubles of the last run as the paper's factor Y, and the term that holds the fragment's.
@@ -147,16 +153,17 @@ class Results:
         self._choice, self.sizes = setup.choice.reason, Sizes(setup.sizes).by_symbol()
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
-            occ, vir = (setup.whole_sizes[space] for space in setup.method.sides)
+            method, shape = setup.method, Sizes(setup.whole_sizes).shape
             mp2 = setup.mp2 or {"energy": 0.0, "opposite_spins": 0.0}
             self.e_corr, self.converged = mp2["energy"], True
-            self.t1, self._t2 = np.zeros((occ, vir)), np.zeros((occ, occ, vir, vir))
+            self.t1 = method.packed(np.zeros(shape(channel.pairs)) for channel in method.channels)
+            self._t2 = method.packed(np.zeros(shape(block.tensor.spaces)) for block in method.doubles.values())
             if setup.options.energy == "local":
                 self._take_local_energy(LocalEnergy(mp2["energy"], [], mp2["opposite_spins"]))
         elif setup.options.domain:
             self._held_domain = HeldDomain(setup.options.domain)
             self._held_domain.sizes = (
-                *(side.environment.shape[1] for side in orbitals.sides),
+                *(side.size - side.in_fragments.shape[1] for side in orbitals.sides),
                 setup.integrals.metric.size,
             )
 
@@ -165,13 +172,13 @@ class Results:
         self.fits = {name: dict(fit.summary) for name, fit in system.fits.items() if fit.summary}
         for name in self.fits.keys() & system.energy_errors:
             self.fits[name]["energy_error"] = system.energy_errors[name]
-        self.fitted_factors = {
-            name: fit.reusable for names, fit in system.fits.items() if fit.reusable for name in names.split("+")
-        }
+        fitted = {name: fit.reusable for names, fit in system.fits.items() if fit.reusable for name in names.split("+")}
+        self.fitted_factors = with_beta_blocks(fitted) if len(system.method.channels) > 1 else fitted
 
     def _take_singles(self, amplitudes: Amplitudes, setup: Setup) -> None:
         back = {space: rotation.T for space, rotation in setup.rotations.items()}
-        self.t1 = rotated(setup.method.singles_array(amplitudes, setup.sizes), list(back), back)
+        blocks = zip(setup.method.singles_arrays(amplitudes, setup.sizes), setup.method.channels, strict=True)
+        self.t1 = setup.method.packed(rotated(block, channel.pairs, back) for block, channel in blocks)
 
     def _take_solution(self, loop: MacroLoop, setup: Setup) -> None:
         system = loop.system
@@ -181,10 +188,9 @@ class Results:
         self._take_local_energy(loop.local)
         self.sizes = Sizes(system.plans.model.with_baths(None).with_points(len(system.quadrature)).sizes).by_symbol()
         if correction := system.correction:
-            figures = self.fits.setdefault(correction.block, {})
-            figures["passes"] = correction.passes
-            if system.energy_errors:
-                figures["energy_error"] = correction.energy_error(loop.amplitudes.only(system.method.singles))
+            left = correction.energy_error(loop.amplitudes.only(system.method.singles)) / len(correction.blocks)
+            for figures in (self.fits.setdefault(name, {}) for name in correction.blocks):
+                figures |= {"passes": correction.passes, **({"energy_error": left} if system.energy_errors else {})}
         self._profile = ProfileReport(system.runner.profiles)
         if loop.state:
             self._solution = Solution(setup, system, loop.state, self.fitted_factors)

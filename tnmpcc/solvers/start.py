@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,30 +17,37 @@ from ..stages.setup import Setup
 
 @dataclass(frozen=True)
 class Start:
-    t1: np.ndarray | None
-    t2: np.ndarray | None
+    singles: Sequence[np.ndarray]
+    doubles: Sequence[np.ndarray]
+    """The blocks of each, in PySCF's order; or none."""
 
     @classmethod
-    def checked(cls, t1: Any, t2: Any, occupations: np.ndarray) -> Start:
-        """`occupations` are those of the correlated orbitals."""
-        occ, vir = int((occupations > 0).sum()), int((occupations == 0).sum())
-        return cls(_checked("t1", t1, (occ, vir)), _checked("t2", t2, (occ, occ, vir, vir)))
+    def checked(cls, t1: Any, t2: Any, occupations: Sequence[np.ndarray]) -> Start:
+        """`occupations` are those of each channel's correlated orbitals."""
+        singles = [(int((x > 0).sum()), int((x == 0).sum())) for x in occupations]
+        doubles = [(i, j, a, b) for (i, a), (j, b) in itertools.combinations_with_replacement(singles, 2)]
+        return cls(_blocks("t1", t1, singles), _blocks("t2", t2, doubles))
 
     def amplitudes(self, setup: Setup) -> Amplitudes:
         """All singles, and the fragments' doubles, in the working orbitals. The other doubles follow from those."""
         method, fragments, whole, amplitudes = setup.method, setup.fragments, setup.rotations, Amplitudes()
         own = [{x: y[:, fragments.where(n, [x])[0]] for x, y in whole.items()} for n in range(len(fragments))]
-        for name, tensor in method.tensors.items():
-            if name in method.singles and self.t1 is not None:
-                amplitudes[name] = rotated(self.t1, tensor.spaces, whole)
-            elif name in method.doubles and self.t2 is not None:
-                amplitudes[name] = Amplitudes(enumerate(rotated(self.t2, tensor.spaces, x) for x in own))
+        for (name, kind), block in zip(method.singles.items(), self.singles, strict=False):
+            amplitudes[name] = rotated(block, kind.tensor.spaces, whole)
+        for name, block in zip(method.doubles, self.doubles, strict=False):
+            amplitudes[name] = Amplitudes(enumerate(rotated(block, method.tensors[name].spaces, x) for x in own))
         return method.symmetrized(amplitudes)
 
 
-def _checked(name: str, amplitudes: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    if amplitudes is None:
-        return None
+def _blocks(name: str, given: Any, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+    if given is None or len(shapes) == 1:
+        return [] if given is None else [_checked(name, given, shapes[0])]
+    if len(blocks := list(given) if np.iterable(given) else []) != len(shapes):
+        raise InputError(f"{name} of an open shell must be {len(shapes)} arrays, as in PySCF, of the shapes {shapes}")
+    return [_checked(f"{name}[{n}]", blocks[n], shape) for n, shape in enumerate(shapes)]
+
+
+def _checked(name: str, amplitudes: Any, shape: tuple[int, ...]) -> np.ndarray:
     if not isinstance(amplitudes, np.ndarray) or amplitudes.dtype.kind not in "fiu":
         raise InputError(f"{name} must be a real NumPy array of the shape {shape}, not {str(amplitudes)[:40]!r}")
     if amplitudes.shape != shape:

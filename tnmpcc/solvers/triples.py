@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra import Space
 from ..analysis.report import check_triples
 from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.partition import has_amplitudes
 from ..chemistry.orbitals.triples import of_fragment, of_molecule
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
@@ -58,13 +59,13 @@ def triples_correction(
         for columns, amplitudes, fragment in _parts(solution, fragment_only, natural, max_memory):
             sizes = {space: matrix.shape[1] for space, matrix in columns.items()}
             journal.log.info("(T) in %s", ", ".join(f"{space} = {size}" for space, size in sizes.items()))
-            if not all(sizes.values()):
+            if not has_amplitudes([*sizes.values()]):
                 continue
             stage = Standalone.within("triples", model.resized(sizes), system.runner, max_memory)
             arrays = amplitudes().keyed(method.tensors)
             if fragment is not None:
-                for side in (channel.occupied for channel in method.channels):
-                    valence = columns[side.whole].T @ orbitals.valence(0, fragment)
+                for number, side in enumerate(channel.occupied for channel in method.channels):
+                    valence = columns[side.whole].T @ orbitals.valence(2 * number, fragment)
                     arrays[side.projector] = valence @ valence.T
             coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
             arrays |= stage.hamiltonian(orbitals, setup.integrals, coefficients)
@@ -78,7 +79,7 @@ def _parts(solution: Solution, fragment_only: bool, natural: float | None, max_m
     sides = model.method.sides
     every = {space: np.eye(model.sizes[space]) for space in sides}
 
-    def densities_of(occupied: np.ndarray) -> list[np.ndarray]:
+    def densities_of(occupied: Sequence[np.ndarray]) -> list[np.ndarray]:
         return list(map(setup.pair_densities([occupied])[0].__getitem__, sides))
 
     if not (fragment_only or model.is_local):

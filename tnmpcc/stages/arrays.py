@@ -33,7 +33,10 @@ class Arrays(dict[Any, Any]):
         super().__init__({tensor: orbitals.fock(name) for name, tensor in method.fock_blocks.items()})
         self._orbitals, self._plans, self._sizes, self._method = orbitals, plans, Sizes(model.sizes), method
         self._policy, self._rotations = policy, dict(zip(method.sides, orbitals.rotations, strict=True))
-        self.update({channel.occupied.projector: orbitals.projector for channel in method.channels if model.is_local})
+        if model.is_local:
+            self.update(
+                zip((channel.occupied.projector for channel in method.channels), orbitals.projectors, strict=True)
+            )
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
@@ -95,24 +98,29 @@ class Arrays(dict[Any, Any]):
         return self._stored({tensor: sides})[tensor]
 
     def fit(self, names: str, factorization: Factorization, status: Callable[[str], None], result: Any = None) -> Fit:
-        """Fits one block, or several together, unless the `result` is known; and adds the factors."""
-        model, blocks = self._plans.model, {name: self._block(name, status) for name in names.split("+")}
+        """Fits one block, or several together, unless the `result` is known; and adds the factors.
+
+        The factorization sees the blocks of either spin as a closed shell's, and so do its forms here.
+        """
+        model, orbitals = self._plans.model, self._orbitals
+        blocks = {name.lower(): self._block(name, status) for name in names.split("+")}
         if result is None and isinstance(factorization, JointFactorization):
             result = factorization.fit_together(blocks)
         elif result is None:
-            result = factorization.fit(blocks[names])
-        fit = as_fit(result, factorization)
-        forms = model.forms.of_fit(names)
-        own = [tensor for tensor in model.forms.factors[names] if tensor not in self._method.bare]
+            result = factorization.fit(blocks[names.lower()])
+        fit, declared = as_fit(result, factorization), model.forms.as_declared(names)
+        forms, ours = declared.forms, declared.own
+        own = [tensor for tensor in forms.factors[names.lower()] if ours(tensor) not in self._method.bare]
         for tensor in own:
-            array = self[tensor] = factor_array(fit, tensor, factorization, self.get(tensor))
-            self.ranks |= {x: size for x, size in zip(tensor.spaces, array.shape, strict=True) if not x.home}
-        self.errors |= judged(fit, blocks, forms, self, {**model.sizes, **self.ranks}, self._orbitals.warn)
+            array = self[ours(tensor)] = factor_array(fit, tensor, factorization, self.get(ours(tensor)))
+            self.ranks |= {ours(x): size for x, size in zip(tensor.spaces, array.shape, strict=True) if not x.home}
+        arrays, sizes = declared.seen(self), declared.seen({**model.sizes, **self.ranks})
+        errors = judged(fit, blocks, forms, arrays, sizes, orbitals.warn)
+        self.errors |= {key if names.islower() else key.upper(): error for key, error in errors.items()}
         if own and not fit.reusable and self.direct.metric.is_reproducible and (description := describe(forms)):
-            arrays, orbitals = {tensor.name: self[tensor] for tensor in own}, self._orbitals
-            return replace(
-                fit, reusable=StoredFit(description, arrays, orbitals.coefficients, orbitals.signature, fit.summary)
-            )
+            named = {tensor.name: arrays[tensor] for tensor in own}
+            stored = StoredFit(description, named, orbitals.of_channel(names), orbitals.signature, fit.summary)
+            return replace(fit, reusable=stored)
         return fit
 
     def for_plans(self, plans: Plans, inputs: Sequence[np.ndarray], *, keep_exact: bool) -> dict[Any, Any]:
@@ -138,12 +146,11 @@ class Arrays(dict[Any, Any]):
         tensor = method.integrals[name]
         # A domain does not span the columns of mo_coeff, so its factors are kept in its own orbitals.
         rotations = {x: np.eye(y.shape[1]) if plans.model.has_domain else y for x, y in self._rotations.items()}
-        is_corrected = bool(method.correction and name == method.correction.block and plans.model.is_corrected)
+        is_corrected = bool(method.correction and name in method.correction.blocks and plans.model.is_corrected)
         return Integrals(
-            name,
+            name.lower(),
             self[tensor].shape,
             self[tensor],
-            exact=tensor,
             orbitals=tuple(orbitals.coefficients[side] for side in name),
             rotations=tuple(rotations[space] for space in tensor.spaces[1:]),
             mol=orbitals.mol,
@@ -155,7 +162,7 @@ class Arrays(dict[Any, Any]):
             sample=self._samples.get(tensor),
             is_corrected=is_corrected,
             precision=self._policy.for_fit(is_corrected=is_corrected),
-            all_orbitals=orbitals.coefficients,
+            all_orbitals=orbitals.of_channel(name),
         )
 
 

@@ -1,4 +1,4 @@
-"""The passes that make up for the error of a factorized block, and the error that is left between them."""
+"""The passes that make up for the error of factorized blocks, and the error that is left between them."""
 
 from __future__ import annotations
 
@@ -29,15 +29,15 @@ class Correction:
     ):
         assert method.correction
         self._products, self._integrals, self._orbitals = method.correction, integrals, orbitals
-        self.block, self.passes = method.correction.block, 0
+        self.blocks, self.passes = [name for name in method.correction.blocks if name in errors], 0
         self.stages = [stage.name for stage in method.stages if stage.when is When.CORRECTION]
         """Their outputs go into a pass."""
-        self._fit_error, self._singles = errors[self.block], Amplitudes()
-        self._uncorrected = energy_error(self.block, self._fit_error, integrals.mol)
+        self._fit_error, self._singles = max(errors[name] for name in self.blocks), Amplitudes()
+        self._uncorrected = energy_error(self.blocks[0].lower(), self._fit_error, integrals.mol)
         low_level = [*(x.low_level for x in method.singles.values()), *(x.source for x in method.doubles.values())]
         (equations,) = together(self._products.rewrite, dict(enumerate([*method.fock.values(), *low_level])))
         readers = (x for x in dependencies(equations.values()) if isinstance(x, Definition))
-        readers = (x for x in readers if method.integrals[self.block] in x.operands)
+        readers = (x for x in readers if any(method.integrals[name] in x.operands for name in self.blocks))
         self._is_complete = all(set(x.operands) & set(self._products.constants) for x in readers)
 
     def errors(self, singles: Amplitudes) -> tuple[float, float]:

@@ -50,7 +50,7 @@ class Model(Formulator):
     def of(
         cls, fragments: Fragments, sizes: Mapping[Space, int], factors: Mapping[str, Factorization], **settings: Any
     ) -> Model:
-        forms = Forms.of(fragments.method.integrals, sizes, factors)
+        forms = Forms.of(fragments.method.channels, sizes, factors)
         return cls(fragments.method, forms, sizes={**sizes, **forms.sizes}, fragments=fragments, **settings)
 
     def resized(self, sizes: Mapping[Space, int]) -> Model:
@@ -88,7 +88,7 @@ class Model(Formulator):
         """A bath has the exact integrals. It and the stages on their own orbitals are always planned for time."""
         model = self.resized(self.sizes_in(scope)) if scope in (Scope.FRAGMENT, Scope.BATH) else self
         if scope in (Scope.BATH, Scope.OWN_ORBITALS):
-            exact = Forms.of(self.method.integrals, model.sizes, dict.fromkeys(self.method.integrals, DF()))
+            exact = Forms.of(self.method.channels, model.sizes, dict.fromkeys(self.method.integrals, DF()))
             return replace(model, forms=exact, objective="time")
         return model
 
@@ -96,7 +96,8 @@ class Model(Formulator):
     def has_delicate_factors(self) -> bool:
         """All but the environment's CP factors of the largest integrals may rely on cancellations."""
         forms = self.forms
-        is_cp = all(x in self.method.virtual_pairs and {*y.sizes} == {RANKS["vv"]} for x, y in forms.factorized.items())
+        declared = (x for fit in forms.fits for x in forms.as_declared(fit).forms.factorized.values())
+        is_cp = all({*form.sizes} == {RANKS["vv"]} for form in declared)
         return bool(forms.pairs or forms.factorized) and not (
             is_cp and not forms.pairs and self.factor_stages == {"environment"}
         )
@@ -113,7 +114,7 @@ class Model(Formulator):
         """Whether the fragments' own problems are a good part of the work."""
         pairs = [channel.mixed_pairs.spaces[1:] for channel in self.method.channels]
         inside, whole = sum(self.fragment_bytes(*x) for x in pairs), sum(self.bytes(*x) for x in pairs)
-        return inside > max(LARGE_FRAGMENT * whole, DOUBLE * MANY_SINGLES)
+        return inside > max(LARGE_FRAGMENT * whole, DOUBLE * MANY_SINGLES * len(pairs))
 
     def bytes(self, *spaces: Space) -> int:
         return DOUBLE * prod(self.sizes[space] for space in spaces)

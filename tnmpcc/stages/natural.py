@@ -23,22 +23,23 @@ def pair_densities(
     method: Method,
     direct: DirectIntegrals,
     stage_for: Callable[[int], Standalone],
-    occupied: Sequence[np.ndarray],
+    occupied: Sequence[Sequence[np.ndarray]],
 ) -> list[Amplitudes]:
     """For the pairs of each set of `occupied` vectors, the density on each side, and the stage's other outputs.
 
-    Vectors and densities are in the correlated columns of `mo_coeff`. `stage_for` takes the quadrature's length.
+    A set has vectors for each channel. They and the densities are in the correlated columns of `mo_coeff`.
+    `stage_for` takes the quadrature's length.
     """
-    fock, sides = orbitals.fock_and_energy[0], dict(zip(method.sides.values(), orbitals.sides, strict=True))
-    spectrum = Spectrum(method, {side.whole: x.coefficients.T @ fock @ x.coefficients for side, x in sides.items()})
+    columns = {side.key: side.coefficients for side in orbitals.sides}
+    spectrum = Spectrum(method, {space: orbitals.fock(2 * x.key, columns) for space, x in method.sides.items()})
     if not spectrum.denominator_range[0] > SMALLEST_DENOMINATOR:
         raise InputError("natural orbitals need MP2, but the occupied and virtual orbitals have no gap between them")
     points = fit_quadrature(*spectrum.denominator_range, QUADRATURE_ERROR)
     stage, vectors, found = stage_for(len(points)), spectrum.vectors, []
-    canonical = {side.key: x.coefficients @ vectors[side.whole] for side, x in sides.items()}
+    canonical = {side.key: columns[side.key] @ vectors[space] for space, side in method.sides.items()}
     arrays = stage.hamiltonian(orbitals, direct, canonical) | spectrum.decays(points)
-    for own in occupied:
-        for side in (channel.occupied for channel in method.channels):
+    for in_channels in occupied:
+        for side, own in zip((channel.occupied for channel in method.channels), in_channels, strict=True):
             padding = stage.planned.plan.sizes[side.member] - own.shape[1]
             arrays[side.to_member] = np.pad(own.T @ vectors[side.whole], [(0, padding), (0, 0)])
         outputs = stage.run(arrays)

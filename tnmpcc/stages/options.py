@@ -13,7 +13,7 @@ from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
-from ..methods.equations import check_local_energy, working_method
+from ..methods.equations import check_local_energy, declared_method
 from ..methods.inputs import matched_inputs
 from ..methods.method import Method
 from ..optimizer.ordering.proposals import check_paths
@@ -103,12 +103,12 @@ def check_names(names: Iterable[str], also: Iterable[str] = ()) -> None:
             raise InputError(f"MPCC has no option {name!r}. {hint}")
 
 
-def check_values(values: dict[str, Any], earlier: Options | None = None) -> None:
+def check_values(values: dict[str, Any], earlier: Options | None = None, *, is_open: bool = False) -> None:
     """With the `earlier` options, which these values change, the equations must also find their inputs."""
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
-    method = working_method(values.get("method", earlier and earlier.method), values.get("equations"))
+    method = declared_method(values.get("method", earlier and earlier.method), values.get("equations"), is_open=is_open)
     if earlier:
         matched_inputs(values.get("inputs", earlier.inputs), method)
     if values.get("doubles") == "laplace" and not has_plain_denominators(method):
@@ -122,7 +122,7 @@ def check_values(values: dict[str, Any], earlier: Options | None = None) -> None
         check_paths(values.get("paths"))
     except NetworkError as error:
         raise EquationError(str(error)) from None
-    select_factorizations(values.get("factors", "df"))
+    select_factorizations(values.get("factors", "df"), is_open=is_open)
 
 
 def _check_energy(method: Method, energy: str, domain: float | None, fragment: Any) -> None:

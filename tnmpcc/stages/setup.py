@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,13 @@ from ..chemistry.compression import compressed
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import as_list, is_natural
-from ..chemistry.orbitals.partition import avas_references
+from ..chemistry.orbitals.partition import avas_references, has_amplitudes
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..errors import InputError
 from ..executor.compiled import switch
 from ..executor.dask.cluster import Cluster
-from ..factorizations import Factorization, Fit
-from ..factorizations.laplace import Quadrature, quadrature_for
+from ..factorizations import DF, Factorization, Fit
+from ..factorizations.laplace import quadrature_for
 from ..factorizations.protocol import groups_of
 from ..factorizations.selection import select_factorizations
 from ..factorizations.validation import energy_error
@@ -83,7 +82,8 @@ class Setup:
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)
         self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
         switch.allow_for(options.max_memory * MB - held_bytes())
-        if auxmol.nao * prod(len(side.columns) for side in self.orbitals.sides) ** 2 > WORTH_COMPILING:
+        counts = [len(side.columns) for side in self.orbitals.sides]
+        if auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
             switch.turn_on()  # before anything is planned, since the kernels take memory
         self.orbitals.finish(self._fragment_densities(showing), options.domain)
 
@@ -94,21 +94,21 @@ class Setup:
         """Of those that natural orbitals or a domain are chosen for. With a domain, this also gives `mp2`."""
         partition, has_domain = self.orbitals.partition, self.options.domain is not None
         asked = (n for n, fragment in enumerate(partition.fragments) if has_domain or is_natural(fragment))
-        own = {n: x for n in asked if (x := partition.occupied.fragments[n].vectors).size}
+        vectors = {n: [side.fragments[n].vectors for side in partition.sides[::2]] for n in asked}
+        own = {n: in_channels for n, in_channels in vectors.items() if any(x.size for x in in_channels)}
         if self.orbitals.is_empty or not (own or has_domain):
             return {}
         with showing("MP2 and its natural orbitals"), self.runner.timing("natural_orbitals"):
-            found = self.pair_densities([*own.values()] or [np.zeros((partition.occupied.size, 1))])
+            found = self.pair_densities([*own.values()] or [[np.zeros((x.size, 1)) for x in partition.sides[::2]]])
         if has_domain:
-            self.orbitals.check_brillouin()
             self.mp2 = {name: float(x) for name, x in found[0].items() if name not in self.method.sides}
         return {n: [x[space] for space in self.method.sides] for n, x in zip(own, found, strict=False)}
 
-    def pair_densities(self, occupied: Sequence[np.ndarray]) -> list[Amplitudes]:
-        """For each set of occupied vectors, in the correlated columns of `mo_coeff`."""
+    def pair_densities(self, occupied: Sequence[Sequence[np.ndarray]]) -> list[Amplitudes]:
+        """For each set of occupied vectors, which go by channel and are in the correlated columns of `mo_coeff`."""
 
         def stage_for(points: int) -> Standalone:
-            own = Fragments(self.method, tuple((x.shape[1], 0) for x in occupied))
+            own = Fragments(self.method, tuple(tuple(n for x in each for n in (x.shape[1], 0)) for each in occupied))
             self.natural = self._model(own, self.whole_sizes, "df").with_points(points)
             return Standalone.within("natural_orbitals", self.natural, self.runner, self.options.max_memory)
 
@@ -116,7 +116,7 @@ class Setup:
 
     @cached_property
     def method(self) -> Method:
-        return working_method(self.options.method, self.options.equations)
+        return working_method(self.options.method, self.options.equations, is_open=self.orbitals.is_open)
 
     @cached_property
     def _whole_integrals(self) -> DirectIntegrals:
@@ -133,12 +133,13 @@ class Setup:
         if not self._is_compressed:
             return self._whole_integrals
         direct = replace(self._whole_integrals, spare_bytes=spare_bytes(self.options.max_memory))
+        channels = [np.hstack([*self.orbitals.of_channel(side.key).values()]) for side in self.orbitals.sides[::2]]
         with self.runner.timing("domain"):
-            return compressed(direct, np.hstack(list(self.orbitals.coefficients.values())), self.options.domain or 0.0)
+            return compressed(direct, channels, self.options.domain or 0.0)
 
     @property
     def fragments(self) -> Fragments:
-        return Fragments(self.method, tuple(self.orbitals.partition.fragment_sizes))
+        return Fragments(self.method, self.orbitals.partition.counts)
 
     @property
     def whole_sizes(self) -> dict[Space, int]:
@@ -159,25 +160,28 @@ class Setup:
     def _inputs(self) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
         return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.whole_sizes)
 
+    def factorizations(self, factors: Any) -> dict[str, Factorization]:
+        """By block. A spin without occupied or virtual orbitals has nothing to fit."""
+        chosen, sides = select_factorizations(factors, is_open=self.orbitals.is_open), self.orbitals.sides
+        for channel, occupied, virtual in zip(self.method.channels, sides[::2], sides[1::2], strict=True):
+            if self.orbitals.is_open and not has_amplitudes([occupied.size, virtual.size]):
+                chosen |= dict.fromkeys(channel.integrals, DF())
+        return chosen
+
     def _model(self, fragments: Fragments, sizes: Mapping[Space, int], factors: Any) -> Model:
         options, cluster = self.options, self.runner.cluster
         settings = {name: getattr(options, name) for name in ("objective", "doubles", "paths")}
         settings["factor_stages"] = frozenset(options.factor_stages)
         settings |= {"is_local": options.energy == "local", "has_domain": options.domain is not None}
-        model = Model.of(fragments, sizes, select_factorizations(factors), **settings)
+        model = Model.of(fragments, sizes, self.factorizations(factors), **settings)
         return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
 
     def model(self, factors: Any, points: int | None = None) -> Model:
-        """In double precision. Without `points`, their number is judged by `mo_energy`, so as to need no integral."""
-        orbitals = self.orbitals
-        if points is None and not orbitals.is_empty:
-            points = len(self._quadrature([np.asarray(orbitals.mf.mo_energy)[side.columns] for side in orbitals.sides]))
+        """In double precision. Without `points`, their number is estimated."""
+        if points is None and not self.orbitals.is_empty:
+            points = len(quadrature_for(self.orbitals.rough_energies, self.policy.quadrature_tolerance))
         sizes = {**self.sizes, self.method.quadrature: points or 1, **self._inputs[1]}
         return self._model(self.fragments, sizes, factors)
-
-    def _quadrature(self, energies: list[np.ndarray]) -> Quadrature:
-        occupied, virtual = np.concatenate(energies[::2]), np.concatenate(energies[1::2])
-        return quadrature_for(occupied, virtual, self.policy.quadrature_tolerance)
 
     @cached_property
     def choice(self) -> Choice:
@@ -200,8 +204,9 @@ class Setup:
         orbitals = self.orbitals
         if orbitals.is_empty:
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-        factorizations = {**select_factorizations(self.choice.factors), **(fitted or {})}
-        points = self._quadrature([np.linalg.eigvalsh(orbitals.fock(2 * x.key)) for x in self.method.sides.values()])
+        factorizations = {**self.factorizations(self.choice.factors), **(fitted or {})}
+        energies = [np.linalg.eigvalsh(orbitals.fock(2 * side.key)) for side in orbitals.sides]
+        points = quadrature_for(energies, self.policy.quadrature_tolerance)
         model = self.model(factorizations, len(points))
         for name, factorization in factorizations.items():
             factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
@@ -237,7 +242,7 @@ class Setup:
             fill(system)
 
         plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
-        system = System(plans, {}, orbitals.partition.fragment_sizes, points, self.policy.quadrature_tolerance)
+        system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance)
         system.runner, system.reload, system.mp2 = self.runner, reload if allow_single else None, self.mp2
         fill(system)
         return system
@@ -247,6 +252,7 @@ def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbital
     """Those of the factors: their estimates, and their correction if there is one."""
     model, errors = system.plans.model, arrays.errors
     if model.factor_stages == {"environment"}:
-        system.energy_errors = {x: energy_error(x, errors[x], orbitals.mol) for x in errors.keys() & {"ov", "vv"}}
+        known, spins = (x for x in errors if x.lower() in ("ov", "vv")), len(model.method.channels)
+        system.energy_errors = {x: energy_error(x.lower(), errors[x], orbitals.mol) / spins for x in known}
     if model.is_corrected:
         system.correction = Correction(model.method, arrays.direct, orbitals.coefficients, errors)

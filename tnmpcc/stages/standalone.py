@@ -35,10 +35,8 @@ class Standalone:
         self, orbitals: WorkingOrbitals, direct: DirectIntegrals, coefficients: Mapping[str, np.ndarray]
     ) -> dict:
         """The orbital energies and the blocks of f and J that the stage reads, with any constants of its own."""
-        method, plan, fock = self.planned.method, self.planned.plan, orbitals.fock_and_energy[0]
-        arrays: dict[Any, Any] = {}
-        for name, tensor in method.fock_blocks.items():
-            arrays[tensor] = coefficients[name[0]].T @ fock @ coefficients[name[1]]
+        method, plan = self.planned.method, self.planned.plan
+        arrays: dict[Any, Any] = {x: orbitals.fock(name, coefficients) for name, x in method.fock_blocks.items()}
         arrays |= {side.energies: arrays[method.bare_fock[x]].diagonal() for x, side in method.sides.items()}
         direct = replace(direct, spare_bytes=spare_bytes(self.max_memory))
         read = {name: tensor for name, tensor in method.integrals.items() if tensor in plan.inputs}

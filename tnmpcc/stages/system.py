@@ -32,20 +32,21 @@ class System:
     Everything in it is in the working orbitals, in which the fragments come first.
 
     Attributes:
-        fragment_block (tuple): Where the fragments are in `t1`, as two slices.
+        fragment_block (tuple): Where the fragments are in `t1`, as two slices. An open shell has them for each spin.
     """
 
     def __init__(
         self,
         plans: Plans,
         arrays: Arrays,
-        fragment_sizes: Sequence[tuple[int, int]],
+        fragment_sizes: Sequence[Sequence[int]],
         points: Quadrature,
         tolerance: float,
         cluster: Cluster | None = None,
     ):
         self.plans, self.arrays, self.runner = plans, dict(arrays), Runner(cluster)
-        self.fragment_block = tuple(slice(sum(sizes[side] for sizes in fragment_sizes)) for side in (0, 1))
+        cuts = [slice(sum(sizes[side] for sizes in fragment_sizes)) for side in range(len(self.method.sides))]
+        self.fragment_block = self.method.packed(zip(cuts[::2], cuts[1::2], strict=True))
         self.quadrature, self._tolerance = points, tolerance
         self.baths: list[Bath] = []
         self.correction: Correction | None = None

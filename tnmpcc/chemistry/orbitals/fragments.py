@@ -8,6 +8,8 @@ from math import inf
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
 
 
@@ -72,7 +74,7 @@ class HeldAVAS(AVAS):
 
     valence: tuple[int, ...] = (0, 0)
     added: tuple[int, ...] = (0, 0)
-    """Each for the occupied and for the virtual orbitals."""
+    """Each for the occupied and for the virtual orbitals of every channel."""
 
 
 class HeldDomain(float):
@@ -86,6 +88,8 @@ class HeldDomain(float):
 class Orbitals:
     """A fragment of given orbitals. Frozen ones are not counted, so the positions depend on `frozen`.
 
+    For an open shell, each argument may be a pair of lists, alpha and beta. One list serves both spins.
+
     Args:
         occ: Positions among the correlated occupied orbitals. The first that is not frozen is 0.
         vir: Positions among the correlated virtual orbitals. The first of those is 0 again.
@@ -98,14 +102,22 @@ class Orbitals:
 
         >>> all_electrons = Orbitals(occ=[3, 4], vir=[0, 1])
         >>> frozen_core = Orbitals(occ=[2, 3], vir=[0, 1])
+        >>> its_cation = Orbitals(occ=([3, 4], [3]), vir=([0, 1], [0, 1, 2]))
     """
 
-    occ: Sequence[int]
-    vir: Sequence[int]
+    occ: Sequence[int] | Sequence[Sequence[int]]
+    vir: Sequence[int] | Sequence[Sequence[int]]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "occ", positions(self.occ, "occupied fragment orbitals"))
-        object.__setattr__(self, "vir", positions(self.vir, "virtual fragment orbitals"))
+        for name, what in ("occ", "occupied fragment orbitals"), ("vir", "virtual fragment orbitals"):
+            given = getattr(self, name)
+            checked = tuple(positions(x, what) for x in given) if is_pair(given) else positions(given, what)
+            object.__setattr__(self, name, checked)
+
+    def on_sides(self, channels: int) -> list[Sequence[int]]:
+        """The occupied and then the virtual positions of each channel."""
+        lists = (for_each_channel(x, channels, "Orbitals") for x in (self.occ, self.vir))
+        return [x for pair in zip(*lists, strict=True) for x in pair]
 
 
 Fragment = AVAS | Orbitals
@@ -130,6 +142,18 @@ def check_natural(threshold: Any) -> None:
 
 def is_natural(fragment: Fragment) -> bool:
     return isinstance(fragment, AVAS) and fragment.natural is not None
+
+
+def is_pair(given: Any) -> bool:
+    """Whether it has a list for each spin."""
+    is_sequence = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
+    return is_sequence and len(given) == 2 and all(np.iterable(x) and not isinstance(x, str) for x in given)
+
+
+def for_each_channel(given: Any, channels: int, what: str) -> list[Any]:
+    if is_pair(given) and channels == 1:
+        raise InputError(f"{what} has a list for each spin, but the mean field is a closed-shell RHF. Give one list.")
+    return list(given) if is_pair(given) else [given] * channels
 
 
 def positions(values: Iterable[int], what: str) -> tuple[int, ...]:

@@ -9,11 +9,15 @@ import numpy as np
 from pyscf.data import elements
 
 from ...errors import InputError
-from .fragments import check_range, positions
+from .fragments import check_range, for_each_channel, positions
 
 
-def correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
-    """As in PySCF, `frozen` is a number of lowest orbitals or a list of any orbitals."""
+def correlated_masks(frozen: Any, occupations: np.ndarray) -> np.ndarray:
+    """A row for each channel. As in PySCF, `frozen` is a number of lowest orbitals, or one or two lists of any."""
+    return np.array(list(map(_correlated_mask, for_each_channel(frozen, len(occupations), "frozen"), occupations)))
+
+
+def _correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
     if isinstance(frozen, Integral) and not isinstance(frozen, bool):
         if not 0 <= frozen <= np.count_nonzero(mo_occ):  # type: ignore[operator]
             raise InputError(f"frozen={frozen} is out of range: there are {np.count_nonzero(mo_occ)} occupied orbitals")
@@ -29,15 +33,22 @@ def core_sizes(mol: Any) -> np.ndarray:
     return np.maximum(np.take(elements.chemcore_atm, charges) - (charges - mol.atom_charges()) // 2, 0)
 
 
-def chemical_core(mol: Any, mo_coeff: np.ndarray | None, mo_occ: np.ndarray | None) -> int | list[int]:
-    """Each atom's own lowest orbitals, as a value for `frozen`: their number, if they are the lowest of all.
+def chemical_core(mol: Any, orbitals: np.ndarray, occupations: np.ndarray) -> int | list:
+    """Each atom's own lowest orbitals in each channel, as a value for `frozen`: their number, if they are the lowest.
 
     They need not be. The 3s of zinc, which is correlated, lies below the 2p of silicon, which is frozen.
     """
+    if orbitals.shape != (len(occupations), mol.nao, occupations.shape[1]):
+        return int(core_sizes(mol).sum())
+    chosen = [_core(mol, *channel) for channel in zip(orbitals, occupations, strict=True)]
+    if all(x == list(range(len(chosen[0]))) for x in chosen):
+        return len(chosen[0])
+    return chosen if len(chosen) > 1 else chosen[0]
+
+
+def _core(mol: Any, mo_coeff: np.ndarray, mo_occ: np.ndarray) -> list[int]:
     unfilled = core_sizes(mol).astype(float)
     count = int(unfilled.sum())
-    if mo_coeff is None or mo_occ is None or np.shape(mo_coeff) != (mol.nao, len(mo_occ)):
-        return count
     occupied = np.flatnonzero(mo_occ)
     orbitals = np.asarray(mo_coeff).real[:, occupied]
     mulliken = orbitals * (mol.intor_symmetric("int1e_ovlp") @ orbitals)
@@ -48,5 +59,4 @@ def chemical_core(mol: Any, mo_coeff: np.ndarray | None, mo_occ: np.ndarray | No
         weights.append(in_core.sum())
         if weights[-1] > 0.5:
             unfilled -= in_core
-    chosen = sorted(occupied[np.argsort(-np.round(weights, 1), kind="stable")[:count]].tolist())
-    return len(chosen) if chosen == list(range(len(chosen))) else chosen
+    return sorted(occupied[np.argsort(-np.round(weights, 1), kind="stable")[:count]].tolist())

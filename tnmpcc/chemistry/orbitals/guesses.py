@@ -17,13 +17,18 @@ _FRONTIER = -0.4, 0.1
 """A typical HOMO and LUMO, in Eh."""
 
 
-def fragment_size(mol: Any, reference: AtomicOrbitals, *, with_cut_bonds: bool = True) -> tuple[int, int]:
-    """Occupied and virtual orbitals, by counting electrons. A bond that leaves the fragment adds to both."""
+def fragment_size(
+    mol: Any, reference: AtomicOrbitals, *, with_cut_bonds: bool = True, excess: int = 0
+) -> tuple[int, int]:
+    """Occupied and virtual orbitals, by counting electrons. A bond that leaves the fragment adds to both.
+
+    In an open shell they are those of one spin, which has an `excess` of so many electrons over the other there.
+    """
     real = {atom for atom in range(mol.natm) if mol.atom_charge(atom)}
     electrons = sum(_occupation(mol, function) for function in reference.functions)
     electrons -= mol.charge * (reference.atoms == real)
     cut = nx.cut_size(bond_graph(mol), reference.atoms) if with_cut_bonds else 0
-    occ = min(max(round((electrons + cut) / 2), 0), len(reference.functions))
+    occ = min(max(round((electrons + cut + excess) / 2), 0), len(reference.functions))
     return occ, min(len(reference.functions) + cut - occ, len(reference.functions))
 
 

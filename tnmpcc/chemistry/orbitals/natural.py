@@ -20,9 +20,8 @@ NOISE = 1e-13
 """In an occupation."""
 
 
-def threshold_on(kind: int, threshold: float) -> float:
-    """`kind` is 0 for the occupied side and 1 for the virtual one."""
-    return threshold * (1 if kind else OCCUPIED_THRESHOLD)
+def threshold_on(side: Side, threshold: float) -> float:
+    return threshold * (1 if side.is_virtual else OCCUPIED_THRESHOLD)
 
 
 def natural_orbitals(taken: np.ndarray, density: np.ndarray, threshold: float, count: int | None = None) -> np.ndarray:
@@ -32,14 +31,14 @@ def natural_orbitals(taken: np.ndarray, density: np.ndarray, threshold: float, c
     return outside @ vectors[:, : count_above(occupations, threshold) if count is None else count]
 
 
-def within_domain(side: Side, kind: int, domain: float) -> Side:
+def within_domain(side: Side, domain: float) -> Side:
     """With an environment of the natural orbitals of all fragments' pairs together."""
     density = sum((x.density for x in side.fragments if x.density is not None), np.zeros((len(side.columns),) * 2))
-    count = domain.sizes[kind] if isinstance(domain, HeldDomain) else None
-    return replace(side, environment=natural_orbitals(side.in_fragments, density, threshold_on(kind, domain), count))
+    count = domain.sizes[side.place] if isinstance(domain, HeldDomain) else None
+    return replace(side, environment=natural_orbitals(side.in_fragments, density, threshold_on(side, domain), count))
 
 
-def with_natural_orbitals(side: Side, kind: int, fragments: Sequence[Any], warn: Callable[[str], None]) -> Side:
+def with_natural_orbitals(side: Side, fragments: Sequence[Any], warn: Callable[[str], None]) -> Side:
     """For the fragments that ask for them, and have a density."""
     outside = complement(side.in_fragments)
     growing = {n: x.density for n, x in enumerate(side.fragments) if x.density is not None and is_natural(fragments[n])}
@@ -50,8 +49,8 @@ def with_natural_orbitals(side: Side, kind: int, fragments: Sequence[Any], warn:
     for number, territory in _territories(densities, fragments).items():
         occupations, vectors = _largest_first(territory.T @ densities[number] @ territory)
         fragment = fragments[number]
-        threshold = threshold_on(kind, fragment.natural)
-        count = fragment.added[kind] if isinstance(fragment, HeldAVAS) else count_above(occupations, threshold)
+        threshold = threshold_on(side, fragment.natural)
+        count = fragment.added[side.place] if isinstance(fragment, HeldAVAS) else count_above(occupations, threshold)
         if _splits_a_set(occupations, count):
             warn(f"the held size of fragment {number} splits a degenerate set of natural orbitals at this geometry")
         added, old = outside @ territory @ vectors[:, :count], subspaces[number]

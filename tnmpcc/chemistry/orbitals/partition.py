@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from ...errors import InputError
 from .avas import FALLBACK, AtomicOrbitals
 from .fragments import AVAS, Fragment, HeldAVAS, Orbitals, check_range
-from .frozen import correlated_mask
+from .frozen import correlated_masks
 
 SHARED = 0.5
 """An orbital with more weight than this in another fragment belongs to both."""
@@ -41,14 +41,30 @@ class Subspace(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """The correlated occupied orbitals, or the virtual ones."""
+    """The correlated occupied orbitals of one channel, or its virtual ones."""
 
+    place: int
+    """Among all sides, which are the occupied and then the virtual orbitals of each channel."""
+    name: str
     columns: np.ndarray
     """Their positions in `mo_coeff`."""
     coefficients: np.ndarray
     fragments: list[Subspace]
     environment: np.ndarray | None = None
     """In a domain, the vectors that it has beside the fragments'. Otherwise the environment is all the rest."""
+
+    @property
+    def key(self) -> str:
+        """Its letter in the names of blocks. Beta has the capitals."""
+        return "ovOV"[self.place]
+
+    @property
+    def channel(self) -> int:
+        return self.place // 2
+
+    @property
+    def is_virtual(self) -> bool:
+        return bool(self.place % 2)
 
     @property
     def in_fragments(self) -> np.ndarray:
@@ -60,10 +76,13 @@ class Side:
         return len(self.columns) if self.environment is None else self.in_fragments.shape[1] + self.environment.shape[1]
 
     def rotation(self, fock: np.ndarray) -> np.ndarray:
-        """To the working orbitals: each fragment, then the environment, each diagonalizing its Fock block."""
+        """To the working orbitals: each fragment, then the environment, each diagonalizing its Fock block.
+
+        `fock` has a matrix for each channel.
+        """
         blocks = [fragment.vectors for fragment in self.fragments]
         blocks.append(complement(self.in_fragments) if self.environment is None else self.environment)
-        fock = self.coefficients.T @ fock @ self.coefficients
+        fock = self.coefficients.T @ fock[self.channel] @ self.coefficients
         return np.hstack([block @ np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks])
 
 
@@ -71,75 +90,91 @@ def complement(vectors: np.ndarray) -> np.ndarray:
     return null_space(vectors.T) if vectors.size else np.eye(len(vectors))
 
 
+def has_amplitudes(counts: Sequence[int]) -> bool:
+    """Whether some channel has both occupied and virtual orbitals, given the number on each side."""
+    return any(occ and vir for occ, vir in zip(counts[::2], counts[1::2], strict=True))
+
+
 @dataclass(frozen=True)
 class Partition:
-    occupied: Side
-    virtual: Side
+    sides: Sequence[Side]
     fragments: Sequence[Fragment]
     """As they were asked for, one for each subspace of a side."""
 
     def without_empty(self, warn: Callable[[str], None]) -> Partition:
         """Fragments that have no amplitudes are left out, with a warning."""
-        sides = self.occupied, self.virtual
-        for number, (occ, vir) in enumerate(self.fragment_sizes):
-            if not (occ and vir) and all(len(side.columns) for side in sides):
+        useful = list(map(has_amplitudes, self.counts))
+        whole = [len(side.columns) for side in self.sides]
+        is_one_electron = len(whole) > 2 and sum(whole[::2]) == 1
+        for number, is_useful in enumerate(useful):
+            if has_amplitudes(whole) and not (is_useful or is_one_electron):
                 warn(
-                    f"fragment {number} has {occ} occupied and {vir} virtual orbitals, so no amplitudes: it is treated "
+                    f"fragment {number} has {self._orbitals_of(number)}, so no amplitudes: it is treated "
                     "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold (--avas-threshold)."
                 )
-        useful = [all(sizes) for sizes in self.fragment_sizes]
-        occupied, virtual = (replace(x, fragments=list(itertools.compress(x.fragments, useful))) for x in sides)
-        return Partition(occupied, virtual, list(itertools.compress(self.fragments, useful)))
+        sides = [replace(x, fragments=list(itertools.compress(x.fragments, useful))) for x in self.sides]
+        return Partition(sides, list(itertools.compress(self.fragments, useful)))
 
     def held(self) -> list[Fragment]:
         """The fragments, such that they keep their present sizes at another geometry."""
-        parts = zip(self.fragments, self.occupied.fragments, self.virtual.fragments, strict=True)
-        return [
-            replace(HeldAVAS(**vars(x)), valence=(occ.selected, vir.selected), added=(occ.added, vir.added))
-            if isinstance(x, AVAS)
-            else x
-            for x, occ, vir in parts
-        ]
+
+        def held(number: int, fragment: AVAS) -> HeldAVAS:
+            own = [side.fragments[number] for side in self.sides]
+            valence, added = tuple(x.selected for x in own), tuple(x.added for x in own)
+            return replace(HeldAVAS(**vars(fragment)), valence=valence, added=added)
+
+        return [held(number, x) if isinstance(x, AVAS) else x for number, x in enumerate(self.fragments)]
 
     def description(self, mol: Any) -> Iterator[str]:
         """Lines for the log."""
-        for number, (occ, vir) in enumerate(self.fragment_sizes):
-            yield f"fragment {number}: {occ} occupied and {vir} virtual orbitals"
-            if atoms := getattr(self.fragments[number], "atoms", None):
+        for number, fragment in enumerate(self.fragments):
+            yield f"fragment {number}: {self._orbitals_of(number)}"
+            if atoms := getattr(fragment, "atoms", None):
                 yield f"  atoms: {', '.join(f'{atom} {mol.atom_symbol(atom)}' for atom in atoms)}"
-            for kind, side in ("occupied", self.occupied), ("virtual", self.virtual):
+            for side in self.sides:
                 if len((subspace := side.fragments[number]).weights):
                     weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
                     near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
-                    yield f"  {kind} AVAS weights at the threshold (in | out): {near}"
+                    yield f"  {side.name} AVAS weights at the threshold (in | out): {near}"
                 if subspace.added:
-                    yield f"  {subspace.added} {kind} natural orbitals have joined"
+                    yield f"  {subspace.added} {side.name} natural orbitals have joined"
+
+    def _orbitals_of(self, number: int) -> str:
+        *others, last = (f"{count} {side.name}" for count, side in zip(self.counts[number], self.sides, strict=True))
+        return f"{', '.join(others)} and {last} orbitals"
 
     @property
-    def fragment_sizes(self) -> list[tuple[int, int]]:
-        pairs = zip(self.occupied.fragments, self.virtual.fragments, strict=True)
-        return [(occ.vectors.shape[1], vir.vectors.shape[1]) for occ, vir in pairs]
+    def counts(self) -> tuple[tuple[int, ...], ...]:
+        """For each fragment, the number of its orbitals on each side."""
+        return tuple(zip(*([x.vectors.shape[1] for x in side.fragments] for side in self.sides), strict=True))
+
+    @property
+    def fragment_sizes(self) -> list[Any]:
+        """The same as users get it: occupied and virtual, each of which is a pair for an open shell."""
+        return [x if len(x) == 2 else (x[::2], x[1::2]) for x in self.counts]
 
 
 def partition(
     mol: Any,
-    mo_coeff: np.ndarray,
-    mo_occ: np.ndarray,
+    orbitals: np.ndarray,
+    occupations: np.ndarray,
     frozen: Any,
     fragments: Sequence[Fragment],
     warn: Callable[[str], None],
 ) -> Partition:
-    """Before any natural orbitals join."""
-    correlated = correlated_mask(frozen, mo_occ)
+    """Before any natural orbitals join. The orbitals and their occupations go by channel, and each is split apart."""
+    masks, spins = correlated_masks(frozen, occupations), ["alpha ", "beta "] if len(occupations) > 1 else [""]
     references = avas_references(mol, fragments)
     if substituted := sorted({symbol for reference in references.values() for symbol in reference.substituted}):
         warn(f"the AVAS reference basis (minao) lacks {', '.join(substituted)}: {FALLBACK!r} is used there instead")
-    sides = []
-    for kind, occupation in (("occupied", 2), ("virtual", 0)):
-        columns = np.flatnonzero(correlated & (np.asarray(mo_occ) == occupation))
-        coefficients = mo_coeff[:, columns]
-        sides.append(Side(columns, coefficients, _subspaces(kind, coefficients, fragments, references, warn)))
-    return Partition(sides[0], sides[1], fragments)
+    listed = {n: x.on_sides(len(spins)) for n, x in enumerate(fragments) if isinstance(x, Orbitals)}
+    sides: list[Side] = []
+    for spin, mo_coeff, is_filled, mask in zip(spins, orbitals, occupations > 0, masks, strict=True):
+        for kind, is_of_kind in ("occupied", is_filled), ("virtual", ~is_filled):
+            columns = np.flatnonzero(mask & is_of_kind)
+            side = Side(len(sides), spin + kind, columns, mo_coeff[:, columns], [])
+            sides.append(replace(side, fragments=_subspaces(side, fragments, listed, references, warn)))
+    return Partition(sides, fragments)
 
 
 def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, AtomicOrbitals]:
@@ -154,28 +189,27 @@ def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, Atomic
 
 
 def _subspaces(
-    kind: str,
-    coefficients: np.ndarray,
+    side: Side,
     fragments: Sequence[Fragment],
-    references: dict[int, AtomicOrbitals],
+    listed: Mapping[int, Sequence[Sequence[int]]],
+    references: Mapping[int, AtomicOrbitals],
     warn: Callable[[str], None],
 ) -> list[Subspace]:
-    count = coefficients.shape[1]
+    """By the fragment's number, `listed` has the positions on each side, and `references` the atomic orbitals."""
+    kind, count = side.name, len(side.columns)
     found: dict[int, Subspace] = {}
     owners: dict[int, int] = {}
-    for number, fragment in enumerate(fragments):
-        if isinstance(fragment, Orbitals):
-            listed = fragment.occ if kind == "occupied" else fragment.vir
-            check_range(listed, count, f"correlated {kind} orbital")
-            for orbital in listed:
-                if owners.setdefault(orbital, number) != number:
-                    raise InputError(f"fragments {owners[orbital]} and {number} overlap in {kind} orbital {orbital}")
-            found[number] = Subspace(np.eye(count)[:, list(listed)], np.empty(0))
+    for number, own in ((number, on_sides[side.place]) for number, on_sides in listed.items()):
+        check_range(own, count, f"correlated {kind} orbital")
+        for orbital in own:
+            if owners.setdefault(orbital, number) != number:
+                raise InputError(f"fragments {owners[orbital]} and {number} overlap in {kind} orbital {orbital}")
+        found[number] = Subspace(np.eye(count)[:, list(own)], np.empty(0))
     projected = {}
     for number, fragment in enumerate(fragments):
         if isinstance(fragment, AVAS):
-            weights, vectors = references[number].weights(coefficients)
-            held = fragment.valence[kind == "virtual"] if isinstance(fragment, HeldAVAS) else None
+            weights, vectors = references[number].weights(side.coefficients)
+            held = fragment.valence[side.place] if isinstance(fragment, HeldAVAS) else None
             vectors = vectors[:, weights >= fragment.threshold] if held is None else vectors[:, :held]
             if (np.linalg.svd(vectors[list(owners)], compute_uv=False) ** 2 > SHARED).any():
                 raise InputError(f"fragment {number} overlaps with the {kind} orbitals that another fragment lists")

@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 
 from .fragments import Fragment, Orbitals
-from .frozen import correlated_mask
+from .frozen import correlated_masks
 from .matching import rotation_between
 
 DEGENERATE = 1e-5
 """Orbital energies closer than this, in Eh, count as equal."""
 
 
-def selections(frozen: Any, fragments: Sequence[Fragment], mo_occ: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns that `frozen` and each `Orbitals` fragment pick."""
-    correlated = correlated_mask(frozen, mo_occ)
-    occ, vir = (np.flatnonzero(correlated & (np.asarray(mo_occ) == occupation)) for occupation in (2, 0))
-    picked = {"frozen": np.flatnonzero(~correlated)}
+def selections(frozen: Any, fragments: Sequence[Fragment], occupations: np.ndarray) -> list[dict[str, np.ndarray]]:
+    """For each channel, the columns that `frozen` and each `Orbitals` fragment pick."""
+    masks = correlated_masks(frozen, occupations)
+    picked = [{"frozen": np.flatnonzero(~mask)} for mask in masks]
+    sides = [
+        np.flatnonzero(mask & x) for mask, filled in zip(masks, occupations > 0, strict=True) for x in (filled, ~filled)
+    ]
     for number, fragment in enumerate(fragments):
         if isinstance(fragment, Orbitals):
-            parts = (
-                side[[x for x in listed if x < len(side)]]
-                for side, listed in ((occ, fragment.occ), (vir, fragment.vir))
-            )
-            picked[f"fragment {number}"] = np.concatenate(list(parts))
+            listed = zip(sides, fragment.on_sides(len(masks)), strict=True)
+            parts = [side[[x for x in own if x < len(side)]] for side, own in listed]
+            for channel, occupied, virtual in zip(picked, parts[::2], parts[1::2], strict=True):
+                channel[f"fragment {number}"] = np.concatenate([occupied, virtual])
     return picked
 
 
@@ -47,7 +48,13 @@ def check_degeneracies(fock: np.ndarray, picked: dict[str, np.ndarray], warn: Ca
 
 
 def are_interchangeable(
-    ours: np.ndarray, theirs: np.ndarray, overlap: np.ndarray, picked: Sequence[np.ndarray]
+    ours: np.ndarray, theirs: np.ndarray, occupations: np.ndarray, frozen: Any, fragments: Sequence[Fragment]
 ) -> bool:
-    """Whether each choice of columns spans the same space in two sets of orbitals."""
-    return all(rotation_between(ours[:, x], theirs[:, x], overlap) is not None for x in picked if len(x))
+    """Whether the occupied columns, and each choice of columns, span the same space in two sets of orbitals."""
+    if ours.shape != theirs.shape:
+        return False
+    # The molecule may have moved in place already; the orbitals still know the old overlap.
+    overlap = (dual := np.linalg.pinv(theirs[0])).T @ dual
+    channels = zip(ours, theirs, occupations, selections(frozen, fragments, occupations), strict=True)
+    pairs = ((x[:, own], y[:, own]) for x, y, filled, picked in channels for own in (filled > 0, *picked.values()))
+    return all(rotation_between(*pair, overlap) is not None for pair in pairs if pair[0].size)

@@ -12,7 +12,7 @@ import numpy as np
 from .. import integrals, meanfield
 from .fragments import Fragment
 from .natural import with_natural_orbitals, within_domain
-from .partition import Partition, partition
+from .partition import Partition, Side, has_amplitudes, partition
 from .selections import check_degeneracies, selections
 
 LARGEST_GRADIENT = 1e-3
@@ -36,33 +36,38 @@ class WorkingOrbitals:
     ):
         self.mf, self.mol, self.auxmol, self.warn = mf, mf.mol, auxmol, warn
         self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
-        self.partition = partition(mf.mol, self.mo_coeff, mf.mo_occ, frozen, fragments, warn)
-        self._selections = selections(frozen, fragments, mf.mo_occ)
+        """A matrix for each channel: the one of a closed shell, or the two spins."""
+        self.partition = partition(mf.mol, self.mo_coeff, meanfield.occupations(mf), frozen, fragments, warn)
+        self._selections = selections(frozen, fragments, meanfield.occupations(mf))
         self.held_fragments: list[Fragment] = []
         """For each fragment that was asked for, one that has the same size at any geometry."""
 
     def finish(self, densities: Mapping[int, Sequence[np.ndarray]], domain: float | None) -> None:
         """The densities go by the fragment's number and then by side, and are in the correlated columns."""
         fragments, sides = self.partition.fragments, []
-        for kind, side in enumerate(self.sides):
+        for side in self.sides:
             own = [
-                x._replace(density=densities[n][kind]) if n in densities else x for n, x in enumerate(side.fragments)
+                x._replace(density=densities[n][side.place]) if n in densities else x
+                for n, x in enumerate(side.fragments)
             ]
-            sides.append(with_natural_orbitals(replace(side, fragments=own), kind, fragments, self.warn))
-        whole = Partition(sides[0], sides[1], fragments)
+            sides.append(with_natural_orbitals(replace(side, fragments=own), fragments, self.warn))
+        whole = Partition(sides, fragments)
         self.partition, self.held_fragments = whole.without_empty(self.warn), whole.held()
         if domain is not None and not self.is_empty:
-            occupied, virtual = (within_domain(side, kind, domain) for kind, side in enumerate(self.sides))
-            self.partition = replace(self.partition, occupied=occupied, virtual=virtual)
+            self.partition = replace(self.partition, sides=[within_domain(side, domain) for side in self.sides])
 
     @property
-    def sides(self) -> tuple[Any, Any]:
-        return self.partition.occupied, self.partition.virtual
+    def sides(self) -> Sequence[Side]:
+        return self.partition.sides
+
+    @property
+    def is_open(self) -> bool:
+        return len(self.mo_coeff) > 1
 
     @property
     def is_empty(self) -> bool:
         """Whether there is nothing to correlate."""
-        return not all(side.size for side in self.sides)
+        return not has_amplitudes([side.size for side in self.sides])
 
     @cached_property
     def signature(self) -> np.ndarray:
@@ -71,37 +76,52 @@ class WorkingOrbitals:
     @cached_property
     def fock_and_energy(self) -> tuple[np.ndarray, float]:
         fock, energy = meanfield.verified_fock_and_energy(self.mf, self.mo_coeff, self.warn)
-        check_degeneracies(self.mo_coeff.T @ fock @ self.mo_coeff, self._selections, self.warn)
+        for matrix, picked in zip(self.mo_coeff.mT @ fock @ self.mo_coeff, self._selections, strict=True):
+            check_degeneracies(matrix, picked, self.warn)
         return fock, energy
 
     @cached_property
     def rotations(self) -> list[np.ndarray]:
-        """From the correlated occupied and virtual columns of `mo_coeff` to the working orbitals."""
+        """For each side, from its correlated columns of `mo_coeff` to the working orbitals."""
         return [side.rotation(self.fock_and_energy[0]) for side in self.sides]
 
     @cached_property
     def coefficients(self) -> dict[str, np.ndarray]:
-        """Of the occupied ("o") and the virtual ("v") ones."""
-        return {key: side.coefficients @ x for key, side, x in zip("ov", self.sides, self.rotations, strict=True)}
+        """By the keys of the sides."""
+        return {side.key: side.coefficients @ x for side, x in zip(self.sides, self.rotations, strict=True)}
 
-    def valence(self, kind: int, number: int) -> np.ndarray:
-        """A fragment's occupied (0) or virtual (1) orbitals before natural ones joined, in the working orbitals."""
-        return self.rotations[kind].T @ self.sides[kind].fragments[number].valence
+    def of_channel(self, block: str) -> dict[str, np.ndarray]:
+        """Those of the channel that a block is in, under "o" and "v"."""
+        return {key.lower(): x for key, x in self.coefficients.items() if key.islower() == block.islower()}
+
+    def valence(self, place: int, number: int) -> np.ndarray:
+        """A fragment's orbitals on one side before natural ones joined, in the working orbitals."""
+        return self.rotations[place].T @ self.sides[place].fragments[number].valence
 
     @property
-    def projector(self) -> np.ndarray:
-        """On the occupied ones of those, in all fragments."""
-        own = [self.valence(0, number) for number in range(len(self.partition.fragments))]
-        return sum((x @ x.T for x in own), np.zeros((self.sides[0].size,) * 2))
+    def projectors(self) -> list[np.ndarray]:
+        """For each channel, on the occupied ones of those in all fragments."""
+        numbers = range(len(self.partition.fragments))
+        own = (
+            np.hstack([np.empty((x.size, 0)), *(self.valence(x.place, n) for n in numbers)]) for x in self.sides[::2]
+        )
+        return [x @ x.T for x in own]
 
-    def check_brillouin(self) -> None:
-        """Plain MP2 has no singles, which only Hartree-Fock's own orbitals can do without."""
-        occupied, virtual = (side.coefficients for side in self.sides)
-        if (norm := np.linalg.norm(occupied.T @ self.fock_and_energy[0] @ virtual)) > LARGEST_GRADIENT:
-            self.warn(
-                f"the orbitals are not Hartree-Fock's (the norm of f_ov is {norm:.1e} Eh), and the MP2 energy around a "
-                "domain leaves out their singles. Converge the mean field, or leave domain out."
-            )
+    @property
+    def drive_singles(self) -> bool:
+        """Whether f_ov is not zero, as in ROHF, so that plain MP2 is not the environment's energy."""
+        columns = {side.key: side.coefficients for side in self.sides}
+        blocks = (x.key + y.key for x, y in zip(self.sides[::2], self.sides[1::2], strict=True))
+        return any(np.linalg.norm(self.fock(block, columns)) > LARGEST_GRADIENT for block in blocks)
 
-    def fock(self, block: str) -> np.ndarray:
-        return self.coefficients[block[0]].T @ self.fock_and_energy[0] @ self.coefficients[block[1]]
+    @property
+    def rough_energies(self) -> list[np.ndarray]:
+        """For each side, without an integral if possible. ROHF's `mo_energy` is that of neither spin."""
+        if self.is_open:
+            return [self.fock(2 * side.key, {side.key: side.coefficients}).diagonal() for side in self.sides]
+        return [np.asarray(self.mf.mo_energy)[side.columns] for side in self.sides]
+
+    def fock(self, block: str, coefficients: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+        """Such as "ov", by default in the working orbitals."""
+        left, right = ((coefficients or self.coefficients)[key] for key in block)
+        return left.T @ self.fock_and_energy[0][int(block.isupper())] @ right

@@ -15,7 +15,6 @@ from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
 from ...factorizations.covariance import rotated
 from ...factorizations.protocol import groups_of
 from ...factorizations.rewriting import Forms
-from ...factorizations.selection import select_factorizations
 from ...factorizations.stored import StoredFit
 from ...methods.amplitudes import Amplitudes
 from ...stages.setup import Setup
@@ -23,6 +22,8 @@ from .contents import FORMAT_VERSION, Contents
 from .history import Iteration
 
 GROUP = "tnmpcc"
+SPIN_TREATMENTS = {2: "a closed shell (restricted)", 4: "an open shell (unrestricted)"}
+"""By the number of sides."""
 
 
 class Checkpoint:
@@ -32,7 +33,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: files.Path | None, setup: Setup):
-        orbitals, mol, factorizations = setup.orbitals, setup.orbitals.mol, select_factorizations(setup.choice.factors)
+        orbitals, mol, factorizations = setup.orbitals, setup.orbitals.mol, setup.factorizations(setup.choice.factors)
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
         self._orbitals, self._method, self._sizes = orbitals, setup.method, setup.sizes
         self._recipes = {name: self._recipe(name) if path else "" for name in factorizations}
@@ -63,7 +64,7 @@ class Checkpoint:
         orbitals = self._orbitals
         try:
             if isinstance(factors, StoredFit):
-                factors.rotations(orbitals.mol, orbitals.coefficients)
+                factors.rotations(orbitals.mol, orbitals.of_channel(name))
             else:
                 factors.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
         except InputError:
@@ -99,8 +100,8 @@ class Checkpoint:
         if isinstance(factorization, DF | CPFactors | StoredFit):
             return ""
         (names,) = (x for x in groups_of(self._factorizations) if name in x.split("+"))
-        form = factorization.form(Block.of(name, self._method.integrals[name], self._sizes))
-        rules = [rule.formula for rule in Forms(self._method.integrals, {name: form}).rules.values()]
+        form = factorization.form(block := Block.of(name, self._method.integrals[name], self._sizes))
+        rules = [rule.formula for rule in Forms({block.name: block.tensor}, {block.name: form}).rules.values()]
         return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}"
 
     def _save(self) -> None:
@@ -113,6 +114,9 @@ class Checkpoint:
 
     def _adopt(self, stored: Contents, overlap: np.ndarray) -> None:
         ours = self.contents
+        if stored.orbitals.keys() != ours.orbitals.keys():
+            theirs, this = (SPIN_TREATMENTS[len(x.orbitals)] for x in (stored, ours))
+            raise self._refusal(f"spin treatment: it holds {theirs}, and this calculation is of {this}")
         if not (same_signature(stored.signature, ours.signature) and np.array_equal(stored.charges, ours.charges)):
             raise self._refusal("molecule, geometry or basis")
         if not np.array_equal(stored.fragment_sizes, ours.fragment_sizes):

@@ -10,7 +10,6 @@ from pyscf.lib import logger
 
 from ...chemistry import diagnostics
 from ...errors import warn_caller
-from ...factorizations.selection import select_factorizations
 from ...reports.status import StatusLine
 from ...stages.options import Options
 from ...stages.setup import Setup
@@ -41,12 +40,14 @@ class Journal:
         log.info("\n******** %s ********", setup.method.name)
         log.info("sizes: %s", ", ".join(f"{space} = {size}" for space, size in setup.sizes.items()))
         if options.domain is not None:
-            log.info("around that domain: %s", ", ".join(f"{x} = {y}" for x, y in [*setup.whole_sizes.items()][:3]))
+            log.info(
+                "around that domain: %s", ", ".join(f"{x} = {y}" for x, y in setup.whole_sizes.items() if not x.parent)
+            )
         solver_options = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "objective", "max_memory"
         for name in ("energy", "domain", "frozen", *solver_options):
             log.info("%s = %s", name, getattr(options, name))
         log.info(
-            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in select_factorizations(choice.factors).items())
+            "factors: %s", ", ".join(f"{name} = {x!r}" for name, x in setup.factorizations(choice.factors).items())
         )
         if choice.reason:
             log.note("%s", choice.reason)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from ...chemistry import scratch
 from ...errors import MemoryLimitError
-from ...factorizations.cp.factors import RANKS
 from ...factorizations.cp.fit import fit_price
 from ...factorizations.selection import is_auto
 from ...optimizer.prices import DISK, FLOPS_PER_SECOND
@@ -66,18 +65,19 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
 
 def setup_price(model: Model, *, on_disk: bool) -> float:
     """Of the integrals and fits."""
-    shapes = ([model.sizes[space] for space in channel.mixed_pairs.spaces] for channel in model.method.channels)
-    return sum(_channel_price(model, X, O, V, on_disk) for X, O, V in shapes)
+    return sum(_channel_price(model, channel, on_disk) for channel in model.method.channels)
 
 
-def _channel_price(model: Model, X: int, O: int, V: int, on_disk: bool) -> float:
+def _channel_price(model: Model, channel: Any, on_disk: bool) -> float:
+    """One pass over the AO integrals serves all channels."""
+    X, O, V = (model.sizes[space] for space in channel.mixed_pairs.spaces)
     N = O + V
-    integrals = INTEGRAL * X * N * N / 2
+    integrals = INTEGRAL * X * N * N / 2 / len(model.method.channels)
     if model.keeps_virtual_pairs:
         return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
     price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
-    ranks = {name: model.sizes[space] for name, space in RANKS.items() if space in model.sizes}
-    return price + sum(fit_price(name, rank, X, O, V, INTEGRAL) for name, rank in ranks.items())
+    ranks = ((name.lower(), model.sizes[x]) for name in channel.integrals for x in model.forms.single[name].sizes)
+    return price + sum(fit_price(name, rank, X, O, V, INTEGRAL) for name, rank in ranks)
 
 
 def mp2_price(model: Model, passes: int) -> float:

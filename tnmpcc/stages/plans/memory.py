@@ -10,7 +10,8 @@ from pyscf import lib
 from ...algebra import Tensor
 from ...algebra.definitions import dependencies
 from ...errors import MemoryLimitError
-from ...factorizations import CP, Block
+from ...factorizations import CP
+from ...factorizations.rewriting import Forms
 from ...optimizer.plan import DOUBLE
 from ..model import Model
 from .choice import check_disk
@@ -66,8 +67,7 @@ def cp_advice(model: Model, max_bytes: float) -> str:
         return f'{names} is factorized already. Lower ranks, or factors="df" with {names} on disk, may need less.'
     if largest.keys() - model.forms.fits or "environment" not in model.factor_stages:
         return ""
-    single = {name: CP().form(Block.of(name, tensor, model.sizes)) for name, tensor in largest.items()}
-    forms = replace(model.forms, single={**model.forms.single, **single})
+    forms = Forms.of(model.method.channels, model.sizes, {**model.forms.chosen, **dict.fromkeys(largest, CP())})
     factored = replace(model, forms=forms).resized(forms.sizes)
     factors = sum(factored.bytes(*x.spaces) for name in largest for x in forms.factors[name])
     dense = sum(model.bytes(*tensor.spaces) for tensor in largest.values())

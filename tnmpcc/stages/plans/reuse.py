@@ -31,7 +31,7 @@ def plans_for(model: Model, max_bytes: float) -> Plans:
 def _key(model: Model) -> Hashable:
     """All that the plans depend on, apart from the memory and the number of points."""
     method, spell, rules = model.method, Spelling(), model.forms.rules
-    energies = dict(enumerate(filter(None, [method.energy, method.energy_matrix])))
+    energies = dict(enumerate([method.energy, *method.energy_matrices]))
     roles: list = [method.fock, method.dressed, *map(vars, method.amplitudes), energies, rules]
     return (
         (method.name, *method.channels, *method.stages, method.correction),

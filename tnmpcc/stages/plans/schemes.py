@@ -48,7 +48,7 @@ def needs_densities(model: Model) -> bool:
 def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: float) -> Scheme:
     """A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size."""
     environment, downfolding, fragment = (planned[name] for name in ("environment", "downfolding", "fragment"))
-    cycle, count = downfolding.price + 3 * environment.price, len(model.fragments)
+    cycle, count, spins = downfolding.price + 3 * environment.price, len(model.fragments), len(model.method.channels)
     steps = STEP * (len(downfolding.plan.steps) + len(environment.plan.steps))
 
     def price(scheme: Scheme) -> float:
@@ -56,10 +56,10 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
             return scheme.downfoldings * (downfolding.price + environment.price)
         if not (baths := (with_baths := model.with_baths(scheme.bath)).baths):
             return scheme.downfoldings * (cycle + 4 * fragment.price)
-        share = prod(size / model.sizes[side.whole] for side, size in baths.largest.items()) ** 1.6
+        share = prod(size / model.sizes[side.whole] for side, size in baths.largest.items()) ** (1.6 / spins)
         evaluation = count * steps + max(share * downfolding.price, fragment.price)
         densities = 0.4 * downfolding.price * needs_densities(with_baths)
-        return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + PLANNING
+        return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + PLANNING * spins**2
 
     def is_possible(with_baths: Model) -> bool:
         has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)

@@ -1,0 +1,94 @@
+"""The stock method for open shells, and how any method in spin orbitals becomes one with a channel for each spin."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from ..algebra import Definition, Tensor
+from ..networks import unrestricted as u
+from ..networks.unrestricted import SPIN, densities, triples
+from ..networks.unrestricted.spins import ALPHA, BETA, BOTH_SPINS, opposite_spins
+from ..networks.unrestricted.tensors import COUNTERPARTS, SPIN_ORBITALS
+from .closed_shell import CCSD, OPPOSITE_SPINS, STAGES, triples_stage
+from .correction import COULOMB_VECTOR, EXACT_PRODUCTS_BY_SPIN
+from .formulator import Formulator
+from .method import Doubles, Formulations, Method, Phases, Singles
+
+
+def _block(tensor: Tensor, spins: str = "") -> Any:
+    """One that vanishes is a definition without terms."""
+    if block := SPIN.blocks(tensor).get(spins):
+        return block
+    indices = (SPIN.space(x.space, spin).index(x.name) for x, spin in zip(tensor.whole.indices, spins, strict=True))
+    return Definition(f"{tensor.name}_{spins}", indices, ())
+
+
+def _by_space(matrices: Iterable[Tensor]) -> dict[Any, Any]:
+    return {(block := _block(x, spins)).spaces[0]: block for x in matrices for spins in ("aa", "bb")}
+
+
+def by_spin(method: Method) -> Method:
+    """The same method on the alpha and beta blocks of its amplitudes."""
+    amplitudes = [
+        replace(kind, **{role: _block(tensor, spins) for role, tensor in vars(kind).items()})
+        for kind in method.amplitudes
+        for spins in SPIN.blocks(kind.tensor)
+    ]
+    energy, matrices = _block(method.energy), tuple(_by_space(method.energy_matrices).values())
+    stock = [*SPIN.blocks(u.correlation_energy).values(), *SPIN.blocks(u.energy_matrix).values()]
+    return replace(
+        method,
+        channels=[ALPHA, BETA],
+        amplitudes=amplitudes,
+        fock=_by_space(method.fock.values()),
+        energy=energy,
+        energy_matrix=matrices or None,
+        dressed={_block(x, spins): _block(y, spins) for x, y in method.dressed.items() for spins in ("aa", "bb")},
+        opposite_spins={x: opposite_spins(x) for x in (energy, *matrices) if x in stock},
+    )
+
+
+def _densities(pairs: Definition, **energies: Definition) -> Phases:
+    return [[{**_by_space(densities.densities(pairs)), **energies}]]
+
+
+def natural_orbitals(model: Formulator) -> Formulations:
+    """For a domain, also the whole molecule's MP2 energy."""
+    energy = _block(densities.mp2_energy)
+    mp2 = {"energy": energy, "opposite_spins": opposite_spins(energy)} if model.has_domain else {}
+    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
+
+
+def bath_densities(model: Formulator) -> Formulations:
+    return {"explicit": _densities(densities.rough_pairs)}
+
+
+def triples_energy(model: Formulator) -> Formulations:
+    energy = triples.local_triples_energy if model.is_local else triples.triples_energy
+    return {"explicit": [[{"energy": _block(energy)}]]}
+
+
+_DENSITIES = {"natural_orbitals": natural_orbitals, "bath_densities": bath_densities}
+OPEN_SHELL_STAGES = tuple(replace(stage, outputs=_DENSITIES.get(stage.name, stage.outputs)) for stage in STAGES)
+"""The stages that serve any method in spin orbitals."""
+
+# fmt: off
+UCCSD = Method(
+    "UMPCC",
+    channels=[SPIN_ORBITALS],
+    amplitudes=[
+        Singles(u.t1, low_level=u.environment_singles, high_level=u.ccsd_singles),
+        Doubles(u.t2, source=u.doubles_source, formula=u.t2_eigen, high_level=u.ccsd_doubles),
+    ],
+    fock={u.occupied: u.Fh_oo, u.virtual: u.Fh_vv},
+    energy=u.correlation_energy,
+    energy_matrix=u.energy_matrix,
+    dressed={COUNTERPARTS[bare]: COUNTERPARTS[dressed] for bare, dressed in CCSD.dressed.items()},
+    correction=EXACT_PRODUCTS_BY_SPIN,
+    stages=(*OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, triples_stage(triples_energy, BOTH_SPINS)),
+)
+"""The default method on a UHF or ROHF mean field: `CCSD` in spin orbitals."""
+# fmt: on
+object.__setattr__(UCCSD, "home", (__name__, "UCCSD"))
