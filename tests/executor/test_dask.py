@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, Nanny, Scheduler, SpecCluster
-from molecules import ROOT, TIGHT, force_bath, geometry, mean_field, molecule, solved
+from molecules import ROOT, TIGHT, force_bath, geometry, mean_field, molecule, solved, unrestricted
 from pyscf import df
 from random_networks import random_case
-from references import CASES, E_CORR, STORED
+from references import CASES, E_CORR, NH2, STORED
 from threadpoolctl import threadpool_info
 
 import tnmpcc
@@ -99,6 +99,16 @@ def test_the_integrals_are_built_and_stay_on_the_workers(client, free_network, m
     assert len({worker for shard in J_vv.shards for worker in homes[shard.key]}) == 2
     assert [len(span) for span in J_vv.spans] == [42, 42]
     assert cc.run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
+
+
+def test_an_open_shell_with_corrected_factors_natural_orbitals_and_triples(client, monkeypatch):
+    client.wait_for_workers(2, timeout=60)
+    monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 300)
+    mf, options = unrestricted(NH2, "ROHF", spin=1), {"factors": {"vv": CP(12)}, "frozen": 1}
+    local, remote = (MPCC(mf, tnmpcc.AVAS(natural=5e-3), client=x, **options).run() for x in (None, client))
+    assert remote.converged and (remote.e_corr, remote.ccsd_t()) == pytest.approx(
+        (local.e_corr, local.ccsd_t()), abs=1e-7
+    )
 
 
 def test_the_command_line(client, capsys):
