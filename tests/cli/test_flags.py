@@ -11,7 +11,7 @@ from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
 from pyscf.tools import molden
-from references import E_CORR, E_TOTAL, RHOMBUS, STORED, WITH_GHOST
+from references import E_CORR, E_TOTAL, NH2, RHOMBUS, STORED, WITH_GHOST
 
 import tnmpcc
 from tnmpcc.cli import main
@@ -239,6 +239,57 @@ def test_a_failed_scf_gives_advice_that_works(run):
     assert "--scf-level-shift 0.3, --scf-guess huckel" in failed["reason"]
     result = run(WATER, "--scf-level-shift", 0.3, "--scf-guess", "huckel", "--scf-max-cycle", 200)
     assert result["e_tot"] == pytest.approx(E_TOTAL["water"], abs=1e-7)
+
+
+@flags("--spin", "--reference")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("comment", "arguments", "name"),
+    [
+        ("", ["--spin", 1], "NH2, frozen core"),
+        ("charge=0 multiplicity=2", ["--reference", "ROHF"], "NH2, ROHF"),
+        ("spin=2", ["--spin", -1], "NH2, frozen core"),
+    ],
+)
+def test_a_radical(comment, arguments, name, run, command):
+    result = run(f"3; {comment}; {NH2}", "--frozen-core", *arguments)
+    assert result["e_tot"] == pytest.approx(E_TOTAL[name], abs=1e-7) and "warning" not in command.err
+    assert result["spin_square"] == pytest.approx(0.75 if "ROHF" in name else 0.758, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_stretched_bond_breaks_the_spin_symmetry_and_one_electron_needs_no_correlation(run, command):
+    restricted = run("H 0 0 0; H 0 0 3", "--reference", "uhf")
+    assert "the UHF solution at" in command.err and restricted["spin_square"] == pytest.approx(0, abs=1e-6)
+    printed = command("run", "H 0 0 0; H 0 0 3", "--reference", "uhf", "--stability", "follow")
+    assert "spin-contaminated: <S²> is 0.99" in command.err and "<S²>           0.99" in printed
+    for reference in "uhf", "rohf":
+        atom = run("H 0 0 0", "--spin", 1, "--reference", reference, "--triples-natural", 1e-4, "--natural", 1e-4)
+        assert atom["e_tot_t"] == pytest.approx(atom["e_hf"], abs=1e-10)
+    assert float(printed.split("E(MPCC)")[1].split()[0]) == pytest.approx(2 * atom["e_tot"], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_cost_knows_the_spin(command):
+    stages = json.loads(command("cost", NH2, "--spin", 1, "--frozen-core", "--triples", "--json"))
+    sizes = stages["downfolding"]["sizes"]
+    assert [[sizes[f"{x}_F{y}"] for y in "ab"] for x in "OV"] == STORED["NH2"]["fragment_sizes"][0]
+    assert [sizes[x] for x in ("O_a", "O_b", "V_a", "V_b")] == [4, 3, 19, 20] and "triples" in stages
+
+
+@pytest.mark.parametrize(
+    ("comment", "arguments", "message"),
+    [
+        ("", [], "odd number of electrons (9). Check --charge, or pass --spin 1"),
+        ("", ["--spin", 2], "--spin 2 is not possible with 9 electrons"),
+        ("", ["--spin", 11], "--spin 11 is not possible"),
+        ("multiplicity=1", [], "multiplicity=1 is not possible with 9 electrons"),
+        ("multiplicity=4", ["--spin", 1], "--spin 1 conflicts with multiplicity=4"),
+    ],
+)
+def test_an_impossible_spin(comment, arguments, message, command):
+    command("run", f"3; {comment}; {NH2}", *arguments, status=2)
+    assert message in command.err
 
 
 @cache

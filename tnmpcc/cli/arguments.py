@@ -16,7 +16,7 @@ from ..reports.document import FORMATS
 from ..stages.options import ENERGIES
 from ..version import __version__
 from . import values
-from .hartree_fock import GUESSES, STABILITY
+from .hartree_fock import GUESSES, REFERENCES, STABILITY
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,6 +68,8 @@ def _add_molecule(add: Callable[..., Any]) -> None:
     add("--auxbasis", help="the fitting basis for correlation, likewise (default: the matching RI basis)", **names)
     add("--cartesian", action="store_true", help="cartesian functions (6d, 10f) in place of spherical ones")
     add("--charge", type=int, metavar="N", help="default: charge=N in the comment line, or 0")
+    add("--spin", type=int, metavar="2S", help="unpaired electrons (default: by multiplicity=N in that line, or 0)")
+    add("--reference", type=str.lower, choices=REFERENCES, help="for an open shell (default: uhf; RHF for a singlet)")
     add("--unit", type=str.lower, choices=list(UNITS), default="angstrom", help="of the file (default: angstrom)")
     add("--frame", type=int, metavar="N", help="which frame of a trajectory, from 0")
 
@@ -106,7 +108,7 @@ def _add_hartree_fock(add: Callable[..., Any]) -> None:
         "--stability",
         choices=STABILITY,
         default="auto",
-        help="look for a lower RHF solution: where that is cheap or likely (auto), always (check), "
+        help="look for a lower solution: for an open shell, or where that is cheap or likely (auto), always (check), "
         "and go on to it (follow), or never (skip)",
     )
     add("--scf-guess", choices=GUESSES, default="minao", help="the first density (default: minao)")

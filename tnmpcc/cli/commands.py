@@ -21,6 +21,8 @@ import pyscf
 
 from ..chemistry import scratch
 from ..chemistry.basis import check_cores
+from ..chemistry.diagnostics import contamination
+from ..chemistry.meanfield import is_open
 from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import AVAS, check_natural
 from ..chemistry.orbitals.partition import avas_references
@@ -70,6 +72,7 @@ def _tell(text: str) -> None:
 
 def _spell_what_cannot_be_encoded() -> None:
     spellings = {"α": "alpha", "Λ": "Lambda", "ε": "e", "δ": "d", "─": "-", "…": "...", "Å": "A", "µ": "u", "·": "."}
+    spellings |= {"↑": "_a", "↓": "_b"}
     spellings |= {digit: f"^{unicodedata.digit(digit)}" for digit in "⁰¹²³⁴⁵⁶⁷⁸⁹"}
 
     def spell(error: Any) -> tuple[str, int]:
@@ -87,12 +90,14 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
     basis, ecp, auxbasis = (_merged(getattr(arguments, flag)) for flag in ("basis", "ecp", "auxbasis"))
     charge = molecule.chosen_charge(arguments.charge, comment)
     mol = molecule.build_molecule(atoms, basis, charge, ecp, cartesian=arguments.cartesian)
+    spin = molecule.chosen_spin(arguments.spin, comment, mol)
+    mol.spin = abs(spin) if arguments.reference == "rohf" else spin  # PySCF's fitted ROHF fails on a negative one
     mol.max_memory = arguments.max_memory or mol.max_memory
     check_cores(mol, warn_caller)
     scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
     cc = MPCC(
-        hartree_fock.mean_field(mol),
+        hartree_fock.mean_field(mol, arguments.reference),
         _fragments(arguments, mol),
         auxbasis=molecule.chosen_auxbasis(mol, auxbasis),
         verbose=verbose,
@@ -171,6 +176,7 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
     with scratch.room_for_scf(cc._scf):
         cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
     scf_seconds = time.perf_counter() - started
+    spin_square = _spin_square(cc._scf)
     if cc._scf.converged:
         if arguments.molden:
             cc.write_molden(arguments.molden)
@@ -183,7 +189,7 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
     if arguments.profile:
         print(cc.profile(), file=sys.stderr)
     if cc.e_hf is not None and not arguments.json:
-        _print_text(cc)
+        _print_text(cc, spin_square)
     corrected: dict[str, float] = {}
     try:
         if triples and cc.converged and cc.e_tot is not None:
@@ -192,28 +198,39 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
             _tell("(T) is not computed, since the run has not converged")
     finally:  # the MPCC energy is told even if the triples are refused
         if arguments.json:
-            _print_json(cc, scf_seconds, corrected)
+            _print_json(cc, scf_seconds, spin_square | corrected)
         elif corrected:
             print(f"(T)       {corrected['e_t']:16.9f} Eh\nE(MPCC(T)){corrected['e_tot_t']:16.9f} Eh")
     return CONVERGED if cc.converged else NOT_CONVERGED
 
 
-def _print_json(cc: MPCC, scf_seconds: float, triples: dict[str, float]) -> None:
+def _spin_square(mf: Any) -> dict[str, float]:
+    """That of an open-shell reference, with a warning if it is far off."""
+    if not (is_open(mf) and mf.converged):
+        return {}
+    if doubt := contamination(value := float(mf.spin_square()[0]), mf.mol.spin):
+        warn_caller(doubt)
+    return {"spin_square": value}
+
+
+def _print_json(cc: MPCC, scf_seconds: float, more: dict[str, float]) -> None:
     names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
     local = ("e_mp2", "fragment_gains") if cc.energy == "local" else ()
-    result = {name: getattr(cc, name) for name in (*names, *local)} | triples
+    result = {name: getattr(cc, name) for name in (*names, *local)} | more
     result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
     result["timings"] = {"scf": scf_seconds, **cc.timings}
     result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
     print(json.dumps(result, indent=2))
 
 
-def _print_text(cc: MPCC) -> None:
+def _print_text(cc: MPCC, spin_square: dict[str, float]) -> None:
     print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
     for name, fit in cc.fits.items():
         left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
         print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}{left}")
     print(f"E(HF)     {cc.e_hf:16.9f} Eh")
+    for value in spin_square.values():
+        print(f"<S²>      {value:11.4f}")
     if cc.e_mp2 is not None:
         print(f"MP2 part  {cc.e_mp2:16.9f} Eh")
     for number, gain in enumerate(cc.fragment_gains):

@@ -1,4 +1,4 @@
-"""The command line's molecule: its charge, and each element's basis and ECP."""
+"""The command line's molecule: its charge and spin, and each element's basis and ECP."""
 
 from __future__ import annotations
 
@@ -28,16 +28,34 @@ def chosen_charge(given: int | None, comment: Comment) -> int:
         raise InputError(
             f"--charge {given} conflicts with the charge {comment.charge} in the comment line. Drop one of them."
         )
-    charge = (comment.charge or 0) if given is None else given
-    if doubt := comment.doubt(charge):
+    return (comment.charge or 0) if given is None else given
+
+
+def chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
+    """2S, from the flag or else from the comment line."""
+    electrons, source = mol.nelectron, comment.statement if given is None else f"--spin {given}"
+    if given is not None and comment.spins and abs(given) not in comment.spins:
+        raise InputError(f"--spin {given} conflicts with {comment.statement} in the comment line. Drop one of them.")
+    spin = comment.spin(electrons) if given is None else given
+    if electrons % 2 and not source:
+        raise InputError(
+            f"the molecule has an odd number of electrons ({electrons}). Check --charge, or pass --spin 1 for a "
+            "doublet."
+        )
+    if (spin - electrons) % 2 or abs(spin) > min(electrons, 2 * mol.nao - electrons):
+        raise InputError(
+            f"{source} is not possible with {electrons} electrons in {mol.nao} orbitals. Check --charge, and --spin, "
+            "which is the number of unpaired electrons."
+        )
+    if doubt := comment.doubt(mol.charge, spin):
         warn_caller(doubt)
-    return charge
+    return spin
 
 
 def build_molecule(
     atoms: list[Atom], basis: str | Names, charge: int, ecp: Names | None = None, *, cartesian: bool = False
 ) -> Any:
-    """A closed-shell molecule, with the ECPs that belong to its basis. Its log goes to standard error."""
+    """A molecule of the lowest spin, with the ECPs that belong to its basis. Its log goes to standard error."""
     library, basis = _Library(), {DEFAULT: basis} if isinstance(basis, str) else basis
     labels = list(dict.fromkeys(label for label, _ in atoms))
     shells = {label: library.basis(basis, label, "--basis") for label in labels}
@@ -53,11 +71,7 @@ def build_molecule(
     electrons = mol.nelectron - charge
     if not 0 < electrons <= 2 * mol.nao:
         raise InputError(f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge.")
-    if electrons % 2:
-        raise InputError(
-            f"the molecule has an odd number of electrons ({electrons}), and MPCC needs closed shells. Check --charge."
-        )
-    mol.charge, mol.spin = charge, 0
+    mol.charge, mol.spin = charge, electrons % 2
     return mol
 
 

@@ -9,14 +9,11 @@ from ...errors import InputError
 from .lines import NUMBER, Line
 
 _CHARGE = "(?:total[_ ]|net[_ ])?charge|chrg|chg"
-_CLOSED_SHELL = {
-    "(?:spin[_ ])?multiplicity|mult": (1,),
-    "uhf|unpaired|n_?unpaired|2S": (0,),
-    # Some programs mean 2S by this and others 2S + 1. With an even number of electrons, 1 can only be a singlet.
-    "spin": (0, 1),
-}
+_SPIN = {"(?:spin[_ ])?multiplicity|mult": (1,), "uhf|unpaired|n_?unpaired|2S": (0,), "spin": (0, 1)}
+"""By how much each key's value exceeds 2S. Programs differ in what they mean by "spin", but the electrons tell."""
 _BARE_PAIR = re.compile(r"\s*([+-]?\d)[\s,]+([1-9])[\s,]*", re.ASCII)
-_OPEN_SHELL = re.compile(r"\b(?:doublet|triplet|quartet|quintet|sextet|septet)\b", re.IGNORECASE)
+_STATES = "singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet"
+_OPEN_SHELL = re.compile(rf"\b(?:{'|'.join(_STATES[1:])})\b", re.IGNORECASE)
 _LONGEST = 10_000
 
 
@@ -27,21 +24,31 @@ class Comment:
     pair: tuple[int, int] | None = None
     """Two bare numbers, which may or may not be a charge and a multiplicity."""
     spin_word: str | None = None
+    spins: tuple[int, ...] = ()
+    """The values of 2S that the line may name. Of two, the number of electrons allows only one."""
+    statement: str = ""
+    """The words that name them."""
 
-    def doubt(self, charge: int) -> str | None:
-        """A warning, if the line hints that the system is not a singlet of this charge."""
-        if self.pair and self.pair != (charge, 1):
+    def spin(self, electrons: int) -> int:
+        """2S, which is zero if the line names none."""
+        return min(self.spins, key=lambda spin: (spin - electrons) % 2, default=0)
+
+    def doubt(self, charge: int, spin: int = 0) -> str | None:
+        """A warning, if the line hints that the system does not have this charge and this 2S."""
+        state = _STATES[abs(spin)] if abs(spin) < len(_STATES) else f"state of multiplicity {abs(spin) + 1}"
+        if self.pair and self.pair != (charge, abs(spin) + 1):
             return (
                 f"the comment line may mean charge {self.pair[0]} and multiplicity {self.pair[1]}, but the molecule "
-                f"is taken as a singlet of charge {charge}. Only --charge or charge=N in that line changes the charge."
+                f"is taken as a {state} of charge {charge}. Only --charge and --spin change that, or charge=N and "
+                "multiplicity=N in that line."
             )
-        if self.spin_word:
-            return f"the comment line says {self.spin_word!r}, but MPCC treats the molecule as a closed-shell singlet"
+        if self.spin_word and self.spin_word.lower() != state:
+            return f"the comment line says {self.spin_word!r}, but the molecule is taken as a {state}. See --spin."
         return None
 
 
 def read_comment(line: Line | None) -> Comment:
-    """Refuses a line that names an open shell or a periodic cell."""
+    """Refuses a line that names a periodic cell, or contradicts itself."""
     if line is None:
         return Comment()
     text = line.text[:_LONGEST]
@@ -50,20 +57,25 @@ def read_comment(line: Line | None) -> Comment:
             f"line {line.number} describes a periodic cell, and MPCC is for molecules. To compute these atoms as an "
             "isolated cluster, remove the cell from that line."
         )
-    for keys, closed in _CLOSED_SHELL.items():
-        for statement, value in _named(keys, text):
-            if value not in closed:
-                raise InputError(
-                    f"line {line.number} names an open shell ({statement}), and MPCC needs a closed-shell singlet. "
-                    "If you want the singlet at this geometry, remove that from the line."
-                )
     charges = {value for _, value in _named(_CHARGE, text)}
     if len(charges) > 1 or not all(charge.is_integer() for charge in charges):
         raise InputError(f"line {line.number} must name one charge, as a whole number. Correct or remove it.")
     pair, word = _BARE_PAIR.fullmatch(text), _OPEN_SHELL.search(text)
-    return Comment(
-        int(charges.pop()) if charges else None, (int(pair[1]), int(pair[2])) if pair else None, word and word[0]
-    )
+    charge, numbers = int(charges.pop()) if charges else None, (int(pair[1]), int(pair[2])) if pair else None
+    return Comment(charge, numbers, word and word[0], *_spins(text, line.number))
+
+
+def _spins(text: str, number: int) -> tuple[tuple[int, ...], str]:
+    named = {words: {x - n for n in excess} for keys, excess in _SPIN.items() for words, x in _named(keys, text)}
+    if not named:
+        return (), ""
+    spins = sorted(int(x) for x in set.intersection(*named.values()) if x >= 0 and x.is_integer())
+    if not spins:
+        raise InputError(
+            f"line {number} must name one spin state, such as multiplicity=2, not {', '.join(named)}. Correct or "
+            "remove it."
+        )
+    return tuple(spins), ", ".join(named)
 
 
 def _named(keys: str, text: str) -> list[tuple[str, float]]:

@@ -44,14 +44,16 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str = "
 
     Returns:
         Pairs of a symbol and coordinates in ångström, as `pyscf.M(atom=...)` takes them. The list cannot
-        carry a charge, so a comment line that names one gives a warning.
+        carry a charge or a spin, so a comment line that names one gives a warning.
 
     Raises:
-        InputError: The file is no XYZ file, is not a plausible molecule, or names an open shell or a periodic cell.
+        InputError: The file is no XYZ file, is not a plausible molecule, or names a periodic cell.
     """
     atoms, comment = read_geometry(path, frame, unit)
-    if comment.charge:
-        warn_caller(f"{path} names the charge {comment.charge}. Pass charge={comment.charge} to pyscf.M as well.")
+    spin = comment.spin(sum(elements.charge(symbol) for symbol, _ in atoms) - (comment.charge or 0))
+    if missing := ", ".join(f"{name}={x}" for name, x in (("charge", comment.charge), ("spin", spin)) if x):
+        what = [f"the charge {comment.charge}"] * bool(comment.charge) + [comment.statement] * bool(spin)
+        warn_caller(f"{path} names {' and '.join(what)}. Pass {missing} to pyscf.M as well.")
     elif doubt := comment.doubt(0):
         warn_caller(f"{path}: {doubt}")
     return atoms
