@@ -45,6 +45,11 @@ CHECKS = {
         numbers(out, "bonds=0")[2] == pytest.approx(numbers(out, "bonds=2")[2], abs=0.1)
         and abs(numbers(out, "bonds=2")[0] - numbers(out, "bonds=2")[2]) > 1
     ),
+    "18": lambda out: (
+        numbers(out, "MPCC, 1e-4")[0] == pytest.approx(numbers(out, "UCCSD")[0], abs=0.05)
+        and abs(numbers(out, "UMP2")[0] - numbers(out, "UCCSD")[0]) > 1
+    ),
+    "19": lambda out: "v_abab" in out and numbers(out, "derived") == pytest.approx(numbers(out, "PySCF"), abs=1e-8),
 }
 
 
