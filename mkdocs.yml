@@ -20,6 +20,7 @@ nav:
       - terms.md
       - accuracy.md
       - reaction.md
+      - open-shells.md
       - command-line.md
       - inputs.md
       - factors.md
