@@ -3,6 +3,7 @@
 import numpy as np
 
 import tnmpcc
+from tnmpcc.chemistry.xyz import read_geometry
 from tnmpcc.cli import hartree_fock, molecule
 
 from .results import BENCHMARKS, CACHE, replacing
@@ -20,12 +21,18 @@ def geometry(name):
     return own if own.exists() else BENCHMARKS.parent / "examples" / "geometries" / own.name
 
 
+def from_file(path, basis, max_memory, atoms=None):
+    """As the command line makes it, with the charge and the spin of the file. `atoms` picks some of them."""
+    whole, comment = read_geometry(path, None, "angstrom")
+    mol = molecule.build_molecule([whole[x] for x in atoms or range(len(whole))], basis, comment.charge or 0)
+    return mol.set(spin=comment.spin(mol.nelectron), max_memory=max_memory)
+
+
 def mean_field(name, basis, max_memory=4000, atoms=None):
-    """As the command line makes it. The orbitals are kept on disk, so that only the first call runs the SCF."""
-    whole = tnmpcc.read_xyz(geometry(name))
-    atoms = atoms or range(len(whole))
-    mol = molecule.build_molecule([whole[x] for x in atoms], basis, 0)
-    return solved(mol.set(max_memory=max_memory), f"{name}-{atoms[0]}-{atoms[-1]}-{basis}")
+    """The orbitals are kept on disk, so that only the first call runs the SCF."""
+    mol = from_file(geometry(name), basis, max_memory, atoms)
+    atoms = atoms or range(mol.natm)
+    return solved(mol, f"{name}-{atoms[0]}-{atoms[-1]}-{basis}")
 
 
 def solved(mol, name):

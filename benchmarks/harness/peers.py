@@ -10,6 +10,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import h5py
+import numpy as np
 from pyscf import cc, df, lib, mp
 
 import tnmpcc
@@ -50,6 +51,8 @@ def solved_ccsd(mf, threshold=None, frozen=None):
     if threshold:
         whole = pyscf_mp2(mf, fitting, with_t2=True, **options)
         options = dict(zip(("frozen", "mo_coeff"), whole.make_fno(thresh=threshold), strict=True))
+        if not all(np.subtract((kept := cc.CCSD(mf, **options)).nmo, kept.nocc).flat):
+            return float(whole.e_corr), None  # PySCF's CCSD fails if a spin has no virtual orbital left
         correction = whole.e_corr - pyscf_mp2(mf, fitting, **options).e_corr
     solver = pyscf_ccsd(mf, **options).set(with_df=fitting)
     solver.kernel(eris=(integrals := in_memory(solver.ao2mo())))
