@@ -38,7 +38,7 @@ def test_no_basis_of_the_library_leaves_a_core_without_functions(symbol):
         try:
             mol = build_molecule([(symbol, (0, 0, 0))], name, 0)
         except InputError as error:
-            assert re.search("--ecp|odd number", str(error)), name
+            assert "--ecp" in str(error), name
             continue
         outcomes.add(mol.nelectron == elements.charge(symbol))
         assert mol.has_ecp() or depth_of_the_lowest_orbital(mol) > 0.97, name
