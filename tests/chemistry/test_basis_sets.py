@@ -78,6 +78,7 @@ def test_the_text_of_an_auxiliary_basis_is_not_evaluated(tmp_path):
 
 
 @pytest.mark.parametrize("for_correlation", [True, False])
+@pytest.mark.slow
 def test_a_ghost_is_fitted_as_its_atom(for_correlation):
     ghost, real = (molecule([*WATER, (name, (0, 0, -2.4))], "cc-pvdz") for name in ("ghost-Zn", "Zn"))
     ours = df.make_auxmol(ghost, default_auxbasis(ghost, for_correlation=for_correlation))

@@ -142,6 +142,7 @@ def test_a_valence_reference_basis_keeps_the_true_shell_numbers():
     assert split(mf, AVAS(minao="minao")).fragment_sizes == [(4, 1)]
 
 
+@pytest.mark.slow
 def test_the_core_is_chosen_by_atom_so_that_distant_parts_add_up():
     parts = [MPCC(mean_field(x, "def2-svp")).set_frozen().run().e_tot for x in (SILANE, "Zn 0 0 0")]
     cc = MPCC(scf.RHF(molecule(SILANE + "; Zn 0 0 30", "def2-svp")).density_fit()).set_frozen().run()

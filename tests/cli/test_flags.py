@@ -311,6 +311,7 @@ def test_the_cost_without_an_scf_is_that_with_one(command, monkeypatch):
 
 @flags("--natural", "--triples", "--fragment-triples")
 @pytest.mark.parametrize("triples", ["--triples", "--fragment-triples"])
+@pytest.mark.slow
 def test_all_natural_orbitals_give_ccsd_t(run, command, triples):
     peer, found = df_ccsd(mean_field("water-1", "6-31g")), run(WATER, "--natural", 0, triples, basis="6-31g")
     assert (found["e_corr"], found["e_t"]) == pytest.approx((peer.e_corr, peer.ccsd_t()), abs=2e-7)

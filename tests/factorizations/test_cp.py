@@ -131,6 +131,7 @@ def test_the_fit_reads_the_integrals_in_slices(monkeypatch):
     assert 0 < max(rows) < 282 / 3
 
 
+@pytest.mark.slow
 def test_energy_errors():
     exact = MPCC(mean_field("water-2")).run().e_corr
     for factors, bound in (PAPER, 2e-6), ("cp", 25e-6):

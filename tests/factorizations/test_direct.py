@@ -67,6 +67,7 @@ def test_screened_blocks_are_pyscfs(basis, cart, monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [None, "1X"])
+@pytest.mark.slow
 def test_the_corrected_energy_and_amplitudes_are_those_of_df(exact, rank, no_j_vv):
     no_j_vv()
     usual, tight = (MPCC(mean_field(*WATER), factors={"vv": CP(rank)}, **x).run() for x in ({}, TIGHT))

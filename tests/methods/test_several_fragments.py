@@ -53,6 +53,7 @@ def test_fragments_of_different_sizes(layout, scheme, monkeypatch):
     [{"doubles": "laplace"}, {"doubles": "denominators"}, {"objective": "scaling"}, {"factors": {"vv": CP(15)}}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_stack_with_other_options(options, monkeypatch):
     force_bath(monkeypatch, BATHS[0])
     cc = MPCC(mean_field(*MOLECULE), fragments("stacked"), **options, **TIGHT).run()

@@ -67,6 +67,7 @@ def test_a_matrix_times_its_transpose_costs_half():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("size", [41, 48])
+@pytest.mark.slow
 def test_half_of_a_symmetric_product_is_computed_and_the_rest_is_copied(size, sign):
     m, s = N.index("m"), R.index("s")
     P = Tensor("P", [N, N, N, R], **{"symmetry" if sign == 1 else "antisymmetry": [(1, 0, 2, 3)]})
@@ -177,6 +178,7 @@ def test_a_cap_that_cannot_be_met_gives_the_smallest_plan():
     assert 1e4 < caught.value.smallest.working_bytes < 8 * 40**4 / 10
 
 
+@pytest.mark.slow
 def test_the_smallest_plan_does_not_grow_as_the_cap_falls():
     m, n = N.indices("m n")
     T = Tensor("T", [N] * 4)

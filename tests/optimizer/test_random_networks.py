@@ -51,11 +51,13 @@ def smallest_plan(case, fraction, **options):
 
 
 @pytest.mark.parametrize("seed", range(50))
+@pytest.mark.slow
 def test_sliced_plans(seed):
     case = random_case(seed, lengths=(4, 5, 7))
     check(case, smallest_plan(case, [0.1, 0.5][seed % 2]))
 
 
+@pytest.mark.slow
 def test_the_caps_above_do_force_loops():
     plans = [smallest_plan(random_case(seed, lengths=(4, 5, 7)), 0.1) for seed in range(10)]
     assert sum(any(step.cuts for step in plan.steps) for plan in plans) >= 4
@@ -95,6 +97,7 @@ def with_arrays(outputs, sizes):
 
 
 @pytest.mark.parametrize("cap", [4e5, 1e6, 4e6])
+@pytest.mark.slow
 def test_six_indices_in_tiles(cap):
     energy, sizes = triples_like(4, 12, 40)
     plan = optimize(energy, sizes=sizes, max_bytes=cap, repeats=1)

@@ -26,6 +26,7 @@ CASES = {
 
 @pytest.mark.parametrize("size", BATHS[:2], ids=["resolvent", "natural"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_same_energy_in_fewer_downfoldings(case, size, monkeypatch):
     (atoms, options), runs = CASES[case], []
     for bath in NO_BATH, size:

@@ -47,6 +47,7 @@ def test_a_start_from_converged_ccsd_is_kept():
 
 
 @pytest.mark.parametrize("fragment", [None, [tnmpcc.AVAS(atoms=[0, 1, 2]), tnmpcc.AVAS(atoms=[3, 4, 5])], []])
+@pytest.mark.slow
 def test_a_start_is_taken_to_the_orbitals_of_the_fragments(fragment):
     mf = mean_field("water-2", "6-31g")
     first = tnmpcc.MPCC(mf, fragment, **TIGHT).run()
@@ -56,6 +57,7 @@ def test_a_start_is_taken_to_the_orbitals_of_the_fragments(fragment):
 
 
 @pytest.mark.parametrize("given", [["t1"], ["t2"], ["t1", "t2"]])
+@pytest.mark.slow
 def test_a_poor_start_changes_the_path_but_not_the_energy(given, tmp_path):
     mf, random = mean_field("water-1", "6-31g"), np.random.default_rng(0)
     cc = tnmpcc.MPCC(mf, chkfile=tmp_path / "water.h5", **TIGHT).run()

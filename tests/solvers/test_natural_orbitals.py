@@ -63,6 +63,7 @@ def test_orientation_does_not_matter_even_with_the_threshold_on_a_degenerate_set
 
 
 @pytest.mark.parametrize("atoms", [[None], [[0, 1, 2], [3]]], ids=["one fragment", "two"])
+@pytest.mark.slow
 def test_far_apart_molecules_add_up(atoms):
     parts = WATER, [("Ne", (0, 0, 40))]
     alone = sum(MPCC(solved(molecule(x, "cc-pvdz")), AVAS(natural=1e-3)).run().e_corr for x in parts)
@@ -70,6 +71,7 @@ def test_far_apart_molecules_add_up(atoms):
     assert together.e_corr == pytest.approx(alone, abs=3e-7)
 
 
+@pytest.mark.slow
 def test_neighbouring_fragments_share_the_orbitals_out_in_any_order():
     fragments = [AVAS([0, 1, 2], natural=1e-3), AVAS([3, 4, 5], natural=1e-3)]
     forward, backward = (MPCC(mean_field("water-2"), x).run() for x in (fragments, fragments[::-1]))
@@ -79,6 +81,7 @@ def test_neighbouring_fragments_share_the_orbitals_out_in_any_order():
 
 
 @doubtful_references
+@pytest.mark.slow
 def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     mf, stretched = mean_field("F 0 0 0; H 0 0 0.9"), "F 0 0 0; H 0 0 1.5"
     cc = MPCC(mf, AVAS(natural=3e-3)).run()
@@ -91,6 +94,7 @@ def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     assert held(mf.mol) == pytest.approx(cc.e_tot, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_ghost_atoms_and_a_checkpoint(tmp_path):
     mf = mean_field("F 0 0 0; H 0 0 0.92; ghost-F 0 0 2.7; ghost-H 0 0.8 3.1")
     first, again = (MPCC(mf, AVAS(natural=1e-5), frozen=1, chkfile=tmp_path / "run.h5").run() for _ in range(2))

@@ -25,6 +25,7 @@ class Terminal(io.StringIO):
         return True
 
 
+@pytest.mark.slow
 def test_nothing_is_swapped_at_any_call_of_ours(monkeypatch):
     def run():
         cc = MPCC(solved(molecule()), AVAS(natural=1e-2), factors={"vv": CP()}, progress=True, paths="dp").run()

@@ -17,6 +17,7 @@ def stretched(scale):
     return molecule([(symbol, scale * np.array(xyz)) for symbol, xyz in WATER])
 
 
+@pytest.mark.slow
 def test_scanner_and_reset_leave_nothing_stale():
     expected = MPCC(solved(stretched(1.2)), factors="cp").run().e_tot
     cc = MPCC(solved(stretched(1)), factors="cp").run()
@@ -73,6 +74,7 @@ def test_a_scanner_shares_nothing_that_it_changes(name, tmp_path):
     assert cc.reset(stretched(1.1)).run().e_tot == pytest.approx(expected, abs=3e-7)
 
 
+@pytest.mark.slow
 def test_indices_into_the_users_orbitals_never_change_their_meaning():
     mf = solved(stretched(1))
     frozen, natural = mp.MP2(mf).run().make_fno(nvir_act=4)
@@ -101,6 +103,7 @@ def test_the_frozen_core_follows_the_molecule():
 
 
 @pytest.mark.parametrize("wrap", [lambda mf: mf, on_disk, lambda mf: mf.x2c().newton()])
+@pytest.mark.slow
 def test_a_finished_calculation_can_be_pickled(wrap):
     cc = MPCC(wrap(scf.RHF(molecule())), factors={"vv": CP(30)}, callback=lambda _: None).set_frozen().run()
     copy = pickle.loads(pickle.dumps(cc))

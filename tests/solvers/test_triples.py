@@ -28,6 +28,7 @@ def test_with_all_orbitals_it_is_pyscfs(frozen):
 
 
 @pytest.mark.parametrize("single", [False, True])
+@pytest.mark.slow
 def test_the_amplitudes_are_rotated_to_semicanonical_orbitals(single, monkeypatch):
     monkeypatch.setattr(policy, "LONG_RUN", 0 if single else np.inf)
     cc = MPCC(mean_field(), AVAS(natural=1e-3), factors={"vv": CP()}).run()

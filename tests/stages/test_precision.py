@@ -43,6 +43,7 @@ def test_the_tolerances_choose_the_precision(every_run_is_long):
 
 
 @pytest.mark.parametrize("factors", ["df", {"vv": CP()}], ids=["DF", "CP"])
+@pytest.mark.slow
 def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every_run_is_long, monkeypatch):
     noise, downfold, precisions = np.random.default_rng(0), macro.downfold, []
 
@@ -61,6 +62,7 @@ def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every
     assert [iteration.cycle for iteration in cc.history.macro] == list(range(1, cc.cycles + 1))
 
 
+@pytest.mark.slow
 def test_a_scan_plans_once(monkeypatch):
     calls, plan_stages = [], reuse.plan_stages
     monkeypatch.setattr(reuse, "_RECENT", [])

@@ -46,6 +46,7 @@ def potential(mf):
 
 
 @pytest.mark.parametrize("bath", [False, True])
+@pytest.mark.slow
 def test_an_input_acts_as_the_same_change_of_the_hamiltonian(bath, monkeypatch):
     mf = mean_field(*WATER)
     if bath:
@@ -68,6 +69,7 @@ def test_inputs_follow_a_scan_only_as_functions():
 
 
 @pytest.mark.parametrize("factors", ["df", {"vv": CP("3X")}], ids=["DF", "CP"])
+@pytest.mark.slow
 def test_every_block_serves_in_every_equation(factors):
     """The traces of all blocks cancel against an input over a space of its own."""
     mf, blocks = mean_field(*WATER), networks
@@ -87,6 +89,7 @@ def test_every_block_serves_in_every_equation(factors):
     assert cc.e_corr == pytest.approx(MPCC(mf).run(**TIGHT).e_corr, abs=2e-8)
 
 
+@pytest.mark.slow
 def test_the_regularized_environment():
     mf, options = mean_field("N 0 0 0; N 0 0 1.7", "6-31g"), example("13")["options"]
     J = three_index(mf)[:, :7, 7:]
@@ -100,6 +103,7 @@ def test_the_regularized_environment():
 @pytest.mark.parametrize(
     "stages", [["environment"], ["energy"], ["environment", "downfolding", "energy"]], ids="+".join
 )
+@pytest.mark.slow
 def test_ls_thc_is_mp2_on_its_integrals_in_the_stages_that_are_named(stages):
     mf = mean_field(*WATER)
     cc = MPCC(mf, [], factors=example("12")["LSTHC"](30), factor_stages=stages).run()
