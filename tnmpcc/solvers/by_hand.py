@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Tensor
+from ..descriptors import derived
 from ..methods.amplitudes import Amplitudes
 from ..methods.spectrum import Spectrum
 from ..optimizer.plan import DOUBLE, SINGLE
@@ -23,7 +24,6 @@ from .highlevel import FragmentSolver, Problem, downfold
 from .lowlevel import LowLevel, State
 from .macro import MacroLoop
 from .records.history import Iteration, Report
-from .results import derived
 
 
 def _from_arrays(system: System, t1: Any, t2: Any) -> Amplitudes:

@@ -8,7 +8,6 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from pyscf import lib
 
 from ..analysis.checker import check_forms
@@ -16,8 +15,8 @@ from ..analysis.estimates import compare_models
 from ..analysis.report import report
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
+from ..chemistry.orbitals.chosen import CHEMICAL_CORE, ChosenOrbitals
 from ..chemistry.orbitals.fragments import as_list, check_natural
-from ..chemistry.orbitals.frozen import chemical_core, core_sizes, correlated_masks
 from ..chemistry.orbitals.selections import are_interchangeable
 from ..errors import EquationError, InputError
 from ..methods.equations import declared_method
@@ -29,16 +28,13 @@ from ..stages.setup import Setup, in_storage_precision
 from ..stages.system import System
 from .calculation import calculate
 from .records.journal import Journal
-from .results import Results, derived
+from .results import Results
 from .scanner import Scanner
 from .start import Start
 from .triples import triples_correction
 
-_CHEMICAL_CORE = ...
-"""In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
 
-
-class MPCC(Options, Results, lib.StreamObject):
+class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
     """CCSD in a fragment, coupled self-consistently to a perturbative (Møller-Plesset) environment.
 
     Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
@@ -135,63 +131,6 @@ class MPCC(Options, Results, lib.StreamObject):
         self._forget_results()
         self.set(fragment=fragment, **options)
 
-    @property
-    def _is_open(self) -> bool:
-        return meanfield.is_open(self._scf)
-
-    def _packed(self, by_channel: Any) -> Any:
-        return tuple(by_channel) if self._is_open else by_channel[0]
-
-    @property
-    def mo_coeff(self) -> Any:
-        """The orbitals that `frozen`, `Orbitals`, `t1` and `t2` refer to. By default, the mean field's."""
-        given = self._scf.mo_coeff if self._mo_coeff is None else self._mo_coeff
-        return meanfield.by_channel(self._scf, given) if self._is_open and given is not None else given
-
-    @mo_coeff.setter
-    def mo_coeff(self, orbitals: Any) -> None:
-        self._mo_coeff = orbitals
-
-    @property
-    def frozen(self) -> Any:
-        """A number of lowest orbitals, or one or two lists of any. After `set_frozen()` it follows the molecule."""
-        mf = self._scf
-        if self._frozen is _CHEMICAL_CORE and (self.mo_coeff is None or mf.mo_occ is None):
-            return int(core_sizes(mf.mol).sum())
-        if self._frozen is _CHEMICAL_CORE:
-            return chemical_core(mf.mol, meanfield.by_channel(mf, self.mo_coeff), meanfield.occupations(mf))
-        return self._frozen
-
-    @frozen.setter
-    def frozen(self, orbitals: Any) -> None:
-        self._frozen = orbitals
-
-    @derived
-    def mo_occ(self) -> Any:
-        """The occupations of the columns of `mo_coeff`, which are the mean field's."""
-        return meanfield.occupations(self._scf) if self._is_open and self._scf.mo_occ is not None else self._scf.mo_occ
-
-    @derived
-    def nocc(self) -> Any:
-        """The number of correlated occupied orbitals, or a pair. None until the mean field has run."""
-        return None if self.mo_occ is None else self._packed([int((x > 0).sum()) for x in self._correlated()])
-
-    @derived
-    def nmo(self) -> Any:
-        """The number of correlated orbitals, occupied and virtual, or a pair. None until the mean field has run."""
-        return None if self.mo_occ is None else self._packed(list(map(len, self._correlated())))
-
-    def get_frozen_mask(self) -> Any:
-        """True for each column of `mo_coeff` that is correlated, as in PySCF. It runs the SCF if that never was."""
-        if self._scf.mo_coeff is None:
-            meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)
-        return self._packed(correlated_masks(self.frozen, meanfield.occupations(self._scf)))
-
-    def _correlated(self) -> list[np.ndarray]:
-        """For each channel, the occupations of those."""
-        masks = np.atleast_2d(self.get_frozen_mask())
-        return [x[mask] for x, mask in zip(meanfield.occupations(self._scf), masks, strict=True)]
-
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
@@ -217,7 +156,7 @@ class MPCC(Options, Results, lib.StreamObject):
             raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
         is_core = method == "auto"
         self.frozen = (
-            _CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
+            CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
         )
         return self
 
@@ -251,18 +190,6 @@ class MPCC(Options, Results, lib.StreamObject):
                     f"the input {tensor} is an array in the orbitals of another geometry. Pass new inputs, or give a "
                     f"function of the mean field: inputs={{{tensor}: lambda mf: ...}}."
                 )
-
-    def _check_own_orbitals(self, mf: Any) -> None:
-        """Before the SCF of another geometry."""
-        if (
-            self._mo_coeff is not None
-            and not meanfield.orthonormality_error(mf, self._mo_coeff) < meanfield.ORTHONORMAL
-        ):
-            raise InputError(
-                "the given mo_coeff is not orthonormal for this molecule. Orbitals cannot be carried to another "
-                "geometry, and `frozen` and `Orbitals` count in them. Pass new ones as mo_coeff, or mo_coeff=None "
-                "for the mean field's."
-            )
 
     def as_scanner(self, *, hold_size: bool = False) -> Any:
         """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy.

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from math import inf
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
 from ..chemistry.orbitals.fragments import HeldDomain, as_list
+from ..descriptors import derived
 from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
 from ..factorizations.covariance import rotated
@@ -27,18 +28,6 @@ from .local import LocalEnergy
 from .lowlevel import LowLevel, State
 from .macro import MacroLoop
 from .records.history import History
-
-Value = TypeVar("Value")
-
-
-class derived(Generic[Value]):
-    """Like a `property`, but a user's subclass may still keep an attribute of its own under the name."""
-
-    def __init__(self, compute: Callable[[Any], Value]):
-        self._compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, instance: Any, kind: type | None = None) -> Value:
-        return self if instance is None else self._compute(instance)  # type: ignore[return-value]
 
 
 class Results:
