@@ -46,6 +46,8 @@ def halved(looped: LoopGraph) -> LoopGraph:
 
 def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Tiles]]:
     result, mirroring = step.result, STRIDED * sizes.volume(step.result.spaces) / 2
+    if any({*operand.indices} == {*step.indices} for operand in step.operands):
+        return  # a matrix times a vector is bound by memory, which is read faster whole than in tiles
     for axes in itertools.combinations(range(len(result.indices)), 2):
         cuts = tuple(result.indices[axis] for axis in axes)
         if is_symmetric_in(result.tensor, axes) and (span := sizes.span(cuts[0].space)):
