@@ -80,6 +80,27 @@ def test_half_of_a_symmetric_product_is_computed_and_the_rest_is_copied(size, si
     assert np.allclose(Executor(plan).run({P: p, Q: q})[0], np.tensordot(p, q, [(2, 3), (2, 3)]))
 
 
+def test_a_symmetric_matrix_times_a_vector_is_not_halved():
+    s = R.index("s")
+    P, w = Tensor("P", [R, N, N], symmetry=[(0, 2, 1)]), Tensor("w", [R])
+    plan = optimize(define("Y", [i, j], P[s, i, j] * w[s]), sizes={N: 300, R: 900})
+    assert plan.flops == 2 * 900 * 300**2
+
+
+def test_a_tile_on_the_diagonal_copies_a_product_that_it_has_just_computed():
+    s, size = R.index("s"), 12
+    P, Q, e = Tensor("P", [N, N, R]), Tensor("Q", [N, N, R]), Tensor("e", [N])
+    w = define("w", [i, j, k, l], P[i, k, s] * Q[j, l, s], keep=True)
+    W = define("W", [i, j, k, l], w[i, j, k, l] + w[j, i, l, k], over=e[i] + e[j], symmetry=[(1, 0, 3, 2)])
+    plan = optimize(define("E", [], W[i, j, k, l] * W[i, j, l, k]), sizes={N: size, R: 500}, max_bytes=30_000)
+    p, q = np.random.default_rng(0).standard_normal((2, size, size, 500))
+    energies, dense = np.arange(1.0, size + 1), np.einsum("iks,jls->ijkl", p, q)
+    dense = (dense + dense.transpose(1, 0, 3, 2)) / np.add.outer(energies, energies)[:, :, None, None]
+    executor = Executor(plan)
+    assert executor.run({P: p, Q: q, e: energies})[0] == pytest.approx(np.einsum("ijkl,ijlk", dense, dense))
+    assert sum(step.flops for step in executor.profile.values()) < 0.95 * plan.flops
+
+
 def test_the_scaling_objective_accepts_more_flops_for_a_lower_exponent():
     s, t = R.indices("s t")
     X, Z, T = Tensor("X", [N, R]), Tensor("Z", [R, R]), Tensor("T", [N, N])

@@ -99,7 +99,8 @@ class Stepper(ABC):
 
     def _run_tile(self, loop: Loop, tile: Tile, images: list[tuple[int, ...]]) -> None:
         """All steps on the tile; then, on each of its mirror images, those that do not run only once."""
-        ran = [step for step in loop.steps if self._run_in_loop(step, tile, len(images) if step.once else 1)]
+        twins = loop.twins if len(set(tile)) < len(tile) else {}
+        ran = [x for x in loop.steps if self._run_in_loop(x, tile, len(images) if x.once else 1, twins.get(x, ()))]
         for step in ran:
             if step.once and not step.accumulates and not self.plan.storage[step.result.tensor].in_slices:
                 self._copy_to_images(step, tile, images[1:])
@@ -127,14 +128,19 @@ class Stepper(ABC):
             image = self._operand(step.result, self._window(step, permute(tile, order)))
             entrywise.combine([(sign, Operand(computed.transpose(permutation), image.indices))], [], image)
 
-    def _run_in_loop(self, step: Step, tile: Tile, weight: int) -> bool:
+    def _run_in_loop(self, step: Step, tile: Tile, weight: int, twins: Sequence[Step] = ()) -> bool:
         """Says whether the step has any part in the tile. One on a subspace may not."""
         window = self._window(step, tile)
         if not all(window.values()):
             return False
         if self.plan.storage[step.result.tensor].in_slices:
             self._allocate(step, window)
-        self._run_step(step, window, weight)
+        if twin := next((x for x in twins if self._window(x, tile) == window), None):
+            started, source, out = time.perf_counter(), *(self._operand(x.result, window) for x in (twin, step))
+            entrywise.combine([(1.0, source)], [], out)
+            self.profile[step].seconds += time.perf_counter() - started
+        else:
+            self._run_step(step, window, weight)
         return True
 
     def _window(self, step: Step, tile: Tile) -> Window:

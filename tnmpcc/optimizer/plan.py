@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from math import inf
 from types import MappingProxyType
 
@@ -14,7 +16,7 @@ from ..algebra.permutations import Permutation
 from ..algebra.spaces import exponent
 from ..errors import NetworkError
 from .polynomials import Polynomial
-from .steps import Step
+from .steps import Product, Step
 from .tiles import Tiles
 
 DOUBLE, SINGLE = 8, 4
@@ -32,6 +34,21 @@ class Loop:
     def span(self) -> range | None:
         """Of a loop over one index."""
         return self.tiles.spans[0] if self.tiles and len(self.tiles.spans) == 1 else None
+
+    @cached_property
+    def twins(self) -> dict[Step, list[Step]]:
+        """For a product, the earlier ones that compute another tile of the same tensor, and are still in memory.
+
+        On the diagonal, where some of a tile's ranges are equal, two of them may compute the same tile.
+        """
+        last_read = {x.tensor: position for position, step in enumerate(self.steps) for x in step.operands}
+        twins, alike = {}, defaultdict[tuple, list[Step]](list)
+        for position, step in enumerate(self.steps):
+            if isinstance(step, Product) and step.summed and step.result.tensor in last_read:
+                earlier = alike[step.result.indices, *step.operands]
+                twins[step] = [x for x in earlier if last_read[x.result.tensor] > position]
+                earlier.append(step)
+        return twins
 
     @property
     def heading(self) -> str:
