@@ -12,7 +12,7 @@ RUNS, SHORT = 3, 60.0
 STEADY = 0.8
 """A run counts as steady if the probes before and after it reach this part of the best probe."""
 REPEATS = 3
-"""The most runs of one side that are done again for a slow spell."""
+"""The most runs of one side that are done again for a slow spell. A long run is done again only once."""
 SAME_ENERGY = 1e-6
 
 
@@ -69,7 +69,7 @@ class Clock:
 
     def _wants_another(self, runs, short):
         steady = self._steady(runs)
-        if len(runs) - len(steady) > REPEATS:
+        if len(runs) - len(steady) > (1 if any(run.result["seconds"] > SHORT for run in runs) else REPEATS):
             return False
         return not steady or (len(steady) < RUNS and sum(steady) + min(steady) < short)
 

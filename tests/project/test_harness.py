@@ -37,9 +37,11 @@ def test_a_run_in_a_slow_spell_is_repeated_even_if_the_spell_shows_only_later(ha
     assert (found["peer"]["seconds"], found["peer"]["runs"]) == (200, [400, 200])
 
 
-def test_a_spell_that_does_not_end_is_marked_in_the_caption(harness):
+@pytest.mark.parametrize("runs", [[40] * 4, [400] * 2])
+def test_a_spell_that_does_not_end_is_marked_in_the_caption(harness, runs):
     probes = iter([100, *[50] * 7])
-    found = harness("timing").Clock(probes.__next__).in_turn(sides([], peer=[400] * 4))
+    found = harness("timing").Clock(probes.__next__).in_turn(sides([], peer=runs))
+    assert found["peer"]["runs"] == runs
     caption = harness("pages").caption("x.py", [{"sides": found, "commit": "abc1234", "hardware": "a machine"}])
     assert "on a machine, at commit abc1234" in caption
     assert "times of peer are from a slow spell" in caption
