@@ -20,7 +20,7 @@ OURS = {
     "4 atoms, 1e-4, no domain": (4, 1e-4, {"energy": "local"}),
     "3 atoms, 1e-4, whole energy": (3, 1e-4, {}),
 }
-"""The heavy atoms in the fragment, its threshold, and the options. Those with a domain also run (T)."""
+"""The heavy atoms in the fragment, its threshold, and the options. Those with a domain and 1e-4 also run (T)."""
 PEERS = ["DF-MP2", "cut-out CCSD, 3 atoms", "cut-out CCSD, 4 atoms", "FNO-CCSD, 1e-4"]
 THRESHOLDS = {"valence": None, "1e-3": 1e-3, "1e-4": 1e-4, "1e-5": 1e-5, "1e-6": 1e-6}
 METHANE = [0, 1, 2, 3, 4]
@@ -34,7 +34,8 @@ def ours(mf):
     for setting, (count, natural, options) in OURS.items():
         fragment = tnmpcc.AVAS(first_heavy_atoms(mf.mol, count), bonds=0, natural=natural)
         names = f"MPCC, {setting}", f"MPCC(T), {setting}"
-        yield from zip(names, methods.mpcc(mf, fragment, [None] * (options is LOCAL), **options), strict=False)
+        triples = [None] if options is LOCAL and natural == 1e-4 else []
+        yield from zip(names, methods.mpcc(mf, fragment, triples, **options), strict=False)
 
 
 def theirs(mf):
