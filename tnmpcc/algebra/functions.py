@@ -1,8 +1,9 @@
-"""Functions that a definition applies to each entry."""
+"""Functions that a definition applies to each entry. The stock ones have slopes of every order."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,14 @@ class Function(Declared):
     Args:
         name: As it is printed.
         values: Takes an array, and returns the function of each entry.
-        slope: Its derivative, as another `Function` or in the manner of `values`. Only `derivative` needs it.
+        slope: Its derivative, as another `Function` or in the manner of `values`. Only derivatives need it.
 
     Examples:
         >>> cube = Function("cube", lambda x: x**3, lambda x: 3 * x**2)
     """
+
+    source: str | None = None
+    """As NumPy code, with {} for the argument. Only the stock functions and their slopes have that."""
 
     def __init__(
         self, name: str, values: Callable[[np.ndarray], Any], slope: Function | Callable[..., Any] | None = None
@@ -35,16 +39,70 @@ class Function(Declared):
         return self.name
 
 
-exp = Function("exp", np.exp)
-exp.slope = exp
-expm1 = Function("expm1", np.expm1, exp)
-reciprocal = Function("reciprocal", np.reciprocal, lambda x: -1 / x**2)
-log = Function("log", np.log, reciprocal)
-sqrt = Function("sqrt", np.sqrt, lambda x: 0.5 / np.sqrt(x))
-cos = Function("cos", np.cos, lambda x: -np.sin(x))
-sin = Function("sin", np.sin, cos)
-tanh = Function("tanh", np.tanh, lambda x: 1 - np.tanh(x) ** 2)
-absolute = Function("abs", np.abs, np.sign)
+class _Stock(Function):
+    """Its slope is made when it is first asked for, so that the chain of slopes has no end."""
+
+    def __init__(self, name: str, values: Callable, source: str, make_slope: Callable[[str], Function]):
+        self.name, self.values, self.source, self._make_slope = name, values, source, make_slope
+
+    @cached_property
+    def slope(self) -> Function:  # type: ignore[override]
+        return self._make_slope(f"{self.name}'")
+
+
+def _scaled(factor: float, values: Callable, *arguments: Any) -> Any:
+    return factor * values(*arguments)
+
+
+def _raised(exponent: float, x: np.ndarray) -> np.ndarray:
+    return x**exponent
+
+
+def _power(factor: float, exponent: float, name: str) -> Function:
+    values, slope = (
+        partial(_scaled, factor, partial(_raised, exponent)),
+        partial(_power, factor * exponent, exponent - 1),
+    )
+    return _Stock(name, values, f"{factor!r} * ({{}}) ** {exponent!r}", slope)
+
+
+def _wave(order: int, name: str) -> Function:
+    """The slope of the sine of this order."""
+    sign, wave = (-1) ** (order // 2), np.cos if order % 2 else np.sin
+    return _Stock(name, partial(_scaled, sign, wave), f"{sign} * np.{wave.__name__}({{}})", partial(_wave, order + 1))
+
+
+def _at_tanh(polynomial: list[float], x: np.ndarray) -> np.ndarray:
+    return np.polyval(np.array(polynomial, x.dtype), np.tanh(x))
+
+
+def _in_tanh(polynomial: list[float], name: str) -> Function:
+    """The slope of tanh is 1 - tanh², so each further one is a polynomial in tanh too."""
+    slope = partial(_in_tanh, np.polymul(np.polyder(polynomial), [-1, 0, 1]).tolist())
+    return _Stock(name, partial(_at_tanh, polynomial), f"np.polyval({polynomial}, np.tanh({{}}))", slope)
+
+
+def _of_numpy(values: Callable, slope: Callable[[str], Function], name: str) -> Function:
+    return _Stock(name, values, f"np.{values.__name__}({{}})", slope)
+
+
+def _zero(name: str) -> Function:
+    return _of_numpy(np.zeros_like, _zero, name)
+
+
+def _exponential(name: str) -> Function:
+    return exp
+
+
+exp = _of_numpy(np.exp, _exponential, "exp")
+expm1 = _of_numpy(np.expm1, _exponential, "expm1")
+reciprocal = _of_numpy(np.reciprocal, partial(_power, -1.0, -2.0), "reciprocal")
+log = _of_numpy(np.log, partial(_power, 1.0, -1.0), "log")
+sqrt = _of_numpy(np.sqrt, partial(_power, 0.5, -0.5), "sqrt")
+cos = _of_numpy(np.cos, partial(_wave, 2), "cos")
+sin = _of_numpy(np.sin, partial(_wave, 1), "sin")
+tanh = _of_numpy(np.tanh, partial(_in_tanh, [-1.0, 0.0, 1.0]), "tanh")
+absolute = _of_numpy(np.abs, partial(_of_numpy, np.sign, _zero), "abs")
 
 STOCK: dict[str, Function] = {}
 for _variable, _function in list(globals().items()):

@@ -76,9 +76,9 @@ class _Writer:
         value = f"({top}) / ({bottom})" if bottom else top
         if any(not any(index in x.indices for x in step.operands) for index in indices):
             value = f"({value}) * np.ones({self._plan.sizes.shape(step.result.spaces)})"
-        if step.function and STOCK.get(step.function.name) is not step.function:
+        if step.function and not step.function.source:
             raise NetworkError(f"{step} applies a function that NumPy has no name for. Use one of {', '.join(STOCK)}.")
-        return f"np.{step.function.name}({value})" if step.function else value
+        return step.function.source.format(value) if step.function and step.function.source else value
 
     def _sum(self, terms: Sequence[tuple[float, Access]], indices: tuple[Index, ...]) -> str:
         text = ""
