@@ -3,10 +3,11 @@
 `planner` is the entry point, with its `arguments`, and lists the passes; each has an example on the tensors of
 `samples`. `ordering` turns the equations into a `graph` of `steps`, and `scheduling` turns that into a `plan`, whose
 loops visit `tiles`. Every choice is made by the model of time in `prices`, for the `problem` at hand and within an
-allowance of `effort`. `polynomials` states costs in the sizes of spaces.
+allowance of `effort`. `polynomials` states costs in the sizes of spaces, and `adjoints` differentiates a plan.
 """
 
+from .adjoints import adjoint
 from .plan import Plan
 from .planner import DoesNotFit, optimize
 
-__all__ = ["DoesNotFit", "Plan", "optimize"]
+__all__ = ["DoesNotFit", "Plan", "adjoint", "optimize"]

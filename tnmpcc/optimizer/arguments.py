@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from math import inf
+from numbers import Real
 from typing import Any
 
 from ..algebra import Access, Definition, Tensor
@@ -26,3 +28,9 @@ def tensors_among(given: Any, known: Sequence[Tensor]) -> frozenset[Tensor]:
     """From one or several tensors, or their names."""
     listed = [given] if isinstance(given, Tensor | str) else list(given)
     return frozenset([*(x for x in listed if not isinstance(x, str)), *(x for x in known if x.name in listed)])
+
+
+def checked_cap(max_bytes: Any) -> float:
+    if max_bytes is not None and (not isinstance(max_bytes, Real) or max_bytes != max_bytes):
+        raise NetworkError(f"max_bytes must be a number of bytes or None, not {max_bytes!r}")
+    return inf if max_bytes is None else float(max_bytes)

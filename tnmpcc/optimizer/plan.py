@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import inf
 from types import MappingProxyType
@@ -45,7 +45,7 @@ class Loop:
         twins, alike = {}, defaultdict[tuple, list[Step]](list)
         for position, step in enumerate(self.steps):
             if isinstance(step, Product) and step.summed and step.result.tensor in last_read:
-                earlier = alike[step.result.indices, *step.operands]
+                earlier = alike[step.result.indices, step.operands]
                 twins[step] = [x for x in earlier if last_read[x.result.tensor] > position]
                 earlier.append(step)
         return twins
@@ -69,6 +69,14 @@ class Phase:
     @property
     def steps(self) -> list[Step]:
         return [step for loop in self.loops for step in loop.steps]
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """The steps and each phase's outputs as they were ordered, before any were sliced or repeated to fit in memory."""
+
+    steps: tuple[Step, ...] = ()
+    outputs: tuple[tuple[Access, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -112,13 +120,14 @@ class Plan:
     """A tensor with this many entries is never whole on one worker."""
     output_parts: int = 0
     """If the outputs stay on the workers, the number of those."""
+    ordering: Ordering = field(default_factory=Ordering, repr=False)
 
     def __post_init__(self) -> None:
         for name in "inputs", "storage":
             object.__setattr__(self, name, MappingProxyType(getattr(self, name)))
 
     def __reduce__(self) -> tuple:
-        values = (getattr(self, field.name) for field in fields(self))
+        values = (getattr(self, x.name) for x in fields(self))
         return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
 
     def shrunk(self, sizes: Mapping[Space, int]) -> Plan:

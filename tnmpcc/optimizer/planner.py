@@ -27,17 +27,16 @@ import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
-from numbers import Real
 from typing import Any, NamedTuple
 
 from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.definitions import dependencies, sizes_for
 from ..errors import NetworkError
-from .arguments import Output, Phases, outputs_by_phase, tensors_among
+from .arguments import Output, Phases, checked_cap, outputs_by_phase, tensors_among
 from .effort import Effort
 from .ordering.proposals import check_paths
 from .ordering.search import Candidate, Search, best_formulation
-from .plan import Plan
+from .plan import Ordering, Plan
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
 from .scheduling.division import divide_among_workers
@@ -113,9 +112,7 @@ def optimize(
     if objective not in OBJECTIVES:
         raise NetworkError(f"the objective must be 'time' or 'scaling', not {objective!r}")
     check_paths(paths)
-    max_bytes = inf if max_bytes is None else max_bytes
-    if not isinstance(max_bytes, Real) or max_bytes != max_bytes:
-        raise NetworkError(f"max_bytes must be a number of bytes or None, not {max_bytes!r}")
+    max_bytes = checked_cap(max_bytes)
     outputs = [output for phase in outputs_by_phase(phases) for output in phase]
     tensors = dependencies(output.tensor for output in outputs)
     problem = Problem(
@@ -185,7 +182,8 @@ def _smallest(outputs: Sequence[Any], problem: Problem) -> _Found:
 def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
     problem, plans = search.problem, []
-    looped = unsliced(named(candidate.graph, candidate.names(), problem.sizes), problem)
+    graph = named(candidate.graph, candidate.names(), problem.sizes)
+    looped, ordering = unsliced(graph, problem), Ordering(tuple(graph.steps.values()), tuple(map(tuple, graph.outputs)))
     room = max_bytes / problem.entry_bytes - looped.lasting_entries(problem)
     budget = 0.9 * room
     for _ in range(3):
@@ -200,7 +198,7 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
         if plans[-1].working_bytes <= max_bytes or schedule.peak > budget:
             break
         budget = 0.85 * schedule.peak * room / (plans[-1].workspace_bytes / problem.entry_bytes)
-    return min(plans, key=lambda plan: plan.working_bytes)
+    return replace(min(plans, key=lambda plan: plan.working_bytes), ordering=ordering)
 
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:

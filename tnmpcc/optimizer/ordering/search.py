@@ -105,13 +105,14 @@ class Search:
         self.problem = replace(problem, constants=with_blocks(problem.constants), sharded=with_blocks(problem.sharded))
         self._builder = Builder(self.problem)
         tensors = dependencies(output.tensor for output in outputs)
+        self._has_choices = any(can_inline(tensor.whole) for tensor in tensors)
         self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
 
     def start(self, thorough: bool) -> Candidate:
         """The best of a few uniform choices, which single changes could not lead from one to another."""
         lean = max(self._input_exponent, 3)
         best = self._evaluate(Choices(lean))
-        if best is None or thorough or self.is_worthwhile(best):
+        if best is None or (self._has_choices and (thorough or self.is_worthwhile(best))):
             levels = [*range(max(self._input_exponent, 2), lean), inf]
             for other in map(self._evaluate, map(Choices, levels)):
                 if other and (best is None or other.beats(best)):

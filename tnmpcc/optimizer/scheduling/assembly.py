@@ -37,12 +37,13 @@ def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
 
     Each also gets the symmetries that follow from its operands'.
     """
-    numbers = itertools.count(1)
+    taken = {*names.values(), *(tensor.name for tensor in graph.consumers)}
+    numbered = (name for number in itertools.count(1) if (name := f"x{number}") not in taken)
     tensors: dict[Tensor, Tensor] = {}
     steps: dict[Tensor, Step] = {}
     for tensor, step in graph.steps.items():
         name, step = tensor.name or names.get(tensor), redirected(step, tensors)
-        kind, label = (Tensor, name) if name else (Temporary, f"x{next(numbers)}")
+        kind, label = (Tensor, name) if name else (Temporary, next(numbered))
         signs = symmetries_of(step, sizes)
         same, opposite = ([p for p in signs if signs[p] == sign] for sign in (1, -1))
         try:
