@@ -39,10 +39,13 @@ class Run(NamedTuple):
 
 
 class Clock:
-    """It remembers the best rate that the machine has shown."""
+    """It remembers the best rate that the machine has shown.
 
-    def __init__(self, probe=gemm_rate):
-        self._probe, self._best = probe, 0.0
+    A low probe is taken up to `patience` more times: a spell lasts minutes, but freeing a run's memory only seconds.
+    """
+
+    def __init__(self, probe=gemm_rate, patience=0):
+        self._probe, self._patience, self._best = probe, patience, 0.0
 
     def in_turn(self, sides, short=SHORT):
         """Each side's best run. A side is a function that gives a dict with its "seconds", and perhaps its "e_corr".
@@ -60,7 +63,10 @@ class Clock:
         return {name: self._summary(name, listed) for name, listed in runs.items()}
 
     def _rate(self):
-        self._best = max(self._best, rate := self._probe())
+        rate = self._probe()
+        for _ in range(self._patience):
+            rate = rate if rate >= STEADY * self._best else max(rate, self._probe())
+        self._best = max(self._best, rate)
         return rate
 
     def _steady(self, runs):
@@ -80,4 +86,4 @@ class Clock:
         return best | {"runs": [run.result["seconds"] for run in runs], "steady": bool(self._steady(runs))}
 
 
-in_turn = Clock().in_turn
+in_turn = Clock(patience=12).in_turn

@@ -37,6 +37,12 @@ def test_a_run_in_a_slow_spell_is_repeated_even_if_the_spell_shows_only_later(ha
     assert (found["peer"]["seconds"], found["peer"]["runs"]) == (200, [400, 200])
 
 
+def test_a_moment_of_slowness_is_no_spell(harness):
+    probes = iter([100, 60, 70, 95])
+    found = harness("timing").Clock(probes.__next__, patience=3).in_turn(sides([], peer=[400]))
+    assert (found["peer"]["runs"], found["peer"]["steady"]) == ([400], True)
+
+
 @pytest.mark.parametrize("runs", [[40] * 4, [400] * 2])
 def test_a_spell_that_does_not_end_is_marked_in_the_caption(harness, runs):
     probes = iter([100, *[50] * 7])
