@@ -42,7 +42,7 @@ class Loop:
         On the diagonal, where some of a tile's ranges are equal, two of them may compute the same tile.
         """
         last_read = {x.tensor: position for position, step in enumerate(self.steps) for x in step.operands}
-        twins, alike = {}, defaultdict[tuple, list[Step]](list)
+        twins, alike = dict[Step, list[Step]](), defaultdict[tuple, list[Step]](list)
         for position, step in enumerate(self.steps):
             if isinstance(step, Product) and step.summed and step.result.tensor in last_read:
                 earlier = alike[step.result.indices, step.operands]

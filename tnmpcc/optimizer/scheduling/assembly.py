@@ -42,8 +42,8 @@ def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
     tensors: dict[Tensor, Tensor] = {}
     steps: dict[Tensor, Step] = {}
     for tensor, step in graph.steps.items():
-        name, step = tensor.name or names.get(tensor), redirected(step, tensors)
-        kind, label = (Tensor, name) if name else (Temporary, next(numbered))
+        given, step = tensor.name or names.get(tensor), redirected(step, tensors)
+        kind, label = (Tensor, given) if given else (Temporary, next(numbered))
         signs = symmetries_of(step, sizes)
         same, opposite = ([p for p in signs if signs[p] == sign] for sign in (1, -1))
         try:
