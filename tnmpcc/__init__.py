@@ -2,14 +2,14 @@
 
 Start with `help(tnmpcc.MPCC)`. Below it, `solvers` iterate on the plans and arrays that `stages` set up for one of
 the `methods`, from the equations in `networks`, the forms in `factorizations` and PySCF's side in `chemistry`.
-`analysis` says what that costs. `algebra`, `optimizer`, `executor` and `reports` know no chemistry, and serve
-any tensor equation.
+`analysis` says what that costs, and `derivatives` gives densities and gradients. `algebra`, `optimizer`, `executor` and
+`reports` know no chemistry, and serve any tensor equation.
 """
 
 from .analysis.estimates import compare_factors, cost_report, factorize
 from .chemistry.orbitals.fragments import AVAS, Orbitals
 from .chemistry.xyz import read_xyz
-from .errors import InputError, MemoryLimitError, NetworkError
+from .errors import ConvergenceError, InputError, MemoryLimitError, NetworkError
 from .factorizations import CP, DF, load_factors, save_factors
 from .solvers import MPCC
 from .version import __version__
@@ -19,6 +19,7 @@ __all__ = [
     "CP",
     "DF",
     "MPCC",
+    "ConvergenceError",
     "InputError",
     "MemoryLimitError",
     "NetworkError",

@@ -39,6 +39,10 @@ class DiskError(InputError, OSError):
         return str(self.args[0])
 
 
+class ConvergenceError(InputError, RuntimeError):
+    """What was asked for needs a result that has not converged. Either of its bases catches it."""
+
+
 class Diverged(ArithmeticError):
     """An iteration has left the region in which the equations make sense."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..errors import InputError
+from ..errors import ConvergenceError, InputError
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
 from .exchange import on_our_products
@@ -72,15 +72,17 @@ def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
     whole = (0, 1) if isinstance(mf, scf.uhf.UHF) else (0, 1, 2) if is_open(mf) else (0, 2)
     if not np.isin(mf.mo_occ, whole).all():
         raise InputError(f"the mean field has fractional{' or single' * (not is_open(mf))} occupations. {_WAY_OUT}")
-    # A solution that was loaded from a chkfile comes without its flag.
-    if not (mf.converged or allow_unconverged or _is_stationary(mf)):
-        raise InputError(
+    if not (allow_unconverged or is_solved(mf)):
+        raise ConvergenceError(
             "the mean field is not converged. Converge it (max_cycle, level_shift, newton()), "
             "or pass allow_unconverged_scf=True to use its orbitals as they are."
         )
 
 
-def _is_stationary(mf: Any) -> bool:
+def is_solved(mf: Any) -> bool:
+    """A solution that was loaded from a chkfile comes without its flag."""
+    if mf.converged:
+        return True
     return _gradient(mf, fock_and_energy(mf, checked_orbitals(mf, mf.mo_coeff))[0]) < _gradient_tolerance(mf)
 
 
