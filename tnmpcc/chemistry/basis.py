@@ -104,3 +104,8 @@ def check_cores(mol: Any, warn: Callable[[str], None]) -> None:
                 f"the basis of {symbol} has no functions for its core electrons, so the energy is wrong. Give the "
                 "molecule the ECP (ecp=) or pseudopotential (pseudo=) of this basis, or use an all-electron basis."
             )
+
+
+def atoms_of_functions(mol: Any) -> np.ndarray:
+    """The atom that each basis function sits on."""
+    return np.repeat([mol.bas_atom(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc))

@@ -15,7 +15,7 @@ from pyscf import gto
 from pyscf.data import elements
 
 from ...errors import InputError
-from ..basis import lacks_core, matching_ecp
+from ..basis import atoms_of_functions, lacks_core, matching_ecp
 from ..library import load_basis
 from .fragments import AVAS, check_range
 
@@ -60,13 +60,32 @@ class AtomicOrbitals:
         self.atoms = {function.atom for function in self.functions}
         self.substituted = [symbol for symbol, name in minimal.basis.items() if name != fragment.minao]
         """The elements for which `FALLBACK` stands in."""
-        self._mol, self._minimal, self._chosen = mol, minimal, chosen
+        self._mol, self._minimal, self._chosen, self._atoms = mol, minimal, chosen, atoms
+
+    @cached_property
+    def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the reference orbitals with each other, and with the basis functions."""
+        own = self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._chosen, self._chosen)]
+        return own, gto.intor_cross("int1e_ovlp", self._minimal, self._mol)[self._chosen]
 
     @cached_property
     def _projector(self) -> np.ndarray:
-        overlap = self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._chosen, self._chosen)]
-        cross = gto.intor_cross("int1e_ovlp", self._minimal, self._mol)[self._chosen]
-        return np.linalg.solve(np.linalg.cholesky(overlap), cross)
+        return np.linalg.solve(np.linalg.cholesky(self._overlaps[0]), self._overlaps[1])
+
+    def matrix(self, orbitals: np.ndarray) -> np.ndarray:
+        """Between these orbitals. Its eigenvalues are their `weights`."""
+        return (projected := self._projector @ orbitals).T @ projected
+
+    def gradient(self, slope: np.ndarray) -> np.ndarray:
+        """By the positions of all atoms, from a symmetric slope by the `matrix` between the basis functions."""
+        mol, minimal, chosen = self._mol, self._minimal, self._chosen
+        fitted = np.linalg.solve(*self._overlaps)
+        cross = gto.intor_cross("int1e_ipovlp", mol, minimal)[:, :, chosen] * (2 * slope @ fitted.T)
+        own = minimal.intor("int1e_ipovlp")[:, chosen][:, :, chosen] * (2 * fitted @ slope @ fitted.T)
+        gradient = np.zeros((mol.natm, 3))
+        np.subtract.at(gradient, atoms_of_functions(mol), cross.sum(axis=2).T)
+        np.add.at(gradient, np.take(self._atoms, atoms_of_functions(minimal)[chosen]), (cross.sum(1) + own.sum(2)).T)
+        return gradient
 
     def weights(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the reference in combinations of these orbitals, largest first, and the combinations."""
