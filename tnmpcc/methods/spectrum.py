@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import exprel
 
 from ..algebra import Space, Tensor
 from ..errors import Diverged
@@ -67,6 +69,24 @@ class Spectrum:
             multiply_stacks(vectors * decays[side.decays][:, None, :], vectors.T[None], matrices)
             matrices[abs(matrices) < NEGLIGIBLE] = 0.0
         return arrays
+
+    def slopes_by_fock(self, slopes: Mapping[Tensor, Any], points: Quadrature | None = None) -> dict[Space, np.ndarray]:
+        """From those by the matrices in their own eigenvectors, which go under the energies, or by the `exponentials`.
+
+        No eigenvector is differentiated, so equal eigenvalues do no harm.
+        """
+        found = {}
+        for channel in self.method.channels:
+            for side, sign in zip(channel.sides, (1, -1), strict=True):
+                vectors, energies = self.vectors[side.whole], self.energies[side.whole]
+                total = np.zeros(vectors.shape) + slopes.get(side.energies, 0.0)
+                if points and side.exponentials in slopes:
+                    distances, decays = abs(energies[:, None] - energies), self.decays(points)[side.decays]
+                    for slope, rate, decay in zip(slopes[side.exponentials], points.exponents, decays, strict=True):
+                        divided_differences = sign * rate * np.maximum.outer(decay, decay) * exprel(-rate * distances)
+                        total += vectors.T @ slope @ vectors * divided_differences
+                found[side.whole] = vectors @ (total + total.T) @ vectors.T / 2
+        return found
 
     def divided_by_gaps(self, residuals: Amplitudes, smallest: float, shift: float) -> Amplitudes:
         """𝓛⁻¹ on the singles, with gaps of at least `smallest`, and a shift added to them."""
