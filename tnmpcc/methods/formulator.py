@@ -110,5 +110,5 @@ class Formulator:
 
         return self.in_each_form("denominators", phases)
 
-    def fragment_blocks(self, equations: Equations) -> dict:
+    def fragment_blocks(self, equations: Mapping[Any, Any]) -> dict:
         return {key: self.method.in_fragments(equation) for key, equation in equations.items()}

@@ -120,18 +120,17 @@ class Fragments:
 
     def for_plan(self, arrays: Mapping[Any, Any]) -> dict[Any, Any]:
         """Inputs, of which those that have a block for each fragment are put in the layout."""
-        joined = {}
-        for tensor, blocks in arrays.items():
-            if not isinstance(blocks, Amplitudes):
-                joined[tensor] = blocks
-            elif not self.is_stacked:
-                joined[tensor] = self.side_by_side(blocks, tensor.spaces)
-            else:
-                array = np.zeros([len(self), *self._shape(blocks, tensor.spaces, self.largest)])
-                for number, block in blocks.items():
-                    array[self._in_stack(number, tensor.spaces)] = block
-                joined[self.method.stacked_multipliers[tensor]] = array
-        return joined
+        keys = self.method.stacked_multipliers if self.is_stacked else {}
+        return {keys.get(x, x): self.joined(y, x.spaces) if isinstance(y, Amplitudes) else y for x, y in arrays.items()}
+
+    def joined(self, blocks: Amplitudes, spaces: Sequence[Space]) -> np.ndarray:
+        """The blocks of all fragments as one array, in the layout."""
+        if not self.is_stacked:
+            return self.side_by_side(blocks, spaces)
+        array = np.zeros([len(self), *self._shape(blocks, spaces, self.largest)])
+        for number, block in blocks.items():
+            array[self._in_stack(number, spaces)] = block
+        return array
 
     def from_plan(self, array: np.ndarray, output: Access) -> np.ndarray | Amplitudes:
         """An output, with a block for each fragment if it has an axis over them."""

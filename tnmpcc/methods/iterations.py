@@ -12,18 +12,18 @@ from .formulator import Equations, Formulator, together
 from .method import Formulations, Method, Phases, Scope, Stage, When
 
 
-def _low_level(method: Method) -> Equations:
+def low_level_residuals(method: Method) -> Equations:
     return {name: block.low_level for name, block in method.singles.items()}
 
 
-def _high_level(method: Method) -> Equations:
+def high_level_residuals(method: Method) -> Equations:
     return {block.tensor.name: block.high_level for block in method.amplitudes}
 
 
 def environment(model: Formulator) -> Formulations:
     """In three phases: the Fock matrices; the fragments' doubles at Λ = 0; the residual of the singles."""
     method = model.method
-    fock, singles, sources = model.on_factors("environment", method.fock, _low_level(method), model.sources)
+    fock, singles, sources = model.on_factors("environment", method.fock, low_level_residuals(method), model.sources)
 
     def phases(form: str) -> Phases:
         free = model.closed_doubles(form, sources, held=False)
@@ -44,7 +44,8 @@ def downfolding(model: Formulator) -> Formulations:
     """The fragments' blocks of the high level's residuals, and of the dressed Hamiltonian."""
     method = model.method
     dressed = {own: method.dressed.get(bare, bare) for bare, own in method.hamiltonian.items()}
-    return model.on_all_amplitudes(*model.on_factors("downfolding", _high_level(method), dressed), fragment_blocks=True)
+    groups = model.on_factors("downfolding", high_level_residuals(method), dressed)
+    return model.on_all_amplitudes(*groups, fragment_blocks=True)
 
 
 def energy(model: Formulator) -> Formulations:
@@ -53,7 +54,7 @@ def energy(model: Formulator) -> Formulations:
 
 def fragment(model: Formulator) -> Formulations:
     """The high level's residuals, with every index in one fragment."""
-    return _in_one_fragment(model.method, _high_level(model.method))
+    return _in_one_fragment(model.method, high_level_residuals(model.method))
 
 
 def fragment_energy(model: Formulator) -> Formulations:
@@ -73,7 +74,7 @@ def bath(model: Formulator) -> Formulations:
     """The whole method on a bath's orbitals. In two phases: the Fock matrices; both residuals, and the doubles."""
     method = model.method
     doubles = model.closed_doubles("denominators", model.sources)
-    low_level, high_level = model.with_doubles(doubles, _low_level(method), _high_level(method))
+    low_level, high_level = model.with_doubles(doubles, low_level_residuals(method), high_level_residuals(method))
     (fock,) = together(list, method.fock)
     return {"denominators": [[fock], [low_level, model.fragment_blocks(high_level), model.fragment_blocks(doubles)]]}
 

@@ -31,7 +31,7 @@ def take_mp2(system: System, state: Any) -> None:
     system.release()
     if system.mp2 is None:
         system.mp2 = system.bind("mp2").run(state.arrays, points=state.points)[0].map(float)
-    system.mp2_shares = _shares(system, state)
+    system.mp2_shares, system.mp2_singles = _shares(system, state), state.amplitudes.only(system.method.singles)
 
 
 def local_energy(system: System, state: Any) -> LocalEnergy:

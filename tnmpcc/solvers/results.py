@@ -190,7 +190,7 @@ class Solution:
 
     def __init__(self, setup: Setup, system: System, state: State, fitted: Mapping[str, Factorization]):
         self.setup, self.amplitudes, self._fitted = setup, state.amplitudes, fitted
-        setup.orbitals.warn = warn_caller
+        setup.orbitals.warn, self.mp2_singles, self.derived = warn_caller, system.mp2_singles, dict[str, Any]()
         if is_auto(setup.options.factors):
             setup.options.factors = dict(fitted)
         self._solved: tuple[System, State] | None = system, state

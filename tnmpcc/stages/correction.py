@@ -38,7 +38,7 @@ class Correction:
         (equations,) = together(self._products.rewrite, dict(enumerate([*method.fock.values(), *low_level])))
         readers = (x for x in dependencies(equations.values()) if isinstance(x, Definition))
         readers = (x for x in readers if any(method.integrals[name] in x.operands for name in self.blocks))
-        self._is_complete = all(set(x.operands) & set(self._products.constants) for x in readers)
+        self.is_complete = all(set(x.operands) & set(self._products.constants) for x in readers)
 
     def errors(self, singles: Amplitudes) -> tuple[float, float]:
         """What another pass at these singles would take away: of their own error, and of the energy's."""
@@ -47,7 +47,7 @@ class Correction:
 
     def energy_error(self, singles: Amplitudes) -> float:
         """All that the factors leave. Equations of a user's own may meet the block where no pass reaches it."""
-        return self.errors(singles)[1] if self._is_complete else self._uncorrected
+        return self.errors(singles)[1] if self.is_complete else self._uncorrected
 
     def refresh(self, arrays: dict[Any, Any], singles: Amplitudes, at: Mapping[Tensor, Any], precision: int) -> None:
         """One pass over the AO integrals, whose results take the place of the last one's in `arrays`."""

@@ -59,6 +59,7 @@ class System:
         """For the local energy: that of the whole molecule without fragments, and its parts."""
         self.mp2_shares: Mapping[str, np.ndarray] | None = None
         """The same for each fragment's own pairs."""
+        self.mp2_singles: Amplitudes | None = None
         self._bound: dict[tuple[str, int | None], BoundStage] = {}
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,6 +75,11 @@ def count_above(occupations: np.ndarray, threshold: float) -> int:
     return count
 
 
+def territory_floor(fragments: Iterable[Any]) -> float:
+    """Orbitals far below every threshold are in no territory, or their noise would tilt the others."""
+    return max(min(fragment.natural for fragment in fragments) / 10, NOISE)
+
+
 def _territories(densities: Mapping[int, np.ndarray], fragments: Sequence[Any]) -> dict[int, np.ndarray]:
     """Orthogonal spaces, one for each fragment, of the orbitals in which it has most of the density.
 
@@ -82,10 +87,8 @@ def _territories(densities: Mapping[int, np.ndarray], fragments: Sequence[Any]) 
     """
     if len(densities) == 1:
         return {number: np.eye(len(density)) for number, density in densities.items()}
-    # Orbitals far below every threshold are left out, or their noise would tilt the others.
-    floor = max(min(fragments[number].natural for number in densities) / 10, NOISE)
     total, vectors = _largest_first(np.sum(list(densities.values()), axis=0))
-    count = count_above(total, floor)
+    count = count_above(total, territory_floor(fragments[number] for number in densities))
     vectors, scaled = vectors[:, :count], vectors[:, :count] / np.sqrt(total[:count])
     if not count:
         return dict.fromkeys(densities, vectors)

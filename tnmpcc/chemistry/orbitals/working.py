@@ -51,8 +51,9 @@ class WorkingOrbitals:
                 for n, x in enumerate(side.fragments)
             ]
             sides.append(with_natural_orbitals(replace(side, fragments=own), fragments, self.warn))
-        whole = Partition(sides, fragments)
-        self.partition, self.held_fragments = whole.without_empty(self.warn), whole.held()
+        self.as_drawn = Partition(sides, fragments)
+        """With the fragments that have no amplitudes too, since they have shaped the others."""
+        self.partition, self.held_fragments = self.as_drawn.without_empty(self.warn), self.as_drawn.held()
         if domain is not None and not self.is_empty:
             self.partition = replace(self.partition, sides=[within_domain(side, domain) for side in self.sides])
 

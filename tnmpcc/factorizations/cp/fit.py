@@ -105,8 +105,17 @@ class CP(Factorization):
             raise InputError(f"CP(exact=True) is for vv alone, not for {block.name}")
         return cp_form(block, self._first_rank(block), self.exact if self._is_unswept(block) else bool(self.exact))
 
+    @property
+    def asks_for_correction(self) -> bool:
+        """As the only factorized block, vv."""
+        return self._has_default_fit if self.exact is None else self.exact
+
+    @property
+    def _has_default_fit(self) -> bool:
+        return self._starts("grid") and self.tol is None and self.sweeps is None
+
     def _is_unswept(self, block: Block) -> bool:
-        return block.name == "vv" and self._starts("grid") and self.tol is None and self.sweeps is None
+        return block.name == "vv" and self._has_default_fit
 
     def _takes_quadrature(self, integrals: Integrals) -> bool:
         """Not if the factors are about as large as the block, so that they spare nothing."""
