@@ -18,6 +18,7 @@ from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.chosen import CHEMICAL_CORE, ChosenOrbitals
 from ..chemistry.orbitals.fragments import as_list, check_natural
 from ..chemistry.orbitals.selections import are_interchangeable
+from ..derivatives.properties import Properties
 from ..errors import EquationError, InputError
 from ..methods.equations import declared_method
 from ..methods.inputs import tied_to_a_geometry
@@ -34,10 +35,11 @@ from .start import Start
 from .triples import triples_correction
 
 
-class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
+class MPCC(ChosenOrbitals, Options, Results, Properties, lib.StreamObject):
     """CCSD in a fragment, coupled self-consistently to a perturbative (Møller-Plesset) environment.
 
-    Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
+    Options go to the constructor, to `set` or to `run`, or are assigned as attributes. After a run, `ccsd_t` gives
+    the triples, and `make_rdm1`, `dip_moment` and `nuc_grad_method` the derivatives.
 
     Args:
         mf: An RHF, UHF or ROHF object of PySCF. It is run if it never was, and is otherwise left unchanged. With the
@@ -122,6 +124,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
 
     _keys = frozenset([*NAMES, *Results.__annotations__, "mol"]) - {"_t2"}
     _earlier_inputs: Any = None
+    _journal = property(Journal)
 
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
         meanfield.check_kind(mf)
@@ -175,7 +178,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
     def _leave_geometry(self, mol: Any) -> None:
         """The user's orbitals are dropped only if the mean field's would have given the same calculation."""
         mf = self._scf
-        meanfield.warn_of_overrides(mf, Journal(self).warn)
+        meanfield.warn_of_overrides(mf, self._journal.warn)
         if self._mo_coeff is not None and mf.mo_coeff is not None:
             ours, theirs = (meanfield.by_channel(mf, x) for x in (self._mo_coeff, mf.mo_coeff))
             if are_interchangeable(ours, theirs, meanfield.occupations(mf), self.frozen, as_list(self.fragment)):
@@ -246,7 +249,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
 
     def build(self) -> System:
         """Plan the calculation and compute its integrals, for use with the classes of `tnmpcc.solvers`."""
-        journal = Journal(self)
+        journal = self._journal
         with journal.progress():
             return self._setup().system(status=journal.status)
 
@@ -259,7 +262,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
                 the place of a checkpoint's amplitudes.
         """
         self._check_options()
-        start = None if t1 is None and t2 is None else Start.checked(t1, t2, self._correlated())
+        start = self._start if t1 is None and t2 is None else Start.checked(t1, t2, self._correlated())
         calculate(self._scf, self, self, start)
         return self.e_corr, self.t1, None
 
@@ -288,7 +291,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
             return 0.0
         check_values({"max_memory": self.max_memory})
         started = time.perf_counter()
-        energy = triples_correction(self._solution, fragment_only, natural, self.max_memory, Journal(self))
+        energy = triples_correction(self._solution, fragment_only, natural, self.max_memory, self._journal)
         self.timings["triples"] = time.perf_counter() - started
         self._profile |= ProfileReport(self._solution.setup.runner.profiles)
         return energy
@@ -303,7 +306,7 @@ class MPCC(ChosenOrbitals, Options, Results, lib.StreamObject):
 
     def _setup(self) -> Setup:
         self._check_options()
-        return Setup(self._scf, self, Journal(self).warn)
+        return Setup(self._scf, self, self._journal.warn)
 
 
 def _unpickled(packed: bytes) -> MPCC:

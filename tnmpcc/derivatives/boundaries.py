@@ -1,0 +1,137 @@
+"""The boundaries between frozen orbitals, fragments and environment, traced again as functions of what drew them.
+
+`chemistry.orbitals` draws them on vectors. Here the same steps are taken on projectors, which have derivatives even
+where the vectors have none. The result is compared with the orbitals that the calculation had.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ..chemistry.orbitals.fragments import Fragment, is_natural
+from ..chemistry.orbitals.natural import DEGENERATE, count_above, territory_floor
+from ..chemistry.orbitals.partition import SHARED, Side
+from ..errors import InputError
+from .matrices import Matrix, pass_back
+
+NEAR, MEETING = 1e-2, 1e-8
+"""Eigenvalues that differ by less than these parts of themselves nearly meet, and are equal."""
+ENERGY_SCALE, LEAST_OCCUPATION = 0.2, 1e-11
+"""All orbital energies are judged as if they were the first, in Eh, and smaller occupations as if the second."""
+SAME_PROJECTOR = 0.02
+_ENERGIES = "orbital energies"
+
+
+class Tracer:
+    """For one set of orthonormal orbitals. The name, such as "virtual", is for messages."""
+
+    def __init__(self, name: str, size: int, warn: Callable[[str], None]):
+        self._name, self._warn = name, warn
+        self.identity, self.zero = Matrix(np.eye(size)), Matrix(np.zeros((size, size)))
+
+    def total(self, parts: Iterable[Matrix]) -> Matrix:
+        return sum(parts, self.zero)
+
+    def eigenspace(self, matrix: Matrix, chosen: np.ndarray, what: str, exponent: float = 0.0) -> Matrix:
+        """The projector on the chosen eigenvectors, or a power on those. `what` names the eigenvalues."""
+        values = matrix.eigen[0]
+        for upper in np.flatnonzero(chosen[1:] != chosen[:-1]):
+            pair = values[upper : upper + 2]
+            scale = ENERGY_SCALE if what == _ENERGIES else max(*abs(pair), LEAST_OCCUPATION)
+            closeness, text = (pair[0] - pair[1]) / scale, f"the {self._name} {what} {pair[0]:.6g} and {pair[1]:.6g}"
+            if closeness < MEETING:
+                raise InputError(
+                    f"{text} are equal, but lie on both sides of a boundary, so the energy has no derivative here. "
+                    "Take all orbitals of a degenerate set, or none."
+                )
+            if closeness < NEAR:
+                self._warn(
+                    f"{text} nearly meet across a boundary, so the energy's surface is sharp here, and its derivative "
+                    "holds only close by. Move the threshold, or take both orbitals."
+                )
+        return matrix.power(exponent, chosen)
+
+    def largest(self, matrix: Matrix, count: int, what: str, exponent: float = 0.0) -> Matrix:
+        return self.eigenspace(matrix, np.arange(len(matrix.value)) < count, what, exponent)
+
+    def above(self, matrix: Matrix, threshold: float, what: str) -> Matrix:
+        return self.largest(matrix, int(np.count_nonzero(matrix.eigen[0] > threshold)), what)
+
+    def canonical(self, fock: Matrix, vectors: np.ndarray) -> Matrix:
+        """The projector on some eigenvectors of the Fock matrix, which these vectors span."""
+        chosen = np.square(vectors.T @ fock.eigen[1]).sum(axis=0) > 0.5
+        return self.checked(self.eigenspace(fock, chosen, _ENERGIES), vectors)
+
+    def checked(self, projector: Matrix, vectors: np.ndarray) -> Matrix:
+        if np.linalg.norm(projector.value - vectors @ vectors.T) > SAME_PROJECTOR:
+            raise InputError(
+                f"the chosen {self._name} orbitals are no set of eigenvectors, so it is not known how they respond. "
+                "Choose among canonical orbitals, and take all of a degenerate set or none."
+            )
+        return projector
+
+    def orthogonal(self, parts: Mapping[int, Matrix]) -> dict[int, Matrix]:
+        """Löwdin's orthogonalization, of vectors that are given by their products with their transposes."""
+        inverse_root = self.total(parts.values()).power(-0.5)
+        return {number: part.between(inverse_root) for number, part in parts.items()}
+
+    def pass_back(self, projectors: Sequence[Matrix], gradient: np.ndarray) -> None:
+        """From the antisymmetric orbital gradient of an energy that depends only on these orthogonal projectors."""
+        rest = (self.identity - self.total(projectors)).value
+        pass_back({projector: gradient @ (projector.value - rest) / 2 for projector in projectors})
+
+
+class Boundaries(Tracer):
+    """Those of the fragments on one side, in its working orbitals. `weights` has the matrix of each AVAS fragment."""
+
+    def __init__(
+        self,
+        side: Side,
+        fragments: Sequence[Fragment],
+        rotation: np.ndarray,
+        fock: np.ndarray,
+        weights: Mapping[int, np.ndarray],
+        warn: Callable[[str], None],
+    ):
+        super().__init__(side.name, len(fock), warn)
+        self._own, self._fragments, self._rotation = side.fragments, fragments, rotation
+        self.fock, self.weights = Matrix(fock), {number: Matrix(x) for number, x in weights.items()}
+        growing = {n: x.density for n, x in enumerate(self._own) if x.density is not None and is_natural(fragments[n])}
+        self.densities = {number: Matrix(rotation.T @ density @ rotation) for number, density in growing.items()}
+        self.valence = self._valence()
+        added = self._natural()
+        self.whole = [
+            self.checked(self.valence[n] + added.get(n, self.zero), rotation.T @ x.vectors)
+            for n, x in enumerate(self._own)
+        ]
+
+    def _valence(self) -> dict[int, Matrix]:
+        numbers = (number for number in range(len(self._own)) if number not in self.weights)
+        listed = {n: self.canonical(self.fock, self._rotation.T @ self._own[n].vectors) for n in numbers}
+        free, own = self.identity - self.total(listed.values()), {}
+        chosen = {
+            n: self.largest(x, self._own[n].selected, "AVAS weights").between(free) for n, x in self.weights.items()
+        }
+        for number, projected in chosen.items():
+            root, others = projected.power(0.5), self.total(x for n, x in chosen.items() if n != number)
+            own[number] = projected - self.above(others.between(root), SHARED, "overlaps of fragments").between(root)
+        return listed | self.orthogonal(own)
+
+    def _natural(self) -> dict[int, Matrix]:
+        outside = self.identity - self.total(self.valence.values())
+        territories = dict.fromkeys(self.densities, outside)
+        if len(territories) > 1:
+            total = self.total(self.densities.values()).between(outside)
+            count = count_above(total.eigen[0], territory_floor(self._fragments[n] for n in territories))
+            scaling = self.largest(total, count, "natural occupations", -0.5)
+            shares = {number: density.between(scaling) for number, density in self.densities.items()}
+            territories = self.orthogonal(
+                {n: self.above(x, SHARED + DEGENERATE, "fragments' shares") for n, x in shares.items()}
+            )
+        # The orbitals outside a territory are shifted below all occupations.
+        shifted = {n: self.densities[n].between(x) - (self.identity - x) for n, x in territories.items()}
+        return {
+            number: self.largest(x, self._own[number].added, "natural occupations") for number, x in shifted.items()
+        }

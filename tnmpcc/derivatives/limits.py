@@ -1,0 +1,146 @@
+"""What has no exact derivative here. It is refused by name before any work, and never gets an approximate one."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterator
+from typing import Any
+
+from pyscf import scf
+
+from ..chemistry import integrals, meanfield
+from ..chemistry.auxiliary import Metric, default_auxbasis, fitting_molecule
+from ..chemistry.consistency import check_integrals
+from ..chemistry.direct import DirectIntegrals
+from ..chemistry.orbitals.fragments import as_list
+from ..chemistry.orbitals.matching import same_signature
+from ..chemistry.orbitals.selections import are_interchangeable
+from ..errors import ConvergenceError, InputError, warn_caller
+from ..factorizations import CP, DF
+from ..factorizations.selection import select_factorizations
+from ..methods.doubles import has_plain_denominators
+from ..methods.equations import declared_method
+from ..methods.inputs import matched_inputs
+from ..stages.options import Options
+from ..stages.plans.memory import MB, held_bytes, spare_bytes
+from ..stages.setup import Setup
+from ..stages.system import System
+from .pullbacks import too_little_memory
+
+
+class Derivative(enum.IntEnum):
+    """Each needs all that those before it do."""
+
+    UNRELAXED = enum.auto()
+    RELAXED = enum.auto()
+    NUCLEAR = enum.auto()
+
+    def refusal(self, cause: str) -> InputError:
+        what = "multipliers or densities", "relaxed densities or dipoles", "nuclear gradients"
+        return InputError(f"there are no exact {what[self - 1]} for {cause}")
+
+
+_EXACT_FACTORS = 'Use factors="df", or {"vv": CP()} with its exact correction.'
+_PLAIN = "pyscf.scf.", "pyscf.soscf.", "pyscf.df."
+"""Where the functions of a plain mean field come from."""
+_IN_RESPONSE = "get_veff", "get_fock"
+_IN_GRADIENT = "get_hcore", "get_ovlp", "get_jk", "energy_nuc", "energy_elec", "energy_tot"
+_WRAPPERS = {"with_x2c": "x2c", "mm_mol": "point charges (QM/MM)", "disp": "a dispersion correction"}
+
+
+def check_options(wanted: Derivative, mf: Any, options: Options) -> None:
+    """As far as it can be done without an SCF."""
+    for cause in _obstacles(wanted, meanfield.hamiltonian_of(mf), options):
+        raise wanted.refusal(cause)
+
+
+def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
+    method = declared_method(options.method, options.equations, is_open=(is_open := meanfield.is_open(mf)))
+    if options.domain is not None:
+        yield "a domain. Leave domain out."
+    if options.client is not None:
+        yield "a run on a Dask cluster. Leave client out."
+    if not has_plain_denominators(method):
+        yield "a replaced formula t2_eigen of the doubles"
+    for name, factorization in select_factorizations(options.factors, is_open=is_open).items():
+        is_corrected = not isinstance(factorization, CP) or factorization.asks_for_correction
+        if not isinstance(factorization, DF) and not (name.lower() == "vv" and is_corrected):
+            yield f"uncorrected factors, such as those of {name}. {_EXACT_FACTORS}"
+    if wanted < Derivative.RELAXED:
+        return
+    if isinstance(mf, scf.rohf.ROHF):
+        yield "an ROHF reference. Use UHF."
+    if hasattr(mf, "with_solvent"):
+        yield "a mean field with a solvent"
+    for tensor, value in matched_inputs(options.inputs, method).items():
+        if callable(value) or any(space.home for space in tensor.spaces):
+            yield f"the input {tensor}, since it is not known how that responds"
+    if wanted is Derivative.NUCLEAR:
+        yield from (name for attribute, name in _WRAPPERS.items() if getattr(mf, attribute, None))
+        if mf.mol.pseudo:
+            yield "GTH pseudopotentials. Use an ECP."
+        if getattr(mf, "only_dfj", False):
+            yield "a mean field that fits only its Coulomb matrix (only_dfj)"
+    for name in _IN_RESPONSE + _IN_GRADIENT * (wanted is Derivative.NUCLEAR):
+        if not (home := getattr(getattr(mf, name), "__module__", None) or "your own code").startswith(_PLAIN):
+            yield f"a mean field whose {name} is that of {home}"
+
+
+def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
+    """The same for what the run has turned out to be."""
+    orbitals, options, mf = setup.orbitals, setup.options, setup.orbitals.mf
+    check_options(wanted, mf, options)
+    if not same_signature(integrals.signature(orbitals.mol, orbitals.auxmol), orbitals.signature):
+        raise InputError("the molecule has been moved since the run. Call reset(mol), and run again.")
+    if system and not _is_exact(system):
+        raise wanted.refusal(
+            f"the factors of {', '.join(system.plans.model.forms.fits)} as they were used. {_EXACT_FACTORS}"
+        )
+    if wanted < Derivative.RELAXED:
+        return
+    if not meanfield.is_solved(mf):
+        raise ConvergenceError("the orbitals' response needs a converged mean field, and this one is not")
+    own, occupations = meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf)
+    if not are_interchangeable(orbitals.mo_coeff, own, occupations, options.frozen, as_list(options.fragment)):
+        raise wanted.refusal("a mo_coeff whose chosen orbitals are not the mean field's canonical ones")
+    if wanted is Derivative.NUCLEAR and own.shape[1] != own.shape[2]:
+        raise wanted.refusal("a linearly dependent basis, of which the mean field has dropped a part")
+
+
+def _is_exact(system: System) -> bool:
+    """Whether the energy is that of the DF integrals."""
+    model = system.plans.model
+    if not (model.forms.factorized or model.forms.pairs):
+        return True
+    is_corrected = bool(system.correction and system.correction.is_complete)
+    return (
+        is_corrected
+        and model.factor_stages == {"environment"}
+        and {*model.forms.factorized} <= {*model.method.virtual_pairs}
+    )
+
+
+def mean_field_fit(setup: Setup, max_memory: float) -> DirectIntegrals | None:
+    """The mean field's fitted integrals, or None if they are exact. Any other kind is refused."""
+    mf, mol, wanted = meanfield.hamiltonian_of(setup.orbitals.mf), setup.orbitals.mol, Derivative.NUCLEAR
+
+    def refuse(message: str) -> None:
+        raise wanted.refusal(f"this mean field: {message}")
+
+    check_integrals(mf, meanfield.by_channel(mf, mf.make_rdm1()).sum(axis=0), refuse)
+    direct = None
+    if fitting := getattr(mf, "with_df", None):
+        auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)
+        auxmol = fitting.auxmol or fitting_molecule(mol, auxbasis, warn_caller)
+        direct = DirectIntegrals(mol, auxmol, Metric(auxmol), None, spare_bytes(max_memory))
+    if any(len(x.metric) < x.metric.size for x in (direct, setup.integrals) if x):
+        raise wanted.refusal("a linearly dependent auxiliary basis. Choose another one.")
+    return direct
+
+
+def check_memory(setup: Setup, max_memory: float) -> None:
+    """For the arrays that no plan can slice: J and its density in all orbitals, and one of them twice for a while."""
+    channels, _, size = setup.orbitals.mo_coeff.shape
+    copies = 2 * channels + 0.7
+    if (missing := held_bytes() + 8 * setup.orbitals.auxmol.nao * size**2 * copies - max_memory * MB) > 0:
+        raise too_little_memory(max_memory, missing)
