@@ -109,7 +109,12 @@ def _links_in(group: Any) -> Iterator[Any]:
             yield from _links_in(group[key])
 
 
-def _replace(path: str, contents: io.RawIOBase) -> None:
+def write_text(path: Path, text: str) -> None:
+    """The file is never seen half written."""
+    _replace(os.path.realpath(path), io.BytesIO(text.encode()))
+
+
+def _replace(path: str, contents: io.RawIOBase | io.BytesIO) -> None:
     temporary, size = f"{path}.{secrets.token_hex(4)}.part", contents.seek(0, os.SEEK_END)
     explained = room.explained(os.path.basename(path), os.path.dirname(path), size, room.ADVICE)
     try:

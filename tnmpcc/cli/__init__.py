@@ -1,7 +1,7 @@
 """The `tnmpcc` command, a thin layer over the Python API.
 
-`commands` takes the parsed `arguments`, builds the `molecule`, lets `sizing` estimate
-what it needs, runs `hartree_fock`, and prints the result. `values` parses the text of the flags.
+`commands` takes the parsed `arguments`, builds the `molecule`, lets `sizing` estimate what it needs, and runs
+`hartree_fock`, and then MPCC or an `optimization`. `values` parses the flags' text, and `printing` has the output.
 """
 
 from .commands import main

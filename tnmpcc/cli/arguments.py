@@ -17,6 +17,7 @@ from ..stages.options import ENERGIES
 from ..version import __version__
 from . import values
 from .hartree_fock import GUESSES, REFERENCES, STABILITY
+from .optimization import CONVERGENCE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,6 +41,11 @@ def build_parser() -> argparse.ArgumentParser:
     run = _command(commands, "run", "compute the MPCC energy of a molecule")
     _add_hartree_fock(run.add_argument_group("Hartree-Fock").add_argument)
     _add_iterations(run.add_argument_group("iterations").add_argument)
+    _add_results(run.add_argument_group("results").add_argument)
+    optimize = _command(commands, "optimize", "find the geometry of the lowest MPCC energy, with geomeTRIC")
+    _add_hartree_fock(optimize.add_argument_group("Hartree-Fock").add_argument)
+    _add_iterations(optimize.add_argument_group("iterations").add_argument)
+    _add_optimization(optimize.add_argument_group("optimization").add_argument)
 
     cost = _command(commands, "cost", "print what each equation would cost, from estimated sizes and with no SCF")
     add = cost.add_argument_group("report").add_argument
@@ -121,10 +127,22 @@ def _add_iterations(add: Callable[..., Any]) -> None:
     add("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
     add("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
     add("--level-shift", type=_positive, metavar="EH", help="shorten the amplitudes' steps, for small gaps")
+
+
+def _add_results(add: Callable[..., Any]) -> None:
+    add("--dipole", action="store_true", help="add the relaxed dipole moment")
+    add("--gradient", action="store_true", help="add the gradient by the atoms' positions")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--molden", metavar="FILE", help="write the fragment orbitals")
     add("--profile", action="store_true", help="print the time of each step to standard error")
+
+
+def _add_optimization(add: Callable[..., Any]) -> None:
+    add("--output", metavar="FILE.xyz", help="the best geometry so far, and the final one (default: NAME-opt.xyz)")
+    add("--trajectory", metavar="FILE.xyz", help="each finished step is added to it (default: NAME-steps.xyz)")
+    add("--max-steps", type=_count, default=100, metavar="N", help="the most steps (default: 100)")
+    add("--convergence", choices=CONVERGENCE, default="normal", help="of the geometry (default: normal)")
 
 
 def _explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:

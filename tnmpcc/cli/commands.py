@@ -1,23 +1,17 @@
-"""The two commands, from the arguments to the exit status."""
+"""The commands, from the arguments to the exit status."""
 
 from __future__ import annotations
 
 import argparse
-import codecs
-import json
 import os
 import sys
 import time
 import traceback
-import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
-
-import numpy
-import pyscf
 
 from ..chemistry import scratch
 from ..chemistry.basis import check_cores
@@ -27,61 +21,44 @@ from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import AVAS, check_natural
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
-from ..errors import InputError, warn_caller
+from ..derivatives.limits import Derivative, check_options
+from ..errors import ConvergenceError, InputError, warn_caller
 from ..executor.dask.cluster import connect
 from ..files import check_writable
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
-from ..version import __version__
-from . import hartree_fock, molecule, sizing
+from . import hartree_fock, molecule, optimization, sizing
 from .arguments import parse_arguments
+from .printing import print_further, print_json, print_optimized, print_text, spell_what_cannot_be_encoded, tell
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED, READER_GONE = 0, 1, 2, 3, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    _spell_what_cannot_be_encoded()
+    spell_what_cannot_be_encoded()
     with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", UserWarning)
-        tell_once = cache(_tell)
+        tell_once = cache(tell)
         warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
         try:
             arguments = parse_arguments(argv)
             cc = _calculation(arguments, cleanup)
-            status = _cost(cc, arguments) if arguments.command == "cost" else _run(cc, arguments)
+            status = {"cost": _cost, "run": _run, "optimize": _optimize}[arguments.command](cc, arguments)
             sys.stdout.flush()
             return status
         except BrokenPipeError:  # as in `tnmpcc cost ... | head`, which is no fault of the input
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return READER_GONE
         except (InputError, OSError) as error:
-            _tell(f"error: {error}")
-            return BAD_INPUT
+            tell(f"error: {error}")
+            return NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
         except KeyboardInterrupt:
-            _tell("interrupted")
+            tell("interrupted")
             return INTERRUPTED
         except Exception as error:
             traceback.print_exc()
-            _tell(f"unexpected {type(error).__name__}. Please report it, with the lines above and your input.")
+            tell(f"unexpected {type(error).__name__}. Please report it, with the lines above and your input.")
             return UNEXPECTED
-
-
-def _tell(text: str) -> None:
-    print(f"tnmpcc: {text}", file=sys.stderr)
-
-
-def _spell_what_cannot_be_encoded() -> None:
-    spellings = {"α": "alpha", "Λ": "Lambda", "ε": "e", "δ": "d", "─": "-", "…": "...", "Å": "A", "µ": "u", "·": "."}
-    spellings |= {"↑": "_a", "↓": "_b"}
-    spellings |= {digit: f"^{unicodedata.digit(digit)}" for digit in "⁰¹²³⁴⁵⁶⁷⁸⁹"}
-
-    def spell(error: Any) -> tuple[str, int]:
-        return "".join(spellings.get(x, "?") for x in error.object[error.start : error.end]), error.end
-
-    codecs.register_error("tnmpcc", spell)
-    for stream in sys.stdout, sys.stderr:
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="tnmpcc")
 
 
 def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
@@ -163,45 +140,82 @@ def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
     return CONVERGED
 
 
-def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
-    triples = _triples(arguments)
-    sizing.refuse_if_too_large(cc, triples)
+def _check_derivative(wanted: Derivative, cc: MPCC, arguments: argparse.Namespace) -> None:
+    if _triples(arguments):
+        raise wanted.refusal("(T). Leave the triples out, or compute them in a run of their own.")
+    check_options(wanted, cc._scf, cc)
+
+
+def _run_mean_field(cc: MPCC, arguments: argparse.Namespace) -> float:
+    """Gives its seconds."""
+    sizing.refuse_if_too_large(cc, _triples(arguments))
     for fragment in cc.fragment:
         atoms = ", ".join(f"{atom} {cc.mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
         orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
         natural = "" if fragment.natural is None else f", and natural orbitals above {fragment.natural:g}"
-        _tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
+        tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
     started = time.perf_counter()
     settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
     with scratch.room_for_scf(cc._scf):
         cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
-    scf_seconds = time.perf_counter() - started
+    return time.perf_counter() - started
+
+
+def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
+    if arguments.gradient or arguments.dipole:
+        _check_derivative(Derivative.NUCLEAR if arguments.gradient else Derivative.RELAXED, cc, arguments)
+    scf_seconds = _run_mean_field(cc, arguments)
     spin_square = _spin_square(cc._scf)
     if cc._scf.converged:
         if arguments.molden:
             cc.write_molden(arguments.molden)
         cc.run()
         for remark in [] if arguments.verbose else filter(None, [cc._choice, *cc._advice]):
-            _tell(remark)
+            tell(remark)
     else:
         cc.reason = hartree_fock.FAILURE
-        _tell(cc.reason)
-    if arguments.profile:
-        print(cc.profile(), file=sys.stderr)
+        tell(cc.reason)
     if cc.e_hf is not None and not arguments.json:
-        _print_text(cc, spin_square)
-    corrected: dict[str, float] = {}
+        print_text(cc, spin_square)
+    more: dict[str, Any] = {}
     try:
-        if triples and cc.converged and cc.e_tot is not None:
-            corrected = {"e_t": (e_t := cc.ccsd_t(**triples)), "e_tot_t": cc.e_tot + e_t}
-        elif triples:
-            _tell("(T) is not computed, since the run has not converged")
-    finally:  # the MPCC energy is told even if the triples are refused
+        more.update(_further_results(cc, arguments))
+    finally:  # the MPCC energy is told even if a further result is refused
+        if arguments.profile:
+            print(cc.profile(), file=sys.stderr)
         if arguments.json:
-            _print_json(cc, scf_seconds, spin_square | corrected)
-        elif corrected:
-            print(f"(T)       {corrected['e_t']:16.9f} Eh\nE(MPCC(T)){corrected['e_tot_t']:16.9f} Eh")
+            print_json(cc, scf_seconds, spin_square | more)
+        else:
+            print_further(cc, more)
     return CONVERGED if cc.converged else NOT_CONVERGED
+
+
+def _further_results(cc: MPCC, arguments: argparse.Namespace) -> Iterator[tuple[str, Any]]:
+    triples = _triples(arguments)
+    if not cc.converged or cc.e_tot is None:
+        asked = {"(T)": triples, "the gradient": arguments.gradient, "the dipole": arguments.dipole}
+        for name in filter(asked.__getitem__, asked):
+            tell(f"{name} is not computed, since the run has not converged")
+        return
+    if triples:
+        yield "e_t", (e_t := cc.ccsd_t(**triples))
+        yield "e_tot_t", cc.e_tot + e_t
+    if arguments.gradient:  # first, since it leaves the dipole's density behind
+        yield "gradient", cc.nuc_grad_method().set(verbose=0).kernel().tolist()
+    if arguments.dipole:
+        yield "dipole", cc.dip_moment().tolist()
+
+
+def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
+    _check_derivative(Derivative.NUCLEAR, cc, arguments)
+    steps = optimization.Steps(cc.mol, arguments.file, arguments.output, arguments.trajectory)
+    _run_mean_field(cc, arguments)
+    if not cc._scf.converged:
+        raise ConvergenceError(hartree_fock.FAILURE)
+    _spin_square(cc._scf)
+    result = optimization.optimize(cc, steps, arguments.max_steps, arguments.convergence)
+    print_optimized(result, as_json=arguments.json)
+    return CONVERGED if result["converged"] else NOT_CONVERGED
 
 
 def _spin_square(mf: Any) -> dict[str, float]:
@@ -211,32 +225,3 @@ def _spin_square(mf: Any) -> dict[str, float]:
     if doubt := contamination(value := float(mf.spin_square()[0]), mf.mol.spin):
         warn_caller(doubt)
     return {"spin_square": value}
-
-
-def _print_json(cc: MPCC, scf_seconds: float, more: dict[str, float]) -> None:
-    names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
-    local = ("e_mp2", "fragment_gains") if cc.energy == "local" else ()
-    result = {name: getattr(cc, name) for name in (*names, *local)} | more
-    result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
-    result["timings"] = {"scf": scf_seconds, **cc.timings}
-    result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
-    print(json.dumps(result, indent=2))
-
-
-def _print_text(cc: MPCC, spin_square: dict[str, float]) -> None:
-    print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
-    for name, fit in cc.fits.items():
-        left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
-        print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}{left}")
-    print(f"E(HF)     {cc.e_hf:16.9f} Eh")
-    for value in spin_square.values():
-        print(f"<S²>      {value:11.4f}")
-    if cc.e_mp2 is not None:
-        print(f"MP2 part  {cc.e_mp2:16.9f} Eh")
-    for number, gain in enumerate(cc.fragment_gains):
-        print(f"gain {number:<5}{gain:16.9f} Eh")
-    if cc.e_corr is not None:
-        note = "" if cc.converged else "   NOT CONVERGED"
-        print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
-    outcome = "converged" if cc.converged else "not converged"
-    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s", flush=True)
