@@ -50,6 +50,10 @@ CHECKS = {
         and abs(numbers(out, "UMP2")[0] - numbers(out, "UCCSD")[0]) > 1
     ),
     "19": lambda out: "v_abab" in out and numbers(out, "derived") == pytest.approx(numbers(out, "PySCF"), abs=1e-8),
+    "20": lambda out: (
+        abs(numbers(out, "rank 36")[0]) < abs(numbers(out, "rank 10")[0]) / 10 and numbers(out, "the gradient")[0] < 5
+    ),
+    "21": lambda out: 123 < numbers(out, "C=O")[0] < 127 and numbers(out, "largest force")[0] < 4.5e-4,
 }
 
 
