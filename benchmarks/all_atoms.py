@@ -8,16 +8,12 @@ import tnmpcc
 
 GROUPS = {"6 isomerizations, cc-pVTZ": reactions.ISOMERIZATIONS, "12 dimers, aug-cc-pVDZ": reactions.DIMERS}
 FNO = "1e-3", "1e-4"
-OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"], "3e-5": ["2e-5"]}
+OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"]}
 """The fragment's thresholds, each with those of its (T). The recommended one runs first, in a cold process."""
-RECOMMENDED, TIGHT = "MPCC(T), 1e-4, (T) at 4e-5", "MPCC(T), 3e-5, (T) at 2e-5"
+RECOMMENDED = "MPCC(T), 1e-4, (T) at 4e-5"
 COMPARED = {
-    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO, "3e-5"))],
-    "DF-CCSD(T)": [
-        *(f"FNO-CCSD(T), {x}" for x in FNO),
-        *(f"MPCC(T), {x}, (T) at {x}" for x in FNO),
-        *(RECOMMENDED, TIGHT),
-    ],
+    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO))],
+    "DF-CCSD(T)": [*(f"FNO-CCSD(T), {x}" for x in FNO), *(f"MPCC(T), {x}, (T) at {x}" for x in FNO), RECOMMENDED],
 }
 
 
