@@ -42,13 +42,14 @@ class Cluster:
     """There is one part for each worker that is there at the start. A lost worker's part moves to another."""
 
     def __init__(self, client: Any, default_bytes: float):
-        from .plugin import AnswerPeers
+        from .plugin import AnswerPeers, FreeStrandedTasks
 
         self.client = client
         self.check_open()
         self._claim = None if client.nthreads() else self._first_worker()
         self._homes = sorted(client.nthreads())
         client.register_plugin(AnswerPeers())
+        client.register_plugin(FreeStrandedTasks())
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
 

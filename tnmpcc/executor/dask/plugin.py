@@ -1,10 +1,10 @@
-"""What lets every worker answer its peers. Import it only once there is a client, since it needs Dask."""
+"""What we add to Dask's workers and its scheduler. Import it only once there is a client, since it needs Dask."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from distributed import WorkerPlugin
+from distributed import SchedulerPlugin, WorkerPlugin
 
 from . import peers
 
@@ -17,3 +17,13 @@ class AnswerPeers(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         peers.serve(worker)
+
+
+class FreeStrandedTasks(SchedulerPlugin):
+    """A task that prefers a worker would wait for it forever, if that was lost while no other one was there."""
+
+    name = "tnmpcc-free-stranded-tasks"
+    idempotent = True
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        scheduler.set_restrictions({task.key: None for task in scheduler.unrunnable if task.loose_restrictions})
