@@ -44,6 +44,25 @@ def _is_helper(value: Any) -> bool:
     return kind and not isinstance(value, gto.MoleBase)
 
 
+class Picklable(lib.StreamObject):
+    """A base of the calculations, which hold a mean field."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        """Options and results are kept. The client and the callback are not, and the log goes to standard output."""
+        state = {name: value for name, value in vars(self).items() if name not in ("client", "callback")}
+        return _unpickled, (dumps((type(self), state)),)
+
+    def __copy__(self) -> Any:
+        return self.copy()
+
+
+def _unpickled(packed: bytes) -> Any:
+    kind, state = pickle.loads(packed)
+    calculation = object.__new__(kind)
+    vars(calculation).update(state)
+    return calculation
+
+
 def dumps(value: Any) -> bytes:
     """Like `pickle.dumps`, for objects of the classes that PySCF makes at run time, such as a density-fitted RHF."""
     file = io.BytesIO()

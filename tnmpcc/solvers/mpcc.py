@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import pickle
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +14,7 @@ from ..analysis.estimates import compare_models
 from ..analysis.report import report
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
-from ..chemistry.orbitals.chosen import CHEMICAL_CORE, ChosenOrbitals
+from ..chemistry.orbitals.chosen import ChosenOrbitals
 from ..chemistry.orbitals.fragments import as_list, check_natural
 from ..chemistry.orbitals.selections import are_interchangeable
 from ..derivatives.properties import Properties
@@ -35,7 +34,7 @@ from .start import Start
 from .triples import triples_correction
 
 
-class MPCC(ChosenOrbitals, Options, Results, Properties, lib.StreamObject):
+class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
     """CCSD in a fragment, coupled self-consistently to a perturbative (Møller-Plesset) environment.
 
     Options go to the constructor, to `set` or to `run`, or are assigned as attributes. After a run, `ccsd_t` gives
@@ -148,21 +147,6 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, lib.StreamObject):
         """Set the options that are given as keywords, call `kernel` with the rest, and return this object."""
         return super().run(*args, **kwargs)
 
-    def set_frozen(self, method: str = "auto", window: tuple[float, float] = (-1000.0, 1000.0)) -> MPCC:
-        """Choose `frozen`, and return this object.
-
-        Args:
-            method: "auto" freezes each atom's chemical core. "window" freezes by orbital energy, and runs the SCF.
-            window: The lowest and highest energy that stay correlated, in Eh.
-        """
-        if method not in ("auto", "window"):
-            raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
-        is_core = method == "auto"
-        self.frozen = (
-            CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
-        )
-        return self
-
     def reset(self, mol: Any = None) -> MPCC:
         """Drop the results, factors and intermediates, and return this object.
 
@@ -209,14 +193,6 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, lib.StreamObject):
             return self
         name = type(self).__name__ + Scanner.__name_mixin__
         return lib.set_class(Scanner(self, hold_size), (Scanner, type(self)), name)
-
-    def __reduce_ex__(self, protocol: Any) -> tuple:
-        """Options and results are kept. The client and the callback are not, and the log goes to standard output."""
-        state = {name: value for name, value in vars(self).items() if name not in ("client", "callback")}
-        return _unpickled, (copying.dumps((type(self), state)),)
-
-    def __copy__(self) -> MPCC:
-        return self.copy()
 
     def cost_report(self, *, workers: int | None = None, triples: bool = False) -> CostReport:
         """What each stage and equation would cost within `max_memory`. It needs the SCF, and any natural orbitals.
@@ -307,10 +283,3 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, lib.StreamObject):
     def _setup(self) -> Setup:
         self._check_options()
         return Setup(self._scf, self, self._journal.warn)
-
-
-def _unpickled(packed: bytes) -> MPCC:
-    kind, state = pickle.loads(packed)
-    cc = object.__new__(kind)
-    vars(cc).update(state)
-    return cc

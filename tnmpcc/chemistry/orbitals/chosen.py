@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from .frozen import chemical_core, core_sizes, correlated_masks
 
 CHEMICAL_CORE = ...
 """In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
+Owner = TypeVar("Owner", bound="ChosenOrbitals")
 
 
 class ChosenOrbitals:
-    """A base of `MPCC`. Whatever it gives for an open shell is a pair, alpha and beta."""
+    """A base of `MPCC` and `Tiled`. Whatever it gives for an open shell is a pair, alpha and beta."""
 
     _scf: Any
     _mo_coeff: Any
@@ -53,6 +54,21 @@ class ChosenOrbitals:
     @frozen.setter
     def frozen(self, orbitals: Any) -> None:
         self._frozen = orbitals
+
+    def set_frozen(self: Owner, method: str = "auto", window: tuple[float, float] = (-1000.0, 1000.0)) -> Owner:
+        """Choose `frozen`, and return this object.
+
+        Args:
+            method: "auto" freezes each atom's chemical core. "window" freezes by orbital energy, and runs the SCF.
+            window: The lowest and highest energy that stay correlated, in Eh.
+        """
+        if method not in ("auto", "window"):
+            raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
+        is_core = method == "auto"
+        self.frozen = (
+            CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
+        )
+        return self
 
     @derived
     def mo_occ(self) -> Any:
