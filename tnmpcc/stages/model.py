@@ -20,6 +20,7 @@ from ..methods.fragments import Fragments
 from ..methods.method import Scope
 from ..optimizer.plan import DOUBLE
 from ..optimizer.problem import Objective
+from ..optimizer.similar import SimilarPlans
 
 DIIS_SPACE = 10
 """How many steps each solver remembers."""
@@ -45,6 +46,8 @@ class Model(Formulator):
     worker_bytes: float = inf
     entry_bytes: int = DOUBLE
     """Of the integrals, and of the stages that read them."""
+    similar_plans: SimilarPlans | None = None
+    """Those of other calculations of like size, to take from and to add to."""
 
     @classmethod
     def of(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from typing import Any
 
@@ -77,8 +77,10 @@ def plan_stage(model: Model, name: Any, max_bytes: float = inf, streamed: frozen
     alternatives = [phases if layout is None else layout.laid_out(phases) for phases in flat]
     used = spaces_in(output for phases in alternatives for phase in phases for output in phase)
     problem = _problem(model, stage, used, streamed)
+    label = model.method, stage, model.is_short_of_memory
+    optimize = partial(model.similar_plans.best, label) if model.similar_plans else optimize_best
     try:
-        number, plan = optimize_best(alternatives, problem, max_bytes)
+        number, plan = optimize(alternatives, problem, max_bytes)
     except DoesNotFit as error:
         number, plan = error.formulation, error.smallest
     each = [plan.shrunk(model.sizes_in(stage.scope, n)) for n in range(len(model.fragments) * is_for_each)]
