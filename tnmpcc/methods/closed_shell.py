@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import networks as n
 from ..algebra import Definition, Space, Tensor, substitute
-from ..networks import densities, triples
+from ..networks import densities, tiles, triples
 from ..networks.channels import CLOSED_SHELL, ONE_CHANNEL, Counterparts
 from ..networks.energy import opposite_spin_energy
 from ..networks.local import opposite_spin_matrix
@@ -29,6 +29,10 @@ def natural_orbitals(model: Formulator) -> Formulations:
     """For a domain, also the whole molecule's MP2 energy."""
     mp2 = {"energy": densities.mp2_energy, "opposite_spins": densities.mp2_opposite_spins} if model.has_domain else {}
     return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
+
+
+def tile_densities(model: Formulator) -> Formulations:
+    return {"explicit": [[{**dict(zip(model.method.sides, tiles.DENSITIES, strict=True)), "energy": tiles.mp2_energy}]]}
 
 
 def bath_densities(model: Formulator) -> Formulations:
@@ -67,6 +71,7 @@ def triples_stage(outputs: Callable[[Formulator], Formulations], channels: Count
 
 
 OPPOSITE_SPINS = Stage("opposite_spins", opposite_spins, when=When.REQUEST)
+TILE_DENSITIES = Stage("tile_densities", tile_densities, Scope.OWN_ORBITALS, When.REQUEST)
 _ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.REQUEST, "on_workers": True}
 
 STAGES = (
@@ -94,7 +99,7 @@ CCSD = Method(
         n.J_oo: n.Jt_oo, n.J_vo: n.Jt_vo, n.J_vv: n.Jt_vv,
     },
     correction=EXACT_PRODUCTS,
-    stages=(*STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, triples_stage(triples_energy, ONE_CHANNEL)),
+    stages=(*STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, TILE_DENSITIES, triples_stage(triples_energy, ONE_CHANNEL)),
 )
 """The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
 # fmt: on

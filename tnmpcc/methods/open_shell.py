@@ -8,10 +8,10 @@ from typing import Any
 
 from ..algebra import Definition, Tensor
 from ..networks import unrestricted as u
-from ..networks.unrestricted import SPIN, densities, triples
+from ..networks.unrestricted import SPIN, densities, tiles, triples
 from ..networks.unrestricted.spins import ALPHA, BETA, BOTH_SPINS, opposite_spins
 from ..networks.unrestricted.tensors import COUNTERPARTS, SPIN_ORBITALS
-from .closed_shell import CCSD, OPPOSITE_SPINS, STAGES, triples_stage
+from .closed_shell import CCSD, OPPOSITE_SPINS, STAGES, TILE_DENSITIES, triples_stage
 from .correction import COULOMB_VECTOR, EXACT_PRODUCTS_BY_SPIN
 from .formulator import Formulator
 from .method import Doubles, Formulations, Method, Phases, Singles
@@ -61,6 +61,11 @@ def natural_orbitals(model: Formulator) -> Formulations:
     return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
 
 
+def tile_densities(model: Formulator) -> Formulations:
+    blocks = (_block(x, spins) for spins in ("aa", "bb") for x in tiles.DENSITIES)
+    return {"explicit": [[{**dict(zip(model.method.sides, blocks, strict=True)), "energy": _block(tiles.mp2_energy)}]]}
+
+
 def bath_densities(model: Formulator) -> Formulations:
     return {"explicit": _densities(densities.rough_pairs)}
 
@@ -87,7 +92,10 @@ UCCSD = Method(
     energy_matrix=u.energy_matrix,
     dressed={COUNTERPARTS[bare]: COUNTERPARTS[dressed] for bare, dressed in CCSD.dressed.items()},
     correction=EXACT_PRODUCTS_BY_SPIN,
-    stages=(*OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, triples_stage(triples_energy, BOTH_SPINS)),
+    stages=(
+        *OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS,
+        replace(TILE_DENSITIES, outputs=tile_densities), triples_stage(triples_energy, BOTH_SPINS),
+    ),
 )
 """The default method on a UHF or ROHF mean field: `CCSD` in spin orbitals."""
 # fmt: on
