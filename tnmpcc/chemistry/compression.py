@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import ceil
@@ -10,6 +10,7 @@ from math import ceil
 import numpy as np
 from scipy.linalg import blas, eigh
 
+from .auxiliary import Metric
 from .direct import BLOCK_BYTES, DirectIntegrals, HeldIntegrals
 from .orbitals.fragments import HeldDomain
 from .orbitals.natural import count_above
@@ -29,26 +30,32 @@ def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: 
     """
     counts, size = [orbitals.shape[1] for orbitals in channels], len(direct.metric)
     pair_bytes = sum(4 * direct.auxmol.nao * count * (count + 1) for count in counts)
-    passes, kept_pairs = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), max(counts)), []
-    overlaps = np.zeros((size, size), order="F")
-    for pairs in _unfitted_pairs(direct, channels, passes):
-        for start in range(0, pairs.shape[1], _COLUMNS_AT_ONCE):
-            fitted = direct.metric.fit(pairs[:, start : start + _COLUMNS_AT_ONCE].copy())
-            blas.dsyrk(1 / len(channels), fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
-        kept_pairs += [pairs] * (passes == 1)
-        del pairs  # before the next pass makes more
-    weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))
-    kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
-    metric, held = direct.metric.compressed(vectors[:, :kept]), []
-    if passes == 1 and pair_bytes * kept / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
+    passes = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), max(counts))
+    parts = _unfitted_pairs(direct, channels, passes)
+    kept_pairs = list(parts) if passes == 1 else []
+    metric, held = natural_metric(direct.metric, kept_pairs or parts, len(channels), domain), []
+    if passes == 1 and pair_bytes * metric.size / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
         for orbitals, pairs in zip(channels, kept_pairs, strict=True):
             triangles = metric.fit(pairs).copy()
-            triangles /= _pair_weights(orbitals.shape[1])
+            triangles /= pair_weights(orbitals.shape[1])
             held.append(HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp")))
     return replace(direct, metric=metric, held=held)
 
 
-def _pair_weights(count: int) -> np.ndarray:
+def natural_metric(metric: Metric, parts: Iterable[np.ndarray], channels: int, domain: float) -> Metric:
+    """From the parts of (P|pq), each times its `pair_weights`."""
+    overlaps = np.zeros((len(metric),) * 2, order="F")
+    for pairs in parts:
+        for start in range(0, pairs.shape[1], _COLUMNS_AT_ONCE):
+            fitted = metric.fit(pairs[:, start : start + _COLUMNS_AT_ONCE].copy())
+            blas.dsyrk(1 / channels, fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
+        del pairs  # before the next pass makes more
+    weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))
+    kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
+    return metric.compressed(vectors[:, :kept])
+
+
+def pair_weights(count: int) -> np.ndarray:
     """A pair p > q stands for two."""
     return np.where(np.equal(*np.tril_indices(count)), 1.0, np.sqrt(2))
 
@@ -64,5 +71,5 @@ def _unfitted_pairs(direct: DirectIntegrals, channels: Sequence[np.ndarray], pas
             blocks += [(own, own), (own, orbitals[:, :first])][: 1 + bool(first)]
         parts = unfitted(direct.mol, direct.auxmol, shells, blocks, None, block_bytes)
         for left, right in blocks:
-            parts[0] *= _pair_weights(left.shape[1]) if left is right else np.sqrt(2)
+            parts[0] *= pair_weights(left.shape[1]) if left is right else np.sqrt(2)
             yield parts.pop(0)

@@ -55,7 +55,7 @@ def unfitted(
             if id(sides[0]) not in halves:
                 halves[id(sides[0])] = np.empty((len(matrices), left.shape[1], size))
                 multiply_stacks(left.T[None], matrices, halves[id(sides[0])])
-            finish = _lower_triangles if sides[0] is sides[1] else _rectangles
+            finish = lower_triangles if sides[0] is sides[1] else _rectangles
             finish(halves[id(sides[0])], right, out[first_row : first_row + len(matrices)])
 
     def take(batch: range) -> None:
@@ -94,7 +94,7 @@ def _rectangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     multiply_stacks(halves.reshape(count, len(right)), right, out.reshape(count, right.shape[1]))
 
 
-def _lower_triangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+def lower_triangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     size = right.shape[1]
     squares = np.empty((len(halves), size, size))
     for first in range(0, size, STRIP):

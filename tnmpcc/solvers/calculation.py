@@ -31,7 +31,7 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
     checkpoint = Checkpoint(options.chkfile, setup)
     if setup.mp2 is not None and setup.orbitals.drive_singles:
         with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
-            setup.mp2 = _environment_alone(mf, options)
+            setup.mp2 = environment_alone(mf, options)
     results._take_orbitals(setup)
     journal.settings(setup)
     if fitted := checkpoint.reusable_factors:
@@ -53,12 +53,16 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
     journal.outcome(results)
 
 
-def _environment_alone(mf: Any, options: Options) -> dict[str, float]:
+def macro_loop(system: System, options: Options, observer: Any = None) -> MacroLoop:
+    return MacroLoop(system, observer=observer, **{name: getattr(options, name) for name in _SOLVER_OPTIONS})
+
+
+def environment_alone(mf: Any, options: Options) -> dict[str, float]:
     """The whole molecule without fragments, which a domain counts from. Plain MP2 would lack its singles."""
     whole = Options.copy_of(options)
     vars(whole).update(fragment=[], domain=None, factors="df", client=options.client)
     setup = Setup(mf, whole, lambda repeated_warning: None)
-    loop = MacroLoop(setup.system(allow_single=True), **{name: getattr(whole, name) for name in _SOLVER_OPTIONS})
+    loop = macro_loop(setup.system(allow_single=True), whole)
     try:
         with one_pool():
             loop.solve_mp2()
@@ -81,7 +85,7 @@ def _iterate(
                 options.callback({"mycc": results, "cycle": iteration.cycle, "iteration": iteration, "t1": results.t1})
 
     stored, precision = checkpoint.contents, system.precision
-    loop = MacroLoop(system, observer=observe, **{name: getattr(options, name) for name in _SOLVER_OPTIONS})
+    loop = macro_loop(system, options, observe)
     if stored.history:
         journal.log.note("MPCC resumes from %s after macro-iteration %d", options.chkfile, stored.history[-1].cycle)
     try:

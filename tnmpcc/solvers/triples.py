@@ -65,8 +65,8 @@ def triples_correction(
             arrays = amplitudes().keyed(method.tensors)
             if fragment is not None:
                 for number, side in enumerate(channel.occupied for channel in method.channels):
-                    valence = columns[side.whole].T @ orbitals.valence(2 * number, fragment)
-                    arrays[side.projector] = valence @ valence.T
+                    counted = columns[side.whole].T @ orbitals.counted(number, fragment)
+                    arrays[side.projector] = counted @ counted.T
             coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
             arrays |= stage.hamiltonian(orbitals, setup.integrals, coefficients)
             total += float(stage.run(arrays, progress)["energy"])

@@ -81,11 +81,14 @@ class Setup:
         self.options = Options.copy_of(options)
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)
         self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
-        switch.allow_for(options.max_memory * MB - held_bytes())
-        counts = [len(side.columns) for side in self.orbitals.sides]
-        if auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
-            switch.turn_on()  # before anything is planned, since the kernels take memory
+        self._prepare_kernels()
         self.orbitals.finish(self._fragment_densities(showing), options.domain)
+
+    def _prepare_kernels(self) -> None:
+        switch.allow_for(self.options.max_memory * MB - held_bytes())
+        counts = [len(side.columns) for side in self.orbitals.sides]
+        if self.orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
+            switch.turn_on()  # before anything is planned, since the kernels take memory
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("options", "policy", "orbitals", "mp2")} | {"runner": Runner()}

@@ -41,7 +41,7 @@ class AtomicOrbitals:
         atoms = _real_atoms(mol, fragment)
         labels = [_Label(text) for text in fragment.labels or ()]
         atoms = [atom for atom in atoms if not labels or any(label.names(mol, atom) for label in labels)]
-        minimal = _minimal_molecule(mol, atoms, fragment.minao) if atoms else None
+        minimal = minimal_molecule(mol, atoms, fragment.minao) if atoms else None
         listed = minimal.ao_labels(fmt=False) if minimal else []
         functions = [Function(atoms[atom], shell, component) for atom, _, shell, component in listed]
         for label in labels:
@@ -126,7 +126,7 @@ def _real_atoms(mol: Any, fragment: AVAS) -> list[int]:
     return real
 
 
-def _minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
+def minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
     """Its shells have their all-electron numbers, whatever ECP the molecule or the reference basis is for."""
     symbols = [mol.atom_pure_symbol(atom) for atom in atoms]
     basis, ecp = {}, {}

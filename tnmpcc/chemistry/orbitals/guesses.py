@@ -69,4 +69,18 @@ def domain_size(valence: int, threshold: float, whole: tuple[int, int, int]) -> 
         return whole
     occupied = min(round(valence * max(2 + 0.3 * np.log10(1e-6 / threshold), 1)), whole[0])
     virtual = min(round(occupied * whole[1] / max(whole[0], 1)), whole[1])
-    return occupied, virtual, min(6 * (occupied + virtual), whole[2])
+    return occupied, virtual, fitting_size(occupied + virtual, whole[2])
+
+
+def fitting_size(orbitals: int, whole: int) -> int:
+    """The natural auxiliary functions of a domain with so many orbitals."""
+    return min(6 * orbitals, whole)
+
+
+def tile_size(own: float, threshold: float, whole: tuple[int, int]) -> tuple[int, int]:
+    """The occupied and virtual orbitals above a threshold, around a tile with so many valence atomic orbitals."""
+    if not threshold:
+        return whole
+    depth, richness = 1e-4 / threshold, whole[1] / max(whole[0], 1) / 6.5  # both are one in chains in cc-pVDZ
+    occupied, virtual = own * max(1.5 * depth**0.18, 1), 6 * own * depth**0.26 * richness**0.5
+    return min(round(occupied), whole[0]), min(max(round(virtual), 1), whole[1])

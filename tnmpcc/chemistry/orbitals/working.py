@@ -99,13 +99,15 @@ class WorkingOrbitals:
         """A fragment's orbitals on one side before natural ones joined, in the working orbitals."""
         return self.rotations[place].T @ self.sides[place].fragments[number].valence
 
+    def counted(self, channel: int, number: int) -> np.ndarray:
+        """The occupied vectors whose pairs a fragment's local energy counts. Times their transposes, they are W."""
+        return self.valence(2 * channel, number)
+
     @property
     def projectors(self) -> list[np.ndarray]:
-        """For each channel, on the occupied ones of those in all fragments."""
-        numbers = range(len(self.partition.fragments))
-        own = (
-            np.hstack([np.empty((x.size, 0)), *(self.valence(x.place, n) for n in numbers)]) for x in self.sides[::2]
-        )
+        """For each channel, the W of all fragments together."""
+        numbers, sides = range(len(self.partition.fragments)), self.sides[::2]
+        own = (np.hstack([np.empty((x.size, 0)), *(self.counted(x.channel, n) for n in numbers)]) for x in sides)
         return [x @ x.T for x in own]
 
     @property
