@@ -2,8 +2,8 @@
 
 Start with `help(tnmpcc.MPCC)`. Below it, `solvers` iterate on the plans and arrays that `stages` set up for one of
 the `methods`, from the equations in `networks`, the forms in `factorizations` and PySCF's side in `chemistry`.
-`analysis` says what that costs, and `derivatives` gives densities and gradients. `algebra`, `optimizer`, `executor` and
-`reports` know no chemistry, and serve any tensor equation.
+`analysis` says what that costs, `derivatives` gives densities and gradients, and `tiles` covers a large molecule with
+many such calculations. `algebra`, `optimizer`, `executor` and `reports` know no chemistry, and serve any equation.
 """
 
 from .analysis.estimates import compare_factors, cost_report, factorize
@@ -12,6 +12,7 @@ from .chemistry.xyz import read_xyz
 from .errors import ConvergenceError, InputError, MemoryLimitError, NetworkError
 from .factorizations import CP, DF, load_factors, save_factors
 from .solvers import MPCC
+from .tiles import Tiled, TileResult
 from .version import __version__
 
 __all__ = [
@@ -24,6 +25,8 @@ __all__ = [
     "MemoryLimitError",
     "NetworkError",
     "Orbitals",
+    "TileResult",
+    "Tiled",
     "__version__",
     "compare_factors",
     "cost_report",

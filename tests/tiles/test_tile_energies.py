@@ -1,0 +1,163 @@
+"""Tiled energies against exact limits, against plain einsum, and under changes that must not matter."""
+
+import numpy as np
+import pytest
+from molecules import TIGHT, WATER, df_ccsd, df_mp2, df_uccsd, mean_field, molecule, ri, solved, unrestricted
+from pyscf import gto, lo, scf
+from scipy.spatial.transform import Rotation
+
+from tnmpcc import AVAS, MPCC, Tiled
+from tnmpcc.optimizer import similar
+from tnmpcc.tiles import scheduling, tile
+from tnmpcc.tiles.densities import tile_densities
+from tnmpcc.tiles.groups import tile_atoms
+from tnmpcc.tiles.weights import Weights
+
+AMIDOGEN = "N 0 0 0; H 0 0.8 0.63; H 0.1 -0.8 0.6"
+METHANOL = "C 0 0 0; O 1.42 0 0; H 1.74 0.9 0; H -0.36 -1.03 0; H -0.39 0.5 0.89; H -0.39 0.52 -0.88"
+CRUDE = {"natural": 1e-3, "domain": 1e-4}
+
+
+def energies(cc):
+    return np.array([cc.run().e_corr, cc.ccsd_t()])
+
+
+def test_thresholds_of_zero_give_pyscfs_df_ccsd_t():
+    mf = mean_field("water-2", "6-31g")
+    theirs, cc = df_ccsd(mf, frozen=2), Tiled(mf, natural=0, frozen=2, **TIGHT)
+    np.testing.assert_allclose(energies(cc), [theirs.e_corr, theirs.ccsd_t()], atol=1e-8, rtol=0)
+    assert cc.e_mp2 == pytest.approx(df_mp2(mf, frozen=2).e_corr, abs=1e-9)
+    assert cc.e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
+    assert [x.atoms for x in cc.tile_results] == [(0, 1, 2), (3, 4, 5)]
+    assert cc.e_mp2 + sum(x.gain for x in cc.tile_results) == pytest.approx(cc.e_corr, abs=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["UHF", "ROHF"])
+@pytest.mark.slow
+def test_and_its_uccsd_t(kind):
+    solver, triples = df_uccsd(mf := unrestricted(AMIDOGEN, kind, spin=1))
+    found = energies(Tiled(mf, [[0, 1], [2]], natural=0, **TIGHT))
+    np.testing.assert_allclose(found, [solver.e_corr, triples], atol=2e-8, rtol=0)
+
+
+ODD = {
+    "no heavy atom": ("H 0 0 0; H 0 0 0.75; H 0 1.6 0; H 0 1.7 0.8", {}),
+    "ECP": ("I 0 0 0; H 0 0 1.6; He 0 2.5 0", {"basis": {"I": "lanl2dz", "default": "6-31g"}, "ecp": {"I": "lanl2dz"}}),
+    "ghosts": ([*WATER, ("He", (2, 0, 0)), ("ghost-O", (-2, 0, 0)), ("ghost-H", (-2.9, 0, 0))], {}),
+    "a bare core": ("Li 0 0 0; F 0 0 1.6; Li 0 0 30", {"charge": 1}),
+    "a bridging hydrogen": ("F 0 0 -1.14; H 0 0 0; F 0 0 1.14", {"charge": -1, "cart": True}),
+    "no beta electron": ("H 0 0 0; H 0 0 1.5", {"spin": 2, "basis": "cc-pvdz"}),
+    "no atomic orbital for it": ("He 0 0 0; H 0 0 3", {"spin": 3}),
+    "one electron": ("H 0 0 0", {"spin": 1}),
+    "nothing to correlate": ("He 0 0 0; He 0 0 2", {"basis": "sto-3g"}),
+}
+
+
+@pytest.mark.parametrize(("atoms", "settings"), ODD.values(), ids=ODD)
+@pytest.mark.filterwarnings("ignore:there is no RI basis", "ignore:fragment 0 has", "ignore:.*reference is doubtful")
+@pytest.mark.slow
+def test_odd_molecules(atoms, settings):
+    mol = molecule(atoms, **settings)
+    mf = (scf.uhf.UHF(mol) if mol.spin else scf.RHF(mol)).run(conv_tol=1e-11)
+    exact = energies(MPCC(mf, AVAS(natural=0)).set_frozen())
+    np.testing.assert_allclose(energies(Tiled(mf, natural=0).set_frozen()), exact, atol=2e-7, rtol=0)
+    np.testing.assert_allclose(energies(Tiled(mf, accuracy="tight").set_frozen()), exact, atol=1e-4, rtol=0)
+
+
+def test_the_weights_add_up_to_one_and_are_those_of_pyscfs_iaos():
+    mf = solved(mol := molecule(METHANOL))
+    groups, occupied, overlap = tile_atoms(mol, None), mf.mo_coeff[:, mf.mo_occ > 0], mf.get_ovlp()
+    weights = Weights(mol, groups).of(mf.mo_coeff, mf.mo_occ > 0)
+    np.testing.assert_allclose(sum(weights), np.eye(9), atol=1e-12)
+    theirs = occupied.T @ overlap @ lo.vec_lowdin(lo.iao.iao(mol, occupied, minao="sto-3g"), overlap)
+    atoms = [label[0] for label in lo.iao.reference_mol(mol, "sto-3g").ao_labels(fmt=False)]
+    own = theirs[:, np.isin(atoms, groups[1])]
+    assert groups == [(0, 3, 4, 5), (1, 2)]
+    np.testing.assert_allclose(weights[1], own @ own.T, atol=1e-9)
+
+
+def test_the_densities_from_slices_are_those_of_plain_einsum(monkeypatch):
+    monkeypatch.setattr("tnmpcc.tiles.densities.SLICE_BYTES", 5000)
+    mf, random = mean_field("water-1", "6-31g"), np.random.default_rng(0)
+    setup, own = MPCC(mf, [])._setup(), [random.normal(size=(5, count)) for count in (3, 0, 2)]
+    _, found = tile_densities(setup, [[x] for x in own], (done := []).append)
+    occupied, virtual = setup.orbitals.coefficients.values()
+    g = ri(mf.mol).ao2mo([occupied, virtual] * 2, compact=False).reshape(5, 8, 5, 8).transpose(0, 2, 1, 3)
+    gaps = setup.orbitals.fock("oo").diagonal()[:, None] - setup.orbitals.fock("vv").diagonal()
+    for vectors, by_occupied, by_virtual in zip(own, *found.values(), strict=True):
+        t = np.einsum("ip,ijab->pjab", vectors, g / (gaps[:, None, :, None] + gaps[None, :, None, :]))
+        u = 2 * t - t.mT
+        np.testing.assert_allclose(by_occupied, 2 * np.einsum("pkab,plab->kl", t, u), atol=1e-10)
+        expected = np.einsum("pjac,pjbc->ab", t, u) + np.einsum("pjca,pjcb->ab", t, u)
+        np.testing.assert_allclose(by_virtual, expected, atol=1e-10)
+    assert done == pytest.approx([1 / 3, 2 / 3, 1])
+
+
+@pytest.mark.slow
+def test_the_order_of_the_atoms_and_the_orientation_do_not_matter():
+    mol = molecule(METHANOL, "6-31g*")
+    positions = Rotation.from_rotvec([0.3, -1.1, 0.6]).apply(mol.atom_coords(unit="Angstrom")) + 2
+    moved = molecule([(mol.elements[n], positions[n]) for n in (4, 1, 5, 2, 0, 3)], "6-31g*")
+    first, second = (Tiled(solved(x), **CRUDE, **TIGHT).set_frozen() for x in (mol, moved))
+    np.testing.assert_allclose(energies(first), energies(second), atol=1e-8, rtol=0)
+    assert first.tile_results[0].sizes == second.tile_results[1].sizes
+    assert first.tile_results[0].sizes["V_F"] < first.tile_results[0].sizes["V"] < first.nmo - first.nocc
+
+
+@pytest.mark.slow
+def test_distant_molecules_add_up_and_lend_each_other_no_fitting_functions():
+    far = [(symbol, np.add(position, [300, 0, 0])) for symbol, position in WATER]
+    molecules = map(molecule, (METHANOL, far, [*gto.format_atom(METHANOL, unit=1), *far]))
+    *apart, together = (Tiled(solved(x), **CRUDE, **TIGHT).set_frozen() for x in molecules)
+    np.testing.assert_allclose(energies(together), sum(map(energies, apart)), atol=2e-8, rtol=0)
+    assert [x.sizes for x in together.tile_results] == [x.sizes for cc in apart for x in cc.tile_results]
+
+
+@pytest.mark.slow
+def test_a_closed_shell_gets_the_same_energy_through_uhf():
+    mf = solved(molecule(METHANOL))
+    found = [energies(Tiled(x, frozen=2, **CRUDE, **TIGHT)) for x in (mf, mf.to_uhf())]
+    np.testing.assert_allclose(*found, atol=2e-8, rtol=0)
+
+
+@pytest.mark.slow
+def test_each_accuracy_beats_the_one_before_it_and_so_do_triples_in_more_orbitals():
+    mf = mean_field("water-2", "cc-pvdz")
+    exact = energies(MPCC(mf, AVAS(natural=0), frozen=2))
+    runs = [Tiled(mf, frozen=2, accuracy=name) for name in ("loose", "normal", "tight")]
+    loose, normal, tight = (abs(energies(cc) - exact) for cc in runs)
+    assert tight.sum() < normal.sum() < loose.sum()
+    assert normal[0] < 1e-4
+    assert abs(runs[0].ccsd_t(natural=1e-5) - exact[1]) < loose[1] / 2
+
+
+@pytest.mark.parametrize("passes", [1, 3])
+@pytest.mark.slow
+def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
+    mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "shared_pass": 0}
+    with monkeypatch.context() as patch:
+        patch.setattr(tile, "_PLANS", None)
+        patch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
+        expected = energies(Tiled(mf, frozen=3, **CRUDE, **TIGHT))
+
+    def count(module, name):
+        original = getattr(module, name)
+
+        def counted(*arguments):
+            calls[name] += 1
+            return original(*arguments)
+
+        monkeypatch.setattr(module, name, counted)
+
+    count(similar, "optimize_best")
+    count(scheduling, "shared_pass")
+    monkeypatch.setattr(tile, "_PLANS", similar.SimilarPlans())
+    monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
+    if passes > 1:
+        monkeypatch.setattr(scheduling, "BATCH_SHARE", 0)
+    planned = []
+    cc = Tiled(mf, frozen=3, callback=lambda _: planned.append(calls["optimize_best"]), **CRUDE, **TIGHT)
+    np.testing.assert_allclose(energies(cc), expected, atol=1e-9, rtol=0)
+    assert cc.tile_results[0].sizes != cc.tile_results[1].sizes
+    assert planned[-1] == planned[0] > 0
+    assert calls["shared_pass"] == passes

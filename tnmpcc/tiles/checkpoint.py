@@ -1,0 +1,91 @@
+"""The finished tiles of a calculation, in a file from which a killed run goes on."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import files
+from ..chemistry.orbitals.matching import rotation_between, same_signature
+from ..errors import InputError
+from ..stages.setup import Setup
+from .settings import Settings, Triples
+from .tile import TileResult
+
+GROUP, FORMAT_VERSION = "tnmpcc_tiles", 1
+
+
+class Stored(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    """The "signature" of the molecule, and the correlated orbitals of each side."""
+    record: dict[str, Any]
+    """Plain data, which is kept as JSON."""
+
+    @classmethod
+    def read(cls, group: Any) -> Stored:
+        arrays = {name: array[()] for name, array in group["arrays"].items()}
+        return cls(arrays, json.loads(group["record"][()].tobytes()))
+
+    def write(self, group: Any) -> None:
+        for name, array in self.arrays.items():
+            files.write_array(group, f"arrays/{name}", array)
+        files.write_array(group, "record", np.frombuffer(json.dumps(self.record).encode(), np.uint8))
+
+
+def open_tiles(path: files.Path) -> Stored | None:
+    files.check_writable(path)
+    return files.read_group(path, GROUP, FORMAT_VERSION, Stored.read)
+
+
+class Checkpoint:
+    """Making one reads the file, if there is one, and refuses it unless it is of this calculation."""
+
+    def __init__(self, path: files.Path | None, setup: Setup, settings: Settings):
+        orbitals, mol, (groups, thresholds, _) = setup.orbitals, setup.orbitals.mol, settings
+        self._path, self._warn = path, orbitals.warn
+        self._tolerances = [float(setup.options.conv_tol), float(setup.options.conv_tol_normt)]
+        record = {"charges": [*mol.atom_charges().tolist(), int(mol.nelectron)], "atoms": list(map(list, groups))}
+        record |= {"thresholds": list(thresholds)}
+        arrays = {"signature": orbitals.signature, **orbitals.coefficients}
+        self._stored = Stored(arrays, record | {"e_mp2": None, "tiles": {}})
+        if stored := open_tiles(path) if path else None:
+            if difference := self._difference(stored, mol.intor_symmetric("int1e_ovlp")):
+                raise InputError(f"the checkpoint {path} is of {difference}. It is left as it is; choose another file.")
+            self._stored = stored
+
+    def _difference(self, stored: Stored, overlap: np.ndarray) -> str | None:
+        (old, theirs), (new, ours) = stored, self._stored
+        if not same_signature(old["signature"], new["signature"]) or theirs["charges"] != ours["charges"]:
+            return "another molecule, geometry or basis"
+        sides = new.keys() - {"signature"}
+        if old.keys() != new.keys() or any(rotation_between(old[x], new[x], overlap) is None for x in sides):
+            return "another mean field or frozen core"
+        if theirs["thresholds"] != ours["thresholds"]:
+            return "other thresholds, natural={:g} and domain={:g}".format(*theirs["thresholds"])
+        return "other tiles" if theirs["atoms"] != ours["atoms"] else None
+
+    @property
+    def e_mp2(self) -> float | None:
+        return self._stored.record["e_mp2"]
+
+    def finished(self, triples: Triples) -> dict[int, TileResult]:
+        """Those that were converged at least as well as is asked for now, and have the same (T) if that is wanted."""
+        found = {}
+        for entry in self._stored.record["tiles"].values():
+            has_triples = entry["triples"] == list(triples)
+            if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or not triples.is_wanted):
+                fields = entry["result"] | {"atoms": tuple(entry["result"]["atoms"])}
+                found[fields["number"]] = TileResult(**(fields if has_triples else fields | {"e_t": None}))
+        return found
+
+    def add(self, result: TileResult, triples: Triples, e_mp2: float) -> None:
+        if not (self._path and result.converged):
+            return
+        entry = {"result": vars(result), "tolerances": self._tolerances, "triples": list(triples)}
+        self._stored.record["tiles"][str(result.number)], self._stored.record["e_mp2"] = entry, e_mp2
+        try:
+            files.write_group(self._path, GROUP, FORMAT_VERSION, self._stored.write)
+        except (OSError, InputError) as error:
+            self._warn(f"the checkpoint {self._path} could not be updated ({error}); the last good one is kept")

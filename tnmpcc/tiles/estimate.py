@@ -1,0 +1,89 @@
+"""What a tiled calculation will cost, from the molecule alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..analysis.report import report
+from ..chemistry import meanfield
+from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.orbitals import guesses
+from ..chemistry.orbitals.avas import AtomicOrbitals
+from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.frozen import correlated_masks
+from ..chemistry.orbitals.partition import has_amplitudes
+from ..errors import InputError
+from ..factorizations import DF
+from ..factorizations.laplace import quadrature_for
+from ..methods.equations import working_method
+from ..methods.fragments import Fragments
+from ..reports import CostReport
+from ..stages.model import Model, sizes_of
+from ..stages.options import Options
+from ..stages.plans.memory import MB, held_bytes, plan_within
+from ..stages.plans.stage import Planned
+from ..stages.policy import Policy
+from ..stages.setup import in_storage_precision
+from .densities import plan_densities
+from .settings import Settings
+
+
+class Estimate:
+    def __init__(self, mf: Any, settings: Settings, options: Options):
+        mol, is_open = mf.mol, meanfield.is_open(mf)
+        self._mol, self._settings, self._options = mol, settings, options
+        self._method = working_method(None, None, is_open=is_open)
+        self._auxiliary = int(auxiliary_molecule(mol, options.auxbasis, lambda told_by_the_run: None).nao)
+        is_filled = np.arange(mol.nao) < np.array(mol.nelec[: 1 + is_open])[:, None]
+        masks = zip(correlated_masks(options.frozen, is_filled), is_filled, strict=True)
+        self._orbitals = [int((mask & side).sum()) for mask, filled in masks for side in (filled, ~filled)]
+        self._own = [len(AtomicOrbitals(mol, AVAS(group)).functions) for group in settings.groups]
+
+    def _model(self, counts: Sequence[int], orbitals: Sequence[int], auxiliary: int) -> Model:
+        method, policy = self._method, Policy(self._options.conv_tol, self._options.conv_tol_normt)
+        fragments = Fragments(method, (tuple(counts),))
+        energies = guesses.orbital_energy_limits(self._mol, bool(self._options.frozen))
+        sizes = sizes_of(fragments, orbitals, auxiliary)
+        sizes[method.quadrature] = len(quadrature_for(energies, policy.quadrature_tolerance))
+        return Model.of(fragments, sizes, dict.fromkeys(method.integrals, DF()), is_local=True, has_domain=True)
+
+    def densities(self) -> tuple[Planned, int] | None:
+        """The plan of MP2's pass, and the number of its slices. It is refused if it cannot fit."""
+        if not has_amplitudes(self._orbitals):
+            return None
+        whole = self._model([0] * len(self._orbitals), self._orbitals, self._auxiliary)
+        own = [[min(count, occupied) for occupied in self._orbitals[::2]] for count in self._own]
+        return plan_densities(whole, own, self._options.max_memory * MB - held_bytes())
+
+    def report(self) -> CostReport:
+        if not (found := self.densities()):
+            raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
+        (densities, slices), count, options = found, len(self._own), self._options
+        channels = list(zip(self._orbitals[::2], self._orbitals[1::2], strict=True))
+
+        def orbitals_above(threshold: float) -> list[int]:
+            return [n for whole in channels for n in guesses.tile_size(sum(self._own) / count, threshold, whole)]
+
+        fragment, domain = map(orbitals_above, self._settings.thresholds)
+        auxiliary = guesses.fitting_size(sum(domain[:2]), self._auxiliary)
+        model = self._model(fragment, domain, auxiliary if self._settings.thresholds.domain else self._auxiliary)
+        model = in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
+        is_wanted, natural = self._settings.triples
+        own = None if natural is None else dict(zip(self._method.sides, orbitals_above(natural), strict=True))
+        whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
+        remarks = {
+            "estimated": [x.symbol for x in model.sizes],
+            "choice": f"The sizes are those of a typical tile, and the runs count all {count} tiles. The stage mp2 has "
+            f"the molecule's sizes, {whole}, and runs for each slice of its doubles",
+            "tiles": count,
+        }
+        tile = report(plan_within(model, options.max_memory), remarks, triples=is_wanted, triples_sizes=own)
+        details = {
+            name: record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
+            for name, record in tile.to_dict().items()
+        }
+        peak_bytes = max(tile.peak_bytes or 0, densities.plan.peak_bytes + densities.plan.output_bytes)
+        return CostReport(tile.plans | {"mp2": densities.plan}, details | {"mp2": {"evaluations": slices}}, peak_bytes)

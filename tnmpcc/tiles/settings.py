@@ -1,0 +1,76 @@
+"""The options of `Tiled`, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from ..chemistry.orbitals.fragments import check_natural
+from ..errors import InputError
+from ..stages.options import check_values
+from .groups import Group, tile_atoms
+
+_OF_SOLVERS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"
+AS_IN_MPCC = *_OF_SOLVERS, "auxbasis", "allow_unconverged_scf", "max_memory", "progress", "verbose", "stdout"
+"""The options that go to its set-up and its solvers as they are."""
+_OWN = "tiles", "accuracy", "natural", "domain", "triples", "triples_natural"
+OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
+
+
+class Thresholds(NamedTuple):
+    natural: float
+    domain: float
+
+
+ACCURACIES = {"loose": Thresholds(1e-4, 1e-5), "normal": Thresholds(3e-5, 1e-6), "tight": Thresholds(1e-5, 1e-7)}
+
+
+def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
+    """Those that are not given are the named accuracy's, as far as the domain then lies around the fragment."""
+    if not isinstance(accuracy, str) or accuracy not in ACCURACIES:
+        raise InputError(f"accuracy must be {' or '.join(map(repr, ACCURACIES))}, not {accuracy!r}")
+    check_natural(natural)
+    check_values({"energy": "local", "domain": domain})
+    natural = ACCURACIES[accuracy].natural if natural is None else natural
+    domain = min(ACCURACIES[accuracy].domain, natural) if domain is None else domain
+    if domain > natural:
+        raise InputError(
+            f"a tile's domain lies around its fragment, so domain must not exceed natural, {natural:g}, as "
+            f"{domain:g} does"
+        )
+    return Thresholds(float(natural), float(domain))
+
+
+class Triples(NamedTuple):
+    """Whether each tile is to give its share of (T), and the threshold if that has natural orbitals of its own."""
+
+    is_wanted: bool
+    natural: float | None
+
+    @classmethod
+    def checked(cls, is_wanted: Any, natural: Any) -> Triples:
+        if is_wanted not in (True, False):
+            raise InputError(f"triples must be True or False, not {is_wanted!r}. A threshold goes in triples_natural.")
+        check_natural(natural)
+        return cls(bool(is_wanted), float(natural) if is_wanted and natural is not None else None)
+
+
+class Settings(NamedTuple):
+    groups: list[Group]
+    thresholds: Thresholds
+    triples: Triples
+
+    @classmethod
+    def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:
+        """From the values of all `OPTIONS`."""
+        check_values({name: value for name, value in values.items() if name not in _OWN})
+        tiles, accuracy, natural, domain, *triples = (values[name] for name in _OWN)
+        return cls(tile_atoms(mol, tiles), thresholds_of(accuracy, natural, domain), Triples.checked(*triples))
+
+
+def check_names(names: Iterable[str]) -> None:
+    for name in (x for x in names if x not in OPTIONS):
+        close = difflib.get_close_matches(name, OPTIONS, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(OPTIONS)}."
+        raise InputError(f"Tiled has no option {name!r}. {hint}")

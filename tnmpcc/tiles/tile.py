@@ -1,0 +1,125 @@
+"""One tile: MPCC's own set-up and solvers, on the orbitals and integrals of its domain."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..algebra import Sizes
+from ..chemistry import diagnostics
+from ..chemistry.direct import DirectIntegrals
+from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.partition import Partition, Side, Subspace
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..errors import warn_caller
+from ..methods.amplitudes import Amplitudes
+from ..optimizer.similar import SimilarPlans
+from ..solvers.calculation import macro_loop
+from ..solvers.records.journal import Journal
+from ..solvers.results import Solution
+from ..solvers.triples import triples_correction
+from ..stages.model import Model
+from ..stages.options import Options
+from ..stages.policy import Policy
+from ..stages.runner import Runner
+from ..stages.setup import Setup
+from .domains import Domain
+from .groups import Group
+from .integrals import Pairs, fitted
+from .settings import Triples
+
+_PLANS = SimilarPlans()
+
+
+@dataclass(frozen=True)
+class TileResult:
+    """What one tile adds to the energy, and what that took.
+
+    Attributes:
+        number (int): Its place among the tiles, from zero.
+        atoms (tuple): Its atoms.
+        gain (float): Its share of the energy beyond MP2's, in Eh. None if it has diverged.
+        e_t (float): Its share of (T), or None if that was not computed.
+        reason (str): Why it has not converged, or None.
+        cycles (int): The number of its macro-iterations.
+        sizes (dict): By symbol: its domain's "O", "V" and "X", and its fragment's "O_F" and "V_F". It is empty if the
+            tile has nothing to correlate.
+        seconds (float): Its time, with its share of a pass over the integrals.
+        doubt (str): What its singles say against a single reference, if anything.
+    """
+
+    number: int
+    atoms: Group
+    gain: float | None = 0.0
+    e_t: float | None = 0.0
+    reason: str | None = None
+    cycles: int = 0
+    sizes: dict[str, int] = field(default_factory=dict)
+    seconds: float = 0.0
+    doubt: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether its iterations have converged."""
+        return self.reason is None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all tiles have in common."""
+
+    mol: Any
+    auxmol: Any
+    options: Options
+    triples: Triples
+
+
+class _Orbitals(WorkingOrbitals):
+    def __init__(self, domain: Domain, integrals: DirectIntegrals):
+        self.mf, self.mol, self.auxmol, self.warn = None, integrals.mol, integrals.auxmol, warn_caller
+        self.mo_coeff, self._counted, sides = domain.channels, domain.counted, []  # type: ignore[assignment]
+        for place, (orbitals, count) in enumerate(zip(domain.orbitals, domain.counts, strict=True)):
+            size, own = orbitals.shape[1], 0 if place % 2 else domain.own[place // 2]
+            fragment = Subspace(np.eye(size, count), np.empty(0), own, count - own, domain.densities[place])
+            sides.append(Side(place, "virtual" if place % 2 else "occupied", np.arange(size), orbitals, [fragment]))
+        self.partition = Partition(sides, [AVAS(domain.atoms, natural=0)])
+        fock = [x.dual.T @ matrix @ x.dual for x, matrix in zip(integrals.held, domain.fock, strict=True)]
+        self.fock_and_energy = np.array(fock), 0.0
+
+    def counted(self, channel: int, number: int) -> np.ndarray:
+        return self.rotations[2 * channel].T @ self._counted[channel]
+
+
+class _Setup(Setup):
+    _is_compressed = True
+
+    def __init__(self, domain: Domain, integrals: DirectIntegrals, options: Options):
+        self.options, self.policy, self.runner = options, Policy(options.conv_tol, options.conv_tol_normt), Runner()
+        self.orbitals, self.integrals = _Orbitals(domain, integrals), integrals
+        self.mp2 = {"energy": 0.0, "opposite_spins": 0.0}  # so that its energy is the gain
+        self._prepare_kernels()
+
+    def _model(self, *arguments: Any) -> Model:
+        return replace(super()._model(*arguments), similar_plans=_PLANS)
+
+
+def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
+    started, options = time.perf_counter(), job.options
+    setup = _Setup(domain, fitted(job.mol, job.auxmol, domain, pairs, options.domain or 0.0), options)
+    system, e_t, doubt = setup.system(allow_single=True), None, None
+    loop = macro_loop(system, options)
+    try:
+        loop.run(Amplitudes())
+    finally:
+        system.release()
+        system.reload = None  # it refers back to the system, which would delay freeing the integrals
+    if loop.converged and loop.state:
+        doubt = diagnostics.doubt(setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes)))
+        if job.triples.is_wanted:
+            solution = Solution(setup, system, loop.state, {})
+            e_t = triples_correction(solution, False, job.triples.natural, options.max_memory, Journal(options))
+    sizes, seconds = Sizes(setup.sizes).by_symbol(), time.perf_counter() - started
+    return TileResult(domain.number, domain.atoms, loop.e_corr, e_t, loop.reason, loop.cycles, sizes, seconds, doubt)
