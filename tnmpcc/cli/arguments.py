@@ -14,6 +14,7 @@ from ..optimizer.problem import OBJECTIVES
 from ..reports.costs import DEPTHS
 from ..reports.document import FORMATS
 from ..stages.options import ENERGIES
+from ..tiles.settings import ACCURACIES
 from ..version import __version__
 from . import values
 from .hartree_fock import GUESSES, REFERENCES, STABILITY
@@ -88,6 +89,8 @@ def _add_method(add: Callable[..., Any]) -> None:
         metavar="ATOMS",
         help="atoms from 0, such as 0-2,7; repeat for several fragments (default: all atoms)",
     )
+    add("--tiles", action="store_true", help="for a large molecule: a tile for each heavy atom, or for each --fragment")
+    add("--accuracy", choices=ACCURACIES, help="of --tiles, which sets --natural and --domain (default: normal)")
     add("--bonds", type=int, metavar="N", help="add the atoms within N bonds of a fragment's, and all their hydrogens")
     add(
         "--avas-labels",

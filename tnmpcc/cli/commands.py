@@ -27,15 +27,17 @@ from ..executor.dask.cluster import connect
 from ..files import check_writable
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
-from . import hartree_fock, molecule, optimization, sizing
+from ..tiles import Tiled
+from ..tiles.checkpoint import open_tiles
+from . import hartree_fock, molecule, optimization, printing, sizing, tiles
 from .arguments import parse_arguments
-from .printing import print_further, print_json, print_optimized, print_text, spell_what_cannot_be_encoded, tell
+from .printing import tell
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED, READER_GONE = 0, 1, 2, 3, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    spell_what_cannot_be_encoded()
+    printing.spell_what_cannot_be_encoded()
     with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", UserWarning)
         tell_once = cache(tell)
@@ -43,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = parse_arguments(argv)
             cc = _calculation(arguments, cleanup)
-            status = {"cost": _cost, "run": _run, "optimize": _optimize}[arguments.command](cc, arguments)
+            commands: dict = {"cost": _cost, "run": _run_tiles if arguments.tiles else _run, "optimize": _optimize}
+            status = commands[arguments.command](cc, arguments)
             sys.stdout.flush()
             return status
         except BrokenPipeError:  # as in `tnmpcc cost ... | head`, which is no fault of the input
@@ -61,8 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return UNEXPECTED
 
 
-def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
+def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Tiled:
     """Everything that can be checked without an SCF is checked here."""
+    tiles.check_flags(arguments)
     atoms, comment = read_geometry(arguments.file, arguments.frame, arguments.unit)
     basis, ecp, auxbasis = (_merged(getattr(arguments, flag)) for flag in ("basis", "ecp", "auxbasis"))
     charge = molecule.chosen_charge(arguments.charge, comment)
@@ -73,16 +77,13 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC:
     check_cores(mol, warn_caller)
     scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
-    cc = MPCC(
-        hartree_fock.mean_field(mol, arguments.reference),
-        _fragments(arguments, mol),
-        auxbasis=molecule.chosen_auxbasis(mol, auxbasis),
-        verbose=verbose,
-        progress=not verbose,
-        **_given(arguments, "energy", "domain", "factors", "objective"),
-        **_given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"),
-        **_outputs(arguments, cleanup),
-    )
+    mf = hartree_fock.mean_field(mol, arguments.reference)
+    fragments = None if arguments.tiles else _fragments(arguments, mol)
+    options = {"auxbasis": molecule.chosen_auxbasis(mol, auxbasis), "verbose": verbose, "progress": not verbose}
+    options |= _given(arguments, "energy", "domain", "factors", "objective")
+    options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift")
+    options |= _outputs(arguments, cleanup)
+    cc = tiles.tiled(mf, arguments, _triples(arguments), options) if arguments.tiles else MPCC(mf, fragments, **options)
     return cc.set_frozen() if arguments.frozen_core else cc
 
 
@@ -112,7 +113,7 @@ def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any
     if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
         raise InputError("the geometry, --checkpoint and --molden must be different files")
     if "checkpoint" in paths:
-        open_checkpoint(paths["checkpoint"])
+        (open_tiles if arguments.tiles else open_checkpoint)(paths["checkpoint"])
         options["chkfile"] = paths["checkpoint"]
     if "molden" in paths:
         check_writable(paths["molden"])
@@ -132,9 +133,12 @@ def _triples(arguments: argparse.Namespace) -> dict[str, Any] | None:
     return {"fragment_only": arguments.fragment_triples, "natural": natural} if is_wanted else None
 
 
-def _cost(cc: MPCC, arguments: argparse.Namespace) -> int:
+def _cost(cc: MPCC | Tiled, arguments: argparse.Namespace) -> int:
     is_capped = arguments.max_memory is not None
-    report = sizing.cost_report(cc, arguments.workers, _triples(arguments), cap_is_given=is_capped)
+    if isinstance(cc, Tiled):
+        report = sizing.tiles_report(cc, cap_is_given=is_capped)
+    else:
+        report = sizing.cost_report(cc, arguments.workers, _triples(arguments), cap_is_given=is_capped)
     format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
     print(report.at(arguments.depth).render(format).rstrip("\n"))
     return CONVERGED
@@ -154,6 +158,10 @@ def _run_mean_field(cc: MPCC, arguments: argparse.Namespace) -> float:
         orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
         natural = "" if fragment.natural is None else f", and natural orbitals above {fragment.natural:g}"
         tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
+    return _solve_scf(cc, arguments)
+
+
+def _solve_scf(cc: MPCC | Tiled, arguments: argparse.Namespace) -> float:
     started = time.perf_counter()
     settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
     with scratch.room_for_scf(cc._scf):
@@ -176,7 +184,7 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         cc.reason = hartree_fock.FAILURE
         tell(cc.reason)
     if cc.e_hf is not None and not arguments.json:
-        print_text(cc, spin_square)
+        printing.print_text(cc, spin_square)
     more: dict[str, Any] = {}
     try:
         more.update(_further_results(cc, arguments))
@@ -184,9 +192,9 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         if arguments.profile:
             print(cc.profile(), file=sys.stderr)
         if arguments.json:
-            print_json(cc, scf_seconds, spin_square | more)
+            printing.print_json(cc, scf_seconds, spin_square | more)
         else:
-            print_further(cc, more)
+            printing.print_further(cc, more)
     return CONVERGED if cc.converged else NOT_CONVERGED
 
 
@@ -206,6 +214,21 @@ def _further_results(cc: MPCC, arguments: argparse.Namespace) -> Iterator[tuple[
         yield "dipole", cc.dip_moment().tolist()
 
 
+def _run_tiles(cc: Tiled, arguments: argparse.Namespace) -> int:
+    sizing.refuse_large_tiles(cc)
+    scf_seconds = _solve_scf(cc, arguments)
+    more: dict[str, Any] = _spin_square(cc._scf)
+    if cc._scf.converged:
+        cc.run()
+    else:
+        tell(hartree_fock.FAILURE)
+        cc.reason = hartree_fock.FAILURE
+    if cc.triples and cc.converged and cc.e_tot is not None:
+        more |= {"e_t": (e_t := cc.ccsd_t()), "e_tot_t": cc.e_tot + e_t}
+    printing.print_tiles(cc, scf_seconds, more, as_json=arguments.json)
+    return CONVERGED if cc.converged else NOT_CONVERGED
+
+
 def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
     _check_derivative(Derivative.NUCLEAR, cc, arguments)
     steps = optimization.Steps(cc.mol, arguments.file, arguments.output, arguments.trajectory)
@@ -214,7 +237,7 @@ def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
         raise ConvergenceError(hartree_fock.FAILURE)
     _spin_square(cc._scf)
     result = optimization.optimize(cc, steps, arguments.max_steps, arguments.convergence)
-    print_optimized(result, as_json=arguments.json)
+    printing.print_optimized(result, as_json=arguments.json)
     return CONVERGED if result["converged"] else NOT_CONVERGED
 
 

@@ -12,6 +12,8 @@ import numpy
 import pyscf
 
 from ..solvers import MPCC
+from ..tiles import Tiled, TileResult
+from ..tiles.groups import named
 from ..version import __version__
 
 
@@ -49,7 +51,11 @@ def print_json(cc: MPCC, scf_seconds: float, more: dict[str, Any]) -> None:
     local = ("e_mp2", "fragment_gains") if cc.energy == "local" else ()
     result = {name: getattr(cc, name) for name in (*names, *local)} | more
     result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
-    result["timings"] = {"scf": scf_seconds, **cc.timings}
+    _print_with_timings(result, {"scf": scf_seconds, **cc.timings})
+
+
+def _print_with_timings(result: dict[str, Any], timings: dict[str, float]) -> None:
+    result["timings"] = timings
     result["versions"] = {"tnmpcc": __version__, "pyscf": pyscf.__version__, "numpy": numpy.__version__}
     print(json.dumps(result, indent=2))
 
@@ -59,18 +65,38 @@ def print_text(cc: MPCC, spin_square: dict[str, float]) -> None:
     for name, fit in cc.fits.items():
         left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
         print(f"CP of {name}  rank {fit['rank']}, relative error {fit['error']:.2g}{left}")
+    _print_energies(cc, spin_square, [f"gain {n:<5}{gain:16.9f} Eh" for n, gain in enumerate(cc.fragment_gains)])
+    outcome = "converged" if cc.converged else "not converged"
+    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s", flush=True)
+
+
+def _print_energies(cc: MPCC | Tiled, found: dict[str, Any], gains: list[str]) -> None:
     print(f"E(HF)     {cc.e_hf:16.9f} Eh")
-    for value in spin_square.values():
-        print(f"<S²>      {value:11.4f}")
+    if "spin_square" in found:
+        print(f"<S²>      {found['spin_square']:11.4f}")
     if cc.e_mp2 is not None:
-        print(f"MP2 part  {cc.e_mp2:16.9f} Eh")
-    for number, gain in enumerate(cc.fragment_gains):
-        print(f"gain {number:<5}{gain:16.9f} Eh")
+        print(f"MP2 part  {cc.e_mp2:16.9f} Eh", *gains, sep="\n")
     if cc.e_corr is not None:
         note = "" if cc.converged else "   NOT CONVERGED"
         print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
-    outcome = "converged" if cc.converged else "not converged"
-    print(f"{outcome} after {cc.cycles} macro-iterations and {cc.timings['total']:.1f} s", flush=True)
+
+
+def print_tiles(cc: Tiled, scf_seconds: float, more: dict[str, Any], *, as_json: bool) -> None:
+    if as_json:
+        result = {name: getattr(cc, name) for name in ("e_hf", "e_corr", "e_tot", "e_mp2", "converged", "reason")}
+        result["tiles"] = [vars(tile) | {"converged": tile.converged} for tile in cc.tile_results]
+        _print_with_timings(result | more, {"scf": scf_seconds, **cc.timings})
+    elif cc.e_hf is not None:
+        _print_energies(cc, more, [_tile_line(cc, tile) for tile in cc.tile_results])
+        print_further(cc, more)
+        print(f"{'converged' if cc.converged else 'not converged'} after {cc.timings['total']:.1f} s")
+
+
+def _tile_line(cc: Tiled, tile: TileResult) -> str:
+    gain = f"{'diverged':>19}" if tile.gain is None else f"{tile.gain:16.9f} Eh"
+    sizes = " ".join(f"{symbol}={size}" for symbol, size in tile.sizes.items()) or "nothing to correlate"
+    note = "" if tile.converged else "   NOT CONVERGED"
+    return f"tile {tile.number:<5}{gain}  {tile.seconds:5.1f} s  {sizes}  atoms {named(cc.mol, tile.atoms)}{note}"
 
 
 def print_optimized(result: dict[str, Any], *, as_json: bool) -> None:
@@ -82,7 +108,7 @@ def print_optimized(result: dict[str, Any], *, as_json: bool) -> None:
     print(f"the geometry is in {result['output']}, and all steps are in {result['trajectory']}")
 
 
-def print_further(cc: MPCC, found: dict[str, Any]) -> None:
+def print_further(cc: MPCC | Tiled, found: dict[str, Any]) -> None:
     if "e_t" in found:
         print(f"(T)       {found['e_t']:16.9f} Eh\nE(MPCC(T)){found['e_tot_t']:16.9f} Eh")
     if dipole := found.get("dipole"):

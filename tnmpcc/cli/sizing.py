@@ -33,6 +33,7 @@ from ..stages.plans.memory import MB, held_bytes, large_inputs, least_memory, pl
 from ..stages.plans.planning import NotEnoughMemory, plan_stages
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
+from ..tiles import Tiled
 
 SCF_MATRICES = 12
 """An SCF holds more than this many matrices over the basis."""
@@ -117,10 +118,7 @@ def cost_report(cc: MPCC, workers: int | None, triples: dict[str, Any] | None, *
                 raise _refusal(cc, model, error, cc.max_memory) from None
             cap = 4 * error.needed_bytes
     if cap + held > 1.001 * cc.max_memory * MB:
-        warn_caller(
-            f"this calculation does not fit in the default --max-memory of {cc.max_memory:g} MB. "
-            f"The report is for --max-memory {ceil((cap + held) / MB)}."
-        )
+        _warn_of_larger_cap(cc.max_memory, (cap + held) / MB)
     ample = plans if cap_is_given else plans.within(cap + 4 * _triples_inputs(model))
     natural = estimated_model(cc, valence=True)
     return report(
@@ -131,6 +129,34 @@ def cost_report(cc: MPCC, workers: int | None, triples: dict[str, Any] | None, *
         fragment_only=bool(triples and triples["fragment_only"]),
         triples_sizes=_triples_sizes(cc, model, triples["natural"] if triples else None),
     )
+
+
+def tiles_report(cc: Tiled, *, cap_is_given: bool) -> CostReport:
+    default = cc.max_memory
+    while True:
+        try:
+            found = cc.cost_report()
+            break
+        except MemoryLimitError as error:
+            if cap_is_given:
+                raise
+            cc.max_memory = ceil(1.5 * max(error.needed, cc.max_memory))
+    if cc.max_memory > default:
+        _warn_of_larger_cap(default, cc.max_memory)
+    return found
+
+
+def _warn_of_larger_cap(default: float, planned: float) -> None:
+    warn_caller(
+        f"this calculation does not fit in the default --max-memory of {default:g} MB. "
+        f"The report is for --max-memory {ceil(planned)}."
+    )
+
+
+def refuse_large_tiles(cc: Tiled) -> None:
+    limit = min(cc.max_memory, _machine_megabytes())
+    cc.copy().set(max_memory=limit)._estimate().densities()
+    _check_scf(cc._scf, limit)
 
 
 def _estimated(model: Model) -> list[str]:

@@ -1,0 +1,213 @@
+"""A tiled run's checkpoint, cluster, memory, progress, refusals and command."""
+
+import io
+import json
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+from distributed import Client, LocalCluster
+from molecules import ROOT, geometry, mean_field, molecule, solved
+
+from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled
+from tnmpcc.cli import main
+
+CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
+COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
+CRUDE_FLAGS = ["--natural", "1e-3", "--domain", "1e-4"]
+
+
+@pytest.fixture(scope="module")
+def mf():
+    return mean_field("water-3", "6-31g")
+
+
+@pytest.fixture(scope="module")
+def plain(mf):
+    return Tiled(mf, **CRUDE).run()
+
+
+def assert_same(cc, plain):
+    assert cc.converged
+    assert (cc.e_tot, cc.ccsd_t()) == pytest.approx((plain.e_tot, plain.ccsd_t()), abs=2e-8)
+
+
+@pytest.mark.slow
+def test_a_killed_run_goes_on_where_it_stopped(mf, plain, tmp_path):
+    script = f"""
+import os, tnmpcc, molecules
+kill = lambda state: state["done"] == 2 and os.kill(os.getpid(), 9)
+mf = molecules.mean_field("water-3", "6-31g")
+tnmpcc.Tiled(mf, chkfile={str(tmp_path / "x.h5")!r}, callback=kill, **{CRUDE}).run()
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests").returncode == -signal.SIGKILL
+    cc = Tiled(mf, chkfile=tmp_path / "x.h5", callback=(states := []).append, **CRUDE).run()
+    assert_same(cc, plain)
+    assert [(x["done"], x["total"], x["seconds_left"]) for x in states] == [(3, 3, 0)]
+    assert "mp2" not in cc.run().timings
+    assert_same(cc, plain)
+    cc.run(conv_tol=1e-8)
+    assert len(states) == 4
+
+
+def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, plain, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / "tiles-v1.h5", tmp_path)
+    cc = Tiled(mf, chkfile=path, callback=(states := []).append, **CRUDE).run()
+    assert_same(cc, plain)
+    assert len(states) == 1
+    assert [x.atoms for x in cc.tile_results] == [x.atoms for x in plain.tile_results]
+    assert cc.run(triples=False).tile_results[0].e_t is None
+    others = {
+        "other thresholds, natural=0.001": Tiled(mf, frozen=3),
+        "frozen core": Tiled(mf, **CRUDE | {"frozen": 0}),
+        "other tiles": Tiled(mf, [range(9)], **CRUDE),
+        "another molecule": Tiled(mean_field("water-1", "6-31g")),
+    }
+    for message, other in others.items():
+        with pytest.raises(InputError, match=message):
+            other.run(chkfile=path)
+
+
+@pytest.mark.slow
+def test_a_tile_that_does_not_converge_is_named_and_is_not_kept(mf, plain, tmp_path):
+    with pytest.warns(UserWarning, match=r"tile 1 \(atoms 3 O, 4 H, 5 H\): max_cycle=1"):
+        cc = Tiled(mf, max_cycle=1, chkfile=tmp_path / "x.h5", **CRUDE).run()
+    assert not (cc.converged or cc.tile_results[1].converged)
+    with pytest.raises(ConvergenceError, match="tile 0"):
+        cc.ccsd_t()
+    assert_same(cc.run(max_cycle=50), plain)
+
+
+@pytest.mark.slow
+def test_triples_after_a_run_without_them_and_the_log(mf, plain):
+    cc = Tiled(mf, triples=False, verbose=4, stdout=(log := io.StringIO()), **CRUDE).run()
+    assert cc.tile_results[0].e_t is None
+    assert "1 of 3 tiles done, about 0:00:" in log.getvalue()
+    assert_same(cc := pickle.loads(pickle.dumps(cc.set(verbose=0))), plain)
+    assert cc.reset(molecule("water-1")).e_tot is None
+    assert cc.run(frozen=1).e_tot == pytest.approx(Tiled(solved(cc.mol), **CRUDE | {"frozen": 1}).run().e_tot, abs=1e-6)
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["steady", "all workers are killed"])
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.slow
+def test_on_a_cluster(mf, plain, kill):
+    options = {"threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        victims, finished = list(client.run(os.getpid).values()) * kill, []
+
+        def callback(state):
+            finished.append(state["tile"].number)
+            while victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        assert_same(Tiled(mf, client=client, callback=callback, **CRUDE).run(), plain)
+        assert sorted(finished) == [0, 1, 2]
+        if not kill:
+            assert max(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()) < 1e5
+
+
+@pytest.mark.slow
+def test_the_peak_stays_within_max_memory():
+    script = """
+import tnmpcc
+from molecules import molecule, solved
+mf = solved(molecule("alkane-3", "cc-pvdz", max_memory=250))
+open("/proc/self/clear_refs", "w").write("5")
+assert tnmpcc.Tiled(mf, max_memory=380, natural=1e-3, domain=1e-5).set_frozen().run().converged
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6)
+"""
+    output = subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests", capture_output=True, check=True)
+    assert float(output.stdout) <= 380
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tiles": [[0, 1], [1, 2]]}, "atom 1 is in two"),
+        ({"tiles": [[0, 1]]}, "none has the atoms 2 H"),
+        ({"tiles": [[0, 1, 2, 3]]}, "out of range"),
+        ({"tiles": [[0, 1, 2], []]}, "tile 1 has no atoms"),
+        ({"tiles": [0, 1, 2]}, "must be a list"),
+        ({"tiles": "tight"}, "lists of atoms"),
+        ({"accuracy": "medium"}, "'loose' or"),
+        ({"natural": -1}, "from zero up"),
+        ({"natural": 1e-6, "domain": 1e-4}, "must not exceed"),
+        ({"triples": 1e-5}, "triples_natural"),
+        ({"conv_tol": 0}, "positive"),
+        ({"naturals": 1e-4}, "Did you mean 'natural'"),
+        ({"factors": "cp"}, "no option"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        Tiled(molecule().RHF(), **options)
+
+
+def test_what_cannot_work_is_refused_before_the_scf(tmp_path):
+    (tmp_path / "damaged.h5").write_text("no HDF5")
+    cc = Tiled(molecule("alkane-20", "cc-pvtz").RHF(), max_memory=900)
+    with pytest.raises(MemoryLimitError, match="max_memory="):
+        cc.run()
+    with pytest.raises(InputError, match="damaged"):
+        cc.run(chkfile=tmp_path / "damaged.h5")
+    cc.thresh = 1e-4
+    with pytest.raises(InputError, match="no option 'thresh'"):
+        cc.kernel()
+    assert cc._scf.mo_coeff is None
+
+
+def test_the_command(plain, capsys):
+    assert main(["run", *COMMAND, *CRUDE_FLAGS, "--triples", "--json"]) == 0
+    printed = capsys.readouterr()
+    result = json.loads(printed.out)
+    assert result["e_tot_t"] == pytest.approx(plain.e_tot + plain.ccsd_t(), abs=1e-6)
+    assert [x["sizes"] for x in result["tiles"]] == [x.sizes for x in plain.tile_results]
+    assert "2 of 3 tiles done, about" in printed.err
+
+
+@pytest.mark.slow
+def test_the_commands_other_flags(mf, capsys, tmp_path):
+    groups, more = ["--fragment", "0-5", "--fragment", "6-8"], ["--accuracy", "loose", "--triples-natural", "1e-5"]
+    assert main(["run", *COMMAND, *groups, *more, "--checkpoint", str(tmp_path / "x.h5")]) == 0
+    printed = capsys.readouterr().out
+    cc = Tiled(mf, [range(6), range(6, 9)], accuracy="loose", triples_natural=1e-5, frozen=3).run()
+    assert float(printed.split("E(MPCC(T))")[1].split()[0]) == pytest.approx(cc.e_tot + cc.ccsd_t(), abs=1e-6)
+    assert "atoms 6 O, 7 H, 8 H" in printed
+    assert (tmp_path / "x.h5").exists()
+    assert main(["run", *COMMAND, *CRUDE_FLAGS, "--max-cycle", "1"]) == 1
+    assert "H   NOT CONVERGED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", *COMMAND, "--gradient"], "no exact derivatives"),
+        (["optimize", *COMMAND], "no exact derivatives"),
+        (["run", *COMMAND, "--bonds", "0"], "--bonds does not go with --tiles"),
+        (["run", *COMMAND, "--fragment", "0-2"], "must cover"),
+        (["run", *COMMAND[:3], "--accuracy", "tight"], "that of --tiles"),
+        (["run", str(geometry("alkane-20")), "--basis", "cc-pvtz", "--tiles", "--max-memory", "900"], "max_memory="),
+    ],
+)
+def test_the_command_refuses_before_the_scf(arguments, message, capsys, monkeypatch):
+    monkeypatch.delattr("tnmpcc.cli.hartree_fock.solve")
+    assert main(arguments) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_cost_beyond_mp2_is_linear_in_the_number_of_tiles(capsys, monkeypatch):
+    monkeypatch.delattr("tnmpcc.cli.hartree_fock.solve")
+    flops = []
+    for carbons in 16, 20:
+        assert main(["cost", str(geometry(f"alkane-{carbons}")), "--basis", "cc-pvdz", "--tiles", "--json"]) == 0
+        stages = json.loads(capsys.readouterr().out)
+        assert stages.pop("mp2")["sizes"]["O"] == 4 * carbons + 1
+        flops.append(sum(x["flops"] * x["evaluations"] for x in stages.values()))
+    assert flops[1] / flops[0] == pytest.approx(20 / 16, rel=0.1)
+    assert "triples" in Tiled(molecule(spin=2).UHF()).cost_report().to_dict()
