@@ -54,6 +54,7 @@ CHECKS = {
         abs(numbers(out, "rank 36")[0]) < abs(numbers(out, "rank 10")[0]) / 10 and numbers(out, "the gradient")[0] < 5
     ),
     "21": lambda out: 123 < numbers(out, "C=O")[0] < 127 and numbers(out, "largest force")[0] < 4.5e-4,
+    "22": lambda out: numbers(out, "tiles") == pytest.approx(numbers(out, "CCSD.T."), abs=5e-4) != numbers(out, "MP2"),
 }
 
 
