@@ -93,7 +93,8 @@ def mp2_and_domains(
         taken, counts = zip(*cuts, strict=True)
         columns = [x @ y for x, y in zip(orbitals.coefficients.values(), taken, strict=True)]
         channels = _by_channel(columns)
-        populations = np.bincount(atoms, np.square(to_lowdin @ np.hstack(channels)).sum(axis=1)) / len(channels)
+        populations = np.bincount(atoms, np.square(to_lowdin @ np.hstack(channels)).sum(axis=1), orbitals.mol.natm)
+        is_near = populations / len(channels) >= FITTING_POPULATION * sqrt(thresholds.domain)
         return Domain(
             number,
             groups[number],
@@ -103,7 +104,7 @@ def mp2_and_domains(
             counted=[x.T @ y.factor for x, y in zip(taken[::2], own, strict=True)],
             densities=[x.T @ y @ x for x, y in zip(taken, densities, strict=True)],
             fock=[x.T @ y @ x for x, y in zip(channels, orbitals.fock_and_energy[0], strict=True)],
-            fitting_atoms=frozenset(np.flatnonzero(populations >= FITTING_POPULATION * sqrt(thresholds.domain))),
+            fitting_atoms=frozenset([*groups[number], *np.flatnonzero(is_near).tolist()]),
         )
 
     return energy, list(map(domain, range(len(groups))))
