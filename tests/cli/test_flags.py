@@ -21,6 +21,8 @@ WATER = geometry("water-1")
 REFERENCE = E_CORR["water"]
 pytestmark = pytest.mark.filterwarnings("ignore:Basis may be available")
 TESTED = {"--scheduler"}  # with the other tests that need a cluster
+TESTED |= {"--dipole", "--gradient", "--output", "--trajectory", "--max-steps", "--convergence"}  # in tests/derivatives
+TESTED |= {"--tiles", "--accuracy"}  # in tests/tiles
 
 
 def flags(*names):

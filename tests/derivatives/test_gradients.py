@@ -1,6 +1,7 @@
 """Nuclear gradients against central differences of the energy, and against PySCF's."""
 
 import pickle
+import runpy
 import subprocess
 import sys
 
@@ -83,6 +84,12 @@ def test_equations_of_ones_own():
     scale, (i, a) = Tensor("scale", []), environment_singles.indices
     shifted = define("shifted", [i, a], environment_singles[i, a] + scale[()] * tnmpcc.networks.t1[i, a])
     check(molecule(), equations={environment_singles: shifted}, inputs={scale: 0.3})
+
+
+@pytest.mark.slow
+def test_a_method_of_ones_own_without_singles():
+    method = runpy.run_path(ROOT / "examples" / "16_another_method.py")["MPCCD"]
+    check(molecule(), AVAS(natural=2e-3), method=method)
 
 
 @pytest.mark.slow
