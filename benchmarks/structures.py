@@ -41,7 +41,8 @@ def table():
         rows.append([name.replace("2", "₂")])
         for key, digits in ("pm", 2), ("debye", 3):
             exact = found[name][reference][key]
-            rows[-1] += [f"{exact:.{digits}f}", *(f"{found[name][x][key] - exact:+.{digits}f}" for x in others)]
+            errors = (round(found[name][x][key] - exact, digits) + 0.0 for x in others)  # zero takes the sign off -0
+            rows[-1] += [f"{exact:.{digits}f}", *(f"{x:+.{digits}f}" for x in errors)]
     header = "", f"bond / pm: {reference}", *others, f"dipole / D: {reference}", *others
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
