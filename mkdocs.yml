@@ -20,7 +20,9 @@ nav:
       - terms.md
       - accuracy.md
       - reaction.md
+      - tiles.md
       - open-shells.md
+      - derivatives.md
       - command-line.md
       - inputs.md
       - factors.md

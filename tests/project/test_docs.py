@@ -33,10 +33,10 @@ def test_the_equations_page_is_current():
     assert all(f"`{name}`" in EQUATIONS for name in named_equations(CCSD))
 
 
-@pytest.mark.parametrize(
-    "package",
-    ["", ".algebra", ".optimizer", ".executor", ".networks", ".methods", ".factorizations", ".reports", ".solvers"],
-)
+PACKAGES = "algebra", "optimizer", "executor", "networks", "methods", "factorizations", "reports", "solvers", "ase"
+
+
+@pytest.mark.parametrize("package", ["", *(f".{name}" for name in PACKAGES)])
 def test_every_export_is_in_the_reference(package):
     exported = importlib.import_module("tnmpcc" + package).__all__
     text = API + EQUATIONS + tnmpcc.networks.__doc__
@@ -55,6 +55,12 @@ def test_help_explains_every_argument(path, members):
 
 def test_help_lists_every_option_and_result():
     assert [x for x in tnmpcc.MPCC._keys - {"mol"} if not re.search(rf"\n +{x}\b.*: ", tnmpcc.MPCC.__doc__)] == []
+
+
+def test_help_lists_every_option_and_result_of_tiles():
+    assert [
+        x for x in tnmpcc.Tiled._keys - {"mol"} if not re.search(rf"\n +{x}\b.*: |`{x}`", tnmpcc.Tiled.__doc__)
+    ] == []
 
 
 @pytest.fixture
