@@ -24,7 +24,7 @@ def check(case, plan, arrays=None):
         for value, expected in zip(executor.run(arrays), case.expected(), strict=True):
             assert value.shape == expected.shape
             np.testing.assert_allclose(value, expected, rtol=1e-9, atol=1e-10 * abs(expected).max(initial=1))
-    assert sum(step.flops for step in executor.profile.values()) == plan.hoisted_flops + 2 * plan.flops
+    assert sum(x.flops + x.saved_flops for x in executor.profile.values()) == plan.hoisted_flops + 2 * plan.flops
 
 
 @pytest.mark.parametrize("objective", ["time", "scaling"])

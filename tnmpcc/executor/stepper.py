@@ -38,12 +38,14 @@ class StepProfile:
         flops (int): A multiplication and an addition are two.
         single_precision_flops (int): The part of those that was done in single precision.
         bytes (int): Of its operands and results.
+        saved_flops (int): Those that were planned but not done, since an equal tile could be copied.
     """
 
     seconds: float = 0.0
     flops: int = 0
     single_precision_flops: int = 0
     bytes: int = 0
+    saved_flops: int = 0
 
     def add(self, other: StepProfile) -> None:
         for name, amount in vars(other).items():
@@ -139,6 +141,7 @@ class Stepper(ABC):
             started, source, out = time.perf_counter(), *(self._operand(x.result, window) for x in (twin, step))
             entrywise.combine([(1.0, source)], [], out)
             self.profile[step].seconds += time.perf_counter() - started
+            self.profile[step].saved_flops += _flops(step, [out, *(self._operand(x, window) for x in step.operands)])
         else:
             self._run_step(step, window, weight)
         return True
@@ -174,9 +177,7 @@ class Stepper(ABC):
         self._note(step, operands, out, started)
 
     def _note(self, step: Step, operands: list[Operand], out: Operand, started: float) -> None:
-        lengths = {index: n for x in (out, *operands) for index, n in zip(x.indices, x.array.shape, strict=True)}
-        flops = sum(count * prod([lengths[index] for index in indices]) for count, indices in step.flops)
-        profile = self.profile[step]
+        flops, profile = _flops(step, [out, *operands]), self.profile[step]
         profile.flops += flops
         profile.single_precision_flops += flops * (self.dtype is np.float32)
         profile.bytes += out.array.nbytes + sum([operand.array.nbytes for operand in operands])
@@ -250,6 +251,11 @@ class Stepper(ABC):
 def within(wanted: range, held: range) -> slice:
     """Where some positions lie on an axis that holds only a range of all."""
     return slice(wanted.start - held.start, wanted.stop - held.start)
+
+
+def _flops(step: Step, arrays: list[Operand]) -> int:
+    lengths = {index: n for x in arrays for index, n in zip(x.indices, x.array.shape, strict=True)}
+    return sum(count * prod([lengths[index] for index in indices]) for count, indices in step.flops)
 
 
 def _is_zero(operand: Operand) -> bool:
