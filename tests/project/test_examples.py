@@ -62,7 +62,7 @@ CHECKS = {
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(path, run_name="__main__")
+    runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert CHECKS[path.name[:2]](printed), printed
     assert all((tmp_path / name).stat().st_size > 1000 for name in re.findall(r"wrote (\S+)", printed))
