@@ -25,7 +25,7 @@ def run_tiles(name, workers=0):
         client = None
         if workers:
             client = stack.enter_context(Client(stack.enter_context(LocalCluster(n_workers=workers, **options))))
-            client.run(peak_megabytes)  # so that the import is not timed
+            client.run(lambda: tnmpcc.__version__)  # so that the import is not timed
         seconds, solver = timed(tnmpcc.Tiled(mf, client=client).set_frozen().run)
     assert solver.converged
     found = {"e_corr": solver.e_corr, "e_t": solver.ccsd_t(), "timings": solver.timings, "peak_mb": peak_megabytes()}
