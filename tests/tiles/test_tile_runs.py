@@ -172,10 +172,10 @@ def test_the_command(plain, capsys):
 
 @pytest.mark.slow
 def test_the_commands_other_flags(mf, capsys, tmp_path):
-    groups, more = ["--fragment", "0-5", "--fragment", "6-8"], ["--accuracy", "loose", "--triples-natural", "1e-5"]
+    groups, more = ["--fragment", "0-5", "--fragment", "6-8"], ["--accuracy", "loose", "--triples-natural", "3e-4"]
     assert main(["run", *COMMAND, *groups, *more, "--checkpoint", str(tmp_path / "x.h5")]) == 0
     printed = capsys.readouterr().out
-    cc = Tiled(mf, [range(6), range(6, 9)], accuracy="loose", triples_natural=1e-5, frozen=3).run()
+    cc = Tiled(mf, [range(6), range(6, 9)], accuracy="loose", triples_natural=3e-4, frozen=3).run()
     assert float(printed.split("E(MPCC(T))")[1].split()[0]) == pytest.approx(cc.e_tot + cc.ccsd_t(), abs=1e-6)
     assert "atoms 6 O, 7 H, 8 H" in printed
     assert (tmp_path / "x.h5").exists()

@@ -43,17 +43,19 @@ def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
 
 
 class Triples(NamedTuple):
-    """Whether each tile is to give its share of (T), and the threshold if that has natural orbitals of its own."""
+    """Whether each tile is to give its share of (T), and the threshold of the natural orbitals that it is taken in."""
 
     is_wanted: bool
     natural: float | None
 
     @classmethod
-    def checked(cls, is_wanted: Any, natural: Any) -> Triples:
+    def checked(cls, is_wanted: Any, natural: Any, thresholds: Thresholds) -> Triples:
         if is_wanted not in (True, False):
             raise InputError(f"triples must be True or False, not {is_wanted!r}. A threshold goes in triples_natural.")
         check_natural(natural)
-        return cls(bool(is_wanted), float(natural) if is_wanted and natural is not None else None)
+        if natural is None:  # (T) has no environment to make up for its cut, so it needs more orbitals than CCSD
+            natural = max(thresholds.natural / 10, thresholds.domain)
+        return cls(True, float(natural)) if is_wanted else cls(False, None)
 
 
 class Settings(NamedTuple):
@@ -65,8 +67,9 @@ class Settings(NamedTuple):
     def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:
         """From the values of all `OPTIONS`."""
         check_values({name: value for name, value in values.items() if name not in _OWN})
-        tiles, accuracy, natural, domain, *triples = (values[name] for name in _OWN)
-        return cls(tile_atoms(mol, tiles), thresholds_of(accuracy, natural, domain), Triples.checked(*triples))
+        tiles, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
+        thresholds = thresholds_of(accuracy, natural, domain)
+        return cls(tile_atoms(mol, tiles), thresholds, Triples.checked(triples, triples_natural, thresholds))
 
 
 def check_names(names: Iterable[str]) -> None:

@@ -37,7 +37,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         natural (float): The natural orbitals of a tile's pairs above this occupation are its fragment.
         domain (float): Those above this are its domain. With zero for both, the energy is DF-CCSD(T)'s.
         triples (bool): Compute each tile's share of (T) while its amplitudes are at hand. Default: True.
-        triples_natural (float): Take (T) in the natural orbitals above this. Default: in each tile's fragment.
+        triples_natural (float): Take (T) in the domain's natural orbitals above this. Default: a tenth of `natural`.
         frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `verbose` and `stdout`.
         conv_tol (float): As for `MPCC`, but for each tile, and so are `conv_tol_normt`, `max_cycle` and `level_shift`.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
@@ -140,9 +140,10 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         Raises:
             InputError: There was no run, or it has not converged.
         """
-        wanted = Triples.checked(True, self.triples_natural if natural is None else natural)
-        if self.converged and self._last and self._last.triples != wanted:
-            self._calculate(self._last._replace(triples=wanted))
+        if self.converged and (last := self._last):
+            wanted = Triples.checked(True, self.triples_natural if natural is None else natural, last.thresholds)
+            if wanted != last.triples:
+                self._calculate(last._replace(triples=wanted))
         if not self.converged:
             cause = f"the run has not converged ({self.reason})" if self.reason else "call run() first"
             raise ConvergenceError(f"(T) needs converged amplitudes: {cause}")
