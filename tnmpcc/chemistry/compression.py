@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, eigh
 
 from .auxiliary import Metric
-from .direct import BLOCK_BYTES, DirectIntegrals, HeldIntegrals
+from .direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals, HeldIntegrals
 from .orbitals.fragments import HeldDomain
 from .orbitals.natural import count_above
 from .screened import unfitted
@@ -20,7 +20,6 @@ THRESHOLD = 10
 """On an eigenvalue in Eh, as a multiple of the domain's threshold."""
 HELD_SHARE = 0.3
 """Of the spare memory, for keeping the domain's integrals, which saves all later passes."""
-_COLUMNS_AT_ONCE = 2048
 
 
 def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: float) -> DirectIntegrals:
@@ -46,8 +45,8 @@ def natural_metric(metric: Metric, parts: Iterable[np.ndarray], channels: int, d
     """From the parts of (P|pq), each times its `pair_weights`."""
     overlaps = np.zeros((len(metric),) * 2, order="F")
     for pairs in parts:
-        for start in range(0, pairs.shape[1], _COLUMNS_AT_ONCE):
-            fitted = metric.fit(pairs[:, start : start + _COLUMNS_AT_ONCE].copy())
+        for start in range(0, pairs.shape[1], COLUMNS_AT_ONCE):
+            fitted = metric.fit(pairs[:, start : start + COLUMNS_AT_ONCE].copy())
             blas.dsyrk(1 / channels, fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
         del pairs  # before the next pass makes more
     weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))

@@ -23,7 +23,9 @@ from .auxiliary import Metric
 from .screened import Sides, alone, columns_of, unfitted
 
 BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
-_COLUMNS_AT_ONCE, _ROWS_AT_ONCE = 2048, 16
+COLUMNS_AT_ONCE = 2048
+"""Of the pairs that the metric is applied to, which keeps the product fast and its buffer small."""
+_ROWS_AT_ONCE = 16
 
 Read = Callable[[int, slice], np.ndarray]
 """Gives some columns of the block with this number."""
@@ -168,7 +170,7 @@ def _add(out: np.ndarray, sides: Sides, columns: Callable[[slice], np.ndarray]) 
     """Adds a matrix, whose columns are the pairs p q as `unfitted` lists them, for a few p at a time."""
     is_symmetric, (_, rows, width) = sides[0] is sides[1], out.shape
     starts = [p * (p + 1) // 2 if is_symmetric else p * width for p in range(rows + 1)]
-    for _, group in itertools.groupby(range(rows), key=lambda p: starts[p] // _COLUMNS_AT_ONCE):
+    for _, group in itertools.groupby(range(rows), key=lambda p: starts[p] // COLUMNS_AT_ONCE):
         batch = list(group)
         first = starts[batch[0]]
         block = columns(slice(first, starts[batch[-1] + 1]))

@@ -10,10 +10,8 @@ from pyscf import df, grad, scf
 from pyscf.ao2mo.outcore import balance_partition
 
 from ..chemistry.basis import atoms_of_functions
-from ..chemistry.direct import BLOCK_BYTES, DirectIntegrals
+from ..chemistry.direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals
 from .relaxation import Frame, Relaxation
-
-_COLUMNS_AT_ONCE = 2048
 
 
 def nuclear_gradient(
@@ -101,8 +99,8 @@ def _of_fit(direct: DirectIntegrals, blocks: Sequence[_Block], coulomb: Sequence
     for block in blocks:
         rows = block.slope.reshape(auxmol.nao, -1, copy=False)
         by_metric += rows @ block.integrals.reshape(rows.shape).T
-        for start in range(0, rows.shape[1], _COLUMNS_AT_ONCE):
-            columns = rows[:, start : start + _COLUMNS_AT_ONCE]
+        for start in range(0, rows.shape[1], COLUMNS_AT_ONCE):
+            columns = rows[:, start : start + COLUMNS_AT_ONCE]
             columns[...] = inverse_root.T @ columns
     by_metric = inverse_root.T @ (by_metric + by_metric.T) @ inverse_root
     on_auxiliary, on_basis = np.einsum("xpq,pq->xp", auxmol.intor("int2c2e_ip1"), by_metric) / 2, np.zeros((3, mol.nao))

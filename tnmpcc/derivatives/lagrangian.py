@@ -23,7 +23,6 @@ from .linear import LinearSolver
 from .pullbacks import Differentiator, Pullback, too_little_memory
 from .stages import ENERGY, FOCK, ITERATIONS, RESIDUALS
 
-SMALLEST_GAP = 0.05
 QUADRATURE_GAIN = 10
 """A quadrature's slope is less accurate than its value, so derivatives take one that is so many times finer."""
 
@@ -75,7 +74,7 @@ class Lagrangian:
     def _step(self, slopes: Amplitudes) -> Amplitudes:
         """The doubles' residual is Λ plus smaller terms, so only the singles need a preconditioner."""
         by_name = self._zero + Amplitudes({name: slopes[tensor] for name, tensor in self._unknowns.items()})
-        return self._method.symmetrized(by_name | self._spectrum.divided_by_gaps(by_name, SMALLEST_GAP, 0.0))
+        return self._method.symmetrized(by_name | self._spectrum.divided_by_gaps(by_name))
 
 
 class FixedOrbitals:

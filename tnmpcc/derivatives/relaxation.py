@@ -19,10 +19,10 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..methods.fragments import Fragments
-from ..methods.spectrum import Spectrum
+from ..methods.spectrum import SMALLEST_GAP, Spectrum
 from ..stages.plans.memory import spare_bytes
 from .boundaries import Boundaries, Tracer
-from .lagrangian import SMALLEST_GAP, FixedOrbitals
+from .lagrangian import FixedOrbitals
 from .linear import LinearSolver
 from .matrices import Matrix, pass_back
 

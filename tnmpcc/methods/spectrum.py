@@ -20,6 +20,8 @@ from .method import Method
 
 NEGLIGIBLE = 1e-14
 """Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
+SMALLEST_GAP = 0.05
+"""In Eh. A floor for gaps that only precondition or choose rough orbitals, so it changes no solution."""
 THREADED_EIGENVECTORS = 1000
 """A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
 
@@ -88,13 +90,13 @@ class Spectrum:
                 found[side.whole] = vectors @ (total + total.T) @ vectors.T / 2
         return found
 
-    def divided_by_gaps(self, residuals: Amplitudes, smallest: float, shift: float) -> Amplitudes:
-        """𝓛⁻¹ on the singles, with gaps of at least `smallest`, and a shift added to them."""
+    def divided_by_gaps(self, residuals: Amplitudes, shift: float = 0.0) -> Amplitudes:
+        """𝓛⁻¹ on the singles, with gaps of at least `SMALLEST_GAP`, and a shift added to them."""
         result = Amplitudes()
         for name, block in self.method.singles.items():
             occupied, virtual = block.tensor.spaces
             occ, vir = self.vectors[occupied], self.vectors[virtual]
-            gaps = np.maximum(self.energies[virtual] - self.energies[occupied][:, None], smallest) + shift
+            gaps = np.maximum(self.energies[virtual] - self.energies[occupied][:, None], SMALLEST_GAP) + shift
             result[name] = occ @ (occ.T @ residuals[name] @ vir / gaps) @ vir.T
         return result
 

@@ -24,7 +24,7 @@ from .diis import DIIS
 from .highlevel import FragmentSolver, Problem
 from .lowlevel import State
 from .records.history import Report
-from .updates import SMALLEST_GAP, checked_norm, gaps
+from .updates import checked_norm, gaps
 
 
 class _Point(NamedTuple):
@@ -96,7 +96,7 @@ class BathSolver(FragmentSolver):
     def _step(self, residual: Amplitudes, point: _Point) -> Amplitudes:
         softening = self.level_shift + self._damping
         doubles = residual.only(self._gaps) / (self._gaps + 2 * softening)
-        return -(point.spectrum.divided_by_gaps(residual, SMALLEST_GAP, softening) | doubles)
+        return -(point.spectrum.divided_by_gaps(residual, softening) | doubles)
 
     def _energy_change(self, own: Amplitudes, change: Amplitudes) -> float:
         in_fragment = Amplitudes((name, block[_leading(own[name])]) for name, block in change.items())

@@ -19,7 +19,7 @@ from ..stages.system import System
 from .diis import DIIS
 from .local import local_energy
 from .records.history import Report
-from .updates import SMALLEST_GAP, checked_norm, gaps
+from .updates import checked_norm, gaps
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class LowLevel:
         multipliers = self._hold(method.symmetrized(amplitudes.only(free) - free), respond, spectrum, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
         residual = self._clear(advance(arrays)[0])
-        step = self._clear(-spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift))
+        step = self._clear(-spectrum.divided_by_gaps(residual, self.level_shift))
         return State(amplitudes, residual, step, spectrum, arrays)
 
     def step(self, state: State, parts: Sequence[Amplitudes], precision: int) -> Amplitudes:
@@ -104,7 +104,7 @@ class LowLevel:
         doubles = self._response(state.arrays, state.points, fragments.gathered(parts), precision)
         if self.level_shift:
             doubles *= self._gaps(state.spectrum) / self._gaps(state.spectrum, self.level_shift)
-        return -(state.spectrum.divided_by_gaps(residual, SMALLEST_GAP, self.level_shift) | doubles)
+        return -(state.spectrum.divided_by_gaps(residual, self.level_shift) | doubles)
 
     def energy(self, state: State) -> float:
         """The correlation energy, as the calculation counts it."""

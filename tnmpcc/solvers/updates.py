@@ -10,13 +10,13 @@ from ..algebra import Space
 from ..errors import Diverged
 from ..methods.amplitudes import Amplitudes
 from ..methods.method import Method
+from ..methods.spectrum import SMALLEST_GAP
 
-SMALLEST_GAP = 0.05
 LONGEST_STEP = 1e3
 
 
 def gaps(method: Method, energies: Mapping[Space, np.ndarray], level_shift: float = 0.0) -> Amplitudes:
-    """The diagonal of the Jacobian, for one fragment. It only preconditions, so a floor changes no solution."""
+    """The diagonal of the Jacobian, for one fragment."""
     found = Amplitudes()
     for name, tensor in method.tensors.items():
         along, rank = np.ix_(*(energies[space] for space in tensor.spaces)), len(tensor.spaces) // 2

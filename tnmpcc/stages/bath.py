@@ -12,10 +12,9 @@ import numpy as np
 from ..algebra import Space, Tensor
 from ..chemistry.orbitals.bath import bath_orbitals
 from ..factorizations.covariance import rotated
+from ..methods.spectrum import SMALLEST_GAP
 from ..optimizer.plan import SINGLE
 from .system import Bath, System
-
-SMALLEST_GAP = 0.05
 
 Columns = Mapping[Space, np.ndarray]
 
