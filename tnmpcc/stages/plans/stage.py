@@ -64,9 +64,11 @@ class Planned:
         return self.plan.price * max(len(self.each), 1)
 
 
-def plan_stage(model: Model, name: Any, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()) -> Planned:
+def plan_stage(
+    model: Model, stage: Stage | str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
+) -> Planned:
     """The best plan under the cap, in the form of the doubles that suits the stage best; or else the smallest."""
-    stage = name if isinstance(name, Stage) else model.method.stage[name]
+    stage = model.method.stage[stage] if isinstance(stage, str) else stage
     is_for_each = stage.scope in (Scope.FRAGMENT, Scope.BATH)
     layout = model.fragments if stage.scope in (Scope.MOLECULE, Scope.FRAGMENTS) else None
     formulations: dict[str, Any] = {
