@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyscf.data.nist import AU2DEBYE
@@ -28,11 +29,17 @@ from .relaxation import Frame, Relaxation, add_blocks
 UNITS = {"DEBYE": AU2DEBYE, "AU": 1.0}
 
 
-class _Work(NamedTuple):
+@dataclass
+class _Work:
     setup: Setup
-    fixed: FixedOrbitals | None
-    """None if there is nothing to correlate."""
+    solution: Any
     solver: LinearSolver
+    max_memory: float
+
+    @cached_property
+    def fixed(self) -> FixedOrbitals | None:
+        """None if there is nothing to correlate."""
+        return self.solution and FixedOrbitals(self.solution, self.max_memory, self.solver)
 
 
 class Properties:
@@ -52,7 +59,7 @@ class Properties:
             ConvergenceError: The energy or the multipliers have not converged.
         """
         with self._differentiating(Derivative.UNRELAXED) as work:
-            if work.fixed:
+            if "multipliers" not in self._derived and work.fixed:
                 work.fixed.multipliers()
         return (self.l1, self.l2) if self._solution else (self.t1, self.t2)
 
@@ -191,7 +198,7 @@ class Properties:
         solver = LinearSolver(Policy(self.conv_tol, self.conv_tol_normt).last().tolerance, self.max_cycle, report)
         try:
             with journal.progress("derivatives"):
-                yield _Work(setup, solution and FixedOrbitals(solution, self.max_memory, solver), solver)
+                yield _Work(setup, solution, solver, self.max_memory)
         finally:
             setup.runner.workspace.release()
             self.timings |= setup.runner.timings

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
@@ -16,6 +15,7 @@ from ..optimizer import DoesNotFit, adjoint
 from ..optimizer.adjoints import by_phase
 from ..stages.model import Model
 from ..stages.plans.memory import MB, held_bytes
+from ..stages.plans.reuse import kept
 from ..stages.plans.stage import Planned, plan_stage
 from ..stages.runner import Arrays, BoundStage, Runner
 
@@ -28,10 +28,6 @@ class Adjoint(NamedTuple):
     backward: Planned
     weights: list[list[dict[Any, Tensor]]]
     """For each of the stage's outputs, by phase and group."""
-
-
-_RECENT: deque[tuple[Hashable, Any]] = deque(maxlen=24)
-"""Plans, so that a geometry optimization makes each once."""
 
 
 @dataclass
@@ -56,14 +52,9 @@ class Differentiator:
         return Pullback(found, self.runner.bind(found.backward, arrays if layout is None else layout.for_plan(arrays)))
 
     def _kept(self, what: Hashable, make: Callable[[], Any], fits: Callable[[Any], bool]) -> Any:
+        """A plan names its method's own tensors. That method came with the energy's plans, so it is kept too."""
         model = self.model
-        settings = model.doubles, model.is_local, model.entry_bytes, id(model.paths), self.max_memory
-        key = what, model.method, model.fragments.counts, *model.sizes.items(), settings
-        for known, made in _RECENT.copy():  # another thread may add to it
-            if known == key and fits(made):
-                return made
-        _RECENT.append((key, made := make()))
-        return made
+        return kept((what, model.method, model.sizes[model.method.quadrature], self.max_memory), model, make, fits)
 
     def _adjoint(self, name: str, forward: Planned, by: Sequence[Tensor], repeats: int) -> Adjoint:
         method, plan = forward.method, forward.plan

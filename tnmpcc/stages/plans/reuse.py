@@ -1,9 +1,10 @@
-"""Plans kept for later calculations of the same sizes, so that a scan plans once."""
+"""Plans kept for later calculations of the same sizes, so that a scan or a geometry optimization plans once."""
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 from ...algebra.canonical import Spelling
 from ..model import Model
@@ -12,20 +13,29 @@ from .planning import Plans, plan_stages
 SPARE_POINTS = 3
 """A plan serves a quadrature with up to so many points fewer."""
 
-_RECENT: deque[tuple[Hashable, Plans]] = deque(maxlen=8)
+_RECENT: deque[tuple[Hashable, Any]] = deque(maxlen=32)
+
+
+def kept(what: Hashable, model: Model, make: Callable[[], Any], serves: Callable[[Any], bool]) -> Any:
+    """The latest that was made for the same equations and sizes and still serves, or else a new one."""
+    key = what, _key(model)
+    for known, made in reversed(_RECENT.copy()):  # another thread may add to it
+        if known == key and serves(made):
+            return made
+    _RECENT.append((key, made := make()))
+    return made
 
 
 def plans_for(model: Model, max_bytes: float) -> Plans:
     """Earlier plans serve if they fit, and were not made with much less memory. They bring their own model."""
-    key, points = _key(model), model.sizes[model.method.quadrature]
-    for known, plans in reversed(_RECENT.copy()):  # another thread may add to it
-        spare = plans.model.sizes[plans.model.method.quadrature] - points
+
+    def serve(plans: Plans) -> bool:
+        spare = plans.model.sizes[plans.model.method.quadrature] - model.sizes[model.method.quadrature]
         fits = plans.peak_bytes <= max_bytes and plans.resident_bytes + model.setup_bytes <= max_bytes
         was_free = plans.max_bytes > 0.8 * max_bytes or plans.peak_bytes < 0.2 * plans.max_bytes
-        if known == key and fits and was_free and 0 <= spare <= SPARE_POINTS * (not model.workers):
-            return plans.within(max_bytes)
-    _RECENT.append((key, plans := plan_stages(model, max_bytes)))
-    return plans
+        return fits and was_free and 0 <= spare <= SPARE_POINTS * (not model.workers)
+
+    return kept("iterations", model, lambda: plan_stages(model, max_bytes), serve).within(max_bytes)
 
 
 def _key(model: Model) -> Hashable:
