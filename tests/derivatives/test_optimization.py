@@ -11,8 +11,10 @@ from pyscf.geomopt import geometric_solver
 
 import tnmpcc
 from tnmpcc import AVAS, MPCC, InputError
+from tnmpcc.algebra import define
 from tnmpcc.ase import MPCCCalculator
 from tnmpcc.cli import main, optimization
+from tnmpcc.networks import environment_singles, t1
 
 COMMON = [str(geometry("water-1")), "--basis", "6-31g", "--frozen-core"]
 
@@ -40,6 +42,19 @@ def test_a_scanner_holds_the_size_and_starts_from_the_last_amplitudes():
     assert scanner.base.history.macro[0].step_norm < 0.05 * cold.history.macro[0].step_norm
     scanner(stretched := cc.mol.set_geom_(1.25 * positions, inplace=False))
     assert scanner.base.fragment_sizes == cc.fragment_sizes != MPCC(solved(stretched), cc.fragment).run().fragment_sizes
+
+
+@pytest.mark.slow
+def test_a_second_geometry_plans_no_adjoint_even_with_equations_of_ones_own(monkeypatch):
+    def gradient(scale):
+        i, a = environment_singles.indices
+        shifted = define("shifted", [i, a], environment_singles[i, a] + 0.3 * t1[i, a])
+        mol = molecule([(symbol, scale * np.array(position)) for symbol, position in WATER])
+        return MPCC(solved(mol), equations={environment_singles: shifted}).nuc_grad_method().kernel()
+
+    first = gradient(1.0)
+    monkeypatch.delattr("tnmpcc.derivatives.pullbacks.adjoint")
+    assert 1e-5 < abs(gradient(1.001) - first).max() < 1e-2
 
 
 @pytest.mark.slow
