@@ -12,6 +12,7 @@ from tnmpcc.algebra import Function, Space, Tensor, define, derivative
 from tnmpcc.algebra.expressions import indices_of
 from tnmpcc.algebra.functions import STOCK
 from tnmpcc.analysis.estimates import model_of
+from tnmpcc.derivatives.pullbacks import ORDERING_SHARE
 from tnmpcc.executor import DiskArray, Executor
 from tnmpcc.optimizer import DoesNotFit, adjoint, optimize
 from tnmpcc.reports import CostReport, numpy_source
@@ -83,6 +84,19 @@ def test_the_adjoints_of_the_stock_stages_scale_and_cost_as_those_do(stage, form
     model = model_of({"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}, "df", doubles=form)
     plan = plan_stage(model, stage).plan
     back = adjoint(plan, [x for x in plan.inputs.values() if isinstance(x, Tensor)], repeats=1)
+    assert (back.time_exponent, back.memory_exponent) == (plan.time_exponent, plan.memory_exponent)
+    assert back.flops + back.hoisted_flops <= 5 * (plan.flops + plan.hoisted_flops)
+
+
+@pytest.mark.parametrize(("stage", "cap"), [("downfolding", 10e9), ("energy", 7.2e9)])
+@pytest.mark.slow
+def test_they_do_so_under_a_cap_that_leaves_little_beside_the_slopes(stage, cap):
+    model = model_of({"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}, "df")
+    plan = plan_stage(model, stage, ORDERING_SHARE * cap).plan
+    by = [x for x in plan.inputs.values() if isinstance(x, Tensor)]
+    options = {"eigenvalues": [x.energies for x in model.method.sides.values() if x.energies in by], "repeats": 1}
+    back = adjoint(plan, by, max_bytes=cap, **options)
+    assert back.working_bytes <= cap < adjoint(plan, by, **options).working_bytes
     assert (back.time_exponent, back.memory_exponent) == (plan.time_exponent, plan.memory_exponent)
     assert back.flops + back.hoisted_flops <= 5 * (plan.flops + plan.hoisted_flops)
 

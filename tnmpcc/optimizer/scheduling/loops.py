@@ -254,10 +254,15 @@ def along(access: Access, axis: int, index: Index | None = None) -> Iterable[Acc
 
 
 def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
-    """The step looping over the index that it has on the tensor's axis. An index of its result is preferred."""
+    """The step looping over the index that it has on the tensor's axis. An index of its result is preferred.
+
+    But a step that reduces two tensors of one shape takes an index of both, so that both can be sliced.
+    """
     accesses = [operand for operand in step.operands if operand.tensor is tensor]
     indices = [variant.indices[axis] for variant in along(accesses[0], axis, step.sliced)]
-    for index in sorted(indices, key=lambda index: index not in step.result.indices):
+    reduces = len(step.result.indices) < len(tensor.spaces)
+    alike = [x.indices for x in step.operands if reduces and x.tensor.spaces == tensor.spaces]
+    for index in sorted(indices, key=lambda x: (any(x not in own for own in alike), x not in step.result.indices)):
         variants = {access: variant for access in accesses for variant in along(access, axis, index)}
         if all(access in variants for access in accesses):
             return replace(step.rewritten(lambda x: variants.get(x, x)), sliced=index)  # noqa: B023
