@@ -8,7 +8,7 @@ from typing import Any
 from ..analysis.advice import advice
 from ..errors import Diverged, InputError
 from ..executor.threads import one_pool
-from ..stages.options import Options
+from ..stages.options import OF_SOLVERS, Options
 from ..stages.setup import Setup
 from ..stages.system import System
 from .macro import MacroLoop
@@ -17,8 +17,6 @@ from .records.history import MACRO, Iteration
 from .records.journal import Journal
 from .results import Results
 from .start import Start
-
-_SOLVER_OPTIONS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "track_energy"
 
 
 def calculate(mf: Any, options: Options, results: Results, start: Start | None = None) -> None:
@@ -54,7 +52,8 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
 
 
 def macro_loop(system: System, options: Options, observer: Any = None) -> MacroLoop:
-    return MacroLoop(system, observer=observer, **{name: getattr(options, name) for name in _SOLVER_OPTIONS})
+    settings = {name: getattr(options, name) for name in (*OF_SOLVERS, "track_energy")}
+    return MacroLoop(system, observer=observer, **settings)
 
 
 def environment_alone(mf: Any, options: Options) -> dict[str, float]:

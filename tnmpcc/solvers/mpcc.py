@@ -274,7 +274,7 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
 
     def _check_options(self) -> None:
         if type(self) is MPCC:  # a subclass may have attributes of its own
-            check_names((name for name in vars(self) if not name.startswith("_")), also=self._keys)
+            check_names(name for name in vars(self) if not (name.startswith("_") or name in self._keys))
         check_values({name: getattr(self, name) for name in NAMES}, self, is_open=self._is_open)
         self._check_own_inputs()
         if self._scf.mo_coeff is None:

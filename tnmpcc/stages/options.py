@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -21,6 +21,7 @@ from ..optimizer.problem import OBJECTIVES
 
 FACTOR_STAGES = "environment", "downfolding", "energy"
 ENERGIES = "whole", "local"
+OF_SOLVERS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"
 
 Check = tuple[Callable[[Any], Any], str]
 
@@ -95,12 +96,11 @@ class Options:
 NAMES = tuple(Options.__annotations__)
 
 
-def check_names(names: Iterable[str], also: Iterable[str] = ()) -> None:
-    for name in names:
-        if name not in NAMES and name not in also:
-            close = difflib.get_close_matches(name, NAMES, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(NAMES)}."
-            raise InputError(f"MPCC has no option {name!r}. {hint}")
+def check_names(names: Iterable[str], options: Sequence[str] = NAMES, owner: str = "MPCC") -> None:
+    for name in (x for x in names if x not in options):
+        close = difflib.get_close_matches(name, options, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(options)}."
+        raise InputError(f"{owner} has no option {name!r}. {hint}")
 
 
 def check_values(values: dict[str, Any], earlier: Options | None = None, *, is_open: bool = False) -> None:

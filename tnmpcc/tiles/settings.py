@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..chemistry.orbitals.fragments import check_natural
 from ..errors import InputError
-from ..stages.options import check_values
+from ..stages.options import OF_SOLVERS, check_values
 from .groups import Group, tile_atoms
 
-_OF_SOLVERS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"
-AS_IN_MPCC = *_OF_SOLVERS, "auxbasis", "allow_unconverged_scf", "max_memory", "progress", "verbose", "stdout"
+AS_IN_MPCC = *OF_SOLVERS, "auxbasis", "allow_unconverged_scf", "max_memory", "progress", "verbose", "stdout"
 """The options that go to its set-up and its solvers as they are."""
 _OWN = "tiles", "accuracy", "natural", "domain", "triples", "triples_natural"
 OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
@@ -70,10 +68,3 @@ class Settings(NamedTuple):
         tiles, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
         thresholds = thresholds_of(accuracy, natural, domain)
         return cls(tile_atoms(mol, tiles), thresholds, Triples.checked(triples, triples_natural, thresholds))
-
-
-def check_names(names: Iterable[str]) -> None:
-    for name in (x for x in names if x not in OPTIONS):
-        close = difflib.get_close_matches(name, OPTIONS, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(OPTIONS)}."
-        raise InputError(f"Tiled has no option {name!r}. {hint}")

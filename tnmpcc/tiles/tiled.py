@@ -12,13 +12,13 @@ from ..errors import ConvergenceError
 from ..executor.dask.cluster import Cluster
 from ..reports import CostReport
 from ..solvers.records.journal import Journal
-from ..stages.options import Options
+from ..stages.options import Options, check_names
 from ..stages.plans.memory import MB
 from ..stages.setup import Setup
 from .calculation import Calculation, tile_name
 from .checkpoint import Checkpoint, open_tiles
 from .estimate import Estimate
-from .settings import AS_IN_MPCC, OPTIONS, Settings, Triples, check_names
+from .settings import AS_IN_MPCC, OPTIONS, Settings, Triples
 from .tile import TileResult
 
 
@@ -89,7 +89,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def set(self, **options: Any) -> Tiled:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
-        check_names(options)
+        check_names(options, OPTIONS, "Tiled")
         self._settings(**options)
         for name, value in options.items():
             setattr(self, name, value)
@@ -155,7 +155,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def _settings(self, **changes: Any) -> Settings:
         if type(self) is Tiled:  # a subclass may have attributes of its own
-            check_names(name for name in vars(self) if not (name.startswith("_") or name in self._keys))
+            check_names((x for x in vars(self) if not (x.startswith("_") or x in self._keys)), OPTIONS, "Tiled")
         return Settings.checked(self._scf.mol, {name: getattr(self, name) for name in OPTIONS} | changes)
 
     def _options(self) -> Options:
