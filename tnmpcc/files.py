@@ -70,6 +70,16 @@ def write_group(path: Path, name: str, version: int, write: Callable[[Any], None
         _replace(path, changes)
 
 
+def update_checkpoint(
+    path: Path, name: str, version: int, write: Callable[[Any], None], warn: Callable[[str], None]
+) -> None:
+    """As `write_group`, but a failure only warns, since it must not end a run."""
+    try:
+        write_group(path, name, version, write)
+    except (OSError, InputError) as error:
+        warn(f"the checkpoint {path} could not be updated ({error}); the last good one is kept")
+
+
 def _place_of(name: str, file: Any, path: Path) -> str:
     """Where in the file our group is, or will be. A link within the file is followed, and one out of it refused."""
     place, link = name, file.get(name, getlink=True)

@@ -85,7 +85,4 @@ class Checkpoint:
             return
         entry = {"result": vars(result), "tolerances": self._tolerances, "triples": list(triples)}
         self._stored.record["tiles"][str(result.number)], self._stored.record["e_mp2"] = entry, e_mp2
-        try:
-            files.write_group(self._path, GROUP, FORMAT_VERSION, self._stored.write)
-        except (OSError, InputError) as error:
-            self._warn(f"the checkpoint {self._path} could not be updated ({error}); the last good one is kept")
+        files.update_checkpoint(self._path, GROUP, FORMAT_VERSION, self._stored.write, self._warn)

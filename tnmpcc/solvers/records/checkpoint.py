@@ -105,12 +105,8 @@ class Checkpoint:
         return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}"
 
     def _save(self) -> None:
-        if not self._path:
-            return
-        try:
-            files.write_group(self._path, GROUP, FORMAT_VERSION, self.contents.write)
-        except (OSError, InputError) as error:
-            self._warn(f"the checkpoint {self._path} could not be updated ({error}); the last good one is kept")
+        if self._path:
+            files.update_checkpoint(self._path, GROUP, FORMAT_VERSION, self.contents.write, self._warn)
 
     def _adopt(self, stored: Contents, overlap: np.ndarray) -> None:
         ours = self.contents
