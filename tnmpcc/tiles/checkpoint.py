@@ -11,7 +11,7 @@ from .. import files
 from ..chemistry.orbitals.matching import rotation_between, same_signature
 from ..errors import InputError
 from ..stages.setup import Setup
-from .settings import Settings, Triples
+from .settings import Settings
 from .tile import TileResult
 
 GROUP, FORMAT_VERSION = "tnmpcc_tiles", 1
@@ -70,19 +70,19 @@ class Checkpoint:
     def e_mp2(self) -> float | None:
         return self._stored.record["e_mp2"]
 
-    def finished(self, triples: Triples) -> dict[int, TileResult]:
+    def finished(self, triples: float | None) -> dict[int, TileResult]:
         """Those that were converged at least as well as is asked for now, and have the same (T) if that is wanted."""
         found = {}
         for entry in self._stored.record["tiles"].values():
-            has_triples = entry["triples"] == list(triples)
-            if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or not triples.is_wanted):
+            has_triples = entry["triples"] == triples
+            if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or triples is None):
                 fields = entry["result"] | {"atoms": tuple(entry["result"]["atoms"])}
                 found[fields["number"]] = TileResult(**(fields if has_triples else fields | {"e_t": None}))
         return found
 
-    def add(self, result: TileResult, triples: Triples, e_mp2: float) -> None:
+    def add(self, result: TileResult, triples: float | None, e_mp2: float) -> None:
         if not (self._path and result.converged):
             return
-        entry = {"result": vars(result), "tolerances": self._tolerances, "triples": list(triples)}
+        entry = {"result": vars(result), "tolerances": self._tolerances, "triples": triples}
         self._stored.record["tiles"][str(result.number)], self._stored.record["e_mp2"] = entry, e_mp2
         files.update_checkpoint(self._path, GROUP, FORMAT_VERSION, self._stored.write, self._warn)

@@ -71,7 +71,7 @@ class Estimate:
         auxiliary = guesses.fitting_size(sum(domain[:2]), self._auxiliary)
         model = self._model(fragment, domain, auxiliary if self._settings.thresholds.domain else self._auxiliary)
         model = in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
-        is_wanted, natural = self._settings.triples
+        natural = self._settings.triples
         own = None if natural is None else dict(zip(self._method.sides, orbitals_above(natural), strict=True))
         whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
         remarks = {
@@ -80,7 +80,7 @@ class Estimate:
             f"the molecule's sizes, {whole}, and runs for each slice of its doubles",
             "tiles": count,
         }
-        tile = report(plan_within(model, options.max_memory), remarks, triples=is_wanted, triples_sizes=own)
+        tile = report(plan_within(model, options.max_memory), remarks, triples=natural is not None, triples_sizes=own)
         details = {
             name: record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
             for name, record in tile.to_dict().items()

@@ -40,26 +40,17 @@ def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
     return Thresholds(float(natural), float(domain))
 
 
-class Triples(NamedTuple):
-    """Whether each tile is to give its share of (T), and the threshold of the natural orbitals that it is taken in."""
-
-    is_wanted: bool
-    natural: float | None
-
-    @classmethod
-    def checked(cls, is_wanted: Any, natural: Any, thresholds: Thresholds) -> Triples:
-        if is_wanted not in (True, False):
-            raise InputError(f"triples must be True or False, not {is_wanted!r}. A threshold goes in triples_natural.")
-        check_natural(natural)
-        if natural is None:  # (T) has no environment to make up for its cut, so it needs more orbitals than CCSD
-            natural = max(thresholds.natural / 10, thresholds.domain)
-        return cls(True, float(natural)) if is_wanted else cls(False, None)
+def triples_threshold(natural: Any, thresholds: Thresholds) -> float:
+    """(T) has no environment to make up for its cut, so by default it gets more orbitals than CCSD."""
+    check_natural(natural)
+    return max(thresholds.natural / 10, thresholds.domain) if natural is None else float(natural)
 
 
 class Settings(NamedTuple):
     groups: list[Group]
     thresholds: Thresholds
-    triples: Triples
+    triples: float | None
+    """The threshold of the natural orbitals that (T) is taken in, or None for no (T)."""
 
     @classmethod
     def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:
@@ -67,4 +58,7 @@ class Settings(NamedTuple):
         check_values({name: value for name, value in values.items() if name not in _OWN})
         tiles, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
         thresholds = thresholds_of(accuracy, natural, domain)
-        return cls(tile_atoms(mol, tiles), thresholds, Triples.checked(triples, triples_natural, thresholds))
+        if triples not in (True, False):
+            raise InputError(f"triples must be True or False, not {triples!r}. A threshold goes in triples_natural.")
+        of_triples = triples_threshold(triples_natural, thresholds)
+        return cls(tile_atoms(mol, tiles), thresholds, of_triples if triples else None)

@@ -29,7 +29,6 @@ from ..stages.setup import Setup
 from .domains import Domain
 from .groups import Group
 from .integrals import Pairs, fitted
-from .settings import Triples
 
 _PLANS = SimilarPlans()
 
@@ -74,7 +73,8 @@ class Job:
     mol: Any
     auxmol: Any
     options: Options
-    triples: Triples
+    triples: float | None
+    """The threshold of (T), if that is wanted."""
 
 
 class _Orbitals(WorkingOrbitals):
@@ -118,8 +118,8 @@ def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
         system.reload = None  # it refers back to the system, which would delay freeing the integrals
     if loop.converged and loop.state:
         doubt = diagnostics.doubt(setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes)))
-        if job.triples.is_wanted:
+        if job.triples is not None:
             solution = Solution(setup, system, loop.state, {})
-            e_t = triples_correction(solution, False, job.triples.natural, options.max_memory, Journal(options))
+            e_t = triples_correction(solution, False, job.triples, options.max_memory, Journal(options))
     sizes, seconds = Sizes(setup.sizes).by_symbol(), time.perf_counter() - started
     return TileResult(domain.number, domain.atoms, loop.e_corr, e_t, loop.reason, loop.cycles, sizes, seconds, doubt)

@@ -18,7 +18,7 @@ from ..stages.setup import Setup
 from .calculation import Calculation, tile_name
 from .checkpoint import Checkpoint, open_tiles
 from .estimate import Estimate
-from .settings import AS_IN_MPCC, OPTIONS, Settings, Triples
+from .settings import AS_IN_MPCC, OPTIONS, Settings, triples_threshold
 from .tile import TileResult
 
 
@@ -141,7 +141,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
             InputError: There was no run, or it has not converged.
         """
         if self.converged and (last := self._last):
-            wanted = Triples.checked(True, self.triples_natural if natural is None else natural, last.thresholds)
+            wanted = triples_threshold(self.triples_natural if natural is None else natural, last.thresholds)
             if wanted != last.triples:
                 self._calculate(last._replace(triples=wanted))
         if not self.converged:
@@ -151,7 +151,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def cost_report(self) -> CostReport:
         """What MP2's pass and all tiles would cost within `max_memory`, from estimated sizes. It needs no SCF."""
-        return self._estimate().report()
+        return Estimate(self._scf, self._settings(), self._options()).report()
 
     def _settings(self, **changes: Any) -> Settings:
         if type(self) is Tiled:  # a subclass may have attributes of its own
@@ -165,16 +165,13 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         options.fragment, options.energy = [], "local"
         return options
 
-    def _estimate(self) -> Estimate:
-        return Estimate(self._scf, self._settings(), self._options())
-
     def _calculate(self, settings: Settings) -> None:
         started, journal = time.perf_counter(), Journal(self._options())
         if self.chkfile:
             open_tiles(self.chkfile)  # refuses a damaged file before the SCF
         cluster = None if self.client is None else Cluster(self.client, self.max_memory * MB)
         if self._scf.mo_coeff is None:
-            self._estimate().densities()  # and so does this, for what cannot fit
+            Estimate(self._scf, settings, self._options()).densities()  # and so does this, for what cannot fit
         meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)  # the frozen core depends on the orbitals
         setup = Setup(self._scf, self._options(), journal.warn)
         calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
