@@ -25,7 +25,7 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
     if options.chkfile:
         open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
 
-    setup = Setup(mf, options, journal.warn, journal.progress)
+    setup = Setup.of(mf, options, journal.warn, journal.progress)
     checkpoint = Checkpoint(options.chkfile, setup)
     if setup.mp2 is not None and setup.orbitals.drive_singles:
         with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
@@ -60,7 +60,7 @@ def environment_alone(mf: Any, options: Options) -> dict[str, float]:
     """The whole molecule without fragments, which a domain counts from. Plain MP2 would lack its singles."""
     whole = Options.copy_of(options)
     vars(whole).update(fragment=[], domain=None, factors="df", client=options.client)
-    setup = Setup(mf, whole, lambda repeated_warning: None)
+    setup = Setup.of(mf, whole, lambda repeated_warning: None)
     loop = macro_loop(setup.system(allow_single=True), whole)
     try:
         with one_pool():

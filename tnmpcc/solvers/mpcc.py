@@ -282,4 +282,4 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
 
     def _setup(self) -> Setup:
         self._check_options()
-        return Setup(self._scf, self, self._journal.warn)
+        return Setup.of(self._scf, self, self._journal.warn)

@@ -57,38 +57,39 @@ def in_storage_precision(model: Model, policy: Policy) -> Model:
 
 
 class Setup:
-    """It alone reads the options, and hands each layer below it the few values that it needs.
-
-    Making it gives the working orbitals. It runs the mean field if need be, but first checks what it can without.
-    """
+    """It alone reads the options, and hands each layer below it the few values that it needs."""
 
     natural: Model | None = None
     """That of the natural orbitals' stage, if it has run."""
     mp2: dict[str, float] | None = None
     """With a domain, the whole molecule's MP2 energy and its parts."""
 
-    def __init__(
-        self, mf: Any, options: Options, warn: Callable[[str], None], showing: Callable[[str], Any] = nullcontext
-    ):
-        """`showing` gives a context in which the user sees a text, for the step that may take long."""
+    def __init__(self, orbitals: WorkingOrbitals, options: Options, runner: Runner):
+        self.orbitals, self.options, self.runner = orbitals, Options.copy_of(options), runner
+        self.policy = Policy(options.conv_tol, options.conv_tol_normt)
+        switch.allow_for(options.max_memory * MB - held_bytes())
+        counts = [len(side.columns) for side in orbitals.sides]
+        if orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
+            switch.turn_on()  # before anything is planned, since the kernels take memory
+
+    @classmethod
+    def of(
+        cls, mf: Any, options: Options, warn: Callable[[str], None], showing: Callable[[str], Any] = nullcontext
+    ) -> Setup:
+        """It runs the mean field if need be, but first checks what it can without.
+
+        `showing` gives a context in which the user sees a text, for the step that may take long.
+        """
         cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
-        self.runner = Runner(cluster)
         scratch.directory()
         basis.check_cores(mf.mol, warn)
         auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
         avas_references(mf.mol, fragments := [with_bonded_atoms(mf.mol, x) for x in as_list(options.fragment)])
         meanfield.ensure_solved(mf, options.allow_unconverged_scf)
-        self.options = Options.copy_of(options)
-        self.policy = Policy(options.conv_tol, options.conv_tol_normt)
-        self.orbitals = WorkingOrbitals(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
-        self._prepare_kernels()
-        self.orbitals.finish(self._fragment_densities(showing), options.domain)
-
-    def _prepare_kernels(self) -> None:
-        switch.allow_for(self.options.max_memory * MB - held_bytes())
-        counts = [len(side.columns) for side in self.orbitals.sides]
-        if self.orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
-            switch.turn_on()  # before anything is planned, since the kernels take memory
+        orbitals = WorkingOrbitals.of(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+        setup = cls(orbitals, options, Runner(cluster))
+        orbitals.finish(setup._fragment_densities(showing), options.domain)
+        return setup
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("options", "policy", "orbitals", "mp2")} | {"runner": Runner()}

@@ -23,7 +23,6 @@ from ..solvers.results import Solution
 from ..solvers.triples import triples_correction
 from ..stages.model import Model
 from ..stages.options import Options
-from ..stages.policy import Policy
 from ..stages.runner import Runner
 from ..stages.setup import Setup
 from .domains import Domain
@@ -79,13 +78,13 @@ class Job:
 
 class _Orbitals(WorkingOrbitals):
     def __init__(self, domain: Domain, integrals: DirectIntegrals):
-        self.mf, self.mol, self.auxmol, self.warn = None, integrals.mol, integrals.auxmol, warn_caller
-        self.mo_coeff, self._counted, sides = domain.channels, domain.counted, []  # type: ignore[assignment]
+        self._counted, sides = domain.counted, []
         for place, (orbitals, count) in enumerate(zip(domain.orbitals, domain.counts, strict=True)):
             size, own = orbitals.shape[1], 0 if place % 2 else domain.own[place // 2]
             fragment = Subspace(np.eye(size, count), np.empty(0), own, count - own, domain.densities[place])
             sides.append(Side(place, "virtual" if place % 2 else "occupied", np.arange(size), orbitals, [fragment]))
-        self.partition = Partition(sides, [AVAS(domain.atoms, natural=0)])
+        partition = Partition(sides, [AVAS(domain.atoms, natural=0)])
+        super().__init__(integrals.mol, integrals.auxmol, domain.channels, partition, warn_caller)
         fock = [x.dual.T @ matrix @ x.dual for x, matrix in zip(integrals.held, domain.fock, strict=True)]
         self.fock_and_energy = np.array(fock), 0.0
 
@@ -97,10 +96,8 @@ class _Setup(Setup):
     _is_compressed = True
 
     def __init__(self, domain: Domain, integrals: DirectIntegrals, options: Options):
-        self.options, self.policy, self.runner = options, Policy(options.conv_tol, options.conv_tol_normt), Runner()
-        self.orbitals, self.integrals = _Orbitals(domain, integrals), integrals
-        self.mp2 = {"energy": 0.0, "opposite_spins": 0.0}  # so that its energy is the gain
-        self._prepare_kernels()
+        super().__init__(_Orbitals(domain, integrals), options, Runner())
+        self.integrals, self.mp2 = integrals, {"energy": 0.0, "opposite_spins": 0.0}  # so that its energy is the gain
 
     def _model(self, *arguments: Any) -> Model:
         return replace(super()._model(*arguments), similar_plans=_PLANS)

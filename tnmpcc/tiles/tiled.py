@@ -173,7 +173,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         if self._scf.mo_coeff is None:
             Estimate(self._scf, settings, self._options()).densities()  # and so does this, for what cannot fit
         meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)  # the frozen core depends on the orbitals
-        setup = Setup(self._scf, self._options(), journal.warn)
+        setup = Setup.of(self._scf, self._options(), journal.warn)
         calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
         self.reset()
         calculation.run(cluster, lambda state: self.callback and self.callback({"mycc": self, **state}))

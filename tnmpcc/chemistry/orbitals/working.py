@@ -25,22 +25,33 @@ class WorkingOrbitals:
     need the `densities` of the fragments' pairs, which `finish` takes.
     """
 
-    def __init__(
-        self,
+    mf: Any = None
+    """The mean field, unless the orbitals were given with their Fock matrix."""
+    _selections: Sequence[Any] = ()
+
+    def __init__(self, mol: Any, auxmol: Any, mo_coeff: Any, partition: Partition, warn: Callable[[str], None]):
+        self.mol, self.auxmol, self.partition, self.warn = mol, auxmol, partition, warn
+        self.mo_coeff = mo_coeff
+        """A matrix for each channel: the one of a closed shell, or the two spins."""
+        self.held_fragments: list[Fragment] = []
+        """For each fragment that was asked for, one that has the same size at any geometry."""
+
+    @classmethod
+    def of(
+        cls,
         mf: Any,
         auxmol: Any,
         mo_coeff: Any,
         frozen: Any,
         fragments: Sequence[Fragment],
         warn: Callable[[str], None],
-    ):
-        self.mf, self.mol, self.auxmol, self.warn = mf, mf.mol, auxmol, warn
-        self.mo_coeff = meanfield.checked_orbitals(mf, mo_coeff)
-        """A matrix for each channel: the one of a closed shell, or the two spins."""
-        self.partition = partition(mf.mol, self.mo_coeff, meanfield.occupations(mf), frozen, fragments, warn)
-        self._selections = selections(frozen, fragments, meanfield.occupations(mf))
-        self.held_fragments: list[Fragment] = []
-        """For each fragment that was asked for, one that has the same size at any geometry."""
+    ) -> WorkingOrbitals:
+        mo_coeff, occupations = meanfield.checked_orbitals(mf, mo_coeff), meanfield.occupations(mf)
+        orbitals = cls(
+            mf.mol, auxmol, mo_coeff, partition(mf.mol, mo_coeff, occupations, frozen, fragments, warn), warn
+        )
+        orbitals.mf, orbitals._selections = mf, selections(frozen, fragments, occupations)
+        return orbitals
 
     def finish(self, densities: Mapping[int, Sequence[np.ndarray]], domain: float | None) -> None:
         """The densities go by the fragment's number and then by side, and are in the correlated columns."""
