@@ -6,10 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import ceil
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, eigh
 
+from ..executor.products import multiply_stacks
 from .auxiliary import Metric
 from .direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals, HeldIntegrals
 from .orbitals.fragments import HeldDomain
@@ -34,11 +36,21 @@ def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: 
     kept_pairs = list(parts) if passes == 1 else []
     metric, held = natural_metric(direct.metric, kept_pairs or parts, len(channels), domain), []
     if passes == 1 and pair_bytes * metric.size / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
-        for orbitals, pairs in zip(channels, kept_pairs, strict=True):
-            triangles = metric.fit(pairs).copy()
-            triangles /= pair_weights(orbitals.shape[1])
-            held.append(HeldIntegrals(triangles, orbitals.T @ direct.mol.intor_symmetric("int1e_ovlp")))
+        held = held_integrals(direct.mol, metric, channels, kept_pairs)
     return replace(direct, metric=metric, held=held)
+
+
+def held_integrals(
+    mol: Any, metric: Metric, channels: Sequence[np.ndarray], pairs: Sequence[np.ndarray]
+) -> list[HeldIntegrals]:
+    """From each channel's (P|pq) times the `pair_weights`, which stay as they are."""
+    held, overlap = [], mol.intor_symmetric("int1e_ovlp")
+    for orbitals, own in zip(channels, pairs, strict=True):
+        triangles = np.empty((len(metric), own.shape[1]))
+        multiply_stacks(metric.inverse_root, own, triangles)
+        triangles /= pair_weights(orbitals.shape[1])
+        held.append(HeldIntegrals(triangles, orbitals.T @ overlap))
+    return held
 
 
 def natural_metric(metric: Metric, parts: Iterable[np.ndarray], channels: int, domain: float) -> Metric:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,27 +49,19 @@ def unfitted(
     at_once = max(min(int(block_bytes / thread_count() / (8 * size**2)), auxmol.nao // LEAST_BLOCKS), 1)
     adding = threading.Lock()
 
-    def transform(matrices: np.ndarray, first_row: int) -> None:
-        halves: dict[int, np.ndarray] = {}
+    def transform(matrices: np.ndarray, first: int) -> None:
+        halves, row = dict[int, np.ndarray](), first - ends[shells.start]
         for sides, (left, right), out in zip(blocks, ordered, raw, strict=True):
             if id(sides[0]) not in halves:
-                halves[id(sides[0])] = np.empty((len(matrices), left.shape[1], size))
-                multiply_stacks(left.T[None], matrices, halves[id(sides[0])])
+                halves[id(sides[0])] = half_transformed(matrices, left)
             finish = lower_triangles if sides[0] is sides[1] else _rectangles
-            finish(halves[id(sides[0])], right, out[first_row : first_row + len(matrices)])
-
-    def take(batch: range) -> None:
-        matrices, step = pairs.matrices(batch), max(int(PIECE_BYTES / (8 * size**2)), 1)
-        for start in range(0, len(matrices), step):
-            transform(matrices[start : start + step], ends[batch.start] - ends[shells.start] + start)
+            finish(halves[id(sides[0])], right, out[row : row + len(matrices)])
         if weights is not None:
-            own = weights[None, ends[batch.start] : ends[batch.stop]]
+            own = weights[None, first : first + len(matrices)]
             with adding:
                 multiply_stacks(own, matrices.reshape(len(matrices), -1), coulomb, beta=1.0)
 
-    batches = [list(group) for _, group in itertools.groupby(shells, key=lambda shell: ends[shell] // at_once)]
-    with one_pool():
-        in_parallel(alone(take), [range(batch[0], batch[-1] + 1) for batch in batches])
+    pairs.in_pieces(transform, shells, lambda shell: ends[shell] // at_once)
     back = np.argsort(pairs.order)
     return raw if weights is None else [*raw, coulomb.reshape(size, size)[np.ix_(back, back)]]
 
@@ -87,6 +79,12 @@ def alone(work: Callable[[Any], None]) -> Callable[[Any], None]:
             work(item)
 
     return on_one_thread
+
+
+def half_transformed(matrices: np.ndarray, left: np.ndarray) -> np.ndarray:
+    halves = np.empty((len(matrices), *left.T.shape))
+    multiply_stacks(left.T[None], matrices, halves)
+    return halves
 
 
 def _rectangles(halves: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
@@ -132,6 +130,21 @@ class ShellPairs:
                 if is_kept:
                     columns = list(group)
                     yield edges[row], edges[row + 1], edges[columns[0]], edges[columns[-1] + 1]
+
+    def in_pieces(
+        self, work: Callable[[np.ndarray, int], None], shells: Iterable[int], batch_of: Callable[[int], Any]
+    ) -> None:
+        """`work` gets (P|μν) for a few P, and the first of those. Each batch of adjoining shells goes to one thread."""
+        ends = self._ends[self._first_auxiliary :] - (size := self._ends[self._first_auxiliary])
+        step = max(int(PIECE_BYTES / (8 * int(size) ** 2)), 1)
+
+        def take(batch: list[int]) -> None:
+            matrices = self.matrices(range(batch[0], batch[-1] + 1))
+            for start in range(0, len(matrices), step):
+                work(matrices[start : start + step], ends[batch[0]] + start)
+
+        with one_pool():
+            in_parallel(alone(take), [list(batch) for _, batch in itertools.groupby(shells, key=batch_of)])
 
     def matrices(self, shells: range) -> np.ndarray:
         """(P|μν) for the P of some shells. The next call in this thread overwrites them."""
