@@ -2,12 +2,14 @@
 
 An old OpenBLAS, such as that in PySCF's wheel, falls back to slow kernels on a processor that it does not know.
 OPENBLAS_CORETYPE names better ones. If it is set already, it stays, since some builds are wrong without it.
+The wheel has no AVX-512 kernels at all, so PySCF is also tried on the system's OpenBLAS, if that is installed.
 """
 
 import os
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_info
@@ -18,6 +20,8 @@ from .timing import gemm_rate
 
 VARIABLE = "OPENBLAS_CORETYPE"
 CANDIDATES = ("Haswell", "SkylakeX") if platform.machine() == "x86_64" else ()
+SYSTEM_BLAS = [{"LD_PRELOAD": str(x)} for x in Path("/usr/lib").glob("*/openblas-openmp/libopenblas.so.0")]
+"""Debian's libopenblas0-openmp, which PySCF's own threads may call. The serial build then gives wrong numbers."""
 SAME_ENERGY = 1e-8
 WORTH = 1.1
 """Other kernels must be so much faster than those that the library has chosen."""
@@ -27,6 +31,7 @@ HANDICAPPED = 0.7
 def kernel_of(package):
     """That of the BLAS in a package's wheel, or else of the first that is loaded."""
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    package = "openblas-openmp" if package == "pyscf" and "LD_PRELOAD" in os.environ else package
     pool = next((x for x in pools if f"{os.sep}{package}" in x["filepath"]), pools[0])
     return pool.get("architecture") or pool["internal_api"]
 
@@ -37,19 +42,20 @@ def ours():
     return {"kernel": kernel_of("scipy") + own, "gemm": gemm_rate(np.float64, 2000)}
 
 
-def best_for(name, trial):
+def best_for(name, trial, libraries=()):
     """A peer's "kernel" and "gemm" rate, and the "environment" that gives it those.
 
     `trial` takes variables to add to the peer's process, and gives the first two with the "e_corr" of a small molecule.
+    `libraries` are such variables that give the peer another BLAS.
     """
     best = own_choice = trial({}) | {"environment": {}}
-    for kernel in () if VARIABLE in os.environ else CANDIDATES:
+    for environment in [*({VARIABLE: x} for x in CANDIDATES if VARIABLE not in os.environ), *libraries]:
         try:
-            found = trial({VARIABLE: kernel}) | {"environment": {VARIABLE: kernel}}
+            found = trial(environment) | {"environment": environment}
         except subprocess.CalledProcessError:
             continue  # the processor lacks these instructions
         if not abs(found["e_corr"] - own_choice["e_corr"]) < SAME_ENERGY:
-            print(f"{name} gives another energy on the {kernel} kernels, so it does not get them", file=sys.stderr)
+            print(f"{name} gives another energy with {environment}, so it does not get that", file=sys.stderr)
         elif found["gemm"] > WORTH * best["gemm"]:
             best = found
     if (share := best["gemm"] / ours()["gemm"]) < HANDICAPPED:

@@ -81,7 +81,7 @@ def try_pyscf():
 @cache
 def pyscf_kernels():
     mean_field(*TRIAL)  # so that all trials start from the same orbitals
-    return kernels.best_for("PySCF", lambda environment: in_fresh_process(try_pyscf, environment=environment))
+    return kernels.best_for("PySCF", lambda x: in_fresh_process(try_pyscf, environment=x), kernels.SYSTEM_BLAS)
 
 
 def in_pyscfs_process(work, *arguments):

@@ -74,7 +74,8 @@ def test_a_peer_gets_the_fastest_kernels_that_keep_its_energy(harness, is_set, m
     monkeypatch.setattr(kernels, "ours", lambda: {"gemm": 90})
     monkeypatch.setenv("KERNEL", "the user's") if is_set else monkeypatch.delenv("KERNEL", raising=False)
     assert kernels.best_for("the peer", trial)["environment"] == ({} if is_set else {"KERNEL": "good"})
-    assert ("44% of the rate" if is_set else "another energy on the wrong kernels") in capsys.readouterr().err
+    assert ("44% of the rate" if is_set else "another energy with {'KERNEL': 'wrong'}") in capsys.readouterr().err
+    assert kernels.best_for("the peer", trial, [library := {"KERNEL": "good"}])["environment"] == library
 
 
 def test_a_variable_reaches_the_fresh_process_alone(harness):
