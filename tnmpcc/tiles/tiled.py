@@ -151,7 +151,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def cost_report(self) -> CostReport:
         """What MP2's pass and all tiles would cost within `max_memory`, from estimated sizes. It needs no SCF."""
-        return Estimate(self._scf, self._settings(), self._options()).report()
+        return self._estimate().report()
 
     def _settings(self, **changes: Any) -> Settings:
         if type(self) is Tiled:  # a subclass may have attributes of its own
@@ -165,13 +165,16 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         options.fragment, options.energy = [], "local"
         return options
 
+    def _estimate(self, settings: Settings | None = None) -> Estimate:
+        return Estimate(self._scf, settings or self._settings(), self._options())
+
     def _calculate(self, settings: Settings) -> None:
         started, journal = time.perf_counter(), Journal(self._options())
         if self.chkfile:
             open_tiles(self.chkfile)  # refuses a damaged file before the SCF
         cluster = None if self.client is None else Cluster(self.client, self.max_memory * MB)
         if self._scf.mo_coeff is None:
-            Estimate(self._scf, settings, self._options()).densities()  # and so does this, for what cannot fit
+            self._estimate(settings).densities()  # and so does this, for what cannot fit
         meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)  # the frozen core depends on the orbitals
         setup = Setup.of(self._scf, self._options(), journal.warn)
         calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
