@@ -22,6 +22,7 @@ from .results import threads
 from .timing import gemm_rate, timed
 
 MEMORY = 14_000
+TOLERANCES = {"conv_tol": 1e-7, "conv_tol_normt": 1e-5}
 TRIAL = "water-2", "cc-pvdz"
 
 
@@ -30,7 +31,7 @@ def ri(mol):
 
 
 def pyscf_ccsd(mf, **options):
-    return cc.CCSD(mf, **options).set(with_df=ri(mf.mol), conv_tol=1e-7, conv_tol_normt=1e-5)
+    return cc.CCSD(mf, **options).set(with_df=ri(mf.mol), **TOLERANCES)
 
 
 def pyscf_mp2(mf, fitting=None, with_t2=False, **options):
