@@ -90,7 +90,7 @@ def test_the_adjoints_of_the_stock_stages_scale_and_cost_as_those_do(stage, form
 
 @pytest.mark.parametrize(("stage", "cap"), [("downfolding", 10e9), ("energy", 7.2e9)])
 @pytest.mark.slow
-def test_they_do_so_under_a_cap_that_leaves_little_beside_the_slopes(stage, cap):
+def test_an_adjoint_keeps_its_scaling_and_its_cost_under_a_tight_cap(stage, cap):
     model = model_of({"O": 100, "V": 380, "X": 1680, "O_F": 4, "V_F": 2}, "df")
     plan = plan_stage(model, stage, ORDERING_SHARE * cap).plan
     by = [x for x in plan.inputs.values() if isinstance(x, Tensor)]

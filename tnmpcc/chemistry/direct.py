@@ -24,7 +24,7 @@ from .screened import Sides, alone, columns_of, unfitted
 
 BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
 COLUMNS_AT_ONCE = 2048
-"""Of the pairs that the metric is applied to, which keeps the product fast and its buffer small."""
+"""So many pairs of orbitals are fitted together, which keeps the product fast and its buffer small."""
 _ROWS_AT_ONCE = 16
 
 Read = Callable[[int, slice], np.ndarray]

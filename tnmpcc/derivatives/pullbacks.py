@@ -52,7 +52,7 @@ class Differentiator:
         return Pullback(found, self.runner.bind(found.backward, arrays if layout is None else layout.for_plan(arrays)))
 
     def _kept(self, what: Hashable, make: Callable[[], Any], fits: Callable[[Any], bool]) -> Any:
-        """A plan names its method's own tensors. That method came with the energy's plans, so it is kept too."""
+        """A plan serves only the method whose tensors it names. Reused plans of the energy bring that method along."""
         model = self.model
         return kept((what, model.method, model.sizes[model.method.quadrature], self.max_memory), model, make, fits)
 

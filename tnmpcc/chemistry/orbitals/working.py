@@ -47,9 +47,8 @@ class WorkingOrbitals:
         warn: Callable[[str], None],
     ) -> WorkingOrbitals:
         mo_coeff, occupations = meanfield.checked_orbitals(mf, mo_coeff), meanfield.occupations(mf)
-        orbitals = cls(
-            mf.mol, auxmol, mo_coeff, partition(mf.mol, mo_coeff, occupations, frozen, fragments, warn), warn
-        )
+        parts = partition(mf.mol, mo_coeff, occupations, frozen, fragments, warn)
+        orbitals = cls(mf.mol, auxmol, mo_coeff, parts, warn)
         orbitals.mf, orbitals._selections = mf, selections(frozen, fragments, occupations)
         return orbitals
 

@@ -17,7 +17,7 @@ _RECENT: deque[tuple[Hashable, Any]] = deque(maxlen=32)
 
 
 def kept(what: Hashable, model: Model, make: Callable[[], Any], serves: Callable[[Any], bool]) -> Any:
-    """The latest that was made for the same equations and sizes and still serves, or else a new one."""
+    """The latest plan of this kind, for the same equations and sizes, that still serves; or else a new one."""
     key = what, _key(model)
     for known, made in reversed(_RECENT.copy()):  # another thread may add to it
         if known == key and serves(made):
