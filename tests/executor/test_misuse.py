@@ -8,10 +8,12 @@ from molecules import df_mp2, mean_field
 from random_networks import COLUMNS, FEW, PART, POOL, ROWS
 
 from tnmpcc import CP, MPCC, InputError, NetworkError, networks
-from tnmpcc.algebra import Space, Tensor, define
+from tnmpcc.algebra import Sizes, Space, Tensor, define
 from tnmpcc.executor import DiskArray, Executor
 from tnmpcc.factorizations import Factorization, Fit, Form
 from tnmpcc.optimizer import DoesNotFit, effort, optimize
+from tnmpcc.optimizer.planner import optimize_best
+from tnmpcc.optimizer.problem import Problem
 from tnmpcc.reports import CostReport, draw
 
 N = Space("N", "i j k")
@@ -103,6 +105,17 @@ def test_a_long_sum_in_single_precision_is_added_in_double(cap):
     x = np.random.default_rng(0).uniform(1, 2, 4000)
     error = Executor(plan).run({v: x}, rough=True)[0] / np.square(np.outer(x, x) / np.add.outer(x, x)).sum() - 1
     assert 0 < abs(error) < 2e-7
+
+
+def test_a_small_matrix_that_an_energy_reads_is_rounded_only_once():
+    (p, q), x = ROWS.indices("p q"), COLUMNS.index("x")
+    left, right, weight = Tensor("L", [ROWS, COLUMNS]), Tensor("R", [ROWS, COLUMNS]), Tensor("W", [ROWS, ROWS])
+    matrix = define("matrix", [p, q], left[p, x] * right[q, x], keep=True)
+    problem = Problem(Sizes({ROWS: 20, COLUMNS: 30_000}), entry_bytes=4)
+    _, plan = optimize_best([[define("trace", [], matrix[p, q] * weight[p, q])]], problem)
+    one, other = (np.random.default_rng(0).random((2, 20, 30_000)) * 0.99 ** np.arange(30_000)).clip(1e-9).astype("f4")
+    (found,) = Executor(plan).run({left: one, right: other, weight: np.eye(20)})
+    assert found == pytest.approx((one.astype(float) @ other.T).astype("f4").trace(dtype=float), rel=1e-12)
 
 
 def nested_definitions(seed):

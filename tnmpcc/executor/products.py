@@ -21,7 +21,7 @@ RUN_OF_SUMS, MOST_DOUBLED = 1024, 1 << 16
 LEAST_COMPILED_FLOPS = 1e6
 COPY_CYCLES = 1.5
 """For each entry."""
-_BLOCK = 256
+_BLOCK, _LEAST_RUN = 256, 16
 _TEMPORARY = 1 << 17
 
 
@@ -34,8 +34,13 @@ def contract(
     alpha: float,
     beta: float,
     is_precise: bool = False,
+    is_tile: bool = False,
 ) -> None:
-    """out = alpha left right + beta out. If it `is_precise`, a few long sums are rounded only at their end."""
+    """out = alpha left right + beta out.
+
+    If it `is_precise`, a few long sums are taken in double precision. A tile takes them in runs, which is faster, since
+    the errors of many tiles average out.
+    """
     operands = [left, right, out]
     copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
     inner = prod(n for index, n in zip(left.indices, left.array.shape, strict=True) if index in matmul.inner)
@@ -54,7 +59,8 @@ def contract(
     a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
     b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
-    (_in_runs if is_precise else multiply_stacks)(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
+    multiply = (_in_runs if is_tile else _in_double) if is_precise else multiply_stacks
+    multiply(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
     if matmul.copy_result:
         combine([(beta, out), (1.0, operands[2])] if beta else [(1.0, operands[2])], [], out)
 
@@ -145,6 +151,15 @@ def _batches(shape: tuple[int, ...], flops: int) -> list[tuple]:
 def _is_long_sum(a: np.ndarray, b: np.ndarray) -> bool:
     """gemm adds in blocks by itself, which dot and gemv do not."""
     return a.shape[-1] > RUN_OF_SUMS * (2 if 1 in (a.shape[-2], b.shape[-1]) else 256)
+
+
+def _in_double(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    """A few large terms may make up most of a sum. Their run's rounding would then be that of the whole."""
+    total, length = np.zeros(c.shape), a.shape[-1]
+    step = max(_TEMPORARY * length // max(a.size + b.size, 1), _LEAST_RUN)
+    for cut in (slice(start, start + step) for start in range(0, length, step)):
+        total += a[..., cut].astype(float) @ b[..., cut, :].astype(float)
+    c[...] = alpha * total + (beta * c if beta else 0)
 
 
 def _in_runs(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:

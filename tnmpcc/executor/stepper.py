@@ -198,7 +198,8 @@ class Stepper(ABC):
             return
         alpha, beta = (float(weight), 1.0) if step.accumulates else (1.0, 0.0)
         is_precise = self.dtype is np.float32 and step.result.tensor in self._in_scalars
-        products.contract(left, right, out, step.matmul, self._scratch(step, [*operands, out]), alpha, beta, is_precise)
+        scratch = self._scratch(step, [*operands, out])
+        products.contract(left, right, out, step.matmul, scratch, alpha, beta, is_precise, is_tile=bool(step.tiled))
 
     @cached_property
     def _in_scalars(self) -> set[Tensor]:
