@@ -44,6 +44,8 @@ CASES = {
 HEADLINES = list(CASES.values())[:4]
 SAME_ENERGY = 2e-5
 """Between peers, whose SCF, fit and stopping rule differ a little."""
+LONG_PROBE = 6.0
+"""Seconds. The machine is slow for a few after a run's memory is freed, which would flatter our share of gemm."""
 
 
 def cap(case, setting):
@@ -68,10 +70,10 @@ def run_mpcc(name, setting):
         "predicted_mb": held + mpcc.predicted_memory,
     }
     mpcc.reset()
-    sgemm, ours = gemm_rate(np.float32, 3000), kernels.ours()
+    sgemm, dgemm = (gemm_rate(dtype, 3000, seconds=LONG_PROBE) for dtype in (np.float32, np.float64))
     single, total = (sum(stage[key] for stage in stages.values()) for key in ("single_precision_flops", "flops"))
-    ideal_seconds = single / sgemm + (total - single) / ours["gemm"]
-    return result | ours | {"of_gemm": ideal_seconds / sum(result["stage_seconds"].values())}
+    ideal_seconds = single / sgemm + (total - single) / dgemm
+    return result | kernels.ours() | {"of_gemm": ideal_seconds / sum(result["stage_seconds"].values())}
 
 
 def measure(name):

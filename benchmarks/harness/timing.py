@@ -22,12 +22,12 @@ def timed(work, *arguments, **options):
     return time.perf_counter() - started, result
 
 
-def gemm_rate(dtype=np.float64, size=1500, multiply=None):
-    """In flops a second, from the best of the products in half a second. By default they are SciPy's, as ours are."""
+def gemm_rate(dtype=np.float64, size=1500, multiply=None, seconds=0.5):
+    """In flops a second, from the best of the products in so many seconds. By default they are SciPy's, as ours are."""
     a, out = np.ones((size, size), dtype), np.ones((size, size), dtype)
     multiply = multiply or (lambda x, y, c: blas.get_blas_funcs("gemm", [a])(1.0, x.T, y.T, c=c.T, overwrite_c=True))
     times = []
-    while len(times) < 3 or sum(times) < 0.5:
+    while len(times) < 3 or sum(times) < seconds:
         times.append(timed(multiply, a, a, c=out)[0])
     return 2 * size**3 / min(times)
 
