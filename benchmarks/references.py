@@ -20,7 +20,7 @@ def compute(species):
 
 
 if __name__ == "__main__":
-    every = [*reactions.ISOMERIZATIONS, *reactions.DIMERS, *reactions.LOCAL, reactions.SOLUTE]
+    every = [*reactions.ISOMERIZATIONS, *reactions.DIMERS, *reactions.LOCAL, *reactions.AROMATIC, reactions.SOLUTE]
     session = Session(__file__, __doc__, every, folder=reactions.FOLDER)
     for species in (x for case in session.cases for x in reactions.species(case, session.folder)):
         session.ensure(species.key, in_fresh_process, compute, species, keep=True)

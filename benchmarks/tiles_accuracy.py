@@ -13,13 +13,22 @@ from harness.timing import in_turn, timed
 
 import tnmpcc
 
-SETTINGS = {f"tiles, {name}": {"accuracy": name} for name in ("loose", "normal", "tight")}
+SETTINGS = {f"tiles, {name}": name for name in ("loose", "normal", "tight")}
+ON_ALL = list(SETTINGS)[:2]
 LNO = {f"LNO-CCSD(T), {x}": float(x) for x in ("1e-5", "1e-6")}
-SETS = {"isomerizations": reactions.ISOMERIZATIONS, "dimers": reactions.DIMERS, "reactions": list(reactions.LOCAL)}
+SETS = {
+    "isomerizations": reactions.ISOMERIZATIONS,
+    "dimers": reactions.DIMERS,
+    "reactions at one site": list(reactions.LOCAL),
+    "aromatic reactions": list(reactions.AROMATIC),
+}
+EVERY = [case for cases in SETS.values() for case in cases]
+BESIDE_LNO = [case for cases in SETS.values() for case in cases[: len(cases) // 3]]
+"""The first third of each set. The tight setting and the peer would take a day on all of them."""
 
 
 def one_setting(name, mf):
-    seconds, solver = timed(tnmpcc.Tiled(mf, **SETTINGS[name]).set_frozen().run)
+    seconds, solver = timed(tnmpcc.Tiled(mf, accuracy=SETTINGS[name]).set_frozen().run)
     assert solver.converged
     yield name, {"seconds": seconds, "e_corr": solver.e_corr, "e_t": solver.ccsd_t()}
 
@@ -34,25 +43,35 @@ def run_lno(name, species):
 
 def measure(case, species):
     """Each setting has a process of its own, or it would find the plans of the one before."""
+    molecule = {"case": case, "species": species.key, "sign": species.sign}
+    if case not in BESIDE_LNO:  # only the errors count here, so a slow spell does no harm
+        return molecule | {"sides": {f"MPCC ({name})": in_fresh_process(run, name, species) for name in ON_ALL}}
     sides = {f"MPCC ({name})": partial(in_fresh_process, run, name, species) for name in SETTINGS}
     sides |= {f"PySCF ({name})": partial(peers.in_pyscfs_process, run_lno, name, species) for name in LNO}
-    return {"case": case, "species": species.key, "sign": species.sign, "sides": in_turn(sides, methods.SHORT)}
+    return molecule | {"sides": in_turn(sides, methods.SHORT)}
 
 
-def table():
-    results, names = stored(__file__), [*SETTINGS, *LNO]
-    rows = [[name, *(x for cases in SETS.values() for x in methods.cells(results, cases, name))] for name in names]
-    header = ["against DF-CCSD(T)", *(x for title in SETS for x in (f"{title}: mean", "largest", "seconds"))]
-    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, results.values(), ' FOLDER')}"
+def tables():
+    results = stored(__file__)
+    errors = [
+        [f"{len(cases)} {title}", *(x for name in ON_ALL for x in methods.cells(results, cases, name)[:2])]
+        for title, cases in {**SETS, "in all": EVERY}.items()
+    ]
+    beside = [[name, *methods.cells(results, BESIDE_LNO, name)] for name in (*SETTINGS, *LNO)]
+    parts = (
+        pages.table(["against DF-CCSD(T)", *(x for name in ON_ALL for x in (f"{name}: mean", "largest"))], errors),
+        pages.table([f"{len(BESIDE_LNO)} of them", "mean error", "largest", "seconds"], beside),
+        pages.caption(__file__, results.values(), " FOLDER"),
+    )
+    return "\n\n".join(parts)
 
 
 if __name__ == "__main__":
-    every = [case for cases in SETS.values() for case in cases]
-    session = Session(__file__, __doc__, every, folder=reactions.FOLDER)
-    if not lno.is_installed():
+    session = Session(__file__, __doc__, EVERY, folder=reactions.FOLDER)
+    if set(session.cases) & set(BESIDE_LNO) and not lno.is_installed():
         sys.exit("the peer is missing: pip install 'pyscf-forge>=1.1'")
     for case in session.cases:
         for species in reactions.species(case, session.folder):
             session.ensure(species.key, measure, case, species)
-    if session.cases == every:
-        print(table())
+    if session.cases == EVERY:
+        print(tables())

@@ -1,4 +1,7 @@
-"""How the time of tiles grows along the alkanes in cc-pVDZ, beside one fragment on all atoms; and two workers."""
+"""How the time of tiles grows along the alkanes in cc-pVDZ, beside one fragment on all atoms.
+
+Two more cases have two workers beside one, and a drug of thirty heavy atoms.
+"""
 
 import contextlib
 from functools import partial
@@ -15,7 +18,7 @@ from harness.timing import in_turn, timed
 import tnmpcc
 
 CARBONS, MOST_IN_ONE_FRAGMENT = (8, 12, 16, 20), 12
-ON_WORKERS = "alkane-8"
+ON_WORKERS, DRUG = "alkane-8", "losartan"
 
 
 def run_tiles(name, workers=0):
@@ -40,6 +43,8 @@ def run_one_fragment(name):
 def measure(case):
     if case == "workers":
         return {"sides": in_turn({f"MPCC ({n})": partial(in_fresh_process, run_tiles, ON_WORKERS, n) for n in (1, 2)})}
+    if case == DRUG:  # it has no peer, and is too long to repeat
+        return {"sides": {"MPCC (tiles)": in_fresh_process(run_tiles, case)}}
     sides = {"MPCC (tiles)": partial(in_fresh_process, run_tiles, case)}
     if int(case.split("-")[1]) <= MOST_IN_ONE_FRAGMENT:
         sides["MPCC (one fragment)"] = partial(in_fresh_process, run_one_fragment, case)
@@ -55,16 +60,18 @@ def table():
             [name, rounded(tiles["timings"]["mp2"]), rounded(beyond[-1]), rounded(one["seconds"]) if one else ""]
         )
     one, two = (x["seconds"] for x in results["workers"]["sides"].values())
+    (drug,) = results[DRUG]["sides"].values()
     text = (
         f"The time beyond MP2 grows with the exponent {np.polyfit(np.log(CARBONS), np.log(beyond), 1)[0]:.2f}. On "
-        f"{ON_WORKERS}, two workers of one thread each are {one / two:.2f} times as fast as one."
+        f"{ON_WORKERS}, two workers of one thread each are {one / two:.2f} times as fast as one. Losartan, "
+        f"with thirty heavy atoms, takes {drug['seconds'] / 60:.0f} minutes and {drug['peak_mb'] / 1000:.1f} GB."
     )
     header = "", "MP2 and densities / s", "all tiles / s", "one fragment on all atoms / s"
     return "\n\n".join([pages.table(header, rows), text, pages.caption(__file__, results.values())])
 
 
 if __name__ == "__main__":
-    session = Session(__file__, __doc__, every := [*(f"alkane-{carbons}" for carbons in CARBONS), "workers"])
+    session = Session(__file__, __doc__, every := [*(f"alkane-{carbons}" for carbons in CARBONS), "workers", DRUG])
     for case in session.cases:
         session.ensure(case, measure, case)
     if session.cases == every:

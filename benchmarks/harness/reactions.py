@@ -27,6 +27,8 @@ LOCAL = {
     "tautomer-in-water": (["formamide-water-4"], ["formamidic-acid-water-4"]),
 }
 """Reactants and products. Each file lists the three heavy atoms of the site first, and then the nearest other one."""
+AROMATIC = {"lactam-lactim": (["pyridone"], ["hydroxypyridine"]), "benzene-fulvene": (["benzene"], ["fulvene"])}
+"""Reactions that have no site, since they change a whole ring."""
 SOLUTE = "methane-on-waters"
 
 
@@ -52,8 +54,8 @@ class Species(NamedTuple):
 def species(case, folder=None):
     if case == SOLUTE:
         return _counterpoise(case, "cc-pvdz", tnmpcc.read_xyz(geometry("methane-water-4"))[:11], 5)
-    if case in LOCAL:
-        return from_files(*LOCAL[case])
+    if case in (own := LOCAL | AROMATIC):
+        return from_files(*own[case])
     collection, number = case.split("-")
     (entry,) = (x for x in json.loads((folder / collection / "reference.json").read_text()) if x["id"] == int(number))
     if case in DIMERS:
