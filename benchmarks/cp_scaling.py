@@ -25,7 +25,7 @@ FACTORS = {
     "CP paper": cp_factors(PAPER_RANKS),
 }
 LABELS = dict(zip(FACTORS, ["DF", "CP at 0.25X, 1.5X, 1.25X", "CP at the paper's ranks"], strict=True))
-WORKING_BYTES = 16e9
+WORKING_BYTES, STREAMED_BYTES = 16e9, 3e9
 
 
 class Slab:
@@ -39,12 +39,12 @@ class Slab:
 def run(waters, factors):
     sizes = {"O": 5 * waters, "V": 53 * waters, "X": 141 * waters, "O_F": 4, "V_F": 2}
     model = model_of(sizes, FACTORS[factors], "time" if factors == "DF" else "scaling")
-    streamed = frozenset([J_vv] if model.bytes(*J_vv.spaces) > 3e9 else [])
+    streamed = frozenset([J_vv] if model.bytes(*J_vv.spaces) > STREAMED_BYTES else [])
     plan = plan_stage(model, "environment", WORKING_BYTES, streamed).plan
     tracemalloc.start()
     shapes = {tensor: plan.sizes.shape(tensor.spaces) for tensor in plan.inputs}
     arrays = {x: Slab(shape) if x in plan.streamed else np.full(shape, 1e-2) for x, shape in shapes.items()}
-    once, executor = timed(Executor, plan, arrays)
+    once, executor = timed(Executor, plan, arrays, check=False)  # as the solvers make it
     executor.workspace.reserve(plan.workspace_bytes).fill(0.0)  # page faults are not part of an iteration
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -98,3 +98,9 @@ def test_a_session_resumes_and_measures_other_commits_again_only_if_asked(harnes
         results.Session("x.py", "", ["case"]).ensure("case", lambda commit=commit: calls.append(commit) or {})
     assert calls == ["aaaaaaa", "bbbbbbb"]
     assert json.loads((tmp_path / "results" / "x.json").read_text())["case"]["commit"] == "bbbbbbb"
+
+
+def test_the_scaling_benchmark_counts_a_streamed_block_as_memory(harness, monkeypatch):
+    scaling = importlib.import_module("cp_scaling")
+    monkeypatch.setattr(scaling, "STREAMED_BYTES", 0)
+    assert scaling.run(1, "DF")["bytes"] > 8 * 141 * 53**2
