@@ -55,7 +55,7 @@ def table():
         [
             f"{name}, {factors.replace('CP', 'vv in CP')}",
             CAPS[name],
-            *(f"{x[key]:.0f}" if key in x else "not timed" for key in ("seconds", "peak_mb", "disk_mb")),
+            *(f"{x[key]:.0f}" for key in ("seconds", "peak_mb", "disk_mb")),
             f"{x['e_corr']:.8f}",
         ]
         for name in CAPS
