@@ -24,7 +24,7 @@ SETS = {
 }
 EVERY = [case for cases in SETS.values() for case in cases]
 BESIDE_LNO = [case for cases in SETS.values() for case in cases[: len(cases) // 3]]
-"""The first third of each set. The tight setting and the peer would take a day on all of them."""
+"""The first third of each set. The tight setting and the peer are too slow for all of them."""
 
 
 def one_setting(name, mf):
