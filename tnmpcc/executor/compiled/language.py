@@ -144,15 +144,28 @@ def vector_of(entries: Sequence[Any]) -> Value:
     return vector
 
 
+def shuffled(first: Value, second: Value, lanes: Sequence[int]) -> Value:
+    """These lanes of two vectors, whose numbers go on from the first to the second."""
+    mask = ", ".join(f"i32 {lane}" for lane in lanes)
+    return emit(f"shufflevector {first}, {second}, <{len(lanes)} x i32> <{mask}>", first.kind.times(len(lanes)))
+
+
+def joined(vectors: Sequence[Value]) -> Value:
+    """Their number is a power of two."""
+    if not (half := len(vectors) // 2):
+        return vectors[0]
+    return shuffled(joined(vectors[:half]), joined(vectors[half:]), range(len(vectors) * vectors[0].kind.lanes))
+
+
 def transposed(vectors: Sequence[Value]) -> list[Value]:
     """Of a square with these rows. Each round swaps the blocks beside the diagonal, and halves their size."""
     rows, lanes = list(vectors), len(vectors)
     for size in (lanes >> n for n in range(1, lanes.bit_length())):
         upper = [lanes + n - size if n & size else n for n in range(lanes)]
         for first in (n for n in range(lanes) if not n & size):
-            pair = f"shufflevector {rows[first]}, {rows[first + size]}, <{lanes} x i32>"
+            pair = rows[first], rows[first + size]
             for shift in 0, size:
-                rows[first + shift] = emit(f"{pair} <{', '.join(f'i32 {n + shift}' for n in upper)}>", rows[0].kind)
+                rows[first + shift] = shuffled(*pair, [n + shift for n in upper])
     return rows
 
 

@@ -17,10 +17,12 @@ from .language import (
     choose,
     constant,
     either,
+    joined,
     loop,
     on_stack,
     pointer_to,
     prefetch,
+    shuffled,
     smaller,
     transposed,
     vector_of,
@@ -29,8 +31,9 @@ from .language import (
 MOST_AXES = 8
 WALK = np.int64, 2 * MOST_AXES
 """The length and the stride of each axis, the fastest first. Strides count entries."""
-SCATTERED, ADJACENT, SAME = range(3)
+SCATTERED, ADJACENT, SAME, IN_RUNS = range(4)
 """How the entries of one vector lie in memory."""
+RUN = 4
 _FILLED_AT_ONCE = 8
 
 
@@ -88,7 +91,9 @@ class Offsets(NamedTuple):
         call(find_offsets, self.table, walk, start, count, padded)
         for n in loop(0, padded, self.lanes) if self.lanes > 1 else ():
             steps = self.table.load(n, self.lanes) - self.table[n].spread(self.lanes)
-            other = choose(steps.equals(0).all(), SAME, SCATTERED)
+            within_runs = steps - shuffled(steps, steps, [x - x % RUN for x in range(self.lanes)])
+            in_runs = within_runs.equals(vector_of([x % RUN for x in range(self.lanes)])).all()
+            other = choose(steps.equals(0).all(), SAME, choose(in_runs, IN_RUNS, SCATTERED))
             pattern = choose(steps.equals(vector_of(range(self.lanes))).all(), ADJACENT, other)
             self.patterns[n] = pattern.converted("trunc", Type("i8"))
         return self
@@ -100,9 +105,13 @@ class Offsets(NamedTuple):
             if is_adjacent:
                 vector.value = array.load(table[0], self.lanes)
                 continue
-            for is_same in either(self.patterns[position].equals(SAME)):
-                entries = [array[table[lane]] for lane in range(1 if is_same else self.lanes)]
-                vector.value = entries[0].spread(self.lanes) if is_same else vector_of(entries)
+            for is_in_runs in either(self.patterns[position].equals(IN_RUNS)):
+                if is_in_runs:
+                    vector.value = joined([array.load(table[lane], RUN) for lane in range(0, self.lanes, RUN)])
+                    continue
+                for is_same in either(self.patterns[position].equals(SAME)):
+                    entries = [array[table[lane]] for lane in range(1 if is_same else self.lanes)]
+                    vector.value = entries[0].spread(self.lanes) if is_same else vector_of(entries)
         return vector.value
 
     def load_square(self, lines: Sequence[Value], position: Value, ahead: Value) -> list[Value]:
@@ -126,8 +135,13 @@ class Offsets(NamedTuple):
     def store(self, array: Value, position: Any, vector: Value) -> None:
         table = self.table + position
         for is_adjacent in either(self.patterns[position].equals(ADJACENT), usually=True):
-            for lane in range(1 if is_adjacent else self.lanes):
-                array[table[lane]] = vector if is_adjacent else vector.lane(lane)
+            if is_adjacent:
+                array[table[0]] = vector
+                continue
+            for is_in_runs in either(self.patterns[position].equals(IN_RUNS)):
+                for lane in range(0, self.lanes, RUN if is_in_runs else 1):
+                    part = shuffled(vector, vector, range(lane, lane + RUN)) if is_in_runs else vector.lane(lane)
+                    array[table[lane]] = part
 
 
 def offset_of(walk: Value, position: Value) -> Value:
