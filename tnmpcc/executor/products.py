@@ -17,7 +17,7 @@ from .threads import in_parallel
 THREADED_FLOPS = 4e6
 """A smaller matrix product gains nothing from BLAS's threads, so a stack of them is shared out among ours."""
 RUN_OF_SUMS, MOST_DOUBLED = 1024, 1 << 16
-"""In single precision, a result of at most so many entries is summed in runs, and the runs in double precision."""
+"""In single precision, a long sum into at most so many entries is taken in double precision, whole or by its runs."""
 LEAST_COMPILED_FLOPS = 1e6
 COPY_CYCLES = 1.5
 """For each entry."""
@@ -59,8 +59,11 @@ def contract(
     a = operands[0].matrices(matmul.loops, matmul.rows, matmul.inner)
     b = a.T if matmul.gram else operands[1].matrices(matmul.loops, matmul.inner, matmul.columns)
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
-    multiply = (_in_runs if is_tile else _in_double) if is_precise else multiply_stacks
-    multiply(a, b, c, alpha, 0.0 if matmul.copy_result else beta)
+    factors = alpha, 0.0 if matmul.copy_result else beta
+    if is_precise:
+        _add((_summed_in_runs if is_tile else _summed_in_double)(a, b), c, *factors)
+    else:
+        multiply_stacks(a, b, c, *factors)
     if matmul.copy_result:
         combine([(beta, out), (1.0, operands[2])] if beta else [(1.0, operands[2])], [], out)
 
@@ -100,7 +103,7 @@ def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float = 
     if c.dtype != a.dtype and a.size <= _TEMPORARY:
         _in_numpy(a.astype(c.dtype), b.astype(c.dtype), c, alpha, beta)  # a few large terms would each be rounded
     elif a.dtype == np.float32 and c.size <= MOST_DOUBLED and (_is_long_sum(a, b) or c.dtype != a.dtype):
-        _in_runs(a, b, c, alpha, beta)
+        _add(_summed_in_runs(a, b), c, alpha, beta)
     elif flops * prod(c.shape[:-2]) < THREADED_FLOPS and (c.size <= _TEMPORARY or not beta):
         _in_numpy(a, b, c, alpha, beta)
     else:
@@ -153,17 +156,19 @@ def _is_long_sum(a: np.ndarray, b: np.ndarray) -> bool:
     return a.shape[-1] > RUN_OF_SUMS * (2 if 1 in (a.shape[-2], b.shape[-1]) else 256)
 
 
-def _in_double(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+def _add(product: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
+    c[...] = alpha * product + (beta * c if beta else 0)
+
+
+def _summed_in_double(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A few large terms may make up most of a sum. Their run's rounding would then be that of the whole."""
-    total, length = np.zeros(c.shape), a.shape[-1]
+    length = a.shape[-1]
     step = max(_TEMPORARY * length // max(a.size + b.size, 1), _LEAST_RUN)
-    for cut in (slice(start, start + step) for start in range(0, length, step)):
+    first, *others = (slice(start, start + step) for start in range(0, length, step))
+    total = a[..., first].astype(float) @ b[..., first, :].astype(float)
+    for cut in others:
         total += a[..., cut].astype(float) @ b[..., cut, :].astype(float)
-    c[...] = alpha * total + (beta * c if beta else 0)
-
-
-def _in_runs(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> None:
-    c[...] = alpha * _summed_in_runs(a, b) + (beta * c if beta else 0)
+    return total
 
 
 def _summed_in_runs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
