@@ -18,7 +18,7 @@ from pyscf import gto, lib
 
 from ..executor.dask import peers
 from ..executor.dask.cluster import Cluster
-from ..executor.threads import in_parallel
+from ..executor.threads import in_parallel, one_pool
 from .auxiliary import Metric
 from .screened import Sides, alone, columns_of, unfitted
 
@@ -45,9 +45,13 @@ class HeldIntegrals(NamedTuple):
     def block(self, sides: Sides, dtype: Any) -> np.ndarray:
         left, right = (self.dual @ side for side in sides)
         out = np.empty(_shape(len(self.triangles), sides), dtype)
-        for start in range(0, len(out), _ROWS_AT_ONCE):
+
+        def transform(start: int) -> None:
             rows = slice(start, start + _ROWS_AT_ONCE)
             out[rows] = left.T @ lib.unpack_tril(self.triangles[rows]) @ right
+
+        with one_pool():
+            in_parallel(alone(transform), range(0, len(out), _ROWS_AT_ONCE))
         return out
 
 
