@@ -26,6 +26,7 @@ W = define(
     "W",
     [i, j, k, a, b, c],
     sum((w[x[0], y[0], z[0], x[1], y[1], z[1]] for x, y, z in permutations([(i, a), (j, b), (k, c)])), Expression()),
+    keep=True,  # or a short search would leave Z with thirty-six terms
 )
 
 single = define("single", [s, i, a], first[s] * t1[i, a] + second[s] * f_ov[i, a])
