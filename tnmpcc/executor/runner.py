@@ -14,6 +14,7 @@ from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
 from ..optimizer.steps import Step
 from .compiled import switch
 from .guard import Guard
+from .reduction import run_reduction
 from .stepper import Stepper, StepProfile, checked_input, describe, shaped
 from .threads import one_pool
 from .validation import by_key
@@ -194,7 +195,8 @@ class Evaluation(Stepper):
     def run_phase(self, phase: Phase) -> list[np.ndarray]:
         with one_pool():
             for loop in phase.loops:
-                self.run_loop(loop)
+                if not run_reduction(self, loop):
+                    self.run_loop(loop)
         return [self.output(value, request) for value, request in zip(phase.outputs, phase.requests, strict=True)]
 
     def _converted(self, tensor: Tensor, array: Any) -> Any:

@@ -47,9 +47,9 @@ class StepProfile:
     bytes: int = 0
     saved_flops: int = 0
 
-    def add(self, other: StepProfile) -> None:
+    def add(self, other: StepProfile, times: int = 1) -> None:
         for name, amount in vars(other).items():
-            setattr(self, name, getattr(self, name) + amount)
+            setattr(self, name, getattr(self, name) + times * amount)
 
 
 class Stepper(ABC):
@@ -177,11 +177,12 @@ class Stepper(ABC):
         self._note(step, operands, out, started)
 
     def _note(self, step: Step, operands: list[Operand], out: Operand, started: float) -> None:
-        flops, profile = _flops(step, [out, *operands]), self.profile[step]
-        profile.flops += flops
-        profile.single_precision_flops += flops * (self.dtype is np.float32)
-        profile.bytes += out.array.nbytes + sum([operand.array.nbytes for operand in operands])
-        profile.seconds += time.perf_counter() - started
+        self.profile[step].add(self._work(step, [out, *operands]))
+        self.profile[step].seconds += time.perf_counter() - started
+
+    def _work(self, step: Step, arrays: list[Operand]) -> StepProfile:
+        flops = _flops(step, arrays)
+        return StepProfile(0.0, flops, flops * (self.dtype is np.float32), sum([x.array.nbytes for x in arrays]))
 
     def _compute(self, step: Step, operands: list[Operand], out: Operand, weight: int) -> None:
         """A sum over tiles takes this one `weight` times, for its mirror images."""

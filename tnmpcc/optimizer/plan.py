@@ -120,6 +120,8 @@ class Plan:
     """A tensor with this many entries is never whole on one worker."""
     output_parts: int = 0
     """If the outputs stay on the workers, the number of those."""
+    spare_bytes: float = 0
+    """What its cap leaves beyond `working_bytes`. Threads may take it for tiles of their own."""
     ordering: Ordering = field(default_factory=Ordering, repr=False)
 
     def __post_init__(self) -> None:
@@ -192,7 +194,7 @@ class Plan:
 
     @property
     def working_bytes(self) -> int:
-        """All that the executor allocates: hoisted tensors, workspace and outputs."""
+        """All that the executor needs: hoisted tensors, workspace and outputs."""
         return self.hoisted_bytes + self.workspace_bytes + self.output_bytes
 
     @property

@@ -125,7 +125,8 @@ def optimize(
         never_hoist=tuple(map(tuple, never_hoist)),
         paths=paths,
     )
-    return optimize_best([phases], problem, max_bytes)[1]
+    plan = optimize_best([phases], problem, max_bytes)[1]
+    return replace(plan, spare_bytes=max_bytes - plan.working_bytes)
 
 
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:

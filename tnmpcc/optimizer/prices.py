@@ -19,6 +19,8 @@ IN_RUNS = 120.0
 """The same when only their last axes agree."""
 STRIDED = 170.0
 """The same when not even those do."""
+CACHED = 20.0
+"""Any step taking one entry of a tile that stays in the cache."""
 RUN = 600.0
 """Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
 TRANSPOSED_RUN = 4000.0
@@ -81,6 +83,12 @@ def tile_price(step: Step, extents: Extents) -> float:
     longest = max(extents.volume([index]) for index in step.result.indices)
     runs = sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
     return extents.passes * (TILE + TRANSPOSED_RUN * runs)
+
+
+def cached_price(step: Step, extents: Extents) -> float:
+    """In place of both, for tiles that stay in the cache and are run without the interpreter."""
+    flops = sum(count * extents.volume(indices) for count, indices in step.flops)
+    return extents.passes * (BLAS_CALL + flops + CACHED * sum(extents.volume(x.indices) for x in step.operands))
 
 
 def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 from math import comb, prod
 
+from ..algebra import Sizes
+from .steps import Product, Step, Sum
+
 Tile = tuple[range, ...]
+QUARTET = 4
+"""The block of each index in a reduction. The compiled kernels load so many adjacent entries at once."""
+LARGEST_QUARTETS = 1 << 22
+"""The most entries of a reduction's tile."""
 
 
 def overlap(first: range, second: range) -> range:
@@ -17,6 +24,10 @@ def overlap(first: range, second: range) -> range:
 
 def part_of(span: range, part: int, parts: int) -> range:
     return span[len(span) * part // parts : len(span) * (part + 1) // parts]
+
+
+def quartet_entries(step: Step, sizes: Sizes) -> int:
+    return prod(QUARTET if x in step.tiled else sizes[x.space] for x in step.result.indices)
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,30 @@ class Tiles:
         for order in orders:
             distinct.setdefault(tuple(tile[x] for x in order), order)
         return list(distinct.values())
+
+    def in_quartets(self, steps: Sequence[Step], sizes: Sizes) -> Tiles:
+        """Those of a reduction. Its sizes may be below the planned ones."""
+        spans = tuple(sizes.span(index.space) for index in steps[-1].tiled if index)
+        return Tiles(spans, (QUARTET,) * len(spans), self.symmetric)
+
+    def is_reduction(self, steps: Sequence[Step], sizes: Sizes) -> bool:
+        """Whether the tiles only add to scalars, and are alike and small enough to be run `in_quartets`."""
+
+        def is_plain(step: Step) -> bool:
+            accesses = step.result, *step.operands
+            if any(len({*x.indices}) < len(x.indices) for x in accesses) or step.once != self.symmetric:
+                return False
+            if any(x and sizes.span(x.space) != span for x, span in zip(step.tiled, spans, strict=True)):
+                return False
+            if not step.result.indices:
+                return isinstance(step, Product) and all(step.tiled) and {*step.left.indices} == {*step.right.indices}
+            is_small = quartet_entries(step, sizes) <= LARGEST_QUARTETS
+            is_kernel = isinstance(step, Product) or (isinstance(step, Sum) and not step.function)
+            return is_kernel and is_small and step.result.tensor in read and not step.accumulates
+
+        read = {operand.tensor for step in steps for operand in step.operands}
+        spans = self.in_quartets(steps, sizes).spans
+        return len(spans) == len(self.spans) and all(spans) and all(map(is_plain, steps))
 
     def counts(self) -> list[int]:
         """Of the blocks of each index."""

@@ -18,7 +18,7 @@ from .language import TYPES, Value, Variable, choose, constant, either, loop, on
 from .switch import made_once
 from .tasks import COLUMNS, INNER, LOOPS, ROWS, Job, Shape, Task, cut, job_of
 from .team import Kernel, compiled
-from .walks import ADJACENT, Offsets
+from .walks import ADJACENT, RUN, Offsets
 
 HEIGHT, VECTORS = 6, 2
 """Of a tile. Its twelve sums, two vectors of B and an entry of A fill the sixteen registers."""
@@ -154,7 +154,9 @@ def cycles(shape: Shape, lanes: int, entry_bytes: int) -> float:
     def scattered(array: int, group: int) -> float:
         """The part of the vectors that are not adjacent entries."""
         length, stride, *_ = shape.walk(array, group)
-        return 1.0 if stride != 1 else 0.0 if length % lanes == 0 else min(lanes / length, 1)
+        if stride != 1 or length % lanes == 0:
+            return float(stride != 1)
+        return min(lanes / length, 1) / (1 if length % RUN else RUN)
 
     multiplying = tiles * (6.3 * inner + ceil(inner / depth) * (50 + 2.5 * HEIGHT * width * scattered(2, COLUMNS)))
     gathering = 0.25 + scattered(1, INNER) if _is_transposed(shape) else scattered(1, COLUMNS)
@@ -164,7 +166,9 @@ def cycles(shape: Shape, lanes: int, entry_bytes: int) -> float:
     return loops * (multiplying + packing + reading + 300)
 
 
-def job_for(shape: Shape, lanes: int, entry_bytes: int, threads: int) -> Job:
-    blocks = cut(shape, threads, (1, HEIGHT, 1, VECTORS * lanes), 300, entry_bytes == 4)
+def job_for(shape: Shape, lanes: int, entry_bytes: int, threads: int | None) -> Job:
+    """Without `threads`, it is one task."""
+    multiples = 1, HEIGHT, 1, VECTORS * lanes
+    blocks = cut(shape, threads, multiples, 300, entry_bytes == 4) if threads else shape.extents
     settings = *_blocks(shape, lanes, entry_bytes), _is_transposed(shape)
     return job_of(shape.for_blocks(blocks, [COLUMNS, ROWS, LOOPS]), blocks, settings)

@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import as_strided
 from .. import blas
 from ..threads import can_hold_blas, single_blas, thread_count
 from . import blocks, direct
+from .calls import Call
 from .switch import vector_bytes
 from .tasks import Job, Shape
 from .team import on_team
@@ -40,7 +41,7 @@ def multiply(
     Unless a `rival` is given, the last three axes are the rows, the inner sum and the columns of a stack of matrices.
     False, with nothing done, if no kernel suits, or if the rival takes fewer cycles.
     """
-    layouts = tuple([(x.shape, x.strides) for x in (a, b, c)])
+    layouts = _layouts(a, b, c)
     is_gram = not beta and a.ctypes.data == b.ctypes.data and rival is None and _are_transposes(a, b)
     choice = _choose(layouts, c.dtype, vector_bytes(), threads := thread_count(), rival is None, is_gram)
     if choice is None or choice.cycles > (inf if rival is None else rival):
@@ -58,6 +59,32 @@ def multiply(
     return True
 
 
+def call(a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: float, beta: float) -> Call:
+    """The same for one thread, on the direct kernel. The inner sum is not cut, so it should not be very long."""
+    lanes, (lengths, strides) = vector_bytes() // c.itemsize, _in_entries(_layouts(a, b, c), c.itemsize)
+    _, shape, is_swapped = _best_arrangement(lengths, strides, lanes, c.itemsize)
+    job, arrays = direct.job_for(shape, lanes, c.itemsize, threads=None), (b, a, c) if is_swapped else (a, b, c)
+    job.template["addresses"], job.template["factors"] = [x.ctypes.data for x in arrays], (alpha, beta)
+    return Call(direct.kernel(c.dtype, vector_bytes()), job.template, job.tasks, arrays)
+
+
+def _layouts(*arrays: np.ndarray) -> Layouts:
+    return tuple([(x.shape, x.strides) for x in arrays])
+
+
+def _in_entries(layouts: Layouts, size: int) -> tuple[dict[int, int], list[Strides]]:
+    """The length of each axis, and each array's strides along those that it has."""
+    lengths = dict(enumerate(map(max, *(shape for shape, _ in layouts))))
+    return lengths, [{x: steps[x] // size for x in lengths if shape[x] > 1} for shape, steps in layouts]
+
+
+def _best_arrangement(
+    lengths: dict[int, int], strides: list[Strides], lanes: int, size: int
+) -> tuple[float, Shape, bool]:
+    options = ((direct.cycles(x, lanes, size), x, is_swapped) for x, is_swapped in _arrangements(lengths, strides))
+    return min(options, key=lambda option: option[0])
+
+
 def _are_transposes(a: np.ndarray, b: np.ndarray) -> bool:
     return a.ndim == 3 and (a.shape[:2], a.strides[:2]) == (b.shape[:0:-1], b.strides[:0:-1])
 
@@ -67,14 +94,10 @@ def _choose(
     layouts: Layouts, dtype: np.dtype, width: int, threads: int, is_stack: bool, is_gram: bool
 ) -> _Choice | None:
     size, lanes = dtype.itemsize, width // dtype.itemsize
-    lengths = dict(enumerate(map(max, *(shape for shape, _ in layouts))))
-    strides = [{x: steps[x] // size for x in lengths if shape[x] > 1} for shape, steps in layouts]
+    lengths, strides = _in_entries(layouts, size)
     if not (strides[0].keys() ^ strides[1].keys()):
         return None  # each result is one dot product, which fills no tile
-    options = (
-        (direct.cycles(shape, lanes, size), shape, swapped) for shape, swapped in _arrangements(lengths, strides)
-    )
-    cycles, shape, is_swapped = min(options, key=lambda option: option[0])
+    cycles, shape, is_swapped = _best_arrangement(lengths, strides, lanes, size)
     if is_stack and can_hold_blas() and blas.address("gemm", dtype):
         *loops, rows, inner, columns = lengths
         for swapped, (x, y) in enumerate([(rows, columns), (columns, rows)]):

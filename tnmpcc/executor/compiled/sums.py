@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..threads import thread_count
+from .calls import Call
 from .language import (
     DOUBLE,
     INT,
@@ -192,6 +193,8 @@ def _job(shapes: tuple[tuple[int, ...], ...], strides: tuple[tuple[int, ...], ..
     sides[1 if len(dense) == 1 else 2] += rest
     extents, block = [prod(lengths[axis] for axis in side) for side in sides], list(BLOCKS[max(len(dense), 1) - 1])
     block[0] = min(block[0], ceil(extents[0] / ceil(extents[0] / block[0]) / 16) * 16)
+    if len(dense) < 2:  # short rows leave room for more of them
+        block[1] = min(prod(BLOCKS[0]) // block[0], max(BLOCKS[0]))
     block[1] = min(block[1], ceil(extents[1] / 16) * 16)
     block[2] = max(block[2], min(prod(BLOCKS[0]) // prod(block[:2]), 32))
     job = np.zeros((), _JOB)
@@ -204,22 +207,27 @@ def _job(shapes: tuple[tuple[int, ...], ...], strides: tuple[tuple[int, ...], ..
 
 def combine(first: Terms, second: Terms, out: np.ndarray, operation: int = QUOTIENT) -> None:
     """The terms have the axes and the type of `out`, but may have length one in some. One of them may be `out`."""
-    job, tasks = _filled(first, second, out, operation)
-    on_team(_kernel(out.dtype, vector_bytes()), job, tasks, thread_count())
+    on_team(*call(first, second, out, operation)[:3], thread_count())
 
 
 def dot(left: np.ndarray, right: np.ndarray) -> float:
     """Of two arrays with the same axes. Short runs are summed in their precision, and those in double."""
-    job, tasks = _filled([(1.0, left)], [(1.0, right)], left, DOT)
-    job["addresses"][0] = (dots := np.empty(tasks)).ctypes.data
-    on_team(_kernel(left.dtype, vector_bytes()), job, tasks, thread_count())
+    prepared, dots = dot_call(left, right)
+    on_team(*prepared[:3], thread_count())
     return float(dots.sum())
 
 
-def _filled(first: Terms, second: Terms, out: np.ndarray, operation: int) -> tuple[np.ndarray, int]:
+def call(first: Terms, second: Terms, out: np.ndarray, operation: int = QUOTIENT) -> Call:
     weights, arrays = zip((0.0, out), *first, *second, strict=True)
     template, tasks = _job(tuple([x.shape for x in arrays]), tuple([x.strides for x in arrays]), out.itemsize)
     job = template.copy()
     job["operation"], job["terms"], job["count"] = operation, len(first), len(arrays)
     job["addresses"][: len(arrays)], job["weights"][: len(arrays)] = [x.ctypes.data for x in arrays], weights
-    return job, tasks
+    return Call(_kernel(out.dtype, vector_bytes()), job, tasks, arrays)
+
+
+def dot_call(left: np.ndarray, right: np.ndarray) -> tuple[Call, np.ndarray]:
+    """With the array in which it leaves the part of each task."""
+    prepared = call([(1.0, left)], [(1.0, right)], left, DOT)
+    prepared.job["addresses"][0] = (dots := np.empty(prepared.tasks)).ctypes.data
+    return prepared._replace(arrays=(dots, left, right)), dots

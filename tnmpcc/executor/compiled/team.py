@@ -9,6 +9,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +77,7 @@ class Team:
     def run(self, kernel: int, job: np.ndarray, tasks: int, threads: int) -> None:
         """If another thread has the team, this one works alone."""
         if min(tasks, threads) == 1 or not self._in_use.acquire(blocking=False):
-            own_board = np.zeros(_SERVING, np.int64)
-            self._lead(own_board.ctypes.data, kernel, job.ctypes.data, tasks)
+            self.alone(kernel, job, tasks)()
             return
         try:
             self._board[_WANTED] = helpers = min(threads - 1, self._most_helpers)
@@ -88,6 +88,12 @@ class Team:
             self._lead(self._address, kernel, job.ctypes.data, tasks)
         finally:
             self._in_use.release()
+
+    def alone(self, kernel: int, job: np.ndarray, tasks: int) -> Callable[[], None]:
+        own_board = np.zeros(_SERVING, np.int64)
+        run = partial(self._lead, own_board.ctypes.data, kernel, job.ctypes.data, tasks)
+        vars(run)["arrays"] = own_board, job  # which must live as long as their addresses
+        return run
 
     def dismiss(self) -> None:
         """Frees the cores for other threads."""
@@ -115,3 +121,8 @@ def compiled(function: Callable[[Value, Value], None]) -> Kernel:
 
 def on_team(kernel: Kernel, job: np.ndarray, tasks: int, threads: int) -> None:
     _team(os.getpid()).run(kernel.address, job, tasks, threads)
+
+
+def in_this_thread(kernel: Kernel, job: np.ndarray, tasks: int) -> Callable[[], None]:
+    """A function that runs all tasks of the job, as that stands when it is called."""
+    return _team(os.getpid()).alone(kernel.address, job, tasks)

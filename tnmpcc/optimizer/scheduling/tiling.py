@@ -19,6 +19,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 import networkx as nx
@@ -26,10 +27,10 @@ import networkx as nx
 from ...algebra import Access, Index, Tensor
 from ..effort import VISITED_STEP
 from ..graph import Graph
-from ..prices import Extents, step_price, tile_price
+from ..prices import Extents, cached_price, step_price, tile_price
 from ..problem import Problem
 from ..steps import Load, Step
-from ..tiles import Tiles
+from ..tiles import Tiles, quartet_entries
 from .loops import LoopGraph
 from .symmetry import adds_the_same, is_symmetric_in
 from .traffic import price_on_workers
@@ -191,7 +192,21 @@ class TileLoop:
                 if best and price > 1.05 * best.price:
                     break
                 best = best if best and best.price <= price else Option(price, self, tiles)
-        return best or Option(TOO_LARGE * (1 + sum(entries)), self, tiles)
+        if best is None:
+            return Option(TOO_LARGE * (1 + sum(entries)), self, tiles)
+        return best._replace(price=min(best.price, self._price_as_reduction(best.tiles, once, budget)))
+
+    def _price_as_reduction(self, tiles: Tiles, once: set[Tensor], budget: int) -> float:
+        """The executor runs one in tiles of its own, which stay in the cache and cost the interpreter nothing."""
+        steps, sizes = [replace(step, once=x in once) for x, step in self.steps.items()], self._looped.sizes
+        if self._looped.workers > 1 or not tiles.is_reduction(steps, sizes):
+            return inf
+        if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
+            return inf
+        tiles = tiles.in_quartets(steps, sizes)
+        blocks = (dict(zip(step.tiled, tiles.blocks, strict=True)) for step in steps)
+        extents = (Extents(sizes, x, tiles.passes(once=True)) for x in blocks)
+        return sum(map(cached_price, steps, extents))
 
     def _price_and_entries(self, tiles: Tiles, once: set[Tensor]) -> tuple[float, list[int]]:
         price, entries, passes = 0.0, [], [tiles.passes(flag) for flag in (False, True)]
