@@ -23,8 +23,8 @@ SETS = {
     "aromatic reactions": list(reactions.AROMATIC),
 }
 EVERY = [case for cases in SETS.values() for case in cases]
-BESIDE_LNO = [case for cases in SETS.values() for case in cases[: len(cases) // 3]]
-"""The first third of each set. The tight setting and the peer are too slow for all of them."""
+BESIDE_LNO = [case for cases in SETS.values() for case in cases[: max(len(cases) // 3, 1)]]
+"""The first third of each set, and at least one. The tight setting and the peer are too slow for all of them."""
 
 
 def one_setting(name, mf):
