@@ -8,12 +8,17 @@ import tnmpcc
 
 GROUPS = {"6 isomerizations, cc-pVTZ": reactions.ISOMERIZATIONS, "12 dimers, aug-cc-pVDZ": reactions.DIMERS}
 FNO = "1e-3", "1e-4"
-OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"]}
+OURS = {"1e-4": ["4e-5", "1e-4"], "valence": [], "1e-3": ["1e-3"], "3e-5": ["1e-5"]}
 """The fragment's thresholds, each with those of its (T). The recommended one runs first, in a cold process."""
-RECOMMENDED = "MPCC(T), 1e-4, (T) at 4e-5"
+RECOMMENDED, TIGHT = "MPCC(T), 1e-4, (T) at 4e-5", "MPCC(T), 3e-5, (T) at 1e-5"
 COMPARED = {
-    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO))],
-    "DF-CCSD(T)": [*(f"FNO-CCSD(T), {x}" for x in FNO), *(f"MPCC(T), {x}, (T) at {x}" for x in FNO), RECOMMENDED],
+    "DF-CCSD": ["DF-MP2", *(f"FNO-CCSD, {x}" for x in FNO), *(f"MPCC, {x}" for x in ("valence", *FNO, "3e-5"))],
+    "DF-CCSD(T)": [
+        *(f"FNO-CCSD(T), {x}" for x in FNO),
+        *(f"MPCC(T), {x}, (T) at {x}" for x in FNO),
+        RECOMMENDED,
+        TIGHT,
+    ],
 }
 
 
@@ -53,7 +58,7 @@ def headlines():
 
 
 COLOURS = {"DF-MP2": pages.GREEN, "FNO-CCSD": pages.ORANGE, "MPCC": pages.BLUE}
-MARKERS = {"DF-MP2": "P", "valence": "D", "1e-3": "s", "1e-4": "o", "4e-5": "^"}
+MARKERS = {"DF-MP2": "P", "valence": "D", "1e-3": "s", "1e-4": "o", "4e-5": "^", "3e-5": "v", "1e-5": "X"}
 
 
 def errors_and_times():
@@ -66,7 +71,7 @@ def errors_and_times():
         row[0].set(ylabel="mean error / kcal/mol")
     keys = [axes.plot([], color=colour, label=kind)[0] for kind, colour in COLOURS.items()]
     keys += [axes.plot([], [], x, color=pages.GREY, label=name)[0] for name, x in list(MARKERS.items())[1:]]
-    figure.legend(handles=keys, loc="outside upper center", ncols=7, columnspacing=0.7, handlelength=1, frameon=False)
+    figure.legend(handles=keys, loc="outside upper center", ncols=5, columnspacing=0.7, handlelength=1, frameon=False)
     return figure
 
 
@@ -76,7 +81,7 @@ def _draw_panel(axes, points):
         axes.loglog(*np.reshape(list(own.values()), (-1, 2)).T, color=colour)
         for name, point in own.items():
             axes.plot(*point, MARKERS[name.split()[-1]], color=colour, markersize=7, markeredgecolor="white")
-    axes.set(xlabel="seconds", xlim=(0.1, 400), ylim=(0.01, 3))
+    axes.set(xlabel="seconds", xlim=(0.1, 600), ylim=(0.003, 3))
     axes.grid(color="0.9")
     pages.plain_ticks(axes.xaxis, [0.1, 1, 10, 100])
     pages.plain_ticks(axes.yaxis, [0.01, 0.1, 1])
