@@ -206,7 +206,7 @@ class _Recorder(Stepper):
         short = [x for x in outside if x not in fixed and window.keys() >= {*x[1].indices}]
         bottom = located([x for x in step.denominator if x not in fixed + short])
         if fixed:
-            bottom.append((1.0, sum(weight * x for weight, x in located(fixed))))
+            bottom.append((1.0, np.asarray(sum(weight * x for weight, x in located(fixed)), self.dtype)))
         if short:
             part: np.ndarray = np.empty([len(window[x]) if x in window else 1 for x in order], self.dtype)
             self._append(step, sums.call(located(short), [], part), moving)

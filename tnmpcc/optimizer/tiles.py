@@ -16,6 +16,8 @@ QUARTET = 4
 """The block of each index in a reduction. The compiled kernels load so many adjacent entries at once."""
 LARGEST_QUARTETS = 1 << 22
 """The most entries of a reduction's tile."""
+LEAST_AXES = 5
+"""With fewer, a tile is mostly one large product, which is better left to BLAS."""
 
 
 def overlap(first: range, second: range) -> range:
@@ -70,9 +72,10 @@ class Tiles:
             if any(x and sizes.span(x.space) != span for x, span in zip(step.tiled, spans, strict=True)):
                 return False
             if not step.result.indices:
-                return isinstance(step, Product) and all(step.tiled) and {*step.left.indices} == {*step.right.indices}
+                is_dot = isinstance(step, Product) and {*step.left.indices} == {*step.right.indices}
+                return is_dot and all(step.tiled) and len(step.indices) >= LEAST_AXES
             is_small = quartet_entries(step, sizes) <= LARGEST_QUARTETS
-            is_kernel = isinstance(step, Product) or (isinstance(step, Sum) and not step.function)
+            is_kernel = isinstance(step, Product) or (isinstance(step, Sum) and bool(step.terms) and not step.function)
             return is_kernel and is_small and step.result.tensor in read and not step.accumulates
 
         read = {operand.tensor for step in steps for operand in step.operands}
