@@ -17,7 +17,8 @@ from harness.timing import in_turn, timed
 
 import tnmpcc
 
-CARBONS, MOST_IN_ONE_FRAGMENT = (8, 12, 16, 20), 12
+CARBONS = 6, 8, 10, 12, 16, 20
+MOST_IN_ONE_FRAGMENT, LEAST_IN_FIT = 10, 8
 ON_WORKERS, DRUG = "alkane-8", "losartan"
 
 
@@ -32,7 +33,8 @@ def run_tiles(name, workers=0):
         seconds, solver = timed(tnmpcc.Tiled(mf, client=client).set_frozen().run)
     assert solver.converged
     found = {"e_corr": solver.e_corr, "e_t": solver.ccsd_t(), "timings": solver.timings, "peak_mb": peak_megabytes()}
-    return {"seconds": seconds, **found, **kernels.ours()}
+    tiles = [x.sizes | {"seconds": round(x.seconds, 1), "cycles": x.cycles} for x in solver.tile_results]
+    return {"seconds": seconds, **found, "tiles": tiles, **kernels.ours()}
 
 
 def run_one_fragment(name):
@@ -61,8 +63,9 @@ def table():
         )
     one, two = (x["seconds"] for x in results["workers"]["sides"].values())
     (drug,) = results[DRUG]["sides"].values()
+    exponent, _ = np.polyfit(*np.log([x for x in zip(CARBONS, beyond, strict=True) if x[0] >= LEAST_IN_FIT]).T, 1)
     text = (
-        f"The time beyond MP2 grows with the exponent {np.polyfit(np.log(CARBONS), np.log(beyond), 1)[0]:.2f}. On "
+        f"From {LEAST_IN_FIT} carbons on, the time beyond MP2 grows with the exponent {exponent:.2f}. On "
         f"{ON_WORKERS}, two workers of one thread each are {one / two:.2f} times as fast as one. Losartan, "
         f"with thirty heavy atoms, takes {drug['seconds'] / 60:.0f} minutes and {drug['peak_mb'] / 1000:.1f} GB."
     )
