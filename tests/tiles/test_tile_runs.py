@@ -54,10 +54,10 @@ tnmpcc.Tiled(mf, chkfile={str(tmp_path / "x.h5")!r}, callback=kill, **{CRUDE}).r
     assert len(states) == 4
 
 
-def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, plain, tmp_path):
-    path = shutil.copy(ROOT / "tests" / "data" / "tiles-v1.h5", tmp_path)
-    cc = Tiled(mf, chkfile=path, callback=(states := []).append, **CRUDE).run()
-    assert_same(cc, plain)
+def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, tmp_path):
+    path, stored = shutil.copy(ROOT / "tests" / "data" / "tiles-v1.h5", tmp_path), CRUDE | {"triples_natural": 1e-4}
+    cc = Tiled(mf, chkfile=path, callback=(states := []).append, **stored).run()
+    assert_same(cc, plain := Tiled(mf, **stored).run())
     assert len(states) == 1
     assert [x.atoms for x in cc.tile_results] == [x.atoms for x in plain.tile_results]
     assert cc.run(triples=False).tile_results[0].e_t is None
