@@ -115,7 +115,7 @@ def test_the_threads_take_no_more_than_the_cap_leaves(planned, spare_bytes, tape
     assert found == pytest.approx(expected(equation, arrays), rel=1e-12)
 
 
-@pytest.mark.parametrize(("energy", "spin"), [("local", 0), ("whole", 1)])
+@pytest.mark.parametrize(("energy", "spin"), [("local", 0), pytest.param("whole", 1, marks=pytest.mark.slow)])
 def test_the_triples_of_a_molecule_are_the_same_without_the_kernels(energy, spin, tapes, monkeypatch):
     monkeypatch.setattr(tiling, "LARGEST_TILE", 1 << 15)  # so that a small molecule has tiles
     atoms = "O 0 0 0; H 0.96 0 0; H -0.24 0.93 0.1"
