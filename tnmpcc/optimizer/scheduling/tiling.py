@@ -183,12 +183,14 @@ class TileLoop:
         roots = {index.space.root for index in sinks[0].tiled if index}
         once = self._steps_that_run_once() if len(set(spans)) == len(roots) == 1 and all(spans) else set()
         best, largest = None, max(LARGEST_TILE, self._looped.bulky / 2 if self._looped.workers > 1 else 0)
+        inner = [step for tensor, step in self.steps.items() if tensor not in self.sinks]
         for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
             tiles = Tiles(spans, blocks, bool(once))
-            price, entries = self._price_and_entries(tiles, once)
+            entries = [self._extents(x, tiles).volume(x.result.indices) for x in inner]
             if tiles.count() < 3 * (self._looped.workers - 1):
                 continue
             if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= largest:
+                price = self._price(tiles, once)
                 if best and price > 1.05 * best.price:
                     break
                 best = best if best and best.price <= price else Option(price, self, tiles)
@@ -204,22 +206,20 @@ class TileLoop:
         if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
             return inf
         tiles = tiles.in_quartets(steps, sizes)
-        blocks = (dict(zip(step.tiled, tiles.blocks, strict=True)) for step in steps)
-        extents = (Extents(sizes, x, tiles.passes(once=True)) for x in blocks)
-        return sum(map(cached_price, steps, extents))
+        return sum(cached_price(step, self._extents(step, tiles, tiles.passes(once=True))) for step in steps)
 
-    def _price_and_entries(self, tiles: Tiles, once: set[Tensor]) -> tuple[float, list[int]]:
-        price, entries, passes = 0.0, [], [tiles.passes(flag) for flag in (False, True)]
+    def _extents(self, step: Step, tiles: Tiles, passes: float = 1) -> Extents:
+        return Extents(self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes)
+
+    def _price(self, tiles: Tiles, once: set[Tensor]) -> float:
+        price, passes = 0.0, [tiles.passes(flag) for flag in (False, True)]
         for tensor, step in self.steps.items():
-            extents = Extents(
-                self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes[tensor in once]
-            )
+            extents = self._extents(step, tiles, passes[tensor in once])
             price += step_price(step, extents) + tile_price(step, extents)
             if (workers := self._looped.workers) > 1:
                 distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
                 price += price_on_workers(step, tiles, extents, workers, distant)
-            entries += [] if tensor in self.sinks else [extents.volume(step.result.indices)]
-        return price, entries
+        return price
 
     def _steps_that_run_once(self) -> set[Tensor]:
         """Those that give for a tile's mirror images what they gave for the tile, and those that only they read."""
