@@ -55,6 +55,10 @@ class Extents:
     def of_slices(cls, sizes: Sizes, index: Index | None, block: int) -> Extents:
         return cls(sizes, {index: block}, max(sizes[index.space] / block, 1)) if index else cls(sizes)
 
+    @classmethod
+    def of_tiles(cls, sizes: Sizes, step: Step, blocks: Iterable[int], passes: float = 1) -> Extents:
+        return cls(sizes, dict(zip(step.tiled, blocks, strict=True)), passes)
+
     def volume(self, indices: Iterable[Index]) -> int:
         volume, lengths, blocks = 1, self.sizes.lengths, self.blocks
         for index in indices:

@@ -77,7 +77,7 @@ class LoopGraph:
             return Extents(self.sizes)
         step, loop = self.graph.steps[tensor], self.loop[tensor]
         if tiles := self.tiles.get(loop):
-            return Extents(self.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), tiles.passes(step.once))
+            return Extents.of_tiles(self.sizes, step, tiles.blocks, tiles.passes(step.once))
         return Extents.of_slices(self.sizes, step.sliced, self.block[loop])
 
     def entries(self, tensor: Tensor) -> int:

@@ -186,7 +186,7 @@ class TileLoop:
         inner = [step for tensor, step in self.steps.items() if tensor not in self.sinks]
         for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
             tiles = Tiles(spans, blocks, bool(once))
-            entries = [self._extents(x, tiles).volume(x.result.indices) for x in inner]
+            entries = [Extents.of_tiles(sizes, x, blocks).volume(x.result.indices) for x in inner]
             if tiles.count() < 3 * (self._looped.workers - 1):
                 continue
             if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= largest:
@@ -206,15 +206,13 @@ class TileLoop:
         if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
             return inf
         tiles = tiles.in_quartets(steps, sizes)
-        return sum(cached_price(step, self._extents(step, tiles, tiles.passes(once=True))) for step in steps)
-
-    def _extents(self, step: Step, tiles: Tiles, passes: float = 1) -> Extents:
-        return Extents(self._looped.sizes, dict(zip(step.tiled, tiles.blocks, strict=True)), passes)
+        passes = tiles.passes(once=True)
+        return sum(cached_price(step, Extents.of_tiles(sizes, step, tiles.blocks, passes)) for step in steps)
 
     def _price(self, tiles: Tiles, once: set[Tensor]) -> float:
         price, passes = 0.0, [tiles.passes(flag) for flag in (False, True)]
         for tensor, step in self.steps.items():
-            extents = self._extents(step, tiles, passes[tensor in once])
+            extents = Extents.of_tiles(self._looped.sizes, step, tiles.blocks, passes[tensor in once])
             price += step_price(step, extents) + tile_price(step, extents)
             if (workers := self._looped.workers) > 1:
                 distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
