@@ -25,6 +25,7 @@ from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.cli import main
 from tnmpcc.executor.dask.cluster import Cluster, ShardedArray, connect
 from tnmpcc.executor.dask.remote import RemoteExecutor
+from tnmpcc.executor.dask.windows import WindowReader
 from tnmpcc.optimizer import DoesNotFit
 from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
@@ -51,8 +52,7 @@ def free_network(monkeypatch):
     monkeypatch.setattr(division, "LATENCY", 0.0)
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_random_networks(client, free_network, seed):
+def check_random_network(client, seed):
     case, cluster = random_case(seed, lengths=(4, 5, 7)), Cluster(client, 1e9)
     parts = 5 if seed % 3 == 0 else 2  # as after the loss of three workers
     cluster._homes = (3 * cluster._homes)[:parts]
@@ -70,6 +70,11 @@ def test_random_networks(client, free_network, seed):
     for value, expected in zip(RemoteExecutor(plan, arrays, cluster).run(arrays), case.expected(), strict=True):
         assert isinstance(value, ShardedArray) == leaves_outputs
         np.testing.assert_allclose(np.asarray(value), expected, rtol=1e-9, atol=1e-10 * abs(expected).max(initial=1))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_networks(client, free_network, seed):
+    check_random_network(client, seed)
 
 
 @pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
@@ -148,6 +153,21 @@ IN_PROCESS = {
     "host": "127.0.0.1",
     "threads_per_worker": 2,
 }
+
+
+def test_large_windows_are_read_in_pieces(free_network, monkeypatch):
+    counts, pieces = [], WindowReader._pieces
+
+    def counted(*arguments):
+        counts.append(len(found := list(pieces(*arguments))))
+        return found
+
+    monkeypatch.setattr(WindowReader, "_pieces", counted)
+    monkeypatch.setattr("tnmpcc.executor.dask.tasks.piece_entries", lambda *_: 10)
+    with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
+        for seed in range(20, 40, 2):
+            check_random_network(client, seed)
+    assert sum(count > 2 for count in counts) > 10
 
 
 def test_in_process_workers_leave_blas_alone_and_a_closed_client_is_named():

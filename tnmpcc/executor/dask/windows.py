@@ -12,15 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...algebra import Access, Index, Tensor
+from ...optimizer.prices import NETWORK, TRAFFIC
 from ...optimizer.steps import Load, Product, Step
 from ...optimizer.tiles import overlap
 from ..entrywise import Operand
 from ..products import contract
 from ..stepper import Stepper, Window, diagonal, shaped, within
 from . import peers
-
-THIN = 32
-"""BLAS is slow on a shorter index."""
 
 
 class Part(NamedTuple):
@@ -55,12 +53,17 @@ class WindowReader(Stepper):
             return
         if isinstance(step, Product) and step.matmul and not step.accumulates:
             self._operand(step.result, window).array.fill(0.0)
-        for piece in self._pieces(distant, window):
+        read: dict[tuple, Operand] = {}
+        for piece in self._pieces(step, distant, window):
             started, out = time.perf_counter(), self._operand(step.result, piece)
-            operands = [self._read(x, piece) if x in distant else self._operand(x, piece) for x in step.operands]
+            keys = {x: (x, *self._wanted(x, piece)) for x in distant}
+            read = {key: read[key] for key in keys.values() if key in read}  # what this piece shares with the last
+            read |= {key: self._read(x, piece) for x, key in keys.items() if key not in read}
+            operands = [read[keys[x]] if x in distant else self._operand(x, piece) for x in step.operands]
             if isinstance(step, Product) and step.matmul:
                 # The plan's layouts were chosen for whole windows, so BLAS may not be able to write into a piece.
-                matmul = replace(step.matmul, gram=False, copy_result=step.matmul.copy_result or piece != window)
+                is_cut = self._wanted(step.result, piece) != self._wanted(step.result, window)
+                matmul = replace(step.matmul, gram=False, copy_result=step.matmul.copy_result or is_cut)
                 scratch = np.empty(sum(x.array.size for x in (*operands, out)))
                 contract(
                     operands[0], operands[1], out, matmul, scratch, float(weight) if step.accumulates else 1.0, 1.0
@@ -69,24 +72,30 @@ class WindowReader(Stepper):
                 self._compute(step, operands, out, weight)
             self._note(step, operands, out, started)
 
-    def _pieces(self, distant: list[Access], window: Window) -> Iterator[Window]:
-        """An index of the largest operand is halved until all are small enough.
+    def _pieces(self, step: Step, distant: list[Access], window: Window) -> Iterator[Window]:
+        """An index of the largest distant operand is halved until all are small enough.
 
-        One that all have comes first, since an operand that lacks it would be read again for each half.
+        An array that lacks the index is gone through again for each half, so the index with least of that is taken.
         """
-        spans: dict[Index, range] = {
-            i: x for a in distant for i, x in zip(a.indices, self._wanted(a, window), strict=True)
-        }
+        arrays = *distant, *(x for x in (*step.operands, step.result) if x not in distant)
+        spans = {i: x for a in arrays for i, x in zip(a.indices, self._wanted(a, window), strict=True)}
         lengths = {index: len(span) for index, span in spans.items()}
 
         def entries(access: Access) -> int:
             return prod(lengths[index] for index in access.indices)
 
+        def price_of_repeating(access: Access) -> float:
+            is_fetched = access in distant and entries(access) > self.piece_entries
+            return entries(access) * (NETWORK if is_fetched else TRAFFIC * (2 if access is step.result else 1))
+
+        def price_of_halving(index: Index) -> tuple[float, int]:
+            return sum(price_of_repeating(x) for x in arrays if index not in x.indices), -lengths[index]
+
         while entries(largest := max(distant, key=entries)) > self.piece_entries:
-            shared = [x for x in largest.indices if lengths[x] > THIN and all(x in y.indices for y in distant)]
-            longest = max(shared or largest.indices, key=lengths.__getitem__)
-            lengths[longest] = -(-lengths[longest] // 2)
-        cut = {i: x for i, x in spans.items() if lengths[i] < len(x)}
+            halved = min((x for x in largest.indices if lengths[x] > 1), key=price_of_halving)
+            lengths[halved] = -(-lengths[halved] // 2)
+        shared_first = sorted(spans, key=lambda index: -sum(index in x.indices for x in distant))
+        cut = {i: spans[i] for i in shared_first if lengths[i] < len(spans[i])}
         blocks = ([x[start : start + lengths[i]] for start in range(0, len(x), lengths[i])] for i, x in cut.items())
         return (window | dict(zip(cut, piece, strict=True)) for piece in itertools.product(*blocks))
 
