@@ -136,7 +136,7 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
     """
     outputs = [outputs_by_phase(phases) for phases in alternatives]
     found = _closest(outputs, problem, max_bytes)
-    if found.bytes > max_bytes and (found := _smallest(outputs, problem)).bytes > max_bytes:
+    if found.bytes > max_bytes and (found := _smallest(outputs, problem, max_bytes)).bytes > max_bytes:
         raise DoesNotFit(*found, max_bytes)
     return found
 
@@ -165,14 +165,15 @@ def _closest(outputs: Sequence[Any], problem: Problem, max_bytes: float) -> _Fou
     return min(found, key=lambda x: (max(x.bytes, max_bytes), x.plan.price))
 
 
-def _smallest(outputs: Sequence[Any], problem: Problem) -> _Found:
+def _smallest(outputs: Sequence[Any], problem: Problem, enough: float) -> _Found:
     """Under caps of its own, so that it does not depend on the one that was missed, and cannot grow as that falls.
 
     Each cap is a part of the last plan, since the passes do best when they are asked for something within reach.
+    The descent ends early at a plan within `enough` bytes.
     """
     best = _closest(outputs, problem, inf)
     for part in DESCENT:
-        while True:
+        while best.bytes > enough:
             cap = part * best.bytes
             best = min(best, _closest(outputs, problem, cap), key=lambda x: x.bytes)
             if not 0 < best.bytes <= cap:
