@@ -59,7 +59,9 @@ class Tensor(Declared):
 
     def twin(self) -> Tensor:
         """Another tensor of the same kind."""
-        return type(self)(self.name, self.spaces, **self.symmetry_arguments)
+        twin = type(self)(self.name, self.spaces)
+        twin.signs, twin.symmetries, twin.antisymmetries = self.signs, self.symmetries, self.antisymmetries
+        return twin
 
     @property
     def symmetry_arguments(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 from ..algebra import Access, Function, Index, Tensor
 from ..algebra.expressions import Term, format_sum, indices_of
@@ -53,8 +54,8 @@ class Step:
     def operands(self) -> tuple[Access, ...]:
         raise NotImplementedError
 
-    def rewritten(self, rewrite: Rewrite) -> Step:
-        """This step on other operands."""
+    def rewritten(self, rewrite: Rewrite, **changes: Any) -> Step:
+        """This step on other operands, and with any other changes."""
         raise NotImplementedError
 
     @cached_property
@@ -93,8 +94,8 @@ class Product(Step):
     def operands(self) -> tuple[Access, ...]:
         return self.left, self.right
 
-    def rewritten(self, rewrite: Rewrite) -> Product:
-        return replace(self, left=rewrite(self.left), right=rewrite(self.right))
+    def rewritten(self, rewrite: Rewrite, **changes: Any) -> Product:
+        return replace(self, left=rewrite(self.left), right=rewrite(self.right), **changes)
 
     @property
     def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
@@ -142,10 +143,10 @@ class Sum(Step):
     def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
         return [(len(self.operands) + bool(self.function), self.indices)]
 
-    def rewritten(self, rewrite: Rewrite) -> Sum:
+    def rewritten(self, rewrite: Rewrite, **changes: Any) -> Sum:
         terms = tuple((coefficient, rewrite(access)) for coefficient, access in self.terms)
         denominator = tuple((coefficient, rewrite(access)) for coefficient, access in self.denominator)
-        return replace(self, terms=terms, denominator=denominator)
+        return replace(self, terms=terms, denominator=denominator, **changes)
 
     def __str__(self) -> str:
         top, bottom = (format_sum(Term(c, (x,)) for c, x in side) for side in (self.terms, self.denominator))
@@ -163,8 +164,8 @@ class Load(Step):
     def operands(self) -> tuple[Access, ...]:
         return (self.source,)
 
-    def rewritten(self, rewrite: Rewrite) -> Load:
-        return self
+    def rewritten(self, rewrite: Rewrite, **changes: Any) -> Load:
+        return replace(self, **changes)
 
     def __str__(self) -> str:
         return f"read {self.source}"

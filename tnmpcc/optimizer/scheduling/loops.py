@@ -265,7 +265,7 @@ def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
     for index in sorted(indices, key=lambda x: (any(x not in own for own in alike), x not in step.result.indices)):
         variants = {access: variant for access in accesses for variant in along(access, axis, index)}
         if all(access in variants for access in accesses):
-            return replace(step.rewritten(lambda x: variants.get(x, x)), sliced=index)  # noqa: B023
+            return step.rewritten(lambda x: variants.get(x, x), sliced=index)  # noqa: B023
     return None
 
 

@@ -17,14 +17,15 @@ for each of 1275 tiles (slices of 2 indices), and their mirror images:
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import networkx as nx
 
-from ...algebra import Access, Index, Tensor
+from ...algebra import Access, Index, Sizes, Tensor
 from ..effort import VISITED_STEP
 from ..graph import Graph
 from ..prices import Extents, cached_price, step_price, tile_price
@@ -130,6 +131,23 @@ def _matching(access: Access, cuts: Sequence[Index]) -> Iterator[tuple[Index, ..
     return (chosen for chosen in itertools.product(*choices) if len(set(chosen)) == len(cuts))
 
 
+class _Shape(NamedTuple):
+    """Of a step's result. Many steps of a loop have the same one."""
+
+    uncut: int
+    """The product of the lengths that are not cut."""
+    cut: tuple[int, ...]
+    """The length along each of the loop's indices, or one if the result lacks it."""
+
+    def entries(self, blocks: Sequence[int]) -> int:
+        return self.uncut * prod(map(min, self.cut, blocks))
+
+
+def _shape(step: Step, sizes: Sizes) -> _Shape:
+    uncut = sizes.volume(index.space for index in step.result.indices if index not in step.tiled)
+    return _Shape(uncut, tuple([sizes[index.space] if index else 1 for index in step.tiled]))
+
+
 class TileLoop:
     """The steps of one loop, as they are asked for by its sinks."""
 
@@ -143,11 +161,13 @@ class TileLoop:
     def with_sink(self, sink: Tensor, cuts: Cuts) -> TileLoop:
         loop = TileLoop(self._looped, self._region)
         loop.steps, loop.sinks, loop._copies = dict(self.steps), [*self.sinks, sink], dict(self._copies)
-        loop.steps[sink] = loop._in_tiles(self._looped.graph.steps[sink], cuts)
+        loop._add(sink, self._looped.graph.steps[sink], cuts)
         return loop
 
-    def _in_tiles(self, step: Step, cuts: Cuts) -> Step:
-        return replace(step.rewritten(lambda access: self._tile_of(access, cuts)), tiled=cuts)
+    def _add(self, tensor: Tensor, step: Step, cuts: Cuts) -> None:
+        """The step in tiles, with this tensor as its result. The tiles that it reads are added before it."""
+        result = tensor.at(step.result.indices)
+        self.steps[tensor] = step.rewritten(lambda access: self._tile_of(access, cuts), result=result, tiled=cuts)
 
     def _tile_of(self, access: Access, cuts: Cuts) -> Access:
         """The same entries, from a tensor that holds just the tile which these cuts select."""
@@ -162,8 +182,7 @@ class TileLoop:
             return access
         if (tensor, axes) not in self._copies:
             step, copy = self._looped.graph.steps[tensor], tensor.twin()
-            own_cuts = tuple(None if axis is None else step.result.indices[axis] for axis in axes)
-            self.steps[copy] = replace(self._in_tiles(step, own_cuts), result=copy.at(step.result.indices))
+            self._add(copy, step, tuple(None if axis is None else step.result.indices[axis] for axis in axes))
             self._copies[tensor, axes] = copy
         return self._copies[tensor, axes].at(variants[axes].indices)
 
@@ -183,19 +202,20 @@ class TileLoop:
         roots = {index.space.root for index in sinks[0].tiled if index}
         once = self._steps_that_run_once() if len(set(spans)) == len(roots) == 1 and all(spans) else set()
         best, largest = None, max(LARGEST_TILE, self._looped.bulky / 2 if self._looped.workers > 1 else 0)
-        inner = [step for tensor, step in self.steps.items() if tensor not in self.sinks]
+        shapes = Counter(_shape(step, sizes) for tensor, step in self.steps.items() if tensor not in self.sinks)
         for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
             tiles = Tiles(spans, blocks, bool(once))
-            entries = [Extents.of_tiles(sizes, x, blocks).volume(x.result.indices) for x in inner]
+            entries = {shape: shape.entries(blocks) for shape in shapes}
+            total = sum(count * entries[shape] for shape, count in shapes.items())
             if tiles.count() < 3 * (self._looped.workers - 1):
                 continue
-            if sum(entries) <= BUDGET_SHARE * budget and max(entries, default=0) <= largest:
+            if total <= BUDGET_SHARE * budget and max(entries.values(), default=0) <= largest:
                 price = self._price(tiles, once)
                 if best and price > 1.05 * best.price:
                     break
                 best = best if best and best.price <= price else Option(price, self, tiles)
         if best is None:
-            return Option(TOO_LARGE * (1 + sum(entries)), self, tiles)
+            return Option(TOO_LARGE * (1 + total), self, tiles)
         return best._replace(price=min(best.price, self._price_as_reduction(best.tiles, once, budget)))
 
     def _price_as_reduction(self, tiles: Tiles, once: set[Tensor], budget: int) -> float:
