@@ -66,7 +66,7 @@ def combine(terms: Summands, denominator: Summands, out: Operand) -> None:
     target = out.along(order)
     top, bottom = ([(weight, x.along(order)) for weight, x in side] for side in (terms, denominator))
     if target.size < LEAST_COMPILED:
-        _combine_piece(top, bottom, target)
+        combine_piece(top, bottom, target)
         return
     bottom = _presummed(bottom)
     if top and len(top + bottom) < sums.MOST_ARRAYS and switch.can_take(target, *(x for _, x in top + bottom)):
@@ -74,7 +74,7 @@ def combine(terms: Summands, denominator: Summands, out: Operand) -> None:
         return
 
     def work(piece: tuple[slice, ...]) -> None:
-        _combine_piece([(w, _cut(x, piece)) for w, x in top], [(w, _cut(x, piece)) for w, x in bottom], target[piece])
+        combine_piece([(w, _cut(x, piece)) for w, x in top], [(w, _cut(x, piece)) for w, x in bottom], target[piece])
 
     in_parallel(work, _pieces_for(target, [x for _, x in top]))
 
@@ -108,7 +108,7 @@ def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:
     return array[cuts]
 
 
-def _combine_piece(top: Terms, bottom: Terms, out: np.ndarray) -> None:
+def combine_piece(top: Terms, bottom: Terms, out: np.ndarray) -> None:
     if not top:
         out[...] = 0.0
         return

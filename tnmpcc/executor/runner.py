@@ -15,6 +15,7 @@ from ..optimizer.steps import Step
 from .compiled import switch
 from .guard import Guard
 from .reduction import run_reduction
+from .small_steps import SmallStep, SmallSteps
 from .stepper import Stepper, StepProfile, checked_input, describe, shaped
 from .threads import one_pool
 from .validation import by_key
@@ -115,6 +116,7 @@ class Executor(BaseExecutor):
             switch.turn_on()
         self.guard = Guard(plan, partial(Executor, check=False)) if check else None
         self.workspace = workspace or Workspace()
+        self._small_steps = SmallSteps()
         hoisting = Evaluation(self, {})
         hoisting.bind(hoisting.admitted(constants), plan.constants)
         hoisting.run_phase(plan.hoisted)
@@ -130,7 +132,10 @@ class Executor(BaseExecutor):
         """
         # Single precision frees half of the workspace, which must hold the converted inputs.
         single = rough and self.plan.input_bytes + self.plan.hoisted_bytes <= self.plan.workspace_bytes
-        return Evaluation(self, self._constants, np.float32 if single else np.float64, sizes)
+        evaluation = Evaluation(self, self._constants, np.float32 if single else np.float64, sizes)
+        if evaluation.dtype is np.float64:
+            evaluation.small_steps = self._small_steps.of(evaluation.plan)
+        return evaluation
 
 
 class Evaluation(Stepper):
@@ -151,6 +156,7 @@ class Evaluation(Stepper):
         self._unused = self._memory[self.plan.workspace_bytes // self.plan.entry_bytes :]
         self._workspace.user = self._token = object()
         self._phases = list(self.plan.phases)
+        self.small_steps: Mapping[Step, SmallStep] = {}
         self.values.update({tensor: self._converted(tensor, array) for tensor, array in constants.items()})
 
     def advance(self, arrays: Arrays) -> list[np.ndarray]:
@@ -195,7 +201,9 @@ class Evaluation(Stepper):
     def run_phase(self, phase: Phase) -> list[np.ndarray]:
         with one_pool():
             for loop in phase.loops:
-                if not run_reduction(self, loop):
+                if small := self.small_steps.get(loop.steps[0]):
+                    small.run(self)
+                elif not run_reduction(self, loop):
                     self.run_loop(loop)
         return [self.output(value, request) for value, request in zip(phase.outputs, phase.requests, strict=True)]
 

@@ -212,7 +212,7 @@ class Stepper(ABC):
         return self.memory(storage.scratch_offset, storage.scratch_entries)
 
     def _load(self, step: Load, out: np.ndarray, window: Window) -> None:
-        source, spans = self._array(step.source.tensor), self._spans(step.source.tensor)
+        source, spans = self.array(step.source.tensor), self._spans(step.source.tensor)
         cuts = tuple(map(within, self._wanted(step.result, window), spans))
         if isinstance(source, np.ndarray):
             out[...] = source[cuts]
@@ -228,7 +228,8 @@ class Stepper(ABC):
             spans[axis] = span
         return spans
 
-    def _array(self, tensor: Tensor) -> Any:
+    def array(self, tensor: Tensor) -> Any:
+        """All that is held of a tensor. Deltas and ones are made when they are first asked for."""
         if tensor not in self.values:
             if not isinstance(tensor, Identity | Ones):
                 raise NetworkError(f"no array was given for {describe(tensor, self.plan).rstrip(',')}")
@@ -242,7 +243,7 @@ class Stepper(ABC):
         return [window[index] if index in window else self.plan.sizes.span(index.space) for index in access.indices]
 
     def _operand(self, access: Access, window: Window) -> Operand:
-        array = self._array(access.tensor)
+        array = self.array(access.tensor)
         if window or access.spaces != access.tensor.spaces:
             array = array[(*map(within, self._wanted(access, window), self._spans(access.tensor)), ...)]
         if len(set(access.indices)) < len(access.indices):
