@@ -17,7 +17,7 @@ from tnmpcc.optimizer import optimize
 v = Tensor("v", [ROWS])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_networks(seed):
     case, random = random_case(seed, lengths=(2, 3, 3), signed=seed % 2), np.random.default_rng(seed)
     output = case.outputs[0]

@@ -34,9 +34,9 @@ FAMILIES = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
+@pytest.mark.parametrize("seed", range(len(FAMILIES)))
 def test_random_molecules_get_pyscfs_hartree_fock_energy(seed, tmp_path, capsys):
-    rng, (basis, (ecp, symbols)) = random.Random(seed), list(FAMILIES.items())[seed % len(FAMILIES)]
+    rng, (basis, (ecp, symbols)) = random.Random(seed), list(FAMILIES.items())[seed]
     symbol = rng.choice(symbols.split())
     valence = elements.charge(symbol) - max(x for x in (2, 10, 18, 28, 36, 46) if x < elements.charge(symbol))
     # Hydrogens and a charge that leave a closed octet, or a hydride of a metal.

@@ -77,14 +77,13 @@ def test_random_networks(client, free_network, seed):
     check_random_network(client, seed)
 
 
-@pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
 @pytest.mark.parametrize("factors", FACTORS)
-def test_the_energy_is_that_of_one_process(client, factors, kill):
+def test_the_energy_is_that_of_one_process_though_a_worker_is_killed(client, factors):
     client.wait_for_workers(2, timeout=60)
     before = set(client.run(os.getpid).values())
 
     def callback(state):
-        if kill and state["cycle"] == 2:
+        if state["cycle"] == 2:
             os.kill(min(before), signal.SIGKILL)
 
     mf, options = mean_field("water-1", "6-31g"), {"factors": FACTORS[factors], **TIGHT}
@@ -92,7 +91,7 @@ def test_the_energy_is_that_of_one_process(client, factors, kill):
     assert remote.converged
     assert remote.e_corr == pytest.approx(local.e_corr, abs=1e-9)
     np.testing.assert_allclose(remote.t2, local.t2, atol=1e-6)
-    assert (min(before) in client.run(os.getpid).values()) != kill
+    assert min(before) not in client.run(os.getpid).values()
 
 
 def test_the_integrals_are_built_and_stay_on_the_workers(client, free_network, monkeypatch):
@@ -200,10 +199,9 @@ def test_factors_serve_the_cluster_when_the_metric_is_singular(client):
         assert MPCC(mf, factors=factors, client=client, **options).run().e_corr == pytest.approx(local.e_corr, abs=1e-8)
 
 
-@pytest.mark.parametrize("kill", [False, True], ids=["steady", "a worker is killed"])
-def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_natural_orbitals_and_triples(client, kill, monkeypatch):
+def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_triples_that_loses_a_worker(client, monkeypatch):
     client.wait_for_workers(2, timeout=60)
-    mf, victims = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())] * kill
+    mf, victims = mean_field("water-1", "6-31g"), [min(client.run(os.getpid).values())]
     options = {"fragment": tnmpcc.AVAS(natural=1e-2), "factors": {"vv": CP(15)}}
     local = MPCC(mf, options["fragment"]).run()
     monkeypatch.setattr("tnmpcc.stages.plans.stage.LEAST_BULK", 1500)

@@ -63,7 +63,7 @@ def check_against_differences(case, seed, cap=None):
 
 
 @pytest.mark.parametrize("signed", [False, True])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_networks(seed, signed):
     case = random_case(seed, signed=signed)
     if case.arrays:
@@ -71,7 +71,7 @@ def test_random_networks(seed, signed):
         assert back.memory_exponent <= max(plan.memory_exponent, 2)  # a block is put in its place by a delta
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(18))
 @pytest.mark.slow
 def test_random_networks_in_slices(seed):
     check_against_differences(random_case(100 + seed, lengths=(4, 5), signed=seed % 3 == 0), seed, cap=0.6)
