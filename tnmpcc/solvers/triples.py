@@ -34,13 +34,17 @@ class Part(NamedTuple):
     fragment: int | None = None
     """The one that it is for, if it is not for the whole molecule."""
 
+    @property
+    def sizes(self) -> dict[Space, int]:
+        return {space: matrix.shape[1] for space, matrix in self.columns.items()}
+
 
 def triples_correction(
     solution: Solution, fragment_only: bool, natural: float | None, max_memory: float, journal: Journal
 ) -> float:
     setup, system, total = solution.setup, solution.system, 0.0
-    orbitals, model, method = setup.orbitals, system.plans.model, system.method
-    check_triples(model)
+    orbitals, method = setup.orbitals, system.method
+    check_triples(system.plans.model)
     is_bare = all(isinstance(x, AVAS) and x.natural is None for x in orbitals.partition.fragments)
     if is_bare and system.fragments.counts != (tuple(setup.whole_sizes[space] for space in method.sides),):
         journal.warn(
@@ -56,25 +60,33 @@ def triples_correction(
 
     told: set[int] = set()
     with journal.progress("(T)"):
-        for columns, amplitudes, fragment in _parts(solution, fragment_only, natural, max_memory):
-            sizes = {space: matrix.shape[1] for space, matrix in columns.items()}
-            journal.log.info("(T) in %s", ", ".join(f"{space} = {size}" for space, size in sizes.items()))
-            if not has_amplitudes([*sizes.values()]):
-                continue
-            stage = Standalone.within("triples", model.resized(sizes), system.runner, max_memory)
-            arrays = amplitudes().keyed(method.tensors)
-            if fragment is not None:
-                for number, side in enumerate(channel.occupied for channel in method.channels):
-                    counted = columns[side.whole].T @ orbitals.counted(number, fragment)
-                    arrays[side.projector] = counted @ counted.T
-            coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
-            arrays |= stage.hamiltonian(orbitals, setup.integrals, coefficients)
-            total += float(stage.run(arrays, progress)["energy"])
+        for part in parts_of(solution, fragment_only, natural, max_memory):
+            journal.log.info("(T) in %s", ", ".join(f"{space} = {size}" for space, size in part.sizes.items()))
+            total += energy_in(part, "triples", solution, max_memory, progress)
     journal.log.note("MPCC(T) correction = %.12f", total)
     return total
 
 
-def _parts(solution: Solution, fragment_only: bool, natural: float | None, max_memory: float) -> Iterator[Part]:
+def energy_in(
+    part: Part, name: str, solution: Solution, max_memory: float, progress: Callable[[float], None] | None = None
+) -> float:
+    """What the stage of that name gives in the part's orbitals."""
+    if not has_amplitudes([*part.sizes.values()]):
+        return 0.0
+    setup, system, columns = solution.setup, solution.system, part.columns
+    orbitals, method = setup.orbitals, system.method
+    stage = Standalone.within(name, system.plans.model.resized(part.sizes), system.runner, max_memory)
+    arrays = part.amplitudes().keyed(method.tensors)
+    if part.fragment is not None:
+        for number, side in enumerate(channel.occupied for channel in method.channels):
+            counted = columns[side.whole].T @ orbitals.counted(number, part.fragment)
+            arrays[side.projector] = counted @ counted.T
+    coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
+    arrays |= stage.hamiltonian(orbitals, setup.integrals, coefficients)
+    return float(stage.run(arrays, progress)["energy"])
+
+
+def parts_of(solution: Solution, fragment_only: bool, natural: float | None, max_memory: float) -> Iterator[Part]:
     setup, model, fragments = solution.setup, solution.system.plans.model, solution.system.fragments
     sides = model.method.sides
     every = {space: np.eye(model.sizes[space]) for space in sides}
