@@ -19,7 +19,7 @@ _REFUSED = {
     **dict.fromkeys(["factors", "objective"], "tiles are small, and always run on DF integrals in the fastest order"),
     **dict.fromkeys(["molden", "profile"], "it is for a single calculation, and each tile is one of its own"),
     "energy": "tiles always count MP2's energy, and each one's gain over it",
-    "fragment_triples": "for that, give --triples-natural the threshold of the tiles' fragments",
+    "fragment_triples": "with --triples, each tile takes (T) in its own fragment",
     "workers": "each worker runs whole tiles, so it needs the memory of one",
 }
 

@@ -35,6 +35,10 @@ def tile_densities(model: Formulator) -> Formulations:
     return {"explicit": [[{**dict(zip(model.method.sides, tiles.DENSITIES, strict=True)), "energy": tiles.mp2_energy}]]}
 
 
+def mp2_share(model: Formulator) -> Formulations:
+    return {"explicit": [[{"energy": densities.mp2_share}]]}
+
+
 def bath_densities(model: Formulator) -> Formulations:
     return {"explicit": _densities(densities.rough_pairs)}
 
@@ -72,6 +76,7 @@ def triples_stage(outputs: Callable[[Formulator], Formulations], channels: Count
 
 OPPOSITE_SPINS = Stage("opposite_spins", opposite_spins, when=When.REQUEST)
 TILE_DENSITIES = Stage("tile_densities", tile_densities, Scope.OWN_ORBITALS, When.REQUEST)
+MP2_SHARE = Stage("mp2_share", mp2_share, Scope.OWN_ORBITALS, When.REQUEST)
 _ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.REQUEST, "on_workers": True}
 
 STAGES = (
@@ -99,7 +104,9 @@ CCSD = Method(
         n.J_oo: n.Jt_oo, n.J_vo: n.Jt_vo, n.J_vv: n.Jt_vv,
     },
     correction=EXACT_PRODUCTS,
-    stages=(*STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, TILE_DENSITIES, triples_stage(triples_energy, ONE_CHANNEL)),
+    stages=(
+        *STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, TILE_DENSITIES, MP2_SHARE, triples_stage(triples_energy, ONE_CHANNEL),
+    ),
 )
 """The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
 # fmt: on

@@ -11,7 +11,7 @@ from ..networks import unrestricted as u
 from ..networks.unrestricted import SPIN, densities, tiles, triples
 from ..networks.unrestricted.spins import ALPHA, BETA, BOTH_SPINS, opposite_spins
 from ..networks.unrestricted.tensors import COUNTERPARTS, SPIN_ORBITALS
-from .closed_shell import CCSD, OPPOSITE_SPINS, STAGES, TILE_DENSITIES, triples_stage
+from .closed_shell import CCSD, MP2_SHARE, OPPOSITE_SPINS, STAGES, TILE_DENSITIES, triples_stage
 from .correction import COULOMB_VECTOR, EXACT_PRODUCTS_BY_SPIN
 from .formulator import Formulator
 from .method import Doubles, Formulations, Method, Phases, Singles
@@ -66,6 +66,10 @@ def tile_densities(model: Formulator) -> Formulations:
     return {"explicit": [[{**dict(zip(model.method.sides, blocks, strict=True)), "energy": _block(tiles.mp2_energy)}]]}
 
 
+def mp2_share(model: Formulator) -> Formulations:
+    return {"explicit": [[{"energy": _block(densities.mp2_share)}]]}
+
+
 def bath_densities(model: Formulator) -> Formulations:
     return {"explicit": _densities(densities.rough_pairs)}
 
@@ -93,8 +97,8 @@ UCCSD = Method(
     dressed={COUNTERPARTS[bare]: COUNTERPARTS[dressed] for bare, dressed in CCSD.dressed.items()},
     correction=EXACT_PRODUCTS_BY_SPIN,
     stages=(
-        *OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS,
-        replace(TILE_DENSITIES, outputs=tile_densities), triples_stage(triples_energy, BOTH_SPINS),
+        *OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, replace(TILE_DENSITIES, outputs=tile_densities),
+        replace(MP2_SHARE, outputs=mp2_share), triples_stage(triples_energy, BOTH_SPINS),
     ),
 )
 """The default method on a UHF or ROHF mean field: `CCSD` in spin orbitals."""

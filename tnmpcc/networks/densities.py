@@ -25,6 +25,8 @@ MP2_PAIRS = {
 mp2_opposite_spins = define("mp2_opposite_spins", [], g[i, a, j, b] * _mp2[i, j, a, b])
 mp2_energy = define("mp2_energy", [], 2 * mp2_opposite_spins[()] - g[i, b, j, a] * _mp2[i, j, a, b])
 """The whole molecule's, which a run in a domain takes from the same doubles as the densities."""
+mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * (2 * g[i, a, j, b] - g[i, b, j, a]) * _mp2[k, j, a, b])
+"""That of a tile's own pairs, by which its (T) is extrapolated."""
 
 e_F = define("ε_F", [p], T[p, i] * e_o[i])
 rough_pairs = define("t_F", [p, j, a, b], T[p, i] * g[i, a, j, b], over=e_F[p] + e_o[j] - e_v[a] - e_v[b])

@@ -3,7 +3,8 @@
 `tiled` is what the user calls, with the `settings`, and `calculation` shows the whole way. `groups` covers the atoms
 with tiles, and `weights` shares the occupied orbitals among those. One pass of MP2 gives their `densities`, and so
 their `domains`. `scheduling` makes batches of tiles, here or on workers, which share a pass over the `integrals`. Then
-`tile` runs MPCC's solvers on each. `checkpoint` keeps the finished ones, and `estimate` gives the cost beforehand.
+`tile` runs MPCC's solvers on each, and `triples` adds its (T). `checkpoint` keeps the finished ones, and `estimate`
+gives the cost beforehand.
 """
 
 from .tile import TileResult

@@ -15,6 +15,7 @@ from .settings import Settings
 from .tile import TileResult
 
 GROUP, FORMAT_VERSION = "tnmpcc_tiles", 1
+_WITHOUT_TRIPLES = {"e_t": None, "e_t_extrapolated": 0.0}
 
 
 class Stored(NamedTuple):
@@ -77,7 +78,7 @@ class Checkpoint:
             has_triples = entry["triples"] == triples
             if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or triples is None):
                 fields = entry["result"] | {"atoms": tuple(entry["result"]["atoms"])}
-                found[fields["number"]] = TileResult(**(fields if has_triples else fields | {"e_t": None}))
+                found[fields["number"]] = TileResult(**(fields if has_triples else fields | _WITHOUT_TRIPLES))
         return found
 
     def add(self, result: TileResult, triples: float | None, e_mp2: float) -> None:

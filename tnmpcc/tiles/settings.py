@@ -22,8 +22,6 @@ class Thresholds(NamedTuple):
 
 
 ACCURACIES = {"loose": Thresholds(3e-5, 3e-6), "normal": Thresholds(1e-5, 1e-6), "tight": Thresholds(3e-6, 3e-7)}
-TRIPLES_THRESHOLD = 0.3
-"""Times the fragment's. (T) has no environment to make up for its cut, so it gets more orbitals than CCSD."""
 
 
 def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
@@ -44,7 +42,7 @@ def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
 
 def triples_threshold(natural: Any, thresholds: Thresholds) -> float:
     check_natural(natural)
-    return max(TRIPLES_THRESHOLD * thresholds.natural, thresholds.domain) if natural is None else float(natural)
+    return thresholds.natural if natural is None else float(natural)
 
 
 class Settings(NamedTuple):

@@ -18,9 +18,7 @@ from ..errors import warn_caller
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.similar import SimilarPlans
 from ..solvers.calculation import macro_loop
-from ..solvers.records.journal import Journal
 from ..solvers.results import Solution
-from ..solvers.triples import triples_correction
 from ..stages.model import Model
 from ..stages.options import Options
 from ..stages.runner import Runner
@@ -28,6 +26,7 @@ from ..stages.setup import Setup
 from .domains import Domain
 from .groups import Group
 from .integrals import Pairs, fitted
+from .triples import tile_triples
 
 _PLANS = SimilarPlans()
 
@@ -47,6 +46,7 @@ class TileResult:
             tile has nothing to correlate.
         seconds (float): Its time, with its share of a pass over the integrals.
         doubt (str): What its singles say against a single reference, if anything.
+        e_t_extrapolated (float): The part of `e_t` that is extrapolated, for the orbitals that (T) leaves out.
     """
 
     number: int
@@ -58,6 +58,7 @@ class TileResult:
     sizes: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
     doubt: str | None = None
+    e_t_extrapolated: float = 0.0
 
     @property
     def converged(self) -> bool:
@@ -106,7 +107,7 @@ class _Setup(Setup):
 def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
     started, options = time.perf_counter(), job.options
     setup = _Setup(domain, fitted(job.mol, job.auxmol, domain, pairs, options.domain or 0.0), options)
-    system, e_t, doubt = setup.system(allow_single=True), None, None
+    system, e_t, extrapolated, doubt = setup.system(allow_single=True), None, 0.0, None
     loop = macro_loop(system, options)
     try:
         loop.run(Amplitudes())
@@ -116,7 +117,8 @@ def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
     if loop.converged and loop.state:
         doubt = diagnostics.doubt(setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes)))
         if job.triples is not None:
-            solution = Solution(setup, system, loop.state, {})
-            e_t = triples_correction(solution, False, job.triples, options.max_memory, Journal(options))
+            e_t, extrapolated = tile_triples(Solution(setup, system, loop.state, {}), job.triples, options.max_memory)
     sizes, seconds = Sizes(setup.sizes).by_symbol(), time.perf_counter() - started
-    return TileResult(domain.number, domain.atoms, loop.e_corr, e_t, loop.reason, loop.cycles, sizes, seconds, doubt)
+    return TileResult(
+        domain.number, domain.atoms, loop.e_corr, e_t, loop.reason, loop.cycles, sizes, seconds, doubt, extrapolated
+    )

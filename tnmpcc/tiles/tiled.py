@@ -37,7 +37,8 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         natural (float): The natural orbitals of a tile's pairs above this occupation are its fragment.
         domain (float): Those above this are its domain. With zero for both, the energy is DF-CCSD(T)'s.
         triples (bool): Compute each tile's share of (T) while its amplitudes are at hand. Default: True.
-        triples_natural (float): Take (T) in the domain's natural orbitals above this. Default: 0.3 times `natural`.
+        triples_natural (float): Take (T) in the natural orbitals above this, and extrapolate it to the whole domain.
+            Default: `natural`.
         frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `verbose` and `stdout`.
         conv_tol (float): As for `MPCC`, but for each tile, and so are `conv_tol_normt`, `max_cycle` and `level_shift`.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.

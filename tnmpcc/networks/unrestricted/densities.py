@@ -23,6 +23,7 @@ MP2_PAIRS = {
 """In semicanonical orbitals, in each form of the doubles."""
 
 mp2_energy = define("mp2_energy", [], v(i, j, a, b) * _mp2[i, j, a, b] / 4)
+mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * v(i, j, a, b) * _mp2[k, j, a, b] / 4)
 
 e_F = define("ε_F", [p], T[p, i] * e_o[i])
 rough_pairs = define(
