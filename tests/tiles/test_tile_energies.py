@@ -8,9 +8,10 @@ from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, Tiled
 from tnmpcc.optimizer import similar
-from tnmpcc.tiles import scheduling, tile
+from tnmpcc.tiles import scheduling, tile, triples
 from tnmpcc.tiles.densities import tile_densities
 from tnmpcc.tiles.groups import tile_atoms
+from tnmpcc.tiles.settings import ACCURACIES
 from tnmpcc.tiles.weights import Weights
 
 AMIDOGEN = "N 0 0 0; H 0 0.8 0.63; H 0.1 -0.8 0.6"
@@ -35,9 +36,9 @@ def test_thresholds_of_zero_give_pyscfs_df_ccsd_t():
 @pytest.mark.parametrize("kind", ["UHF", "ROHF"])
 @pytest.mark.slow
 def test_and_its_uccsd_t(kind):
-    solver, triples = df_uccsd(mf := unrestricted(AMIDOGEN, kind, spin=1))
+    solver, e_t = df_uccsd(mf := unrestricted(AMIDOGEN, kind, spin=1))
     found = energies(Tiled(mf, [[0, 1], [2]], natural=0, **TIGHT))
-    np.testing.assert_allclose(found, [solver.e_corr, triples], atol=2e-8, rtol=0)
+    np.testing.assert_allclose(found, [solver.e_corr, e_t], atol=2e-8, rtol=0)
 
 
 ODD = {
@@ -121,14 +122,38 @@ def test_a_closed_shell_gets_the_same_energy_through_uhf():
 
 
 @pytest.mark.slow
-def test_each_accuracy_beats_the_one_before_it_and_so_do_triples_in_more_orbitals():
-    mf = mean_field("water-2", "cc-pvdz")
+def test_each_accuracy_beats_the_one_before_it():
+    mf = solved(molecule(METHANOL, "cc-pvdz"))
     exact = energies(MPCC(mf, AVAS(natural=0), frozen=2))
-    runs = [Tiled(mf, frozen=2, accuracy=name) for name in ("loose", "normal", "tight")]
-    loose, normal, tight = (abs(energies(cc) - exact) for cc in runs)
+    loose, normal, tight = (abs(energies(Tiled(mf, frozen=2, accuracy=x)) - exact) for x in ACCURACIES)
     assert tight.sum() < normal.sum() < loose.sum()
     assert normal[0] < 1e-4
-    assert loose[1] < abs(runs[0].ccsd_t(natural=1e-4) - exact[1]) / 2
+
+
+@pytest.mark.parametrize("kind", ["RHF", "UHF"])
+@pytest.mark.slow
+def test_the_triples_follow_a_line_in_mp2s_share_towards_pyscfs(kind, monkeypatch):
+    mf = mean_field("water-1", "cc-pvdz") if kind == "RHF" else unrestricted(AMIDOGEN, kind, "cc-pvdz", spin=1)
+    found, original = {"triples": [], "mp2_share": []}, triples.energy_in
+
+    def recorded(part, name, *arguments):
+        found[name].append(original(part, name, *arguments))
+        return found[name][-1]
+
+    monkeypatch.setattr(triples, "energy_in", recorded)
+    (result,) = Tiled(mf, natural=0, triples_natural=3e-4, frozen=1).run().tile_results
+    (coarse, fine), (*shares, in_domain) = (sorted(x, reverse=True) for x in found.values())
+    assert in_domain == pytest.approx(df_mp2(mf, frozen=1).e_corr, abs=1e-7)
+    assert result.e_t == pytest.approx(np.polyval(np.polyfit(shares, [coarse, fine], 1), in_domain), abs=1e-12)
+    assert result.e_t - result.e_t_extrapolated == pytest.approx(fine, abs=1e-12)
+    exact = df_uccsd(mf, frozen=1)[1]
+    assert abs(result.e_t - exact) < abs(fine - exact)
+
+
+def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_one_step():
+    (result,) = Tiled(mean_field("water-1", "cc-pvdz"), natural=1e-3, domain=1e-3).run().tile_results
+    assert result.e_t < result.e_t_extrapolated == 0
+    assert [triples.further_steps(*x) for x in [(4, 1), (1, 4), (0, 1), (-1, -1), (1, -1)]] == [0.25, 1, 0, 0, 0]
 
 
 @pytest.mark.parametrize("passes", [1, 3])
