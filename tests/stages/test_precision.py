@@ -62,6 +62,19 @@ def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every
     assert [iteration.cycle for iteration in cc.history.macro] == list(range(1, cc.cycles + 1))
 
 
+def test_rounding_that_breaks_the_symmetry_of_a_response_does_no_harm(monkeypatch):
+    noise, response = np.random.default_rng(0), LowLevel._response
+
+    def lopsided(block):
+        error = noise.normal(scale=1e-7, size=block.shape)
+        return block + error - error.transpose(1, 0, 3, 2)
+
+    monkeypatch.setattr(LowLevel, "_response", lambda *arguments: response(*arguments).map(lopsided))
+    cc = MPCC(mean_field("water-2")).run()
+    assert cc.converged
+    assert cc.e_corr == pytest.approx(REFERENCE, abs=1e-7)
+
+
 @pytest.mark.slow
 def test_a_scan_plans_once(monkeypatch):
     calls, plan_stages = [], reuse.plan_stages

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from typing import Any, TypeVar
 
@@ -288,9 +288,14 @@ class Method(Declared):
     def symmetrized(self, amplitudes: Amplitudes) -> Amplitudes:
         """With the symmetry that rounding erodes."""
 
+        def mean(signs: Mapping[tuple[int, ...], int], block: np.ndarray) -> np.ndarray:
+            total = np.zeros(block.shape, block.dtype)
+            for permutation, sign in signs.items():
+                (np.add if sign > 0 else np.subtract)(total, block.transpose(permutation), out=total)
+            return np.divide(total, len(signs), out=total)
+
         def symmetric(name: str) -> Any:
-            signs, blocks = self.tensors[name].signs, amplitudes.only({name: ...})
-            return blocks.map(lambda x: sum(sign * x.transpose(p) for p, sign in signs.items()) / len(signs))[name]
+            return amplitudes.only({name: ...}).map(partial(mean, self.tensors[name].signs))[name]
 
         return amplitudes | {name: symmetric(name) for name in amplitudes if len(self.tensors[name].signs) > 1}
 

@@ -85,7 +85,6 @@ class LowLevel:
         (free,) = advance(arrays)
         amplitudes = free | amplitudes
         respond = partial(self._response, arrays, len(points))
-        # The plans rely on the doubles' symmetry, so no Λ could make up for rounding that breaks it.
         multipliers = self._hold(method.symmetrized(amplitudes.only(free) - free), respond, spectrum, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
         residual = self._clear(advance(arrays)[0])
@@ -125,7 +124,8 @@ class LowLevel:
     def _hold(self, shift: Amplitudes, respond: Any, spectrum: Spectrum, accuracy: Accuracy) -> Amplitudes:
         """The Λ that moves the fragments' doubles by `shift`, by conjugate gradients for the change since the last one.
 
-        That change needs few digits. Only what the last Λ leaves to be done is computed in double precision.
+        That change needs few digits. Only what the last Λ leaves to be done is computed in double precision. The plans
+        rely on the doubles' symmetry, so no Λ could make up for rounding that breaks it, in the shift or in a response.
         """
         if not shift.largest():
             return shift
@@ -133,7 +133,7 @@ class LowLevel:
         operator = partial(LinearOperator, (wanted.size, wanted.size), dtype=float)
 
         def response(vector: np.ndarray, precision: int = DOUBLE) -> np.ndarray:
-            return respond(shift.unflattened(vector), precision).flat()
+            return self.system.method.symmetrized(respond(shift.unflattened(vector), precision)).flat()
 
         start = np.zeros_like(wanted) if self._multipliers is None else self._multipliers
         left = wanted - response(start) if start.any() else wanted
