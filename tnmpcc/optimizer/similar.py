@@ -37,7 +37,7 @@ class SimilarPlans:
             is_same = known == label and planned == replace(problem, sizes=planned.sizes)
             if is_same and plan.working_bytes <= max_bytes and _serves(planned.sizes, problem.sizes):
                 return number, _shrunk(plan, problem.sizes)
-        larger = {space: ceil(ROOM * size) for space, size in problem.sizes.lengths.items() if size > 1}
+        larger = {space: _with_room(size) for space, size in problem.sizes.lengths.items() if size > 1}
         roomy = replace(problem, sizes=problem.sizes.changed(larger))
         with suppress(DoesNotFit):
             if _serves(roomy.sizes, problem.sizes):
@@ -45,6 +45,11 @@ class SimilarPlans:
                 self._known.append((label, roomy, number, plan))
                 return number, _shrunk(plan, problem.sizes)
         return optimize_best(alternatives, problem, max_bytes)
+
+
+def _with_room(size: int) -> int:
+    """Small sizes differ by a few entries, not by a percentage, so they get two more if the plan then still serves."""
+    return max(ceil(ROOM * size), min(size + 2, int(size / LEAST_PART)))
 
 
 def _serves(planned: Sizes, wanted: Sizes) -> bool:
