@@ -122,12 +122,14 @@ def test_a_closed_shell_gets_the_same_energy_through_uhf():
 
 
 @pytest.mark.slow
-def test_each_accuracy_beats_the_one_before_it():
+def test_each_accuracy_beats_the_one_before_it_and_so_do_triples_in_more_orbitals():
     mf = solved(molecule(METHANOL, "cc-pvdz"))
     exact = energies(MPCC(mf, AVAS(natural=0), frozen=2))
-    loose, normal, tight = (abs(energies(Tiled(mf, frozen=2, accuracy=x)) - exact) for x in ACCURACIES)
+    runs = [Tiled(mf, frozen=2, accuracy=name) for name in ACCURACIES]
+    loose, normal, tight = (abs(energies(cc) - exact) for cc in runs)
     assert tight.sum() < normal.sum() < loose.sum()
     assert normal[0] < 1e-4
+    assert loose[1] < abs(runs[0].ccsd_t(natural=1e-4) - exact[1]) / 2
 
 
 @pytest.mark.parametrize("kind", ["RHF", "UHF"])
