@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra import Space
 from ..analysis.report import report
 from ..chemistry import meanfield
 from ..chemistry.auxiliary import auxiliary_molecule
@@ -23,12 +24,13 @@ from ..methods.fragments import Fragments
 from ..reports import CostReport
 from ..stages.model import Model, sizes_of
 from ..stages.options import Options
-from ..stages.plans.memory import MB, held_bytes, plan_within
+from ..stages.plans.memory import MB, held_bytes, plan_alone, plan_within
 from ..stages.plans.stage import Planned
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
 from .densities import plan_densities
 from .settings import Settings
+from .triples import COARSER
 
 
 class Estimate:
@@ -62,17 +64,12 @@ class Estimate:
         if not (found := self.densities()):
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
         (densities, slices), count, options = found, len(self._own), self._options
-        channels = list(zip(self._orbitals[::2], self._orbitals[1::2], strict=True))
-
-        def orbitals_above(threshold: float) -> list[int]:
-            return [n for whole in channels for n in guesses.tile_size(sum(self._own) / count, threshold, whole)]
-
-        fragment, domain = map(orbitals_above, self._settings.thresholds)
+        fragment, domain = (list(self._above(x).values()) for x in self._settings.thresholds)
         auxiliary = guesses.fitting_size(sum(domain[:2]), self._auxiliary)
         model = self._model(fragment, domain, auxiliary if self._settings.thresholds.domain else self._auxiliary)
         model = in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
         natural = self._settings.triples
-        own = None if natural is None else dict(zip(self._method.sides, orbitals_above(natural), strict=True))
+        own = None if natural is None else self._above(natural)
         whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
         remarks = {
             "estimated": [x.symbol for x in model.sizes],
@@ -85,5 +82,26 @@ class Estimate:
             name: record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
             for name, record in tile.to_dict().items()
         }
+        plans, details = tile.plans | {"mp2": densities.plan}, details | {"mp2": {"evaluations": slices}}
+        if natural is not None:
+            for title, (planned, runs) in self._extrapolation(model, natural).items():
+                plans[title], details[title] = planned.plan, {"evaluations": count * runs}
         peak_bytes = max(tile.peak_bytes or 0, densities.plan.peak_bytes + densities.plan.output_bytes)
-        return CostReport(tile.plans | {"mp2": densities.plan}, details | {"mp2": {"evaluations": slices}}, peak_bytes)
+        return CostReport(plans, details, peak_bytes)
+
+    def _above(self, threshold: float) -> dict[Space, int]:
+        """The natural orbitals of a typical tile, on each side."""
+        own, channels = sum(self._own) / len(self._own), zip(self._orbitals[::2], self._orbitals[1::2], strict=True)
+        sizes = (n for whole in channels for n in guesses.tile_size(own, threshold, whole))
+        return dict(zip(self._method.sides, sizes, strict=True))
+
+    def _extrapolation(self, model: Model, natural: float) -> dict[str, tuple[Planned, int]]:
+        """What a tile runs beside its (T), and how often. MP2's share is priced at the middle of its three sizes."""
+        fine, coarse, domain = map(self._above, (natural, COARSER * natural, self._settings.thresholds.domain))
+        if natural <= self._settings.thresholds.domain or fine in (coarse, domain):
+            return {}
+        room = self._options.max_memory * MB
+        return {
+            "coarse_triples": (plan_alone(model.resized(coarse), "triples", room), 1),
+            "mp2_share": (plan_alone(model.resized(fine), "mp2_share", room), 3),
+        }
