@@ -13,8 +13,9 @@ import pytest
 from distributed import Client, LocalCluster
 from molecules import ROOT, geometry, mean_field, molecule, solved
 
-from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled
+from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled, files
 from tnmpcc.cli import main
+from tnmpcc.tiles import checkpoint
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
 COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
@@ -52,6 +53,15 @@ tnmpcc.Tiled(mf, chkfile={str(tmp_path / "x.h5")!r}, callback=kill, **{CRUDE}).r
     assert_same(cc, plain)
     cc.run(conv_tol=1e-8)
     assert len(states) == 4
+
+
+def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, plain, tmp_path):
+    cc = Tiled(mf, chkfile=(path := tmp_path / "x.h5"), **CRUDE).run()
+    stored = checkpoint.open_tiles(path)
+    del stored.record["tiles"]["1"]["result"]["e_t_extrapolated"]
+    files.update_checkpoint(path, checkpoint.GROUP, checkpoint.FORMAT_VERSION, stored.write, print)
+    assert_same(cc.run(callback=(states := []).append), plain)
+    assert [x["tile"].number for x in states] == [1]
 
 
 def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, tmp_path):

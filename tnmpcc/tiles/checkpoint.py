@@ -73,9 +73,11 @@ class Checkpoint:
 
     def finished(self, triples: float | None) -> dict[int, TileResult]:
         """Those that were converged at least as well as is asked for now, and have the same (T) if that is wanted."""
-        found = {}
+        found, (_, domain) = {}, self._stored.record["thresholds"]
         for entry in self._stored.record["tiles"].values():
-            has_triples = entry["triples"] == triples
+            # A (T) that is not extrapolated serves only if it has the whole domain.
+            is_complete = "e_t_extrapolated" in entry["result"] or (triples or 0.0) <= domain
+            has_triples = entry["triples"] == triples and is_complete
             if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or triples is None):
                 fields = entry["result"] | {"atoms": tuple(entry["result"]["atoms"])}
                 found[fields["number"]] = TileResult(**(fields if has_triples else fields | _WITHOUT_TRIPLES))
