@@ -55,7 +55,8 @@ def measure(case):
 
 
 def alkanes():
-    results, rows, beyond = [stored(__file__)[f"alkane-{carbons}"] for carbons in CARBONS], [], []
+    every, rows, beyond = stored(__file__), [], []
+    results = [every[f"alkane-{carbons}"] for carbons in CARBONS]
     for carbons, result in zip(CARBONS, results, strict=True):
         tiles, one = (result["sides"].get(f"MPCC ({x})") for x in ("tiles", "one fragment"))
         beyond.append(tiles["seconds"] - tiles["timings"]["mp2"])
