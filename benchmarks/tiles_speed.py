@@ -19,10 +19,10 @@ import tnmpcc
 
 CARBONS = 4, 6, 8, 12, 16, 20
 MOST_IN_ONE_FRAGMENT, LEAST_IN_FIT = 8, 8
-ON_WORKERS, DRUG = "alkane-8", "losartan"
+ON_WORKERS, DRUG, DRUG_ACCURACY = "alkane-8", "losartan", "loose"
 
 
-def run_tiles(name, worker_count=0, chkfile=None):
+def run_tiles(name, worker_count=0, chkfile=None, accuracy="normal"):
     mf = mean_field(name, "cc-pvdz", peers.MEMORY)
     options = {"threads_per_worker": 1, "memory_limit": "6GB", "host": "127.0.0.1", "dashboard_address": None}
     with contextlib.ExitStack() as stack:
@@ -31,7 +31,7 @@ def run_tiles(name, worker_count=0, chkfile=None):
             cluster = stack.enter_context(LocalCluster(n_workers=worker_count, **options))
             client = stack.enter_context(Client(cluster))
             client.run(lambda: tnmpcc.__version__)  # so that the import is not timed
-        seconds, solver = timed(tnmpcc.Tiled(mf, client=client, chkfile=chkfile).set_frozen().run)
+        seconds, solver = timed(tnmpcc.Tiled(mf, client=client, chkfile=chkfile, accuracy=accuracy).set_frozen().run)
     assert solver.converged
     found = {"e_corr": solver.e_corr, "e_t": solver.ccsd_t(), "timings": solver.timings, "peak_mb": peak_megabytes()}
     tiles = [x.sizes | {"seconds": round(x.seconds, 1), "cycles": x.cycles} for x in solver.tile_results]
@@ -47,7 +47,8 @@ def measure(case):
     if case == "workers":
         return {"sides": in_turn({f"MPCC ({n})": partial(in_fresh_process, run_tiles, ON_WORKERS, n) for n in (1, 2)})}
     if case == DRUG:  # it has no peer, and is too long to repeat, or to begin again after an interruption
-        return {"sides": {"MPCC (tiles)": in_fresh_process(run_tiles, case, 0, CACHE / f"{case}-{commit()}.h5")}}
+        chkfile = CACHE / f"{case}-{commit()}.h5"
+        return {"sides": {"MPCC (tiles)": in_fresh_process(run_tiles, case, 0, chkfile, DRUG_ACCURACY)}}
     sides = {"MPCC (tiles)": partial(in_fresh_process, run_tiles, case)}
     if int(case.split("-")[1]) <= MOST_IN_ONE_FRAGMENT:
         sides["MPCC (one fragment)"] = partial(in_fresh_process, run_one_fragment, case)
@@ -80,8 +81,9 @@ def drug():
     (run,) = result["sides"].values()
     mp2, tiles = run["timings"]["mp2"], [x["seconds"] for x in run["tiles"]]
     text = (
-        f"Losartan, with thirty heavy atoms, takes {(mp2 + sum(tiles)) / 60:.0f} minutes and "
-        f"{run['peak_mb'] / 1000:.1f} GB. MP2 takes {mp2:.0f} s of that, and the tiles from {min(tiles):.0f} to "
+        f"Losartan has thirty heavy atoms and four rings. In cc-pVDZ, at the {DRUG_ACCURACY} setting and with (T), it "
+        f"takes {(mp2 + sum(tiles)) / 60:.0f} minutes and {run['peak_mb'] / 1000:.1f} GB of the "
+        f"{peers.MEMORY / 1000:.0f} that it may use. MP2 takes {mp2:.0f} s, and the tiles from {min(tiles):.0f} to "
         f"{max(tiles):.0f} s each."
     )
     return f"{text}\n\n{pages.caption(__file__, [result], f' {DRUG}')}"
