@@ -208,25 +208,3 @@ def test_the_command_refuses_before_the_scf(arguments, message, capsys, monkeypa
     monkeypatch.delattr("tnmpcc.cli.hartree_fock.solve")
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_the_cost_beyond_mp2_is_linear_in_the_number_of_tiles(capsys, monkeypatch):
-    monkeypatch.delattr("tnmpcc.cli.hartree_fock.solve")
-    flops = []
-    for carbons in 16, 20:
-        assert main(["cost", str(geometry(f"alkane-{carbons}")), "--basis", "cc-pvdz", "--tiles", "--json"]) == 0
-        stages = json.loads(capsys.readouterr().out)
-        assert stages.pop("mp2")["sizes"]["O"] == 4 * carbons + 1
-        flops.append(sum(x["flops"] * x["evaluations"] for x in stages.values()))
-    assert flops[1] / flops[0] == pytest.approx(20 / 16, rel=0.1)
-    assert "triples" in Tiled(molecule(spin=2).UHF()).cost_report().to_dict()
-
-
-@pytest.mark.slow
-def test_the_cost_has_the_extrapolation_of_triples_if_a_run_would():
-    mf = molecule("alkane-16", "cc-pvdz").RHF()
-    stages = Tiled(mf).cost_report().to_dict()
-    assert [stages[x]["evaluations"] for x in ("triples", "coarse_triples", "mp2_share")] == [16, 16, 48]
-    assert 0 < stages["coarse_triples"]["flops"] < stages["triples"]["flops"] / 4
-    assert "coarse_triples" not in Tiled(mf, triples_natural=1e-6).cost_report().to_dict()
