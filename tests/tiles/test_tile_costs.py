@@ -2,10 +2,11 @@
 
 import json
 
+import numpy as np
 import pytest
-from molecules import geometry, molecule
+from molecules import ROOT, geometry, molecule
 
-from tnmpcc import Tiled
+from tnmpcc import Tiled, read_xyz
 from tnmpcc.cli import main
 
 
@@ -29,3 +30,18 @@ def test_the_cost_has_the_extrapolation_of_triples_if_a_run_would():
     assert [stages[x]["evaluations"] for x in ("triples", "coarse_triples", "mp2_share")] == [16, 16, 48]
     assert 0 < stages["coarse_triples"]["flops"] < stages["triples"]["flops"] / 4
     assert "coarse_triples" not in Tiled(mf, triples_natural=1e-6).cost_report().to_dict()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "accuracy"),
+    [("examples/geometries/alkane-20.xyz", "normal"), ("benchmarks/geometries/losartan.xyz", "loose")],
+)
+def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path, accuracy):
+    results = json.loads((ROOT / "benchmarks/results/tiles_speed.json").read_text())
+    tiles = results[(ROOT / path).stem]["sides"]["MPCC (tiles)"]["tiles"]
+    mf = molecule(read_xyz(ROOT / path), "cc-pvdz").RHF()
+    report = Tiled(mf, accuracy=accuracy, triples=False, max_memory=14000).set_frozen().cost_report()
+    for symbol in "O", "V", "X", "O_F", "V_F":
+        real = np.mean([float(x[symbol]) ** 6 for x in tiles]) ** (1 / 6)
+        assert report.to_dict()["downfolding"]["sizes"][symbol] == pytest.approx(real, rel=0.2)

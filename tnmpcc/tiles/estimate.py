@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,21 @@ from ..stages.plans.stage import Planned
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
 from .densities import plan_densities
+from .scheduling import BATCH_SHARE
 from .settings import Settings
 from .triples import COARSER
+
+Choice = Callable[[np.ndarray], np.ndarray]
+"""From the sizes of all tiles, those of one."""
+
+
+def _typical(sizes: np.ndarray) -> np.ndarray:
+    """A tile of the mean cost, which is of the sixth degree in its sizes."""
+    return np.mean(sizes.astype(float) ** 6, axis=0) ** (1 / 6)
+
+
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    return sizes.max(axis=0)
 
 
 class Estimate:
@@ -63,21 +77,14 @@ class Estimate:
     def report(self) -> CostReport:
         if not (found := self.densities()):
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-        (densities, slices), count, options = found, len(self._own), self._options
-        fragment, domain = (list(self._above(x).values()) for x in self._settings.thresholds)
-        auxiliary = guesses.fitting_size(sum(domain[:2]), self._auxiliary)
-        model = self._model(fragment, domain, auxiliary if self._settings.thresholds.domain else self._auxiliary)
-        model = in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
-        natural = self._settings.triples
-        own = None if natural is None else self._above(natural)
+        (densities, slices), count = found, len(self._own)
         whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
-        remarks = {
-            "estimated": [x.symbol for x in model.sizes],
-            "choice": f"The sizes are those of a typical tile, and the runs count all {count} tiles. The stage mp2 has "
-            f"the molecule's sizes, {whole}, and runs for each slice of its doubles",
-            "tiles": count,
-        }
-        tile = report(plan_within(model, options.max_memory), remarks, triples=natural is not None, triples_sizes=own)
+        choice = (
+            f"The sizes are those of a tile of the mean cost, and the runs count all {count} tiles. The stage mp2 has "
+            f"the molecule's sizes, {whole}, and runs for each slice of its doubles"
+        )
+        model, natural = self._tile(_typical), self._settings.triples
+        tile = self._report(_typical, {"estimated": [x.symbol for x in model.sizes], "choice": choice, "tiles": count})
         details = {
             name: record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
             for name, record in tile.to_dict().items()
@@ -86,14 +93,41 @@ class Estimate:
         if natural is not None:
             for title, (planned, runs) in self._extrapolation(model, natural).items():
                 plans[title], details[title] = planned.plan, {"evaluations": count * runs}
-        peak_bytes = max(tile.peak_bytes or 0, densities.plan.peak_bytes + densities.plan.output_bytes)
+        peak_bytes = max(self._peak_of_tiles(), densities.plan.peak_bytes + densities.plan.output_bytes)
         return CostReport(plans, details, peak_bytes)
 
-    def _above(self, threshold: float) -> dict[Space, int]:
-        """The natural orbitals of a typical tile, on each side."""
-        own, channels = sum(self._own) / len(self._own), zip(self._orbitals[::2], self._orbitals[1::2], strict=True)
-        sizes = (n for whole in channels for n in guesses.tile_size(own, threshold, whole))
-        return dict(zip(self._method.sides, sizes, strict=True))
+    def _tile(self, choose: Choice) -> Model:
+        thresholds, options = self._settings.thresholds, self._options
+        fragment, domain = (list(self._above(x, choose).values()) for x in thresholds)
+        model = self._model(fragment, domain, self._fitting_size(sum(domain[:2])))
+        return in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
+
+    def _report(self, choose: Choice, remarks: dict[str, Any] | None = None) -> CostReport:
+        natural, plans = self._settings.triples, plan_within(self._tile(choose), self._options.max_memory)
+        own = None if natural is None else self._above(natural, choose)
+        return report(plans, remarks, triples=natural is not None, triples_sizes=own)
+
+    def _peak_of_tiles(self) -> int:
+        """The largest one runs first, beside the integrals of its whole batch."""
+        room, alone = self._options.max_memory * MB - held_bytes(), self._report(_largest).peak_bytes or 0
+        orbitals = self._sizes(self._settings.thresholds.domain).reshape(len(self._own), -1, 2).sum(axis=2)
+        waiting = sum(4 * self._fitting_size(int(n)) * int(n) ** 2 for n in orbitals.flat)
+        return alone + int(max(min(waiting, BATCH_SHARE * room, room - alone), 0))
+
+    def _fitting_size(self, orbitals: int) -> int:
+        return guesses.fitting_size(orbitals, self._auxiliary) if self._settings.thresholds.domain else self._auxiliary
+
+    @cached_property
+    def _neighbourhoods(self) -> guesses.Neighbourhoods:
+        return guesses.Neighbourhoods(self._mol, self._settings.groups)
+
+    def _sizes(self, threshold: float) -> np.ndarray:
+        """The numbers of natural orbitals, with a row for each tile and a column for each side."""
+        channels = zip(self._orbitals[::2], self._orbitals[1::2], strict=True)
+        return np.hstack([self._neighbourhoods.sizes(threshold, whole) for whole in channels])
+
+    def _above(self, threshold: float, choose: Choice = _typical) -> dict[Space, int]:
+        return dict(zip(self._method.sides, map(round, choose(self._sizes(threshold)).tolist()), strict=True))
 
     def _extrapolation(self, model: Model, natural: float) -> dict[str, tuple[Planned, int]]:
         """What a tile runs beside its (T), and how often. MP2's share is priced at the middle of its three sizes."""

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
 import numpy as np
 from pyscf.data import elements
 from scipy.linalg import eigvalsh
+from scipy.spatial.distance import cdist
 
 from .avas import AtomicOrbitals, Function
 from .bonds import bond_graph
+from .fragments import AVAS
 from .frozen import core_sizes
 
 _FRONTIER = -0.4, 0.1
@@ -77,10 +80,27 @@ def fitting_size(orbitals: int, whole: int) -> int:
     return min(6 * orbitals, whole)
 
 
-def tile_size(own: float, threshold: float, whole: tuple[int, int]) -> tuple[int, int]:
-    """The occupied and virtual orbitals above a threshold, around a tile with so many valence atomic orbitals."""
-    if not threshold:
-        return whole
-    depth, richness = 1e-4 / threshold, whole[1] / max(whole[0], 1) / 6.5  # both are one in chains in cc-pVDZ
-    occupied, virtual = own * max(1.5 * depth**0.18, 1), 6 * own * depth**0.26 * richness**0.5
-    return min(round(occupied), whole[0]), min(max(round(virtual), 1), whole[1])
+class Neighbourhoods:
+    """How the valence electrons lie around each tile. A tile in a ring or at a branch has more of them near."""
+
+    def __init__(self, mol: Any, groups: Sequence[Sequence[int]]):
+        functions = AtomicOrbitals(mol, AVAS([atom for group in groups for atom in group])).functions
+        electrons = np.bincount([x.atom for x in functions], [_occupation(mol, x) for x in functions], mol.natm)
+        between = cdist(*[mol.atom_coords(unit="angstrom")] * 2)
+        centres = ([atom for atom in group if mol.atom_pure_symbol(atom) != "H"] or list(group) for group in groups)
+        self._shares, self._distances = electrons / electrons.sum(), np.array([between[x].min(axis=0) for x in centres])
+        for distances, group in zip(self._distances, groups, strict=True):
+            distances[list(group)] = 0
+
+    def sizes(self, threshold: float, whole: tuple[int, int]) -> np.ndarray:
+        """For each tile, its occupied and its virtual orbitals above a threshold.
+
+        The constants are fitted to chains, rings and clusters in four basis sets, to about 12%.
+        """
+        if not threshold:
+            return np.tile(whole, (len(self._distances), 1))
+        decades, richness = np.log10(1e-4 / threshold), whole[1] / max(whole[0], 1) / 5
+        reach = max(2.55 + 1.63 * decades, 1)
+        occupied = whole[0] * np.exp(-((self._distances / reach) ** 4)) @ self._shares
+        virtual = 5.2 * 1.19**decades * richness**0.6 * occupied**0.84
+        return np.column_stack([occupied, virtual]).round().clip(1, whole).astype(int)
