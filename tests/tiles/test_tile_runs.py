@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -15,7 +16,7 @@ from molecules import ROOT, geometry, mean_field, molecule, solved
 
 from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled, files
 from tnmpcc.cli import main
-from tnmpcc.tiles import checkpoint
+from tnmpcc.tiles import checkpoint, scheduling
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
 COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
@@ -119,6 +120,19 @@ def test_on_a_cluster(mf, plain, kill):
         assert sorted(finished) == [0, 1, 2]
         if not kill:
             assert max(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()) < 1e5
+
+
+@pytest.mark.parametrize(("count", "workers"), [(8, 2), (12, 2), (12, 3), (30, 2), (30, 4), (60, 8)])
+def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
+    """The tiles of a chain grow from its ends to its middle."""
+    monkeypatch.setattr(scheduling, "pair_bytes", lambda *_: 1)
+    works = [min(n + 1, count - n) ** 2 for n in range(count)]
+    tiles = [SimpleNamespace(number=n, work=x, fitting_atoms=set(range(n - 3, n + 4))) for n, x in enumerate(works)]
+    batches, loads = list(scheduling._Waiting(SimpleNamespace(auxmol=None), tiles, 1e9).batches(workers)), [0] * workers
+    for batch in batches:
+        loads[loads.index(min(loads))] += sum(tile.work for tile in batch)
+    assert sorted(tile.number for batch in batches for tile in batch) == list(range(count))
+    assert max(loads) < 1.05 * sum(works) / workers
 
 
 @pytest.mark.slow

@@ -64,13 +64,18 @@ class _Waiting:
             raise _too_little_memory(job, largest, job.options.max_memory + missing / MB + 10)
 
     def batches(self, workers: int) -> Iterator[list[Domain]]:
-        """Each has neighbours, which share fitting functions. For several workers they shrink, so all end together."""
+        """Each has neighbours, which share fitting functions.
+
+        With several workers, a batch has only a part of the work that is left, so that all workers end together.
+        """
         while self._domains:
-            atoms, most = self._domains[0].fitting_atoms, ceil(len(self._domains) / (2 * workers - 1))
-            taken, held = set[int](), 0
-            for domain in sorted(self._domains, key=lambda x: -len(atoms & x.fitting_atoms))[:most]:
-                if (held := held + self._bytes[domain.number]) < BATCH_SHARE * self._room or not taken:
-                    taken.add(domain.number)
+            atoms, most_work = self._domains[0].fitting_atoms, sum(x.work for x in self._domains) // (2 * workers - 1)
+            taken, held, work = set[int](), 0, 0
+            for domain in sorted(self._domains, key=lambda x: -len(atoms & x.fitting_atoms)):
+                held, work = held + self._bytes[domain.number], work + domain.work
+                if taken and (held >= BATCH_SHARE * self._room or work > most_work):
+                    break
+                taken.add(domain.number)
             batch = [x for x in self._domains if x.number in taken]
             self._domains = [x for x in self._domains if x.number not in taken]
             yield batch
