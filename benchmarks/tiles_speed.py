@@ -20,6 +20,8 @@ import tnmpcc
 CARBONS = 4, 6, 8, 12, 16, 20
 MOST_IN_ONE_FRAGMENT, LEAST_IN_FIT = 8, 8
 ON_WORKERS, DRUG, DRUG_ACCURACY = "alkane-8", "losartan", "loose"
+REPEATED_FOR = 1200
+"""Seconds for the runs on one count of workers. Two runs on one worker have differed by a quarter."""
 
 
 def run_tiles(name, worker_count=0, chkfile=None, accuracy="normal"):
@@ -45,7 +47,8 @@ def run_one_fragment(name):
 
 def measure(case):
     if case == "workers":
-        return {"sides": in_turn({f"MPCC ({n})": partial(in_fresh_process, run_tiles, ON_WORKERS, n) for n in (1, 2)})}
+        sides = {f"MPCC ({n})": partial(in_fresh_process, run_tiles, ON_WORKERS, n) for n in (1, 2)}
+        return {"sides": in_turn(sides, REPEATED_FOR)}
     if case == DRUG:  # it has no peer, and is too long to repeat, or to begin again after an interruption
         chkfile = CACHE / f"{case}-{commit()}.h5"
         return {"sides": {"MPCC (tiles)": in_fresh_process(run_tiles, case, 0, chkfile, DRUG_ACCURACY)}}
