@@ -111,7 +111,7 @@ class Estimate:
         """The largest one runs first, beside the integrals of its whole batch."""
         room, alone = self._options.max_memory * MB - held_bytes(), self._report(_largest).peak_bytes or 0
         orbitals = self._sizes(self._settings.thresholds.domain).reshape(len(self._own), -1, 2).sum(axis=2)
-        waiting = sum(4 * self._fitting_size(int(n)) * int(n) ** 2 for n in orbitals.flat)
+        waiting = sum(8 * self._fitting_size(n) * n * (n + 1) // 2 for n in orbitals.ravel().tolist())
         return alone + int(max(min(waiting, BATCH_SHARE * room, room - alone), 0))
 
     def _fitting_size(self, orbitals: int) -> int:
