@@ -57,13 +57,19 @@ class Estimate:
         masks = zip(correlated_masks(options.frozen, is_filled), is_filled, strict=True)
         self._orbitals = [int((mask & side).sum()) for mask, filled in masks for side in (filled, ~filled)]
         self._own = [len(AtomicOrbitals(mol, AVAS(group)).functions) for group in settings.groups]
+        self._policy = Policy(options.conv_tol, options.conv_tol_normt)
+
+    @cached_property
+    def _points(self) -> int:
+        """Of the Laplace quadrature, which is the same for the molecule and for every tile."""
+        energies = guesses.orbital_energy_limits(self._mol, bool(self._options.frozen))
+        return len(quadrature_for(energies, self._policy.quadrature_tolerance))
 
     def _model(self, counts: Sequence[int], orbitals: Sequence[int], auxiliary: int) -> Model:
-        method, policy = self._method, Policy(self._options.conv_tol, self._options.conv_tol_normt)
+        method = self._method
         fragments = Fragments(method, (tuple(counts),))
-        energies = guesses.orbital_energy_limits(self._mol, bool(self._options.frozen))
         sizes = sizes_of(fragments, orbitals, auxiliary)
-        sizes[method.quadrature] = len(quadrature_for(energies, policy.quadrature_tolerance))
+        sizes[method.quadrature] = self._points
         return Model.of(fragments, sizes, dict.fromkeys(method.integrals, DF()), is_local=True, has_domain=True)
 
     def densities(self) -> tuple[Planned, int] | None:
@@ -97,10 +103,9 @@ class Estimate:
         return CostReport(plans, details, peak_bytes)
 
     def _tile(self, choose: Choice) -> Model:
-        thresholds, options = self._settings.thresholds, self._options
-        fragment, domain = (list(self._above(x, choose).values()) for x in thresholds)
+        fragment, domain = (list(self._above(x, choose).values()) for x in self._settings.thresholds)
         model = self._model(fragment, domain, self._fitting_size(sum(domain[:2])))
-        return in_storage_precision(model, Policy(options.conv_tol, options.conv_tol_normt))
+        return in_storage_precision(model, self._policy)
 
     def _report(self, choose: Choice, remarks: dict[str, Any] | None = None) -> CostReport:
         natural, plans = self._settings.triples, plan_within(self._tile(choose), self._options.max_memory)
