@@ -63,6 +63,7 @@ class Setup:
     """That of the natural orbitals' stage, if it has run."""
     mp2: dict[str, float] | None = None
     """With a domain, the whole molecule's MP2 energy and its parts."""
+    _refuses_quickly = False
 
     def __init__(self, orbitals: WorkingOrbitals, options: Options, runner: Runner):
         self.orbitals, self.options, self.runner = orbitals, Options.copy_of(options), runner
@@ -221,7 +222,7 @@ class Setup:
 
         def plan(model: Model) -> Plans:
             with timing("planning"):
-                return plan_within(model, self.options.max_memory)
+                return plan_within(model, self.options.max_memory, refuse_quickly=self._refuses_quickly)
 
         def fill(system: System) -> None:
             with timing("integrals"):

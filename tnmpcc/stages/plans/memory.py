@@ -33,22 +33,24 @@ def spare_bytes(max_memory: float) -> float:
     return max((max_memory * MB - held_bytes()) / 2, 6 * MB)
 
 
-def plan_within(model: Model, max_memory: float) -> Plans:
-    """Within what the process has left of `max_memory`."""
+def plan_within(model: Model, max_memory: float, *, refuse_quickly: bool = False) -> Plans:
+    """Within what the process has left of `max_memory`. A quick refusal has a generous figure, and no advice."""
     held = held_bytes()
     try:
         check_disk(plans := plans_for(model, max_memory * MB - held))
         return plans
     except NotEnoughMemory as error:
-        needed = ceil((least_memory(model, error) + max(held, held_bytes())) / MB) + 10
+        least = least_memory(model, error, 1.5 if refuse_quickly else 1.04)  # plans near the least are slow to find
+    needed = ceil((least + max(held, held_bytes())) / MB) + 10
+    advice = "" if refuse_quickly else cp_advice(model, max_memory * MB - held)
     raise MemoryLimitError(
         f"this calculation needs max_memory={needed} MB or more, not {max_memory:g}; "
-        f"the process already holds {(held - RESERVE) / MB:.0f} MB of that. {cp_advice(model, max_memory * MB - held)}",
+        f"the process already holds {(held - RESERVE) / MB:.0f} MB of that. {advice}",
         needed,
     )
 
 
-def least_memory(model: Model, too_little: NotEnoughMemory, step: float = 1.04) -> float:
+def least_memory(model: Model, too_little: NotEnoughMemory, step: float) -> float:
     """The smallest number of bytes, to within the factor `step`, for which `plan_stages` is seen to succeed."""
     while True:
         needed = step * too_little.needed_bytes
