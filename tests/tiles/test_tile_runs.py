@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -133,6 +134,34 @@ def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
         loads[loads.index(min(loads))] += sum(tile.work for tile in batch)
     assert sorted(tile.number for batch in batches for tile in batch) == list(range(count))
     assert max(loads) < 1.05 * sum(works) / workers
+
+
+@pytest.mark.parametrize("on_dask", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_tile_that_does_not_fit_beside_its_batch_is_refused_only_if_it_does_not_fit_alone(
+    mf, plain, monkeypatch, on_dask
+):
+    batches, shared_pass, solve_tile = [], scheduling.shared_pass, scheduling.solve_tile
+
+    def counted_pass(mol, auxmol, domains):
+        batches.append(len(domains))
+        return shared_pass(mol, auxmol, domains)
+
+    def short_of_memory(job, domain, pairs):
+        if batches[-1] > most_in_batch:
+            raise MemoryLimitError("", job.options.max_memory + 1e-3)
+        return solve_tile(job, domain, pairs)
+
+    monkeypatch.setattr(scheduling, "shared_pass", counted_pass)
+    monkeypatch.setattr(scheduling, "solve_tile", short_of_memory)
+    options = {"n_workers": 1, "processes": False, "memory_limit": "8GB", "dashboard_address": None}
+    with Client(**options, host="127.0.0.1", protocol="tcp") if on_dask else nullcontext() as client:
+        most_in_batch = 2
+        assert_same(Tiled(mf, client=client, **CRUDE).run(), plain)
+        assert batches == [3, 2, 1]
+        most_in_batch = 0
+        with pytest.raises(MemoryLimitError, match=r"tile \d needs about max_memory=\d+ MB"):
+            Tiled(mf, client=client, **CRUDE).run()
+        assert batches[3:] == [3, 2, 1]
 
 
 @pytest.mark.slow

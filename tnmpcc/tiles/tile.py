@@ -95,6 +95,7 @@ class _Orbitals(WorkingOrbitals):
 
 class _Setup(Setup):
     _is_compressed = True
+    _refuses_quickly = True  # a refusal may only mean that the batch must be smaller
 
     def __init__(self, domain: Domain, integrals: DirectIntegrals, options: Options):
         super().__init__(_Orbitals(domain, integrals), options, Runner())
