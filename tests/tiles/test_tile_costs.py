@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pytest
 from molecules import ROOT, geometry, molecule
+from pyscf import lib
 
-from tnmpcc import Tiled, read_xyz
+from tnmpcc import MemoryLimitError, Tiled, read_xyz
 from tnmpcc.cli import main
 
 
@@ -45,3 +46,11 @@ def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path, 
     for symbol in "O", "V", "X", "O_F", "V_F":
         real = np.mean([float(x[symbol]) ** 6 for x in tiles]) ** (1 / 6)
         assert report.to_dict()["downfolding"]["sizes"][symbol] == pytest.approx(real, rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_refused_estimate_names_a_memory_that_does_for_the_largest_tile():
+    cc = Tiled(molecule("alkane-6", "cc-pvdz").RHF(), max_memory=lib.current_memory()[0] + 250).set_frozen()
+    with pytest.raises(MemoryLimitError, match=r"a tile of the estimated size .* thresholds\.$") as refusal:
+        cc.cost_report()
+    assert cc.set(max_memory=refusal.value.needed).cost_report().peak_bytes < refusal.value.needed * 1e6

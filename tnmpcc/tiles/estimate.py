@@ -17,7 +17,7 @@ from ..chemistry.orbitals.avas import AtomicOrbitals
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.frozen import correlated_masks
 from ..chemistry.orbitals.partition import has_amplitudes
-from ..errors import InputError
+from ..errors import InputError, MemoryLimitError
 from ..factorizations import DF
 from ..factorizations.laplace import quadrature_for
 from ..methods.equations import working_method
@@ -30,7 +30,7 @@ from ..stages.plans.stage import Planned
 from ..stages.policy import Policy
 from ..stages.setup import in_storage_precision
 from .densities import plan_densities
-from .scheduling import BATCH_SHARE
+from .scheduling import BATCH_SHARE, too_little_memory
 from .settings import Settings
 from .triples import COARSER
 
@@ -84,6 +84,7 @@ class Estimate:
         if not (found := self.densities()):
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
         (densities, slices), count = found, len(self._own)
+        peak_bytes = max(self._peak_of_tiles(), densities.plan.peak_bytes + densities.plan.output_bytes)
         whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
         choice = (
             f"The sizes are those of a tile of the mean cost, and the runs count all {count} tiles. The stage mp2 has "
@@ -99,7 +100,6 @@ class Estimate:
         if natural is not None:
             for title, (planned, runs) in self._extrapolation(model, natural).items():
                 plans[title], details[title] = planned.plan, {"evaluations": count * runs}
-        peak_bytes = max(self._peak_of_tiles(), densities.plan.peak_bytes + densities.plan.output_bytes)
         return CostReport(plans, details, peak_bytes)
 
     def _tile(self, choose: Choice) -> Model:
@@ -108,9 +108,13 @@ class Estimate:
         return in_storage_precision(model, self._policy)
 
     def _report(self, choose: Choice, remarks: dict[str, Any] | None = None) -> CostReport:
-        natural, plans = self._settings.triples, plan_within(self._tile(choose), self._options.max_memory)
+        natural, max_memory = self._settings.triples, self._options.max_memory
         own = None if natural is None else self._above(natural, choose)
-        return report(plans, remarks, triples=natural is not None, triples_sizes=own)
+        try:
+            plans = plan_within(self._tile(choose), max_memory, refuse_quickly=True)
+            return report(plans, remarks, triples=natural is not None, triples_sizes=own)
+        except MemoryLimitError as error:
+            raise too_little_memory("a tile of the estimated size", error.needed, max_memory) from None
 
     def _peak_of_tiles(self) -> int:
         """The largest one runs first, beside the integrals of its whole batch."""
