@@ -57,10 +57,18 @@ def tables():
         [f"{len(cases)} {title}", *(x for name in ON_ALL for x in methods.cells(results, cases, name)[:2])]
         for title, cases in {**SETS, "in all": EVERY}.items()
     ]
-    beside = [[name, *methods.cells(results, BESIDE_LNO, name)] for name in (*SETTINGS, *LNO)]
+    dimers = [case for case in BESIDE_LNO if case in reactions.DIMERS]
+    groups = {"reactions": [case for case in BESIDE_LNO if case not in dimers], "dimers": dimers}
+    beside = [
+        [name, *(x for cases in groups.values() for x in methods.cells(results, cases, name))]
+        for name in (*SETTINGS, *LNO)
+    ]
+    header = (x for title, cases in groups.items() for x in (f"{len(cases)} {title}: mean", "largest", "seconds"))
     parts = (
-        pages.table(["against DF-CCSD(T)", *(x for name in ON_ALL for x in (f"{name}: mean", "largest"))], errors),
-        pages.table([f"{len(BESIDE_LNO)} of them", "mean error", "largest", "seconds"], beside),
+        pages.table(
+            ["against DF-CCSD(T)", *(x for name in ON_ALL for x in (f"{SETTINGS[name]}: mean", "largest"))], errors
+        ),
+        pages.table(["beside LNO", *header], beside),
         pages.caption(__file__, results.values(), " FOLDER"),
     )
     return "\n\n".join(parts)

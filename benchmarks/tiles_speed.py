@@ -75,8 +75,14 @@ def alkanes():
 def workers():
     result = stored(__file__)["workers"]
     one, two = (x["seconds"] for x in result["sides"].values())
-    text = f"On {ON_WORKERS}, one worker takes {one:.0f} s and two take {two:.0f} s, so they are {one / two:.2f} times "
-    return f"{text}as fast. Each has one thread.\n\n{pages.caption(__file__, [result], ' workers')}"
+    pairs = [x / y for x, y in zip(*(side["runs"] for side in result["sides"].values()), strict=False)]
+    busy = sum(x["seconds"] for x in result["sides"]["MPCC (2)"]["tiles"]) / (2 * two)
+    text = (
+        f"On {ON_WORKERS}, one worker takes {one:.0f} s and two take {two:.0f} s, so they are {one / two:.2f} times as "
+        f"fast. Single pairs of runs give {min(pairs):.2f} to {max(pairs):.2f}. Each worker has one thread, and the "
+        f"two are busy for {busy:.0%} of the time."
+    )
+    return f"{text}\n\n{pages.caption(__file__, [result], ' workers')}"
 
 
 def drug():
