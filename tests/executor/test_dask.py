@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import platform
 import runpy
 import signal
 import socket
@@ -279,6 +280,25 @@ def test_every_task_gets_all_threads_of_its_worker():
         assert [cluster.submit(0, count).result() for _ in range(8)] == [{2}] * 8
         assert client.gather([cluster.submit(0, count) for _ in range(8)]) == [{2}] * 8
         assert client.submit(count).result() == {1}
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have no such thresholds")
+@pytest.mark.parametrize("is_users", [False, True], ids=["Dask's setting", "the user's own"])
+def test_a_task_reuses_the_memory_that_it_frees(is_users, monkeypatch):
+    def faults_in_each_page():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        pages = sum(len(b"x" * 1_800_000) for _ in range(100)) / resource.getpagesize()
+        return (resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before) / pages
+
+    if is_users:
+        monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "0")
+    options = {**IN_PROCESS, "processes": True, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as workers, Client(workers, set_as_default=False) as client:
+        ours = Cluster(client, 1e9).submit(0, faults_in_each_page).result()
+        assert ours == pytest.approx(1 if is_users else 0, abs=0.1)
+        assert client.submit(faults_in_each_page).result() == pytest.approx(1, abs=0.1)
 
 
 def test_a_run_goes_on_when_a_worker_restarts_on_its_port(monkeypatch):

@@ -24,6 +24,7 @@ from ...optimizer.scheduling.communication import Communication, last_uses, piec
 from ...optimizer.tiles import overlap
 from ..stepper import StepProfile, shaped, within
 from ..threads import all_pools_at, one_pool
+from .allocator import reusing_memory
 from .windows import WindowReader
 
 
@@ -63,7 +64,8 @@ def with_threads(work: Callable[..., Any], *arguments: Any) -> Any:
     """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
     from distributed import get_worker
 
-    with all_pools_at(get_worker().state.nthreads):
+    worker = get_worker()
+    with all_pools_at(worker.state.nthreads), reusing_memory(worker):
         return work(*arguments)
 
 
