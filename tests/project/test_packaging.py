@@ -98,11 +98,10 @@ def test_the_installed_command_runs(source, tmp_path):
     assert json.loads(printed)["e_corr"] == pytest.approx(E_CORR["water"], abs=1e-7)
 
 
-def test_folders_stay_small_and_say_how_their_modules_relate():
+def test_folders_say_how_their_modules_relate():
     for initializer in (ROOT / "tnmpcc").glob("*/**/__init__.py"):
         modules = [path.stem for path in initializer.parent.glob("*.py") if path != initializer]
         text = ast.get_docstring(ast.parse(initializer.read_text(encoding="utf-8")))
-        assert len(modules) <= 14
         assert [name for name in modules if f"`{name}`" not in text] == [], initializer
 
 

@@ -7,12 +7,12 @@ from pyscf import gto, lo, scf
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, Tiled
+from tnmpcc.chemistry.orbitals.weights import Weights
 from tnmpcc.optimizer import similar
 from tnmpcc.tiles import scheduling, tile, triples
 from tnmpcc.tiles.densities import tile_densities
 from tnmpcc.tiles.groups import tile_atoms
 from tnmpcc.tiles.settings import ACCURACIES
-from tnmpcc.tiles.weights import Weights
 
 AMIDOGEN = "N 0 0 0; H 0 0.8 0.63; H 0.1 -0.8 0.6"
 METHANOL = "C 0 0 0; O 1.42 0 0; H 1.74 0.9 0; H -0.36 -1.03 0; H -0.39 0.5 0.89; H -0.39 0.52 -0.88"

@@ -5,4 +5,5 @@ the energy from an SCF, with the help of `exchange`, once `basis` and `consisten
 scanners and pickle. `orbitals` chooses the fragments. `auxiliary` and `integrals` give J[Q,p,q]; `direct` gives its
 smaller blocks from a `screened` pass, `compression` shortens Q for a domain, and `grid` has the orbitals' values at
 points. Temporary files go to `scratch`. The `diagnostics` judge the reference by the singles.
+`matrices` can pass slopes back, which gives the derivatives of the orbitals' choice.
 """

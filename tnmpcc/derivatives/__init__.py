@@ -2,6 +2,6 @@
 
 `properties` is what the user calls, once the `limits` allow it. The `lagrangian` gives the multipliers and the
 densities in fixed orbitals, from the `pullbacks` of a few `stages`. `relaxation` adds the orbitals' response: that of
-the fragments' `boundaries`, which are traced on `matrices`, and that of the mean field. Both solve `linear` equations.
+the fragments' `boundaries`, and that of the mean field. Both solve `linear` equations.
 `forces` contracts the result with the derivative integrals, and `gradients` offers it as PySCF does, for optimizers.
 """

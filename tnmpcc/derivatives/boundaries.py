@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.fragments import Fragment, is_natural
 from ..chemistry.orbitals.natural import DEGENERATE, count_above, territory_floor
 from ..chemistry.orbitals.partition import SHARED, Side
 from ..errors import InputError
-from .matrices import Matrix, pass_back
 
 NEAR, MEETING = 1e-2, 1e-8
 """Eigenvalues that differ by less than these parts of themselves nearly meet, and are equal."""

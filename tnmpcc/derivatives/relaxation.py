@@ -14,6 +14,7 @@ import numpy as np
 
 from ..algebra import Space, Tensor
 from ..chemistry import meanfield
+from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.partition import avas_references, has_amplitudes
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.covariance import rotated
@@ -24,7 +25,6 @@ from ..stages.plans.memory import spare_bytes
 from .boundaries import Boundaries, Tracer
 from .lagrangian import FixedOrbitals
 from .linear import LinearSolver
-from .matrices import Matrix, pass_back
 
 NO_RESPONSE = 1e-10
 """Below this slope by their densities, the natural orbitals have no boundary: they are all taken, or none."""

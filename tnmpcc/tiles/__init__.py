@@ -1,7 +1,7 @@
 """The energy of a whole molecule as MP2's plus a gain for each tile, from a small MPCC calculation in its own domain.
 
 `tiled` is what the user calls, with the `settings`, and `calculation` shows the whole way. `groups` covers the atoms
-with tiles, and `weights` shares the occupied orbitals among those. One pass of MP2 gives their `densities`, and so
+with tiles, among which the occupied orbitals are shared by weights. One pass of MP2 gives their `densities`, and so
 their `domains`. `scheduling` makes batches of tiles, here or on workers, which share a pass over the `integrals`. Then
 `tile` runs MPCC's solvers on each, and `triples` adds its (T). `checkpoint` keeps the finished ones, and `estimate`
 gives the cost beforehand.

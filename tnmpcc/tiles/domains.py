@@ -13,13 +13,13 @@ from ..chemistry import meanfield
 from ..chemistry.basis import atoms_of_functions
 from ..chemistry.orbitals.natural import NOISE, count_above, natural_orbitals, threshold_on
 from ..chemistry.orbitals.partition import Side, has_amplitudes
+from ..chemistry.orbitals.weights import Weights
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..solvers.calculation import environment_alone
 from ..stages.setup import Setup
 from .densities import tile_densities
 from .groups import Group
 from .settings import Thresholds
-from .weights import Weights
 
 LEAST_WEIGHT = 1e-4
 """The eigenvectors of W above this are a tile's own orbitals."""

@@ -14,17 +14,16 @@ from pyscf import gto
 from pyscf.data import elements
 from scipy.linalg import orth, polar
 
-from ..chemistry.basis import atoms_of_functions
-from ..chemistry.orbitals.avas import minimal_molecule, valence_shells
-from ..chemistry.orbitals.fragments import AVAS
-from .groups import Group
+from ..basis import atoms_of_functions
+from .avas import minimal_molecule, valence_shells
+from .fragments import AVAS
 
 LEAST_OVERLAP = 0.5
 """An occupied orbital that overlaps less with the free atoms' orbitals, such as a Rydberg one, has no IAOs."""
 
 
 class Weights:
-    def __init__(self, mol: Any, groups: Sequence[Group]):
+    def __init__(self, mol: Any, groups: Sequence[Sequence[int]]):
         self._mol, self._groups = mol, groups
         atoms = sorted(atom for group in groups for atom in group)
         minimal = minimal_molecule(mol, atoms, AVAS.minao)
