@@ -8,7 +8,7 @@ from itertools import permutations
 
 import numpy as np
 from pyscf import df, gto
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag, null_space, polar, sqrtm
 
 einsum = partial(np.einsum, optimize=True)
 
@@ -117,14 +117,32 @@ def valence_orbitals(mol, orbitals, atoms):
     return vectors[:, weights > 0.2]
 
 
-def natural_orbitals(valence, f, g, threshold, inside=None):
-    """Of the pairs of some `valence` orbitals, on each side and beyond those `inside`. `f` must be diagonal."""
-    o, v = slice(len(valence[0])), slice(len(valence[0]), None)
+def smooth_weight(mol, occupied, orbitals, atoms):
+    """W of some atoms between the `orbitals`, which lie among all `occupied` ones. STO-3G is minimal up to argon."""
+    real = [atom for atom in range(mol.natm) if mol.atom_charge(atom)]
+    minimal = gto.M(
+        atom=[(mol.atom_symbol(x), mol.atom_coord(x)) for x in real], unit="bohr", basis="sto-3g", spin=None
+    )
+    B = occupied.T @ gto.intor_cross("int1e_ovlp", mol, minimal) @ np.linalg.inv(sqrtm(minimal.intor("int1e_ovlp")))
+    U = orbitals.T @ mol.intor("int1e_ovlp") @ occupied @ polar(B)[0]
+    own = U[:, [real[label[0]] in atoms for label in minimal.ao_labels(fmt=False)]]
+    return own @ own.T
+
+
+def own_orbitals(W, least=1e-4):
+    """The eigenvectors of W above the least weight, as they are and times the roots of their weights."""
+    weights, vectors = np.linalg.eigh(W)
+    return vectors[:, weights > least], vectors[:, weights > least] * weights[weights > least] ** 0.5
+
+
+def natural_orbitals(paired, inside, f, g, threshold):
+    """Of the pairs of some occupied vectors, on each side and beyond those `inside`. `f` must be diagonal."""
+    o, v = slice(len(paired)), slice(len(paired), None)
     gaps = f.diagonal()[v] - f.diagonal()[o, None]
-    t = einsum("iI,iajb->Ijab", valence[0], -g[o, v, o, v] / np.add.outer(gaps, gaps))
+    t = einsum("iI,iajb->Ijab", paired, -g[o, v, o, v] / np.add.outer(gaps, gaps))
     u = contravariant(t)
     densities = 2 * einsum("Ikab,Ilab->kl", t, u), einsum("Ijac,Ijbc->ab", t, u) + einsum("Ijca,Ijcb->ab", t, u)
-    for taken, density, least in zip(inside or valence, densities, (10 * threshold, threshold), strict=True):
+    for taken, density, least in zip(inside, densities, (10 * threshold, threshold), strict=True):
         outside = null_space(taken.T)
         occupations, vectors = np.linalg.eigh(outside.T @ density @ outside)
         yield outside @ vectors[:, occupations > least]
@@ -151,13 +169,19 @@ def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=Fa
 
     whole = f, g = hamiltonian(orbitals)
     if indices is None:
-        fragment = valence = [valence_orbitals(mol, side, atoms or range(mol.natm)) for side in sides]
+        atoms = atoms or range(mol.natm)
+        fragment = [valence_orbitals(mol, side, atoms) for side in sides]
+        paired = counted = fragment[0]
         if natural:
-            fragment = list(map(np.hstack, zip(valence, natural_orbitals(valence, f, g, natural), strict=True)))
-        rest = natural_orbitals(valence, f, g, domain, fragment) if domain else (null_space(x.T) for x in fragment)
+            W = smooth_weight(mol, mf.mo_coeff[:, mf.mo_occ > 0], sides[0], atoms)
+            fragment[0], paired = own_orbitals(W)
+            added = list(natural_orbitals(paired, fragment, f, g, natural))
+            fragment = list(map(np.hstack, zip(fragment, added, strict=True)))
+            counted = fragment[0] @ own_orbitals(fragment[0].T @ W @ fragment[0], 0)[1]
+        rest = natural_orbitals(paired, fragment, f, g, domain) if domain else (null_space(x.T) for x in fragment)
         rotations = list(map(semicanonical, sides, zip(fragment, rest, strict=True)))
         f, g = hamiltonian(orbitals @ block_diag(*rotations))
-        indices, own = [[range(x.shape[1]) for x in fragment]], [rotations[0].T @ valence[0]]
+        indices, own = [[range(x.shape[1]) for x in fragment]], [rotations[0].T @ counted]
         counts = [x.shape[1] for x in rotations]
     else:
         own, counts = [np.eye(count)[:, list(occ)] for occ, _ in indices], [side.shape[1] for side in sides]

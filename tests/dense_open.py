@@ -4,7 +4,7 @@ Read it beside the section on open shells in docs/theory.md. v is <pq||rs>, and 
 """
 
 import numpy as np
-from dense import diis, einsum, valence_orbitals
+from dense import diis, einsum, own_orbitals, smooth_weight, valence_orbitals
 from pyscf import df
 from scipy.linalg import block_diag, null_space
 
@@ -66,9 +66,9 @@ def solve(f, v, occ, vir):
     raise ArithmeticError(f"the dense amplitudes stopped at a step of {norm:.0e}")
 
 
-def natural_orbitals(valence, inside, f, v, threshold):
-    """Of the pairs of the `valence` orbitals, beyond those `inside`: a matrix for each side and spin."""
-    own, counts = block_diag(*valence[0]), [[len(x) for x in side] for side in valence]
+def natural_orbitals(paired, inside, f, v, threshold):
+    """Of the pairs of each spin's `paired` vectors, beyond those `inside`: a matrix for each side and spin."""
+    own, counts = block_diag(*paired), [[len(x) for x in side] for side in inside]
     o, u = slice(len(own)), slice(len(own), None)
     gaps = sum(np.ix_(*[f.diagonal()[o]] * 2, *[-f.diagonal()[u]] * 2))
     t = einsum("iI,ijab->Ijab", own, np.divide(v[o, o, u, u], gaps, where=v[o, o, u, u] != 0, out=0 * gaps))
@@ -106,10 +106,16 @@ def mpcc(mf, auxbasis, atoms=None, frozen=0, natural=None, local=False, domain=N
     sides = [[C[:, frozen:][:, x[frozen:] == n] for C, x in zip(uhf.mo_coeff, uhf.mo_occ, strict=True)] for n in (1, 0)]
     sides = each(lambda x, matrix: x @ semicanonical(x, matrix), sides, [fock] * 2)
     whole, count = hamiltonian(sides), sum(x.shape[1] for x in sides[0])
-    fragment = valence = each(lambda x: valence_orbitals(mol, x, atoms or range(mol.natm)), sides)
+    atoms = atoms or range(mol.natm)
+    fragment = each(lambda x: valence_orbitals(mol, x, atoms), sides)
+    paired = counted = fragment[0]
     if natural:
-        fragment = each(lambda *x: np.hstack(x), valence, natural_orbitals(valence, valence, *whole, natural))
-    rest = natural_orbitals(valence, fragment, *whole, domain) if domain else each(lambda x: null_space(x.T), fragment)
+        occupied = [C[:, x > 0] for C, x in zip(uhf.mo_coeff, uhf.mo_occ, strict=True)]
+        weights = [smooth_weight(mol, *x, atoms) for x in zip(occupied, sides[0], strict=True)]
+        fragment[0], paired = zip(*map(own_orbitals, weights), strict=True)
+        fragment = each(lambda *x: np.hstack(x), fragment, natural_orbitals(paired, fragment, *whole, natural))
+        counted = [x @ own_orbitals(x.T @ W @ x, 0)[1] for x, W in zip(fragment[0], weights, strict=True)]
+    rest = natural_orbitals(paired, fragment, *whole, domain) if domain else each(lambda x: null_space(x.T), fragment)
     rotations = each(semicanonical, sides, [fock] * 2, fragment, rest)
     f, v = hamiltonian(each(np.matmul, sides, rotations))
     o, u = map(np.concatenate, each(lambda x, y: np.arange(x.shape[1]) < y.shape[1], rotations, fragment))
@@ -117,7 +123,7 @@ def mpcc(mf, auxbasis, atoms=None, frozen=0, natural=None, local=False, domain=N
     matrix = energy_matrix(f, v, t1, t2)
     result = {"e_corr": np.trace(matrix), "fragment_sizes": [each(lambda x: x.shape[1], fragment)]}
     if local:
-        own, p = block_diag(*rotations[0]).T @ block_diag(*valence[0]), np.append(o, u)
+        own, p = block_diag(*rotations[0]).T @ block_diag(*counted), np.append(o, u)
         gain = np.trace(own.T @ (matrix - mp2(f, v, len(o))) @ own)
         triples = triples_matrix(f[np.ix_(p, p)], v[np.ix_(p, p, p, p)], t1[np.ix_(o, u)], t2[np.ix_(o, o, u, u)])
         result |= {"fragment_gains": [gain], "e_t": np.trace(own[o].T @ triples @ own[o])}

@@ -6,7 +6,7 @@ from molecules import TIGHT, WATER, df_ccsd, df_mp2, doubtful_references, force_
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
-from tnmpcc.chemistry.orbitals.natural import count_above
+from tnmpcc.chemistry.orbitals.subspaces import count_above
 from tnmpcc.solvers.macro import MacroLoop
 from tnmpcc.stages import standalone
 from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS

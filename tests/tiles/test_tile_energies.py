@@ -1,5 +1,6 @@
 """Tiled energies against exact limits, against plain einsum, and under changes that must not matter."""
 
+import dense
 import numpy as np
 import pytest
 from molecules import TIGHT, WATER, df_ccsd, df_mp2, df_uccsd, mean_field, molecule, ri, solved, unrestricted
@@ -7,7 +8,7 @@ from pyscf import gto, lo, scf
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, Tiled
-from tnmpcc.chemistry.orbitals.weights import Weights
+from tnmpcc.chemistry.orbitals.weights import MinimalBasis, Weights
 from tnmpcc.optimizer import similar
 from tnmpcc.tiles import scheduling, tile, triples
 from tnmpcc.tiles.densities import tile_densities
@@ -65,16 +66,18 @@ def test_odd_molecules(atoms, settings):
     np.testing.assert_allclose(energies(Tiled(mf, accuracy="tight").set_frozen()), exact, atol=1e-4, rtol=0)
 
 
-def test_the_weights_add_up_to_one_and_are_those_of_pyscfs_iaos():
+def test_the_weights_add_up_to_one_and_are_close_to_those_of_pyscfs_iaos():
     mf = solved(mol := molecule(METHANOL))
     groups, occupied, overlap = tile_atoms(mol, None), mf.mo_coeff[:, mf.mo_occ > 0], mf.get_ovlp()
-    weights = Weights(mol, groups).of(mf.mo_coeff, mf.mo_occ > 0)
+    shared = Weights(MinimalBasis(mol), occupied, np.eye(9))
+    weights = [shared.of(lambda function, group=group: function.atom in group).value for group in groups]
     np.testing.assert_allclose(sum(weights), np.eye(9), atol=1e-12)
     theirs = occupied.T @ overlap @ lo.vec_lowdin(lo.iao.iao(mol, occupied, minao="sto-3g"), overlap)
     atoms = [label[0] for label in lo.iao.reference_mol(mol, "sto-3g").ao_labels(fmt=False)]
     own = theirs[:, np.isin(atoms, groups[1])]
     assert groups == [(0, 3, 4, 5), (1, 2)]
-    np.testing.assert_allclose(weights[1], own @ own.T, atol=1e-9)
+    np.testing.assert_allclose(weights[1], dense.smooth_weight(mol, occupied, occupied, groups[1]), atol=1e-9)
+    np.testing.assert_allclose(weights[1], own @ own.T, atol=2e-3)
 
 
 def test_the_densities_from_slices_are_those_of_plain_einsum(monkeypatch):

@@ -109,3 +109,8 @@ def check_cores(mol: Any, warn: Callable[[str], None]) -> None:
 def atoms_of_functions(mol: Any) -> np.ndarray:
     """The atom that each basis function sits on."""
     return np.repeat([mol.bas_atom(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc))
+
+
+def real_atoms(mol: Any) -> list[int]:
+    """The numbers of the atoms that are no ghosts."""
+    return [atom for atom in range(mol.natm) if not elements.is_ghost_atom(mol.atom_symbol(atom))]

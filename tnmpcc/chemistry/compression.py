@@ -15,7 +15,7 @@ from ..executor.products import multiply_stacks
 from .auxiliary import Metric
 from .direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals, HeldIntegrals
 from .orbitals.fragments import HeldDomain
-from .orbitals.natural import count_above
+from .orbitals.subspaces import count_above
 from .screened import unfitted
 
 THRESHOLD = 10

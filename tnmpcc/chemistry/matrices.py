@@ -3,8 +3,8 @@
 A function of a symmetric matrix is differentiated by the divided differences of its eigenvalues. That holds where some
 are equal, unlike the derivative of an eigenvector.
 
->>> square = (leaf := Matrix(np.diag([1.0, 1.0, 4.0]))).power(2)
->>> pass_back({square: np.eye(3)})
+>>> leaf = Matrix(np.diag([1.0, 1.0, 4.0]))
+>>> pass_back({leaf.power(2): np.eye(3)})
 >>> leaf.slope.diagonal()
 array([2., 2., 8.])
 """
@@ -28,10 +28,23 @@ Source = tuple["Matrix", Callable[[np.ndarray], np.ndarray]]
 
 
 class Matrix:
+    """An array with the operands that it was made from. A matrix without any is a leaf."""
+
     def __init__(self, value: np.ndarray, *sources: Source):
-        self.value, self.sources, self.serial = value, sources, next(_serials)
+        self.value = value
+        self.sources = sources
+        self.serial = next(_serials)
         self.slope = np.zeros(value.shape)
-        """All that was passed back to it, made symmetric. Only a matrix without sources keeps that."""
+        """A leaf collects here all the slopes that were passed back to it."""
+
+    @property
+    def symmetric_slope(self) -> np.ndarray:
+        """The slope by a leaf that can only change in a symmetric way."""
+        return (self.slope + self.slope.T) / 2
+
+    @property
+    def T(self) -> Matrix:
+        return Matrix(self.value.T, (self, np.transpose))
 
     def __add__(self, other: Matrix) -> Matrix:
         return Matrix(self.value + other.value, (self, np.positive), (other, np.positive))
@@ -43,24 +56,36 @@ class Matrix:
         left, right = self.value, other.value
         return Matrix(left @ right, (self, lambda slope: slope @ right.T), (other, lambda slope: left.T @ slope))
 
+    def scaled(self, factors: np.ndarray) -> Matrix:
+        """Multiplies each column by a constant factor."""
+        return Matrix(self.value * factors, (self, lambda slope: slope * factors))
+
     def between(self, outer: Matrix) -> Matrix:
         return outer @ self @ outer
 
     @cached_property
     def eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        """The largest value first."""
+        """The eigenvalues and eigenvectors of a symmetric matrix, with the largest value first."""
         values, vectors = np.linalg.eigh(self.value)
         return values[::-1], vectors[:, ::-1]
 
     def power(self, exponent: float, chosen: np.ndarray | None = None) -> Matrix:
-        """Of the chosen eigenvalues, and zero on the others. With the exponent zero, it projects on their vectors."""
-        values, vectors = self.eigen
+        """Raises the chosen eigenvalues to a power, and zeroes the others. The exponent zero gives a projector."""
+        values = self.eigen[0]
         chosen = values > NULL if chosen is None else chosen
         safe = np.where(chosen, values, 1.0)
-        results, slopes = chosen * safe**exponent, chosen * exponent * safe ** (exponent - 1 if exponent else 0)
+        slopes = exponent * safe ** (exponent - 1 if exponent else 0)
+        return self.function(chosen * safe**exponent, chosen * slopes, chosen)
+
+    def function(self, results: np.ndarray, slopes: np.ndarray, branches: np.ndarray) -> Matrix:
+        """Applies a function that has these `results` and `slopes` at the eigenvalues.
+
+        `branches` says for each eigenvalue on which smooth piece of the function it lies.
+        """
+        values, vectors = self.eigen
         gaps = values[:, None] - values
         divided = (slopes[:, None] + slopes) / 2
-        are_apart = (abs(gaps) > EQUAL * abs(values)) | (chosen[:, None] != chosen)
+        are_apart = (abs(gaps) > EQUAL * abs(values) + 1e-14) | (branches[:, None] != branches)
         np.divide(results[:, None] - results, gaps, out=divided, where=are_apart)
 
         def back(slope: np.ndarray) -> np.ndarray:
@@ -70,11 +95,12 @@ class Matrix:
 
 
 def pass_back(slopes: Mapping[Matrix, np.ndarray]) -> None:
-    """From the slopes by some results, adds to the `slope` of each matrix that has no sources."""
+    """Takes the slopes by some results, and adds what follows from them to the `slope` of each leaf."""
     pending = dict(slopes)
     while pending:
-        slope = pending.pop(latest := max(pending, key=lambda matrix: matrix.serial))
+        latest = max(pending, key=lambda matrix: matrix.serial)
+        slope = pending.pop(latest)
         for source, back in latest.sources:
             pending[source] = pending.get(source, 0.0) + back(slope)
         if not latest.sources:
-            latest.slope += (slope + slope.T) / 2
+            latest.slope += slope

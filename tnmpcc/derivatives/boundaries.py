@@ -12,8 +12,10 @@ import numpy as np
 
 from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.fragments import Fragment, is_natural
-from ..chemistry.orbitals.natural import DEGENERATE, count_above, territory_floor
-from ..chemistry.orbitals.partition import SHARED, Side
+from ..chemistry.orbitals.natural import territory_floor
+from ..chemistry.orbitals.partition import Side
+from ..chemistry.orbitals.subspaces import DEGENERATE, SHARED, count_above
+from ..chemistry.orbitals.weights import LEAST_WEIGHT
 from ..errors import InputError
 
 NEAR, MEETING = 1e-2, 1e-8
@@ -84,7 +86,10 @@ class Tracer:
 
 
 class Boundaries(Tracer):
-    """Those of the fragments on one side, in its working orbitals. `weights` has the matrix of each AVAS fragment."""
+    """The boundaries of the fragments on one side, in its working orbitals.
+
+    By the fragment's number, `weights` has the matrix that AVAS cuts, or else `smooth` has the smooth weight.
+    """
 
     def __init__(
         self,
@@ -93,45 +98,68 @@ class Boundaries(Tracer):
         rotation: np.ndarray,
         fock: np.ndarray,
         weights: Mapping[int, np.ndarray],
+        smooth: Mapping[int, Matrix],
         warn: Callable[[str], None],
     ):
         super().__init__(side.name, len(fock), warn)
-        self._own, self._fragments, self._rotation = side.fragments, fragments, rotation
-        self.fock, self.weights = Matrix(fock), {number: Matrix(x) for number, x in weights.items()}
+        self._own = side.fragments
+        self._rotation = rotation
+        self._smooth = smooth
+        self.fock = Matrix(fock)
+        self.weights = {number: Matrix(x) for number, x in weights.items()}
         growing = {n: x.density for n, x in enumerate(self._own) if x.density is not None and is_natural(fragments[n])}
         self.densities = {number: Matrix(rotation.T @ density @ rotation) for number, density in growing.items()}
-        self.valence = self._valence()
-        added = self._natural()
+
+        self._valence = self._cut_by_avas()
+        own_counts = {number: self._own[number].selected for number in smooth}
+        self._valence |= self._shared_out(smooth, own_counts, LEAST_WEIGHT, "smooth weights")
+        floor = territory_floor(fragments[number] for number in growing) if growing else 0.0
+        added_counts = {number: self._own[number].added for number in growing}
+        added = self._shared_out(self.densities, added_counts, floor, "natural occupations")
         self.whole = [
-            self.checked(self.valence[n] + added.get(n, self.zero), rotation.T @ x.vectors)
+            self.checked(self._valence[n] + added.get(n, self.zero), rotation.T @ x.vectors)
             for n, x in enumerate(self._own)
         ]
 
-    def _valence(self) -> dict[int, Matrix]:
-        numbers = (number for number in range(len(self._own)) if number not in self.weights)
+    def paired(self, number: int) -> Matrix:
+        """The weight of the occupied orbitals in a fragment's density."""
+        return self._weight(number, self._valence[number])
+
+    def counted(self, number: int) -> Matrix:
+        """The weight of the occupied orbitals in a fragment's local energy."""
+        return self._weight(number, self.whole[number])
+
+    def _weight(self, number: int, within: Matrix) -> Matrix:
+        return self.total(self._smooth.values()).between(within) if number in self._smooth else self._valence[number]
+
+    def _cut_by_avas(self) -> dict[int, Matrix]:
+        """The projectors on the orbitals that are listed, and on those that pass AVAS's threshold."""
+        numbers = (number for number in range(len(self._own)) if number not in (*self.weights, *self._smooth))
         listed = {n: self.canonical(self.fock, self._rotation.T @ self._own[n].vectors) for n in numbers}
-        free, own = self.identity - self.total(listed.values()), {}
+        free = self.identity - self.total(listed.values())
         chosen = {
             n: self.largest(x, self._own[n].selected, "AVAS weights").between(free) for n, x in self.weights.items()
         }
+        own = {}
         for number, projected in chosen.items():
-            root, others = projected.power(0.5), self.total(x for n, x in chosen.items() if n != number)
+            root = projected.power(0.5)
+            others = self.total(x for n, x in chosen.items() if n != number)
             own[number] = projected - self.above(others.between(root), SHARED, "overlaps of fragments").between(root)
         return listed | self.orthogonal(own)
 
-    def _natural(self) -> dict[int, Matrix]:
-        outside = self.identity - self.total(self.valence.values())
-        territories = dict.fromkeys(self.densities, outside)
+    def _shared_out(
+        self, matrices: Mapping[int, Matrix], counts: Mapping[int, int], floor: float, what: str
+    ) -> dict[int, Matrix]:
+        """The projectors on so many leading vectors of `subspaces.shared_out`, outside the orbitals taken so far."""
+        outside = self.identity - self.total(self._valence.values())
+        territories = dict.fromkeys(matrices, outside)
         if len(territories) > 1:
-            total = self.total(self.densities.values()).between(outside)
-            count = count_above(total.eigen[0], territory_floor(self._fragments[n] for n in territories))
-            scaling = self.largest(total, count, "natural occupations", -0.5)
-            shares = {number: density.between(scaling) for number, density in self.densities.items()}
+            total = self.total(matrices.values()).between(outside)
+            scaling = self.largest(total, count_above(total.eigen[0], floor), what, -0.5)
+            shares = {number: matrix.between(scaling) for number, matrix in matrices.items()}
             territories = self.orthogonal(
                 {n: self.above(x, SHARED + DEGENERATE, "fragments' shares") for n, x in shares.items()}
             )
-        # The orbitals outside a territory are shifted below all occupations.
-        shifted = {n: self.densities[n].between(x) - (self.identity - x) for n, x in territories.items()}
-        return {
-            number: self.largest(x, self._own[number].added, "natural occupations") for number, x in shifted.items()
-        }
+        # The orbitals outside a territory are shifted below all of its eigenvalues.
+        shifted = {n: matrices[n].between(x) - (self.identity - x) for n, x in territories.items()}
+        return {number: self.largest(x, counts[number], what) for number, x in shifted.items()}

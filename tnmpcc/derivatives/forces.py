@@ -25,6 +25,9 @@ def nuclear_gradient(
     density = sum(x.in_basis(x.whole_density) for x in frames)
     gradient += [np.tensordot(core(atom), density) for atom in range(mol.natm)]
     by_overlap = sum(x.in_basis(y + y.T) / -4 for x, y in zip(frames, relaxed.generalized_fock(), strict=True))
+    for weights in (frame.smooth for frame in frames if frame.smooth):
+        gradient += weights.gradient()
+        by_overlap += weights.basis_overlap.symmetric_slope
     gradient -= 2 * _by_atom(mol, (mol.intor("int1e_ipovlp") * by_overlap).sum(axis=2))
     for frame in frames:
         gradient += sum(relaxed.references[number].gradient(frame.in_basis(x)) for number, x in frame.weights.items())

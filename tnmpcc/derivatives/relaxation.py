@@ -15,7 +15,8 @@ import numpy as np
 from ..algebra import Space, Tensor
 from ..chemistry import meanfield
 from ..chemistry.matrices import Matrix, pass_back
-from ..chemistry.orbitals.partition import avas_references, has_amplitudes
+from ..chemistry.orbitals.partition import Side, avas_references, has_amplitudes
+from ..chemistry.orbitals.weights import MinimalBasis, Weights
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
@@ -57,6 +58,8 @@ class Frame:
         """J, and the slope by it."""
         self.weights: dict[int, np.ndarray] = {}
         """For each AVAS fragment, the slope by its matrix."""
+        self.smooth: Weights | None = None
+        """The smooth weights of the fragments with natural orbitals, which collect their own slopes."""
 
     def add(self, target: np.ndarray, block: str, slope: np.ndarray) -> None:
         """The slope by a block such as "ov" of a symmetric matrix, or of a stack of those."""
@@ -81,6 +84,12 @@ def add_blocks(frames: Sequence[Frame], name: str, blocks: Mapping[str, Tensor],
     for block, tensor in blocks.items():
         frame = frames[block.isupper()]
         frame.add(getattr(frame, name), block, slopes.pop(tensor))
+
+
+def _slope_by_square(rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Turns the slope by some rows T into that by Tᵀ T, for a function that depends on T only through that product."""
+    inverse = np.linalg.pinv(rows)
+    return inverse @ slope @ (np.eye(rows.shape[1]) - inverse @ rows / 2)
 
 
 class Relaxation:
@@ -110,7 +119,10 @@ class Relaxation:
         found = []
         for frame, from_integrals in zip(self.frames, self._from_integrals, strict=True):
             weights = (self.references[n].matrix(frame.coefficients) @ slope for n, slope in frame.weights.items())
-            found.append(2 * (frame.fock @ frame.density + from_integrals + sum(weights)))
+            generalized = 2 * (frame.fock @ frame.density + from_integrals + sum(weights))
+            if frame.smooth:
+                generalized[:, frame.occupied] += frame.coefficients.T @ frame.smooth.occupied.slope
+            found.append(generalized)
         return found
 
     def _potentials(self, densities: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -143,31 +155,43 @@ class Relaxation:
     def _move_fragments(self, fixed: FixedOrbitals, by_projectors: Sequence[np.ndarray]) -> None:
         drawn, generalized, traced = self.orbitals.as_drawn, self._at_fixed_fock(), []
         kept = [number for number, counts in enumerate(drawn.counts) if has_amplitudes(counts)]
-        for side, rotation in zip(drawn.sides, self.orbitals.rotations, strict=True):
-            frame = self.frames[side.channel]
-            span = frame.working[side.key]
-            weights = {number: x.matrix(frame.coefficients[:, span]) for number, x in self.references.items()}
-            own = Boundaries(side, drawn.fragments, rotation, frame.fock[span, span], weights, self._warn)
+        for side in drawn.sides:
+            span = self.frames[side.channel].working[side.key]
+            own = self._traced(side)
             traced.append(own)
             gradient = generalized[side.channel][span, span]
             if by_projectors and not side.is_virtual:
-                projector = own.total(own.valence[number] for number in kept)
+                projector = own.total(own.counted(number) for number in kept)
                 gradient = gradient + 2 * projector.value @ by_projectors[side.channel]
                 pass_back({projector: by_projectors[side.channel]})
             own.pass_back([own.whole[number] for number in kept], gradient - gradient.T)
         self._move_natural_orbitals(fixed, dict(zip(fixed.method.sides, traced, strict=True)))
         for side, own in zip(drawn.sides, traced, strict=True):
             frame = self.frames[side.channel]
-            frame.add(frame.density, 2 * side.key, own.fock.slope)
+            frame.add(frame.density, 2 * side.key, own.fock.symmetric_slope)
             for number, matrix in own.weights.items():
-                frame.add(frame.weights.setdefault(number, np.zeros(frame.fock.shape)), 2 * side.key, matrix.slope)
+                by_weight = frame.weights.setdefault(number, np.zeros(frame.fock.shape))
+                frame.add(by_weight, 2 * side.key, matrix.symmetric_slope)
+
+    def _traced(self, side: Side) -> Boundaries:
+        """Draws the fragments of one side again, as functions of the matrices that decided them."""
+        frame = self.frames[side.channel]
+        span = frame.working[side.key]
+        smooth = {}
+        if numbers := [number for number, own in enumerate(side.fragments) if own.smooth is not None]:
+            working = np.eye(len(frame.fock))[frame.occupied, span]
+            frame.smooth = Weights(MinimalBasis(self.orbitals.mol), frame.coefficients[:, frame.occupied], working)
+            smooth = {number: frame.smooth.of(self.references[number].has) for number in numbers}
+        weights = {n: x.matrix(frame.coefficients[:, span]) for n, x in self.references.items() if n not in smooth}
+        rotation = self.orbitals.rotations[side.place]
+        fragments = self.orbitals.as_drawn.fragments
+        return Boundaries(side, fragments, rotation, frame.fock[span, span], weights, smooth, self._warn)
 
     def _move_natural_orbitals(self, fixed: FixedOrbitals, traced: Mapping[Space, Boundaries]) -> None:
-        """Their densities depend on f, on J and on the fragment's valence orbitals."""
+        """Their densities depend on f, on J and on the weights of the fragment's own occupied orbitals."""
         method, orbitals = fixed.method, self.orbitals
-        moved = {
-            n for own in traced.values() for n, x in own.densities.items() if np.linalg.norm(x.slope) > NO_RESPONSE
-        }
+        densities = (entry for own in traced.values() for entry in own.densities.items())
+        moved = {number for number, density in densities if np.linalg.norm(density.symmetric_slope) > NO_RESPONSE}
         if not moved:
             return
         spectrum = Spectrum(method, {space: own.fock.value for space, own in traced.items()})
@@ -180,18 +204,19 @@ class Relaxation:
         for number in sorted(moved):
             members, counts = {}, []
             for channel, side in zip(method.channels, orbitals.as_drawn.sides[::2], strict=True):
-                valence = orbitals.rotations[side.place].T @ side.fragments[number].valence
-                members[channel.occupied.to_member] = valence.T @ spectrum.vectors[channel.occupied.whole]
-                counts += [valence.shape[1], 0]
+                paired = orbitals.rotations[side.place].T @ side.fragments[number].paired
+                members[channel.occupied.to_member] = paired.T @ spectrum.vectors[channel.occupied.whole]
+                counts += [paired.shape[1], 0]
             model = replace(fixed.tools.model, fragments=Fragments(method, (tuple(counts),)), doubles="denominators")
             by, stage = [*pairs.values(), *members], method.stage["natural_orbitals"]
             pull = replace(fixed.tools, model=model).pullback("densities", stage, by, arrays | members).start()
-            slopes = pull([{x: back[x] @ own.densities[number].slope @ back[x].T for x, own in traced.items()}])
+            by_densities = {space: own.densities[number].symmetric_slope for space, own in traced.items()}
+            slopes = pull([{space: back[space] @ slope @ back[space].T for space, slope in by_densities.items()}])
             for space, fock in spectrum.slopes_by_fock(slopes).items():
                 traced[space].fock.slope += fock
             for side in (channel.occupied for channel in method.channels):
-                by_projector = rotated(members[side.to_member].T @ slopes[side.to_member], [side.whole] * 2, back)
-                pass_back({traced[side.whole].valence[number]: by_projector})
+                by_weight = _slope_by_square(members[side.to_member], slopes[side.to_member])
+                pass_back({traced[side.whole].paired(number): rotated(by_weight, [side.whole] * 2, back)})
             by_pairs = {x: rotated(slopes[x], x.spaces, back) for x in pairs.values()}
             add_blocks(self.frames, "three_index", pairs, by_pairs)
         fixed.tools.runner.workspace.release()
@@ -205,7 +230,7 @@ class Relaxation:
             working, fock = np.eye(len(frame.fock))[span, frame.working[side.key]], Matrix(frame.fock[span, span])
             tracer = Tracer(side.name, len(working), self._warn)
             tracer.pass_back([tracer.canonical(fock, working)], (gradient - gradient.T)[span, span])
-            frame.density[span, span] += fock.slope
+            frame.density[span, span] += fock.symmetric_slope
 
     def _move_mean_field(self, solver: LinearSolver) -> None:
         """The coupled-perturbed equations. Their solution is the density between occupied and virtual orbitals."""

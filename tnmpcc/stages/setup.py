@@ -99,7 +99,7 @@ class Setup:
         """Of those that natural orbitals or a domain are chosen for. With a domain, this also gives `mp2`."""
         partition, has_domain = self.orbitals.partition, self.options.domain is not None
         asked = (n for n, fragment in enumerate(partition.fragments) if has_domain or is_natural(fragment))
-        vectors = {n: [side.fragments[n].vectors for side in partition.sides[::2]] for n in asked}
+        vectors = {n: [side.fragments[n].paired for side in partition.sides[::2]] for n in asked}
         own = {n: in_channels for n, in_channels in vectors.items() if any(x.size for x in in_channels)}
         if self.orbitals.is_empty or not (own or has_domain):
             return {}

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..chemistry import meanfield
 from ..chemistry.basis import atoms_of_functions
-from ..chemistry.orbitals.natural import NOISE, count_above, natural_orbitals, threshold_on
+from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
 from ..chemistry.orbitals.partition import Side, has_amplitudes
-from ..chemistry.orbitals.weights import Weights
+from ..chemistry.orbitals.subspaces import NOISE, count_above
+from ..chemistry.orbitals.weights import LEAST_WEIGHT, MinimalBasis, Weights
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..solvers.calculation import environment_alone
 from ..stages.setup import Setup
@@ -21,8 +22,6 @@ from .densities import tile_densities
 from .groups import Group
 from .settings import Thresholds
 
-LEAST_WEIGHT = 1e-4
-"""The eigenvectors of W above this are a tile's own orbitals."""
 FITTING_POPULATION = 10
 """Times the root of the domain's threshold. An atom with less of the domain's orbitals lends no fitting functions."""
 
@@ -119,12 +118,16 @@ def _cut(side: Side, weight: _Weight, density: np.ndarray, thresholds: Threshold
 
 
 def _weights(orbitals: WorkingOrbitals, groups: Sequence[Group]) -> list[list[_Weight]]:
-    """For each tile and channel."""
-    of_tiles, found = Weights(orbitals.mol, groups), [list[_Weight]() for _ in groups]
+    """The weight of each tile, in each channel."""
+    minimal = MinimalBasis(orbitals.mol)
+    channels = []
     for side, is_occupied in zip(orbitals.sides[::2], meanfield.occupations(orbitals.mf) > 0, strict=True):
         working = np.eye(len(is_occupied))[np.ix_(is_occupied, side.columns)] @ orbitals.rotations[side.place]
-        for tile, matrix in zip(found, of_tiles.of(orbitals.mo_coeff[side.channel], is_occupied), strict=True):
-            values, vectors = (x[..., ::-1] for x in np.linalg.eigh(working.T @ matrix @ working))
-            rank = count_above(values, NOISE)
-            tile.append(_Weight(vectors[:, :rank], np.sqrt(values[:rank]), count_above(values, LEAST_WEIGHT)))
-    return found
+        channels.append(Weights(minimal, orbitals.mo_coeff[side.channel][:, is_occupied], working))
+    return [[_weight_of(group, weights) for weights in channels] for group in groups]
+
+
+def _weight_of(group: Group, weights: Weights) -> _Weight:
+    values, vectors = weights.of(lambda function: function.atom in group).eigen
+    rank = count_above(values, NOISE)
+    return _Weight(vectors[:, :rank], np.sqrt(values[:rank]), count_above(values, LEAST_WEIGHT))

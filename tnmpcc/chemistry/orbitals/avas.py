@@ -61,6 +61,12 @@ class AtomicOrbitals:
         self.substituted = [symbol for symbol, name in minimal.basis.items() if name != fragment.minao]
         """The elements for which `FALLBACK` stands in."""
         self._mol, self._minimal, self._chosen, self._atoms = mol, minimal, chosen, atoms
+        self._labels = labels
+
+    def has(self, function: Function) -> bool:
+        """Whether the fragment's weight counts this function. Without labels, that includes its atoms' cores."""
+        is_named = not self._labels or any(label.matches(self._mol, function) for label in self._labels)
+        return function.atom in self._atoms and is_named
 
     @cached_property
     def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:

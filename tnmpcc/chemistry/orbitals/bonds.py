@@ -7,10 +7,10 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from pyscf.data import elements
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
+from ..basis import real_atoms
 from ..xyz.distances import BONDED, covalent_radii
 from .fragments import AVAS, Fragment, check_range
 
@@ -20,7 +20,7 @@ HYDROGEN_IN_TRANSIT = 1.6
 
 def bond_graph(mol: Any) -> nx.Graph:
     """Its nodes are the numbers of the real atoms, and say whether each `is_hydrogen`."""
-    real = [atom for atom in range(mol.natm) if not elements.is_ghost_atom(mol.atom_symbol(atom))]
+    real = real_atoms(mol)
     symbols, graph = [mol.atom_pure_symbol(atom) for atom in real], nx.Graph()
     graph.add_nodes_from((atom, {"is_hydrogen": symbol == "H"}) for atom, symbol in zip(real, symbols, strict=True))
     positions, radii = BOHR * mol.atom_coords()[real], covalent_radii(symbols)

@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ...errors import InputError
 from .avas import FALLBACK, AtomicOrbitals
-from .fragments import AVAS, Fragment, HeldAVAS, Orbitals, check_range
+from .fragments import AVAS, Fragment, HeldAVAS, Orbitals, check_range, is_natural
 from .frozen import correlated_masks
+from .subspaces import SHARED, complement, count_above, diagonalized, shared_out, with_whole_sets
+from .weights import LEAST_WEIGHT, MinimalBasis, Weights
 
-SHARED = 0.5
-"""An orbital with more weight than this in another fragment belongs to both."""
+NEVER_HELD_OUT = 0.01
+"""An occupied orbital with more weight than this is a fragment's own, even if its size is held."""
 
 
 class Subspace(NamedTuple):
@@ -25,18 +26,35 @@ class Subspace(NamedTuple):
     vectors: np.ndarray
     """Orthonormal combinations of the correlated orbitals."""
     weights: np.ndarray
-    """For AVAS, all weights, on both sides of the threshold."""
+    """For `AVAS`, the weights of all candidates, on both sides of the threshold."""
     selected: int = 0
     """How many of them passed it."""
     added: int = 0
     """How many of the vectors are natural orbitals."""
     density: np.ndarray | None = None
     """That of the fragment's own MP2 pairs in all correlated orbitals, if it has been needed."""
+    smooth: np.ndarray | None = None
+    """On the occupied side of a fragment with natural orbitals, the weight W of all such fragments together."""
 
     @property
     def valence(self) -> np.ndarray:
         """The vectors that it had before natural orbitals joined."""
         return self.vectors[:, : self.vectors.shape[1] - self.added]
+
+    @property
+    def paired(self) -> np.ndarray:
+        """The occupied vectors whose pairs make the `density`, each scaled by the root of its weight."""
+        return self.valence if self.smooth is None else self._weighted(self.valence, self.smooth)
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The occupied vectors whose pairs the local energy counts. Times their transposes, they are W."""
+        return self.valence if self.smooth is None else self._weighted(self.vectors, self.smooth)
+
+    @staticmethod
+    def _weighted(within: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        values, vectors = diagonalized(weight, within)
+        return vectors * np.sqrt(np.maximum(values, 0))
 
 
 @dataclass(frozen=True)
@@ -86,10 +104,6 @@ class Side:
         return np.hstack([block @ np.linalg.eigh(block.T @ fock @ block)[1] for block in blocks])
 
 
-def complement(vectors: np.ndarray) -> np.ndarray:
-    return null_space(vectors.T) if vectors.size else np.eye(len(vectors))
-
-
 def has_amplitudes(counts: Sequence[int]) -> bool:
     """Whether some channel has both occupied and virtual orbitals, given the number on each side."""
     return any(occ and vir for occ, vir in zip(counts[::2], counts[1::2], strict=True))
@@ -110,7 +124,7 @@ class Partition:
             if has_amplitudes(whole) and not (is_useful or is_one_electron):
                 warn(
                     f"fragment {number} has {self._orbitals_of(number)}, so no amplitudes: it is treated "
-                    "at the MP2 level. Add atoms or shells to it, or lower the AVAS threshold (--avas-threshold)."
+                    f"at the MP2 level. {_way_to_enlarge(self.fragments[number])}"
                 )
         sides = [replace(x, fragments=list(itertools.compress(x.fragments, useful))) for x in self.sides]
         return Partition(sides, list(itertools.compress(self.fragments, useful)))
@@ -133,9 +147,10 @@ class Partition:
                 yield f"  atoms: {', '.join(f'{atom} {mol.atom_symbol(atom)}' for atom in atoms)}"
             for side in self.sides:
                 if len((subspace := side.fragments[number]).weights):
-                    weights, count = [f"{weight:.3f}" for weight in subspace.weights], subspace.selected
+                    weights, count = [f"{weight:.3g}" for weight in subspace.weights], subspace.selected
                     near = " ".join([*weights[:count][-3:], "|", *weights[count:][:3]])
-                    yield f"  {side.name} AVAS weights at the threshold (in | out): {near}"
+                    kind = "AVAS" if subspace.smooth is None else "smooth"
+                    yield f"  {side.name} {kind} weights at the threshold (in | out): {near}"
                 if subspace.added:
                     yield f"  {subspace.added} {side.name} natural orbitals have joined"
 
@@ -154,6 +169,14 @@ class Partition:
         return [x if len(x) == 2 else (x[::2], x[1::2]) for x in self.counts]
 
 
+def _way_to_enlarge(fragment: Fragment) -> str:
+    if isinstance(fragment, Orbitals):
+        return "List occupied and virtual orbitals for it."
+    if fragment.natural is None:
+        return "Give it natural orbitals, with natural=1e-4 (--natural 1e-4)."
+    return "Add atoms to it, or lower its threshold for natural orbitals." if fragment.natural else "Add atoms to it."
+
+
 def partition(
     mol: Any,
     orbitals: np.ndarray,
@@ -168,12 +191,21 @@ def partition(
     if substituted := sorted({symbol for reference in references.values() for symbol in reference.substituted}):
         warn(f"the AVAS reference basis (minao) lacks {', '.join(substituted)}: {FALLBACK!r} is used there instead")
     listed = {n: x.on_sides(len(spins)) for n, x in enumerate(fragments) if isinstance(x, Orbitals)}
+    smooth = {number: x for number, x in references.items() if is_natural(fragments[number])}
+    minimal = MinimalBasis(mol) if smooth else None
     sides: list[Side] = []
     for spin, mo_coeff, is_filled, mask in zip(spins, orbitals, occupations > 0, masks, strict=True):
         for kind, is_of_kind in ("occupied", is_filled), ("virtual", ~is_filled):
             columns = np.flatnonzero(mask & is_of_kind)
             side = Side(len(sides), spin + kind, columns, mo_coeff[:, columns], [])
-            sides.append(replace(side, fragments=_subspaces(side, fragments, listed, references, warn)))
+            is_smooth = minimal is not None and not side.is_virtual
+            cut = {number: x for number, x in references.items() if not (is_smooth and number in smooth)}
+            found = _subspaces(side, fragments, listed, cut, warn)
+            if minimal and is_smooth:
+                weights = Weights(minimal, mo_coeff[:, is_filled], np.eye(len(mask))[np.ix_(is_filled, columns)])
+                matrices = {number: weights.of(reference.has).value for number, reference in smooth.items()}
+                found |= _own_orbitals(side, fragments, matrices, found, warn)
+            sides.append(replace(side, fragments=[found[number] for number in range(len(fragments))]))
     return Partition(sides, fragments)
 
 
@@ -194,8 +226,8 @@ def _subspaces(
     listed: Mapping[int, Sequence[Sequence[int]]],
     references: Mapping[int, AtomicOrbitals],
     warn: Callable[[str], None],
-) -> list[Subspace]:
-    """By the fragment's number, `listed` has the positions on each side, and `references` the atomic orbitals."""
+) -> dict[int, Subspace]:
+    """The parts of a side that are listed by their positions, or that AVAS cuts out by these `references`."""
     kind, count = side.name, len(side.columns)
     found: dict[int, Subspace] = {}
     owners: dict[int, int] = {}
@@ -207,16 +239,42 @@ def _subspaces(
         found[number] = Subspace(np.eye(count)[:, list(own)], np.empty(0))
     projected = {}
     for number, fragment in enumerate(fragments):
-        if isinstance(fragment, AVAS):
+        if isinstance(fragment, AVAS) and number in references:
             weights, vectors = references[number].weights(side.coefficients)
-            held = fragment.valence[side.place] if isinstance(fragment, HeldAVAS) else None
-            vectors = vectors[:, weights >= fragment.threshold] if held is None else vectors[:, :held]
+            if isinstance(fragment, HeldAVAS):
+                vectors = vectors[:, : with_whole_sets(weights, fragment.valence[side.place])]
+            else:
+                vectors = vectors[:, weights >= fragment.threshold]
             if (np.linalg.svd(vectors[list(owners)], compute_uv=False) ** 2 > SHARED).any():
                 raise InputError(f"fragment {number} overlaps with the {kind} orbitals that another fragment lists")
             vectors[list(owners)] = 0.0
             projected[number] = Subspace(vectors, weights, vectors.shape[1])
-    found.update(_made_orthogonal(projected, kind, warn))
-    return [found[number] for number in range(len(fragments))]
+    return found | _made_orthogonal(projected, kind, warn)
+
+
+def _own_orbitals(
+    side: Side,
+    fragments: Sequence[Fragment],
+    weights: Mapping[int, np.ndarray],
+    others: Mapping[int, Subspace],
+    warn: Callable[[str], None],
+) -> dict[int, Subspace]:
+    """The occupied orbitals that these smooth weights reach, outside those that the `others` have taken."""
+    none = np.empty((len(side.columns), 0))
+    free = complement(np.hstack([none, *(x.vectors for x in others.values())]))
+    total = np.sum(list(weights.values()), axis=0)
+    found = {}
+    for number, (values, vectors) in shared_out(weights, free, LEAST_WEIGHT).items():
+        fragment = fragments[number]
+        if isinstance(fragment, HeldAVAS):
+            count = max(with_whole_sets(values, fragment.valence[side.place]), count_above(values, NEVER_HELD_OUT))
+        else:
+            count = count_above(values, LEAST_WEIGHT)
+        found[number] = Subspace(vectors[:, :count], values, count, smooth=total)
+    left_over = complement(np.hstack([x.vectors for x in (*others.values(), *found.values())]))
+    if tied := np.count_nonzero(diagonalized(total, left_over)[0] > SHARED):
+        warn(f"the fragments have equal shares of {tied} {side.name} orbitals (bonds); they go to the environment")
+    return found
 
 
 def _made_orthogonal(subspaces: dict[int, Subspace], kind: str, warn: Callable[[str], None]) -> dict[int, Subspace]:

@@ -19,8 +19,8 @@ PairDensities = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
 def of_molecule(orbitals: WorkingOrbitals, threshold: float, densities_of: PairDensities) -> list[np.ndarray]:
     """All occupied orbitals; the fragments' valence virtual ones, and beside them the natural orbitals of all pairs."""
     sides, columns = orbitals.sides, [np.eye(side.size) for side in orbitals.sides]
-    known = [sum(x.valence.shape[1] for x in side.fragments if x.density is not None) for side in sides[::2]]
-    if known == [side.size for side in sides[::2]]:
+    known = [sum(np.square(x.paired).sum() for x in side.fragments if x.density is not None) for side in sides[::2]]
+    if np.allclose(known, [side.size for side in sides[::2]], rtol=0, atol=1e-9):
         densities: Sequence = [sum(x.density for x in side.fragments if x.density is not None) for side in sides]
     else:
         densities = densities_of(columns[::2])
@@ -36,7 +36,7 @@ def of_fragment(
 ) -> list[np.ndarray]:
     """Its valence orbitals, and beside them the natural orbitals of its own pairs, as far as any domain reaches."""
     own, columns = [side.fragments[number] for side in orbitals.sides], []
-    densities = densities_of([x.valence for x in own[::2]]) if own[0].density is None else [x.density for x in own]
+    densities = densities_of([x.paired for x in own[::2]]) if own[0].density is None else [x.density for x in own]
     for side, rotation, whole in zip(orbitals.sides, orbitals.rotations, densities, strict=True):
         valence, density = orbitals.valence(side.place, number), rotation.T @ whole @ rotation
         columns.append(np.hstack([valence, natural_orbitals(valence, density, threshold_on(side, threshold))]))

@@ -1,69 +1,120 @@
-"""Each tile's weight W on the occupied orbitals: the projector on its intrinsic atomic orbitals (IAOs, Knizia).
+"""Smooth weights, which share the occupied orbitals among the atoms. Tiles and natural fragments both take them.
 
-The weights add up to one. PySCF's own IAOs are not used, since its reference basis fails for ECPs and some elements.
+B[i,μ] holds the overlaps of all occupied orbitals with the orthogonalized minimal basis, and U = (B Bᵀ)^-½ B. The
+weight of some functions μ is the matrix W[i,k] = Σ U[i,μ] U[k,μ]. Since U Uᵀ = 1, the weights of all add up to one.
+
+An orbital that the minimal basis misses, such as a Rydberg one, would make B Bᵀ singular. As it nears that, B gets
+further columns, which share it by its Löwdin populations in the molecule's own basis.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from math import ceil
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 from pyscf.data import elements
-from scipy.linalg import orth, polar
+from scipy.spatial.distance import cdist
 
-from ..basis import atoms_of_functions
-from .avas import minimal_molecule, valence_shells
+from ..basis import atoms_of_functions, real_atoms
+from ..matrices import Matrix
+from .avas import Function, minimal_molecule, valence_shells
 from .fragments import AVAS
 
-LEAST_OVERLAP = 0.5
-"""An occupied orbital that overlaps less with the free atoms' orbitals, such as a Rydberg one, has no IAOs."""
+LEAST_WEIGHT = 1e-4
+"""The eigenvectors of W above this are the own orbitals of a tile or a fragment."""
+FAINT = 0.01
+"""Below this eigenvalue of B Bᵀ, the Löwdin populations begin to take over."""
+
+
+class MinimalBasis:
+    """The occupied and valence shells of all real atoms."""
+
+    def __init__(self, mol: Any):
+        self.mol = mol
+        self._atoms = real_atoms(mol)
+        self._minimal = minimal_molecule(mol, self._atoms, AVAS.minao)
+        labels = self._minimal.ao_labels(fmt=False)
+        listed = [Function(self._atoms[atom], shell, component) for atom, _, shell, component in labels]
+        shells = {atom: _shells_of(mol, atom) for atom in self._atoms}
+        self._kept = [n for n, function in enumerate(listed) if function.shell in shells[function.atom]]
+        self.functions = [listed[n] for n in self._kept]
+
+    def overlap(self) -> np.ndarray:
+        """The overlaps of the minimal functions with each other."""
+        return self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._kept, self._kept)]
+
+    def cross_overlap(self) -> np.ndarray:
+        """The overlaps of the molecule's basis functions, as rows, with the minimal ones."""
+        return gto.intor_cross("int1e_ovlp", self.mol, self._minimal)[:, self._kept]
+
+    def shares_of_basis(self, is_chosen: np.ndarray) -> np.ndarray:
+        """For each basis function, the part of its atom's minimal functions that is chosen.
+
+        The functions of a ghost count with the nearest real atom.
+        """
+        atoms = np.array([function.atom for function in self.functions])
+        shares = np.array([is_chosen[atoms == atom].mean() for atom in self._atoms])
+        positions = self.mol.atom_coords()
+        nearest = cdist(positions, positions[self._atoms]).argmin(axis=1)
+        return shares[nearest[atoms_of_functions(self.mol)]]
+
+    def gradient(self, by_overlap: np.ndarray, by_cross_overlap: np.ndarray) -> np.ndarray:
+        """The gradient by the atoms' positions, from the slopes by `overlap` and by `cross_overlap`."""
+        kept = self._kept
+        cross = gto.intor_cross("int1e_ipovlp", self.mol, self._minimal)[:, :, kept] * by_cross_overlap
+        own = self._minimal.intor("int1e_ipovlp")[:, kept][:, :, kept] * (by_overlap + by_overlap.T)
+        gradient = np.zeros((self.mol.natm, 3))
+        np.subtract.at(gradient, atoms_of_functions(self.mol), cross.sum(axis=2).T)
+        np.add.at(gradient, [function.atom for function in self.functions], (cross.sum(axis=1) - own.sum(axis=2)).T)
+        return gradient
 
 
 class Weights:
-    def __init__(self, mol: Any, groups: Sequence[Sequence[int]]):
-        self._mol, self._groups = mol, groups
-        atoms = sorted(atom for group in groups for atom in group)
-        minimal = minimal_molecule(mol, atoms, AVAS.minao)
-        shells = [_shells_of(mol, atom) for atom in atoms]
-        chosen = [n for n, (atom, _, shell, _) in enumerate(minimal.ao_labels(fmt=False)) if shell in shells[atom]]
-        self._atoms = np.take(atoms, atoms_of_functions(minimal)[chosen])
-        self._cross = gto.intor_cross("int1e_ovlp", mol, minimal)[:, chosen]
-        self._overlap = minimal.intor_symmetric("int1e_ovlp")[np.ix_(chosen, chosen)]
+    """The weights for one channel, as matrices through which slopes can be passed back.
 
-    def of(self, mo_coeff: np.ndarray, is_occupied: np.ndarray) -> list[np.ndarray]:
-        """For each tile, W between the occupied ones among all the orbitals of one channel."""
-        if not is_occupied.any():
-            return [np.zeros((0, 0))] * len(self._groups)
-        reference = mo_coeff.T @ self._cross
-        projected = reference @ np.linalg.solve(self._overlap, reference.T)
-        squares, vectors = np.linalg.eigh(projected[np.ix_(is_occupied, is_occupied)])
-        is_spanned = squares > LEAST_OVERLAP**2
-        spanned = np.eye(len(reference))[:, is_occupied] @ vectors[:, is_spanned]
-        weights = self._by_tile(_intrinsic(reference, projected, spanned)[is_occupied], self._atoms)
-        if not is_spanned.all():
-            # The rest is shared by Löwdin's populations on the real atoms.
-            atoms, rest = atoms_of_functions(self._mol), vectors[:, ~is_spanned]
-            is_real = np.isin(atoms, np.concatenate(self._groups))
-            in_functions = polar((polar(mo_coeff)[0][:, is_occupied] @ rest)[is_real])[0]
-            more = self._by_tile(rest @ in_functions.T, atoms[is_real])
-            weights = [x + y for x, y in zip(weights, more, strict=True)]
-        return weights
+    Args:
+        minimal: The molecule's minimal basis.
+        occupied: All occupied orbitals as columns, the frozen ones too.
+        columns: The combinations of those between which W is wanted.
+    """
 
-    def _by_tile(self, columns: np.ndarray, atoms: np.ndarray) -> list[np.ndarray]:
-        return [(own := columns[:, np.isin(atoms, group)]) @ own.T for group in self._groups]
+    def __init__(self, minimal: MinimalBasis, occupied: np.ndarray, columns: np.ndarray):
+        self._minimal = minimal
+        self.occupied = Matrix(occupied)
+        self.basis_overlap = Matrix(minimal.mol.intor_symmetric("int1e_ovlp"))
+        self._overlap = Matrix(minimal.overlap())
+        self._cross_overlap = Matrix(minimal.cross_overlap())
+
+        on_minimal = self.occupied.T @ self._cross_overlap @ self._overlap.power(-0.5)
+        total = on_minimal @ on_minimal.T
+        on_basis = None
+        if (total.eigen[0] < FAINT).any():
+            on_basis = _fading_in(total) @ self.occupied.T @ self.basis_overlap.power(0.5)
+            total = total + on_basis @ on_basis.T
+        normalize = Matrix(columns.T) @ total.power(-0.5)
+        self._on_minimal = normalize @ on_minimal
+        self._on_basis = None if on_basis is None else normalize @ on_basis
+
+    def of(self, is_wanted: Callable[[Function], bool]) -> Matrix:
+        """The weight W of the minimal functions that pass this test."""
+        is_chosen = np.array([is_wanted(function) for function in self._minimal.functions])
+        weight = self._on_minimal.scaled(is_chosen) @ self._on_minimal.T
+        if self._on_basis is None:
+            return weight
+        return weight + self._on_basis.scaled(self._minimal.shares_of_basis(is_chosen)) @ self._on_basis.T
+
+    def gradient(self) -> np.ndarray:
+        """The part of the gradient that comes from the minimal functions, once all slopes have been passed back."""
+        return self._minimal.gradient(self._overlap.slope, self._cross_overlap.slope)
 
 
-def _intrinsic(reference: np.ndarray, projected: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-    """Orthogonal IAOs, which span the occupied vectors exactly. All of these are columns in orthonormal orbitals."""
-    if not occupied.size:
-        return np.zeros(reference.shape)
-    depolarized = orth(projected @ occupied)
-    inside = depolarized @ (depolarized.T @ reference)
-    outside = reference - inside
-    return polar(outside + occupied @ (occupied.T @ (inside - outside)))[0]
+def _fading_in(spanned: Matrix) -> Matrix:
+    """A function of B Bᵀ that is zero from `FAINT` on, and rises smoothly to the root of that at zero."""
+    lack = np.maximum(1 - spanned.eigen[0] / FAINT, 0)
+    return spanned.function(FAINT**0.5 * lack**2, -2 * lack / FAINT**0.5, lack > 0)
 
 
 def _shells_of(mol: Any, atom: int) -> set[str]:

@@ -60,7 +60,7 @@ class WorkingOrbitals:
                 x._replace(density=densities[n][side.place]) if n in densities else x
                 for n, x in enumerate(side.fragments)
             ]
-            sides.append(with_natural_orbitals(replace(side, fragments=own), fragments, self.warn))
+            sides.append(with_natural_orbitals(replace(side, fragments=own), fragments))
         self.as_drawn = Partition(sides, fragments)
         """With the fragments that have no amplitudes too, since they have shaped the others."""
         self.partition, self.held_fragments = self.as_drawn.without_empty(self.warn), self.as_drawn.held()
@@ -111,7 +111,7 @@ class WorkingOrbitals:
 
     def counted(self, channel: int, number: int) -> np.ndarray:
         """The occupied vectors whose pairs a fragment's local energy counts. Times their transposes, they are W."""
-        return self.valence(2 * channel, number)
+        return self.rotations[2 * channel].T @ self.sides[2 * channel].fragments[number].counted
 
     @property
     def projectors(self) -> list[np.ndarray]:
