@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 
+import numpy as np
+
 from ..chemistry.orbitals import guesses
-from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.fragments import usual_energy
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..optimizer.prices import FLOPS_PER_SECOND
 from ..stages.plans.choice import mp2_price, setup_price
@@ -20,10 +22,10 @@ def advice(orbitals: WorkingOrbitals, plans: Plans) -> list[str]:
     model, found = plans.model, []
     if not model.method.energy_matrix:
         return []
-    if not model.is_local and (joined := _neighbours_joined(orbitals)):
+    if not model.is_local and _has_local_natural_fragment(orbitals):
         found.append(
-            f"{joined} occupied orbitals from outside have joined the fragment, and the energy counts their pairs too. "
-            'That unbalances energy differences: energy="local" (--energy local) is recommended.'
+            "the whole energy counts all pairs of the orbitals that the fragment shares with its neighbours. "
+            'That unbalances energy differences: leave out energy="whole" (--energy whole).'
         )
     if not model.has_domain and model.fragments and (gain := _gain_of_a_domain(orbitals, plans)) > LEAST_GAIN:
         needs = "" if model.is_local else ', with energy="local"'
@@ -34,15 +36,10 @@ def advice(orbitals: WorkingOrbitals, plans: Plans) -> list[str]:
     return found
 
 
-def _neighbours_joined(orbitals: WorkingOrbitals) -> int:
+def _has_local_natural_fragment(orbitals: WorkingOrbitals) -> bool:
     """A fragment of all atoms has no neighbours, and neither has one of all orbitals."""
-    count, partition = 0, orbitals.partition
-    atoms = {atom for atom in range(orbitals.mol.natm) if orbitals.mol.atom_charge(atom)}
-    for fragment, *own in zip(partition.fragments, *(side.fragments for side in partition.sides[::2]), strict=True):
-        if isinstance(fragment, AVAS) and fragment.natural:
-            is_part = fragment.labels or atoms.difference(fragment.atoms or atoms)
-            count += sum(x.added for x in own) * bool(is_part)
-    return count
+    cut = [x for x in orbitals.partition.fragments if getattr(x, "natural", None)]
+    return usual_energy(orbitals.mol, cut) == "local"
 
 
 def _gain_of_a_domain(orbitals: WorkingOrbitals, plans: Plans) -> float:
@@ -52,7 +49,7 @@ def _gain_of_a_domain(orbitals: WorkingOrbitals, plans: Plans) -> float:
         return 1.0
     alpha, auxiliary = model.method.channels[0], model.method.auxiliary
     occupied, virtual, functions = whole = [model.sizes[space] for space in (*alpha.pairs, auxiliary)]
-    valence = sum(x.valence.shape[1] for x in orbitals.sides[0].fragments)
+    valence = round(sum(np.square(x.paired).sum() for x in orbitals.sides[0].fragments))
     guessed = guesses.domain_size(valence, USUAL_DOMAIN, (occupied, virtual, functions))
     sizes = list(map(max, guessed, [*(model.fragments.total[side] for side in alpha.sides), 0]))
     shares = [size / max(total, 1) for size, total in zip(sizes, whole, strict=True)]

@@ -68,9 +68,9 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
             f"the auxiliary basis has no functions for {missing}. Name a basis for every element, or add a 'default'."
         )
     if sparse := _labels(mol, fitting <= orbital * (orbital > 1)):
-        warn(
+        raise InputError(
             f"the auxiliary basis of {sparse} is no larger than the orbital basis, so it cannot fit products of "
-            "orbitals, and the correlation energy may be far off. Choose a larger RI basis with auxbasis."
+            "orbitals. Choose a larger RI basis with auxbasis (--auxbasis)."
         )
     return auxmol
 

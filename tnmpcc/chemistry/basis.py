@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyscf.data import elements
 
+from ..errors import InputError
 from .library import load_basis, load_ecp, plain_name
 
 HAS_CORE = 0.95
@@ -86,23 +86,25 @@ def basis_name(mol: Any, atom: int) -> str | None:
     return basis if isinstance(basis := entry_for(mol.basis, mol, atom), str) else None
 
 
-def check_cores(mol: Any, warn: Callable[[str], None]) -> None:
-    """Warn of atoms that have core electrons for which their basis has no functions."""
-    for atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.values():
-        if elements.is_ghost_atom(mol.atom_symbol(atom)) or not mol.atom_nshells(atom):
+def check_cores(mol: Any) -> None:
+    """Refuses atoms that have core electrons for which their basis has no functions."""
+    for atom in {mol.atom_symbol(atom): atom for atom in real_atoms(mol)}.values():
+        if not mol.atom_nshells(atom):
             continue
-        symbol, name = mol.atom_pure_symbol(atom), basis_name(mol, atom)
+        symbol = mol.atom_pure_symbol(atom)
+        name = basis_name(mol, atom)
         ecp = matching_ecp(name, symbol) if name else None
         removed = elements.charge(symbol) - mol.atom_charge(atom)
         if ecp and removed < (core := load_ecp(ecp, symbol)[0]):
-            warn(
+            raise InputError(
                 f"the basis {name} of {symbol} is made for an ECP that replaces {core} electrons, and the molecule has "
-                f"{'a smaller one' if removed else 'none'}, so the energy is wrong. Pass ecp={{{symbol!r}: {ecp!r}}}."
+                f"{'a smaller one' if removed else 'none'}. Pass ecp={{{symbol!r}: {ecp!r}}} to pyscf.M, or build the "
+                "molecule with tnmpcc.read_molecule."
             )
-        elif not removed and lacks_core(shells_of(mol, atom), symbol):
-            warn(
-                f"the basis of {symbol} has no functions for its core electrons, so the energy is wrong. Give the "
-                "molecule the ECP (ecp=) or pseudopotential (pseudo=) of this basis, or use an all-electron basis."
+        if not removed and lacks_core(shells_of(mol, atom), symbol):
+            raise InputError(
+                f"the basis of {symbol} has no functions for its core electrons. Give the molecule the ECP (ecp=) or "
+                "pseudopotential (pseudo=) of this basis, or use an all-electron basis."
             )
 
 

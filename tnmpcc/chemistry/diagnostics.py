@@ -1,4 +1,7 @@
-"""Whether one determinant is a good reference, by its spin and by the singles: a matrix, or one for each spin."""
+"""Whether one determinant is a good reference, by its spin and by the amplitudes.
+
+The singles are a matrix, or one for each spin.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,8 @@ DOUBTFUL_T1 = 0.02, 0.045
 DOUBTFUL_D1 = 0.1, 0.15
 """T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 is passed by
 closed shells as plain as formamide and formic acid."""
+DOUBTFUL_DOUBLE = 0.25
+"""A larger double gives a second determinant a large share of the state, which the singles need not show."""
 CONTAMINATED = 0.1
 """The part of S(S+1) by which <S²> is far off; for a singlet, of a doublet's."""
 
@@ -29,26 +34,32 @@ def d1_diagnostic(t1: Any) -> float:
     return max((float(np.linalg.norm(x, 2)) for x in _matrices(t1) if x.size), default=0.0)
 
 
-def doubt(t1: Any) -> str | None:
-    """A warning, if the singles call for one."""
-    average, largest = t1_diagnostic(t1), d1_diagnostic(t1)
-    usual = [limits[len(_matrices(t1)) - 1] for limits in (DOUBTFUL_T1, DOUBTFUL_D1)]
-    if average <= usual[0] and largest <= usual[1]:
+def doubt(t1: Any, largest_double: float) -> str | None:
+    """A warning, if the singles or the largest of the fragments' doubles call for one."""
+    average = t1_diagnostic(t1)
+    largest = d1_diagnostic(t1)
+    usual_t1, usual_d1 = (limits[len(_matrices(t1)) - 1] for limits in (DOUBTFUL_T1, DOUBTFUL_D1))
+    causes = []
+    if average > usual_t1 or largest > usual_d1:
+        causes.append(
+            f"the T1 diagnostic is {average:.3f} and D1 is {largest:.3f}, where up to {usual_t1} and {usual_d1} are "
+            "usual"
+        )
+    if largest_double > DOUBTFUL_DOUBLE:
+        causes.append(f"the largest of the doubles is {largest_double:.2f}, where up to {DOUBTFUL_DOUBLE} is usual")
+    if not causes:
         return None
-    return (
-        f"a single reference is doubtful here: the T1 diagnostic is {average:.3f} and D1 is {largest:.3f}, where up to "
-        f"{usual[0]} and {usual[1]} are usual. Check that the mean field is stable, and compare with a larger "
-        "fragment or a multireference method."
-    )
+    return f"a single reference is doubtful here: {'; '.join(causes)}. Compare with a multireference method."
 
 
-def contamination(spin_square: float, spin: int) -> str | None:
+def contamination(spin_square: float, spin: int, *, has_natural_orbitals: bool) -> str | None:
     """A warning, if <S²> is far from that of a pure state with this 2S."""
     pure = abs(spin) / 2 * (abs(spin) / 2 + 1)
     if spin_square - pure <= CONTAMINATED * max(pure, 0.75):
         return None
-    return (
-        f"the UHF reference is spin-contaminated: <S²> is {spin_square:.3f}, where a pure state has {pure:g}. The "
-        "fragment's CCSD repairs much of that, but the environment does not. Add --natural 1e-4"
-        + (", or compare with --reference rohf." if spin else ".")
-    )
+    sentences = [f"the UHF reference is spin-contaminated: <S²> is {spin_square:.3f}, where a pure state has {pure:g}."]
+    if not has_natural_orbitals:
+        sentences.append("CCSD repairs much of that, but the environment does not. Pass --natural 1e-4.")
+    if spin:
+        sentences.append("Compare with --reference rohf.")
+    return " ".join(sentences)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 
 from ..errors import ConvergenceError, InputError
 from .consistency import RESET, check_integrals
@@ -42,6 +42,10 @@ def is_open(mf: Any) -> bool:
     return isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF)
 
 
+def reference_name(mf: Any) -> str:
+    return "UHF" if isinstance(mf, scf.uhf.UHF) else "ROHF" if is_open(mf) else "RHF"
+
+
 def occupations(mf: Any) -> np.ndarray:
     """A row for each channel: the one of a closed shell, or the two spins."""
     given = np.asarray(mf.mo_occ)
@@ -64,11 +68,8 @@ def by_channel(mf: Any, mo_coeff: Any) -> np.ndarray:
     return np.array([orbitals] * (1 + is_open(mf))) if orbitals.ndim == 2 or not is_open(mf) else orbitals
 
 
-def ensure_solved(mf: Any, allow_unconverged: bool) -> None:
-    """Run a mean field that was never run, and refuse a solution that cannot be used."""
-    if mf.mo_coeff is None:
-        with room_for_scf(mf):
-            mf.run()
+def check_solution(mf: Any, allow_unconverged: bool) -> None:
+    """Refuses a solution that cannot be used."""
     whole = (0, 1) if isinstance(mf, scf.uhf.UHF) else (0, 1, 2) if is_open(mf) else (0, 2)
     if not np.isin(mf.mo_occ, whole).all():
         raise InputError(f"the mean field has fractional{' or single' * (not is_open(mf))} occupations. {_WAY_OUT}")
@@ -151,33 +152,47 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     return fock, float(mf.e_tot) if abs(energy - mf.e_tot) < 1e-10 else energy
 
 
-def verified_fock_and_energy(mf: Any, orbitals: np.ndarray, warn: Callable[[str], None]) -> tuple[np.ndarray, float]:
-    """The same, after making sure that they come from this molecule's integrals."""
+def verified_fock_and_energy(
+    mf: Any, orbitals: np.ndarray, allow_unconverged: bool, warn: Callable[[str], None]
+) -> tuple[np.ndarray, float]:
+    """Gives `fock_and_energy`, after making sure that the mean field is of this molecule and this Hamiltonian."""
     check_integrals(hamiltonian_of(mf), np.sum([x @ x.T for x in _occupied(mf, orbitals)], axis=0), warn)
     fock, energy = fock_and_energy(mf, orbitals)
     is_its_own = mf.converged and np.array_equal(orbitals, by_channel(mf, mf.mo_coeff))
-    if is_its_own and (gradient := _gradient(mf, fock)) > 100 * _gradient_tolerance(mf):
-        warn(
+    if is_its_own and not allow_unconverged and (gradient := _gradient(mf, fock)) > 100 * _gradient_tolerance(mf):
+        raise ConvergenceError(
             f"the mean field is marked as converged, but its orbital gradient is {gradient:.1e}: it has changed since "
-            "it was run. Its orbitals are used as they are; mf.run() converges them again."
+            "it was run. Call mf.run() again, or pass allow_unconverged_scf=True to use its orbitals as they are."
         )
     return fock, energy
 
 
-def outside_window(mf: Any, window: tuple[float, float], allow_unconverged: bool) -> list:
-    """A value for `frozen`."""
-    ensure_solved(mf, allow_unconverged)
+def outside_window(mf: Any, window: tuple[float, float]) -> list:
+    """The orbitals of a solved mean field whose energies lie outside the window, as a value for `frozen`."""
     orbitals = by_channel(mf, mf.mo_coeff)
     energies = (orbitals * (fock_and_energy(mf, orbitals)[0] @ orbitals)).sum(axis=1)
     outside = [np.flatnonzero((x < window[0]) | (x > window[1])).tolist() for x in energies]
     return outside if is_open(mf) else outside[0]
 
 
-def warn_of_overrides(mf: Any, warn: Callable[[str], None]) -> None:
-    """A function that was assigned to the object may hold on to the old geometry."""
-    names = "get_hcore", "get_ovlp", "get_veff", "get_jk", "energy_nuc"
-    if assigned := [name for name in names if name in vars(hamiltonian_of(mf))]:
+def check_overrides(mf: Any, mol: Any, warn: Callable[[str], None]) -> None:
+    """Refuses to move a mean field to `mol` if a function that was assigned to it holds on to the old geometry."""
+    solved = hamiltonian_of(mf)
+    assigned = [name for name in ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk") if name in vars(solved)]
+    if assigned and abs(mol.energy_nuc() - solved.mol.energy_nuc()) > 1e-9:
+        for name in {"get_hcore", "get_ovlp", "energy_nuc"}.intersection(assigned):
+            if np.array_equal(_evaluated(solved, name, solved.mol), _evaluated(solved, name, mol)):
+                raise InputError(
+                    f"mf.{name} was replaced by hand, and gives the same result at the new geometry as at the old one. "
+                    "Let it compute that from the molecule, or make a new mean field for each geometry."
+                )
+    if assigned:
         warn(f"mf.{assigned[0]} was replaced by hand, and is used as it is at the new geometry. It must follow `mol`.")
+
+
+def _evaluated(mf: Any, name: str, mol: Any) -> Any:
+    with lib.temporary_env(mf, mol=mol):
+        return mf.energy_nuc() if name == "energy_nuc" else getattr(mf, name)(mol)
 
 
 def move(mf: Any, mol: Any) -> None:

@@ -24,7 +24,7 @@ def nuclear_gradient(
     core = grad.rhf.Gradients(scf.hf.RHF(mol)).hcore_generator(mol)
     density = sum(x.in_basis(x.whole_density) for x in frames)
     gradient += [np.tensordot(core(atom), density) for atom in range(mol.natm)]
-    by_overlap = sum(x.in_basis(y + y.T) / -4 for x, y in zip(frames, relaxed.generalized_fock(), strict=True))
+    by_overlap = sum(_by_overlap(mol, *pair) for pair in zip(frames, relaxed.generalized_fock(), strict=True))
     for weights in (frame.smooth for frame in frames if frame.smooth):
         gradient += weights.gradient()
         by_overlap += weights.basis_overlap.symmetric_slope
@@ -32,6 +32,21 @@ def nuclear_gradient(
     for frame in frames:
         gradient += sum(relaxed.references[number].gradient(frame.in_basis(x)) for number, x in frame.weights.items())
     return gradient
+
+
+def _by_overlap(mol: Any, frame: Frame, generalized_fock: np.ndarray) -> np.ndarray:
+    """The slope by the basis functions' overlap: the orbitals stay orthonormal, and clear of the dropped functions."""
+    count = frame.dropped.start
+    orbitals = frame.coefficients[:, :count]
+    slope = -orbitals @ generalized_fock[:count, :count] @ orbitals.T / 2
+    if count < mol.nao:
+        # The kept eigenvectors of the overlap turn towards the dropped ones, by first-order perturbation theory.
+        values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+        low, high = slice(mol.nao - count), slice(mol.nao - count, None)
+        by_orbitals = frame.coefficients[:, frame.dropped] @ generalized_fock[frame.dropped, :count]
+        by_vectors = vectors[:, low].T @ by_orbitals @ orbitals.T @ vectors[:, high]
+        slope += vectors[:, low] @ (by_vectors / (values[high] - values[low, None])) @ vectors[:, high].T
+    return (slope + slope.T) / 2
 
 
 def _by_atom(mol: Any, by_function: np.ndarray) -> np.ndarray:

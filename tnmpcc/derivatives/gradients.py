@@ -11,7 +11,6 @@ from pyscf.grad.rhf import GradientsBase
 from scipy.linalg import polar
 
 from ..chemistry.orbitals.working import WorkingOrbitals
-from ..errors import ConvergenceError
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..stages.setup import Setup
@@ -47,6 +46,8 @@ class Gradients(GradientsBase):
         self._finalize()
         return self.de
 
+    grad = kernel
+
     def as_scanner(self) -> GradientScanner:
         """A copy that, called with a molecule or a geometry, gives the total energy and its gradient.
 
@@ -57,7 +58,7 @@ class Gradients(GradientsBase):
 
 class GradientScanner(lib.GradScanner, Gradients):
     def __init__(self, gradients: Gradients):
-        self.__dict__.update(vars(gradients), base=gradients.base.as_scanner(hold_size=True))
+        self.__dict__.update(vars(gradients), base=gradients.base.as_scanner())
 
     def __call__(self, mol_or_geometry: Any, **options: Any) -> tuple[float, np.ndarray]:
         check_options(Derivative.NUCLEAR, self.base._scf, self.base.set(**options))
@@ -68,12 +69,9 @@ def energy_at(scanner: Any, mol_or_geometry: Any) -> float:
     """Calls an energy scanner, which starts from its last amplitudes."""
     scanner._start = LastAmplitudes(scanner._solution) if scanner.converged and scanner._solution else None
     try:
-        energy = scanner(mol_or_geometry)
+        return scanner(mol_or_geometry)
     finally:
         scanner._start = None
-    if not scanner.converged:
-        raise ConvergenceError(f"MPCC has not converged at this geometry ({scanner.reason})")
-    return energy
 
 
 class LastAmplitudes:

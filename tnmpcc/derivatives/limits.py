@@ -6,6 +6,7 @@ import enum
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from pyscf import scf
 
 from ..chemistry import integrals, meanfield
@@ -45,7 +46,12 @@ _PLAIN = "pyscf.scf.", "pyscf.soscf.", "pyscf.df."
 """Where the functions of a plain mean field come from."""
 _IN_RESPONSE = "get_veff", "get_fock"
 _IN_GRADIENT = "get_hcore", "get_ovlp", "get_jk", "energy_nuc", "energy_elec", "energy_tot"
-_WRAPPERS = {"with_x2c": "x2c", "mm_mol": "point charges (QM/MM)", "disp": "a dispersion correction"}
+_WRAPPERS = {
+    "with_x2c": "x2c",
+    "mm_mol": "point charges (QM/MM)",
+    "disp": "a dispersion correction",
+    "gcp": "a geometrical counterpoise correction (gcp)",
+}
 
 
 def check_options(wanted: Derivative, mf: Any, options: Options) -> None:
@@ -90,7 +96,7 @@ def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
     """The same for what the run has turned out to be."""
     orbitals, options, mf = setup.orbitals, setup.options, setup.orbitals.mf
     check_options(wanted, mf, options)
-    if not same_signature(integrals.signature(orbitals.mol, orbitals.auxmol), orbitals.signature):
+    if not same_signature(integrals.signature(mf.mol, orbitals.auxmol), orbitals.signature):
         raise InputError("the molecule has been moved since the run. Call reset(mol), and run again.")
     if system and not _is_exact(system):
         raise wanted.refusal(
@@ -103,8 +109,22 @@ def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
     own, occupations = meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf)
     if not are_interchangeable(orbitals.mo_coeff, own, occupations, options.frozen, as_list(options.fragment)):
         raise wanted.refusal("a mo_coeff whose chosen orbitals are not the mean field's canonical ones")
-    if wanted is Derivative.NUCLEAR and own.shape[1] != own.shape[2]:
-        raise wanted.refusal("a linearly dependent basis, of which the mean field has dropped a part")
+    if wanted is Derivative.NUCLEAR:
+        dropped_functions(orbitals.mol, orbitals.mo_coeff[0])
+
+
+def dropped_functions(mol: Any, mo_coeff: np.ndarray) -> np.ndarray:
+    """The combinations of basis functions that the mean field has dropped as linearly dependent, as columns.
+
+    They must be the overlap's lowest eigenvectors, as in PySCF, or it is not known how they move with the atoms.
+    """
+    count = mo_coeff.shape[0] - mo_coeff.shape[1]
+    dropped = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))[1][:, :count] if count else mo_coeff[:, :0]
+    if np.linalg.norm(dropped.T @ mo_coeff) > 1e-4 * np.linalg.norm(mo_coeff):
+        raise Derivative.NUCLEAR.refusal(
+            "a mean field that has dropped other functions than the overlap's lowest eigenvectors. Use PySCF's default."
+        )
+    return dropped
 
 
 def _is_exact(system: System) -> bool:
@@ -127,7 +147,7 @@ def mean_field_fit(setup: Setup, max_memory: float) -> DirectIntegrals | None:
     def refuse(message: str) -> None:
         raise wanted.refusal(f"this mean field: {message}")
 
-    check_integrals(mf, meanfield.by_channel(mf, mf.make_rdm1()).sum(axis=0), refuse)
+    check_integrals(mf, meanfield.by_channel(mf, setup.orbitals.mf.make_rdm1()).sum(axis=0), refuse)
     direct = None
     if fitting := getattr(mf, "with_df", None):
         auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)

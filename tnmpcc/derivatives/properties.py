@@ -92,18 +92,19 @@ class Properties:
             return self._packed([x @ density @ x.T for x, density in zip(orbitals.mo_coeff, densities, strict=True)])
         return self._packed([density.copy() for density in densities])
 
-    def dip_moment(self: Any, *, unit: str = "Debye", origin: Sequence[float] = (0.0, 0.0, 0.0)) -> np.ndarray:
+    def dip_moment(self: Any, *, unit: str = "Debye", origin: Sequence[float] | None = (0.0, 0.0, 0.0)) -> np.ndarray:
         """The dipole moment from the relaxed density, which is minus the slope of `e_tot` in an electric field.
 
         Args:
             unit: "Debye" or "AU".
-            origin: In bohr. It matters only for an ion.
+            origin: In bohr. It matters only for an ion. None is the origin of the coordinates, as in PySCF.
 
         Raises:
             InputError: As for `make_rdm1`.
         """
         if not isinstance(unit, str) or unit.upper() not in UNITS:
             raise InputError(f'the unit of a dipole must be "Debye" or "AU", not {unit!r}')
+        origin = (0.0, 0.0, 0.0) if origin is None else origin
         if np.shape(origin) != (3,) or np.asarray(origin).dtype.kind not in "fiu":
             raise InputError(f"the origin of a dipole must be three numbers, not {origin!r}")
         densities, orbitals = self._densities(relaxed=True)
@@ -158,9 +159,9 @@ class Properties:
             add_blocks(frames, "density", blocks, work.fixed.slopes(list(blocks.values())))
         return frames
 
-    def _relaxed(self: Any, work: _Work) -> Relaxation:
+    def _relaxed(self: Any, work: _Work, *, atoms_move: bool = False) -> Relaxation:
         limits.check_memory(work.setup, self.max_memory)
-        return Relaxation(work.setup, work.fixed, work.solver, self._journal.warn)
+        return Relaxation(work.setup, work.fixed, work.solver, self._journal.warn, atoms_move=atoms_move)
 
     def _gradient(self: Any) -> np.ndarray:
         from .forces import nuclear_gradient
@@ -169,7 +170,7 @@ class Properties:
             if "gradient" in self._derived:
                 return self._derived["gradient"].copy()
             mean_field = limits.mean_field_fit(work.setup, self.max_memory)
-            relaxed = self._relaxed(work)
+            relaxed = self._relaxed(work, atoms_move=True)
             self._keep_densities(Derivative.RELAXED, relaxed.frames)
             with work.setup.runner.timing("forces"):
                 correlation = replace(work.setup.integrals, spare_bytes=spare_bytes(self.max_memory))

@@ -25,6 +25,7 @@ from ..methods.spectrum import SMALLEST_GAP, Spectrum
 from ..stages.plans.memory import spare_bytes
 from .boundaries import Boundaries, Tracer
 from .lagrangian import FixedOrbitals
+from .limits import dropped_functions
 from .linear import LinearSolver
 
 NO_RESPONSE = 1e-10
@@ -36,22 +37,29 @@ LOOSEST_RESPONSE = 5e-8
 class Frame:
     """All orbitals of one channel, with the slopes of the energy by the matrices between them.
 
-    They lie in this order: frozen occupied, working occupied, working virtual, frozen virtual.
+    They lie in this order: frozen occupied, working occupied, working virtual, frozen virtual. Last come any
+    combinations of basis functions that the mean field has dropped, in which there is no density.
     """
 
-    def __init__(self, orbitals: WorkingOrbitals, channel: int):
+    def __init__(self, orbitals: WorkingOrbitals, channel: int, *, with_dropped: bool = False):
         sides, filled = orbitals.sides[2 * channel : 2 * channel + 2], meanfield.occupations(orbitals.mf)[channel]
         every, is_frozen = np.eye(len(filled)), ~np.isin(range(len(filled)), [n for x in sides for n in x.columns])
         working = [every[:, side.columns] @ orbitals.rotations[side.place] for side in sides]
         blocks = every[:, is_frozen & (filled > 0)], *working, every[:, is_frozen & (filled == 0)]
         ends = np.cumsum([block.shape[1] for block in blocks])
-        self.rotation = np.hstack(blocks)
+        dropped = (
+            dropped_functions(orbitals.mol, orbitals.mo_coeff[channel])
+            if with_dropped
+            else np.empty((orbitals.mol.nao, 0))
+        )
+        self.rotation = np.hstack([*blocks, np.zeros((len(filled), dropped.shape[1]))])
         """From the columns of `mo_coeff`."""
-        self.coefficients = orbitals.mo_coeff[channel] @ self.rotation
+        self.coefficients = np.hstack([orbitals.mo_coeff[channel] @ np.hstack(blocks), dropped])
+        self.dropped = slice(ends[3], None)
         self.fock = self.coefficients.T @ orbitals.fock_and_energy[0][channel] @ self.coefficients
         self.occupied, self.virtual = slice(0, ends[1]), slice(ends[1], ends[3])
         self.working = {side.key: slice(*ends[n : n + 2]) for n, side in enumerate(sides)}
-        self.occupations = np.where(np.arange(len(filled)) < ends[1], 1.0 if orbitals.is_open else 2.0, 0.0)
+        self.occupations = np.where(np.arange(len(self.fock)) < ends[1], 1.0 if orbitals.is_open else 2.0, 0.0)
         self.density = np.zeros(self.fock.shape)
         """The slope by f: the one-particle density, less the mean field's."""
         self.integrals = self.three_index = np.zeros((0, *self.fock.shape))
@@ -95,9 +103,17 @@ def _slope_by_square(rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
 class Relaxation:
     """Making it lets all orbitals respond. Without `fixed` there is nothing to correlate, so nothing is added."""
 
-    def __init__(self, setup: Any, fixed: FixedOrbitals | None, solver: LinearSolver, warn: Callable[[str], None]):
+    def __init__(
+        self,
+        setup: Any,
+        fixed: FixedOrbitals | None,
+        solver: LinearSolver,
+        warn: Callable[[str], None],
+        *,
+        atoms_move: bool,
+    ):
         self.orbitals = orbitals = setup.orbitals
-        self.frames = [Frame(orbitals, channel) for channel in range(len(orbitals.mo_coeff))]
+        self.frames = [Frame(orbitals, channel, with_dropped=atoms_move) for channel in range(len(orbitals.mo_coeff))]
         self.references = avas_references(orbitals.mol, orbitals.as_drawn.fragments)
         self._mf, self._warn = meanfield.hamiltonian_of(orbitals.mf).copy(), warn
         self._from_integrals = [np.zeros(frame.fock.shape) for frame in self.frames]

@@ -3,7 +3,7 @@
 `mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, then `highlevel`, which
 may solve in a `bath`, all with `diis` and `updates`, perhaps from a user's `start`. `by_hand` offers those steps on
 plain arrays. The loop feeds the `records` and leaves the `results`, whose energy may be `local`, and from which come
-the `triples`. A `scanner` repeats all that for other geometries.
+the `triples`. A `scanner` repeats all that for other geometries, with `held` sizes.
 """
 
 from ..stages.system import System

@@ -26,6 +26,8 @@ from .updates import checked_norm
 
 LAST_PASSES = 3
 """The most passes of the exact correction after the last macro-iteration."""
+LARGE_DOUBLE = 0.3
+"""In the ground state, the doubles above this lower the energy. If they raise it, the solution is an excited one."""
 
 
 class MacroLoop:
@@ -69,6 +71,11 @@ class MacroLoop:
         except (Diverged, np.linalg.LinAlgError) as error:
             self.reason = str(error)
         self.converged = self.reason is None
+
+    @property
+    def largest_double(self) -> float:
+        """The largest absolute value among the fragments' doubles."""
+        return self.amplitudes.only(self.system.method.doubles).largest()
 
     def solve_mp2(self) -> None:
         """The local energy counts from the same equations without fragments. Those are solved once for a system."""
@@ -160,10 +167,25 @@ class MacroLoop:
             state = self._solve_environment(self.policy.last())
         if not self.reason and state.step.norm() >= self.conv_tol_normt:
             self.reason = "the environment's singles did not converge"
-        self.amplitudes, self.state = state.amplitudes, state
+        self.amplitudes = state.amplitudes
+        if not self.reason:
+            self._refuse_excited_root()
+        self.state = state
         self.system.release()
         self.local = local_energy(self.system, state) if self.system.plans.model.is_local else None
         self.e_corr = self.local.total if self.local else self._low_level.energy(state)
+
+    def _refuse_excited_root(self) -> None:
+        if self.largest_double < LARGE_DOUBLE:
+            return
+        singles = self.amplitudes.only(self.system.method.singles) * 0.0
+        doubles = self.amplitudes.only(self.system.method.doubles).map(lambda x: x * (abs(x) >= LARGE_DOUBLE))
+        large = singles | doubles
+        if any(solver.energy(self.system.fragments.part(large, solver.number)) > 0 for solver in self._high_level):
+            raise Diverged(
+                f"the amplitudes have settled on an excited state, with doubles of {self.largest_double:.2f} that "
+                "raise the energy. For a broken bond, start from a UHF singlet whose spins differ (--reference uhf)"
+            )
 
     def _is_correction_due(self, amplitudes: Amplitudes) -> bool:
         correction, singles = self.system.correction, amplitudes.only(self.system.method.singles)

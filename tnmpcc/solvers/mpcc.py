@@ -15,7 +15,7 @@ from ..analysis.report import report
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals import molden
 from ..chemistry.orbitals.chosen import ChosenOrbitals
-from ..chemistry.orbitals.fragments import as_list, check_natural
+from ..chemistry.orbitals.fragments import as_list, check_natural, usual_energy
 from ..chemistry.orbitals.selections import are_interchangeable
 from ..derivatives.properties import Properties
 from ..errors import EquationError, InputError
@@ -24,7 +24,7 @@ from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from ..stages.options import NAMES, Options, check_names, check_values
 from ..stages.plans.memory import plan_within
-from ..stages.setup import Setup, in_storage_precision
+from ..stages.setup import Setup, ensure_solved, in_storage_precision
 from ..stages.system import System
 from .calculation import calculate
 from .records.journal import Journal
@@ -43,12 +43,14 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
     Args:
         mf: An RHF, UHF or ROHF object of PySCF. It is run if it never was, and is otherwise left unchanged. With the
             last two the calculation is unrestricted, and whatever refers to orbitals is a pair (alpha, beta).
-        fragment: An `AVAS`, an `Orbitals`, or a list of disjoint ones. The default is `AVAS()`, the valence
-            space of all atoms. An empty list gives DF-MP2.
+        fragment: A list of atoms, numbered from zero; by default all. It takes natural orbitals, as
+            `AVAS(atoms, natural=1e-4)` does. Or an `AVAS` or an `Orbitals`, which is taken as it is: `AVAS()` is the
+            paper's valence fragment. Or a list of disjoint fragments. An empty list gives DF-MP2.
 
     Other Parameters:
-        energy (str): "whole" (default) counts the energy of all amplitudes. "local" is MP2's, plus what the pairs of
-            each fragment's own occupied orbitals gain over MP2. Take that for a reaction in part of a molecule.
+        energy (str): "whole" counts the energy of all amplitudes. "local" is MP2's, plus what the pairs of each
+            fragment's own occupied orbitals gain over MP2. The default is "local" for a fragment with natural
+            orbitals on a part of the molecule, and otherwise "whole".
         domain (float): With the local energy, iterate only in the natural orbitals of the fragments' pairs above this
             threshold, such as 1e-6. The cost beyond one MP2 then no longer grows with the molecule. Default: none.
         frozen (int | list): A number of lowest orbitals, or a list of any, to leave uncorrelated; or a list for each
@@ -78,6 +80,9 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         track_energy (bool): Put energies in `history`, at a DF-MP2 for each low-level iteration. Default: False.
         callback (Callable): Called after each macro-iteration with a dict of "mycc", "cycle", "iteration" and "t1".
         allow_unconverged_scf (bool): Use a mean field that has not converged. Default: False.
+        stability (str): For an SCF that is run here, what becomes of a saddle point. "auto" (default) leaves it if the
+            lower solution is the better start for coupled cluster, and "follow" always does. "check" only warns, and
+            "skip" does not look.
         verbose (int): PySCF's log level: 4 shows each macro-iteration, 5 the inner ones. Default: that of `mf`.
         stdout (TextIO): Where the log goes. Default: that of `mf`.
         progress (bool): Whether a terminal gets a status line. By default it does, if the log leaves room.
@@ -118,11 +123,12 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         >>> mol = pyscf.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="cc-pvdz", verbose=0)
         >>> cc = tnmpcc.MPCC(mol.RHF().density_fit()).run()
         >>> cc.converged, round(cc.e_corr, 5)
-        (True, -0.20853)
+        (True, -0.21342)
     """
 
     _keys = frozenset([*NAMES, *Results.__annotations__, "mol"]) - {"_t2"}
     _earlier_inputs: Any = None
+    _energy: str | None = None
     _journal = property(Journal)
 
     def __init__(self, mf: Any, fragment: Any = None, **options: Any):
@@ -136,12 +142,24 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
     def set(self, **options: Any) -> MPCC:
         """Set options, and return this object. An unknown name or a bad value raises `InputError`."""
         check_names(options)
-        check_values(options, self, is_open=self._is_open)
+        energy = options.get("energy", self._energy)
+        if energy is None:
+            energy = usual_energy(self._scf.mol, options.get("fragment", self.fragment))
+        check_values(options | {"energy": energy}, self, is_open=self._is_open)
         for name, value in options.items():
             setattr(self, name, value)
         return self
 
     __call__ = set
+
+    @property
+    def energy(self) -> str:
+        """How the energy is counted. Unless it was set, that follows the fragment."""
+        return usual_energy(self._scf.mol, self.fragment) if self._energy is None else self._energy
+
+    @energy.setter
+    def energy(self, value: str | None) -> None:
+        self._energy = value
 
     def run(self, *args: Any, **kwargs: Any) -> MPCC:
         """Set the options that are given as keywords, call `kernel` with the rest, and return this object."""
@@ -162,7 +180,7 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
     def _leave_geometry(self, mol: Any) -> None:
         """The user's orbitals are dropped only if the mean field's would have given the same calculation."""
         mf = self._scf
-        meanfield.warn_of_overrides(mf, self._journal.warn)
+        meanfield.check_overrides(mf, mol, self._journal.warn)
         if self._mo_coeff is not None and mf.mo_coeff is not None:
             ours, theirs = (meanfield.by_channel(mf, x) for x in (self._mo_coeff, mf.mo_coeff))
             if are_interchangeable(ours, theirs, meanfield.occupations(mf), self.frozen, as_list(self.fragment)):
@@ -178,18 +196,18 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
                     f"function of the mean field: inputs={{{tensor}: lambda mf: ...}}."
                 )
 
-    def as_scanner(self, *, hold_size: bool = False) -> Any:
+    def as_scanner(self, *, hold_size: bool = True) -> Any:
         """A copy that, called with a molecule or a geometry, runs the SCF and MPCC and returns the total energy.
 
-        It has a mean field of its own, and writes no checkpoint. Keywords of the call are options. It warns if a
-        fragment's size changes, which puts a step in the curve.
+        It has a mean field of its own, and writes no checkpoint. Keywords of the call are options. A call raises
+        `ConvergenceError` unless it converges, and warns if the SCF ends on another state than at the last geometry.
 
         Args:
-            hold_size: Keep the fragments' sizes instead, and any domain's: those of this object's last run, or else of
-                the first call.
+            hold_size: Keep the fragments' sizes, and any domain's: those of this object's last run, or else of the
+                first call. Without that, each change in size puts a step in the curve, and gives a warning.
         """
         if isinstance(self, Scanner):
-            self._holds_size |= hold_size
+            self._holds_size = hold_size
             return self
         name = type(self).__name__ + Scanner.__name_mixin__
         return lib.set_class(Scanner(self, hold_size), (Scanner, type(self)), name)
@@ -279,6 +297,9 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         self._check_own_inputs()
         if self._scf.mo_coeff is None:
             self._check_own_orbitals(self._scf)
+
+    def _solve_mean_field(self) -> list[str]:
+        return ensure_solved(self._scf, self, self._journal.warn)
 
     def _setup(self) -> Setup:
         self._check_options()

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
-from ..chemistry.orbitals.fragments import HeldDomain, as_list
 from ..descriptors import derived
 from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
@@ -24,6 +23,7 @@ from ..reports import ProfileReport
 from ..stages.policy import Accuracy
 from ..stages.setup import Setup
 from ..stages.system import System
+from .held import HeldSizes
 from .local import LocalEnergy
 from .lowlevel import LowLevel, State
 from .macro import MacroLoop
@@ -126,10 +126,15 @@ class Results:
         self.sizes, self.timings, self.fits, self.fitted_factors = {}, {}, {}, {}
         self.predicted_memory, self._profile = 0.0, ProfileReport({})
         self._solution: Solution | None = None
-        self._held_domain: HeldDomain | None = None
+        self._sizes_to_hold: HeldSizes | None = None
+        self._largest_double = 0.0
         self._advice: list[str] = []
         self._take_local_energy(None)
-        self._t2, self._choice, self._held_fragments = None, "", dict[Any, Any]()
+        self._t2 = None
+        self._choice = ""
+
+    def _tell_of_failure(self: Any) -> None:
+        self._journal.warn(f"MPCC did not converge: {self.reason}")
 
     def _take_local_energy(self, local: LocalEnergy | None) -> None:
         self._local = local
@@ -138,7 +143,7 @@ class Results:
     def _take_orbitals(self, setup: Setup) -> None:
         self._forget_results()
         orbitals = setup.orbitals
-        self._held_fragments = dict(zip(as_list(setup.options.fragment), orbitals.held_fragments, strict=True))
+        self._sizes_to_hold = HeldSizes.of(setup)
         self._choice, self.sizes = setup.choice.reason, Sizes(setup.sizes).by_symbol()
         self.fragment_sizes, self.e_hf = orbitals.partition.fragment_sizes, orbitals.fock_and_energy[1]
         if orbitals.is_empty:
@@ -149,12 +154,6 @@ class Results:
             self._t2 = method.packed(np.zeros(shape(block.tensor.spaces)) for block in method.doubles.values())
             if setup.options.energy == "local":
                 self._take_local_energy(LocalEnergy(mp2["energy"], [], mp2["opposite_spins"]))
-        elif setup.options.domain:
-            self._held_domain = HeldDomain(setup.options.domain)
-            self._held_domain.sizes = (
-                *(side.size - side.in_fragments.shape[1] for side in orbitals.sides),
-                setup.integrals.metric.size,
-            )
 
     def _take_system(self, system: System) -> None:
         self.timings, self.predicted_memory = dict(system.runner.timings), system.plans.peak_bytes / 1e6
@@ -175,6 +174,7 @@ class Results:
         self._take_singles(loop.amplitudes, setup)
         self.e_corr, self.converged, self.reason = loop.e_corr, loop.converged, loop.reason
         self._take_local_energy(loop.local)
+        self._largest_double = loop.largest_double
         self.sizes = Sizes(system.plans.model.with_baths(None).with_points(len(system.quadrature)).sizes).by_symbol()
         if correction := system.correction:
             left = correction.energy_error(loop.amplitudes.only(system.method.singles)) / len(correction.blocks)

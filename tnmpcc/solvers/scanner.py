@@ -4,43 +4,66 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from pyscf import gto, lib, scf
 
-from ..chemistry import scratch
+from ..chemistry import meanfield
 from ..chemistry.copying import independent_copy
-from ..chemistry.orbitals.fragments import as_list
-from .records.journal import Journal
+from ..chemistry.states import State
+from ..errors import ConvergenceError
+from ..stages.setup import ensure_solved
+from .held import HeldSizes
 
 
 class Scanner(lib.SinglePointScanner):
     """Mixed into the class of a calculation by `as_scanner`. Calling it with a molecule gives the total energy."""
 
-    def __init__(self, cc: Any, hold_size: bool = False):
+    def __init__(self, cc: Any, hold_size: bool):
         self.__dict__.update(cc.__dict__)
-        self._scf = independent_copy(cc._scf).as_scanner()
+        self._scf = independent_copy(cc._scf)
+        self._holds_size = hold_size
+        self._held: HeldSizes | None = cc._sizes_to_hold
         self._last_fragment_sizes = cc.fragment_sizes if cc.sizes else None
-        self._holds_size: bool = hold_size
+        self._last_state: State | None = None
+        self._keep_state()
         self.chkfile = None  # a checkpoint belongs to one geometry
 
-    def __call__(self: Any, mol_or_geometry: Any, **options: Any) -> float | None:
+    def __call__(self: Any, mol_or_geometry: Any, **options: Any) -> float:
         is_molecule = isinstance(mol_or_geometry, gto.MoleBase)
         mol = mol_or_geometry if is_molecule else self.mol.set_geom_(mol_or_geometry, inplace=False)
-        if self._holds_size:
-            self.fragment = [self._held_fragments.get(fragment, fragment) for fragment in as_list(self.fragment)]
-            self.domain = self._held_domain if self.domain == self._held_domain else self.domain
         self.reset()
         self._leave_geometry(mol)
         self.set(**options)
         self._check_own_inputs()
-        scratch.directory()
         self._check_own_orbitals(scf.hf.SCF(mol))
-        with scratch.room_for_scf(self._scf.reset(mol)):
-            self._scf(mol)
-        self.run()
-        if self._last_fragment_sizes not in (None, self.fragment_sizes):
-            Journal(self).warn(
+        if not self._scf.converged:
+            self._scf.mo_coeff = None  # an SCF that has failed is tried again, even at the same geometry
+        meanfield.move(self._scf, mol)
+        ensure_solved(self._scf, self, self._journal.warn, self._last_state)
+        self._keep_state()
+        if self._holds_size and self._held and self._held.serve(self, self.mol, np.atleast_1d(self.nocc).tolist()):
+            with lib.temporary_env(self, fragment=self._held.fragments, domain=self._held.domain, _energy=self.energy):
+                self.run()
+        else:
+            self.run()
+            self._held = self._sizes_to_hold
+        if not self._holds_size and self._last_fragment_sizes not in (None, self.fragment_sizes):
+            self._journal.warn(
                 f"the fragment's size changed from {self._last_fragment_sizes} to {self.fragment_sizes} (occupied, "
                 "virtual), so the curve has a step here. With as_scanner(hold_size=True) it stays the same."
             )
         self._last_fragment_sizes = self.fragment_sizes
         return self.e_tot
+
+    def _hold_own_sizes(self: Any) -> None:
+        """Takes the sizes at the present geometry, unless a run has given some. That needs no iterations."""
+        if self._held is None:
+            self._held = HeldSizes.of(self._setup())
+            self._keep_state()
+
+    def _keep_state(self) -> None:
+        if self._scf.mo_coeff is not None and np.shape(self._scf.mo_coeff)[-2] == self._scf.mol.nao:
+            self._last_state = State(self._scf)
+
+    def _tell_of_failure(self: Any) -> None:
+        raise ConvergenceError(f"MPCC has not converged at this geometry ({self.reason})")

@@ -49,7 +49,7 @@ def triples_correction(
     if is_bare and system.fragments.counts != (tuple(setup.whole_sizes[space] for space in method.sides),):
         journal.warn(
             "(T) is not worth having on a bare valence fragment, or on none: the error of the doubles is larger. "
-            "Add natural orbitals, with AVAS(natural=1e-4) or --natural 1e-4."
+            "Add natural orbitals, with natural=1e-4 or --natural 1e-4."
         )
 
     def progress(done: float) -> None:

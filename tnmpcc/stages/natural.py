@@ -18,6 +18,10 @@ from .standalone import Standalone
 QUADRATURE_ERROR = 1e-7
 
 
+class NoGap(InputError):
+    """An occupied orbital lies at or above a virtual one, so there is no MP2."""
+
+
 def pair_densities(
     orbitals: WorkingOrbitals,
     method: Method,
@@ -33,7 +37,10 @@ def pair_densities(
     columns = {side.key: side.coefficients for side in orbitals.sides}
     spectrum = Spectrum(method, {space: orbitals.fock(2 * x.key, columns) for space, x in method.sides.items()})
     if not spectrum.denominator_range[0] > SMALLEST_DENOMINATOR:
-        raise InputError("natural orbitals need MP2, but the occupied and virtual orbitals have no gap between them")
+        raise NoGap(
+            "natural orbitals need MP2, but the occupied and virtual orbitals have no gap between them. Check the "
+            "state of the mean field, or freeze an orbital that has a hole."
+        )
     points = fit_quadrature(*spectrum.denominator_range, QUADRATURE_ERROR)
     stage, vectors, found = stage_for(len(points)), spectrum.vectors, []
     canonical = {side.key: columns[side.key] @ vectors[space] for space, side in method.sides.items()}

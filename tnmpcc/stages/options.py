@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ..chemistry.orbitals.fragments import as_list, is_natural
+from ..chemistry.states import STABILITY
 from ..errors import EquationError, InputError, NetworkError
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
@@ -45,6 +46,7 @@ _CHECKS: dict[str, Check] = {
     "verbose": _COUNT,
     "level_shift": (lambda value: _is_number(value) and value >= 0, "a number from zero up"),
     "energy": _one_of(*ENERGIES),
+    "stability": _one_of(*STABILITY),
     "domain": (lambda value: value is None or (_is_number(value) and value >= 0), "a threshold such as 1e-6, or None"),
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
@@ -77,6 +79,7 @@ class Options:
     level_shift: float = 0.0
     track_energy: bool = False
     allow_unconverged_scf: bool = False
+    stability: str = "auto"
     client: Any = None
     chkfile: Any = None
     callback: Callable[[dict], Any] | None = None
@@ -114,9 +117,12 @@ def check_values(values: dict[str, Any], earlier: Options | None = None, *, is_o
     if values.get("doubles") == "laplace" and not has_plain_denominators(method):
         formulas = "; ".join(block.formula.formula for block in method.doubles.values())
         raise EquationError(f'doubles="laplace" holds for the stock t2_eigen, not for {formulas}. Leave it out.')
-    if any(map(is_natural, as_list(values.get("fragment")))) and "natural_orbitals" not in method.stage:
-        raise InputError(f"{method} has no stage for natural orbitals. Give it stages=STAGES, or leave natural out.")
-    _check_energy(method, *(values.get(x, getattr(earlier or Options, x)) for x in ("energy", "domain", "fragment")))
+    energy, domain, fragment = (values.get(x, getattr(earlier or Options, x)) for x in ("energy", "domain", "fragment"))
+    if any(map(is_natural, as_list(fragment))) and "natural_orbitals" not in method.stage:
+        raise InputError(
+            f"{method} has no stage for natural orbitals. Give it stages=STAGES, or a fragment without them: AVAS()."
+        )
+    _check_energy(method, energy, domain, fragment)
     _check_stages(values.get("factor_stages", Options.factor_stages))
     try:
         check_paths(values.get("paths"))

@@ -41,6 +41,9 @@ ENERGY_SLOPE, LEAST_ENERGY = 0.08, 0.04
 fragment with less energy than the second figure may still move its environment's as much."""
 ITERATIONS_SHARE = 0.7
 """Of `conv_tol`. The rest is for rounding, the quadrature and the factors."""
+STEADY_CYCLES, STEADY_SHARE = 6, 0.5
+"""An energy that has stayed within this part of `conv_tol` over so many iterations has settled. The steps may then go
+on along a direction that the energy does not feel, such as the orientation of an open-shell atom."""
 STALLED, PATIENCE = 3, 12
 """After so many iterations without a new shortest step, the policy takes more care, and then gives up."""
 
@@ -166,9 +169,27 @@ class Policy:
         return singles_error > self.conv_tol_normt or energy_error > self.conv_tol
 
     def has_converged(self, history: Sequence[Cycle]) -> bool:
+        return self._failed_test(history) is None
+
+    def _failed_test(self, history: Sequence[Cycle]) -> str | None:
+        """Says which of the two tolerances is not met, if any."""
+        if (step := history[-1].step_norm) >= self.conv_tol_normt:
+            return f"the step norm is {step:.1e}, and conv_tol_normt is {self.conv_tol_normt:g}"
+        if not self.has_fragment or self._is_steady(history):
+            return None
+        if len(history) < 2:
+            return "one macro-iteration does not show whether the energy meets conv_tol"
+        if (error := self._energy_error(history) / ITERATIONS_SHARE) >= self.conv_tol:
+            return f"the energy may still be off by {error:.1e} Eh, and conv_tol is {self.conv_tol:g}"
+        return None
+
+    def _is_steady(self, history: Sequence[Cycle]) -> bool:
+        energies = [cycle.fragment_energy or 0.0 for cycle in history[self.resumed :][-STEADY_CYCLES:]]
+        return len(energies) == STEADY_CYCLES and max(energies) - min(energies) < STEADY_SHARE * self.conv_tol
+
+    def _energy_error(self, history: Sequence[Cycle]) -> float:
+        """An estimate, in Eh, of what further iterations would still change."""
         steps = [max(cycle.step_norm, 1e-300) for cycle in history]
-        if not self.has_fragment or len(history) < 2:
-            return not self.has_fragment and steps[-1] < self.conv_tol_normt
         before, energy = (cycle.fragment_energy or 0.0 for cycle in history[-2:])
         # A change in energy can be small by chance, so the step also bounds it.
         error = max(abs(energy - before), ENERGY_SLOPE * max(abs(energy), LEAST_ENERGY) ** 0.5 * steps[-1])
@@ -179,15 +200,18 @@ class Policy:
             # Where they fall slowly, those still to come add up to more than the last one.
             rate = min((steps[-1] / steps[-5]) ** 0.25, 0.9)
             error *= max(rate / (1 - rate), 1)
-        return steps[-1] < self.conv_tol_normt and error < ITERATIONS_SHARE * self.conv_tol
+        return error
 
     def reason_to_give_up(self, history: Sequence[Cycle]) -> str | None:
-        for setback in (x for x in self._setbacks(history) if x.waited >= PATIENCE):
-            return f"the step norm has not fallen below {setback.shortest:.1e} for {PATIENCE} macro-iterations"
-        if len(history) - self.resumed < self.max_cycle:
+        stalled = [setback for setback in self._setbacks(history) if setback.waited >= PATIENCE]
+        if stalled:
+            cause = f"the step norm has not fallen below {stalled[0].shortest:.1e} for {PATIENCE} macro-iterations"
+        elif len(history) - self.resumed >= self.max_cycle:
+            cause = f"max_cycle={self.max_cycle} was reached"
+        else:
             return None
-        last = f" at a step norm of {history[-1].step_norm:.1e}" if self.max_cycle else ""
-        return f"max_cycle={self.max_cycle} was reached{last}"
+        failed = self._failed_test(history) if self.max_cycle else None
+        return f"{cause}: {failed}" if failed else cause
 
     def _precision(self, history: Sequence[Cycle], is_cheap: bool) -> int:
         """Single, until the steps come near its noise or stop falling."""

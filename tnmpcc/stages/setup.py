@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import numpy as np
+from pyscf.lib import logger
 
 from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield, scratch
@@ -17,8 +19,10 @@ from ..chemistry.compression import compressed
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import as_list, is_natural
+from ..chemistry.orbitals.frozen import chemical_core
 from ..chemistry.orbitals.partition import avas_references, has_amplitudes
 from ..chemistry.orbitals.working import WorkingOrbitals
+from ..chemistry.states import Search, State
 from ..errors import InputError
 from ..executor.compiled import switch
 from ..executor.dask.cluster import Cluster
@@ -36,7 +40,7 @@ from .arrays import Arrays
 from .bath import build_baths
 from .correction import Correction
 from .model import Model, sizes_of
-from .natural import pair_densities
+from .natural import NoGap, pair_densities
 from .options import Options
 from .plans.choice import Choice, resolve_factors
 from .plans.memory import MB, held_bytes, plan_within, spare_bytes
@@ -83,11 +87,19 @@ class Setup:
         """
         cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
         scratch.directory()
-        basis.check_cores(mf.mol, warn)
+        basis.check_cores(mf.mol)
         auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
         avas_references(mf.mol, fragments := [with_bonded_atoms(mf.mol, x) for x in as_list(options.fragment)])
-        meanfield.ensure_solved(mf, options.allow_unconverged_scf)
-        orbitals = WorkingOrbitals.of(mf, auxmol, options.mo_coeff, options.frozen, fragments, warn)
+        ensure_solved(mf, options, warn)
+        orbitals = WorkingOrbitals.of(
+            mf,
+            auxmol,
+            options.mo_coeff,
+            options.frozen,
+            fragments,
+            warn,
+            allow_unconverged=options.allow_unconverged_scf,
+        )
         setup = cls(orbitals, options, Runner(cluster))
         orbitals.finish(setup._fragment_densities(showing), options.domain)
         return setup
@@ -251,6 +263,36 @@ class Setup:
         system.runner, system.reload, system.mp2 = self.runner, reload if allow_single else None, self.mp2
         fill(system)
         return system
+
+
+def ensure_solved(mf: Any, options: Options, warn: Callable[[str], None], last: State | None = None) -> list[str]:
+    """Runs a mean field that has no orbitals, and refuses a solution that cannot be used. All our SCFs run here.
+
+    `last` is the state at the geometry before. The result holds remarks on the choice of the state.
+    """
+    search = Search(mf, options.stability, partial(_mp2_energy, options=options), warn)
+    if mf.mo_coeff is None:
+        scratch.directory()
+        basis.check_cores(mf.mol)
+        with scratch.room_for_scf(mf):
+            search.run(last)
+        for remark in search.remarks:
+            logger.Logger(options.stdout, options.verbose).note("%s", remark)
+    meanfield.check_solution(mf, options.allow_unconverged_scf)
+    return search.remarks
+
+
+def _mp2_energy(mf: Any, options: Options) -> float:
+    """The correlation energy with a frozen core, from the pass that serves a domain. Without a gap it is infinite."""
+    plain = Options()
+    plain.mo_coeff = mf.mo_coeff
+    plain.frozen = chemical_core(mf.mol, meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf))
+    vars(plain).update(fragment=[], energy="local", domain=0, auxbasis=options.auxbasis, max_memory=options.max_memory)
+    try:
+        energies = Setup.of(mf, plain, lambda told_by_the_run: None).mp2
+    except NoGap:
+        return inf
+    return energies["energy"] if energies else 0.0
 
 
 def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbitals) -> None:

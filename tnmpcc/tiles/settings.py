@@ -10,7 +10,16 @@ from ..errors import InputError
 from ..stages.options import OF_SOLVERS, check_values
 from .groups import Group, tile_atoms
 
-AS_IN_MPCC = *OF_SOLVERS, "auxbasis", "allow_unconverged_scf", "max_memory", "progress", "verbose", "stdout"
+AS_IN_MPCC = (
+    *OF_SOLVERS,
+    "auxbasis",
+    "allow_unconverged_scf",
+    "stability",
+    "max_memory",
+    "progress",
+    "verbose",
+    "stdout",
+)
 """The options that go to its set-up and its solvers as they are."""
 _OWN = "tiles", "accuracy", "natural", "domain", "triples", "triples_natural"
 OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
@@ -29,7 +38,7 @@ def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
     if not isinstance(accuracy, str) or accuracy not in ACCURACIES:
         raise InputError(f"accuracy must be {' or '.join(map(repr, ACCURACIES))}, not {accuracy!r}")
     check_natural(natural)
-    check_values({"energy": "local", "domain": domain})
+    check_values({"fragment": [], "energy": "local", "domain": domain})
     natural = ACCURACIES[accuracy].natural if natural is None else natural
     domain = min(ACCURACIES[accuracy].domain, natural) if domain is None else domain
     if domain > natural:

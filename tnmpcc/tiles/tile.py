@@ -45,7 +45,7 @@ class TileResult:
         sizes (dict): By symbol: its domain's "O", "V" and "X", and its fragment's "O_F" and "V_F". It is empty if the
             tile has nothing to correlate.
         seconds (float): Its time, with its share of a pass over the integrals.
-        doubt (str): What its singles say against a single reference, if anything.
+        doubt (str): What its amplitudes say against a single reference, if anything.
         e_t_extrapolated (float): The part of `e_t` that is extrapolated, for the orbitals that (T) leaves out.
     """
 
@@ -116,7 +116,8 @@ def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
         system.release()
         system.reload = None  # it refers back to the system, which would delay freeing the integrals
     if loop.converged and loop.state:
-        doubt = diagnostics.doubt(setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes)))
+        singles = setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes))
+        doubt = diagnostics.doubt(singles, loop.largest_double)
         if job.triples is not None:
             e_t, extrapolated = tile_triples(Solution(setup, system, loop.state, {}), job.triples, options.max_memory)
     sizes, seconds = Sizes(setup.sizes).by_symbol(), time.perf_counter() - started

@@ -14,7 +14,7 @@ from ..reports import CostReport
 from ..solvers.records.journal import Journal
 from ..stages.options import Options, check_names
 from ..stages.plans.memory import MB
-from ..stages.setup import Setup
+from ..stages.setup import Setup, ensure_solved
 from .calculation import Calculation, tile_name
 from .checkpoint import Checkpoint, open_tiles
 from .estimate import Estimate
@@ -39,7 +39,8 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         triples (bool): Compute each tile's share of (T) while its amplitudes are at hand. Default: True.
         triples_natural (float): Take (T) in the natural orbitals above this, and extrapolate it to the whole domain.
             Default: `natural`.
-        frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `verbose` and `stdout`.
+        frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `stability`, `verbose` and
+            `stdout`.
         conv_tol (float): As for `MPCC`, but for each tile, and so are `conv_tol_normt`, `max_cycle` and `level_shift`.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
         chkfile (str | PathLike): A file that keeps each finished tile, and that a later run goes on from.
@@ -166,6 +167,10 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         options.fragment, options.energy = [], "local"
         return options
 
+    def _solve_mean_field(self) -> list[str]:
+        options = self._options()
+        return ensure_solved(self._scf, options, Journal(options).warn)
+
     def _estimate(self, settings: Settings | None = None) -> Estimate:
         return Estimate(self._scf, settings or self._settings(), self._options())
 
@@ -176,7 +181,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         cluster = None if self.client is None else Cluster(self.client, self.max_memory * MB)
         if self._scf.mo_coeff is None:
             self._estimate(settings).densities()  # and so does this, for what cannot fit
-        meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)  # the frozen core depends on the orbitals
+        self._solve_mean_field()  # the frozen core depends on the orbitals
         setup = Setup.of(self._scf, self._options(), journal.warn)
         calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
         self.reset()

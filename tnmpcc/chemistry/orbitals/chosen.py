@@ -22,7 +22,10 @@ class ChosenOrbitals:
     _scf: Any
     _mo_coeff: Any
     _frozen: Any
-    allow_unconverged_scf: bool
+
+    def _solve_mean_field(self) -> list[str]:
+        """Runs the mean field if it never was, and gives remarks on the choice of its state."""
+        raise NotImplementedError
 
     @property
     def _is_open(self) -> bool:
@@ -64,10 +67,11 @@ class ChosenOrbitals:
         """
         if method not in ("auto", "window"):
             raise InputError(f"set_frozen takes the method 'auto' or 'window', not {method!r}")
-        is_core = method == "auto"
-        self.frozen = (
-            CHEMICAL_CORE if is_core else meanfield.outside_window(self._scf, window, self.allow_unconverged_scf)
-        )
+        if method == "auto":
+            self.frozen = CHEMICAL_CORE
+        else:
+            self._solve_mean_field()
+            self.frozen = meanfield.outside_window(self._scf, window)
         return self
 
     @derived
@@ -88,7 +92,7 @@ class ChosenOrbitals:
     def get_frozen_mask(self) -> Any:
         """True for each column of `mo_coeff` that is correlated, as in PySCF. It runs the SCF if that never was."""
         if self._scf.mo_coeff is None:
-            meanfield.ensure_solved(self._scf, self.allow_unconverged_scf)
+            self._solve_mean_field()
         return self._packed(correlated_masks(self.frozen, meanfield.occupations(self._scf)))
 
     def _correlated(self) -> list[np.ndarray]:

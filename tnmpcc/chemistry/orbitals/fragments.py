@@ -11,6 +11,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ..basis import real_atoms
+
+USUAL_NATURAL = 1e-4
+"""The threshold for natural orbitals of a fragment that is given only by its atoms, or not at all."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,12 @@ class AVAS:
         atoms: Numbered from zero. The default is all.
         labels: Atomic orbitals such as "O 2p", "3 H 1s" or "Fe 3d", matched exactly. The default is the valence s and p
             shells, and the d shell of a transition metal.
-        threshold: The weight in those atomic orbitals, from 0 to 1, from which on an orbital joins.
+        threshold: The weight in those atomic orbitals, from 0 to 1, from which on an orbital joins. With `natural`, it
+            and `minao` choose only virtual orbitals: the occupied ones then get smooth weights, with no such cut.
         minao: The minimal basis that they are taken from.
         natural: Natural orbitals of the fragment's own MP2 pairs join it, if their occupation is above this, or ten
             times this for occupied ones. 1e-4 gives nearly CCSD's energy differences, and 0 takes all orbitals. The
-            default is none.
+            default is none, which is the paper's fragment and is often no better than MP2.
         bonds: Also take the atoms within so many bonds of the given ones, and the hydrogens of them all. Raise it to
             check that the fragment is large enough. By default the atoms are taken as they are given.
 
@@ -123,13 +128,38 @@ class Orbitals:
 Fragment = AVAS | Orbitals
 
 
-def as_list(fragment: Fragment | Sequence[Fragment] | None) -> list[Fragment]:
+def as_list(fragment: Any) -> list[Fragment]:
+    """The fragments that the option `fragment` stands for. Bare atoms, or no value at all, get natural orbitals."""
     if fragment is None:
-        return [AVAS()]
-    fragments = list(fragment) if isinstance(fragment, list | tuple) else [fragment]
+        return [AVAS(natural=USUAL_NATURAL)]
+    listed = list(fragment) if _is_list(fragment) and not _are_atoms(fragment) else [fragment]
+    fragments = [AVAS(one, natural=USUAL_NATURAL) if _are_atoms(one) else one for one in listed]
     if not all(isinstance(one, AVAS | Orbitals) for one in fragments):
-        raise InputError(f"fragment must be AVAS(...), Orbitals(...) or a list of them, not {fragment!r}")
-    return fragments  # type: ignore[return-value]
+        raise InputError(
+            f"fragment must be a list of atoms, AVAS(...), Orbitals(...) or a list of them, not {fragment!r}"
+        )
+    return fragments
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple | range | np.ndarray) and np.iterable(given)
+
+
+def _are_atoms(given: Any) -> bool:
+    return _is_list(given) and len(given) > 0 and all(isinstance(entry, Real) for entry in given)
+
+
+def usual_energy(mol: Any, fragment: Any) -> str:
+    """The default of the option `energy`, which is "local" if natural orbitals join a part of the molecule.
+
+    Such a fragment takes in its neighbours' orbitals, whose pairs the whole energy would count in full.
+    """
+    for one in as_list(fragment):
+        if isinstance(one, AVAS) and is_natural(one):
+            leaves_atoms_out = one.atoms is not None and not set(one.atoms) >= set(real_atoms(mol))
+            if leaves_atoms_out or one.labels:
+                return "local"
+    return "whole"
 
 
 def check_natural(threshold: Any) -> None:

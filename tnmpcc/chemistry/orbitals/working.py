@@ -28,6 +28,7 @@ class WorkingOrbitals:
     mf: Any = None
     """The mean field, unless the orbitals were given with their Fock matrix."""
     _selections: Sequence[Any] = ()
+    _allow_unconverged = False
 
     def __init__(self, mol: Any, auxmol: Any, mo_coeff: Any, partition: Partition, warn: Callable[[str], None]):
         self.mol, self.auxmol, self.partition, self.warn = mol, auxmol, partition, warn
@@ -45,10 +46,13 @@ class WorkingOrbitals:
         frozen: Any,
         fragments: Sequence[Fragment],
         warn: Callable[[str], None],
+        *,
+        allow_unconverged: bool = False,
     ) -> WorkingOrbitals:
         mo_coeff, occupations = meanfield.checked_orbitals(mf, mo_coeff), meanfield.occupations(mf)
         parts = partition(mf.mol, mo_coeff, occupations, frozen, fragments, warn)
-        orbitals = cls(mf.mol, auxmol, mo_coeff, parts, warn)
+        orbitals = cls(mf.mol.copy(), auxmol, mo_coeff, parts, warn)  # the user may move their molecule in place
+        orbitals._allow_unconverged = allow_unconverged
         orbitals.mf, orbitals._selections = mf, selections(frozen, fragments, occupations)
         return orbitals
 
@@ -86,7 +90,7 @@ class WorkingOrbitals:
 
     @cached_property
     def fock_and_energy(self) -> tuple[np.ndarray, float]:
-        fock, energy = meanfield.verified_fock_and_energy(self.mf, self.mo_coeff, self.warn)
+        fock, energy = meanfield.verified_fock_and_energy(self.mf, self.mo_coeff, self._allow_unconverged, self.warn)
         for matrix, picked in zip(self.mo_coeff.mT @ fock @ self.mo_coeff, self._selections, strict=True):
             check_degeneracies(matrix, picked, self.warn)
         return fock, energy

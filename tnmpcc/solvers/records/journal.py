@@ -75,12 +75,12 @@ class Journal:
                 gains = " ".join(f"{gain:.12f}" for gain in results.fragment_gains) or "none"
                 self.log.note("E_corr(MP2) = %.12f  gains of the fragments: %s", results.e_mp2, gains)
             self.log.note("E(MPCC) = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
-            if doubt := diagnostics.doubt(results.t1):
+            if doubt := diagnostics.doubt(results.t1, results._largest_double):
                 self.warn(doubt)
             return
-        self.warn(f"MPCC did not converge: {results.reason}")
         if results.e_corr is not None:
             self.log.note("MPCC not converged. Last E = %.12f  E_corr = %.12f", results.e_tot, results.e_corr)
+        results._tell_of_failure()
 
     def iteration(self, iteration: Iteration) -> None:
         energy = "" if iteration.energy is None else f"  E_corr = {iteration.energy:.10f}"
