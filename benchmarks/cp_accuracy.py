@@ -44,7 +44,7 @@ solved = cache(mean_field)
 
 def measure(system, factors):
     mf = solved(*system)
-    cc = tnmpcc.MPCC(mf, factors=factors).run()
+    cc = tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=factors).run()
     assert cc.converged
     heavy = int((mf.mol.atom_charges() > 1).sum())
     return {"e_corr": cc.e_corr, "heavy_atoms": heavy, "sizes": cc.sizes, "fits": cc.fits, "timings": cc.timings}

@@ -32,7 +32,7 @@ class Capture(Factorization):
 
 def measure(block):
     capture = Capture()
-    tnmpcc.MPCC(mean_field("water-3", "cc-pvdz"), factors={block: capture}).build()
+    tnmpcc.MPCC(mean_field("water-3", "cc-pvdz"), tnmpcc.AVAS(), factors={block: capture}).build()
     J = capture.integrals.source
     rank = resolve_rank(PAPER_RANKS[block], len(J))
 

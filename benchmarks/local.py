@@ -18,7 +18,7 @@ OURS = {
     "3 atoms, 1e-4": (3, 1e-4, LOCAL),
     "4 atoms, 1e-5": (4, 1e-5, LOCAL),
     "4 atoms, 1e-4, no domain": (4, 1e-4, {"energy": "local"}),
-    "3 atoms, 1e-4, whole energy": (3, 1e-4, {}),
+    "3 atoms, 1e-4, whole energy": (3, 1e-4, {"energy": "whole"}),
 }
 """The heavy atoms in the fragment, its threshold, and the options. Those with a domain and 1e-4 also run (T)."""
 PEERS = ["DF-MP2", "cut-out CCSD, 3 atoms", "cut-out CCSD, 4 atoms", "FNO-CCSD, 1e-4"]
@@ -41,7 +41,9 @@ def ours(mf):
 def theirs(mf):
     yield "DF-MP2", (whole := methods.pyscf_mp2(mf))
     for count in 3, 4:
-        seconds, model = timed(hartree_fock.mean_field(cut_out(mf.mol, first_heavy_atoms(mf.mol, count))).run)
+        seconds, model = timed(
+            hartree_fock.mean_field(cut_out(mf.mol, first_heavy_atoms(mf.mol, count))).set(conv_tol=1e-11).run
+        )
         assert model.converged
         mp2, name = methods.pyscf_mp2(model), f"cut-out CCSD, {count} atoms"
         for label, run in zip((name, with_triples(name)), methods.pyscf_ccsd(model), strict=True):

@@ -25,9 +25,12 @@ FNO = {"FNO-UCCSD, 1e-3": 1e-3, "FNO-UCCSD, 1e-4": 1e-4}
 def correlation_energies(path):
     """All on one stable solution: RHF for a singlet, and else UHF."""
     warnings.simplefilter("ignore")
-    mf = hartree_fock.solve(hartree_fock.mean_field(from_file(path, BASIS, peers.MEMORY)), "follow")
-    mf, frozen = mf.remove_soscf(), chemcore(mf.mol)
-    runs = {name: tnmpcc.MPCC(mf, tnmpcc.AVAS(natural=x), frozen=frozen).run() for name, x in OURS.items()}
+    mf = hartree_fock.mean_field(from_file(path, BASIS, peers.MEMORY))
+    frozen = chemcore(mf.mol)
+    runs = {
+        name: tnmpcc.MPCC(mf, tnmpcc.AVAS(natural=x), frozen=frozen, stability="follow").run()
+        for name, x in OURS.items()
+    }
     assert all(run.converged for run in runs.values())
     energies = {name: run.e_corr for name, run in runs.items()}
     if mf.mol.nelectron - 2 * frozen == 1:  # PySCF's methods fail on one electron, which needs none

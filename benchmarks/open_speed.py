@@ -17,7 +17,7 @@ CASES = {"water-5": "through UHF", "hexyl": "a radical"}
 
 def run_mpcc(molecule, as_uhf=False):
     mf = mean_field(molecule, BASIS, MEMORY)
-    seconds, mpcc = timed(tnmpcc.MPCC(mf.to_uhf() if as_uhf else mf).run)
+    seconds, mpcc = timed(tnmpcc.MPCC(mf.to_uhf() if as_uhf else mf, tnmpcc.AVAS()).run)
     assert mpcc.converged
     return {"seconds": seconds, "e_corr": mpcc.e_corr, "timings": mpcc.timings, **kernels.ours()}
 

@@ -25,7 +25,7 @@ class Case(NamedTuple):
 
 LOCAL = "three carbons, local, with (T)"
 SETTINGS = {
-    "all atoms": {},
+    "all atoms": {"fragment": AVAS()},
     "all orbitals": {"fragment": AVAS(natural=0)},
     "all atoms, `natural=1e-4`": {"fragment": AVAS(natural=1e-4)},
     "one water": {"fragment": AVAS([0, 1, 2])},

@@ -3,18 +3,17 @@
 import time
 from pathlib import Path
 
-from pyscf import cc, df, gto, mp, scf
+from pyscf import cc, df, mp, scf
 
 import tnmpcc
 
-atoms = tnmpcc.read_xyz(Path(__file__).parent / "geometries" / "water-2.xyz")
-mol = gto.M(atom=atoms, basis="cc-pvdz", verbose=0)
+mol = tnmpcc.read_molecule(Path(__file__).parent / "geometries" / "water-2.xyz", "cc-pvdz", verbose=0)
 mf = scf.RHF(mol).density_fit().run()
 ri = df.DF(mol, auxbasis=df.make_auxbasis(mol, mp2fit=True))
 
 methods = {
     "DF-MP2": mp.MP2(mf).set(with_df=ri),
-    "MPCC, one water": tnmpcc.MPCC(mf, fragment=tnmpcc.AVAS(atoms=[0, 1, 2])),
+    "MPCC, one water": tnmpcc.MPCC(mf, [0, 1, 2]),
     "MPCC, both waters": tnmpcc.MPCC(mf),
     "DF-CCSD": cc.CCSD(mf).set(with_df=ri),
 }

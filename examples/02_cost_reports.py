@@ -5,7 +5,7 @@ from pyscf import gto, scf
 import tnmpcc
 
 mf = scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.1", basis="cc-pvtz", verbose=0)).density_fit().run()
-report = tnmpcc.MPCC(mf).cost_report()
+report = tnmpcc.MPCC(mf, tnmpcc.AVAS()).cost_report()
 print(report, end="\n\n")
 print(report.at("step", stage="downfolding"), end="\n\n")
 

@@ -9,7 +9,7 @@ from tnmpcc import CP
 
 atoms = tnmpcc.read_xyz(Path(__file__).parent / "geometries" / "water-2.xyz")
 mf = scf.RHF(gto.M(atom=atoms, basis="cc-pvdz", verbose=0)).density_fit().run()
-exact = tnmpcc.MPCC(mf).run()
+exact = tnmpcc.MPCC(mf, tnmpcc.AVAS()).run()
 
 choices = {
     "vv at 1X": {"vv": CP(rank="1X")},
@@ -18,7 +18,7 @@ choices = {
     "all, the paper's ranks": {"oo": CP(rank="1X"), "ov": CP(rank="2X"), "vv": CP(rank="2.5X")},
 }
 for name, factors in choices.items():
-    cc = tnmpcc.MPCC(mf, factors=factors).run()
+    cc = tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=factors).run()
     fits = ", ".join(f"{block}: rank {fit['rank']}, error {fit['error']:.0e}" for block, fit in cc.fits.items())
     print(f"{name:24}{(cc.e_corr - exact.e_corr) * 1e6:8.2f} µEh   {fits}")
 

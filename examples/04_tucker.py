@@ -34,8 +34,8 @@ mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="cc-pvtz", 
 mf = scf.RHF(mol).density_fit().run()
 choices = {"DF": "df", "CP": {"vv": tnmpcc.CP()}, "Tucker": {"vv": Tucker(0.7)}}
 
-print(tnmpcc.MPCC(mf, factors=choices["Tucker"]).check_factors(), end="\n\n")
-print(tnmpcc.MPCC(mf).compare_factors(choices), end="\n\n")
-energies = {name: tnmpcc.MPCC(mf, factors=factors).run().e_corr for name, factors in choices.items()}
+print(tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=choices["Tucker"]).check_factors(), end="\n\n")
+print(tnmpcc.MPCC(mf, tnmpcc.AVAS()).compare_factors(choices), end="\n\n")
+energies = {name: tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=factors).run().e_corr for name, factors in choices.items()}
 for name, energy in energies.items():
     print(f"{name:8}E_corr = {energy:.8f} Eh, {(energy - energies['DF']) * 1e6:8.1f} µEh from DF")

@@ -30,10 +30,10 @@ choices = {
     "robust CP": {"ov": RobustCP("0.5X"), "vv": RobustCP("0.5X")},
 }
 
-print(tnmpcc.MPCC(mf, factors=choices["robust CP"]).check_factors(), end="\n\n")
+print(tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=choices["robust CP"]).check_factors(), end="\n\n")
 print(f"{'':12}{'error / µEh':>12}{'environment flops':>20}")
-exact = tnmpcc.MPCC(mf).run().e_corr
+exact = tnmpcc.MPCC(mf, tnmpcc.AVAS()).run().e_corr
 for name, factors in choices.items():
-    cc = tnmpcc.MPCC(mf, factors=factors).run()
+    cc = tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors=factors).run()
     flops = cc.cost_report().to_dict()["environment"]["flops"]
     print(f"{name:12}{(cc.e_corr - exact) * 1e6:12.2f}{flops:20.2e}")

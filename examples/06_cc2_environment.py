@@ -20,7 +20,7 @@ cc2 = {
 if __name__ == "__main__":
     mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="cc-pvdz", verbose=0)
     mf = scf.RHF(mol).density_fit().run()
-    print(f"stock environment   {tnmpcc.MPCC(mf).run().e_corr:.8f} Eh")
-    print(f"CC2 environment     {tnmpcc.MPCC(mf, equations=cc2).run().e_corr:.8f} Eh")
+    print(f"stock environment   {tnmpcc.MPCC(mf, tnmpcc.AVAS()).run().e_corr:.8f} Eh")
+    print(f"CC2 environment     {tnmpcc.MPCC(mf, tnmpcc.AVAS(), equations=cc2).run().e_corr:.8f} Eh")
     print(f"CC2, no fragment    {tnmpcc.MPCC(mf, fragment=[], equations=cc2).run().e_corr:.8f} Eh\n")
-    print(tnmpcc.MPCC(mf, equations=cc2).cost_report().at("equation", stage="environment"))
+    print(tnmpcc.MPCC(mf, tnmpcc.AVAS(), equations=cc2).cost_report().at("equation", stage="environment"))

@@ -1,4 +1,4 @@
-"""Methane on four waters: CCSD for the solute's valence orbitals, the low level for the solvent."""
+"""Methane on four waters: CCSD for the solute, the low level for the solvent."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import tnmpcc
 
 KCAL = 627.5095
 atoms = tnmpcc.read_xyz(Path(__file__).parent / "geometries" / "methane-water-4.xyz")
-solute = tnmpcc.AVAS(atoms=range(5))
+solute = [0, 1, 2, 3, 4]
 
 
 def calculation(atoms, fragment):

@@ -42,8 +42,10 @@ class LSTHC(JointFactorization):
 if __name__ == "__main__":
     mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="6-31g", verbose=0)
     mf = scf.RHF(mol).density_fit().run(conv_tol=1e-11)
-    exact = tnmpcc.MPCC(mf).run().e_corr
+    exact = tnmpcc.MPCC(mf, tnmpcc.AVAS()).run().e_corr
     print("points  error of MPCC / µEh")
     for points in 60, 90:
-        cc = tnmpcc.MPCC(mf, factors=LSTHC(points), factor_stages=["environment", "downfolding", "energy"]).run()
+        cc = tnmpcc.MPCC(
+            mf, tnmpcc.AVAS(), factors=LSTHC(points), factor_stages=["environment", "downfolding", "energy"]
+        ).run()
         print(f"{points:6}  {(cc.e_corr - exact) * 1e6:.2f}")

@@ -15,7 +15,7 @@ options = {"equations": {t2_eigen: regularized}, "inputs": {kappa: 1.45}}
 
 if __name__ == "__main__":
     mf = scf.RHF(gto.M(atom="N 0 0 0; N 0 0 1.1", basis="cc-pvdz", verbose=0)).density_fit()
-    methods = {"MP2": ([], {}), "κ-MP2": ([], options), "MPCC": (None, {}), "κ-MPCC": (None, options)}
+    methods = {"MP2": ([], {}), "κ-MP2": ([], options), "MPCC": (tnmpcc.AVAS(), {}), "κ-MPCC": (tnmpcc.AVAS(), options)}
     scanners = [tnmpcc.MPCC(mf, fragment, **x).as_scanner() for fragment, x in methods.values()]
     print(" r / Å" + "".join(f"{name:>14}" for name in methods))
     for distance in 1.1, 1.4, 1.7, 2.0:

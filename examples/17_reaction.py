@@ -9,8 +9,6 @@ import sys
 import time
 from pathlib import Path
 
-import pyscf
-
 import tnmpcc
 
 SITE = [0, 1, 2]  # the oxygen and the two carbons whose bonds change
@@ -18,7 +16,7 @@ KCAL = 627.509
 
 
 def hartree_fock(path, basis):
-    return pyscf.M(atom=tnmpcc.read_xyz(path), basis=basis, verbose=0).RHF().density_fit().run()
+    return tnmpcc.read_molecule(path, basis, verbose=0).RHF().density_fit().run()
 
 
 def energies(mf, bonds):

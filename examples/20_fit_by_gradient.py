@@ -55,7 +55,7 @@ class OrbitalPairs(Factorization):
 
 mol = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="6-31g", verbose=0)
 mf = scf.RHF(mol).density_fit().run()
-reference = tnmpcc.MPCC(mf).run().e_corr
+reference = tnmpcc.MPCC(mf, tnmpcc.AVAS()).run().e_corr
 for rank in 10, 36:
-    energy = tnmpcc.MPCC(mf, factors={"vv": OrbitalPairs(rank)}).run().e_corr
+    energy = tnmpcc.MPCC(mf, tnmpcc.AVAS(), factors={"vv": OrbitalPairs(rank)}).run().e_corr
     print(f"rank {rank}: {(energy - reference) * 1e6:.2f} µEh from DF")

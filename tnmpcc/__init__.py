@@ -7,6 +7,7 @@ many such calculations. `algebra`, `optimizer`, `executor` and `reports` know no
 """
 
 from .analysis.estimates import compare_factors, cost_report, factorize
+from .chemistry.molecule import read_molecule
 from .chemistry.orbitals.fragments import AVAS, Orbitals
 from .chemistry.xyz import read_xyz
 from .errors import ConvergenceError, InputError, MemoryLimitError, NetworkError
@@ -32,6 +33,7 @@ __all__ = [
     "cost_report",
     "factorize",
     "load_factors",
+    "read_molecule",
     "read_xyz",
     "save_factors",
 ]

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
+import numpy as np
+
+from .chemistry.meanfield import is_open
 from .derivatives.gradients import energy_at
 from .derivatives.limits import Derivative, check_options
 from .errors import InputError
@@ -22,23 +26,34 @@ __all__ = ["MPCCCalculator"]
 class MPCCCalculator(Calculator):
     """Gives the energy, the forces and the dipole in ASE's units. Each is computed only when it is asked for.
 
-    The fragments keep their first sizes, and each geometry starts from the amplitudes of the last one.
+    The fragments keep the sizes that they have at the geometry of `method`, so all calculators from one `method` give
+    one surface, as the images of a band need. Each geometry starts from the amplitudes of the last one.
 
     Args:
         method: An `MPCC` object on the same atoms in the same order, which need not have run. Its basis, charge, spin,
-            mean field and options serve every geometry. It is left unchanged.
+            mean field and options serve every geometry. It is left unchanged. Atoms that state another charge or spin
+            are refused.
 
     Attributes:
         scanner (MPCC): The calculation at the last geometry.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "forces", "dipole"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]  # type: ignore[misc]
 
     def __init__(self, method: MPCC):
         if not isinstance(method, MPCC):
             raise InputError(f"the calculator takes an MPCC object, such as MPCC(mol.RHF()), not {method!r}")
         super().__init__()
-        self.scanner = method.copy().as_scanner(hold_size=True)
+        self.scanner = method.copy().as_scanner()
+
+    def set(self, **parameters: Any) -> dict[str, Any]:
+        """ASE would keep any parameter, to no effect. So all are refused."""
+        for name in parameters:
+            raise InputError(
+                f"the calculator takes no parameter {name!r}. Give the charge, the spin and all options to the "
+                "molecule and the MPCC object, and make a new calculator from that."
+            )
+        return {}
 
     def calculate(
         self, atoms: Any = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = all_changes
@@ -50,12 +65,19 @@ class MPCCCalculator(Calculator):
                 check_options(wanted, scanner._scf, scanner)
         if system_changes or "energy" not in self.results:
             self.results = {}
-            self.results["energy"] = energy_at(scanner, self._molecule(atoms)) * units.Hartree
+            mol = self._molecule(atoms)
+            scanner._hold_own_sizes()
+            self.results["energy"] = self.results["free_energy"] = energy_at(scanner, mol) * units.Hartree
         super().calculate(atoms, properties, system_changes)
         if "forces" in properties:
             self.results["forces"] = -scanner.nuc_grad_method().kernel() * units.Hartree / units.Bohr
         if "dipole" in properties:
             self.results["dipole"] = scanner.dip_moment(unit="AU") * units.Bohr
+
+    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+        """ASE calls this before it reuses a result. It does not look at a charge or a spin in `atoms.info`."""
+        _check_charge_and_spin(atoms, self.scanner._scf)
+        return super().check_state(atoms, tol)
 
     def _molecule(self, atoms: Any) -> Any:
         mol = self.scanner.mol
@@ -63,4 +85,28 @@ class MPCCCalculator(Calculator):
             raise InputError("the atoms are periodic, and MPCC is for molecules. Set pbc=False.")
         if (symbols := atoms.get_chemical_symbols()) != mol.elements:
             raise InputError(f"the calculator was made for the atoms {mol.elements}, not for {symbols}")
+        _check_charge_and_spin(atoms, self.scanner._scf)
         return mol.copy().set(unit="Bohr").set_geom_(atoms.positions / units.Bohr)
+
+
+def _check_charge_and_spin(atoms: Any, mf: Any) -> None:
+    """Refuses atoms that state another charge or spin than the molecule has. Arrays of zeros state nothing."""
+    mol = mf.mol
+    spin = abs(mol.spin)
+    stated = []
+    if (charges := atoms.get_initial_charges()).any():
+        stated.append(("initial_charges", charges.sum(), [mol.charge]))
+    if (moments := atoms.get_initial_magnetic_moments()).any():
+        stated.append(("initial_magmoms", np.linalg.norm(moments.sum(axis=0)), [spin]))
+    # Programs differ in whether "spin" is 2S or the multiplicity.
+    for key, allowed in ("charge", [mol.charge]), ("multiplicity", [spin + 1]), ("spin", [spin, spin + 1]):
+        if isinstance(atoms.info.get(key), Real):
+            stated.append((f"info[{key!r}]", atoms.info[key], allowed))
+    for name, value, allowed in stated:
+        if not np.isclose(value, allowed, rtol=0, atol=0.02).any():
+            raise InputError(
+                f"the atoms' {name} comes to {value:g}, but the calculator's molecule has charge={mol.charge} and "
+                f"spin={mol.spin}. Make the calculator from a molecule with the charge and the spin that you mean."
+            )
+    if moments.any() and not is_open(mf):
+        raise InputError("the atoms have initial_magmoms, but the calculator's mean field is a closed shell. Use UHF.")

@@ -1,7 +1,10 @@
 """The errors that tnmpcc raises on purpose, and its warnings."""
 
 import inspect
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -53,3 +56,14 @@ def warn_caller(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.", "functools", "contextlib")):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)
+
+
+@contextmanager
+def flags_as_arguments() -> Iterator[None]:
+    """For a function that shares its checks with the command, whose flags their messages name."""
+    try:
+        yield
+    except InputError as error:
+        if not re.search(r"(^| )--[a-z]", str(error)):
+            raise
+        raise InputError(f"{error} In Python, each flag is the argument of the same name.") from None

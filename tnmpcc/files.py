@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import glob
 import io
 import os
 import posixpath
 import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterator
 from typing import IO, Any, TypeVar
 
@@ -124,7 +126,24 @@ def write_text(path: Path, text: str) -> None:
     _replace(os.path.realpath(path), io.BytesIO(text.encode()))
 
 
+def append_text(path: Path, text: str) -> None:
+    """Adds whole lines to a file. If that fails, the file is cut back to what it was."""
+    directory, name = os.path.split(os.path.abspath(path))
+    with room.explained(name, directory, len(text), room.ADVICE), open(path, "a+b", buffering=0) as file:
+        size = file.seek(0, os.SEEK_END)
+        ends_a_line = not size or os.pread(file.fileno(), 1, size - 1) == b"\n"
+        unwritten = (text if ends_a_line else "\n" + text).encode()
+        try:
+            while unwritten:
+                unwritten = unwritten[file.write(unwritten) :]
+            os.fsync(file.fileno())
+        except BaseException:
+            file.truncate(size)
+            raise
+
+
 def _replace(path: str, contents: io.RawIOBase | io.BytesIO) -> None:
+    check_writable(path)
     temporary, size = f"{path}.{secrets.token_hex(4)}.part", contents.seek(0, os.SEEK_END)
     explained = room.explained(os.path.basename(path), os.path.dirname(path), size, room.ADVICE)
     try:
@@ -198,7 +217,48 @@ def _shared_lock(path: Path) -> Iterator[IO[bytes]]:
                 "another process writes to it in HDF5's SWMR mode. Wait for that one, run h5clear -s if it has "
                 "crashed, or use another file"
             )
+        if writer := _writing_process(path):
+            raise Locked(f"the process {writer} holds it open for writing. Wait for that one, or use another file")
         yield file
+
+
+def _writing_process(path: Path) -> str | None:
+    """The number of a process that has the file open for writing without a lock, as far as Linux shows it."""
+    target = os.path.realpath(path)
+    for descriptor in glob.iglob("/proc/[0-9]*/fd/*"):
+        with contextlib.suppress(OSError):  # it may have been closed meanwhile
+            if os.readlink(descriptor) == target and os.lstat(descriptor).st_mode & stat.S_IWUSR:
+                return descriptor.split("/")[2]
+    return None
+
+
+@contextlib.contextmanager
+def reserved(path: Path | None) -> Iterator[None]:
+    """Keeps every other run off a checkpoint, since each would replace the other's work.
+
+    The lock is on a hidden file beside it, because every update replaces the checkpoint itself.
+    """
+    if not path:
+        yield
+        return
+    check_writable(path)
+    directory, name = os.path.split(os.path.realpath(path))
+    lock = os.path.join(directory, f".{name}.lock")
+    with open(lock, "ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_ours = os.path.samestat(os.fstat(file.fileno()), os.stat(lock))
+        except (BlockingIOError, FileNotFoundError):
+            is_ours = False
+        except OSError:
+            is_ours = True  # some cluster file systems have no locks
+        if not is_ours:
+            raise InputError(f"the checkpoint {path} is in use by another run. Wait for that one, or use another file.")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(lock)
 
 
 def _is_open_for_writing_here(file: IO[bytes]) -> bool:
@@ -230,6 +290,18 @@ def write_array(group: Any, name: str, array: Any) -> None:
 
 
 def check_writable(path: Path) -> None:
+    """Refuses a path at which no plain file can be put, or at which that would destroy something else."""
     directory = os.path.dirname(os.path.realpath(path))
-    if os.path.isdir(path) or not (os.path.isdir(directory) and os.access(directory, os.W_OK)):
-        raise InputError(f"cannot write {path}: it is a directory, or its directory is missing or read-only")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"cannot write {path}: it is a directory, a pipe or a device, and not a plain file")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise InputError(f"cannot write {path}: it is read-only")
+    if not (os.path.isdir(directory) and os.access(directory, os.W_OK)):
+        raise InputError(f"cannot write {path}: its directory is missing or read-only")
+
+
+def are_the_same(first: Path, second: Path) -> bool:
+    """Whether two paths lead to one file, which need not exist yet."""
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.samefile(first, second)
+    return os.path.realpath(first) == os.path.realpath(second)

@@ -18,7 +18,7 @@ from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver, MacroSo
 from .scope import METHANE, PAPER_OO, PAPER_VV, STARTS, TOLERANCES, Ranks
 from .store import Store
 
-FRAGMENTS = {"all": None, "methane": tnmpcc.AVAS(atoms=list(METHANE)), "none": []}
+FRAGMENTS = {"all": tnmpcc.AVAS(), "methane": tnmpcc.AVAS(atoms=list(METHANE)), "none": []}
 MAX_MEMORY = 8000
 INNER_TOLERANCE = 1e-7
 

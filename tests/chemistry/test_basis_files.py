@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -15,8 +16,8 @@ from tnmpcc import MPCC, InputError
 from tnmpcc.chemistry.auxiliary import default_auxbasis
 from tnmpcc.chemistry.basis_files import read_basis_text
 from tnmpcc.chemistry.library import load_basis, load_ecp
+from tnmpcc.chemistry.molecule import build_molecule, chosen_auxbasis
 from tnmpcc.cli import main
-from tnmpcc.cli.molecule import build_molecule, chosen_auxbasis
 
 FORMATS = {
     "gaussian94": "Gaussian's",
@@ -149,6 +150,7 @@ IODINE = text("def2-svp", elements=["H", "O", "I"])
         ("O SP\n1.0 0.5\n", "malformed"),
         (IODINE.replace("I nelec 28", ""), "how many electrons"),
         (text("sto-3g", "molpro").replace("}", "default=vdz\n}"), "Molpro's format: line"),
+        (text("sto-3g", "molpro") + text("cc-pvdz", "molpro"), "several basis blocks"),
         (text("sto-3g", "orca").replace("S   3", "S   4"), "ORCA's format: line .* 4 rows"),
         (text("sto-3g", "json").replace('"gto"', '"sto"'), "not Gaussians"),
     ],
@@ -178,8 +180,16 @@ def test_what_users_type_by_hand(contents):
 
 
 def test_a_relativistic_mark_is_not_passed_over():
-    with pytest.warns(UserWarning, match=r"relativistic \(REL\)"):
+    with pytest.raises(InputError, match=r"relativistic \(REL\)"):
         read_basis_text(ORBITAL.replace("PRINT", "REL"))
+
+
+@pytest.mark.parametrize("format", ["nwchem", "cp2k", *FORMATS])
+def test_a_file_that_has_lost_its_last_lines_gives_no_other_basis(format, file):
+    lines = text("cc-pvdz", format).splitlines()
+    for count in range(len(lines) - 40, len(lines)):
+        with suppress(InputError):
+            assert build_molecule(WATER, file("\n".join(lines[:count])), 0).nao == 24, count
 
 
 def test_auxbasis_from_python_reads_files_and_texts_in_the_same_way(file):

@@ -8,11 +8,11 @@ from molecules import WATER, df_mp2, mean_field, molecule, solved
 from pyscf import df, gto, scf
 from pyscf.data import elements
 
-from tnmpcc import MPCC, InputError
+from tnmpcc import AVAS, MPCC, InputError
 from tnmpcc.chemistry.auxiliary import default_auxbasis
 from tnmpcc.chemistry.basis import check_cores
 from tnmpcc.chemistry.library import load_basis
-from tnmpcc.cli.molecule import build_molecule
+from tnmpcc.chemistry.molecule import build_molecule
 
 NOT_FOR_ORBITALS = "fit|ri$|weigend|demon|ahlrichs|sap"
 LIBRARY = {**gto.basis.ALIAS, **gto.basis.GTH_ALIAS}
@@ -42,7 +42,7 @@ def test_no_basis_of_the_library_leaves_a_core_without_functions(symbol):
             continue
         outcomes.add(mol.nelectron == elements.charge(symbol))
         assert mol.has_ecp() or depth_of_the_lowest_orbital(mol) > 0.97, name
-        check_cores(mol, pytest.fail)
+        check_cores(mol)
     assert outcomes == {True, False}
 
 
@@ -55,17 +55,17 @@ def test_no_basis_of_the_library_leaves_a_core_without_functions(symbol):
     ],
 )
 @pytest.mark.filterwarnings("ignore:there is no RI basis")
-def test_a_missing_ecp_is_warned_of_before_the_scf(basis, options, message):
+def test_a_missing_ecp_is_refused_before_the_scf(basis, options, message):
     mf = scf.RHF(molecule("I 0 0 0; H 0 0 1.61", basis, **options))
-    with pytest.raises(UserWarning, match=message):
-        MPCC(mf).run()
+    with pytest.raises(InputError, match=message):
+        MPCC(mf, AVAS()).run()
     assert mf.mo_coeff is None
 
 
 def test_an_auxiliary_basis_must_cover_every_atom():
     with pytest.raises(InputError, match="auxiliary basis has no functions for H"):
         MPCC(mean_field(), [], auxbasis={"O": "cc-pvdz-ri"}).run()
-    with pytest.raises(UserWarning, match="no larger than the orbital basis"):
+    with pytest.raises(InputError, match="no larger than the orbital basis"):
         MPCC(mean_field(), [], auxbasis="6-31g").run()
     cc = MPCC(mean_field(), [], auxbasis={"O": "cc-pvdz-ri", "default": "cc-pvdz-ri"}).run()
     assert cc.e_corr == pytest.approx(df_mp2(mean_field()).e_corr, abs=1e-7)
@@ -73,7 +73,7 @@ def test_an_auxiliary_basis_must_cover_every_atom():
 
 def test_the_text_of_an_auxiliary_basis_is_not_evaluated(tmp_path):
     with pytest.raises(InputError, match="auxiliary basis"):
-        MPCC(mean_field(), auxbasis=f"H S\n1.0 open('{tmp_path}/x','w').close()or(1)\n").run()
+        MPCC(mean_field(), AVAS(), auxbasis=f"H S\n1.0 open('{tmp_path}/x','w').close()or(1)\n").run()
     assert not list(tmp_path.iterdir())
 
 
@@ -91,4 +91,4 @@ def test_a_ghost_is_fitted_as_its_atom(for_correlation):
 def test_h_functions_in_a_molden_file_are_warned_of(tmp_path):
     mf = solved(molecule("H 0 0 0; H 0 0 0.74", [*gto.load("6-31g", "H"), [5, [1.0, 1.0]]]))
     with pytest.warns(UserWarning, match="lack their h and higher functions"):
-        MPCC(mf).write_molden(tmp_path / "h.molden")
+        MPCC(mf, AVAS()).write_molden(tmp_path / "h.molden")

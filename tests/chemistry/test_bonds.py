@@ -58,7 +58,7 @@ def test_a_scanner_can_hold_the_atoms_while_a_bond_breaks():
     cc = MPCC(solved(peroxide(1.45)), AVAS([0], bonds=1)).run()
     assert atoms_of(peroxide(1.7), [0], 1) == [0, 1]
     held = cc.as_scanner(hold_size=True)(peroxide(1.7))
-    assert held == pytest.approx(MPCC(solved(peroxide(1.7))).run().e_tot, abs=1e-6)
+    assert held == pytest.approx(MPCC(solved(peroxide(1.7)), AVAS()).run().e_tot, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ def test_refused(make, message):
 def test_a_fragment_without_virtuals_is_warned_of():
     mf = mean_field("Ne 0 0 0")
     with pytest.warns(UserWarning, match="4 occupied and 0 virtual orbitals.*MP2"):
-        cc = MPCC(mf).run()
+        cc = MPCC(mf, AVAS()).run()
     assert cc.e_corr == pytest.approx(df_mp2(mf).e_corr, abs=1e-7)
 
 
@@ -127,7 +127,7 @@ def test_a_bond_between_two_fragments_goes_to_the_environment():
 def test_frozen_core_as_in_pyscf(make):
     mf = scf.RHF(make()).run()
     for arguments in (), ("window", (-2.0, 1.0)):
-        assert MPCC(mf).set_frozen(*arguments).frozen == pyscf_cc.CCSD(mf).set_frozen(*arguments).frozen
+        assert MPCC(mf, AVAS()).set_frozen(*arguments).frozen == pyscf_cc.CCSD(mf).set_frozen(*arguments).frozen
 
 
 def test_the_reference_basis_falls_back_and_says_so():
@@ -144,8 +144,8 @@ def test_a_valence_reference_basis_keeps_the_true_shell_numbers():
 
 @pytest.mark.slow
 def test_the_core_is_chosen_by_atom_so_that_distant_parts_add_up():
-    parts = [MPCC(mean_field(x, "def2-svp")).set_frozen().run().e_tot for x in (SILANE, "Zn 0 0 0")]
-    cc = MPCC(scf.RHF(molecule(SILANE + "; Zn 0 0 30", "def2-svp")).density_fit()).set_frozen().run()
+    parts = [MPCC(mean_field(x, "def2-svp"), AVAS()).set_frozen().run().e_tot for x in (SILANE, "Zn 0 0 0")]
+    cc = MPCC(scf.RHF(molecule(SILANE + "; Zn 0 0 30", "def2-svp")).density_fit(), AVAS()).set_frozen().run()
     assert (
         cc.e_tot
         == pytest.approx(sum(parts), abs=1e-6)

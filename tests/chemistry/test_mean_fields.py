@@ -38,11 +38,11 @@ def complex_orbitals():
 )
 def test_refused(make, message):
     with pytest.raises(InputError, match=message):
-        MPCC(make()).run()
+        MPCC(make(), AVAS()).run()
 
 
 def test_an_unconverged_mean_field_on_request():
-    assert MPCC(scf.RHF(molecule()).run(max_cycle=3), allow_unconverged_scf=True).run().converged
+    assert MPCC(scf.RHF(molecule()).run(max_cycle=3), AVAS(), allow_unconverged_scf=True).run().converged
 
 
 def test_the_ri_basis_is_our_own_and_the_mean_field_is_left_unchanged():
@@ -56,13 +56,13 @@ def test_the_ri_basis_is_our_own_and_the_mean_field_is_left_unchanged():
 
 
 def test_never_run_level_shifted_and_on_disk(tmp_path):
-    expected = MPCC(solved(molecule())).run().e_tot
+    expected = MPCC(solved(molecule()), AVAS()).run().e_tot
     shifted = scf.RHF(molecule()).density_fit().run(level_shift=0.5, conv_check=False, conv_tol=1e-12)
     assert shifted.mo_energy[5] > solved(molecule()).mo_energy[5] + 0.4
     on_disk = scf.RHF(molecule()).density_fit()
     on_disk.with_df._cderi_to_save = str(tmp_path / "integrals.h5")
     for mf in scf.RHF(molecule()).density_fit(), shifted, on_disk:
-        assert MPCC(mf).run().e_tot == pytest.approx(expected, abs=2e-7)
+        assert MPCC(mf, AVAS()).run().e_tot == pytest.approx(expected, abs=2e-7)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_linear_dependence():
     shells = [[0, [exponent, 1.0]] for exponent in (3.0, 1.0, 0.3, 0.30001)]
     mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis={"H": shells}, verbose=0)).run()
     assert mf.mo_coeff.shape[1] < mf.mol.nao
-    cc = MPCC(mf, auxbasis="cc-pvtz-ri").run()
+    cc = MPCC(mf, AVAS(), auxbasis="cc-pvtz-ri").run()
     assert cc.converged
     assert cc.t1.shape == (1, mf.mo_coeff.shape[1] - 1)
 
@@ -124,7 +124,7 @@ def test_an_element_without_an_ri_basis():
 
 @pytest.mark.parametrize(("atoms", "basis", "frozen"), [("He 0 0 0", "sto-3g", None), (WATER, "6-31g", 5)])
 def test_nothing_to_correlate(atoms, basis, frozen):
-    cc = MPCC(scf.RHF(molecule(atoms, basis)), frozen=frozen, factors="cp")
+    cc = MPCC(scf.RHF(molecule(atoms, basis)), AVAS(), frozen=frozen, factors="cp")
     assert cc.cost_report().to_dict()["downfolding"]["flops"] < 1e5
     assert (cc.run().e_corr, cc.converged, cc.e_tot) == (0.0, True, cc._scf.e_tot)
 
@@ -151,7 +151,7 @@ HARD = {
 @pytest.mark.slow
 def test_convergence_at_default_settings(name):
     atoms, basis, options = HARD[name]
-    cc = MPCC(solved(molecule(atoms, basis, **options))).run()
+    cc = MPCC(solved(molecule(atoms, basis, **options)), AVAS()).run()
     assert cc.converged
     assert cc.cycles <= 20
     assert -1 < cc.e_corr < 0
@@ -159,7 +159,7 @@ def test_convergence_at_default_settings(name):
 
 @pytest.mark.parametrize("atoms", ["N 0 0 0; N 0 0 4", "H 0 0 0; H 0 0 9"])
 def test_a_broken_bond_converges_or_ends_with_a_reason(atoms, recwarn):
-    cc = MPCC(mean_field(atoms, "6-31g"), allow_unconverged_scf=True).run()
+    cc = MPCC(mean_field(atoms, "6-31g"), AVAS(), allow_unconverged_scf=True).run()
     assert cc.converged != bool(cc.reason) == any("did not converge" in str(x.message) for x in recwarn)
     assert cc.e_corr is None or np.isfinite(cc.e_corr)
     assert np.isfinite(cc.t1).all()
@@ -169,30 +169,31 @@ def test_a_closed_gap_ends_at_once_with_a_reason():
     mf = mean_field()
     swapped = mf.mo_coeff[:, [0, 1, 2, 3, 20, *range(5, 20), 4, 21, 22, 23]]
     with pytest.warns(UserWarning, match="gap .* has closed"):
-        cc = MPCC(mf, mo_coeff=swapped).run()
+        cc = MPCC(mf, AVAS(), mo_coeff=swapped).run()
     assert (cc.converged, cc.e_corr, cc.e_tot, cc.t2, cc.cycles) == (False, None, None, None, 0)
 
 
 def test_the_energy_comes_from_the_density_not_from_e_tot():
     mf = dft.RKS(molecule(WATER, "6-31g"), xc="pbe").run().to_hf()
-    cc = MPCC(mf, allow_unconverged_scf=True).run()
+    cc = MPCC(mf, AVAS(), allow_unconverged_scf=True).run()
     assert cc.e_hf == pytest.approx(scf.RHF(mf.mol).energy_tot(mf.make_rdm1()), abs=1e-10)
     assert abs(cc.e_hf - mf.e_tot) > 0.3
 
 
 def test_a_fitted_hessian_does_not_enter_the_fock_matrix():
-    expected = MPCC(scf.RHF(molecule()).run(conv_tol=1e-11)).run().e_tot
-    assert MPCC(scf.RHF(molecule()).newton().density_fit().run(conv_tol=1e-11)).run().e_tot == pytest.approx(
+    expected = MPCC(scf.RHF(molecule()).run(conv_tol=1e-11), AVAS()).run().e_tot
+    assert MPCC(scf.RHF(molecule()).newton().density_fit().run(conv_tol=1e-11), AVAS()).run().e_tot == pytest.approx(
         expected, abs=1e-7
     )
 
 
-def test_a_mean_field_that_changed_after_it_converged_is_warned_of():
+def test_a_mean_field_that_changed_after_it_converged_is_refused():
     mf = scf.RHF(molecule()).run()
     core = mf.get_hcore() + 0.05 * mf.mol.intor("int1e_r")[2]
     mf.get_hcore = lambda *_: core
-    with pytest.warns(UserWarning, match="orbital gradient"):
-        assert MPCC(mf).run().e_hf == pytest.approx(mf.energy_tot(), abs=1e-10)
+    with pytest.raises(InputError, match="orbital gradient"):
+        MPCC(mf).run()
+    assert MPCC(mf, allow_unconverged_scf=True).run().e_hf == pytest.approx(mf.energy_tot(), abs=1e-10)
 
 
 def test_a_solution_from_a_chkfile_is_judged_by_its_gradient(tmp_path):
@@ -200,9 +201,9 @@ def test_a_solution_from_a_chkfile_is_judged_by_its_gradient(tmp_path):
         scf.RHF(molecule()).run(chkfile=str(tmp_path / "scf.h5"), **options)
         return scf.RHF(molecule()).set(**scf.chkfile.load(str(tmp_path / "scf.h5"), "scf"))
 
-    assert MPCC(loaded()).run().e_tot == pytest.approx(MPCC(scf.RHF(molecule())).run().e_tot, abs=1e-7)
+    assert MPCC(loaded(), AVAS()).run().e_tot == pytest.approx(MPCC(scf.RHF(molecule()), AVAS()).run().e_tot, abs=1e-7)
     with pytest.raises(InputError, match="not converged"):
-        MPCC(loaded(max_cycle=2)).run()
+        MPCC(loaded(max_cycle=2), AVAS()).run()
 
 
 def with_eri(mol, eri):
@@ -229,23 +230,25 @@ def with_scaled_exchange(mol):
 )
 def test_a_custom_hamiltonian_is_refused_by_name(make, name, basis):
     with pytest.raises(InputError, match=f"{name} does not give this molecule's"):
-        MPCC(make(molecule(basis=basis)).run()).run()
+        MPCC(make(molecule(basis=basis)).run(), AVAS()).run()
 
 
 def test_replaced_exchange_and_model_hamiltonians_are_refused():
     with pytest.raises(InputError, match=r"mf.get_jk does not give"):
-        MPCC(with_scaled_exchange(molecule()).run()).run()
+        MPCC(with_scaled_exchange(molecule()).run(), AVAS()).run()
     with pytest.raises(InputError, match="model Hamiltonian"):
-        MPCC(with_eri(gto.M(verbose=0), np.zeros(6)))
+        MPCC(with_eri(gto.M(verbose=0), np.zeros(6)), AVAS())
 
 
 def test_the_molecules_own_integrals_may_be_given(tmp_path):
     mol, fitted = molecule(), scf.RHF(molecule()).density_fit().run()
-    assert MPCC(with_cderi(mol, fitted.with_df._cderi)).run().e_tot == pytest.approx(MPCC(fitted).run().e_tot, abs=1e-7)
-    exact = MPCC(scf.RHF(mol)).run().e_tot
-    assert MPCC(with_eri(mol, mol.intor("int2e"))).run().e_tot == pytest.approx(exact, abs=1e-7)
+    assert MPCC(with_cderi(mol, fitted.with_df._cderi), AVAS()).run().e_tot == pytest.approx(
+        MPCC(fitted, AVAS()).run().e_tot, abs=1e-7
+    )
+    exact = MPCC(scf.RHF(mol), AVAS()).run().e_tot
+    assert MPCC(with_eri(mol, mol.intor("int2e")), AVAS()).run().e_tot == pytest.approx(exact, abs=1e-7)
     with pytest.warns(UserWarning, match="mf._eri only approximates"):
-        assert MPCC(with_eri(mol, fitted.with_df.get_eri())).run().e_tot == pytest.approx(exact, abs=1e-4)
+        assert MPCC(with_eri(mol, fitted.with_df.get_eri()), AVAS()).run().e_tot == pytest.approx(exact, abs=1e-4)
 
 
 @pytest.mark.parametrize("wrap", [lambda mf: mf, lambda mf: mf.density_fit(), lambda mf: mf.ddCOSMO()])
@@ -254,6 +257,6 @@ def test_integrals_from_before_a_move_are_noticed(wrap):
     mf.mol.set_geom_(mf.mol.atom_coords() + np.diag([0, 0, 0.001]), unit="bohr")
     for mf in mf, mf.copy().run():  # noqa: B020
         with pytest.raises(InputError, match=r"reset\(mol\)"):
-            MPCC(mf).run()
+            MPCC(mf, AVAS()).run()
     fresh = wrap(scf.RHF(mf.mol.copy()))
-    assert MPCC(mf.reset(mf.mol).run()).run().e_tot == pytest.approx(MPCC(fresh).run().e_tot, abs=1e-6)
+    assert MPCC(mf.reset(mf.mol).run(), AVAS()).run().e_tot == pytest.approx(MPCC(fresh, AVAS()).run().e_tot, abs=1e-6)

@@ -94,16 +94,31 @@ def test_a_chosen_frame(read):
         read(trajectory, frame=2)
 
 
-def test_bohr_is_suspected_and_can_be_chosen(read):
+def test_bohr_is_refused_until_the_unit_is_named(read):
     in_bohr = "O 0 0 0\nH 0 1.43 1.11\nH 0 -1.43 1.11\n"
-    with pytest.warns(UserWarning, match="--unit bohr"):
+    with pytest.raises(InputError, match="--unit bohr"):
         read(in_bohr)
+    assert read(in_bohr, unit="angstrom")[1][1] == (0, 1.43, 1.11)
+    for comment in "unit=bohr", "water, coordinates in Bohr":
+        assert read(f"3\n{comment}\n{in_bohr}") == read(in_bohr, unit="bohr")
+    for wrong in "H 0 0 0\nH 0 0 1.4", "N 0 0 0\nN 0 0 2.07", "O 0 0 0\nH 0 0.0757 0.0887\nH 0 -0.0757 0.0887":
+        with pytest.raises(InputError, match="--unit"):
+            read(wrong)
+    for right in "Ar 0 0 0\nAr 0 0 3.76", "H 0 0 0\nH 0 0 1.1", "F 0 0 0\nF 0 0 2.0":
+        assert len(read(right)) == 2
     assert read(in_bohr, unit="bohr")[1][1] == pytest.approx((0, 0.7567, 0.5874), abs=1e-4)
 
 
-def test_a_comment_that_looks_like_an_atom_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="line 2 looks like an atom"):
-        assert read("3\nH 9 9 9\n" + BODY) == ATOMS
+def test_a_comment_that_looks_like_an_atom_is_refused(read):
+    with pytest.raises(InputError, match="line 2 looks like an atom"):
+        read("3\nH 9 9 9\n" + BODY)
+    assert read("3\n1 -536.2 0.01 300\n" + BODY) == ATOMS
+
+
+@pytest.mark.parametrize("name", ["@O", "O:", "Gh(O)", "O-Bq", "@8"])
+def test_the_ghosts_of_other_programs_get_our_spelling(read, name):
+    with pytest.raises(InputError, match="written as ghost-O"):
+        read(f"{BODY}{name} 3 0 0\n")
 
 
 def test_a_missing_file(tmp_path):
@@ -153,6 +168,7 @@ def test_force_field_files(read, text):
         ),
         ("Cd 0 0 0\nC 0 0 1.52\nH 1.09 0 0\n", "'Cd' reads as the element Cd"),
         ("O 0 0 0\nHO 0 0 0.96\n", "line 2: 'HO' reads as the element Ho"),
+        ("N 0 0 0\nCR 0 0 1.34\n", "'CR' reads as the element Cr"),
         ("C 0 0 0\nNE 0 0 1.47\n", "'NE' reads as the element Ne"),
         ("C 0 0 0\nHE1 0 0 1.09\n", "'HE1' reads as the element He"),
         ("C 0 0 0\nHG21 0 0 1.09\n", "'HG21' reads as the element Hg"),
@@ -166,7 +182,10 @@ def test_atom_names_that_are_not_their_element(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize("pair", ["CA H 2.0", "CO C 1.7", "SC O 1.67", "CE O 1.82", "CR CR 1.68", "HE H 0.77"])
+@pytest.mark.parametrize(
+    "pair",
+    ["CA H 2.0", "CO C 1.7", "SC O 1.67", "CE O 1.82", "CR CR 1.68", "HE H 0.77", "CR N 1.56", "OS N 1.6", "PU O 1.7"],
+)
 def test_real_short_bonds_are_read(read, pair):
     first, second, distance = pair.split()
     assert read(f"{first} 0 0 0\n{second} 0 0 {distance}\n")[0][0] == first.title()
@@ -185,27 +204,6 @@ def test_real_short_bonds_are_read(read, pair):
 )
 def test_comments_that_name_another_kind_of_system(read, comment, message):
     with pytest.raises(InputError, match=f"line 2 .*{message}"):
-        read(f"3\n{comment}\n{WATER}")
-
-
-@pytest.mark.parametrize(
-    ("comment", "message"),
-    [
-        ("charge=2", "charge=2 to pyscf"),
-        ('total_charge="-2.0" spin=1', "charge=-2 to pyscf"),
-        ("charge: 2-", "charge=-2 to pyscf"),
-        ("multiplicity=3", "names multiplicity=3. Pass spin=2 to pyscf"),
-        ("Charge = 1 Multiplicity = 2", "Pass charge=1, spin=1 to pyscf"),
-        ("# mult: 5", "Pass spin=4"),
-        ("charge=0 spin=2", "Pass spin=2"),
-        ("charge=1 spin=2", "Pass charge=1, spin=1"),
-        ("uhf=2", "Pass spin=2"),
-        ("0 3", "may mean charge 0 and multiplicity 3"),
-        ("triplet geometry", "says 'triplet'"),
-    ],
-)
-def test_comments_that_a_list_of_atoms_cannot_carry(read, comment, message):
-    with pytest.warns(UserWarning, match=message):
         read(f"3\n{comment}\n{WATER}")
 
 

@@ -2,6 +2,7 @@ import io
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -12,10 +13,10 @@ from molecules import geometry
 from pyscf import scf
 from references import E_CORR, E_HF
 
+from tnmpcc.chemistry.molecule import build_molecule
 from tnmpcc.cli import main
-from tnmpcc.cli.molecule import build_molecule
 
-WATER = [str(geometry("water-1")), "--basis", "cc-pvdz"]
+WATER = [str(geometry("water-1")), "--basis", "cc-pvdz", "--natural", "none"]
 
 
 def test_json_is_alone_on_standard_output():
@@ -56,7 +57,7 @@ def test_not_converged_is_status_1(capsys):
 def test_fragments_factors_and_files(capsys, tmp_path):
     options = ["--fragment", "0-2", "--fragment", "3-5", "--factors", "ov=cp:40,vv=cp:0.5X", "--json", "--profile"]
     files = ["--checkpoint", str(tmp_path / "run.h5"), "--molden", str(tmp_path / "fragment.molden")]
-    assert main(["run", str(geometry("water-2")), "--basis", "6-31g", *options, *files]) == 0
+    assert main(["run", str(geometry("water-2")), "--basis", "6-31g", "--natural", "none", *options, *files]) == 0
     printed = capsys.readouterr()
     result = json.loads(printed.out)
     assert result["fragment_sizes"] == [[4, 2], [4, 2]]
@@ -103,12 +104,19 @@ def test_cost(capsys):
         (["--minao", "nonsense"], "--minao"),
         (["--max-memory", "50"], "needs max_memory="),
         (["--molden", WATER[0]], "must be different files"),
+        (["--basis", "cc-pvtz", "--basis", "cc-pvqz"], "names both 'cc-pvtz' and 'cc-pvqz'"),
+        (["--ecp", "O=ccecp", "--ecp", "o=bfd"], "names both 'ccecp' and 'bfd' for O"),
+        (["--charge", "0", "--charge", "2"], "--charge is given twice"),
+        (["--natural", "1e-4"], "--natural is given twice"),
+        (["--auxbasis", "6-31g"], "no larger than the orbital basis"),
+        (["--molden", os.devnull], "not a plain file"),
+        (["--checkpoint", os.devnull], "not a plain file"),
         (["--wrong"], "unrecognized arguments"),
     ],
 )
 def test_bad_input_is_one_message_and_status_2_before_the_scf(arguments, message, capsys, monkeypatch):
     monkeypatch.delattr(scf.hf, "kernel")
-    assert main(["run", *WATER, *arguments]) == 2
+    assert main(["run", *(WATER[:1] if arguments[0] == "--basis" else WATER), *arguments]) == 2
     printed = capsys.readouterr()
     assert not printed.out
     assert len(printed.err.splitlines()) == 1
@@ -151,7 +159,15 @@ def box_of_water(path, count):
 @pytest.mark.slow
 def test_a_large_molecule_is_costed_and_refused_without_an_scf(tmp_path, monkeypatch, capsys):
     monkeypatch.delattr(scf.hf, "kernel")
-    arguments = [box_of_water(tmp_path / "box.xyz", 134), "--basis", "cc-pvdz", "--fragment", "0-2"]
+    arguments = [
+        box_of_water(tmp_path / "box.xyz", 134),
+        "--basis",
+        "cc-pvdz",
+        "--fragment",
+        "0-2",
+        "--natural",
+        "none",
+    ]
     assert main(["cost", *arguments, "--json"]) == 0
     printed = capsys.readouterr()
     sizes = json.loads(printed.out)["energy"]["sizes"]
@@ -166,3 +182,29 @@ def test_a_reader_that_leaves_early_is_no_error():
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         process.stdout.close()
         assert "error" not in process.stderr.read().lower() and process.wait() == 141
+
+
+def test_a_result_says_what_it_is_of_and_text_stays_text(tmp_path, capsys):
+    (path := tmp_path / "\x1b[31mion.xyz").write_text(
+        "3\ncharge=1 multiplicity=1\nI 0 0 0\nH 0 1.1 1.2\nH 0 -1.1 1.2\n"
+    )
+    arguments = ["run", str(path), "--basis", "lanl2dz,H=6-31g", "--frozen-core", "--fragment", "1", "--dipole"]
+    assert main(arguments) == 0
+    printed = capsys.readouterr()
+    assert "\x1b" not in printed.out + printed.err
+    for text in "H2I", "charge 1, spin 0", "lanl2dz,H=6-31g; 12 spherical", "ECP on I", "frozen core", "atoms 1 H":
+        assert text in printed.out
+    assert all(text in printed.out for text in ("above 0.0001", "local energy", "about the origin"))
+    assert main([*arguments, "--json"]) == 0
+    result = json.loads((printed := capsys.readouterr()).out)
+    expected = {"basis": "lanl2dz,H=6-31g", "charge": 1, "spin": 0, "frozen_core": True, "fragment": [[1]]}
+    assert result.items() >= (expected | {"natural": 1e-4, "energy": "local", "dipole_origin": [0, 0, 0]}).items()
+    assert 0 < result["diagnostics"]["t1"] < result["diagnostics"]["d1"] < 0.1
+    assert result["warnings"] == re.findall("tnmpcc: warning: (.*)", printed.err) != []
+
+
+def test_an_output_may_not_be_a_basis_file(tmp_path, capsys):
+    (basis := tmp_path / "basis.nw").write_text("H S\n1.0 1.0\n")
+    (link := tmp_path / "link").hardlink_to(basis)
+    assert main(["run", *WATER, "--basis", f"H={basis}", "--molden", str(link)]) == 2
+    assert "would overwrite the input" in capsys.readouterr().err

@@ -44,11 +44,17 @@ def test_every_flag_has_a_test_here():
 
 @pytest.fixture
 def command(capsys, tmp_path):
-    def command(name, source, *arguments, basis="cc-pvdz", status=0):
+    def command(name, source, *arguments, basis="cc-pvdz", natural="none", status=0):
+        """The references are those of the paper's fragment."""
         if isinstance(source, str):
             (tmp_path / "molecule.xyz").write_text(source.replace("; ", "\n"))
             source = tmp_path / "molecule.xyz"
-        assert main([name, str(source), "--basis", basis, *map(str, arguments)]) == status
+        defaults = {"--basis": basis, "--natural": natural}
+        given = [str(x) for x in arguments]
+        has_basis = "--basis" in given and "=" not in given[given.index("--basis") + 1].split(",")[0]
+        for flag, is_given in ("--basis", has_basis), ("--natural", "--natural" in given or natural is None):
+            given += [] if is_given else [flag, defaults[flag]]
+        assert main([name, str(source), *given]) == status
         command.out, command.err = capsys.readouterr()
         return command.out
 
@@ -229,7 +235,9 @@ def test_bonds(run, command):
 def test_an_unstable_solution_is_warned_of_or_followed(run, command):
     assert run(RHOMBUS, "--stability", "follow")["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)
     assert "unstable" not in command.err
-    for choice in "auto", "check", "skip":
+    assert run(RHOMBUS)["e_tot"] == pytest.approx(E_TOTAL["H4, stable"], abs=1e-6)
+    assert "was left for a lower one" in command.err
+    for choice in "check", "skip":
         assert run(RHOMBUS, "--stability", choice)["e_tot"] == pytest.approx(E_TOTAL["H4"], abs=1e-6)
         assert ("--stability follow" in command.err) == (choice != "skip")
 
@@ -261,9 +269,9 @@ def test_a_radical(comment, arguments, name, run, command):
 
 @pytest.mark.slow
 def test_a_stretched_bond_breaks_the_spin_symmetry_and_one_electron_needs_no_correlation(run, command):
-    restricted = run("H 0 0 0; H 0 0 3", "--reference", "uhf")
+    restricted = run("H 0 0 0; H 0 0 3", "--reference", "uhf", "--stability", "check")
     assert "the UHF solution at" in command.err and restricted["spin_square"] == pytest.approx(0, abs=1e-6)
-    printed = command("run", "H 0 0 0; H 0 0 3", "--reference", "uhf", "--stability", "follow")
+    printed = command("run", "H 0 0 0; H 0 0 3", "--reference", "uhf")
     assert "spin-contaminated: <S²> is 0.99" in command.err and "<S²>           0.99" in printed
     for reference in "uhf", "rohf":
         atom = run("H 0 0 0", "--spin", 1, "--reference", reference, "--triples-natural", 1e-4, "--natural", 1e-4)
@@ -296,7 +304,7 @@ def test_an_impossible_spin(comment, arguments, message, command):
 
 @cache
 def true_report(workers=None):
-    return tnmpcc.MPCC(mean_field()).cost_report(workers=workers)
+    return tnmpcc.MPCC(mean_field(), tnmpcc.AVAS()).cost_report(workers=workers)
 
 
 @flags("--depth", "--format", "--workers")
@@ -324,15 +332,15 @@ def test_all_natural_orbitals_give_ccsd_t(run, command, triples):
 
 @flags("--energy", "--domain", "--triples-natural")
 @pytest.mark.slow
-def test_the_local_energy_is_recommended_and_is_the_dense_implementations(run, command):
+def test_the_local_energy_is_the_default_and_is_the_dense_implementations(run, command):
     methyl = geometry("alkane-3"), "--frozen-core", "--fragment", 0, "--bonds", 0, "--natural", 2e-4
-    run(*methyl, "--max-cycle", 0, basis="6-31g", status=1)
-    assert "(--energy local) is recommended" in command.err
-    local, expected = ("--energy", "local", "--domain", 5e-5, "--triples-natural", 2e-4), STORED["local, domain"]
+    run(*methyl, "--energy", "whole", "--max-cycle", 0, basis="6-31g", status=1)
+    assert "unbalances energy differences" in command.err
+    local, expected = ("--domain", 5e-5, "--triples-natural", 2e-4), STORED["local, domain"]
     found = run(*methyl, *local, basis="6-31g")
     for name in "e_corr", "fragment_gains", "e_t":
         assert found[name] == pytest.approx(expected[name], abs=5e-6)
-    assert "recommended" not in command.err
+    assert "unbalances" not in command.err
     cost = json.loads(command("cost", *methyl, *local, "--json", basis="6-31g"))
     assert cost["downfolding"]["sizes"]["O"] < cost["natural_orbitals"]["sizes"]["O"] == 10
     assert "gain 0" in command("run", WATER, "--energy", "local", basis="6-31g")

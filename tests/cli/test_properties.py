@@ -14,9 +14,9 @@ from pyscf.data import elements, radii
 
 from tnmpcc import AVAS, InputError, read_xyz
 from tnmpcc.chemistry.basis_files import read_basis_file
+from tnmpcc.chemistry.molecule import build_molecule, by_element
 from tnmpcc.chemistry.orbitals.avas import AtomicOrbitals
 from tnmpcc.cli import main, values
-from tnmpcc.cli.molecule import build_molecule
 from tnmpcc.factorizations.selection import parse_factors
 
 FAMILIES = {
@@ -78,8 +78,8 @@ PARSERS = {
     },
     "--fragment": (lambda text, _: values.atom_ranges(text), "0-2,7, 9 - 4000"),
     "--factors": (lambda text, _: parse_factors(text), "oo=df,ov=cp:2.5X,vv=cp:40"),
-    "--basis": (lambda text, _: build_molecule(ATOMS, values.by_element(text), 0), "6-31g(d,p),H=unc-cc-pvdz@2s"),
-    "--ecp": (lambda text, _: build_molecule(ATOMS, "sto-3g", 0, values.by_element(text)), "ccecp,O=gth-pade"),
+    "--basis": (lambda text, _: build_molecule(ATOMS, by_element(text), 0), "6-31g(d,p),H=unc-cc-pvdz@2s"),
+    "--ecp": (lambda text, _: build_molecule(ATOMS, "sto-3g", 0, by_element(text)), "ccecp,O=gth-pade"),
     "--avas-labels": (lambda text, _: AtomicOrbitals(MOL, AVAS(labels=values.labels(text))), "0 O 2pz,H 1s"),
     "--minao": (lambda text, _: AtomicOrbitals(MOL, AVAS(minao=text)), "sto-6g"),
     "numbers": (lambda text, _: values.positive(text), "1.5e-3"),

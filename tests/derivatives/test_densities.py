@@ -101,7 +101,7 @@ def test_the_unrelaxed_density_is_the_slope_in_fixed_orbitals(energy):
 
 @pytest.mark.parametrize("kind", ["RHF", pytest.param("UHF", marks=pytest.mark.slow)])
 def test_natural_orbitals_in_a_molden_file_diagonalize_the_density(kind, tmp_path):
-    cc = MPCC(mean_field("water-1", "6-31g") if kind == "RHF" else unrestricted(AMIDOGEN, "UHF", spin=1))
+    cc = MPCC(mean_field("water-1", "6-31g") if kind == "RHF" else unrestricted(AMIDOGEN, "UHF", spin=1), AVAS())
     cc.write_natural_orbitals(tmp_path / "natural.molden", relaxed=True)
     _, _, orbitals, occupations, *_ = molden.load(tmp_path / "natural.molden")
     duals = cc._scf.get_ovlp() @ np.array(orbitals)
@@ -119,25 +119,29 @@ def with_own_core():
 shift, (i, j, a, b) = Tensor("shift", [n.virtual, n.virtual]), n.t2_eigen.indices
 SHIFTED = {n.environment_singles: define("s", [i, a], n.environment_singles[i, a] + shift[a, b] * n.t1[i, b])}
 REFUSED = {
-    "a domain": ("make_rdm1", lambda: MPCC(molecule().RHF(), energy="local", domain=1e-6)),
-    "uncorrected factors, such as those of oo": ("solve_lambda", lambda: MPCC(molecule().RHF(), factors="cp")),
-    "such as those of vv": ("dip_moment", lambda: MPCC(molecule().RHF(), factors={"vv": CP(exact=False)})),
-    "a Dask cluster": ("make_rdm1", lambda: MPCC(molecule().RHF(), client=type("Client", (), {"nthreads": 1}))),
+    "a domain": ("make_rdm1", lambda: MPCC(molecule().RHF(), AVAS(), energy="local", domain=1e-6)),
+    "uncorrected factors, such as those of oo": ("solve_lambda", lambda: MPCC(molecule().RHF(), AVAS(), factors="cp")),
+    "such as those of vv": ("dip_moment", lambda: MPCC(molecule().RHF(), AVAS(), factors={"vv": CP(exact=False)})),
+    "a Dask cluster": ("make_rdm1", lambda: MPCC(molecule().RHF(), AVAS(), client=type("Client", (), {"nthreads": 1}))),
     "t2_eigen": (
         "make_rdm1",
         lambda: MPCC(
             molecule().RHF(),
+            AVAS(),
             equations={n.t2_eigen: define("t", [i, j, a, b], n.t2_eigen.whole / 2, symmetry=[(1, 0, 3, 2)])},
         ),
     ),
-    "an ROHF reference": ("dip_moment", lambda: MPCC(molecule(AMIDOGEN, spin=1).ROHF())),
-    "a solvent": ("dip_moment", lambda: MPCC(molecule().RHF().PCM())),
-    "the input shift": ("dip_moment", lambda: MPCC(molecule().RHF(), equations=SHIFTED, inputs={shift: np.eye(8)})),
-    "x2c": ("nuc_grad_method", lambda: MPCC(molecule().RHF().x2c())),
-    "QM/MM": ("nuc_grad_method", lambda: MPCC(qmmm.mm_charge(molecule().RHF(), [(3, 0, 0)], [0.1]))),
-    "GTH": ("nuc_grad_method", lambda: MPCC(molecule(basis="gth-szv", pseudo="gth-hf-rev").RHF())),
-    "only_dfj": ("nuc_grad_method", lambda: MPCC(molecule().RHF().density_fit(only_dfj=True))),
-    "whose get_hcore": ("nuc_grad_method", lambda: MPCC(with_own_core())),
+    "an ROHF reference": ("dip_moment", lambda: MPCC(molecule(AMIDOGEN, spin=1).ROHF(), AVAS())),
+    "a solvent": ("dip_moment", lambda: MPCC(molecule().RHF().PCM(), AVAS())),
+    "the input shift": (
+        "dip_moment",
+        lambda: MPCC(molecule().RHF(), AVAS(), equations=SHIFTED, inputs={shift: np.eye(8)}),
+    ),
+    "x2c": ("nuc_grad_method", lambda: MPCC(molecule().RHF().x2c(), AVAS())),
+    "QM/MM": ("nuc_grad_method", lambda: MPCC(qmmm.mm_charge(molecule().RHF(), [(3, 0, 0)], [0.1]), AVAS())),
+    "GTH": ("nuc_grad_method", lambda: MPCC(molecule(basis="gth-szv", pseudo="gth-hf-rev").RHF(), AVAS())),
+    "only_dfj": ("nuc_grad_method", lambda: MPCC(molecule().RHF().density_fit(only_dfj=True), AVAS())),
+    "whose get_hcore": ("nuc_grad_method", lambda: MPCC(with_own_core(), AVAS())),
 }
 
 
@@ -153,20 +157,20 @@ def test_what_has_no_exact_derivative_is_refused_by_name_before_the_scf(cause, m
 @crude_fits
 def test_so_is_what_shows_only_after_the_run():
     mf = mean_field("water-1", "6-31g")
-    uncorrected = MPCC(mf, factors={"vv": CP("0.3X", exact=False)}).run().fitted_factors
+    uncorrected = MPCC(mf, AVAS(), factors={"vv": CP("0.3X", exact=False)}).run().fitted_factors
     with pytest.raises(InputError, match=r"the factors of .*vv as they were used"):
-        MPCC(mf, factors=uncorrected).make_rdm1()
+        MPCC(mf, AVAS(), factors=uncorrected).make_rdm1()
     localized = np.hstack([lo.Boys(mf.mol, mf.mo_coeff[:, :5]).kernel(), mf.mo_coeff[:, 5:]])
     with pytest.raises(InputError, match="not the mean field's canonical ones"):
         MPCC(mf, Orbitals([3, 4], [0, 1]), mo_coeff=localized).dip_moment()
-    cc = MPCC(solved(molecule())).run()
+    cc = MPCC(solved(molecule()), AVAS()).run()
     cc.mol.set_geom_(1.01 * cc.mol.atom_coords(), unit="Bohr")
     with pytest.raises(InputError, match="moved since the run"):
         cc.nuc_grad_method().kernel()
 
 
 def test_bad_arguments_are_refused_before_any_work(tmp_path):
-    cc = MPCC(molecule().RHF())
+    cc = MPCC(molecule().RHF(), AVAS())
     for call, message in (
         (lambda: cc.dip_moment(unit="C m"), '"Debye" or "AU"'),
         (lambda: cc.dip_moment(origin=[0, 0]), "three numbers"),
@@ -181,8 +185,8 @@ def test_bad_arguments_are_refused_before_any_work(tmp_path):
 def test_whatever_has_not_converged_is_an_error():
     mf = mean_field("water-1", "6-31g")
     with pytest.raises(ConvergenceError, match="needs converged amplitudes"):
-        MPCC(mf, max_cycle=1).make_rdm1()
-    cc = MPCC(mf).run().set(max_cycle=2)
+        MPCC(mf, AVAS(), max_cycle=1).make_rdm1()
+    cc = MPCC(mf, AVAS()).run().set(max_cycle=2)
     with pytest.raises(ConvergenceError, match="the multipliers did not converge"):
         cc.solve_lambda()
     cc.set(max_cycle=50).solve_lambda()
@@ -190,7 +194,7 @@ def test_whatever_has_not_converged_is_an_error():
         cc.set(max_cycle=2).dip_moment()
     early = scf.RHF(molecule()).run(max_cycle=3)
     with pytest.raises(ConvergenceError, match="converged mean field"):
-        MPCC(early, allow_unconverged_scf=True).dip_moment()
+        MPCC(early, AVAS(), allow_unconverged_scf=True).dip_moment()
 
 
 @doubtful_references

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from molecules import ROOT, WATER, df_ccsd, everything, molecule, solved
-from pyscf import mp, scf
+from pyscf import gto, mp, scf
 
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, Orbitals
@@ -17,10 +17,11 @@ from tnmpcc.networks import environment_singles
 
 PRECISE = {"conv_tol": 1e-11, "conv_tol_normt": 1e-8}
 AMIDOGEN = "N 0 0 0; H 0 0.8 0.63; H 0.1 -0.8 0.6"
+VALENCE = AVAS()
 FIRST, SECOND = [0, 1, 2], [3, 4, 5]
 
 
-def calculation(mol, fragment=None, kind=scf.RHF, is_fitted=True, **options):
+def calculation(mol, fragment=VALENCE, kind=scf.RHF, is_fitted=True, **options):
     mf = kind(mol).density_fit() if is_fitted else kind(mol)
     return MPCC(mf.run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200), fragment, **(PRECISE | options)).run()
 
@@ -41,10 +42,15 @@ def test_a_valence_fragment_with_natural_orbitals_and_frozen_orbitals_on_both_si
     check(molecule(WATER, "cc-pvdz"), AVAS(natural=1e-3), frozen=[0, 23])
 
 
+HYDROXYLAMINE = "O 0 0 0; N 0 0 1.45; H 0.93 0.1 -0.2; H -0.55 0.8 1.7; H -0.5 -0.83 1.72"
+QUINTET = "He 0 0 0; H 0 0.2 1.5; H 1 0 2"
+LANL = {"basis": "lanl2dz", "ecp": {"I": "lanl2dz"}}
+EXACT_UHF = {"kind": scf.UHF, "is_fitted": False}
+DEPENDENT = {"O": "6-31g", "H": [*gto.load("6-31g", "H"), [0, [0.1618, 1.0]]]}
 SURVEY = {
     "no fragment": (WATER, {}, [], {}),
-    "exact SCF": (WATER, {}, None, {"is_fitted": False, "frozen": 1}),
-    "Laplace": (WATER, {}, None, {"doubles": "laplace"}),
+    "exact SCF": (WATER, {}, VALENCE, {"is_fitted": False, "frozen": 1}),
+    "Laplace": (WATER, {}, VALENCE, {"doubles": "laplace"}),
     "listed orbitals": (WATER, {}, Orbitals([3, 4], [0, 1]), {}),
     "listed beside AVAS": ("water-2", {}, [AVAS(FIRST), Orbitals([0], [15])], {}),
     "local": ("water-2", {}, AVAS(FIRST, natural=1e-3), {"energy": "local"}),
@@ -52,15 +58,27 @@ SURVEY = {
     "stacked": ("water-2", {}, [AVAS(x, natural=2e-3) for x in (FIRST, SECOND)], {"energy": "local", "frozen": 2}),
     "shared bond": ("alkane-2", {"basis": "sto-3g"}, [AVAS([0], bonds=0), AVAS([4], bonds=0)], {}),
     "one without amplitudes": ("water-2", {}, [AVAS(FIRST), AVAS([3], labels=["O 2s"], threshold=0.5)], {}),
+    "whole energy of a part": ("water-2", {}, AVAS(FIRST, natural=1e-3), {"energy": "whole", "frozen": 2}),
+    "labels": (WATER, {}, AVAS(labels=["O 2p", "1 H 1s"], natural=1e-3), {"frozen": 1}),
+    "smooth beside cut": ("water-2", {}, [AVAS(FIRST, natural=1e-3), AVAS(SECOND)], {"frozen": 2}),
+    "smooth weights share a bond": (HYDROXYLAMINE, {}, [AVAS(x, natural=3e-3) for x in ([0, 2], [1, 3, 4])], {}),
+    "smooth weights with an ECP": ("I 0 0 0; H 0 0.1 1.6", LANL, AVAS([1], natural=1e-3), {}),
+    "orbitals beyond the minimal basis": (QUINTET, {"basis": "cc-pvdz", "spin": 4}, AVAS([0], natural=1e-6), EXACT_UHF),
+    "dropped functions": (
+        WATER,
+        {"basis": DEPENDENT},
+        AVAS([1], natural=1e-3),
+        {"is_fitted": False, "auxbasis": "cc-pvtz-ri"},
+    ),
     "methane": ("alkane-1", {}, AVAS(natural=1e-3), {}),
     "with symmetry": ("N 0 0 0; N 0 0 1.1", {"symmetry": True}, AVAS(natural=2e-3), {"frozen": 2}),
-    "ECP": ("I 0 0 0; H 0 0.1 1.6", {"basis": "lanl2dz", "ecp": {"I": "lanl2dz"}}, None, {}),
-    "ghost": ([*WATER, ("ghost-H", (1.5, 0.3, 0))], {}, None, {}),
-    "cartesian and CP": (WATER, {"basis": "6-31g*", "cart": True}, None, {"factors": {"vv": CP("0.5X")}}),
-    "nothing to correlate": ("He 0 0 0; He 0 0 2", {"basis": "sto-3g"}, None, {}),
+    "ECP": ("I 0 0 0; H 0 0.1 1.6", {"basis": "lanl2dz", "ecp": {"I": "lanl2dz"}}, VALENCE, {}),
+    "ghost": ([*WATER, ("ghost-H", (1.5, 0.3, 0))], {}, VALENCE, {}),
+    "cartesian and CP": (WATER, {"basis": "6-31g*", "cart": True}, VALENCE, {"factors": {"vv": CP("0.5X")}}),
+    "nothing to correlate": ("He 0 0 0; He 0 0 2", {"basis": "sto-3g"}, VALENCE, {}),
     "UHF": (AMIDOGEN, {"spin": 1}, AVAS(natural=1e-3), {"kind": scf.UHF, "frozen": 1}),
     "UHF, local": (AMIDOGEN, {"spin": 1}, AVAS([1], natural=1e-3), {"kind": scf.UHF, "energy": "local"}),
-    "UHF, degenerate": ("O 0 0 0; H 0 0 0.97", {"spin": 1}, None, {"kind": scf.UHF, "is_fitted": False}),
+    "UHF, degenerate": ("O 0 0 0; H 0 0 0.97", {"spin": 1}, VALENCE, {"kind": scf.UHF, "is_fitted": False}),
     "no beta electron": ("H 0 0 0; H 0 0 2", {"basis": "cc-pvdz", "spin": 2}, AVAS(natural=0), {"kind": scf.UHF}),
 }
 
@@ -137,3 +155,11 @@ print(cc.max_memory, int(open("/proc/self/status").read().split("VmHWM:")[1].spl
     cap, peak = map(float, output.stdout.split())
     assert peak <= cap
     assert 250 < cap < 600
+
+
+def test_pyscfs_other_spellings_and_a_second_order_mean_field():
+    plain, second_order = (MPCC(x.run(conv_tol=1e-11)) for x in (molecule().RHF(), molecule().RHF().newton()))
+    np.testing.assert_allclose(second_order.nuc_grad_method().grad(), plain.nuc_grad_method().kernel(), atol=2e-6)
+    np.testing.assert_array_equal(plain.dip_moment(origin=None), plain.dip_moment())
+    with pytest.raises(tnmpcc.InputError, match="gcp"):
+        MPCC(molecule().RHF().set(gcp="hf3c")).nuc_grad_method()

@@ -21,7 +21,7 @@ from references import CASES, E_CORR, NH2, STORED
 from threadpoolctl import threadpool_info
 
 import tnmpcc
-from tnmpcc import CP, MPCC, InputError, MemoryLimitError, networks
+from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError, networks
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.cli import main
 from tnmpcc.executor.dask.cluster import Cluster, ShardedArray, connect
@@ -98,7 +98,7 @@ def test_the_energy_is_that_of_one_process_though_a_worker_is_killed(client, fac
 def test_the_integrals_are_built_and_stay_on_the_workers(client, free_network, monkeypatch):
     client.wait_for_workers(2, timeout=60)
     monkeypatch.delattr(ShardedArray, "rows")
-    cc = MPCC(mean_field(), client=client, doubles="laplace")
+    cc = MPCC(mean_field(), AVAS(), client=client, doubles="laplace")
     J_vv = cc.build().arrays[networks.J_vv]
     homes = client.who_has(J_vv.shards)
     assert len({worker for shard in J_vv.shards for worker in homes[shard.key]}) == 2
@@ -173,7 +173,7 @@ def test_large_windows_are_read_in_pieces(free_network, monkeypatch):
 def test_in_process_workers_leave_blas_alone_and_a_closed_client_is_named():
     before = [pool["num_threads"] for pool in threadpool_info()]
     with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
-        cc = MPCC(mean_field("water-1", "sto-3g"), client=client).run()
+        cc = MPCC(mean_field("water-1", "sto-3g"), AVAS(), client=client).run()
     assert [pool["num_threads"] for pool in threadpool_info()][: len(before)] == before
     for read in lambda: cc.t2, cc.doubles_factors:
         with pytest.raises(InputError, match="client is closed"):
@@ -185,9 +185,9 @@ def test_a_cluster_without_workers_is_refused_unless_it_adapts(monkeypatch):
     monkeypatch.setattr("tnmpcc.executor.dask.cluster.UNKNOWN_SECONDS", 1)
     with LocalCluster(n_workers=0, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
         with pytest.raises(InputError, match=r"no workers.*cluster.scale"):
-            MPCC(mf, client=client).run()
+            MPCC(mf, AVAS(), client=client).run()
         cluster.adapt(minimum=0, maximum=1, interval="50ms")
-        assert MPCC(mf, client=client).run().e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=1e-9)
+        assert MPCC(mf, AVAS(), client=client).run().e_corr == pytest.approx(MPCC(mf, AVAS()).run().e_corr, abs=1e-9)
 
 
 def test_factors_serve_the_cluster_when_the_metric_is_singular(client):
@@ -320,7 +320,9 @@ def test_a_run_goes_on_when_a_worker_restarts_on_its_port(monkeypatch):
                 client.restart_workers([min(before)])
                 client.wait_for_workers(2, timeout=60)
 
-        assert MPCC(mf, client=client, callback=restart).run().e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=1e-8)
+        assert MPCC(mf, AVAS(), client=client, callback=restart).run().e_corr == pytest.approx(
+            MPCC(mf, AVAS()).run().e_corr, abs=1e-8
+        )
         after = client.run(os.getpid)
     assert after.keys() == before.keys()
     assert after != before

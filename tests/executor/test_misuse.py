@@ -7,7 +7,7 @@ import pytest
 from molecules import df_mp2, mean_field
 from random_networks import COLUMNS, FEW, PART, POOL, ROWS
 
-from tnmpcc import CP, MPCC, InputError, NetworkError, networks
+from tnmpcc import AVAS, CP, MPCC, InputError, NetworkError, networks
 from tnmpcc.algebra import Sizes, Space, Tensor, define
 from tnmpcc.executor import DiskArray, Executor
 from tnmpcc.factorizations import Factorization, Fit, Form
@@ -85,7 +85,7 @@ def test_a_replaced_equation_must_keep_its_symmetry():
     }
     for name, replacement in lopsided.items():
         with pytest.raises(NetworkError, match="lacks the symmetry"):
-            MPCC(mean_field(), equations={name: replacement})
+            MPCC(mean_field(), AVAS(), equations={name: replacement})
 
 
 def test_a_constant_may_be_given_again_only_unchanged():
@@ -163,8 +163,8 @@ def test_an_energy_may_use_every_block():
     extra = sum(blocks) + networks.f_vo[e, m] * networks.J_vo[Q, e, m]
     shifted = define("shifted", [], networks.correlation_energy[()] + extra - extra + blocks[0])
     mf = mean_field()
-    expected = MPCC(mf).run().e_corr + mf.mo_energy[:5].sum()
-    assert MPCC(mf, equations={"correlation_energy": shifted}).run().e_corr == pytest.approx(expected, abs=1e-5)
+    expected = MPCC(mf, AVAS()).run().e_corr + mf.mo_energy[:5].sum()
+    assert MPCC(mf, AVAS(), equations={"correlation_energy": shifted}).run().e_corr == pytest.approx(expected, abs=1e-5)
 
 
 class Weighted(Factorization):
@@ -197,7 +197,7 @@ def test_blocks_share_a_tensor_if_their_arrays_are_equal():
 )
 def test_unusable_fits_are_refused(result, message):
     with pytest.raises(InputError, match=message):
-        MPCC(mean_field(), factors=dict.fromkeys(["ov", "vv"], Weighted(result))).run()
+        MPCC(mean_field(), AVAS(), factors=dict.fromkeys(["ov", "vv"], Weighted(result))).run()
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_unusable_fits_are_refused(result, message):
 )
 def test_a_poor_fit_is_warned_of_and_shows_in_the_check(factors, error):
     with pytest.warns(UserWarning, match=f"J_ov is poor: its relative error is {error}.* energy"):
-        assert "The fit of J_ov is poor" in str(MPCC(mean_field(), factors={"ov": factors}).check_factors())
+        assert "The fit of J_ov is poor" in str(MPCC(mean_field(), AVAS(), factors={"ov": factors}).check_factors())
 
 
 def test_an_evaluation_whose_workspace_was_used_between_its_phases_does_not_go_on():

@@ -7,7 +7,7 @@ import pytest
 from molecules import mean_field
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tnmpcc import MPCC
+from tnmpcc import AVAS, MPCC
 from tnmpcc.executor.threads import all_pools_at, in_parallel, one_pool, thread_count
 
 
@@ -39,7 +39,7 @@ def test_a_limit_in_another_thread_works_after_a_run():
         with threadpool_limits(2):
             return counts()
 
-    MPCC(mean_field("water-1", "sto-3g")).run()
+    MPCC(mean_field("water-1", "sto-3g"), AVAS()).run()
     assert in_another_thread(limited) == FREE
 
 

@@ -42,7 +42,7 @@ def fitted(mf, factors, **options):
 def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, objective):
     factors = dict(itertools.compress(CRUDE.items(), in_cp))
     factored, dense = (
-        MPCC(mean_field(), factors=x, objective=y).build() for x, y in ((factors, objective), ("df", "time"))
+        MPCC(mean_field(), AVAS(), factors=x, objective=y).build() for x, y in ((factors, objective), ("df", "time"))
     )
     for name in factors:
         aux, left, *right = (factored.arrays[tensor] for tensor in factored.plans.model.forms.factors[name])
@@ -56,7 +56,7 @@ def test_the_factored_residual_is_the_df_residual_on_the_rebuilt_tensors(in_cp, 
 @pytest.mark.parametrize(("factors", "exponents"), [("df", (4, 3)), (PAPER, (3, 2))])
 @pytest.mark.slow
 def test_reported_and_measured_scaling(factors, exponents):
-    stage = MPCC(mean_field(), factors=factors, objective="scaling").cost_report().to_dict()["environment"]
+    stage = MPCC(mean_field(), AVAS(), factors=factors, objective="scaling").cost_report().to_dict()["environment"]
     assert (stage["time_exponent"], stage["memory_exponent"]) == exponents
     peaks = []
     for n in 2, 4:
@@ -133,9 +133,9 @@ def test_the_fit_reads_the_integrals_in_slices(monkeypatch):
 
 @pytest.mark.slow
 def test_energy_errors():
-    exact = MPCC(mean_field("water-2")).run().e_corr
+    exact = MPCC(mean_field("water-2"), AVAS()).run().e_corr
     for factors, bound in (PAPER, 2e-6), ("cp", 25e-6):
-        cc = MPCC(mean_field("water-2"), factors=factors).run()
+        cc = MPCC(mean_field("water-2"), AVAS(), factors=factors).run()
         assert cc.converged
         assert abs(cc.e_corr - exact) < 2 * bound
 
@@ -156,7 +156,7 @@ def test_fits_are_seeded_and_report_their_true_error(init):
 
 
 def test_the_rank_stops_at_the_numerical_rank():
-    cc = MPCC(mean_field(), factors=dict.fromkeys(BLOCKS, CP("10X"))).run()
+    cc = MPCC(mean_field(), AVAS(), factors=dict.fromkeys(BLOCKS, CP("10X"))).run()
     assert cc.fits["oo"]["rank"] <= 15
     assert cc.fits["vv"]["rank"] <= 190
     assert cc.e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
@@ -171,28 +171,28 @@ def test_the_rank_grows_until_the_tolerance_is_met(init):
 
 @pytest.fixture(scope="module")
 def original():
-    return MPCC(mean_field(), factors=CRUDE).run()
+    return MPCC(mean_field(), AVAS(), factors=CRUDE).run()
 
 
 def test_saved_factors_serve_orbitals_with_other_signs(original, tmp_path, monkeypatch):
     tnmpcc.save_factors(tmp_path / "factors.h5", original.fitted_factors)
     monkeypatch.delattr(als.ALS, "start")
     flipped = mean_field().mo_coeff * (-1.0) ** np.arange(24)
-    cc = MPCC(mean_field(), factors=tnmpcc.load_factors(tmp_path / "factors.h5"), mo_coeff=flipped).run()
+    cc = MPCC(mean_field(), AVAS(), factors=tnmpcc.load_factors(tmp_path / "factors.h5"), mo_coeff=flipped).run()
     assert cc.e_corr == pytest.approx(original.e_corr, abs=1e-9)
 
 
 def test_factors_of_format_version_1_still_open():
     factors = tnmpcc.load_factors(ROOT / "tests" / "data" / "factors-v1.h5")
     assert [factors[name].rank for name in ("ov", "vv")] == [20, 25]
-    J = MPCC(mean_field("water-1", "6-31g"), factors=factors).check_factors().tensors
+    J = MPCC(mean_field("water-1", "6-31g"), AVAS(), factors=factors).check_factors().tensors
     assert J["vv"]["fit_error"] == pytest.approx(factors["vv"].summary["error"], rel=1e-4)
 
 
 def test_cptensors_go_in_as_they_are_or_as_a_start(original):
     tensors = {name: factors.tensor for name, factors in original.fitted_factors.items()}
     normalized = {name: tensorly.cp_normalize(tensor) for name, tensor in tensors.items()}
-    assert MPCC(mean_field(), factors=normalized).run().e_corr == pytest.approx(original.e_corr, abs=1e-9)
+    assert MPCC(mean_field(), AVAS(), factors=normalized).run().e_corr == pytest.approx(original.e_corr, abs=1e-9)
     refined = fitted(mean_field(), {"vv": CP(init=tensors["vv"])}).fits["vv"]
     assert refined["rank"] == 31
     assert refined["error"] < original.fits["vv"]["error"]
@@ -204,15 +204,15 @@ def test_factors_of_other_orbitals_are_refused(original):
     mixed[:, 4:6] = mixed[:, 4:6] @ [[np.cos(0.01), np.sin(0.01)], [-np.sin(0.01), np.cos(0.01)]]
     flipped = mf.mo_coeff * (-1.0) ** np.arange(24)
     for cc in (
-        MPCC(solved(molecule(basis="cc-pvdz")), factors=factors),
-        MPCC(mf, factors=factors, frozen=1),
-        MPCC(mf, factors=factors, mo_coeff=mixed),
-        MPCC(mf, factors={"ov": factors["ov"].tensor}, mo_coeff=flipped),
+        MPCC(solved(molecule(basis="cc-pvdz")), AVAS(), factors=factors),
+        MPCC(mf, AVAS(), factors=factors, frozen=1),
+        MPCC(mf, AVAS(), factors=factors, mo_coeff=mixed),
+        MPCC(mf, AVAS(), factors={"ov": factors["ov"].tensor}, mo_coeff=flipped),
     ):
         with pytest.raises(InputError, match="other orbitals"):
             cc.run()
     with pytest.raises(InputError, match="were made for ov"):
-        MPCC(mf, factors={"vv": factors["ov"]}).run()
+        MPCC(mf, AVAS(), factors={"vv": factors["ov"]}).run()
 
 
 def test_files_that_are_not_ours_are_refused_and_kept(original, tmp_path):
@@ -248,7 +248,7 @@ def test_bad_settings(options):
 
 @pytest.mark.parametrize("factors", [{"vv": DF()}, CRUDE], ids=["DF", "CP"])
 def test_y_in_blocks_with_the_fragment_correction_gives_the_doubles(factors):
-    cc = MPCC(mean_field(), factors=factors).run(conv_tol=1e-9)
+    cc = MPCC(mean_field(), AVAS(), factors=factors).run(conv_tol=1e-9)
     doubles = cc.doubles_factors()
     blocks = list(doubles.blocks(25))
     assert [(where.start, len(Y)) for where, Y in blocks] == [(0, 25), (25, 25), (50, 25), (75, 9)]

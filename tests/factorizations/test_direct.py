@@ -41,12 +41,12 @@ def no_j_vv(monkeypatch):
 def test_the_guard_against_j_vv_sees_a_run_that_builds_it(no_j_vv):
     no_j_vv()
     with pytest.raises(AssertionError, match="J_vv is built"):
-        MPCC(mean_field(*WATER)).run()
+        MPCC(mean_field(*WATER), AVAS()).run()
 
 
 @pytest.fixture(scope="module")
 def exact():
-    return MPCC(mean_field(*WATER), **TIGHT).run()
+    return MPCC(mean_field(*WATER), AVAS(), **TIGHT).run()
 
 
 @pytest.mark.parametrize(("basis", "cart"), [("aug-cc-pvdz", False), ("6-31g*", True)])
@@ -81,7 +81,7 @@ def test_the_corrected_energy_and_amplitudes_are_those_of_df(exact, rank, no_j_v
 def test_uncorrected_factors_tell_their_errors(exact, no_j_vv):
     no_j_vv()
     mf = mean_field(*WATER)
-    cc = MPCC(mf, factors={"vv": CP(exact=False)}, verbose=3, stdout=io.StringIO()).run()
+    cc = MPCC(mf, AVAS(), factors={"vv": CP(exact=False)}, verbose=3, stdout=io.StringIO()).run()
     virtuals, fit = mf.mo_coeff[:, 5:], cc.fits["vv"]
     J = virtuals.T @ lib.unpack_tril(np.vstack(list(ri(mf.mol).loop()))) @ virtuals
     missing = tensorly.cp_to_tensor(cc.fitted_factors["vv"].tensor) - J
@@ -93,7 +93,7 @@ def test_uncorrected_factors_tell_their_errors(exact, no_j_vv):
 def test_saved_factors_keep_their_correction_and_give_y(exact, tmp_path, no_j_vv):
     no_j_vv()
     tnmpcc.save_factors(tmp_path / "vv.h5", MPCC(mean_field(*WATER), [], factors={"vv": CP("1X")}).run().fitted_factors)
-    cc = MPCC(mean_field(*WATER), factors=tnmpcc.load_factors(tmp_path / "vv.h5")).run()
+    cc = MPCC(mean_field(*WATER), AVAS(), factors=tnmpcc.load_factors(tmp_path / "vv.h5")).run()
     assert cc.e_corr == pytest.approx(exact.e_corr, abs=2e-7)
     doubles = cc.doubles_factors()
     t2 = -sum(np.einsum("Qxai,Qxbj->ijab", Y, Y, optimize=True) for _, Y in doubles.blocks(100))
@@ -104,7 +104,9 @@ def test_saved_factors_keep_their_correction_and_give_y(exact, tmp_path, no_j_vv
 
 def test_equations_that_use_j_vv_in_other_ways_are_told_the_whole_error():
     cc2 = runpy.run_path(ROOT / "examples" / "06_cc2_environment.py")["cc2"]
-    dense, factored = (MPCC(mean_field(*WATER), equations=cc2, factors=x).run() for x in ("df", {"vv": CP("1.5X")}))
+    dense, factored = (
+        MPCC(mean_field(*WATER), AVAS(), equations=cc2, factors=x).run() for x in ("df", {"vv": CP("1.5X")})
+    )
     assert 1e-7 < abs(factored.e_corr - dense.e_corr) < 10 * factored.fits["vv"]["energy_error"]
 
 
@@ -125,11 +127,11 @@ def test_the_set_up_never_holds_as_much_as_j_vv(monkeypatch, no_j_vv):
 
 def test_only_vv_can_be_exact():
     with pytest.raises(InputError, match="for vv alone"):
-        MPCC(mean_field(), factors={"ov": CP(exact=True)}).run()
+        MPCC(mean_field(), AVAS(), factors={"ov": CP(exact=True)}).run()
 
 
 def test_auto_takes_df_for_a_small_molecule_and_says_why():
-    cc = MPCC(mean_field(), factors="auto", verbose=3, stdout=io.StringIO()).run()
+    cc = MPCC(mean_field(), AVAS(), factors="auto", verbose=3, stdout=io.StringIO()).run()
     assert (cc.fits, cc.e_corr) == ({}, pytest.approx(E_CORR["water"], abs=1e-7))
     assert "chose DF, the fastest by the cost model" in cc.stdout.getvalue()
 

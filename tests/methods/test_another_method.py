@@ -65,13 +65,13 @@ def test_every_scheme_gives_the_same_energy_for_two_fragments(monkeypatch):
 @pytest.mark.slow
 def test_checkpoints_pickles_factors_and_reports(tmp_path):
     mf, path = mean_field(*WATER), tmp_path / "ccd.h5"
-    whole = MPCC(mf, method=MPCCD).run()
+    whole = MPCC(mf, AVAS(), method=MPCCD).run()
     with pytest.warns(UserWarning, match="max_cycle=3"):
-        MPCC(mf, method=MPCCD, chkfile=path, max_cycle=3).run()
-    resumed = MPCC(mf, method=MPCCD, chkfile=path).run()
+        MPCC(mf, AVAS(), method=MPCCD, chkfile=path, max_cycle=3).run()
+    resumed = MPCC(mf, AVAS(), method=MPCCD, chkfile=path).run()
     assert resumed.e_corr == pytest.approx(whole.e_corr, abs=1e-7) and resumed.cycles < whole.cycles
     with pytest.raises(InputError, match="of another method, MPCCD"):
-        MPCC(mf, chkfile=path).run()
+        MPCC(mf, AVAS(), chkfile=path).run()
     copy = pickle.loads(pickle.dumps(whole))
     np.testing.assert_allclose(copy.t2, whole.t2, atol=1e-8)
     assert copy.run(factors="cp").e_corr == pytest.approx(whole.e_corr, abs=1e-5)
@@ -84,7 +84,10 @@ def test_checkpoints_pickles_factors_and_reports(tmp_path):
 def test_its_equations_can_be_replaced_and_it_has_no_triples():
     mf, scale = mean_field(*WATER), Tensor("scale", [])
     scaled = {"ccd_energy": define("scaled", [], scale[()] * MPCCD.energy.whole)}
-    plain, doubled = MPCC(mf, method=MPCCD).run(), MPCC(mf, method=MPCCD, equations=scaled, inputs={scale: 2.0}).run()
+    plain, doubled = (
+        MPCC(mf, AVAS(), method=MPCCD).run(),
+        MPCC(mf, AVAS(), method=MPCCD, equations=scaled, inputs={scale: 2.0}).run(),
+    )
     assert doubled.e_corr == pytest.approx(2 * plain.e_corr, abs=3e-7)
     assert plain.e_corr_os is None
     for ask in plain.ccsd_t, lambda: plain.cost_report(triples=True):
@@ -94,8 +97,10 @@ def test_its_equations_can_be_replaced_and_it_has_no_triples():
 
 def test_the_stock_method_with_another_energy():
     mf, halved = mean_field(*WATER), define("halved", [], CCSD.energy.whole / 2)
-    cc = MPCC(mf, method=replace(CCSD, name="half", energy=halved), factors={"vv": tnmpcc.CP(15)}, **TIGHT).run()
-    assert cc.e_corr == pytest.approx(MPCC(mf, **TIGHT).run().e_corr / 2, abs=2e-9)
+    cc = MPCC(
+        mf, AVAS(), method=replace(CCSD, name="half", energy=halved), factors={"vv": tnmpcc.CP(15)}, **TIGHT
+    ).run()
+    assert cc.e_corr == pytest.approx(MPCC(mf, AVAS(), **TIGHT).run().e_corr / 2, abs=2e-9)
 
 
 def test_a_formula_of_ones_own_is_never_taken_for_a_laplace_sum():
@@ -103,7 +108,7 @@ def test_a_formula_of_ones_own_is_never_taken_for_a_laplace_sum():
     method, mf = replace(MPCCD, amplitudes=[replace(DOUBLES, formula=halved)]), mean_field(*WATER)
     assert MPCC(mf, [], method=method).run().e_corr == pytest.approx(df_mp2(mf).e_corr / 2, abs=1e-8)
     with pytest.raises(InputError, match="holds for the stock t2_eigen"):
-        MPCC(mf, method=method, doubles="laplace")
+        MPCC(mf, AVAS(), method=method, doubles="laplace")
 
 
 lopsided = define("lopsided", [i, j, a, b], networks.g[i, a, k, c] * networks.g[k, c, j, b] * networks.f_oo[i, i])

@@ -75,7 +75,7 @@ def test_rotations_inside_the_four_blocks_change_nothing():
 
 def test_far_apart_molecules_add_up():
     far = [("F", (500, 0, 0)), ("H", (500, 0, 0.92))]
-    parts = sum(MPCC(solved(molecule(atoms))).run(**TIGHT).e_corr for atoms in (WATER, far))
+    parts = sum(MPCC(solved(molecule(atoms)), AVAS()).run(**TIGHT).e_corr for atoms in (WATER, far))
     mf = solved(molecule(WATER + far))
     for fragment in AVAS(), [AVAS(atoms=[0, 1, 2]), AVAS(atoms=[3, 4])]:
         assert MPCC(mf, fragment).run(**TIGHT).e_corr == pytest.approx(parts, abs=1e-8)

@@ -132,7 +132,7 @@ def test_empty_and_tiny_blocks(atoms, basis, spin):
 
 
 def test_nothing_to_correlate():
-    cc = MPCC(unrestricted("H 0 0 0; H 0 0 1.2", "UHF", "sto-3g", spin=2)).run()
+    cc = MPCC(unrestricted("H 0 0 0; H 0 0 1.2", "UHF", "sto-3g", spin=2), AVAS()).run()
     assert (cc.converged, cc.e_corr, cc.ccsd_t(), [x.shape for x in cc.t1]) == (True, 0, 0, [(2, 0), (0, 2)])
 
 
@@ -142,7 +142,7 @@ def test_more_beta_than_alpha_electrons(name):
     mf = solved(name).copy().set(mol=molecule(NH2, "cc-pvdz", spin=-1))
     if "ROHF" not in name:
         mf.run(mf.make_rdm1()[::-1])
-    cc = MPCC(mf, frozen=1).run()
+    cc = MPCC(mf, AVAS(), frozen=1).run()
     assert cc.fragment_sizes == [((3, 4), (3, 2))] and cc.e_corr == pytest.approx(E_CORR[name], abs=1e-7)
 
 
@@ -151,7 +151,7 @@ def test_occupations_out_of_order_and_useless_orbital_energies(name):
     mf, order = solved(name).copy(), [0, *np.random.default_rng(0).permutation(range(1, 24))]
     mf.mo_coeff, mf.mo_occ = (np.asarray(x)[..., order] for x in (mf.mo_coeff, mf.mo_occ))
     mf.mo_energy = np.zeros_like(mf.mo_occ)
-    assert MPCC(mf, factors="auto").set_frozen().run().e_corr == pytest.approx(E_CORR[name], abs=1e-7)
+    assert MPCC(mf, AVAS(), factors="auto").set_frozen().run().e_corr == pytest.approx(E_CORR[name], abs=1e-7)
 
 
 @slow
@@ -161,7 +161,9 @@ def test_a_broken_symmetry_singlet_dissociates():
     mf = scf.UHF(mol).density_fit().run([np.diag(x) for x in np.eye(10)[[0, 5]]], conv_tol=1e-11)
     cc = MPCC(mf, AVAS(natural=0), **TIGHT).run()
     assert mf.spin_square()[0] > 0.9 and cc.e_corr == pytest.approx(df_uccsd(mf)[0].e_corr, abs=1e-8)
-    assert MPCC(mf).run().e_tot == pytest.approx(2 * unrestricted("H 0 0 0", "UHF", "cc-pvdz", spin=1).e_tot, abs=1e-3)
+    assert MPCC(mf, AVAS()).run().e_tot == pytest.approx(
+        2 * unrestricted("H 0 0 0", "UHF", "cc-pvdz", spin=1).e_tot, abs=1e-3
+    )
 
 
 @slow
@@ -182,7 +184,10 @@ def test_each_spin_has_its_own_frozen_and_fragment_orbitals():
     mf, fragment = unrestricted(NH2, "UHF", spin=1), Orbitals(occ=(range(4), range(4)), vir=(range(8), range(9)))
     cc = MPCC(mf, fragment, frozen=[[0], []], **TIGHT).run()
     assert cc.e_corr == pytest.approx(df_uccsd(mf, frozen=[[0], []])[0].e_corr, abs=1e-8)
-    assert MPCC(mf).set_frozen().frozen == 1 and MPCC(mf).set_frozen("window", (-5, 100)).frozen == [[0], [0]]
+    assert MPCC(mf, AVAS()).set_frozen().frozen == 1 and MPCC(mf, AVAS()).set_frozen("window", (-5, 100)).frozen == [
+        [0],
+        [0],
+    ]
 
 
 @slow
@@ -197,15 +202,15 @@ def test_a_solvent_and_exact_integrals_reach_both_fock_matrices():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: MPCC(mean_field(), frozen=[[0], [0]]), "frozen has a list for each spin"),
+        (lambda: MPCC(mean_field(), AVAS(), frozen=[[0], [0]]), "frozen has a list for each spin"),
         (lambda: MPCC(mean_field(), Orbitals(([0], [0]), [0])), "Orbitals has a list for each spin"),
         (lambda: MPCC(solved("NH2"), Orbitals([4], [0])), "beta occupied orbital 4 is out of range"),
-        (lambda: MPCC(solved("NH2"), frozen=5), "frozen=5 is out of range"),
-        (lambda: MPCC(solved("NH2"), mo_coeff=np.eye(24)), "not orthonormal"),
-        (lambda: MPCC(solved("NH2"), mo_coeff=[np.eye(24), np.eye(23)]), "the same shape"),
-        (lambda: MPCC(solved("NH2")).kernel(np.zeros((5, 19))), r"t1 of an open shell must be 2 arrays"),
-        (lambda: MPCC(solved("NH2")).kernel([np.zeros((5, 19))] * 2), r"t1\[1\] has the shape"),
-        (lambda: MPCC(scf.addons.frac_occ(scf.UHF(molecule("O 0 0 0; H 0 0 1", spin=1)))), "fractional"),
+        (lambda: MPCC(solved("NH2"), AVAS(), frozen=5), "frozen=5 is out of range"),
+        (lambda: MPCC(solved("NH2"), AVAS(), mo_coeff=np.eye(24)), "not orthonormal"),
+        (lambda: MPCC(solved("NH2"), AVAS(), mo_coeff=[np.eye(24), np.eye(23)]), "the same shape"),
+        (lambda: MPCC(solved("NH2"), AVAS()).kernel(np.zeros((5, 19))), r"t1 of an open shell must be 2 arrays"),
+        (lambda: MPCC(solved("NH2"), AVAS()).kernel([np.zeros((5, 19))] * 2), r"t1\[1\] has the shape"),
+        (lambda: MPCC(scf.addons.frac_occ(scf.UHF(molecule("O 0 0 0; H 0 0 1", spin=1))), AVAS()), "fractional"),
     ],
 )
 def test_refused(make, message):
@@ -223,13 +228,15 @@ def test_pyscfs_other_classes_of_mean_field(way, kind):
         else molecule(NH2, spin=1, symmetry=way == "symmetry")
     )
     mf = getattr(scf, kind)(mol).density_fit().set(conv_tol=1e-11)
-    cc = MPCC({"second order": mf.newton, "x2c": mf.x2c}.get(way, mf.copy)()).run()
-    expected = 0 if way == "one electron" else MPCC(unrestricted(NH2, kind, spin=1)).run().e_corr
+    cc = MPCC({"second order": mf.newton, "x2c": mf.x2c}.get(way, mf.copy)(), AVAS()).run()
+    expected = 0 if way == "one electron" else MPCC(unrestricted(NH2, kind, spin=1), AVAS()).run().e_corr
     assert cc.e_corr == pytest.approx(expected, abs=2e-4 if way == "x2c" else 2e-7)
 
 
 @slow
 def test_a_long_run_in_single_precision_is_within_conv_tol():
     mf = mean_field("water-4", "cc-pvdz")
-    cc = MPCC(mf.to_uhf()).run()
-    assert cc._solution.system.precision == 4 and cc.e_corr == pytest.approx(MPCC(mf, **TIGHT).run().e_corr, abs=4e-8)
+    cc = MPCC(mf.to_uhf(), AVAS()).run()
+    assert cc._solution.system.precision == 4 and cc.e_corr == pytest.approx(
+        MPCC(mf, AVAS(), **TIGHT).run().e_corr, abs=4e-8
+    )

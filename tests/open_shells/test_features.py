@@ -30,7 +30,7 @@ def radical():
 
 @pytest.fixture(scope="module")
 def plain():
-    return MPCC(radical(), **TIGHT).run()
+    return MPCC(radical(), AVAS(), **TIGHT).run()
 
 
 @pytest.fixture(scope="module")
@@ -55,14 +55,14 @@ def test_factors_at_full_rank_give_the_df_energy_and_can_be_saved(kind, plain, o
         "THC": own["LSTHC"](91),
         "beta alone": {"VV": CP(10)},
     }[kind]
-    cc = MPCC(radical(), factors=factors, **TIGHT).run()
+    cc = MPCC(radical(), AVAS(), factors=factors, **TIGHT).run()
     assert cc.converged and cc.e_corr == pytest.approx(plain.e_corr, abs=2e-8 if "vv" in cc.fits else 1e-6)
     save_factors(tmp_path / "factors.h5", cc.fitted_factors)
     assert h5py.File(tmp_path / "factors.h5")["tnmpcc_factors"].attrs["format_version"] == 2
-    again = MPCC(radical(), factors=load_factors(tmp_path / "factors.h5"), **TIGHT).run()
+    again = MPCC(radical(), AVAS(), factors=load_factors(tmp_path / "factors.h5"), **TIGHT).run()
     assert again.e_corr == pytest.approx(cc.e_corr, abs=1e-9)
     with pytest.raises(InputError, match=r"of an open shell \(unrestricted\), but this calculation is of a closed"):
-        MPCC(mean_field(), factors=load_factors(tmp_path / "factors.h5"))
+        MPCC(mean_field(), AVAS(), factors=load_factors(tmp_path / "factors.h5"))
 
 
 @slow
@@ -77,7 +77,7 @@ def test_crude_factors_are_those_that_each_spin_would_get_in_a_closed_shell(own)
 
 def test_a_closed_shells_saved_factors_are_refused_by_name():
     with pytest.raises(InputError, match=r"fitted for a closed shell \(restricted\)"):
-        MPCC(radical(), factors=load_factors(ROOT / "tests" / "data" / "factors-v1.h5"))
+        MPCC(radical(), AVAS(), factors=load_factors(ROOT / "tests" / "data" / "factors-v1.h5"))
 
 
 @slow
@@ -90,11 +90,11 @@ def test_a_checkpoint_resumes_with_its_fits_and_belongs_to_its_spin_treatment(pl
     assert "takes the fits of VV, vv" in log.getvalue()
     before = options["chkfile"].read_bytes()
     with pytest.raises(InputError, match=r"it holds an open shell \(unrestricted\), and this calculation is of a clo"):
-        MPCC(mean_field(), chkfile=options["chkfile"]).run()
+        MPCC(mean_field(), AVAS(), chkfile=options["chkfile"]).run()
     assert options["chkfile"].read_bytes() == before
     (tmp_path / "old.h5").write_bytes((ROOT / "tests" / "data" / "checkpoint-v1.h5").read_bytes())
     with pytest.raises(InputError, match=r"it holds a closed shell \(restricted\)"):
-        MPCC(radical(), chkfile=tmp_path / "old.h5").run()
+        MPCC(radical(), AVAS(), chkfile=tmp_path / "old.h5").run()
 
 
 @slow
@@ -110,7 +110,7 @@ def test_a_scanner_holds_the_sizes_of_both_spins(kind):
 
 @slow
 def test_a_pickled_result_of_ones_own_method_still_gives_its_doubles_and_triples(plain):
-    cc = MPCC(radical(), method=replace(UCCSD, name="mine"), factors={"vv": CP(10)}, **TIGHT).run()
+    cc = MPCC(radical(), AVAS(), method=replace(UCCSD, name="mine"), factors={"vv": CP(10)}, **TIGHT).run()
     restored = pickle.loads(pickle.dumps(cc))
     for ours, expected in zip(restored.t2, plain.t2, strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-6)
@@ -129,7 +129,7 @@ def test_a_molden_file_has_the_orbitals_of_both_spins(tmp_path):
 
 @slow
 def test_cost_reports_from_a_molecule_and_from_sizes(plain):
-    ours = MPCC(radical()).cost_report(triples=True)
+    ours = MPCC(radical(), AVAS()).cost_report(triples=True)
     sizes = {"alpha" if symbol == "α" else symbol: size for symbol, size in plain.sizes.items()}
     assert sizes.keys() == {"O_a", "V_a", "O_b", "V_b", "X", "O_Fa", "V_Fa", "O_Fb", "V_Fb", "alpha"}
     assert tnmpcc.cost_report(sizes).to_dict()["energy"]["flops"] == ours.to_dict()["energy"]["flops"]
@@ -140,13 +140,13 @@ def test_cost_reports_from_a_molecule_and_from_sizes(plain):
 def test_the_integrals_of_both_spins_can_be_on_disk(plain, monkeypatch):
     monkeypatch.setattr(planning, "RESIDENT_SHARE", 0)
     monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
-    cc = MPCC(radical(), max_memory=lib.current_memory()[0] + 300, **TIGHT).run()
+    cc = MPCC(radical(), AVAS(), max_memory=lib.current_memory()[0] + 300, **TIGHT).run()
     assert len(cc._solution.system.plans.streamed) == 2 and cc.e_corr == pytest.approx(plain.e_corr, abs=1e-9)
 
 
 @slow
 def test_a_loop_by_hand(plain):
-    system = MPCC(radical()).build()
+    system = MPCC(radical(), AVAS()).build()
     low_level, t1, t2 = LowLevelSolver(system), None, None
     for _ in range(14):
         environment = low_level.solve(t1, t2, 1e-9)
@@ -181,12 +181,12 @@ def test_equations_of_the_other_spin_treatment_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         MPCC(radical(), **options)
     with pytest.raises(InputError, match="in spin orbitals, but the mean field is RHF"):
-        MPCC(mean_field(), method=UCCSD)
+        MPCC(mean_field(), AVAS(), method=UCCSD)
 
 
 @slow
 def test_stored_files_of_format_2_keep_opening(plain, tmp_path):
     (tmp_path / "run.h5").write_bytes((ROOT / "tests" / "data" / "checkpoint-v2-open.h5").read_bytes())
     factors = load_factors(ROOT / "tests" / "data" / "factors-v2.h5")
-    cc = MPCC(radical(), factors=factors, chkfile=tmp_path / "run.h5", **TIGHT).run()
+    cc = MPCC(radical(), AVAS(), factors=factors, chkfile=tmp_path / "run.h5", **TIGHT).run()
     assert cc.e_corr == pytest.approx(plain.e_corr, abs=1e-8) and len(cc.history.macro) == cc.cycles + 3

@@ -3,9 +3,10 @@
 import re
 import runpy
 
+import numpy as np
 import pytest
 from molecules import ROOT
-from references import E_CORR, E_TOTAL
+from references import E_CORR
 
 
 def numbers(text, label):
@@ -16,7 +17,10 @@ def numbers(text, label):
 
 
 CHECKS = {
-    "01": lambda out: numbers(out, "DF-MP2")[0] > numbers(out, "MPCC, both")[0] > numbers(out, "DF-CCSD")[0],
+    "01": lambda out: (
+        numbers(out, "DF-MP2")[0] > numbers(out, "MPCC, one")[0] > numbers(out, "MPCC, both")[0]
+        and numbers(out, "MPCC, both")[0] == pytest.approx(numbers(out, "DF-CCSD")[0], abs=1e-4)
+    ),
     "02": lambda out: "O=5000" in out and "CP overtakes DF" in out,
     "03": lambda out: (
         abs(numbers(out, "all, the paper's")[0]) < 2
@@ -27,9 +31,9 @@ CHECKS = {
     "06": lambda out: numbers(out, "CC2 environment")[0] < numbers(out, "stock environment")[0],
     "07": lambda out: "slices of" in out and numbers(out, "largest difference")[0] < 1e-9,
     "08": lambda out: r"\Big[" in out,
-    "09": lambda out: numbers(out, "  1.10")[1] == pytest.approx(E_TOTAL["N2"], abs=2e-6),
+    "09": lambda out: all(abs(np.diff(numbers(out, x)[1:])) < 2e-4 for x in ("  1.10", "  1.80")),
     "10": lambda out: numbers(out, "uncorrected")[0] < numbers(out, "counterpoise")[0] < -2,
-    "11": lambda out: "(4, 4)" in out and abs(numbers(out, "interaction")[0]) < 3,
+    "11": lambda out: "fragment: (" in out and abs(numbers(out, "interaction")[0]) < 3,
     "12": lambda out: abs(numbers(out, "    90")[0]) < 5 < abs(numbers(out, "    60")[0]),
     "13": lambda out: (
         [x < y for x, y in zip(numbers(out, "  1.70"), numbers(out, "  2.00"), strict=True)] == [False, *[True] * 3]

@@ -18,7 +18,7 @@ REFERENCE = E_CORR["water"]
 
 
 def test_the_command(tmp_path, capsys):
-    water = [str(geometry("water-1")), "--basis", "cc-pvdz"]
+    water = [str(geometry("water-1")), "--basis", "cc-pvdz", "--natural", "none"]
     files = ["--checkpoint", str(tmp_path / "run.h5"), "--molden", str(tmp_path / "fragment.molden")]
     for _ in "fresh", "resumed":
         assert main(["run", *water, *files, "--factors", "vv=cp:3X", "--json"]) == 0

@@ -94,7 +94,8 @@ def test_the_installed_command_runs(source, tmp_path):
     shutil.rmtree(project)
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     assert str(tmp_path) in run(sys.executable, "-c", "import tnmpcc; print(tnmpcc.__file__)", env=environment)
-    printed = run("site/bin/tnmpcc", "run", geometry("water-1"), "--basis", "cc-pvdz", "--json", env=environment)
+    flags = "--basis", "cc-pvdz", "--natural", "none", "--json"
+    printed = run("site/bin/tnmpcc", "run", geometry("water-1"), *flags, env=environment)
     assert json.loads(printed)["e_corr"] == pytest.approx(E_CORR["water"], abs=1e-7)
 
 

@@ -49,7 +49,7 @@ def test_a_released_call_still_binds(line):
 
 
 def test_released_attributes_of_objects():
-    cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), factors="cp").run()
+    cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), tnmpcc.AVAS(), factors="cp").run()
     system, report, equation = cc.build(), cc.cost_report(), tnmpcc.networks.X
     environment = solvers.LowLevelSolver(system).solve()
     attributes = [

@@ -15,7 +15,7 @@ from pyscf import df
 from random_networks import random_case
 
 import tnmpcc
-from tnmpcc import CP, MPCC, InputError, networks
+from tnmpcc import AVAS, CP, MPCC, InputError, networks
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.executor import Executor
 from tnmpcc.factorizations import Factorization, Fit, Form
@@ -42,7 +42,7 @@ def hostile_plan():
 
 
 def test_a_molecules_report_needs_no_integral_and_matches_the_run(monkeypatch):
-    cc = MPCC(mean_field())
+    cc = MPCC(mean_field(), AVAS())
     with monkeypatch.context() as patch:
         patch.delattr(df.DF, "loop")
         patch.delattr(df.incore, "aux_e2")
@@ -172,13 +172,13 @@ class Scaled(Factorization):
 @crude_fits
 def test_the_checker_passes_sound_forms_and_fails_a_lopsided_one():
     mf = mean_field("water-1", "6-31g")
-    check = MPCC(mf, factors={"ov": Scaled(), "vv": CP(20)}).check_factors()
+    check = MPCC(mf, AVAS(), factors={"ov": Scaled(), "vv": CP(20)}).check_factors()
     assert check.passed
     assert {"Fb_vv", "environment_singles", "ccsd_doubles", "correlation_energy"} <= check.equations.keys()
     assert check.equations["Fb_vv"]["error"] > 1e-3
-    assert "J_vv is not symmetric" in MPCC(mf, factors={"vv": Scaled()}).check_factors().failures
+    assert "J_vv is not symmetric" in MPCC(mf, AVAS(), factors={"vv": Scaled()}).check_factors().failures
     with pytest.raises(InputError, match="no array for its tensor 'scale'"):
-        MPCC(mf, factors={"ov": Scaled("other")}).run()
+        MPCC(mf, AVAS(), factors={"ov": Scaled("other")}).run()
 
 
 def test_the_legend_explains_the_symbols_that_are_shown():

@@ -48,9 +48,11 @@ def test_cycles_counts_the_downfoldings(monkeypatch):
 def test_a_checkpoint_that_was_made_without_a_bath_is_resumed_with_one(monkeypatch, tmp_path):
     force_bath(monkeypatch, NO_BATH)
     with pytest.warns(UserWarning, match="max_cycle=2"):
-        MPCC(mean_field(), chkfile=tmp_path / "run.h5", max_cycle=2).run()
+        MPCC(mean_field(), AVAS(), chkfile=tmp_path / "run.h5", max_cycle=2).run()
     force_bath(monkeypatch, BATHS[0])
-    assert MPCC(mean_field(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(E_CORR["water"], abs=1e-7)
+    assert MPCC(mean_field(), AVAS(), chkfile=tmp_path / "run.h5").run().e_corr == pytest.approx(
+        E_CORR["water"], abs=1e-7
+    )
 
 
 @pytest.mark.slow

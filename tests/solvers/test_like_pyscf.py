@@ -14,14 +14,14 @@ from tnmpcc.chemistry import diagnostics
 @pytest.mark.parametrize("frozen", [None, 1, [0, 2, 11]])
 def test_the_counts_of_orbitals(frozen):
     mf = mean_field("water-1", "6-31g")
-    ours, theirs = tnmpcc.MPCC(mf, frozen=frozen), pyscf_cc.CCSD(mf, frozen=frozen)
+    ours, theirs = tnmpcc.MPCC(mf, tnmpcc.AVAS(), frozen=frozen), pyscf_cc.CCSD(mf, frozen=frozen)
     assert (ours.nocc, ours.nmo) == (theirs.nocc, theirs.nmo)
     assert np.array_equal(ours.mo_occ, theirs.mo_occ)
     assert np.array_equal(ours.get_frozen_mask(), theirs.get_frozen_mask())
 
 
 def test_the_mask_runs_the_mean_field_and_the_counts_do_not():
-    cc = tnmpcc.MPCC(molecule(basis="sto-3g").RHF()).set_frozen()
+    cc = tnmpcc.MPCC(molecule(basis="sto-3g").RHF(), tnmpcc.AVAS()).set_frozen()
     assert cc.nocc is cc.nmo is cc.mo_occ is None
     assert cc.get_frozen_mask().tolist() == [False] + 6 * [True]
     assert (cc.nocc, cc.nmo) == (4, 6)
@@ -60,7 +60,7 @@ def test_a_start_is_taken_to_the_orbitals_of_the_fragments(fragment):
 @pytest.mark.slow
 def test_a_poor_start_changes_the_path_but_not_the_energy(given, tmp_path):
     mf, random = mean_field("water-1", "6-31g"), np.random.default_rng(0)
-    cc = tnmpcc.MPCC(mf, chkfile=tmp_path / "water.h5", **TIGHT).run()
+    cc = tnmpcc.MPCC(mf, tnmpcc.AVAS(), chkfile=tmp_path / "water.h5", **TIGHT).run()
     e_corr, steps = cc.e_corr, [x.step_norm for x in cc.history]
     start = {name: random.normal(0, 0.01, getattr(cc, name).shape) for name in given}
     copies = {name: x.copy() for name, x in start.items()}
@@ -80,7 +80,7 @@ def test_a_poor_start_changes_the_path_but_not_the_energy(given, tmp_path):
     ],
 )
 def test_an_unusable_start_is_refused_before_any_integral(start, cause, monkeypatch):
-    cc = tnmpcc.MPCC(mean_field("water-1", "6-31g"), frozen=1)
+    cc = tnmpcc.MPCC(mean_field("water-1", "6-31g"), tnmpcc.AVAS(), frozen=1)
     integrals_are_forbidden(monkeypatch)
     with pytest.raises(tnmpcc.InputError, match=cause):
         cc.kernel(**start)
@@ -105,7 +105,7 @@ def test_the_spin_parts_of_the_whole_space_are_those_of_ccsd():
 
 
 def test_two_electrons_have_no_same_spin_energy_and_none_have_no_energy():
-    cc = tnmpcc.MPCC(mean_field("H 0 0 0; H 0 0 0.74"), **TIGHT).run()
+    cc = tnmpcc.MPCC(mean_field("H 0 0 0; H 0 0 0.74"), tnmpcc.AVAS(), **TIGHT).run()
     assert cc.e_corr_os < -0.02 and abs(cc.e_corr_ss) < 1e-9
     cc.run(frozen=1, fragment=[])
     assert cc.e_corr_os == cc.e_corr_ss == 0
@@ -113,7 +113,7 @@ def test_two_electrons_have_no_same_spin_energy_and_none_have_no_energy():
 
 def test_an_energy_of_ones_own_has_no_known_parts():
     own = tnmpcc.algebra.define("energy", [], 2 * tnmpcc.networks.correlation_energy.whole)
-    cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), equations={"correlation_energy": own}).run()
+    cc = tnmpcc.MPCC(mean_field("water-1", "sto-3g"), tnmpcc.AVAS(), equations={"correlation_energy": own}).run()
     assert cc.converged and cc.e_corr_os is cc.e_corr_ss is None
 
 
@@ -131,10 +131,17 @@ def test_the_diagnostics_are_those_of_pyscf():
 def test_ozone_is_a_doubtful_single_reference():
     mf = mean_field("O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667", "6-31g")
     with pytest.warns(UserWarning, match=r"single reference is doubtful here: the T1 diagnostic is 0\.0[2-9]"):
-        assert tnmpcc.MPCC(mf).set_frozen().run().converged
+        assert tnmpcc.MPCC(mf, tnmpcc.AVAS()).set_frozen().run().converged
 
 
 def test_one_large_single_is_not_lost_in_a_large_molecule():
     t1 = np.zeros((100, 300))
     t1[0, 0] = 0.12
-    assert "D1 is 0.120" in diagnostics.doubt(t1) and diagnostics.doubt(t1 / 2) is None
+    assert "D1 is 0.120" in diagnostics.doubt(t1, 0.1) and diagnostics.doubt(t1 / 2, 0.1) is None
+
+
+def test_large_doubles_are_named():
+    twisted = "C 0 0 0; C 0 0 1.45; H 0.93 0 -0.57; H -0.93 0 -0.57; H 0 0.93 2.02; H 0 -0.93 2.02"
+    for kind in tnmpcc.MPCC, tnmpcc.Tiled:
+        with pytest.warns(UserWarning, match=r"doubtful here: .*the largest of the doubles is 0\.[5-9]"):
+            assert kind(molecule(twisted).RHF()).set_frozen().run().converged

@@ -208,5 +208,7 @@ def test_refusals(options, message):
 def test_a_domain_counts_from_the_singles_of_orbitals_that_are_not_hartree_focks():
     mf, turn = mean_field("water-1", "6-31g"), np.eye(13)
     turn[4:6, 4:6] = [[np.cos(0.02), np.sin(0.02)], [-np.sin(0.02), np.cos(0.02)]]
-    whole, cut = (MPCC(mf, energy="local", domain=x, mo_coeff=mf.mo_coeff @ turn, **TIGHT).run() for x in (None, 1e-3))
+    whole, cut = (
+        MPCC(mf, AVAS(), energy="local", domain=x, mo_coeff=mf.mo_coeff @ turn, **TIGHT).run() for x in (None, 1e-3)
+    )
     assert cut.e_mp2 == pytest.approx(whole.e_mp2, abs=1e-9) and cut.sizes["V"] < whole.sizes["V"]

@@ -9,7 +9,7 @@ from pyscf import lib
 from pyscf.tools import molden
 from references import E_CORR
 
-from tnmpcc import MPCC, InputError, networks
+from tnmpcc import AVAS, MPCC, InputError, networks
 from tnmpcc.algebra import Tensor, define
 from tnmpcc.factorizations.laplace import fit_quadrature
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver, MacroSolver
@@ -20,7 +20,7 @@ i, a = networks.occupied.index("i"), networks.virtual.index("a")
 
 def test_results_have_pyscfs_names():
     seen = []
-    cc = MPCC(mean_field(), callback=seen.append)
+    cc = MPCC(mean_field(), AVAS(), callback=seen.append)
     assert isinstance(cc, lib.StreamObject)
     assert (cc.e_corr, cc.e_tot, cc.t1, cc.t2, cc.converged) == (None, None, None, None, False)
     e_corr, t1, _ = cc.kernel()
@@ -33,7 +33,7 @@ def test_results_have_pyscfs_names():
 
 
 def test_energies_in_the_history_on_request():
-    cc = MPCC(mean_field(), track_energy=True).run()
+    cc = MPCC(mean_field(), AVAS(), track_energy=True).run()
     assert cc.history.low_level[0].energy == pytest.approx(E_CORR["water, MP2"], abs=1e-7)  # MP2
     for level in cc.history.low_level, cc.history.high_level, cc.history.macro:
         assert level[-1].energy == pytest.approx(ENERGY, abs=2e-7)
@@ -41,7 +41,7 @@ def test_energies_in_the_history_on_request():
 
 def test_not_converging_is_reported():
     with pytest.warns(UserWarning, match="did not converge: max_cycle=2") as caught:
-        cc = MPCC(mean_field()).run(max_cycle=2)
+        cc = MPCC(mean_field(), AVAS()).run(max_cycle=2)
     assert caught[0].filename == __file__
     assert (cc.converged, cc.cycles) == (False, 2)
     assert "max_cycle" in cc.reason
@@ -57,7 +57,7 @@ def test_not_converging_is_reported():
     ],
 )
 def test_log_levels(verbose, present, absent):
-    log = MPCC(mean_field(), verbose=verbose, stdout=io.StringIO()).run().stdout.getvalue()
+    log = MPCC(mean_field(), AVAS(), verbose=verbose, stdout=io.StringIO()).run().stdout.getvalue()
     assert present in log
     assert absent not in log
 
@@ -69,7 +69,7 @@ def test_log_levels(verbose, present, absent):
         ({"conv_tol": -1}, "conv_tol must be a positive number"),
         ({"max_cycle": 2.5}, "max_cycle must be a whole number"),
         ({"objective": "speed"}, "'time' or 'scaling'"),
-        ({"fragment": [0, 1]}, "fragment must be AVAS"),
+        ({"fragment": "0-1"}, "fragment must be a list of atoms"),
         ({"factors": "thc"}, 'factors must be "df", "cp"'),
         ({"factors": {"vo": "cp"}}, "the key 'vo'"),
         ({"frozen": 6}, "frozen=6 is out of range"),
@@ -88,20 +88,20 @@ def test_log_levels(verbose, present, absent):
 def test_bad_options_are_refused_before_any_integral(options, message, monkeypatch):
     mf = mean_field()
     integrals_are_forbidden(monkeypatch)
-    for start in lambda: MPCC(mf, **options).run(), lambda: MPCC(mf).run(**options):
+    for start in lambda: MPCC(mf, **options).run(), lambda: MPCC(mf, AVAS()).run(**options):
         with pytest.raises(InputError, match=message):
             start()
 
 
 def test_a_misspelled_attribute_is_refused():
-    cc = MPCC(mean_field())
+    cc = MPCC(mean_field(), AVAS())
     cc.max_cycles = 3
     with pytest.raises(InputError, match="Did you mean 'max_cycle'"):
         cc.run()
 
 
 def test_the_solvers_can_be_driven_by_hand():
-    system = MPCC(mean_field(), **TIGHT).build()
+    system = MPCC(mean_field(), AVAS(), **TIGHT).build()
     low, high = LowLevelSolver(system), HighLevelSolver(system)
     environment = low.solve()
     assert low.energy(environment) == pytest.approx(E_CORR["water, MP2"], abs=1e-8)
@@ -114,14 +114,14 @@ def test_the_solvers_can_be_driven_by_hand():
 
 
 def test_the_quadrature_is_refitted_when_the_spectrum_leaves_its_range():
-    system = MPCC(mean_field(), **TIGHT).build()
+    system = MPCC(mean_field(), AVAS(), **TIGHT).build()
     system.quadrature = fit_quadrature(3, 6, 1e-3)
     assert MacroSolver(system, **TIGHT).solve().e_corr == pytest.approx(ENERGY, abs=2e-8)
 
 
 def test_molden_file_holds_the_fragment(tmp_path):
     mf = mean_field()
-    MPCC(mf).write_molden(tmp_path / "fragment.molden")
+    MPCC(mf, AVAS()).write_molden(tmp_path / "fragment.molden")
     _, _, orbitals, occupations, _, _ = molden.load(str(tmp_path / "fragment.molden"))
     assert list(occupations) == [2, 2, 2, 2, 0, 0]
     in_occupied = np.square(mf.mo_coeff[:, :5].T @ mf.get_ovlp() @ orbitals).sum(axis=0)

@@ -1,8 +1,10 @@
 """Natural orbitals in the fragment, against PySCF's and against exact properties."""
 
+import dense
 import numpy as np
 import pytest
 from molecules import TIGHT, WATER, df_ccsd, df_mp2, doubtful_references, force_bath, mean_field, molecule, solved
+from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
@@ -33,22 +35,23 @@ def test_the_orbitals_are_pyscfs_with_the_runs_own_frozen_core():
 
 def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkeypatch):
     mf = mean_field("water-2")
-    valence = MPCC(mf, AVAS([0, 1, 2]))._setup().orbitals
-    occ, vir = valence.rotations
-    t = np.einsum("iI,ijab->Ijab", occ[:, :4], df_mp2(mf).t2)
+    occupied = mf.mo_coeff[:, :10]
+    own, paired = dense.own_orbitals(dense.smooth_weight(mf.mol, occupied, occupied, [0, 1, 2]))
+    valence = dense.valence_orbitals(mf.mol, mf.mo_coeff[:, 10:], [0, 1, 2])
+    t = np.einsum("iI,ijab->Ijab", paired, df_mp2(mf).t2)
     u = 2 * t - t.transpose(0, 1, 3, 2)
     densities = (
         2 * np.einsum("Ikab,Ilab->kl", t, u),
         np.einsum("Ijac,Ijbc->ab", t, u) + np.einsum("Ijca,Ijcb->ab", t, u),
     )
-    outside = zip(densities, (occ[:, 4:], vir[:, 2:]), (1e-3, 1e-4), strict=True)
-    added = [np.count_nonzero(np.linalg.eigvalsh(x.T @ density @ x) > least) for density, x, least in outside]
-    largest = np.linalg.eigvalsh(occ[:, 4:].T @ densities[0] @ occ[:, 4:])[-1]
-    near = (MPCC(mf, AVAS([0, 1, 2], natural=x * largest / 10))._setup().fragments.counts[0][0] for x in (1.02, 0.98))
-    assert list(near) == [4, 5]
+    outside = null_space(own.T), null_space(valence.T)
+    occupations = [np.linalg.eigvalsh(x.T @ density @ x) for density, x in zip(densities, outside, strict=True)]
+    added = [np.count_nonzero(x > least) for x, least in zip(occupations, (1e-3, 1e-4), strict=True)]
+    thresholds = (x * occupations[0][-1] / 10 for x in (1.02, 0.98))
+    assert [MPCC(mf, AVAS([0, 1, 2], natural=x))._setup().fragments.counts[0][0] for x in thresholds] == [6, 7]
     monkeypatch.setattr(standalone, "held_bytes", lambda: 0)
     assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup().orbitals.partition.fragment_sizes == [
-        (4 + added[0], 2 + added[1])
+        (6 + added[0], 2 + added[1])
     ]
     with pytest.raises(MemoryLimitError, match="natural orbitals need max_memory="):
         MPCC(mf, AVAS(natural=1e-4), max_memory=0.5).run()
@@ -86,12 +89,13 @@ def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     mf, stretched = mean_field("F 0 0 0; H 0 0 0.9"), "F 0 0 0; H 0 0 1.5"
     cc = MPCC(mf, AVAS(natural=3e-3)).run()
     with pytest.warns(UserWarning, match="size changed.*hold_size=True"):
-        free = cc.as_scanner()(stretched)
-    held = cc.as_scanner(hold_size=True)
-    with pytest.warns(UserWarning, match="held size of fragment 0 splits a degenerate set"):
-        assert 0 < abs(held(stretched) - free) < 3e-3
-    assert held.fragment_sizes == cc.fragment_sizes == [(4, 7)]
+        free = cc.as_scanner(hold_size=False)(stretched)
+    held = cc.as_scanner()
+    assert abs(held(stretched) - free) < 3e-3
+    assert (cc.fragment_sizes, held.fragment_sizes) == ([(5, 7)], [(5, 8)])  # seven would split a degenerate pair
     assert held(mf.mol) == pytest.approx(cc.e_tot, abs=1e-6)
+    other = mean_field("Cl 0 0 0; H 0 0 1.27")
+    assert held(other.mol) == pytest.approx(MPCC(other, cc.fragment).run().e_tot, abs=1e-6)
 
 
 @pytest.mark.slow

@@ -37,7 +37,9 @@ def test_nothing_is_swapped_at_any_call_of_ours(monkeypatch):
             swapped.add(frame.f_back.f_code.co_name)
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    MPCC(mean_field("water-1", "sto-3g"), factors="cp", progress=True).run()  # libraries may add filters on import
+    MPCC(
+        mean_field("water-1", "sto-3g"), AVAS(), factors="cp", progress=True
+    ).run()  # libraries may add filters on import
     before, swapped = shared_state(), set()
     sys.setprofile(watch)
     try:
@@ -49,9 +51,9 @@ def test_nothing_is_swapped_at_any_call_of_ours(monkeypatch):
 
 def test_three_runs_at_once(capsys):
     mf = mean_field(AMMONIA)
-    alone, before = MPCC(mf).run().e_corr, shared_state()
+    alone, before = MPCC(mf, AVAS()).run().e_corr, shared_state()
     with ThreadPoolExecutor(3) as pool:
-        energies = list(pool.map(lambda _: MPCC(mf).run().e_corr, range(3)))
+        energies = list(pool.map(lambda _: MPCC(mf, AVAS()).run().e_corr, range(3)))
     assert energies == pytest.approx([alone] * 3, abs=1e-9)
     assert shared_state() == before
     print("still there")

@@ -22,7 +22,7 @@ def calculation(name, **options):
     geometry, basis, case = CASES[name]
     listed = [Orbitals(*x) for x in case["indices"]] if "indices" in case else None
     fragment = AVAS(case.get("atoms"), natural=case.get("natural")) if listed is None else listed
-    cc = MPCC(mean_field(geometry, basis), fragment, frozen=case.get("frozen"), **options).run()
+    cc = MPCC(mean_field(geometry, basis), fragment, frozen=case.get("frozen"), energy="whole", **options).run()
     assert cc.converged
     assert [list(sizes) for sizes in cc.fragment_sizes] == STORED[name]["fragment_sizes"]
     return cc
@@ -68,7 +68,9 @@ def cc2():
 
 
 def test_cc2_environment(cc2):
-    assert MPCC(mean_field(), equations=cc2).run(**TIGHT).e_corr == pytest.approx(E_CORR["water, CC2"], abs=2e-8)
+    assert MPCC(mean_field(), AVAS(), equations=cc2).run(**TIGHT).e_corr == pytest.approx(
+        E_CORR["water, CC2"], abs=2e-8
+    )
 
 
 def test_cc2_environment_alone_is_cc2(cc2):

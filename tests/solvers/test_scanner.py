@@ -19,8 +19,8 @@ def stretched(scale):
 
 @pytest.mark.slow
 def test_scanner_and_reset_leave_nothing_stale():
-    expected = MPCC(solved(stretched(1.2)), factors="cp").run().e_tot
-    cc = MPCC(solved(stretched(1)), factors="cp").run()
+    expected = MPCC(solved(stretched(1.2)), AVAS(), factors="cp").run().e_tot
+    cc = MPCC(solved(stretched(1)), AVAS(), factors="cp").run()
     first = cc.e_tot
     scanner = cc.as_scanner()
     assert scanner(stretched(1.2)) == pytest.approx(expected, abs=1e-6)
@@ -32,7 +32,7 @@ def test_scanner_and_reset_leave_nothing_stale():
 
 def test_a_scanner_warns_when_the_fragment_changes_size():
     near, far = (molecule([("H", (0, 0, 0)), ("H", (0, 0, 0.74)), ("He", (0, 0, z))]) for z in (1.5, 6))
-    scanner = MPCC(scf.RHF(near), AVAS(atoms=[0, 1], threshold=0.01)).as_scanner()
+    scanner = MPCC(scf.RHF(near), AVAS(atoms=[0, 1], threshold=0.01)).as_scanner(hold_size=False)
     scanner(near)
     with pytest.warns(UserWarning, match="fragment's size changed"):
         scanner(far)
@@ -65,11 +65,11 @@ def test_a_scanner_shares_nothing_that_it_changes(name, tmp_path):
             scf.RHF(stretched(scale)).set(conv_tol=1e-11, chkfile=str(tmp_path / f"{scale}.h5"))
         ).run()
 
-    cc, expected = MPCC(solution(1)).run(), MPCC(solution(1.1)).run().e_tot
+    cc, expected = MPCC(solution(1), AVAS()).run(), MPCC(solution(1.1), AVAS()).run().e_tot
     before = cc.e_tot
     assert cc.as_scanner()(stretched(1.1)) == pytest.approx(expected, abs=3e-7)
     assert lib.chkfile.load(cc._scf.chkfile, "scf/e_tot") == pytest.approx(cc.e_hf, abs=1e-9)
-    assert MPCC(cc._scf).run().e_tot == pytest.approx(before, abs=1e-9)
+    assert MPCC(cc._scf, AVAS()).run().e_tot == pytest.approx(before, abs=1e-9)
     assert cc._scf.run().e_tot == pytest.approx(cc.e_hf, abs=1e-9)
     assert cc.reset(stretched(1.1)).run().e_tot == pytest.approx(expected, abs=3e-7)
 
@@ -78,7 +78,7 @@ def test_a_scanner_shares_nothing_that_it_changes(name, tmp_path):
 def test_indices_into_the_users_orbitals_never_change_their_meaning():
     mf = solved(stretched(1))
     frozen, natural = mp.MP2(mf).run().make_fno(nvir_act=4)
-    cc = MPCC(mf, mo_coeff=natural, frozen=frozen).run()
+    cc = MPCC(mf, AVAS(), mo_coeff=natural, frozen=frozen).run()
     energy, scanner = cc.e_tot, cc.as_scanner()
     assert scanner(stretched(1)) == pytest.approx(energy, abs=1e-6)
     assert cc.reset(stretched(1)).run().e_tot == pytest.approx(energy, abs=1e-9)
@@ -87,7 +87,7 @@ def test_indices_into_the_users_orbitals_never_change_their_meaning():
             move(stretched(1.1))
     other = solved(stretched(1.1))
     natural = mp.MP2(other).run().make_fno(nvir_act=4)[1]
-    expected = MPCC(other, mo_coeff=natural, frozen=frozen).run().e_tot
+    expected = MPCC(other, AVAS(), mo_coeff=natural, frozen=frozen).run().e_tot
     assert scanner(stretched(1.1), mo_coeff=natural) == pytest.approx(expected, abs=1e-6)
 
 
@@ -98,14 +98,14 @@ def test_orbitals_that_change_nothing_are_left_behind():
 
 
 def test_the_frozen_core_follows_the_molecule():
-    cc = MPCC(solved(molecule())).set_frozen()
+    cc = MPCC(solved(molecule()), AVAS()).set_frozen()
     assert cc.reset(molecule("Cl 0 0 0; H 0 0 1.27")).run().frozen == 5
 
 
 @pytest.mark.parametrize("wrap", [lambda mf: mf, on_disk, lambda mf: mf.x2c().newton()])
 @pytest.mark.slow
 def test_a_finished_calculation_can_be_pickled(wrap):
-    cc = MPCC(wrap(scf.RHF(molecule())), factors={"vv": CP(30)}, callback=lambda _: None).set_frozen().run()
+    cc = MPCC(wrap(scf.RHF(molecule())), AVAS(), factors={"vv": CP(30)}, callback=lambda _: None).set_frozen().run()
     copy = pickle.loads(pickle.dumps(cc))
     assert (copy.e_tot, copy.history, copy.frozen, copy.fits) == (cc.e_tot, cc.history, 1, cc.fits)
     assert copy.profile().to_dict() == cc.profile().to_dict()
@@ -116,7 +116,7 @@ def test_a_finished_calculation_can_be_pickled(wrap):
 def test_pickled_equations_run_in_another_process():
     i, a = networks.t1.whole.indices
     simple = {networks.environment_singles: define("simple", [i, a], networks.Ft_vo[a, i])}
-    cc = MPCC(mean_field("water-1", "6-31g"), equations=simple).run()
+    cc = MPCC(mean_field("water-1", "6-31g"), AVAS(), equations=simple).run()
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).run().e_tot)"
     printed = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(cc), capture_output=True, check=True)
     assert float(printed.stdout) == pytest.approx(cc.e_tot, abs=1e-9)

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import opt_einsum
 import pytest
-from molecules import TIGHT, df_ccsd, df_mp2, everything, mean_field, ri
+from molecules import TIGHT, df_ccsd, df_mp2, everything, mean_field, molecule, ri, solved
 from pyscf import cc as pyscf_cc
 from pyscf import lib
 from scipy.linalg import block_diag, null_space
@@ -50,7 +50,7 @@ def test_the_fragments_own_triples():
 @pytest.mark.parametrize("fragment", [AVAS(natural=3e-3), AVAS(labels=["H 1s"], natural=3e-3)], ids=["all", "part"])
 def test_in_natural_virtuals_it_is_pyscfs_on_the_projected_amplitudes(fragment):
     mf = mean_field()
-    cc, t = MPCC(mf, fragment, frozen=1).run(), df_mp2(mf, frozen=1).t2
+    cc, t = MPCC(mf, fragment, frozen=1, energy="whole").run(), df_mp2(mf, frozen=1).t2
     valence = cc._solution.setup.orbitals.sides[1].fragments[0].valence
     outside, density = null_space(valence.T), 2 * np.einsum("ijac,ijbc->ab", t, 2 * t - t.transpose(0, 1, 3, 2))
     occupations, vectors = np.linalg.eigh(outside.T @ density @ outside)
@@ -92,7 +92,7 @@ def test_under_a_cap_with_progress(monkeypatch):
 
 
 def test_a_valence_fragment_is_warned_of_and_an_unconverged_run_refused():
-    cc = MPCC(mean_field("water-1", "6-31g"))
+    cc = MPCC(mean_field("water-1", "6-31g"), AVAS())
     with pytest.raises(InputError, match=r"call run\(\) first"):
         cc.ccsd_t()
     with pytest.warns(UserWarning, match="not worth having on a bare valence fragment"):
@@ -133,3 +133,10 @@ def test_orbitals_that_are_not_hartree_focks_bring_in_the_fock_matrix():
     cc = MPCC(mf, everything(mf), allow_unconverged_scf=True, **TIGHT).run()
     assert cc.e_corr == pytest.approx(df_ccsd(mf).e_corr, abs=1e-8)
     assert cc.ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2), abs=1e-9)
+
+
+def test_a_molecule_that_is_moved_in_place_after_the_run_does_not_change_its_triples():
+    cc = MPCC(solved(molecule())).run()
+    expected = cc.ccsd_t()
+    cc.mol.set_geom_(1.2 * cc.mol.atom_coords(unit="Angstrom"))
+    assert cc.ccsd_t() == pytest.approx(expected, abs=1e-12)

@@ -7,7 +7,7 @@ from pyscf import lib
 from references import E_CORR
 
 import tnmpcc
-from tnmpcc import MPCC, MemoryLimitError
+from tnmpcc import AVAS, MPCC, MemoryLimitError
 from tnmpcc.solvers import MacroSolver, macro
 from tnmpcc.stages import policy
 from tnmpcc.stages.plans import memory
@@ -50,7 +50,7 @@ def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkey
 
 def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monkeypatch):
     mf, noise, evaluate = mean_field(), np.random.default_rng(0), macro.downfold
-    exact = MPCC(mf).run().e_corr
+    exact = MPCC(mf, AVAS()).run().e_corr
 
     def noisy(system, state, precision):
         (problem,) = evaluate(system, state, precision)
@@ -59,7 +59,7 @@ def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monke
 
     monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
     monkeypatch.setattr(macro, "downfold", noisy)
-    cc = MPCC(mf).run()
+    cc = MPCC(mf, AVAS()).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(exact, abs=1e-6)
 
@@ -70,9 +70,9 @@ def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_does(monkeypatch):
     with monkeypatch.context() as patch:
         integrals_are_forbidden(patch)
         with pytest.raises(MemoryLimitError, match=r"needs max_memory=\d+ MB.*CP factors for vv would take") as caught:
-            MPCC(mf, max_memory=HELD + 1).run()
+            MPCC(mf, AVAS(), max_memory=HELD + 1).run()
     assert caught.value.needed < HELD + 20
-    assert MPCC(mf, max_memory=caught.value.needed).run().e_corr == pytest.approx(E_CORR["water-2"], abs=1e-7)
+    assert MPCC(mf, AVAS(), max_memory=caught.value.needed).run().e_corr == pytest.approx(E_CORR["water-2"], abs=1e-7)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from pyscf import cc as pyscf_cc
 from pyscf import lib, mp, scf
 from references import E_CORR
 
-from tnmpcc import CP, MPCC, Orbitals
+from tnmpcc import AVAS, CP, MPCC, Orbitals
 from tnmpcc.stages.options import NAMES
 
 REFERENCE, MP2 = E_CORR["water"], E_CORR["water, MP2"]
@@ -28,7 +28,7 @@ OTHER_ENERGY = {
     "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),
     "frozen": (1, E_CORR["water, frozen core"]),
 }
-IN_OTHER_FILES = "client", "inputs", "factor_stages", "method", "energy", "domain"
+IN_OTHER_FILES = "client", "inputs", "factor_stages", "method", "energy", "domain", "stability"
 TESTED = {*SAME_ENERGY, *OTHER_ENERGY, *IN_OTHER_FILES}
 
 
@@ -44,7 +44,7 @@ def test_every_option_has_a_test_here():
 @pytest.mark.parametrize("name", [*SAME_ENERGY, *OTHER_ENERGY])
 def test_energy(name):
     value, energy = OTHER_ENERGY.get(name) or (SAME_ENERGY[name], REFERENCE)
-    cc = MPCC(mean_field(), **{name: value}).run()
+    cc = MPCC(mean_field(), **{"fragment": AVAS(), name: value}).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(energy, abs=1e-8 if name == "conv_tol" else 2e-7)
 
@@ -69,13 +69,13 @@ def test_unconverged_orbitals_give_pyscfs_ccsd_in_the_same_auxiliary_basis():
 @options("equations")
 def test_the_cc2_environment():
     cc2 = runpy.run_path(ROOT / "examples" / "06_cc2_environment.py")["cc2"]
-    assert MPCC(mean_field(), equations=cc2).run().e_corr == pytest.approx(E_CORR["water, CC2"], abs=2e-7)
+    assert MPCC(mean_field(), AVAS(), equations=cc2).run().e_corr == pytest.approx(E_CORR["water, CC2"], abs=2e-7)
 
 
 @options("max_cycle", "chkfile", "track_energy", "callback")
 def test_a_run_in_two_parts(tmp_path):
     seen = []
-    cc = MPCC(mean_field(), chkfile=tmp_path / "run.h5", track_energy=True, callback=seen.append)
+    cc = MPCC(mean_field(), AVAS(), chkfile=tmp_path / "run.h5", track_energy=True, callback=seen.append)
     with pytest.warns(UserWarning, match="max_cycle=1"):
         assert cc.run(max_cycle=1).history[0].energy == pytest.approx(MP2, abs=1e-7)
     assert cc.run(max_cycle=20).history[-1].energy == pytest.approx(REFERENCE, abs=1e-7)
@@ -87,12 +87,12 @@ def test_a_run_in_two_parts(tmp_path):
 @pytest.mark.slow
 def test_a_cap(monkeypatch):
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
-    capped, free = (MPCC(mean_field("water-2"), max_memory=x).run() for x in (37, 4000))
+    capped, free = (MPCC(mean_field("water-2"), AVAS(), max_memory=x).run() for x in (37, 4000))
     assert capped.predicted_memory < 7 < free.predicted_memory
     assert capped.e_corr == pytest.approx(E_CORR["water-2"], abs=2e-7)
 
 
 @options("verbose", "stdout")
 def test_the_log():
-    log = MPCC(mean_field(), verbose=3, stdout=io.StringIO()).run().stdout.getvalue()
+    log = MPCC(mean_field(), AVAS(), verbose=3, stdout=io.StringIO()).run().stdout.getvalue()
     assert float(log.split("E_corr =")[1]) == pytest.approx(REFERENCE, abs=2e-7)

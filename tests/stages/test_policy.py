@@ -95,6 +95,8 @@ def test_a_correction_is_due_for_either_error():
         (USUAL, history(1e-4, 2e-5, energies=[0.0, 0.0]), False),
         (USUAL, history(1e-2, 1e-3, 1e-4, 2e-5, 3e-6), True),
         (USUAL, history(7e-6, 6e-6, 5e-6, 4e-6, 3e-6), False),
+        (USUAL, history(*[1.3e-6] * 6, energies=[-0.7, -0.70000002] * 3), True),
+        (USUAL, history(*[1.3e-6] * 6, energies=[-0.7 - 2e-8 * n for n in range(6)]), False),
     ],
     ids=[
         "one iteration shows no change",
@@ -107,6 +109,8 @@ def test_a_correction_is_due_for_either_error():
         "the step is too long",
         "fast convergence",
         "slow convergence",
+        "steps that the energy does not feel",
+        "an energy that creeps",
     ],
 )
 def test_convergence(policy, past, expected):
@@ -115,9 +119,11 @@ def test_convergence(policy, past, expected):
 
 def test_it_gives_up_at_the_last_cycle_or_when_its_patience_ends():
     assert replace(USUAL, max_cycle=3).reason_to_give_up(history(3, 2)) is None
-    assert "max_cycle=2 was reached at a step norm of 2.0" in replace(USUAL, max_cycle=2).reason_to_give_up(
+    assert "max_cycle=2 was reached: the step norm is 2.0" in replace(USUAL, max_cycle=2).reason_to_give_up(
         history(3, 2)
     )
+    moving = history(2e-6, 1e-6, energies=[-0.04, -0.041])
+    assert "the energy may still be off by 1.4e-03" in replace(USUAL, max_cycle=2).reason_to_give_up(moving)
     assert USUAL.reason_to_give_up(history(1e-2, *[2e-2] * (PATIENCE - 1))) is None
     assert "not fallen below 1.0e-02" in USUAL.reason_to_give_up(history(1e-2, *[2e-2] * PATIENCE))
 

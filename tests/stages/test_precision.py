@@ -35,7 +35,7 @@ def single_share(cc):
 
 
 def test_the_tolerances_choose_the_precision(every_run_is_long):
-    usual, tight = (MPCC(mean_field("water-2"), **options).run() for options in ({}, TIGHT))
+    usual, tight = (MPCC(mean_field("water-2"), AVAS(), **options).run() for options in ({}, TIGHT))
     assert (single_share(usual), single_share(tight)) == (1, 0)
     assert usual.e_corr == pytest.approx(REFERENCE, abs=1e-7)
     assert tight.e_corr == pytest.approx(REFERENCE, abs=1e-8)
@@ -54,7 +54,7 @@ def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every
         return [problem]
 
     monkeypatch.setattr(macro, "downfold", noisy)
-    cc = MPCC(mean_field("water-2"), factors=factors).run()
+    cc = MPCC(mean_field("water-2"), AVAS(), factors=factors).run()
     assert (precisions[0], precisions[-1]) == (4, 8)
     assert cc.converged
     assert single_share(cc) == 0
@@ -70,7 +70,7 @@ def test_rounding_that_breaks_the_symmetry_of_a_response_does_no_harm(monkeypatc
         return block + error - error.transpose(1, 0, 3, 2)
 
     monkeypatch.setattr(LowLevel, "_response", lambda *arguments: response(*arguments).map(lopsided))
-    cc = MPCC(mean_field("water-2")).run()
+    cc = MPCC(mean_field("water-2"), AVAS()).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(REFERENCE, abs=1e-7)
 
@@ -81,10 +81,10 @@ def test_a_scan_plans_once(monkeypatch):
     monkeypatch.setattr(reuse, "_RECENT", [])
     monkeypatch.setattr(reuse, "plan_stages", lambda *arguments: calls.append(1) or plan_stages(*arguments))
     geometries = [f"N 0 0 0; N 0 0 {distance}" for distance in (1.1, 1.12, 1.08)]
-    energies = list(map(MPCC(mean_field(geometries[0], "6-31g")).as_scanner(), geometries))
+    energies = list(map(MPCC(mean_field(geometries[0], "6-31g"), AVAS()).as_scanner(), geometries))
     assert len(calls) == 1
     monkeypatch.setattr(reuse, "_RECENT", [])
-    assert energies[2] == pytest.approx(MPCC(mean_field(geometries[2], "6-31g")).run().e_tot, abs=1e-7)
+    assert energies[2] == pytest.approx(MPCC(mean_field(geometries[2], "6-31g"), AVAS()).run().e_tot, abs=1e-7)
 
 
 def test_plans_of_another_calculation_serve_a_fit_that_stops_at_their_rank():
@@ -92,7 +92,9 @@ def test_plans_of_another_calculation_serve_a_fit_that_stops_at_their_rank():
         def fit(self, integrals):
             return CP(30).fit(integrals)
 
-    asked, stopped = (MPCC(mean_field("water-1", "6-31g"), factors={"ov": x}).run() for x in (CP(30), Stopping(35)))
+    asked, stopped = (
+        MPCC(mean_field("water-1", "6-31g"), AVAS(), factors={"ov": x}).run() for x in (CP(30), Stopping(35))
+    )
     assert stopped.e_corr == pytest.approx(asked.e_corr, abs=1e-10)
 
 
@@ -112,7 +114,7 @@ def test_the_errors_in_the_lengths_of_rounded_eigenvectors_do_not_add_up():
 
 def test_plans_are_not_reused_for_another_form_of_the_doubles_or_other_fragments():
     mf, forms = mean_field("water-1", "6-31g"), ["laplace", "denominators"]
-    assert [MPCC(mf, doubles=x).cost_report().to_dict()["energy"]["doubles"] for x in forms] == forms
+    assert [MPCC(mf, AVAS(), doubles=x).cost_report().to_dict()["energy"]["doubles"] for x in forms] == forms
     whole, halves = [Orbitals([3, 4], [0, 1])], [Orbitals([3], [0]), Orbitals([4], [1])]
     assert [len(MPCC(mf, x).build().fragments) for x in (whole, halves)] == [1, 2]
 

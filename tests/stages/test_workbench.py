@@ -10,7 +10,7 @@ from molecules import ROOT, TIGHT, crude_fits, df_mp2, force_bath, mean_field, m
 from pyscf import lib
 
 import tnmpcc
-from tnmpcc import CP, MPCC, InputError, NetworkError, networks
+from tnmpcc import AVAS, CP, MPCC, InputError, NetworkError, networks
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.factorizations import Factorization, Fit, Form
@@ -51,21 +51,23 @@ def test_an_input_acts_as_the_same_change_of_the_hamiltonian(bath, monkeypatch):
     mf = mean_field(*WATER)
     if bath:
         force_bath(monkeypatch, BATHS[0])
-    cc = MPCC(mf, equations=SHIFTED, inputs={h: potential(mf)}, frozen=1, **TIGHT).run()
+    cc = MPCC(mf, AVAS(), equations=SHIFTED, inputs={h: potential(mf)}, frozen=1, **TIGHT).run()
     dual, changed = mf.get_ovlp() @ mf.mo_coeff[:, 5:], mf.copy()
     changed.get_hcore = lambda *_: mf.get_hcore() + dual @ potential(mf) @ dual.T
     changed.mo_energy = mf.mo_energy + np.pad(potential(mf).diagonal(), (5, 0))
-    assert cc.e_corr == pytest.approx(MPCC(changed, frozen=1, **TIGHT).run().e_corr, abs=1e-8)
-    assert abs(cc.e_corr - MPCC(mf, frozen=1).run().e_corr) > 1e-3
+    assert cc.e_corr == pytest.approx(MPCC(changed, AVAS(), frozen=1, **TIGHT).run().e_corr, abs=1e-8)
+    assert abs(cc.e_corr - MPCC(mf, AVAS(), frozen=1).run().e_corr) > 1e-3
 
 
 def test_inputs_follow_a_scan_only_as_functions():
     mf, moved = mean_field(*WATER), molecule()
-    energy = MPCC(mf, equations=SHIFTED, inputs={"h": potential}).as_scanner()(moved)
+    energy = MPCC(mf, AVAS(), equations=SHIFTED, inputs={"h": potential}).as_scanner()(moved)
     there = solved(moved)
-    assert energy == pytest.approx(MPCC(there, equations=SHIFTED, inputs={h: potential(there)}).run().e_tot, abs=1e-6)
+    assert energy == pytest.approx(
+        MPCC(there, AVAS(), equations=SHIFTED, inputs={h: potential(there)}).run().e_tot, abs=1e-6
+    )
     with pytest.raises(NetworkError, match="h is an array in the orbitals of another geometry"):
-        MPCC(mf, equations=SHIFTED, inputs={h: potential(mf)}).as_scanner()(moved)
+        MPCC(mf, AVAS(), equations=SHIFTED, inputs={h: potential(mf)}).as_scanner()(moved)
 
 
 @pytest.mark.parametrize("factors", ["df", {"vv": CP("3X")}], ids=["DF", "CP"])
@@ -85,8 +87,8 @@ def test_every_block_serves_in_every_equation(factors):
         for y in [getattr(networks, x)]
     }
     inputs = {known: [np.vdot(J, J), np.vdot(mf.mo_energy, mf.mo_energy)]}
-    cc = MPCC(mf, equations=equations, inputs=inputs, factors=factors, max_cycle=100).run(**TIGHT)
-    assert cc.e_corr == pytest.approx(MPCC(mf).run(**TIGHT).e_corr, abs=2e-8)
+    cc = MPCC(mf, AVAS(), equations=equations, inputs=inputs, factors=factors, max_cycle=100).run(**TIGHT)
+    assert cc.e_corr == pytest.approx(MPCC(mf, AVAS()).run(**TIGHT).e_corr, abs=2e-8)
 
 
 @pytest.mark.slow
@@ -96,7 +98,7 @@ def test_the_regularized_environment():
     expected = mp2(mf, np.tensordot(J, J, (0, 0)), damping=lambda gaps: (1 - np.exp(-1.45 * gaps)) ** 2)
     assert MPCC(mf, [], **options).run().e_corr == pytest.approx(expected, abs=1e-7)
     unregularized = MPCC(mf, **options | {"inputs": {"κ": 500}}).run()
-    assert unregularized.e_corr == pytest.approx(MPCC(mf).run().e_corr, abs=5e-7)
+    assert unregularized.e_corr == pytest.approx(MPCC(mf, AVAS()).run().e_corr, abs=5e-7)
     assert MPCC(mf, **options).run().e_corr > unregularized.e_corr + 1e-4
 
 
@@ -127,7 +129,7 @@ def test_a_four_index_form_in_all_stages_is_the_same_as_its_root():
     """THC's Z has a square root, which makes it a CP of each block."""
     mf, stages = mean_field("water-1", "sto-3g"), ["environment", "downfolding", "energy"]
     thc = example("12")["LSTHC"](20)
-    cc = MPCC(mf, factors=thc, factor_stages=stages, **TIGHT).run()
+    cc = MPCC(mf, AVAS(), factors=thc, factor_stages=stages, **TIGHT).run()
     arrays = cc.fitted_factors["vv"].arrays
 
     class Root(tnmpcc.factorizations.JointFactorization):
@@ -143,8 +145,10 @@ def test_a_four_index_form_in_all_stages_is_the_same_as_its_root():
                 {**arrays, "root": np.pad((vectors * abs(values) ** 0.5).T, [(0, blocks["vv"].shape[0] - 20), (0, 0)])}
             )
 
-    assert MPCC(mf, factors=Root(), factor_stages=stages, **TIGHT).run().e_corr == pytest.approx(cc.e_corr, abs=1e-8)
-    assert MPCC(mf, factors=thc).check_factors().passed
+    assert MPCC(mf, AVAS(), factors=Root(), factor_stages=stages, **TIGHT).run().e_corr == pytest.approx(
+        cc.e_corr, abs=1e-8
+    )
+    assert MPCC(mf, AVAS(), factors=thc).check_factors().passed
 
 
 class Scaled(Factorization):
@@ -169,17 +173,20 @@ def test_own_fits_are_saved_and_serve_other_orbitals_without_their_code(tmp_path
     tnmpcc.save_factors(tmp_path / "thc.h5", first.fitted_factors)
     loaded = pickle.loads(pickle.dumps(tnmpcc.load_factors(tmp_path / "thc.h5")))
     flipped = mf.mo_coeff * (-1.0) ** np.arange(13)
-    again, fresh = MPCC(mf, factors=loaded, mo_coeff=flipped).run(), MPCC(mf, factors=example("12")["LSTHC"](30)).run()
+    again, fresh = (
+        MPCC(mf, AVAS(), factors=loaded, mo_coeff=flipped).run(),
+        MPCC(mf, AVAS(), factors=example("12")["LSTHC"](30)).run(),
+    )
     assert again.e_corr == pytest.approx(fresh.e_corr, abs=1e-7)
     with pytest.raises(InputError, match="other orbitals"):
-        MPCC(solved(molecule()), factors=loaded).run()
+        MPCC(solved(molecule()), AVAS(), factors=loaded).run()
     with pytest.raises(InputError, match="cannot be rotated"):
-        MPCC(mf, factors=MPCC(mf, [], factors={"ov": Scaled(0.99)}).run().fitted_factors).run()
+        MPCC(mf, AVAS(), factors=MPCC(mf, [], factors={"ov": Scaled(0.99)}).run().fitted_factors).run()
 
 
 def test_a_checkpoint_keeps_an_own_fit_until_its_settings_change(tmp_path):
     first, same, other = Scaled(0.99), Scaled(0.99), Scaled(0.98)
-    cc = MPCC(mean_field(*WATER), chkfile=tmp_path / "run.h5")
+    cc = MPCC(mean_field(*WATER), AVAS(), chkfile=tmp_path / "run.h5")
     energies = [cc.run(factors={"ov": x}).e_corr for x in (first, first, same, other)]
     assert [x.fits for x in (first, same, other)] == [1, 0, 1]
     assert energies[2] == pytest.approx(energies[0], abs=2e-7)

@@ -191,3 +191,21 @@ def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
     assert cc.tile_results[0].sizes != cc.tile_results[1].sizes
     assert planned[-1] == planned[0] > 0
     assert calls["shared_pass"] == passes
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings"),
+    [
+        ("F 0 0 0; H 0 0 0.92", {"basis": "aug-cc-pvdz", "charge": -1, "spin": 1}),
+        (WATER, {"basis": "6-31++g", "charge": -1, "spin": 1}),
+        ("He 0 0 0; H 0 0.2 1.5; H 1 0 2; ghost-O 0 3 0", {"basis": "aug-cc-pvdz", "spin": 4}),
+    ],
+    ids=["HF-", "H2O-", "more orbitals than minimal functions"],
+)
+def test_the_weights_of_diffuse_orbitals_add_up_to_one(atoms, settings):
+    mf = molecule(atoms, **settings).UHF().run()
+    occupied = mf.mo_coeff[0][:, mf.mo_occ[0] > 0]
+    shared = Weights(MinimalBasis(mf.mol), occupied, np.eye(occupied.shape[1]))
+    weights = [shared.of(lambda function, atom=atom: function.atom == atom).value for atom in range(mf.mol.natm)]
+    np.testing.assert_allclose(sum(weights), np.eye(occupied.shape[1]), atol=1e-10)
+    assert min(np.linalg.eigvalsh(weight)[0] for weight in weights) > -1e-12

@@ -11,6 +11,7 @@ import sys
 from contextlib import nullcontext
 from types import SimpleNamespace
 
+import h5py
 import pytest
 from distributed import Client, LocalCluster
 from molecules import ROOT, geometry, mean_field, molecule, solved
@@ -60,7 +61,7 @@ tnmpcc.Tiled(mf, chkfile={str(tmp_path / "x.h5")!r}, callback=kill, **{CRUDE}).r
 def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, plain, tmp_path):
     cc = Tiled(mf, chkfile=(path := tmp_path / "x.h5"), **CRUDE).run()
     stored = checkpoint.open_tiles(path)
-    del stored.record["tiles"]["1"]["result"]["e_t_extrapolated"]
+    del stored.record["runs"][0]["tiles"]["1"]["result"]["e_t_extrapolated"]
     files.update_checkpoint(path, checkpoint.GROUP, checkpoint.FORMAT_VERSION, stored.write, print)
     assert_same(cc.run(callback=(states := []).append), plain)
     assert [x["tile"].number for x in states] == [1]
@@ -68,11 +69,21 @@ def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, pla
 
 def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, tmp_path):
     path, stored = shutil.copy(ROOT / "tests" / "data" / "tiles-v1.h5", tmp_path), CRUDE | {"triples_natural": 1e-4}
-    cc = Tiled(mf, chkfile=path, callback=(states := []).append, **stored).run()
-    assert_same(cc, plain := Tiled(mf, **stored).run())
+    with h5py.File(path) as file:
+        before = json.loads(file["tnmpcc_tiles/record"][()].tobytes())
+    with pytest.warns(UserWarning, match=r"tiles \[1, 2\] are from a checkpoint of an earlier release"):
+        cc = Tiled(mf, chkfile=path, callback=(states := []).append, **stored).run()
+    plain = Tiled(mf, **stored).run()
     assert len(states) == 1
+    assert cc.e_mp2 == before["e_mp2"]
+    assert [(x.gain, x.e_t) for x in cc.tile_results[1:]] == [
+        (before["tiles"][number]["result"]["gain"], before["tiles"][number]["result"]["e_t"]) for number in "12"
+    ]
+    assert cc.tile_results[0].gain == pytest.approx(plain.tile_results[0].gain, abs=2e-8)
     assert [x.atoms for x in cc.tile_results] == [x.atoms for x in plain.tile_results]
-    assert cc.run(triples=False).tile_results[0].e_t is None
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert cc.run(triples=False).tile_results[0].e_t is None
+    assert "mp2" not in cc.timings
     others = {
         "other thresholds, natural=0.001": Tiled(mf, frozen=3),
         "frozen core": Tiled(mf, **CRUDE | {"frozen": 0}),
@@ -251,3 +262,31 @@ def test_the_command_refuses_before_the_scf(arguments, message, capsys, monkeypa
     monkeypatch.delattr("tnmpcc.cli.hartree_fock.solve")
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
+
+
+def in_field(strength):
+    mf = molecule("C 0 0 0; O 0 0 1.13").RHF()
+    core = mf.get_hcore() + strength * mf.mol.intor("int1e_r")[2]
+    return mf.set(get_hcore=lambda *_: core).run(conv_tol=1e-12)
+
+
+def test_a_checkpoint_keeps_each_hamiltonian_apart(tmp_path):
+    options = {"natural": 1e-2, "frozen": 2, "triples": False}
+    fields = in_field(1e-5), in_field(-1e-5)
+    first, second = (Tiled(mf, chkfile=tmp_path / "x.h5", **options).run() for mf in fields)
+    assert second.e_corr == pytest.approx(Tiled(fields[1], **options).run().e_corr, abs=1e-9)
+    assert abs(first.e_corr - second.e_corr) > 1e-6
+    again = Tiled(in_field(1e-5), chkfile=tmp_path / "x.h5", **options).run()
+    assert (again.e_corr, "mp2" in again.timings) == (first.e_corr, False)
+
+
+def test_later_triples_are_those_of_the_last_run_or_are_refused():
+    mf, log = solved(molecule()), io.StringIO()
+    expected = Tiled(mf, natural=1e-3, frozen=1, verbose=3, stdout=log).run()
+    assert f"with (T) = {expected.e_tot + expected.ccsd_t():.9f}"[:-1] in log.getvalue()
+    assert_same(Tiled(mf, natural=1e-3, frozen=1, triples=False).run().set(frozen=0), expected)
+    cc = Tiled(mf, natural=1e-3, frozen=1, triples=False).run()
+    mf.reset(mf.mol.set_geom_(1.1 * mf.mol.atom_coords(unit="Angstrom"))).run()
+    with pytest.raises(InputError, match="has changed since"):
+        cc.ccsd_t()
+    assert cc.e_tot == pytest.approx(expected.e_tot, abs=1e-9)

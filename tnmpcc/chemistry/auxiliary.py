@@ -57,7 +57,8 @@ def _kinds_of_atoms(mol: Any) -> dict[str, int]:
 
 def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> Any:
     """The RI (MP2-fit) basis that goes with the orbital basis, unless another one is given."""
-    if auxbasis is None:
+    is_default = auxbasis is None
+    if is_default:
         auxbasis = default_auxbasis(mol, for_correlation=True)
         if generated := sorted(name for name, basis in auxbasis.items() if not isinstance(basis, str)):
             warn(f"there is no RI basis for {', '.join(generated)}: even-tempered fitting functions are used instead")
@@ -68,10 +69,13 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
             f"the auxiliary basis has no functions for {missing}. Name a basis for every element, or add a 'default'."
         )
     if sparse := _labels(mol, fitting <= orbital * (orbital > 1)):
-        raise InputError(
+        complaint = (
             f"the auxiliary basis of {sparse} is no larger than the orbital basis, so it cannot fit products of "
             "orbitals. Choose a larger RI basis with auxbasis (--auxbasis)."
         )
+        if not is_default:
+            raise InputError(complaint)
+        warn(complaint)
     return auxmol
 
 

@@ -34,6 +34,11 @@ def d1_diagnostic(t1: Any) -> float:
     return max((float(np.linalg.norm(x, 2)) for x in _matrices(t1) if x.size), default=0.0)
 
 
+def figures(t1: Any, largest_double: float) -> dict[str, float]:
+    """The three diagnostics by name."""
+    return {"t1": t1_diagnostic(t1), "d1": d1_diagnostic(t1), "largest_double": float(largest_double)}
+
+
 def doubt(t1: Any, largest_double: float) -> str | None:
     """A warning, if the singles or the largest of the fragments' doubles call for one."""
     average = t1_diagnostic(t1)

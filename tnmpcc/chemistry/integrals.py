@@ -43,13 +43,13 @@ def transform(
     pairs = mol.nao * (mol.nao + 1) // 2
     block_bytes = min(BLOCK_BYTES, spare_bytes / 6)
     on_disk = on_disk or 8 * len(metric) * pairs > 0.6 * spare_bytes
-    columns = _fitted_columns(mol, auxmol, metric.fit, block_bytes)
+    columns = fitted_columns(mol, auxmol, metric.fit, block_bytes)
     files = [out.dtype.itemsize * prod(out.shape) for _, _, out in targets if isinstance(out, DiskArray)]
     with scratch.room_for("the integrals", files + [8 * len(metric) * pairs] * on_disk):
         _fill(targets, _by_rows(columns, len(metric), mol.nao, block_bytes, on_disk))
 
 
-def _fitted_columns(
+def fitted_columns(
     mol: Any, auxmol: Any, fit: Callable[[np.ndarray], np.ndarray], block_bytes: float
 ) -> Iterator[np.ndarray]:
     """J[Q, pair] for one range of AO pairs after another."""

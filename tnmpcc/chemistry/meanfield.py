@@ -9,10 +9,10 @@ import numpy as np
 from pyscf import lib, scf
 
 from ..errors import ConvergenceError, InputError
+from . import scf_integrals
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
 from .exchange import on_our_products
-from .scratch import room_for_scf
 
 ORTHONORMAL = 1e-6
 _WAY_OUT = "Start from pyscf.scf.RHF, UHF or ROHF on a molecule."
@@ -127,6 +127,12 @@ def hamiltonian_of(mf: Any) -> Any:
     return mf._scf if hasattr(mf, "undo_soscf") else mf
 
 
+def core_fingerprint(mf: Any) -> float:
+    """A number that changes with the one-electron Hamiltonian, such as in a field, and not with the orbitals."""
+    core = np.asarray(hamiltonian_of(mf).get_hcore(mf.mol))
+    return float(np.vdot(core, np.sin(np.arange(1, core.size + 1) ** 1.5)).real)
+
+
 def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:
     """For each channel, the columns whose product with their transpose is its density."""
     return [x[:, filled > 0] * np.sqrt(filled[filled > 0]) for x, filled in zip(orbitals, occupations(mf), strict=True)]
@@ -137,14 +143,15 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
 
     `mo_energy` and `e_tot` are no substitutes: they can hold a level shift, or be those of another method.
     """
+    scf_integrals.prepare(hamiltonian_of(mf))
     solved, occupied = hamiltonian_of(mf).copy().set(scf_summary={}), _occupied(mf, orbitals)
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
     density = np.array([x @ x.T for x in occupied]) if is_open(mf) else mf.make_rdm1(orbitals[0], occupations(mf)[0])
     if getattr(solved, "with_df", None):
         solved.with_df = on_our_products(solved.with_df, occupied, density)
-    with room_for_scf(solved):
-        core, potential = solved.get_hcore(solved.mol), solved.get_veff(solved.mol, density)
+    core = solved.get_hcore(solved.mol)
+    potential = solved.get_veff(solved.mol, density)
     fock = solved.get_fock(h1e=core, vhf=potential, dm=density)
     # ROHF's own matrix is Roothaan's mixture of the two.
     fock = np.array([fock.focka, fock.fockb] if hasattr(fock, "focka") else fock, ndmin=3)

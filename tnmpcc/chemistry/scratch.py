@@ -5,14 +5,12 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
-from pyscf import df, lib
+from pyscf import lib
 
 from .. import room
 from ..errors import DiskError
-from .auxiliary import default_auxbasis, fitting_molecule
 
 ADVICE = "Set PYSCF_TMPDIR to a directory with more room."
 
@@ -44,18 +42,3 @@ def room_for(what: str, files: Sequence[float]) -> Iterator[None]:
     with room.explained(what, directory(), sum(files), ADVICE):
         room.try_out(directory(), files)
         yield
-
-
-def room_for_scf(mf: Any) -> AbstractContextManager[None]:
-    return room_for("the SCF's integrals", scf_files(mf))
-
-
-def scf_files(mf: Any) -> list[float]:
-    """The size of the file that a mean field has yet to write its fitted integrals to, by PySCF's rule."""
-    fitting = getattr(mf, "with_df", None)
-    if not isinstance(fitting, df.DF) or fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
-        return []
-    auxbasis = fitting.auxbasis or default_auxbasis(mf.mol, for_correlation=False)
-    functions, size = int(fitting_molecule(mf.mol, auxbasis, lambda message: None).nao), int(mf.mol.nao)
-    needed = 4 * functions * size * (size + 1)
-    return [needed] if needed / 1e6 >= 0.9 * (fitting.max_memory - lib.current_memory()[0]) else []

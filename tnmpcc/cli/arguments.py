@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any, NoReturn
 
+from ..chemistry.molecule import by_element
+from ..chemistry.states import STABILITY
 from ..chemistry.xyz import UNITS
 from ..errors import InputError
 from ..factorizations.selection import parse_factors
@@ -17,11 +19,25 @@ from ..stages.options import ENERGIES
 from ..tiles.settings import ACCURACIES
 from ..version import __version__
 from . import values
-from .hartree_fock import GUESSES, REFERENCES, STABILITY
+from .hartree_fock import GUESSES, REFERENCES
 from .optimization import CONVERGENCE
 
 
+class _StoreOnce(argparse.Action):
+    """Refuses a flag that is given again with another value, where argparse would silently take the last."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        earlier = vars(namespace).setdefault("given_once", {}).setdefault(self.dest, value)
+        if earlier is not value and repr(earlier) != repr(value):
+            parser.error(f"{flag} is given twice, with different values. Drop one of them")
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any):
+        super().__init__(**settings)
+        self.register("action", None, _StoreOnce)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
@@ -69,7 +85,7 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 
 
 def _add_molecule(add: Callable[..., Any]) -> None:
-    names: dict[str, Any] = {"type": _explained(values.by_element), "action": "append", "metavar": "NAMES"}
+    names: dict[str, Any] = {"type": _explained(by_element), "action": "append", "metavar": "NAMES"}
     add("--basis", required=True, help="a name or a basis file, also by element: cc-pvdz,I=cc-pvdz-pp", **names)
     add("--ecp", help="ECPs or GTH pseudopotentials, likewise: I=def2-svp (default: those of the basis)", **names)
     add("--auxbasis", help="the fitting basis for correlation, likewise (default: the matching RI basis)", **names)
@@ -77,7 +93,12 @@ def _add_molecule(add: Callable[..., Any]) -> None:
     add("--charge", type=int, metavar="N", help="default: charge=N in the comment line, or 0")
     add("--spin", type=int, metavar="2S", help="unpaired electrons (default: by multiplicity=N in that line, or 0)")
     add("--reference", type=str.lower, choices=REFERENCES, help="for an open shell (default: uhf; RHF for a singlet)")
-    add("--unit", type=str.lower, choices=list(UNITS), default="angstrom", help="of the file (default: angstrom)")
+    add(
+        "--unit",
+        type=str.lower,
+        choices=list(UNITS),
+        help="of the file (default: angstrom, if its bonds are plausible)",
+    )
     add("--frame", type=int, metavar="N", help="which frame of a trajectory, from 0")
 
 
@@ -100,9 +121,19 @@ def _add_method(add: Callable[..., Any]) -> None:
         help='atomic orbitals in place of the valence shells, such as "O 2p,H 1s"',
     )
     add("--avas-threshold", type=_positive, metavar="WEIGHT", help="the least weight of an orbital (default: 0.2)")
-    add("--natural", type=float, metavar="OCCUPATION", help="add natural orbitals above this to the fragment: 1e-4")
-    add("--energy", choices=ENERGIES, help="count all pairs (whole, default), or MP2 and the fragment's gain (local)")
-    add("--domain", type=float, metavar="OCCUPATION", help="with --energy local, iterate in natural orbitals: 1e-6")
+    add(
+        "--natural",
+        type=_explained(values.threshold_or_none),
+        metavar="OCCUPATION",
+        help="natural orbitals above this join the fragment (default: 1e-4); none gives the paper's valence fragment",
+    )
+    add(
+        "--energy",
+        choices=ENERGIES,
+        help="count all pairs (whole), or MP2 and the fragment's gain (local), which is the default for a fragment "
+        "with natural orbitals on a part of the molecule",
+    )
+    add("--domain", type=float, metavar="OCCUPATION", help="with the local energy, iterate in natural orbitals: 1e-6")
     add("--triples", action="store_true", help="add the (T) correction, which is local if the energy is")
     add("--triples-natural", type=float, metavar="OCCUPATION", help="add (T) in the natural orbitals above this: 4e-5")
     add("--fragment-triples", action="store_true", help="add (T) from the fragment's orbitals alone, which costs less")
@@ -117,12 +148,12 @@ def _add_hartree_fock(add: Callable[..., Any]) -> None:
         "--stability",
         choices=STABILITY,
         default="auto",
-        help="look for a lower solution: for an open shell, or where that is cheap or likely (auto), always (check), "
-        "and go on to it (follow), or never (skip)",
+        help="leave a saddle point for a lower solution if that is the better start for coupled cluster (auto), or "
+        "always (follow); only warn of it (check); or do not look (skip)",
     )
     add("--scf-guess", choices=GUESSES, default="minao", help="the first density (default: minao)")
     add("--scf-level-shift", type=_positive, metavar="EH", help="raise the virtual orbitals while iterating")
-    add("--scf-max-cycle", type=_count, default=100, metavar="N", help="for DIIS, then for Newton (default: 100)")
+    add("--scf-max-cycle", type=_count, metavar="N", help="for DIIS, then for Newton (default: 100)")
 
 
 def _add_iterations(add: Callable[..., Any]) -> None:
@@ -142,8 +173,12 @@ def _add_results(add: Callable[..., Any]) -> None:
 
 
 def _add_optimization(add: Callable[..., Any]) -> None:
-    add("--output", metavar="FILE.xyz", help="the best geometry so far, and the final one (default: NAME-opt.xyz)")
-    add("--trajectory", metavar="FILE.xyz", help="each finished step is added to it (default: NAME-steps.xyz)")
+    add(
+        "--output",
+        metavar="FILE.xyz",
+        help="the best geometry so far, then the final one (default: a new NAME-opt.xyz)",
+    )
+    add("--trajectory", metavar="FILE.xyz", help="each finished step is added to it (default: a new NAME-steps.xyz)")
     add("--max-steps", type=_count, default=100, metavar="N", help="the most steps (default: 100)")
     add("--convergence", choices=CONVERGENCE, default="normal", help="of the geometry (default: normal)")
 

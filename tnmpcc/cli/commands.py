@@ -3,35 +3,35 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import cache
 from typing import Any
 
-from ..chemistry import scratch
+from ..chemistry import molecule, scratch
 from ..chemistry.basis import check_cores
 from ..chemistry.diagnostics import contamination
 from ..chemistry.meanfield import is_open
 from ..chemistry.orbitals.bonds import with_bonded_atoms
-from ..chemistry.orbitals.fragments import AVAS, check_natural
+from ..chemistry.orbitals.fragments import AVAS, USUAL_NATURAL, check_natural, is_natural
 from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
 from ..derivatives.limits import Derivative, check_options
 from ..errors import ConvergenceError, InputError, warn_caller
 from ..executor.dask.cluster import connect
-from ..files import check_writable
+from ..files import are_the_same, check_writable, reserved
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
 from ..tiles import Tiled
 from ..tiles.checkpoint import open_tiles
-from . import hartree_fock, molecule, optimization, printing, sizing, tiles
+from . import hartree_fock, optimization, printing, sizing, subject, tiles
 from .arguments import parse_arguments
 from .printing import tell
+from .values import NONE
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED, READER_GONE = 0, 1, 2, 3, 130, 141
 
@@ -40,10 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     printing.spell_what_cannot_be_encoded()
     with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", UserWarning)
-        tell_once = cache(tell)
-        warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
+        warnings.showwarning = (told := printing.Warnings()).show
         try:
             arguments = parse_arguments(argv)
+            arguments.warnings = told.messages
             cc = _calculation(arguments, cleanup)
             commands: dict = {"cost": _cost, "run": _run_tiles if arguments.tiles else _run, "optimize": _optimize}
             status = commands[arguments.command](cc, arguments)
@@ -67,28 +67,27 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Tiled:
     """Everything that can be checked without an SCF is checked here."""
     tiles.check_flags(arguments)
-    atoms, comment = read_geometry(arguments.file, arguments.frame, arguments.unit)
-    basis, ecp, auxbasis = (_merged(getattr(arguments, flag)) for flag in ("basis", "ecp", "auxbasis"))
-    charge = molecule.chosen_charge(arguments.charge, comment)
-    mol = molecule.build_molecule(atoms, basis, charge, ecp, cartesian=arguments.cartesian)
-    spin = molecule.chosen_spin(arguments.spin, comment, mol)
-    mol.spin = abs(spin) if arguments.reference == "rohf" else spin  # PySCF's fitted ROHF fails on a negative one
+    geometry = read_geometry(arguments.file, arguments.frame, arguments.unit)
+    basis, ecp, auxbasis = (subject.names_by_element(arguments, flag) for flag in ("basis", "ecp", "auxbasis"))
+    _check_files(arguments, [arguments.file, *basis.values(), *ecp.values(), *auxbasis.values()])
+    mol = molecule.molecule_of(geometry, basis, ecp, arguments.charge, arguments.spin, cartesian=arguments.cartesian)
+    if arguments.reference == "rohf":
+        mol.spin = abs(mol.spin)  # PySCF's fitted ROHF fails on a negative one
+    mol.stdout = sys.stderr
     mol.max_memory = arguments.max_memory or mol.max_memory
-    check_cores(mol, warn_caller)
+    check_cores(mol)
     scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
     mf = hartree_fock.mean_field(mol, arguments.reference)
+    mf.set(**_given(arguments, "level_shift", "max_cycle", prefix="scf_"))
+    mf.init_guess = getattr(arguments, "scf_guess", mf.init_guess)
     fragments = None if arguments.tiles else _fragments(arguments, mol)
     options = {"auxbasis": molecule.chosen_auxbasis(mol, auxbasis), "verbose": verbose, "progress": not verbose}
     options |= _given(arguments, "energy", "domain", "factors", "objective")
-    options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift")
+    options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "stability")
     options |= _outputs(arguments, cleanup)
     cc = tiles.tiled(mf, arguments, _triples(arguments), options) if arguments.tiles else MPCC(mf, fragments, **options)
     return cc.set_frozen() if arguments.frozen_core else cc
-
-
-def _merged(repeats: list[dict[str, str]] | None) -> dict[str, str]:
-    return {key: name for names in repeats or () for key, name in names.items()}
 
 
 def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict[str, Any]:
@@ -96,8 +95,9 @@ def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict
 
 
 def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
-    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao", "natural")
-    settings |= _given(arguments, "bonds")
+    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao", "bonds")
+    if arguments.natural != NONE:
+        settings["natural"] = USUAL_NATURAL if arguments.natural is None else arguments.natural
     fragments = [with_bonded_atoms(mol, AVAS(atoms=atoms, **settings)) for atoms in arguments.fragment or [None]]
     taken: set[int] = set()
     for fragment in fragments:
@@ -108,15 +108,24 @@ def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
     return fragments
 
 
+def _check_files(arguments: argparse.Namespace, inputs: Sequence[str]) -> None:
+    """No output may be something else than a plain file, or be an input or another output."""
+    outputs = _given(arguments, "checkpoint", "molden", "output", "trajectory")
+    for flag, path in outputs.items():
+        check_writable(path)
+        for read in (name for name in inputs if os.path.isfile(name) and are_the_same(name, path)):
+            raise InputError(f"--{flag} would overwrite the input {read}: they must be different files")
+    for first, second in itertools.combinations(outputs, 2):
+        if are_the_same(outputs[first], outputs[second]):
+            raise InputError(f"--{first} and --{second} must be different files")
+
+
 def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any]:
-    options, paths = {}, _given(arguments, "file", "checkpoint", "molden")
-    if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
-        raise InputError("the geometry, --checkpoint and --molden must be different files")
-    if "checkpoint" in paths:
-        (open_tiles if arguments.tiles else open_checkpoint)(paths["checkpoint"])
-        options["chkfile"] = paths["checkpoint"]
-    if "molden" in paths:
-        check_writable(paths["molden"])
+    options = {}
+    if checkpoint := getattr(arguments, "checkpoint", None):
+        with reserved(checkpoint):
+            (open_tiles if arguments.tiles else open_checkpoint)(checkpoint)
+        options["chkfile"] = checkpoint
     if scheduler := getattr(arguments, "scheduler", None):
         options["client"] = cleanup.enter_context(connect(scheduler))
     return options
@@ -151,40 +160,29 @@ def _check_derivative(wanted: Derivative, cc: MPCC, arguments: argparse.Namespac
 
 
 def _run_mean_field(cc: MPCC, arguments: argparse.Namespace) -> float:
-    """Gives its seconds."""
+    """Refuses a job that cannot fit, and then runs the SCF and gives its seconds."""
     sizing.refuse_if_too_large(cc, _triples(arguments))
     for fragment in cc.fragment:
-        atoms = ", ".join(f"{atom} {cc.mol.atom_symbol(atom)}" for atom in fragment.atoms or ())
-        orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
-        natural = "" if fragment.natural is None else f", and natural orbitals above {fragment.natural:g}"
-        tell(f"fragment: {orbitals} of {'atoms ' + atoms if atoms else 'all atoms'}{natural}")
-    return _solve_scf(cc, arguments)
-
-
-def _solve_scf(cc: MPCC | Tiled, arguments: argparse.Namespace) -> float:
-    started = time.perf_counter()
-    settings = _given(arguments, "level_shift", "max_cycle", prefix="scf_")
-    with scratch.room_for_scf(cc._scf):
-        cc._scf = hartree_fock.solve(cc._scf.set(init_guess=arguments.scf_guess, **settings), arguments.stability)
-    return time.perf_counter() - started
+        tell(f"fragment: {subject.fragment_in_words(cc.mol, fragment)}")
+    return hartree_fock.solve(cc)
 
 
 def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
     if arguments.gradient or arguments.dipole:
         _check_derivative(Derivative.NUCLEAR if arguments.gradient else Derivative.RELAXED, cc, arguments)
     scf_seconds = _run_mean_field(cc, arguments)
-    spin_square = _spin_square(cc._scf)
-    if cc._scf.converged:
+    spin_square = _spin_square(cc)
+    if cc.reason:
+        tell(cc.reason)
+    else:
         if arguments.molden:
             cc.write_molden(arguments.molden)
         cc.run()
         for remark in [] if arguments.verbose else filter(None, [cc._choice, *cc._advice]):
             tell(remark)
-    else:
-        cc.reason = hartree_fock.FAILURE
-        tell(cc.reason)
+    about = subject.of(cc, arguments)
     if cc.e_hf is not None and not arguments.json:
-        printing.print_text(cc, spin_square)
+        printing.print_text(cc, about, spin_square)
     more: dict[str, Any] = {}
     try:
         more.update(_further_results(cc, arguments))
@@ -192,7 +190,7 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         if arguments.profile:
             print(cc.profile(), file=sys.stderr)
         if arguments.json:
-            printing.print_json(cc, scf_seconds, spin_square | more)
+            printing.print_json(cc, about, scf_seconds, spin_square | more)
         else:
             printing.print_further(cc, more)
     return CONVERGED if cc.converged else NOT_CONVERGED
@@ -212,20 +210,20 @@ def _further_results(cc: MPCC, arguments: argparse.Namespace) -> Iterator[tuple[
         yield "gradient", cc.nuc_grad_method().set(verbose=0).kernel().tolist()
     if arguments.dipole:
         yield "dipole", cc.dip_moment().tolist()
+        yield "dipole_origin", [0.0, 0.0, 0.0]
 
 
 def _run_tiles(cc: Tiled, arguments: argparse.Namespace) -> int:
     sizing.refuse_large_tiles(cc)
-    scf_seconds = _solve_scf(cc, arguments)
-    more: dict[str, Any] = _spin_square(cc._scf)
-    if cc._scf.converged:
-        cc.run()
+    scf_seconds = hartree_fock.solve(cc)
+    more: dict[str, Any] = _spin_square(cc)
+    if cc.reason:
+        tell(cc.reason)
     else:
-        tell(hartree_fock.FAILURE)
-        cc.reason = hartree_fock.FAILURE
+        cc.run()
     if cc.triples and cc.converged and cc.e_tot is not None:
         more |= {"e_t": (e_t := cc.ccsd_t()), "e_tot_t": cc.e_tot + e_t}
-    printing.print_tiles(cc, scf_seconds, more, as_json=arguments.json)
+    printing.print_tiles(cc, subject.of(cc, arguments), scf_seconds, more, as_json=arguments.json)
     return CONVERGED if cc.converged else NOT_CONVERGED
 
 
@@ -233,18 +231,21 @@ def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
     _check_derivative(Derivative.NUCLEAR, cc, arguments)
     steps = optimization.Steps(cc.mol, arguments.file, arguments.output, arguments.trajectory)
     _run_mean_field(cc, arguments)
-    if not cc._scf.converged:
-        raise ConvergenceError(hartree_fock.FAILURE)
-    _spin_square(cc._scf)
-    result = optimization.optimize(cc, steps, arguments.max_steps, arguments.convergence)
-    printing.print_optimized(result, as_json=arguments.json)
+    if cc.reason:
+        raise ConvergenceError(cc.reason)
+    result, last = optimization.optimize(cc, steps, arguments.max_steps, arguments.convergence)
+    result |= _spin_square(last)
+    printing.print_optimized(last, subject.of(last, arguments), result, as_json=arguments.json)
     return CONVERGED if result["converged"] else NOT_CONVERGED
 
 
-def _spin_square(mf: Any) -> dict[str, float]:
-    """That of an open-shell reference, with a warning if it is far off."""
+def _spin_square(cc: MPCC | Tiled) -> dict[str, float]:
+    """The <S²> of an open-shell reference, with a warning if it is far off."""
+    mf = cc._scf
     if not (is_open(mf) and mf.converged):
         return {}
-    if doubt := contamination(value := float(mf.spin_square()[0]), mf.mol.spin):
+    value = float(mf.spin_square()[0])
+    has_natural_orbitals = isinstance(cc, Tiled) or all(map(is_natural, cc.fragment))
+    if doubt := contamination(value, mf.mol.spin, has_natural_orbitals=has_natural_orbitals):
         warn_caller(doubt)
     return {"spin_square": value}

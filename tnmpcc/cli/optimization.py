@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import configparser
 import importlib.util
+import itertools
 import os
 import time
 from math import inf
 from pathlib import Path
 from typing import Any
 
-from .. import files, room
+import numpy as np
+
+from .. import files
+from ..chemistry.basis import real_atoms
+from ..derivatives.saddles import downhill
 from ..errors import InputError
 from ..solvers import MPCC
 from .printing import tell
 
 CONVERGENCE = {"loose": "GAU_LOOSE", "normal": "GAU", "tight": "GAU_TIGHT"}
 """geomeTRIC's names for its sets of criteria."""
+KICK = 0.4
+"""How far a saddle point is left behind before the optimization goes on, in bohr."""
+SAME_ENERGY = 1e-6
 _NO_LOG = {
     "loggers": {"keys": "root"},
     "handlers": {"keys": ""},
@@ -33,57 +41,102 @@ class Steps:
             raise InputError("optimizing a geometry needs geomeTRIC: install tnmpcc with its [geomopt] extra")
         if mol.natm < 2:
             raise InputError("a single atom has no geometry to optimize")
-        name = Path(geometry).stem
-        self.output, self.trajectory = output or f"{name}-opt.xyz", trajectory or f"{name}-steps.xyz"
-        if len({os.path.realpath(path) for path in (geometry, self.output, self.trajectory)}) < 3:
-            raise InputError("the geometry, --output and --trajectory must be different files")
+        for atom in sorted(set(range(mol.natm)) - set(real_atoms(mol))):
+            raise InputError(
+                f"atom {atom} is a ghost ({mol.atom_symbol(atom)}), whose position no energy of a molecule decides. "
+                "Optimize the real atoms alone."
+            )
+        self._name = Path(geometry).stem
+        self._named = output, trajectory
+        self._choose_files()
         for path in self.output, self.trajectory:
             files.check_writable(path)
-        self.count, self._lowest, self._started = 0, inf, time.perf_counter()
-        self.best: dict[str, Any] = {}
+        self.count = 0
+        self.best: dict[str, Any] = {"e_tot": inf}
         """The step that `output` holds."""
+        self._started = time.perf_counter()
+
+    def _choose_files(self) -> None:
+        """A file that the user has not named gets the first free name of NAME-opt.xyz, NAME-opt-2.xyz and so on."""
+        for suffix in itertools.chain([""], (f"-{number}" for number in itertools.count(2))):
+            self.output = self._named[0] or f"{self._name}-opt{suffix}.xyz"
+            self.trajectory = self._named[1] or f"{self._name}-steps{suffix}.xyz"
+            own = {self.output, self.trajectory}.difference(self._named)
+            if not (files.are_the_same(self.output, self.trajectory) or any(map(os.path.lexists, own))):
+                return
 
     def add(self, mol: Any, energy: float, gradient: Any) -> None:
+        if not self.count:
+            self._choose_files()  # another run may have taken the names during the first step
         self.count += 1
-        self._last = _xyz(mol, f"energy={energy:.10f}"), {"e_tot": energy, "gradient": gradient.tolist()}
-        directory, name = os.path.split(os.path.abspath(self.trajectory))
-        with room.explained(name, directory, len(self._last[0]), room.ADVICE), open(self.trajectory, "a") as file:
-            file.write(self._last[0])
-            file.flush()
-            os.fsync(file.fileno())
-        if energy < self._lowest:
+        self._last_frame = _xyz(mol, f"energy={energy:.10f}")
+        self.last = {"e_tot": energy, "gradient": gradient.tolist()}
+        files.append_text(self.trajectory, self._last_frame)
+        if energy < self.best["e_tot"]:
             self.keep_last()
-        force, seconds = abs(gradient).max(), time.perf_counter() - self._started
+        force = abs(gradient).max()
+        seconds = time.perf_counter() - self._started
         tell(f"step {self.count:3}  E = {energy:.9f} Eh  largest force {force:.1e} Eh/bohr  {seconds:.0f} s")
 
     def keep_last(self) -> None:
-        text, step = self._last
-        files.write_text(self.output, text)
-        self.best, self._lowest = step, step["e_tot"]
+        files.write_text(self.output, self._last_frame)
+        self.best = self.last
 
 
 def _xyz(mol: Any, remark: str) -> str:
-    """In Å, with all that a run from this file needs in its comment line."""
+    """One frame, with all that a run from this file needs in its comment line."""
+    comment = f"charge={mol.charge} multiplicity={abs(mol.spin) + 1} unit=angstrom {remark}"
     positions = enumerate(mol.atom_coords(unit="Angstrom"))
-    lines = (f"{mol.atom_symbol(atom):<3}" + "".join(f"{x:16.9f}" for x in position) for atom, position in positions)
-    return "\n".join([str(mol.natm), f"charge={mol.charge} multiplicity={abs(mol.spin) + 1} {remark}", *lines, ""])
+    lines = (f"{mol.atom_symbol(atom):<3}" + "".join(f" {x:15.9f}" for x in position) for atom, position in positions)
+    return "\n".join([str(mol.natm), comment, *lines, ""])
 
 
-def optimize(cc: MPCC, steps: Steps, most_steps: int, convergence: str) -> dict[str, Any]:
+def optimize(cc: MPCC, steps: Steps, most_steps: int, convergence: str) -> tuple[dict[str, Any], MPCC]:
+    """Gives the result as plain data, and the calculation at the last geometry."""
+    scanner = cc.nuc_grad_method().set(verbose=0).as_scanner()
+    try:
+        is_converged = _to_a_minimum(scanner, steps, most_steps, convergence)
+    except BaseException:
+        if "gradient" in steps.best:
+            tell(f"the best of {steps.count} steps is in {steps.output}. Optimize that file in order to go on.")
+        raise
+    where = {"output": steps.output, "trajectory": steps.trajectory}
+    return {"converged": is_converged, "steps": steps.count, **steps.best, **where}, scanner.base
+
+
+def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str) -> bool:
+    """Optimizes, and starts again from beside each saddle point that a symmetry has held. Says whether it converged."""
     from pyscf.geomopt import geometric_solver
 
     def record(step: dict[str, Any]) -> None:
         steps.add(step["mol"], step["energy"], step["gradients"])
 
-    (log := configparser.ConfigParser()).read_dict(_NO_LOG)
-    settings = {"maxsteps": most_steps, "convergence_set": CONVERGENCE[convergence], "logIni": log}
-    try:
-        is_converged, _ = geometric_solver.kernel(cc.nuc_grad_method().set(verbose=0), callback=record, **settings)
-    except BaseException:
-        if steps.best:
-            tell(f"the best of {steps.count} steps is in {steps.output}. Optimize that file in order to go on.")
-        raise
-    if is_converged:
+    log = configparser.ConfigParser()
+    log.read_dict(_NO_LOG)
+    settings = {"convergence_set": CONVERGENCE[convergence], "logIni": log, "callback": record}
+    saddle_energy = inf
+    while steps.count < most_steps:
+        is_converged, mol = geometric_solver.kernel(scanner, maxsteps=most_steps - steps.count, **settings)
+        if not is_converged:
+            return False
+        if steps.last["e_tot"] > saddle_energy - SAME_ENERGY:
+            return True
         steps.keep_last()
-    where = {"output": steps.output, "trajectory": steps.trajectory}
-    return {"converged": is_converged, "steps": steps.count, **steps.best, **where}
+        direction = _way_down(scanner, mol, np.array(steps.last["gradient"]))
+        if direction is None:
+            return True
+        tell("this geometry is a saddle point. The optimization goes on with less symmetry.")
+        saddle_energy = steps.last["e_tot"]
+        scanner.mol = _moved(mol, mol.atom_coords() + KICK * direction)
+    return False
+
+
+def _way_down(scanner: Any, mol: Any, gradient: np.ndarray) -> np.ndarray | None:
+    """Atoms are equivalent only if they are of one element and in one fragment."""
+    groups = [fragment.atoms or () for fragment in scanner.base.fragment]
+    kinds = [(mol.atom_symbol(atom), *(atom in group for group in groups)) for atom in range(mol.natm)]
+    return downhill(mol.atom_coords(), kinds, gradient, lambda positions: scanner(_moved(mol, positions))[1])
+
+
+def _moved(mol: Any, positions: np.ndarray) -> Any:
+    return mol.copy().set(unit="Bohr").set_geom_(positions)

@@ -11,14 +11,33 @@ from typing import Any
 import numpy
 import pyscf
 
+from ..chemistry import diagnostics
 from ..solvers import MPCC
 from ..tiles import Tiled, TileResult
 from ..tiles.groups import named
 from ..version import __version__
+from . import subject
 
 
 def tell(text: str) -> None:
-    print(f"tnmpcc: {text}", file=sys.stderr)
+    print(f"tnmpcc: {as_text(text)}", file=sys.stderr)
+
+
+def as_text(text: str) -> str:
+    """Spells out control characters, which a file's name may hold, so that a terminal does not act on them."""
+    return "".join(x if x.isprintable() else x.encode("unicode_escape").decode() for x in text)
+
+
+class Warnings:
+    """Tells each warning once, and keeps them all for the JSON."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def show(self, message: Any, *where: Any, **others: Any) -> None:
+        if str(message) not in self.messages:
+            self.messages.append(str(message))
+            tell(f"warning: {message}")
 
 
 def spell_what_cannot_be_encoded() -> None:
@@ -46,12 +65,24 @@ def spell_what_cannot_be_encoded() -> None:
             stream.reconfigure(errors="tnmpcc")
 
 
-def print_json(cc: MPCC, scf_seconds: float, more: dict[str, Any]) -> None:
+def print_json(cc: MPCC, about: dict[str, Any], scf_seconds: float, more: dict[str, Any]) -> None:
     names = "e_hf", "e_corr", "e_tot", "converged", "reason", "cycles", "sizes", "fragment_sizes", "fits"
     local = ("e_mp2", "fragment_gains") if cc.energy == "local" else ()
     result = {name: getattr(cc, name) for name in (*names, *local)} | more
     result["ranks"] = {name.removeprefix("R_"): size for name, size in cc.sizes.items() if name.startswith("R_")}
-    _print_with_timings(result, {"scf": scf_seconds, **cc.timings})
+    result["diagnostics"] = _diagnostics(cc)
+    _print_with_timings(about | result, {"scf": scf_seconds, **cc.timings})
+
+
+def _diagnostics(cc: MPCC) -> dict[str, float] | None:
+    if cc.e_corr is None:
+        return None
+    return diagnostics.figures(cc.t1, cc._largest_double)
+
+
+def _print_subject(cc: MPCC | Tiled, about: dict[str, Any]) -> None:
+    for label, text in subject.in_words(cc, about):
+        print(f"{label:<10}{as_text(text)}")
 
 
 def _print_with_timings(result: dict[str, Any], timings: dict[str, float]) -> None:
@@ -60,7 +91,8 @@ def _print_with_timings(result: dict[str, Any], timings: dict[str, float]) -> No
     print(json.dumps(result, indent=2))
 
 
-def print_text(cc: MPCC, spin_square: dict[str, float]) -> None:
+def print_text(cc: MPCC, about: dict[str, Any], spin_square: dict[str, float]) -> None:
+    _print_subject(cc, about)
     print("sizes     " + ", ".join(f"{name} = {size}" for name, size in cc.sizes.items()))
     for name, fit in cc.fits.items():
         left = f", about {fit['energy_error']:.0e} Eh in the energy" if "energy_error" in fit else ""
@@ -81,15 +113,21 @@ def _print_energies(cc: MPCC | Tiled, found: dict[str, Any], gains: list[str]) -
         print(f"E(corr)   {cc.e_corr:16.9f} Eh{note}\nE(MPCC)   {cc.e_tot:16.9f} Eh{note}")
 
 
-def print_tiles(cc: Tiled, scf_seconds: float, more: dict[str, Any], *, as_json: bool) -> None:
+def print_tiles(cc: Tiled, about: dict[str, Any], scf_seconds: float, more: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         result = {name: getattr(cc, name) for name in ("e_hf", "e_corr", "e_tot", "e_mp2", "converged", "reason")}
         result["tiles"] = [vars(tile) | {"converged": tile.converged} for tile in cc.tile_results]
-        _print_with_timings(result | more, {"scf": scf_seconds, **cc.timings})
+        result["diagnostics"] = _largest_of([tile.diagnostics for tile in cc.tile_results if tile.diagnostics])
+        _print_with_timings(about | result | more, {"scf": scf_seconds, **cc.timings})
     elif cc.e_hf is not None:
+        _print_subject(cc, about)
         _print_energies(cc, more, [_tile_line(cc, tile) for tile in cc.tile_results])
         print_further(cc, more)
         print(f"{'converged' if cc.converged else 'not converged'} after {cc.timings['total']:.1f} s")
+
+
+def _largest_of(figures: list[dict[str, float]]) -> dict[str, float] | None:
+    return {name: max(each[name] for each in figures) for name in figures[0]} if figures else None
 
 
 def _tile_line(cc: Tiled, tile: TileResult) -> str:
@@ -99,20 +137,22 @@ def _tile_line(cc: Tiled, tile: TileResult) -> str:
     return f"tile {tile.number:<5}{gain}  {tile.seconds:5.1f} s  {sizes}  atoms {named(cc.mol, tile.atoms)}{note}"
 
 
-def print_optimized(result: dict[str, Any], *, as_json: bool) -> None:
+def print_optimized(cc: MPCC, about: dict[str, Any], result: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(result, indent=2))
+        print(json.dumps(about | result | {"diagnostics": _diagnostics(cc)}, indent=2))
         return
+    _print_subject(cc, about)
     outcome, note = ("converged", "") if result["converged"] else ("not converged", "   NOT CONVERGED")
     print(f"E(MPCC)   {result['e_tot']:16.9f} Eh{note}\n{outcome} after {result['steps']} steps")
-    print(f"the geometry is in {result['output']}, and all steps are in {result['trajectory']}")
+    print(as_text(f"the geometry is in {result['output']}, and all steps are in {result['trajectory']}"))
 
 
 def print_further(cc: MPCC | Tiled, found: dict[str, Any]) -> None:
     if "e_t" in found:
         print(f"(T)       {found['e_t']:16.9f} Eh\nE(MPCC(T)){found['e_tot_t']:16.9f} Eh")
     if dipole := found.get("dipole"):
-        print(f"dipole    {_columns(dipole, 6)}   |μ| = {numpy.linalg.norm(dipole):.6f} Debye")
+        origin = ", about the origin of the coordinates" if cc.mol.charge else ""
+        print(f"dipole    {_columns(dipole, 6)}   |μ| = {numpy.linalg.norm(dipole):.6f} Debye{origin}")
     if gradient := found.get("gradient"):
         print("gradient in Eh/bohr")
         for atom, row in enumerate(gradient):

@@ -13,7 +13,7 @@ from pyscf import df
 
 from ..algebra import Space
 from ..analysis.report import report
-from ..chemistry import scratch
+from ..chemistry import scf_integrals, scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.fragments import is_natural
@@ -79,6 +79,8 @@ def _fragment_sizes(
         size = guesses.fragment_size(cc.mol, reference, with_cut_bonds=not at_least, excess=0 if number else spin)
         if natural is not None and not (valence or (at_least and natural)):
             size = guesses.with_natural_orbitals(size, natural, orbitals)
+        if natural is not None and not at_least:
+            size = max(size[0], guesses.own_orbitals(cc.mol, reference, frozen_core=bool(cc.frozen))), size[1]
         yield (size := (min(size[0], left[0]), min(size[1], left[1])))
         left = left[0] - size[0], left[1] - size[1]
 
@@ -199,7 +201,7 @@ def _check_scf(mf: Any, limit: float) -> None:
         raise MemoryLimitError(
             f"the SCF alone needs {ceil(needed)} MB or more, not {limit:g}. Raise --max-memory.", needed
         )
-    if shortage := scratch.shortage("the SCF's integrals", scratch.scf_files(mf)):
+    if shortage := scratch.shortage(scf_integrals.WHAT, scf_integrals.file_sizes(mf)):
         raise MemoryLimitError(shortage)
 
 
@@ -207,9 +209,10 @@ def _refusal(cc: MPCC, model: Model, error: NotEnoughMemory, limit: float) -> Me
     is_near = error.needed_bytes < 5 * limit * MB  # otherwise a closer figure is not worth the wait
     needed = ceil(((least_memory(model, error, step=1.5) if is_near else error.needed_bytes) + held_bytes()) / MB) + 60
     has = f"--max-memory is {limit:g}" if limit == cc.max_memory else f"this machine allows {limit:.0f}"
+    ways = ["a smaller --fragment", *["--frozen-core"] * (not cc.frozen)]
     return MemoryLimitError(
-        f"this calculation needs max_memory={needed} MB or more, and {has}. Raise --max-memory, or use a smaller "
-        "--fragment, --frozen-core or a smaller basis; `tnmpcc cost` shows where the memory goes.",
+        f"this calculation needs max_memory={needed} MB or more, and {has}. Raise --max-memory, or use "
+        f"{', '.join(ways)} or a smaller basis; `tnmpcc cost` shows where the memory goes.",
         needed,
     )
 

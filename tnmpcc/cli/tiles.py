@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..tiles import Tiled
 from ..tiles.calculation import progress_line
 from .printing import tell
+from .values import NONE
 
 _NO_DERIVATIVES = "there are no exact derivatives for tiles"
 _NO_AVAS = "a tile's orbitals follow from its atoms, --natural and --domain"
@@ -31,6 +32,8 @@ def check_flags(arguments: argparse.Namespace) -> None:
         return
     if arguments.command == "optimize":
         raise InputError(_NO_DERIVATIVES)
+    if arguments.natural == NONE:
+        raise InputError("--natural none does not go with --tiles: a tile's virtual orbitals are all natural ones")
     for name, reason in _REFUSED.items():
         if (value := getattr(arguments, name, None)) is not None and value is not False:
             raise InputError(f"--{name.replace('_', '-')} does not go with --tiles: {reason}")

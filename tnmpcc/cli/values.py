@@ -6,10 +6,9 @@ import re
 from math import inf
 
 from ..chemistry.xyz import MOST_ATOMS
-from ..chemistry.xyz.names import element
 from ..errors import InputError
 
-DEFAULT = "default"
+NONE = "none"
 
 
 def atom_ranges(text: str) -> list[int]:
@@ -29,22 +28,14 @@ def atom_ranges(text: str) -> list[int]:
     return atoms
 
 
-def by_element(text: str) -> dict[str, str]:
-    """From "cc-pvdz,I=cc-pvdz-pp". A name without an element is the default. A comma in brackets is part of a name."""
-    names: dict[str, str] = {}
-    for part in re.split(r",(?![^()]{0,40}\))", text):
-        key, equals, name = (piece.strip() for piece in part.rpartition("="))
-        symbol = element(key) if key.isalpha() and len(key) < 3 else None
-        if (
-            not name
-            or (equals and key.lower() != DEFAULT and (symbol or "").lower() != key.lower())
-            or (equals and not key)
-        ):
-            raise InputError(f"{part[:80]!r} is neither a name nor ELEMENT=NAME, as in cc-pvdz,I=cc-pvdz-pp")
-        if (symbol or DEFAULT) in names:
-            raise InputError(f"{text[:80]!r} has two names for {symbol or 'the default'}")
-        names[symbol or DEFAULT] = name
-    return names
+def threshold_or_none(text: str) -> float | str:
+    """From "1e-4" or "none"."""
+    if text.lower() == NONE:
+        return NONE
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text[:80]!r} is neither a number, such as 1e-4, nor {NONE}") from None
 
 
 def labels(text: str) -> list[str]:

@@ -19,6 +19,7 @@ from ..chemistry.orbitals.fragments import as_list, check_natural, usual_energy
 from ..chemistry.orbitals.selections import are_interchangeable
 from ..derivatives.properties import Properties
 from ..errors import EquationError, InputError
+from ..files import check_writable, reserved
 from ..methods.equations import declared_method
 from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
@@ -123,7 +124,7 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         >>> mol = pyscf.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="cc-pvdz", verbose=0)
         >>> cc = tnmpcc.MPCC(mol.RHF().density_fit()).run()
         >>> cc.converged, round(cc.e_corr, 5)
-        (True, -0.21342)
+        (True, -0.21348)
     """
 
     _keys = frozenset([*NAMES, *Results.__annotations__, "mol"]) - {"_t2"}
@@ -239,6 +240,7 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
 
     def write_molden(self, path: str | os.PathLike) -> None:
         """Write the fragment orbitals to a Molden file, before or after a run. Their symmetry label is the fragment."""
+        check_writable(path)
         molden.write_fragments(path, self._setup().orbitals)
 
     def build(self) -> System:
@@ -257,7 +259,8 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         """
         self._check_options()
         start = self._start if t1 is None and t2 is None else Start.checked(t1, t2, self._correlated())
-        calculate(self._scf, self, self, start)
+        with reserved(self.chkfile):
+            calculate(self._scf, self, self, start)
         return self.e_corr, self.t1, None
 
     def ccsd_t(self, *, fragment_only: bool = False, natural: float | None = None) -> float:

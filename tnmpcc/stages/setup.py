@@ -13,7 +13,7 @@ import numpy as np
 from pyscf.lib import logger
 
 from ..algebra import Space, Tensor
-from ..chemistry import basis, meanfield, scratch
+from ..chemistry import basis, meanfield, scf_integrals, scratch
 from ..chemistry.auxiliary import Metric, auxiliary_molecule
 from ..chemistry.compression import compressed
 from ..chemistry.direct import DirectIntegrals
@@ -274,8 +274,8 @@ def ensure_solved(mf: Any, options: Options, warn: Callable[[str], None], last: 
     if mf.mo_coeff is None:
         scratch.directory()
         basis.check_cores(mf.mol)
-        with scratch.room_for_scf(mf):
-            search.run(last)
+        scf_integrals.prepare(mf)
+        search.run(last)
         for remark in search.remarks:
             logger.Logger(options.stdout, options.verbose).note("%s", remark)
     meanfield.check_solution(mf, options.allow_unconverged_scf)

@@ -30,21 +30,34 @@ class Calculation:
     def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
         (groups, thresholds, _), setup, journal = self._settings, self._setup, self._journal
         journal.log.info("\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *thresholds)
-        if self.results:
-            journal.log.note("%d of %d tiles are taken from the checkpoint", len(self.results), len(groups))
         if setup.orbitals.is_empty:
             self.results = {number: TileResult(number, atoms) for number, atoms in enumerate(groups)}
-        if len(self.results) == len(groups):
             return
         with journal.progress("MP2"):
-            with setup.runner.timing("mp2"):
-                self.e_mp2, domains = mp2_and_domains(setup, groups, thresholds, self._show_mp2)
-            missing = [domain for domain in domains if domain.number not in self.results]
+            missing = self._missing_domains() if len(self.results) < len(groups) else []
+            if self.results:
+                journal.log.note("%d of %d tiles are taken from the checkpoint", len(self.results), len(groups))
             for domain in (x for x in missing if not x.work):
                 self._keep(TileResult(domain.number, domain.atoms))
             if waiting := [domain for domain in missing if domain.work]:
                 with setup.runner.timing("tiles"):
                     self._solve(waiting, cluster, observer)
+        earlier = self._checkpoint.with_earlier_weights()
+        if 0 < len(earlier) < len(groups):
+            journal.warn(
+                f"the tiles {earlier} are from a checkpoint of an earlier release, whose weights differ slightly from "
+                "those of the other tiles. For a total from one set of weights, start a new checkpoint."
+            )
+
+    def _missing_domains(self) -> list[Domain]:
+        """Runs MP2's pass, and gives the domains of the tiles that the checkpoint lacks."""
+        settings = self._settings
+        with self._setup.runner.timing("mp2"):
+            e_mp2, domains = mp2_and_domains(self._setup, settings.groups, settings.thresholds, self._show_mp2)
+        self._checkpoint.recognize(e_mp2)
+        self.results = self._checkpoint.finished(settings.triples)
+        self.e_mp2 = self._checkpoint.e_mp2 or e_mp2
+        return [domain for domain in domains if domain.number not in self.results]
 
     def _show_mp2(self, done: float) -> None:
         self._journal.status(f"MP2 and its densities: {done:.0%}")

@@ -47,6 +47,7 @@ class TileResult:
         seconds (float): Its time, with its share of a pass over the integrals.
         doubt (str): What its amplitudes say against a single reference, if anything.
         e_t_extrapolated (float): The part of `e_t` that is extrapolated, for the orbitals that (T) leaves out.
+        diagnostics (dict): The "t1" and "d1" diagnostics of its domain, and its fragment's "largest_double".
     """
 
     number: int
@@ -59,6 +60,7 @@ class TileResult:
     seconds: float = 0.0
     doubt: str | None = None
     e_t_extrapolated: float = 0.0
+    diagnostics: dict[str, float] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -106,21 +108,23 @@ class _Setup(Setup):
 
 
 def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
-    started, options = time.perf_counter(), job.options
+    started = time.perf_counter()
+    options = job.options
     setup = _Setup(domain, fitted(job.mol, job.auxmol, domain, pairs, options.domain or 0.0), options)
-    system, e_t, extrapolated, doubt = setup.system(allow_single=True), None, 0.0, None
+    system = setup.system(allow_single=True)
     loop = macro_loop(system, options)
     try:
         loop.run(Amplitudes())
     finally:
         system.release()
         system.reload = None  # it refers back to the system, which would delay freeing the integrals
+    sizes = Sizes(setup.sizes).by_symbol()
+    result = TileResult(domain.number, domain.atoms, loop.e_corr, None, loop.reason, loop.cycles, sizes)
     if loop.converged and loop.state:
         singles = setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes))
-        doubt = diagnostics.doubt(singles, loop.largest_double)
+        figures = diagnostics.figures(singles, loop.largest_double)
+        result = replace(result, doubt=diagnostics.doubt(singles, loop.largest_double), diagnostics=figures)
         if job.triples is not None:
-            e_t, extrapolated = tile_triples(Solution(setup, system, loop.state, {}), job.triples, options.max_memory)
-    sizes, seconds = Sizes(setup.sizes).by_symbol(), time.perf_counter() - started
-    return TileResult(
-        domain.number, domain.atoms, loop.e_corr, e_t, loop.reason, loop.cycles, sizes, seconds, doubt, extrapolated
-    )
+            triples = tile_triples(Solution(setup, system, loop.state, {}), job.triples, options.max_memory)
+            result = replace(result, e_t=triples.energy, e_t_extrapolated=triples.extrapolated)
+    return replace(result, seconds=time.perf_counter() - started)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..chemistry import copying, meanfield
 from ..chemistry.orbitals.chosen import ChosenOrbitals
-from ..errors import ConvergenceError
+from ..chemistry.orbitals.matching import same_signature
+from ..errors import ConvergenceError, InputError
 from ..executor.dask.cluster import Cluster
+from ..files import reserved
 from ..reports import CostReport
 from ..solvers.records.journal import Journal
 from ..stages.options import Options, check_names
@@ -20,6 +24,20 @@ from .checkpoint import Checkpoint, open_tiles
 from .estimate import Estimate
 from .settings import AS_IN_MPCC, OPTIONS, Settings, triples_threshold
 from .tile import TileResult
+
+
+class _Inputs(NamedTuple):
+    """What a run was given, so that it can be repeated for (T)."""
+
+    settings: Settings
+    options: Options
+    mean_field: list[np.ndarray]
+
+
+def _snapshot(mf: Any) -> list[np.ndarray]:
+    """Copies of the numbers that tell one solved mean field from another."""
+    numbers = mf.mol.atom_coords(), mf.mo_coeff, mf.mo_occ, mf.e_tot, meanfield.core_fingerprint(mf)
+    return [np.array(x) for x in numbers]
 
 
 class Tiled(ChosenOrbitals, copying.Picklable):
@@ -106,7 +124,15 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def kernel(self) -> float | None:
         """Run the calculation, and return `e_corr`."""
-        self._calculate(self._settings())
+        settings = self._settings()
+        with reserved(self.chkfile):
+            if self.chkfile:
+                open_tiles(self.chkfile)  # refuses a damaged file before the SCF
+            cluster = self._cluster()
+            if self._scf.mo_coeff is None:
+                self._estimate(settings).densities()  # and so does this, for what cannot fit
+            self._solve_mean_field()  # the frozen core depends on the orbitals
+            self.reset()._calculate(settings, self._options(), cluster)
         return self.e_corr
 
     def reset(self, mol: Any = None) -> Tiled:
@@ -123,7 +149,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         self.e_mp2: float | None = None
         self.reason: str | None = None
         self.converged, self.tile_results, self.timings = False, list[TileResult](), dict[str, float]()
-        self._last: Settings | None = None
+        self._last: _Inputs | None = None
         return self
 
     @property
@@ -134,18 +160,18 @@ class Tiled(ChosenOrbitals, copying.Picklable):
     def ccsd_t(self, *, natural: float | None = None) -> float:
         """The perturbative triples correction (T), in Eh. Add it to `e_tot`.
 
-        No amplitudes are kept. So if the last run was without this (T), the calculation runs again with it.
+        No amplitudes are kept. So if the last run was without this (T), it is repeated, with the options that it had.
 
         Args:
             natural: In place of `triples_natural`.
 
         Raises:
-            InputError: There was no run, or it has not converged.
+            InputError: There was no run, or it has not converged, or its mean field has changed since.
         """
         if self.converged and (last := self._last):
-            wanted = triples_threshold(self.triples_natural if natural is None else natural, last.thresholds)
-            if wanted != last.triples:
-                self._calculate(last._replace(triples=wanted))
+            wanted = triples_threshold(self.triples_natural if natural is None else natural, last.settings.thresholds)
+            if wanted != last.settings.triples:
+                self._repeat(last, wanted)
         if not self.converged:
             cause = f"the run has not converged ({self.reason})" if self.reason else "call run() first"
             raise ConvergenceError(f"(T) needs converged amplitudes: {cause}")
@@ -174,19 +200,29 @@ class Tiled(ChosenOrbitals, copying.Picklable):
     def _estimate(self, settings: Settings | None = None) -> Estimate:
         return Estimate(self._scf, settings or self._settings(), self._options())
 
-    def _calculate(self, settings: Settings) -> None:
-        started, journal = time.perf_counter(), Journal(self._options())
-        if self.chkfile:
-            open_tiles(self.chkfile)  # refuses a damaged file before the SCF
-        cluster = None if self.client is None else Cluster(self.client, self.max_memory * MB)
-        if self._scf.mo_coeff is None:
-            self._estimate(settings).densities()  # and so does this, for what cannot fit
-        self._solve_mean_field()  # the frozen core depends on the orbitals
-        setup = Setup.of(self._scf, self._options(), journal.warn)
+    def _cluster(self) -> Cluster | None:
+        return None if self.client is None else Cluster(self.client, self.max_memory * MB)
+
+    def _repeat(self, last: _Inputs, triples: float) -> None:
+        if self._scf.mo_coeff is None or not all(map(same_signature, last.mean_field, _snapshot(self._scf))):
+            raise InputError(
+                "this (T) needs the last run once more, but the mean field or its molecule has changed since then. "
+                "Call run() again, with triples=True."
+            )
+        options = Options.copy_of(last.options)
+        vars(options).update({name: getattr(self, name) for name in ("max_memory", "verbose", "stdout", "progress")})
+        with reserved(self.chkfile):
+            self._calculate(last.settings._replace(triples=triples), options, self._cluster())
+
+    def _calculate(self, settings: Settings, options: Options, cluster: Cluster | None) -> None:
+        started = time.perf_counter()
+        journal = Journal(options)
+        setup = Setup.of(self._scf, options, journal.warn)
         calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
-        self.reset()
         calculation.run(cluster, lambda state: self.callback and self.callback({"mycc": self, **state}))
-        self.e_hf, self.e_mp2, self._last = setup.orbitals.fock_and_energy[1], calculation.e_mp2, settings
+        self.e_hf = setup.orbitals.fock_and_energy[1]
+        self.e_mp2 = calculation.e_mp2
+        self._last = _Inputs(settings, options, _snapshot(self._scf))
         self.timings = setup.runner.timings | {"total": time.perf_counter() - started}
         self._take([calculation.results[number] for number in range(len(settings.groups))], journal)
 
@@ -199,5 +235,8 @@ class Tiled(ChosenOrbitals, copying.Picklable):
             journal.warn(f"{tile_name(self.mol, result)}: {result.doubt}")
         if self.converged:
             journal.log.note("E(tiles) = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)
+            if self._last and self._last.settings.triples is not None and self.e_tot is not None:
+                e_t = sum(result.e_t or 0.0 for result in results)
+                journal.log.note("E(tiles) with (T) = %.12f  (T) = %.12f", self.e_tot + e_t, e_t)
         else:
             journal.warn(f"the tiles did not all converge: {self.reason}")

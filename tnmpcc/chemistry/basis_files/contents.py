@@ -9,7 +9,7 @@ from math import isfinite
 from typing import Any
 
 from ...errors import InputError
-from ..xyz.lines import NUMBER
+from ..xyz import lines
 
 LETTERS = "SPDFGHIKLMNO"
 """Of the shells, by angular momentum."""
@@ -64,9 +64,9 @@ def _quoted(names: Iterable[str]) -> str:
 
 
 def number(text: str) -> float:
-    if not (match := NUMBER.fullmatch(text)):
+    if (value := lines.number(text)) is None:
         raise InputError(f"{text[:30]!r} is not a number")
-    return float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
+    return value
 
 
 def shells(symbol: str, momenta: Sequence[int], rows: Sequence[Sequence[float]]) -> list[list]:

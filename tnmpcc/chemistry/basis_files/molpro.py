@@ -18,6 +18,7 @@ Cards = Iterator[tuple[int, list[str]]]
 
 
 def read(lines: list[Line]) -> BasisFile:
+    _check_blocks(lines)
     cards, sets, ecps = _cards(lines), dict[str, list[list[list[str]]]](), dict[str, list]()
     name, shapes = "", set[str]()
     for number, (first, *others) in cards:
@@ -37,6 +38,15 @@ def read(lines: list[Line]) -> BasisFile:
     texts = {name: [", ".join(card) for x in shells for card in _completed(x)] for name, shells in sets.items()}
     parts = (exchange.read([*text, "}"], "molpro", name, shapes) for name, text in texts.items())
     return BasisFile([block for part in parts for block in part.blocks], ecps)
+
+
+def _check_blocks(lines: list[Line]) -> None:
+    """In Molpro a later block replaces an earlier one, or serves another step of the input."""
+    text = "\n".join(line.text.partition("!")[0].lower() for line in lines if not line.text.lstrip().startswith("*"))
+    if len(re.findall(r"\bbasis\b", text)) > 1:
+        raise InputError("it is ambiguous: it has several basis blocks. Keep the one that you mean")
+    if text.count("{") != text.count("}"):
+        raise InputError("its block has no closing brace, so it may have lost some lines")
 
 
 def _cards(lines: list[Line]) -> Cards:

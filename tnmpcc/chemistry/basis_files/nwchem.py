@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...errors import InputError, warn_caller
+from ...errors import InputError
 from ..xyz.lines import NUMBER, Line
 from ..xyz.names import element
 from . import contents
@@ -40,6 +40,8 @@ def _sections(lines: list[Line]) -> Iterator[tuple[Line | None, list[_Entry]]]:
     directive, entries = None, list[_Entry]()
     for line in (Line(x.number, x.text.partition("#")[0]) for x in lines):
         first, *rest = fields = line.text.split() or [""]
+        if first.upper() in ("BASIS", "ECP"):
+            _check_ended(directive)
         if first.upper() in ("BASIS", "ECP", "END"):
             yield directive, entries
             directive, entries = None if first.upper() == "END" else line, []
@@ -49,7 +51,13 @@ def _sections(lines: list[Line]) -> Iterator[tuple[Line | None, list[_Entry]]]:
             entries.append(_Entry(line.number, first.title(), [word.upper() for word in rest], []))
         elif first:
             raise InputError(f"line {line.number} is neither the head of a shell, such as 'O S', nor plain numbers")
+    _check_ended(directive)
     yield directive, entries
+
+
+def _check_ended(directive: Line | None) -> None:
+    if directive:
+        raise InputError(f"the block that begins on line {directive.number} has no END, so it may have lost some lines")
 
 
 def _block(directive: Line | None, entries: list[_Entry]) -> Block:
@@ -63,7 +71,10 @@ def _block(directive: Line | None, entries: list[_Entry]) -> Block:
             raise InputError(f"line {line} has no shell that is known, such as 'O S' or 'O SP'")
         block.shells.setdefault(symbol, []).extend(contents.shells(symbol, [*map(LETTERS.index, letters)], rows))
     if "rel" in keywords or any("REL" in entry.words for entry in entries):
-        warn_caller("the basis file marks functions as relativistic (REL), but the Hamiltonian stays as it is")
+        raise InputError(
+            "it marks functions as relativistic (REL), which does not make the Hamiltonian so. Remove that keyword to "
+            "use the functions as they are"
+        )
     return block
 
 

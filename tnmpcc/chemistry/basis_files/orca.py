@@ -21,6 +21,9 @@ Lines = Iterator[tuple[int, list[str]]]
 
 
 def read(lines: list[Line]) -> BasisFile:
+    words = [line.text.split()[0].lower() for line in lines if re.split("[!#]", line.text)[0].strip()]
+    if {"$data", "%basis", *_BLOCKS, "newecp"}.intersection(words) and words[-1] not in _FRAME - {"$data", "%basis"}:
+        raise InputError("its last block has no end, so it may have lost some lines")
     split = ((x.number, re.split("[!#]", x.text)[0].split()) for x in lines)
     rest: Lines = ((number, fields) for number, fields in split if fields)
     entries: dict[str, list[list[str]]] = {}

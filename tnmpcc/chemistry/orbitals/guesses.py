@@ -35,6 +35,12 @@ def fragment_size(
     return occ, min(len(reference.functions) + cut - occ, len(reference.functions))
 
 
+def own_orbitals(mol: Any, reference: AtomicOrbitals, *, frozen_core: bool) -> int:
+    """The most occupied orbitals that a smooth weight can reach: one for each minimal function that is not frozen."""
+    cores = 0 if frozen_core else core_sizes(mol)[sorted(reference.atoms)].sum()
+    return len(reference.functions) + int(cores)
+
+
 def _occupation(mol: Any, function: Function) -> float:
     """Of one orbital in the free atom."""
     symbol, angular = mol.atom_pure_symbol(function.atom), "spdfghik".index(function.shell[-1])

@@ -23,3 +23,9 @@ def rotation_between(
     rotation = old.T @ overlap @ new
     cosines = np.linalg.svd(rotation, compute_uv=False)
     return rotation if (cosines**2 >= 1 - lean**2).all() else None
+
+
+def lies_within(inner: np.ndarray, outer: np.ndarray, overlap: np.ndarray) -> bool:
+    """Whether the `outer` orbitals span all of the `inner` ones."""
+    weights = np.square(outer.T @ overlap @ inner).sum(axis=0)
+    return bool((weights >= 1 - SAME_NATURAL_SPACE**2).all())

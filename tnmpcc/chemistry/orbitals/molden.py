@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ... import room
+from ... import files
 from ...errors import InputError
 from .working import WorkingOrbitals
-
-BYTES_PER_COEFFICIENT = 27
 
 
 class _Orbitals(NamedTuple):
@@ -56,10 +55,9 @@ def _write(path: str | os.PathLike, working: WorkingOrbitals, spins: Sequence[_O
         working.warn(
             "the Molden format ends at g functions, so the orbitals in this file lack their h and higher functions"
         )
-    directory, name = os.path.split(os.path.abspath(path))
-    needed = BYTES_PER_COEFFICIENT * sum(x.coefficients.size for x in spins)
-    with room.explained(name, directory, needed, room.ADVICE), open(path, "w") as file:
-        molden.header(mol, file)
-        for spin, (coefficients, *columns) in zip(("Alpha", "Beta"), spins, strict=False):
-            if coefficients.size:
-                molden.orbital_coeff(mol, file, coefficients, spin, *columns)
+    text = io.StringIO()
+    molden.header(mol, text)
+    for spin, (coefficients, *columns) in zip(("Alpha", "Beta"), spins, strict=False):
+        if coefficients.size:
+            molden.orbital_coeff(mol, text, coefficients, spin, *columns)
+    files.write_text(path, text.getvalue())

@@ -1,7 +1,8 @@
 """XYZ files, as people and programs really write them. No part of a file is ever evaluated.
 
-`reader` takes a file through `lines` (decoding and fields), `names` (elements), `comment` (charge, spin and cell)
-and `distances` (is it a plausible molecule?). `formats` names the other formats that arrive by mistake.
+`reader` takes a file through `lines` (decoding and fields), `names` (elements), `comment` and `columns` (charge,
+spin and cell) and `distances` (is it a plausible molecule?).
+`formats` names the other formats that arrive by mistake.
 """
 
 from .reader import MOST_ATOMS, UNITS, Atom, Geometry, read_geometry, read_xyz

@@ -1,9 +1,10 @@
-"""What the comment line says about the system: its charge, its spin, and whether it is periodic."""
+"""What the comment line says about the system: its charge, its spin, its unit, and whether it is periodic."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...errors import InputError
 from .lines import NUMBER, Line
@@ -13,38 +14,44 @@ _SPIN = {"(?:spin[_ ])?multiplicity|mult": (1,), "uhf|unpaired|n_?unpaired|2S": 
 """By how much each key's value exceeds 2S. Programs differ in what they mean by "spin", but the electrons tell."""
 _BARE_PAIR = re.compile(r"\s*([+-]?\d)[\s,]+([1-9])[\s,]*", re.ASCII)
 _STATES = "singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet"
-_OPEN_SHELL = re.compile(rf"\b(?:{'|'.join(_STATES[1:])})\b", re.IGNORECASE)
+_OPEN_SHELL = re.compile(rf"\b(?:{'|'.join(_STATES[1:])})\b", re.IGNORECASE | re.ASCII)
+_UNIT = re.compile(
+    r"""(?<![\w.-])(?:units?["']?\s?[=:]\s?["']?|in\s)(?:(bohrs?)|[aå]ngstr[oö]e?ms?)\b(?!/)""", re.IGNORECASE
+)
 _LONGEST = 10_000
+
+
+class Hint(NamedTuple):
+    """Something in a file that may state a charge or a spin, but may as well not."""
+
+    value: int | None
+    """The charge or the 2S that it would mean, if that is clear."""
+    words: str
+    """How a message names it."""
 
 
 @dataclass(frozen=True)
 class Comment:
+    """What a file says beside its atoms, in its comment line or in further columns."""
+
     charge: int | None = None
-    """If the line names one."""
-    pair: tuple[int, int] | None = None
-    """Two bare numbers, which may or may not be a charge and a multiplicity."""
-    spin_word: str | None = None
     spins: tuple[int, ...] = ()
-    """The values of 2S that the line may name. Of two, the number of electrons allows only one."""
+    """The values of 2S that it may name. Of two, the number of electrons allows only one."""
     statement: str = ""
     """The words that name them."""
+    charge_hint: Hint | None = None
+    spin_hint: Hint | None = None
+    unit: str | None = None
 
     def spin(self, electrons: int) -> int:
-        """2S, which is zero if the line names none."""
+        """2S, which is zero if the file names none."""
         return min(self.spins, key=lambda spin: (spin - electrons) % 2, default=0)
 
-    def doubt(self, charge: int, spin: int = 0) -> str | None:
-        """A warning, if the line hints that the system does not have this charge and this 2S."""
-        state = _STATES[abs(spin)] if abs(spin) < len(_STATES) else f"state of multiplicity {abs(spin) + 1}"
-        if self.pair and self.pair != (charge, abs(spin) + 1):
-            return (
-                f"the comment line may mean charge {self.pair[0]} and multiplicity {self.pair[1]}, but the molecule "
-                f"is taken as a {state} of charge {charge}. Only --charge and --spin change that, or charge=N and "
-                "multiplicity=N in that line."
-            )
-        if self.spin_word and self.spin_word.lower() != state:
-            return f"the comment line says {self.spin_word!r}, but the molecule is taken as a {state}. See --spin."
-        return None
+    @property
+    def open_hints(self) -> dict[str, Hint]:
+        """The hints at another "charge" or "spin" than zero, where the file names none outright."""
+        hints = {"charge": self.charge is None and self.charge_hint, "spin": not self.spins and self.spin_hint}
+        return {name: hint for name, hint in hints.items() if hint and hint.value != 0}
 
 
 def read_comment(line: Line | None) -> Comment:
@@ -60,9 +67,22 @@ def read_comment(line: Line | None) -> Comment:
     charges = {value for _, value in _named(_CHARGE, text)}
     if len(charges) > 1 or not all(charge.is_integer() for charge in charges):
         raise InputError(f"line {line.number} must name one charge, as a whole number. Correct or remove it.")
-    pair, word = _BARE_PAIR.fullmatch(text), _OPEN_SHELL.search(text)
-    charge, numbers = int(charges.pop()) if charges else None, (int(pair[1]), int(pair[2])) if pair else None
-    return Comment(charge, numbers, word and word[0], *_spins(text, line.number))
+    charge_hint = spin_hint = None
+    if pair := _BARE_PAIR.fullmatch(text):
+        words = f"line {line.number} may mean charge {int(pair[1])} and multiplicity {pair[2]}"
+        charge_hint = Hint(int(pair[1]), words)
+        spin_hint = Hint(int(pair[2]) - 1, words)
+    elif word := _OPEN_SHELL.search(text):
+        spin_hint = Hint(_STATES.index(word[0].lower()), f"line {line.number} says {word[0]!r}")
+    charge = int(charges.pop()) if charges else None
+    return Comment(charge, *_spins(text, line.number), charge_hint, spin_hint, _unit(text))
+
+
+def _unit(text: str) -> str | None:
+    """The unit that the line names, as in `unit=bohr` or `in bohr`. Extended XYZ is always in ångström."""
+    if named := _UNIT.search(text):
+        return "bohr" if named[1] else "angstrom"
+    return "angstrom" if "Properties=" in text else None
 
 
 def _spins(text: str, number: int) -> tuple[tuple[int, ...], str]:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ...errors import InputError
 from .lines import Line
-from .names import is_force_field_name
+from .names import ghost_of_another_program, is_force_field_name
 
 CLOSEST = 0.1
 """In ångström, like all distances here."""
@@ -20,6 +20,9 @@ BONDED = 1.25
 _NEIGHBOURS = 4
 _TOO_SHORT = {"H": 0.75, "C": 0.75, "N": 0.75, "O": 0.75, "S": 0.68, "P": 0.68}
 """By the first letter of an element's symbol: a multiple of the covalent radii that its real bonds stay above."""
+_MULTIPLE_BOND = 0.93
+"""A metal's bond to nitrogen, oxygen or fluorine can be shorter still, by this factor."""
+_NOBLE_GASES = "He", "Ne", "Ar", "Kr", "Xe", "Rn"
 
 
 def covalent_radii(symbols: Sequence[str]) -> np.ndarray:
@@ -37,20 +40,31 @@ class Distances:
         self._distances, self._neighbours = distances, neighbours
         self._stretch = distances / (self._radii[:, None] + self._radii[neighbours])
 
-    def check(self, unit: str, warn: Callable[[str], None]) -> None:
+    def check(self, unit: str | None, warn: Callable[[str], None]) -> None:
+        """The `unit` is None unless the user or the file has named it."""
         self._refuse_coincident_atoms()
         for atom, symbol in enumerate(self._symbols):
             if is_force_field_name(self._lines[atom].fields[0]):
                 self._refuse_if_unbonded(atom)
             elif len(symbol) == 2 and symbol[0] in _TOO_SHORT:
                 self._check_two_letter_name(atom, warn)
-        shortest = self._stretch[:, 0].min()
-        if unit == "angstrom" and 1.4 < shortest < 2.4:
-            warn(
-                f"the shortest bond is {shortest:.1f} times its usual length. If the file is in bohr, pass --unit bohr."
+        self._check_unit(unit)
+
+    def _check_unit(self, unit: str | None) -> None:
+        closest = int(self._stretch[:, 0].argmin())
+        shortest = self._stretch[closest, 0]
+        pair = {self._symbols[closest], self._symbols[self._neighbours[closest, 0]]}
+        least = 2.0 if pair in ({"H"}, {"F"}) else 1.4  # H2 and F2 are much longer than their radii add up to
+        if unit is None and least < shortest < 2.4 and pair.isdisjoint(_NOBLE_GASES):
+            raise InputError(
+                f"the shortest bond is {shortest:.1f} times its usual length, as if the file were in bohr. Pass "
+                "--unit bohr if it is, or --unit angstrom if the bonds are stretched on purpose."
             )
-        elif np.median(self._stretch[:, 0]) < 0.56 and len(self._symbols) > 2:
-            warn(f"most bonds are far shorter than usual. Check that the file is in {unit}.")
+        if unit != "angstrom" and np.median(self._stretch[:, 0]) < 0.56 and len(self._symbols) > 2:
+            raise InputError(
+                f"most bonds are far shorter than usual, if the file is in {unit or 'angstrom'}. Check its unit, or "
+                "pass --unit angstrom to take the numbers as they are."
+            )
 
     def _refuse_coincident_atoms(self) -> None:
         if self._distances.min() < CLOSEST:
@@ -64,6 +78,10 @@ class Distances:
         if not 0.7 < self._stretch[atom].min() < BONDED:
             raise unknown_element(self._lines[atom])
 
+    @staticmethod
+    def _allowance(symbol: str, partner: str) -> float:
+        return _MULTIPLE_BOND if partner in ("N", "O", "F") and symbol not in _NOBLE_GASES else 1.0
+
     def _check_two_letter_name(self, atom: int, warn: Callable[[str], None]) -> None:
         """In a protein, CA is a carbon and HO a hydrogen. Their bonds give them away."""
         symbol, line = self._symbols[atom], self._lines[atom]
@@ -74,7 +92,7 @@ class Distances:
             rank
             for rank, other in enumerate(self._neighbours[atom])
             if self._symbols[other] in partners
-            and self._stretch[atom, rank] < too_short
+            and self._stretch[atom, rank] < too_short * self._allowance(symbol, self._symbols[other])
             and as_first_letter[rank] < 1.12
         ]
         if not suspects:
@@ -92,4 +110,8 @@ class Distances:
 
 
 def unknown_element(line: Line) -> InputError:
-    return InputError(f"line {line.number}: unknown element {line.fields[0][:20]!r}. Write the element's symbol.")
+    name = line.fields[0]
+    advice = "Write the element's symbol."
+    if ghost := ghost_of_another_program(name):
+        advice = f"A ghost atom is written as ghost-{ghost}."
+    return InputError(f"line {line.number}: unknown element {name[:20]!r}. {advice}")

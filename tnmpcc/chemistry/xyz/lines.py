@@ -80,3 +80,9 @@ def decode(data: bytes) -> list[Line]:
         for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
         if line.strip(" \t,;\xa0\f")
     ]
+
+
+def number(field: str) -> float | None:
+    """The value of a field, in any of the ways that programs write numbers, or None if it is no number."""
+    match = NUMBER.fullmatch(field)
+    return None if match is None else float(f"{match[1].replace(',', '.')}e{match[2] or 0}")

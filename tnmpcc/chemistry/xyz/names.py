@@ -16,6 +16,14 @@ def element(name: str) -> str | None:
     return _spelled_out(name) or (name[0] if is_force_field_name(name) else None)
 
 
+def ghost_of_another_program(name: str) -> str | None:
+    """The element, if the name is a ghost atom as Psi4, ORCA, Gaussian or Q-Chem write it: @O, Gh(O), O: or O-Bq."""
+    match = re.fullmatch(
+        r"@(\w+)|gh(?:ost)?\((\w+)\)|(\w+?)(?::|-bq|\(bq\))|bq_?(\w*)|gh|x", name, re.ASCII | re.IGNORECASE
+    )
+    return (_spelled_out(match[match.lastindex or 0]) or "ELEMENT") if match else None
+
+
 def is_force_field_name(name: str) -> bool:
     """Whether the element is only the first letter, as in OW, HW1 or CB."""
     return not _spelled_out(name) and bool(_FORCE_FIELD_NAME.fullmatch(name))

@@ -10,11 +10,12 @@ import numpy as np
 from pyscf.data import elements
 from pyscf.data.nist import BOHR
 
-from ...errors import InputError, warn_caller
+from ...errors import InputError, flags_as_arguments, warn_caller
+from .columns import with_columns
 from .comment import Comment, is_tinker_box, read_comment
 from .distances import Distances, unknown_element
 from .formats import other_format
-from .lines import NUMBER, Line, decode
+from .lines import NUMBER, Line, decode, number
 from .names import element, is_force_field_name
 
 MOST_ATOMS = 5000
@@ -34,33 +35,37 @@ class _Frame(NamedTuple):
     header: Line | None = None
 
 
-def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str = "angstrom") -> list[Atom]:
+def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | None = None) -> list[Atom]:
     """Read the atoms of an XYZ file. Nothing in the file is evaluated.
 
     Args:
         path: The file.
         frame: Which frame of a trajectory, from zero. A file with several needs it.
-        unit: That of the file, "angstrom" or "bohr".
+        unit: That of the file, "angstrom" or "bohr". The default is ångström, unless the comment line says `unit=bohr`.
+            A file whose distances look like bohr needs it.
 
     Returns:
-        Pairs of a symbol and coordinates in ångström, as `pyscf.M(atom=...)` takes them. The list cannot
-        carry a charge or a spin, so a comment line that names one gives a warning.
+        Pairs of a symbol and coordinates in ångström, as `pyscf.M(atom=...)` takes them.
 
     Raises:
-        InputError: The file is no XYZ file, is not a plausible molecule, or names a periodic cell.
+        InputError: The file is no XYZ file, is not a plausible molecule, or names a periodic cell. Or it has a charge
+            or a spin, which the list cannot carry: `read_molecule` applies those.
     """
-    atoms, comment = read_geometry(path, frame, unit)
-    spin = comment.spin(sum(elements.charge(symbol) for symbol, _ in atoms) - (comment.charge or 0))
-    if missing := ", ".join(f"{name}={x}" for name, x in (("charge", comment.charge), ("spin", spin)) if x):
-        what = [f"the charge {comment.charge}"] * bool(comment.charge) + [comment.statement] * bool(spin)
-        warn_caller(f"{path} names {' and '.join(what)}. Pass {missing} to pyscf.M as well.")
-    elif doubt := comment.doubt(0):
-        warn_caller(f"{path}: {doubt}")
+    with flags_as_arguments():
+        atoms, comment = read_geometry(path, frame, unit)
+    stated = [f"it names the charge {comment.charge}"] if comment.charge else []
+    if comment.spin(sum(elements.charge(symbol) for symbol, _ in atoms) - (comment.charge or 0)):
+        stated.append(f"it names {comment.statement}")
+    if causes := dict.fromkeys([*stated, *(hint.words for hint in comment.open_hints.values())]):
+        raise InputError(
+            f"{path}: {' and '.join(causes)}. A list of atoms cannot carry a charge or a spin, so read the file with "
+            "tnmpcc.read_molecule(path, basis), which applies them."
+        )
     return atoms
 
 
-def read_geometry(path: str | os.PathLike, frame: int | None, unit: str) -> Geometry:
-    if not isinstance(unit, str) or unit.lower() not in UNITS:
+def read_geometry(path: str | os.PathLike, frame: int | None = None, unit: str | None = None) -> Geometry:
+    if unit is not None and (not isinstance(unit, str) or unit.lower() not in UNITS):
         raise InputError(f"the unit must be 'angstrom' or 'bohr', not {unit!r}")
     try:
         with open(path, "rb") as file:
@@ -72,13 +77,17 @@ def read_geometry(path: str | os.PathLike, frame: int | None, unit: str) -> Geom
     lines = decode(data)
     try:
         chosen = _chosen(_frames(lines), frame)
-        atoms = [_atom(line, UNITS[unit.lower()]) for line in chosen.atoms]
+        as_written = [_atom(line) for line in chosen.atoms]
     except InputError as error:
         advice = other_format(os.fsdecode(path), "\n".join(line.text for line in lines[:MOST_ATOMS]))
         raise InputError(f"{path}: {advice or error}") from None
     try:
-        comment = read_comment(_comment_line(lines, chosen))
-        _check_geometry(atoms, chosen.atoms, unit.lower())
+        header = _comment_line(lines, chosen)
+        comment = with_columns(read_comment(header), header, chosen.atoms)
+        unit = unit.lower() if unit else comment.unit
+        scale = UNITS[unit or "angstrom"]
+        atoms = [(symbol, (scale * x, scale * y, scale * z)) for symbol, (x, y, z) in as_written]
+        _check_geometry(atoms, chosen.atoms, unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Geometry(atoms, comment)
@@ -123,10 +132,13 @@ def _frame(lines: list[Line], position: int, count: int) -> tuple[list[Line], in
     comment = following[0] if following else None
     if comment and comment.is_atom:
         # It is the comment after all, if it stands in the comment's place and the atoms are complete without it.
-        if comment.number == header.number + 1 and len(following) > count and following[count].is_atom:
-            warn_caller(f"line {comment.number} looks like an atom, but is taken as the comment")
-        else:
+        if comment.number != header.number + 1 or len(following) <= count or not following[count].is_atom:
             comment = None
+        elif comment.fields[0].isdigit() == following[count].fields[0].isdigit():
+            raise InputError(
+                f"line {comment.number} looks like an atom, but stands in the comment's place. If it is one, raise "
+                f"the count on line {header.number}; if not, make it an empty line."
+            )
     elif comment and len(following) == count and len(comment.fields) == 4 and element(comment.fields[0]):
         comment = None  # a first atom with a fault, which is the better thing to report
     if comment and re.search(r"\bProperties=(?!\"?(species:S|Z:I):1:pos(itions)?:R:3)\"?\w+:", comment.text):
@@ -151,7 +163,7 @@ def _chosen(frames: list[_Frame], frame: int | None) -> _Frame:
     return frames[frame or 0]
 
 
-def _atom(line: Line, scale: float) -> Atom:
+def _atom(line: Line) -> Atom:
     fields = line.fields
     if len(fields) < 4:
         raise InputError(
@@ -159,24 +171,23 @@ def _atom(line: Line, scale: float) -> Atom:
         )
     if (symbol := element(fields[0])) is None:
         raise unknown_element(line)
-    x, y, z = (scale * _coordinate(field, line) for field in fields[1:4])
+    x, y, z = (_coordinate(field, line) for field in fields[1:4])
     return symbol, (x, y, z)
 
 
 def _coordinate(field: str, line: Line) -> float:
-    if (match := NUMBER.fullmatch(field)) is None:
+    if (value := number(field)) is None:
         raise InputError(f"line {line.number}: the coordinate {field[:30]!r} is not a number")
-    value = float(f"{match[1].replace(',', '.')}e{match[2] or 0}")
     if abs(value) > 1e6:
         raise InputError(f"line {line.number}: the coordinate {field[:30]!r} is too large")
     return value
 
 
-def _check_geometry(atoms: list[Atom], lines: list[Line], unit: str) -> None:
+def _check_geometry(atoms: list[Atom], lines: list[Line], unit: str | None) -> None:
     symbols, positions = [symbol for symbol, _ in atoms], np.array([position for _, position in atoms])
     charges = [elements.charge(symbol.removeprefix("GHOST-")) for symbol in symbols]
     has_fifth_number = all(len(line.fields) > 4 and NUMBER.fullmatch(line.fields[4]) for line in lines)
-    if has_fifth_number and np.allclose(positions[:, 0] / UNITS[unit], charges):
+    if has_fifth_number and np.allclose(positions[:, 0] / UNITS[unit or "angstrom"], charges):
         raise InputError(f"line {lines[0].number}: the second column holds nuclear charges. Remove it.")
     if len(atoms) > 1:
         Distances(symbols, positions, lines).check(unit, warn_caller)

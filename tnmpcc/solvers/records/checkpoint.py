@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ... import files
-from ...chemistry.orbitals.fragments import is_natural
-from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, rotation_between, same_signature
+from ...chemistry import meanfield
+from ...chemistry.orbitals.fragments import AVAS, is_natural
+from ...chemistry.orbitals.matching import SAME_NATURAL_SPACE, SAME_SPACE, lies_within, rotation_between, same_signature
+from ...chemistry.orbitals.partition import partition
 from ...errors import InputError
 from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
 from ...factorizations.covariance import rotated
@@ -37,6 +40,7 @@ class Checkpoint:
         self._path, self._warn, self._factorizations = path, orbitals.warn, factorizations
         self._orbitals, self._method, self._sizes = orbitals, setup.method, setup.sizes
         self._recipes = {name: self._recipe(name) if path else "" for name in factorizations}
+        self._frozen = setup.options.frozen
         self._has_domain = setup.options.domain is not None
         is_loose = self._has_domain or any(map(is_natural, orbitals.partition.fragments))
         self._lean = SAME_NATURAL_SPACE if is_loose else SAME_SPACE
@@ -115,34 +119,88 @@ class Checkpoint:
             raise self._refusal(f"spin treatment: it holds {theirs}, and this calculation is of {this}")
         if not (same_signature(stored.signature, ours.signature) and np.array_equal(stored.charges, ours.charges)):
             raise self._refusal("molecule, geometry or basis")
-        if not np.array_equal(stored.fragment_sizes, ours.fragment_sizes):
-            raise self._refusal("fragment")
         if stored.method != ours.method or stored.amplitudes.keys() - self._method.tensors.keys():
             raise self._refusal(f"method, {stored.method}")
-        rotations = {}
-        for place, (space, side) in enumerate(self._method.sides.items()):
-            old, new = stored.orbitals[side.key], ours.orbitals[side.key]
-            if rotation_between(old, new, overlap, self._lean if self._has_domain else SAME_SPACE) is None:
+        is_migrated = self._has_avas_cut(stored, overlap) and not self._holds_valence_fragments(stored, overlap)
+        if not (self._has_domain and is_migrated):
+            lean = self._lean if self._has_domain else SAME_SPACE
+            if any(rotation_between(stored.orbitals[x], y, overlap, lean) is None for x, y in ours.orbitals.items()):
                 raise self._refusal("mean field or frozen core" + ", or of another domain" * self._has_domain)
-            ends = np.cumsum(ours.fragment_sizes[:, place])
-            pairs = zip(np.split(old, ends, axis=1), np.split(new, ends, axis=1), strict=True)
-            rotations[space] = [rotation_between(*pair, overlap, self._lean) for pair in pairs]
-            if any(block is None for block in rotations[space]):
-                raise self._refusal("fragment")
-        ours.history, ours.factors, ours.recipes = stored.history, stored.factors, stored.recipes
-        whole = {space: block_diag(*blocks) for space, blocks in rotations.items()}
-        for name, blocks in stored.amplitudes.items():
+        pairs = zip(_fragment_orbitals(stored), _fragment_orbitals(ours), strict=True)
+        if is_migrated or (
+            np.array_equal(stored.fragment_sizes, ours.fragment_sizes)
+            and all(rotation_between(*pair, overlap, self._lean) is not None for pair in pairs)
+        ):
+            self._take_over(stored, overlap)
+        elif self._holds_valence_fragments(stored, overlap):
+            raise InputError(
+                f"the checkpoint {self._path} is of another fragment: the valence orbitals alone, which used to be the "
+                "default. It is left as it is. To go on from it, pass AVAS(), or AVAS(atoms) for some atoms (--natural "
+                "none). Otherwise choose another file."
+            )
+        else:
+            raise self._refusal("fragment")
+
+    @cached_property
+    def _valence_orbitals(self) -> list[np.ndarray]:
+        """The orbitals that the fragments would have without natural ones, in the order of `_fragment_orbitals`."""
+        orbitals = self._orbitals
+        bare = [replace(x, natural=None) if isinstance(x, AVAS) else x for x in orbitals.partition.fragments]
+        occupations = meanfield.occupations(orbitals.mf)
+        parts = partition(orbitals.mol, orbitals.mo_coeff, occupations, self._frozen, bare, lambda told: None)
+        return [side.coefficients @ fragment.vectors for side in parts.sides for fragment in side.fragments]
+
+    def _contains_valence_fragments(self, stored: Contents, overlap: np.ndarray) -> bool:
+        """Whether we ask for natural orbitals, and the stored fragments hold the valence orbitals of our atoms."""
+        fragments = self._orbitals.partition.fragments
+        if not any(map(is_natural, fragments)) or len(stored.fragment_sizes) != len(fragments):
+            return False
+        pairs = zip(_fragment_orbitals(stored), self._valence_orbitals, strict=True)
+        return all(lies_within(valence, old, overlap) for old, valence in pairs)
+
+    def _holds_valence_fragments(self, stored: Contents, overlap: np.ndarray) -> bool:
+        """Whether the stored fragments are ours, but without the natural orbitals that we ask for."""
+        if not self._contains_valence_fragments(stored, overlap):
+            return False
+        return stored.fragment_sizes.T.ravel().tolist() == [x.shape[1] for x in self._valence_orbitals]
+
+    def _has_avas_cut(self, stored: Contents, overlap: np.ndarray) -> bool:
+        """Whether an earlier release has stored our fragments, as it drew them. Its amplitudes serve as a start."""
+        return not stored.has_smooth_weights and self._contains_valence_fragments(stored, overlap)
+
+    def _take_over(self, stored: Contents, overlap: np.ndarray) -> None:
+        """Takes all that is stored, with the amplitudes projected on our orbitals."""
+        ours = self.contents
+        ours.history = stored.history
+        ours.factors = stored.factors
+        ours.recipes = stored.recipes
+        sides = self._method.sides
+        whole = {space: stored.orbitals[x.key].T @ overlap @ ours.orbitals[x.key] for space, x in sides.items()}
+        pairs = zip(_fragment_orbitals(stored), _fragment_orbitals(ours), strict=True)
+        blocks = (old.T @ overlap @ new for old, new in pairs)
+        own = {space: [next(blocks) for _ in ours.fragment_sizes] for space in sides}
+        for name, amplitudes in stored.amplitudes.items():
             spaces = self._method.tensors[name].spaces
-            if isinstance(blocks, Amplitudes):
-                own = {n: {space: x[n] for space, x in rotations.items()} for n in blocks}
-                ours.amplitudes[name] = Amplitudes((n, rotated(x, spaces, own[n])) for n, x in blocks.items())
+            if isinstance(amplitudes, Amplitudes):
+                ours.amplitudes[name] = Amplitudes(
+                    (number, rotated(block, spaces, {space: own[space][number] for space in sides}))
+                    for number, block in amplitudes.items()
+                )
             else:
-                ours.amplitudes[name] = rotated(blocks, spaces, whole)
+                ours.amplitudes[name] = rotated(amplitudes, spaces, whole)
 
     def _refusal(self, what: str) -> InputError:
         return InputError(
             f"the checkpoint {self._path} is of another {what}. It is left as it is; choose another file."
         )
+
+
+def _fragment_orbitals(contents: Contents) -> list[np.ndarray]:
+    """The orbitals of every fragment on the first side, then on the second, and so on."""
+    found = []
+    for key, sizes in zip("ovOV", contents.fragment_sizes.T, strict=False):
+        found += np.split(contents.orbitals[key], np.cumsum(sizes), axis=1)[:-1]
+    return found
 
 
 def open_checkpoint(path: files.Path) -> Contents | None:

@@ -33,6 +33,8 @@ class Contents:
     factors: dict[str, Any] = field(default_factory=dict)
     recipes: dict[str, str] = field(default_factory=dict)
     """The settings that each block's factors were fitted with."""
+    has_smooth_weights: bool = True
+    """In the files of the first two releases, AVAS cut the occupied side of a fragment with natural orbitals too."""
 
     def write(self, group: Any) -> None:
         for name in _ARRAYS:
@@ -41,6 +43,7 @@ class Contents:
         self.amplitudes.write(group.create_group("amplitudes"))
         group["method"], group["recipes"] = json.dumps(self.method), json.dumps(self.recipes)
         group["history"] = json.dumps([asdict(iteration) for iteration in self.history])
+        group.attrs["smooth_weights"] = self.has_smooth_weights
         write_factors(group.create_group("factors"), self.factors)
 
     @classmethod
@@ -51,6 +54,7 @@ class Contents:
             history=[Iteration(**fields) for fields in json.loads(group["history"][()])],
             factors=read_factors(group["factors"]),
             recipes=json.loads(group["recipes"][()]),
+            has_smooth_weights=bool(group.attrs.get("smooth_weights", False)),
         )
 
 

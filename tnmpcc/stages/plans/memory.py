@@ -113,4 +113,6 @@ def plan_alone(model: Model, name: str, max_bytes: float) -> Planned:
             needs.append(least)
     needed = ceil((min(needs) + held_bytes() * (not workers)) / MB) + 10
     where = f"{needed} MB on each worker" if workers else f"max_memory={needed} MB or more"
-    raise MemoryLimitError(f"the {name.replace('_', ' ')} need {where}. Allow more memory, or freeze the core.", needed)
+    raise MemoryLimitError(
+        f"the {name.replace('_', ' ')} need {where}. Allow more memory, or correlate fewer orbitals.", needed
+    )

@@ -1,41 +1,135 @@
-"""The command line's molecule: its charge and spin, and each element's basis and ECP."""
+"""A molecule from a file: its charge and spin, and each element's basis and ECP."""
 
 from __future__ import annotations
 
 import os
-import sys
+import re
 from collections.abc import Mapping
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 from pyscf import gto
 
-from ..chemistry.auxiliary import check_shapes, default_auxbasis
-from ..chemistry.basis import has_d_functions, lacks_core, matching_ecp
-from ..chemistry.basis_files import Block, read_basis_file
-from ..chemistry.library import load_basis, load_ecp, load_pseudopotential
-from ..chemistry.xyz import Atom
-from ..chemistry.xyz.comment import Comment
-from ..errors import InputError, warn_caller
-from .values import DEFAULT
+from ..errors import InputError, flags_as_arguments, warn_caller
+from .auxiliary import check_shapes, default_auxbasis
+from .basis import has_d_functions, lacks_core, matching_ecp
+from .basis_files import Block, read_basis_file
+from .library import load_basis, load_ecp, load_pseudopotential
+from .xyz import Atom, Geometry, read_geometry
+from .xyz.comment import Comment
+from .xyz.names import element
 
+DEFAULT = "default"
 Names = Mapping[str, str]
-"""Of bases, ECPs or their files, by element or as the default."""
+"""Names of bases or ECPs, or paths of their files, by element or as the default."""
+_PYSCFS_OPTIONS = "symmetry", "symmetry_subgroup", "max_memory", "verbose", "output"
 
 
-def chosen_charge(given: int | None, comment: Comment) -> int:
+def read_molecule(
+    path: str | os.PathLike,
+    basis: Any,
+    *,
+    charge: int | None = None,
+    spin: int | None = None,
+    ecp: Any = None,
+    cartesian: bool = False,
+    unit: str | None = None,
+    frame: int | None = None,
+    **options: Any,
+) -> Any:
+    """Build a PySCF molecule from an XYZ file as the command does, with its charge and spin and the basis's ECP.
+
+    Args:
+        path: The file. Nothing in it is evaluated, and neither is anything in a basis file.
+        basis: A name or a basis file; or one for each element, as a dict or as "cc-pvdz,I=cc-pvdz-pp".
+        charge: The default is the file's, or else zero. One that contradicts the file is refused.
+        spin: The number of unpaired electrons, 2S, likewise.
+        ecp: ECPs or GTH pseudopotentials, in the same forms as `basis`. By default, the basis brings its own.
+        cartesian: Take cartesian functions (6d, 10f), even if the basis file does not ask for them.
+        unit: As for `read_xyz`.
+        frame: As for `read_xyz`.
+        **options: Any of PySCF's `symmetry`, `symmetry_subgroup`, `max_memory`, `verbose` and `output`.
+
+    Returns:
+        A `pyscf.gto.Mole`.
+
+    Raises:
+        InputError: The file or the basis cannot be used, or the charge or the spin is impossible or unclear.
+    """
+    for name in options.keys() - _PYSCFS_OPTIONS:
+        raise InputError(f"read_molecule has no option {name!r}. Of PySCF's, it takes {', '.join(_PYSCFS_OPTIONS)}.")
+    for name, value in ("charge", charge), ("spin", spin):
+        if not isinstance(value, Integral | None) or isinstance(value, bool):
+            raise InputError(f"{name} must be a whole number, not {value!r}")
+    with flags_as_arguments():
+        geometry = read_geometry(path, frame, unit)
+        mol = molecule_of(geometry, _as_names(basis), _as_names(ecp or {}), charge, spin, cartesian=cartesian)
+    return mol.set(**{"verbose": gto.Mole.verbose} | options).build(dump_input=False, parse_arg=False)
+
+
+def molecule_of(
+    geometry: Geometry, basis: Names, ecp: Names, charge: int | None, spin: int | None, *, cartesian: bool
+) -> Any:
+    """The `charge` and the `spin` are None unless the user has given them."""
+    atoms, comment = geometry
+    for name, hint in comment.open_hints.items():
+        if {"charge": charge, "spin": spin}[name] is None:
+            if hint.value is None:
+                raise InputError(f"the {name} is unclear: {hint.words}. Pass --{name}.")
+            raise InputError(f"{hint.words}. Pass --{name} {hint.value} if that is meant, or else --{name} 0.")
+    mol = build_molecule(atoms, basis, _chosen_charge(charge, comment), ecp, cartesian=cartesian)
+    mol.spin = _chosen_spin(spin, comment, mol)
+    return mol
+
+
+def by_element(text: str) -> dict[str, str]:
+    """Parses "cc-pvdz,I=cc-pvdz-pp". A name without an element is the default, and brackets may hold commas."""
+    names: dict[str, str] = {}
+    for part in re.split(r",(?![^()]{0,40}\))", text):
+        key, equals, name = (piece.strip() for piece in part.rpartition("="))
+        symbol = _key(key) if equals else DEFAULT
+        if not (name and symbol):
+            raise InputError(f"{part[:80]!r} is neither a name nor ELEMENT=NAME, as in cc-pvdz,I=cc-pvdz-pp")
+        if symbol in names:
+            raise InputError(f"{text[:80]!r} has two names for {'the default' if symbol == DEFAULT else symbol}")
+        names[symbol] = name
+    return names
+
+
+def _key(text: str) -> str | None:
+    """An element's symbol or `DEFAULT`, from any mix of small and capital letters."""
+    if text.lower() == DEFAULT:
+        return DEFAULT
+    return text.title() if text.isalpha() and element(text) == text.title() else None
+
+
+def _as_names(given: Any) -> Names:
+    if isinstance(given, str):
+        return by_element(given)
+    names = {}
+    for key, name in given.items() if isinstance(given, Mapping) else [(DEFAULT, given)]:
+        symbol = _key(str(key))
+        if symbol is None or symbol in names or not isinstance(name, str | os.PathLike):
+            raise InputError(
+                f"a basis or an ECP must be a name, a file, or a dict of those by element, not {given!r:.80}"
+            )
+        names[symbol] = os.fspath(name)
+    return names
+
+
+def _chosen_charge(given: int | None, comment: Comment) -> int:
     if None not in (given, comment.charge) and given != comment.charge:
-        raise InputError(
-            f"--charge {given} conflicts with the charge {comment.charge} in the comment line. Drop one of them."
-        )
+        raise InputError(f"--charge {given} conflicts with the charge {comment.charge} in the file. Drop one of them.")
     return (comment.charge or 0) if given is None else given
 
 
-def chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
-    """2S, from the flag or else from the comment line."""
-    electrons, source = mol.nelectron, comment.statement if given is None else f"--spin {given}"
+def _chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
+    """2S, from the user or else from the file."""
+    electrons = mol.nelectron
+    source = comment.statement if given is None else f"--spin {given}"
     if given is not None and comment.spins and abs(given) not in comment.spins:
-        raise InputError(f"--spin {given} conflicts with {comment.statement} in the comment line. Drop one of them.")
+        raise InputError(f"--spin {given} conflicts with {comment.statement} in the file. Drop one of them.")
     spin = comment.spin(electrons) if given is None else given
     if electrons % 2 and not source:
         raise InputError(
@@ -47,15 +141,13 @@ def chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
             f"{source} is not possible with {electrons} electrons in {mol.nao} orbitals. Check --charge, and --spin, "
             "which is the number of unpaired electrons."
         )
-    if doubt := comment.doubt(mol.charge, spin):
-        warn_caller(doubt)
     return spin
 
 
 def build_molecule(
     atoms: list[Atom], basis: str | Names, charge: int, ecp: Names | None = None, *, cartesian: bool = False
 ) -> Any:
-    """A molecule of the lowest spin, with the ECPs that belong to its basis. Its log goes to standard error."""
+    """A molecule of the lowest spin, with the ECPs that belong to its basis."""
     library, basis = _Library(), {DEFAULT: basis} if isinstance(basis, str) else basis
     labels = list(dict.fromkeys(label for label, _ in atoms))
     shells = {label: library.basis(basis, label, "--basis") for label in labels}
@@ -66,7 +158,6 @@ def build_molecule(
     uniform = basis[DEFAULT] if all(x == basis.get(DEFAULT) for x in shells.values()) else None
     cartesian = _is_cartesian(library.blocks, is_asked_for=cartesian)
     mol = gto.Mole(atom=atoms, basis=uniform or shells, cart=cartesian, spin=None, verbose=0, **cores)
-    mol.stdout = sys.stderr
     mol.build(dump_input=False, parse_arg=False)
     electrons = mol.nelectron - charge
     if not 0 < electrons <= 2 * mol.nao:

@@ -1,0 +1,57 @@
+"""The fitted integrals of an SCF, where they do not fit in memory.
+
+PySCF would write them to a named file, which stays if the process is killed. Ours has no name.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from typing import Any
+
+import h5py
+from pyscf import df, lib
+
+from . import scratch
+from .auxiliary import Metric, default_auxbasis, fitting_molecule
+from .integrals import BLOCK_BYTES, fitted_columns
+
+WHAT = "the SCF's integrals"
+
+
+def file_sizes(mf: Any) -> list[float]:
+    """The size of the file that a mean field has yet to write its fitted integrals to, by PySCF's rule."""
+    fitting = getattr(mf, "with_df", None)
+    if not isinstance(fitting, df.DF) or fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
+        return []
+    size = int(mf.mol.nao)
+    needed = 4 * int(_auxiliary(fitting).nao) * size * (size + 1)
+    return [needed] if needed / 1e6 >= 0.9 * (fitting.max_memory - lib.current_memory()[0]) else []
+
+
+def prepare(mf: Any) -> None:
+    """Computes the integrals of a mean field now, if they are to go to disk and are of PySCF's plain kind."""
+    for solver in mf, getattr(mf, "_scf", mf):  # a second-order solver may have a fit of its own
+        if (sizes := file_sizes(solver)) and type(solver.with_df) is df.DF:
+            with scratch.room_for(WHAT, sizes):
+                _write(solver.with_df)
+
+
+def _auxiliary(fitting: Any) -> Any:
+    auxbasis = fitting.auxbasis or default_auxbasis(fitting.mol, for_correlation=False)
+    return fitting_molecule(fitting.mol, auxbasis, lambda message: None)
+
+
+def _write(fitting: Any) -> None:
+    """The file has PySCF's layout: a dataset J[Q, pair] for each range of pairs of basis functions."""
+    auxmol = _auxiliary(fitting)
+    with tempfile.NamedTemporaryFile(dir=scratch.directory()) as named:
+        file = h5py.File(named.name, "w")  # it stays open when the name is removed
+    try:
+        for number, columns in enumerate(fitted_columns(fitting.mol, auxmol, Metric(auxmol).fit, BLOCK_BYTES)):
+            file[f"j3c/{number}"] = columns
+        file.flush()
+    except BaseException:
+        file.close()
+        raise
+    fitting.auxmol = auxmol
+    fitting._cderi = file

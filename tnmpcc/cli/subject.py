@@ -1,0 +1,131 @@
+"""What a result is of: the molecule, the basis, the core and the fragment, as plain data and in words."""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..chemistry.basis import real_atoms
+from ..chemistry.meanfield import reference_name
+from ..chemistry.molecule import DEFAULT
+from ..chemistry.orbitals.fragments import AVAS
+from ..errors import InputError
+from ..solvers import MPCC
+from ..tiles import Tiled
+from ..tiles.groups import named
+
+
+def names_by_element(arguments: argparse.Namespace, flag: str) -> dict[str, str]:
+    """Merges the repeats of a flag such as `--basis`."""
+    merged: dict[str, str] = {}
+    for key, name in (entry for names in getattr(arguments, flag) or () for entry in names.items()):
+        if merged.setdefault(key, name) != name:
+            whose = "as the default" if key == DEFAULT else f"for {key}"
+            raise InputError(f"--{flag} names both {merged[key][:80]!r} and {name[:80]!r} {whose}. Drop one of them.")
+    return merged
+
+
+def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The entries of the JSON that describe a calculation. Its "warnings" are a list that may still grow."""
+    mol = cc.mol
+    counts = Counter(mol.atom_pure_symbol(atom) for atom in real_atoms(mol))
+    in_hill_order = sorted(counts, key=lambda symbol: ("C" not in counts or symbol not in "CH", symbol))
+    about = {
+        "file": arguments.file,
+        "frame": arguments.frame,
+        "formula": "".join(f"{symbol}{counts[symbol] if counts[symbol] > 1 else ''}" for symbol in in_hill_order),
+        "charge": int(mol.charge),
+        "spin": int(mol.spin),
+        "reference": reference_name(cc._scf),
+        "basis": _as_flag(names_by_element(arguments, "basis")),
+        "functions": "cartesian" if mol.cart else "spherical",
+        "ecp": _cores(mol),
+        "auxbasis": _as_flag(names_by_element(arguments, "auxbasis")) or None,
+        "frozen_core": arguments.frozen_core,
+        "frozen": _frozen_count(cc),
+    }
+    about |= _of_tiles(cc) if isinstance(cc, Tiled) else _of_fragments(cc, arguments)
+    return about | {"conv_tol": cc.conv_tol, "conv_tol_normt": cc.conv_tol_normt, "warnings": arguments.warnings}
+
+
+def _as_flag(names: dict[str, str]) -> str:
+    return ",".join(name if key == DEFAULT else f"{key}={name}" for key, name in names.items())
+
+
+def _cores(mol: Any) -> dict[str, dict[str, Any]]:
+    """For each element with an ECP or a pseudopotential, its name, and the electrons that it replaces."""
+    sources = {**(mol.ecp or {}), **(mol.pseudo or {})}
+    electrons = {mol.atom_symbol(atom): int(mol.atom_nelec_core(atom)) for atom in real_atoms(mol)}
+    return {
+        symbol: {"name": source if isinstance(source, str) else "from a file", "electrons": electrons[symbol]}
+        for symbol, source in sources.items()
+    }
+
+
+def _frozen_count(cc: MPCC | Tiled) -> int:
+    frozen = cc.frozen or 0
+    return np.shape(frozen)[-1] if np.ndim(frozen) else int(frozen)
+
+
+def _of_fragments(cc: MPCC, arguments: argparse.Namespace) -> dict[str, Any]:
+    first = cc.fragment[0]
+    return {
+        "fragment": [list(fragment.atoms or real_atoms(cc.mol)) for fragment in cc.fragment],
+        "avas": {"labels": first.labels, "threshold": first.threshold, "minao": first.minao},
+        "natural": first.natural,
+        "energy": cc.energy,
+        "domain": cc.domain,
+        "triples_natural": arguments.triples_natural,
+        "fragment_triples": arguments.fragment_triples,
+    }
+
+
+def _of_tiles(cc: Tiled) -> dict[str, Any]:
+    settings = cc._settings()
+    return {
+        "fragment": list(map(list, settings.groups)),
+        "natural": settings.thresholds.natural,
+        "energy": "tiles",
+        "domain": settings.thresholds.domain,
+        "triples_natural": settings.triples,
+    }
+
+
+def fragment_in_words(mol: Any, fragment: AVAS) -> str:
+    orbitals = ", ".join(fragment.labels or ["the valence orbitals"])
+    atoms = f"atoms {named(mol, fragment.atoms)}" if fragment.atoms else "all atoms"
+    natural = "no natural orbitals" if fragment.natural is None else f"natural orbitals above {fragment.natural:g}"
+    return f"{orbitals} of {atoms}, and {natural}"
+
+
+def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The lines above a printed result, each as a label and its text."""
+    source = about["file"] + ("" if about["frame"] is None else f", frame {about['frame']}")
+    yield (
+        "molecule",
+        "{formula} from {source}; charge {charge}, spin {spin} (2S), {reference}".format(source=source, **about),
+    )
+    details = [f"{cc.mol.nao} {about['functions']} functions"]
+    details += [f"ECP on {x}: {core['name']}, {core['electrons']} electrons" for x, core in about["ecp"].items()]
+    details += [f"auxiliary basis {about['auxbasis']}"] * bool(about["auxbasis"])
+    yield "basis", "; ".join([about["basis"], *details])
+    frozen = f"frozen core of {about['frozen']} orbital{'s' * (about['frozen'] != 1)}"
+    yield "core", frozen if about["frozen_core"] else "not frozen: all electrons are correlated"
+    if isinstance(cc, Tiled):
+        yield "fragments", f"{len(about['fragment'])} tiles, with natural orbitals above {about['natural']:g}"
+    else:
+        yield from (("fragment", fragment_in_words(cc.mol, fragment)) for fragment in cc.fragment)
+    settings = [f"{about['energy']} energy"] * isinstance(cc, MPCC)
+    if about["domain"] is not None:
+        settings.append(f"domain above {about['domain']:g}")
+    if about["triples_natural"] is not None:
+        settings.append(f"(T) in natural orbitals above {about['triples_natural']:g}")
+    if about.get("fragment_triples"):
+        settings.append("(T) within the fragment")
+    if isinstance(cc, MPCC) and cc.fragment[0].threshold != AVAS.threshold:
+        settings.append(f"AVAS threshold {cc.fragment[0].threshold:g}")
+    yield "settings", ", ".join([*settings, f"conv_tol {about['conv_tol']:g}"])
