@@ -1,4 +1,7 @@
-"""Errors and times for reactions at one site of a molecule: MPCC's local energy, beside what a chemist does today."""
+"""Errors for reactions at one site of a molecule: MPCC's local energy, beside what a chemist does today.
+
+No time is reported, so the cases may run side by side. The peers' energies are computed only once.
+"""
 
 import warnings
 
@@ -60,6 +63,15 @@ def solute(mf):
             yield f"{energy}, {label}", next(methods.mpcc(mf, fragment, energy=energy))
 
 
+def measure(case, species):
+    sides = stored(__file__).get(species.key, {}).get("sides", {})
+    sides["MPCC"] = in_fresh_process(methods.run_side, ours, species, False)
+    if "PySCF" not in sides:
+        sides["PySCF"] = in_fresh_process(methods.run_side, theirs, species, False)
+    sides = {name: {"methods": side["methods"]} for name, side in sides.items()}
+    return {"case": case, "species": species.key, "sign": species.sign, "sides": sides}
+
+
 def measure_solute(species):
     warnings.simplefilter("ignore")
     sides = {"MPCC": {"methods": dict(solute(species.mean_field()))}}
@@ -74,8 +86,8 @@ def table():
     results, names = stored(__file__), [*PEERS, *(f"MPCC, {setting}" for setting in sorted(OURS))]
     known, parts = methods.runs_of(next(x for x in results.values() if x["case"] in reactions.LOCAL)), []
     for reference, listed in ("DF-CCSD", names), ("DF-CCSD(T)", map(with_triples, names[1:])):
-        rows = [[name, *methods.cells(results, reactions.LOCAL, name)] for name in listed if name in known]
-        parts.append(pages.table([f"against {reference}", "mean error", "largest", "seconds"], rows))
+        rows = [[name, *methods.cells(results, reactions.LOCAL, name)[:2]] for name in listed if name in known]
+        parts.append(pages.table([f"against {reference}", "mean error", "largest"], rows))
     return "\n\n".join([*parts, _caption(reactions.LOCAL)])
 
 
@@ -101,6 +113,6 @@ if __name__ == "__main__":
             if case == reactions.SOLUTE:
                 session.ensure(species.key, in_fresh_process, measure_solute, species)
             else:
-                session.ensure(species.key, methods.measure, case, species, ours, theirs)
+                session.ensure(species.key, measure, case, species)
     if session.cases == every:
         print(table(), each_reaction(), solute_table(), sep="\n\n")

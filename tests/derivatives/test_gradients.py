@@ -140,7 +140,8 @@ def test_the_peak_stays_within_max_memory_and_a_refusal_names_one_that_does():
     script = """
 import tnmpcc
 from molecules import molecule, solved
-cc = tnmpcc.MPCC(solved(molecule("alkane-4", "cc-pvdz", max_memory=300)), max_memory=420).set_frozen().run()
+mf = solved(molecule("alkane-4", "cc-pvdz", max_memory=300))
+cc = tnmpcc.MPCC(mf, tnmpcc.AVAS(), max_memory=420).set_frozen().run()
 cc.max_memory = 250
 while True:
     try:

@@ -1,9 +1,11 @@
 """A short calculation through every dependency. CI also runs this file on the lowest declared versions."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+from basis_set_exchange import get_basis
 from distributed import Client, LocalCluster
 from molecules import geometry, mean_field
 from references import E_CORR
@@ -41,3 +43,14 @@ def test_the_compiled_kernels():
     a, b, product = *np.random.default_rng(0).normal(size=(2, 200, 200)), np.empty((200, 200))
     multiply_stacks(a, b, product)
     assert np.allclose(product, a @ b)
+
+
+def test_a_fragment_of_all_orbitals_in_tiles_and_in_an_optimization(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("h2.xyz").write_text("H 0 0 0\nH 0 0 0.8\n")
+    Path("basis.json").write_text(get_basis("6-31g", ["H"], fmt="json"))
+    assert main(["optimize", "h2.xyz", "--basis", "basis.json", "--auxbasis", "cc-pvdz-ri"]) == 0
+    mol = tnmpcc.read_molecule("h2-opt.xyz", "6-31g", symmetry=True, verbose=0)
+    assert np.ptp(mol.atom_coords(unit="Angstrom"), axis=0).max() == pytest.approx(0.746, abs=2e-3)
+    whole, tiled = (kind(mol.UHF().density_fit()).run() for kind in (tnmpcc.MPCC, tnmpcc.Tiled))
+    assert tiled.e_tot == pytest.approx(whole.e_tot, abs=1e-6)

@@ -27,11 +27,12 @@ CASES = {
 @pytest.mark.parametrize("size", BATHS[:2], ids=["resolvent", "natural"])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a single reference is doubtful")
 def test_the_same_energy_in_fewer_downfoldings(case, size, monkeypatch):
     (atoms, options), runs = CASES[case], []
     for bath in NO_BATH, size:
         force_bath(monkeypatch, bath)
-        runs.append(MPCC(mean_field(atoms), **options, **TIGHT).run())
+        runs.append(MPCC(mean_field(atoms), **{"fragment": AVAS()} | options, **TIGHT).run())
     without, within = runs
     assert within.converged
     assert within.e_corr == pytest.approx(without.e_corr, abs=2e-8)

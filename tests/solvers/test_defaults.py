@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from molecules import WATER, df_ccsd, df_uccsd, geometry, mean_field, molecule, solved, unrestricted
+from molecules import (
+    WATER,
+    df_ccsd,
+    df_uccsd,
+    doubtful_references,
+    geometry,
+    mean_field,
+    molecule,
+    solved,
+    unrestricted,
+)
 
 from tnmpcc import AVAS, MPCC, InputError, read_xyz
 
@@ -46,6 +56,7 @@ def test_the_default_energy_follows_the_fragment_and_a_given_one_stays():
 
 
 @pytest.mark.slow
+@doubtful_references
 def test_bonds_and_electron_affinities():
     nitrogen, fluorine = (unrestricted(f"{x} 0 0 0", "UHF", "aug-cc-pvdz", spin=y) for x, y in (("N", 3), ("F", 1)))
     assert abs(error(mean_field("N 0 0 0; N 0 0 1.1", "aug-cc-pvdz")) - 2 * error(nitrogen)) < 0.35

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import runpy
 
 import numpy as np
@@ -163,8 +164,8 @@ def test_the_solvers_by_hand():
 def test_a_scanner_gives_a_fresh_runs_energy_or_holds_the_domains_size():
     near, far = (f"F 0 0 0; H 0 0 0.92; F 0 0 {x}; H 0 0.85 {x + 0.35}" for x in (2.5, 3.4))
     first, fresh = (MPCC(mean_field(x, "6-31g"), AVAS([0, 1]), energy="local", domain=1e-5).run() for x in (near, far))
-    assert first.as_scanner()(far) == pytest.approx(fresh.e_tot, abs=1e-7)
-    held = first.as_scanner(hold_size=True)
+    assert first.as_scanner(hold_size=False)(far) == pytest.approx(fresh.e_tot, abs=1e-7)
+    held = first.as_scanner()
     assert held(far) == pytest.approx(fresh.e_tot, abs=1e-4)
     assert [held.sizes[x] == first.sizes[x] != fresh.sizes[x] for x in "VX"] == [True, True]
 
@@ -182,8 +183,8 @@ def test_the_log_recommends_the_local_energy_and_a_domain_only_where_they_help(m
         with pytest.warns(UserWarning, match="max_cycle=0"):
             return local(name, verbose=3, stdout=io.StringIO(), max_cycle=0, **options).run().stdout.getvalue()
 
-    assert "3 occupied orbitals from outside" in log("natural orbitals", energy="whole")
-    assert "recommended" not in log("natural orbitals") + log("valence", energy="whole")
+    assert "unbalances energy differences" in log("natural orbitals", energy="whole")
+    assert not re.search("recommended|unbalances", log("natural orbitals") + log("valence", energy="whole"))
     monkeypatch.setattr(advice, "LEAST_SECONDS", 0)
     chain = solved(molecule([("He", (0, 0, 2.0 * x)) for x in range(12)], "cc-pvdz"))
     assert "(--domain 1e-06) is recommended" in MPCC(chain, AVAS([0], natural=1e-3), energy="local").run()._advice[0]

@@ -94,7 +94,9 @@ def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     assert abs(held(stretched) - free) < 3e-3
     assert (cc.fragment_sizes, held.fragment_sizes) == ([(5, 7)], [(5, 8)])  # seven would split a degenerate pair
     assert held(mf.mol) == pytest.approx(cc.e_tot, abs=1e-6)
-    other = mean_field("Cl 0 0 0; H 0 0 1.27")
+    with pytest.raises(InputError, match="mean field's auxiliary basis has no functions for Cl"):
+        held(molecule("Cl 0 0 0; H 0 0 1.27", "cc-pvdz"))
+    other = mean_field("F 0 0 0; F 0 0 1.4")
     assert held(other.mol) == pytest.approx(MPCC(other, cc.fragment).run().e_tot, abs=1e-6)
 
 

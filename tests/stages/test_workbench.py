@@ -240,3 +240,10 @@ def test_an_input_function_is_called_once_and_the_metric_is_factorized_once(monk
     inputs = {h: lambda mf: calls.append("input") or potential(mf)}
     MPCC(mf, tnmpcc.AVAS(natural=1e-3), equations=SHIFTED, inputs=inputs, factors="auto").run().ccsd_t()
     assert calls == ["metric", "input"]
+
+
+def test_a_checkpoint_does_not_keep_a_fit_whose_code_was_edited(tmp_path, monkeypatch):
+    cc = MPCC(mean_field(*WATER), AVAS(), chkfile=tmp_path / "run.h5").run(factors={"ov": Scaled(0.99)})
+    monkeypatch.setattr(Scaled, "fit", lambda self, integrals, fit=Scaled.fit: fit(self, integrals))
+    cc.run(factors={"ov": (edited := Scaled(0.99))})
+    assert edited.fits == 1

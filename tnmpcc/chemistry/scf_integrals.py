@@ -11,8 +11,10 @@ from typing import Any
 import h5py
 from pyscf import df, lib
 
+from ..errors import InputError
 from . import scratch
 from .auxiliary import Metric, default_auxbasis, fitting_molecule
+from .basis import entry_for, real_atoms
 from .integrals import BLOCK_BYTES, fitted_columns
 
 WHAT = "the SCF's integrals"
@@ -26,6 +28,18 @@ def file_sizes(mf: Any) -> list[float]:
     size = int(mf.mol.nao)
     needed = 4 * int(_auxiliary(fitting).nao) * size * (size + 1)
     return [needed] if needed / 1e6 >= 0.9 * (fitting.max_memory - lib.current_memory()[0]) else []
+
+
+def check_auxiliary(mf: Any) -> None:
+    """Refuses a fit that leaves an atom out, as that of a mean field which was made for other elements does."""
+    fitting = getattr(mf, "with_df", None)
+    if isinstance(fitting, df.DF) and isinstance(fitting.auxbasis, dict) and fitting._cderi is None:
+        for atom in real_atoms(mf.mol):
+            if mf.mol.atom_nshells(atom) and entry_for(fitting.auxbasis, mf.mol, atom) is None:
+                raise InputError(
+                    f"the mean field's auxiliary basis has no functions for {mf.mol.atom_symbol(atom)}. Make a new "
+                    "mean field for this molecule."
+                )
 
 
 def prepare(mf: Any) -> None:

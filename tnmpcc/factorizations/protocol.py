@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, is_dataclass
 from numbers import Number
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,18 @@ class Factorization(ABC):
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def code_digest(factorization: Factorization) -> int:
+    """A number that changes when a method of the factorization's own classes is edited."""
+    classes = (kind for kind in type(factorization).__mro__ if not kind.__module__.startswith("tnmpcc."))
+    methods = (value for kind in classes for value in vars(kind).values() if isinstance(value, FunctionType))
+    return zlib.crc32(" ".join(_instructions(method.__code__) for method in methods).encode())
+
+
+def _instructions(code: CodeType) -> str:
+    constants = (_instructions(x) if isinstance(x, CodeType) else _digest(x) for x in code.co_consts)
+    return f"{code.co_code.hex()} {code.co_names} {list(constants)}"
 
 
 def _digest(value: Any, depth: int = 4) -> str:

@@ -274,6 +274,7 @@ def ensure_solved(mf: Any, options: Options, warn: Callable[[str], None], last: 
     if mf.mo_coeff is None:
         scratch.directory()
         basis.check_cores(mf.mol)
+        scf_integrals.check_auxiliary(meanfield.hamiltonian_of(mf))
         scf_integrals.prepare(mf)
         search.run(last)
         for remark in search.remarks:

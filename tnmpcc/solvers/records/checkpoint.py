@@ -16,7 +16,7 @@ from ...chemistry.orbitals.partition import partition
 from ...errors import InputError
 from ...factorizations import CP, DF, Block, CPFactors, Factorization, Fit
 from ...factorizations.covariance import rotated
-from ...factorizations.protocol import groups_of
+from ...factorizations.protocol import code_digest, groups_of
 from ...factorizations.rewriting import Forms
 from ...factorizations.stored import StoredFit
 from ...methods.amplitudes import Amplitudes
@@ -25,6 +25,7 @@ from .contents import FORMAT_VERSION, Contents
 from .history import Iteration
 
 GROUP = "tnmpcc"
+_CODE = " code="
 SPIN_TREATMENTS = {2: "a closed shell (restricted)", 4: "an open shell (unrestricted)"}
 """By the number of sides."""
 
@@ -62,7 +63,10 @@ class Checkpoint:
         return {name: factors for name, factors in stored if self._is_current(name) and self._serves(name, factors)}
 
     def _is_current(self, name: str) -> bool:
-        return bool(self._recipes[name]) and self._recipes[name] in self.contents.recipes[name].split("\n")
+        ours = self._recipes[name]
+        stored = self.contents.recipes[name].split("\n")
+        # The first two releases stored a recipe without its code.
+        return bool(ours) and (ours in stored or ours.partition(_CODE)[0] in stored)
 
     def _serves(self, name: str, factors: Factorization) -> bool:
         orbitals = self._orbitals
@@ -97,7 +101,7 @@ class Checkpoint:
         self._save()
 
     def _recipe(self, name: str) -> str:
-        """Empty for what needs no fit. That of a user's own also holds its form, and the blocks that share it."""
+        """Empty for what needs no fit. That of a user's own holds its form, its code and its other blocks too."""
         factorization = self._factorizations[name]
         if type(factorization) is CP:
             return factorization.recipe
@@ -106,7 +110,7 @@ class Checkpoint:
         (names,) = (x for x in groups_of(self._factorizations) if name in x.split("+"))
         form = factorization.form(block := Block.of(name, self._method.integrals[name], self._sizes))
         rules = [rule.formula for rule in Forms({block.name: block.tensor}, {block.name: form}).rules.values()]
-        return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}"
+        return f"{names} {factorization.recipe!r} {rules} {dict(form.sizes)}{_CODE}{code_digest(factorization)}"
 
     def _save(self) -> None:
         if self._path:

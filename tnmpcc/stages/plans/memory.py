@@ -43,6 +43,8 @@ def plan_within(model: Model, max_memory: float, *, refuse_quickly: bool = False
         least = least_memory(model, error, 1.5 if refuse_quickly else 1.04)  # plans near the least are slow to find
     needed = ceil((least + max(held, held_bytes())) / MB) + 10
     advice = "" if refuse_quickly else cp_advice(model, max_memory * MB - held)
+    if model.has_large_fragment and not refuse_quickly:
+        advice += " A smaller fragment needs less, and so do tiles (Tiled, or --tiles)."
     raise MemoryLimitError(
         f"this calculation needs max_memory={needed} MB or more, not {max_memory:g}; "
         f"the process already holds {(held - RESERVE) / MB:.0f} MB of that. {advice}",
