@@ -29,6 +29,7 @@ nav:
       - long-runs.md
       - cluster.md
       - examples.md
+      - changelog.md
   - The method:
       - theory.md
       - equations.md

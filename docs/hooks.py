@@ -1,4 +1,4 @@
-"""What MkDocs adds to the pages: the README as the first, the examples, and equations as MathML."""
+"""What MkDocs adds to the pages: the README as the first, the examples, the changelog, and equations as MathML."""
 
 import re
 from pathlib import Path
@@ -12,11 +12,13 @@ ROOT = Path(__file__).parent.parent
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     readme = readme.replace("](docs/", "](").replace("[CITATION.cff](CITATION.cff)", "`CITATION.cff`")
+    readme = readme.replace("](CHANGELOG.md)", "](changelog.md)")
     examples = "# Examples\n\nThese are the scripts in `examples/`.\n"
     for path in sorted(ROOT.glob("examples/*.py")):
         examples += f"\n## {path.stem}\n\n```python\n{path.read_text(encoding='utf-8')}```\n"
     files.append(File.generated(config, "index.md", content=readme))
     files.append(File.generated(config, "examples.md", content=examples))
+    files.append(File.generated(config, "changelog.md", content=(ROOT / "CHANGELOG.md").read_text(encoding="utf-8")))
     return files
 
 

@@ -1,10 +1,11 @@
 """The SCFs that we run end on the state that suits coupled cluster, at every geometry."""
 
+import numpy as np
 import pytest
 from molecules import molecule
 from references import E_HF, RHOMBUS
 
-from tnmpcc import MPCC, ConvergenceError, InputError, Tiled
+from tnmpcc import AVAS, MPCC, ConvergenceError, InputError, Tiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a single reference is doubtful")
 
@@ -80,15 +81,9 @@ def test_a_hamiltonian_that_stays_at_the_old_geometry_is_refused():
 
 
 @pytest.mark.parametrize("spectator", ["", "; Ne 0 8 0"])
-def test_an_excited_root_is_not_called_converged(spectator, recwarn):
-    """The exact energy of two far hydrogen atoms is twice that of one."""
-    cc = MPCC(molecule("H 0 0 0; H 0 0 10" + spectator, "cc-pvdz").RHF()).run()
-    parts = (
-        molecule("H 0 0 0", "cc-pvdz", spin=1),
-        molecule("H 0 0 0", "cc-pvdz", spin=1),
-        molecule("Ne 0 0 0", "cc-pvdz"),
-    )
-    if cc.converged:
-        assert cc.e_tot == pytest.approx(sum(MPCC(x.HF()).run().e_tot for x in parts[: 2 + bool(spectator)]), abs=2e-3)
-    else:
-        assert any("did not converge" in str(x.message) for x in recwarn)
+def test_an_excited_root_is_not_called_converged(spectator):
+    """In the ionic state of stretched H2 the large double has the other sign. Neon adds a negative energy."""
+    cc = MPCC(molecule("H 0 0 0; H 0 0 3" + spectator).RHF(), AVAS(natural=0)).run()
+    with pytest.warns(UserWarning, match="settled on an excited state.*--reference uhf"):
+        cc.kernel(cc.t1, np.where(cc.t2 < -0.5, -1 / np.minimum(cc.t2, -0.5), cc.t2))
+    assert (cc.converged, cc.e_corr) == (False, None)

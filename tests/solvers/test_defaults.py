@@ -1,5 +1,7 @@
 """The default fragment and the default energy give nearly CCSD's energy differences, on smooth curves."""
 
+import io
+
 import numpy as np
 import pytest
 from molecules import (
@@ -92,3 +94,8 @@ def test_a_curve_has_no_step_where_avas_would_cut():
 def test_an_atom_that_can_turn_at_no_cost_converges():
     mf = molecule("Fe 0 0 0", "def2-tzvpp", charge=1, spin=3).UHF().density_fit().run(conv_tol=1e-11)
     assert MPCC(mf).set_frozen().run().converged
+
+
+def test_the_log_says_what_the_energy_is_of():
+    log = MPCC(mean_field("water-1", "6-31g"), [1], frozen=1, verbose=3, stdout=io.StringIO()).run().stdout.getvalue()
+    assert "basis = 6-31g, charge = 0, spin = 0, frozen = 1, fragment = AVAS(atoms=(1,), natural=0.0001)" in log

@@ -52,6 +52,7 @@ class MacroLoop:
     def _reset(self, start: Amplitudes, history: Iterable[Iteration]) -> None:
         self.amplitudes, self.history, self.cycles = self.system.zero_singles() | start, History(history), 0
         self.converged = False
+        self._has_large_doubles = False
         self.state: State | None = None
         self.reason: str | None = None
         self.e_corr: float | None = None
@@ -70,6 +71,8 @@ class MacroLoop:
                 self._finish()
         except (Diverged, np.linalg.LinAlgError) as error:
             self.reason = str(error)
+        if self.reason and self._has_large_doubles and len(self.system.method.channels) == 1:
+            self.reason += ". For a broken bond, start from a UHF singlet (--reference uhf)"
         self.converged = self.reason is None
 
     @property
@@ -107,7 +110,9 @@ class MacroLoop:
         return reason
 
     def _solve_environment(self, accuracy: Accuracy) -> State:
-        return self._low_level.solve(self.amplitudes, accuracy, self._reporter(LOW_LEVEL))
+        state = self._low_level.solve(self.amplitudes, accuracy, self._reporter(LOW_LEVEL))
+        self._has_large_doubles |= state.amplitudes.only(self.system.method.doubles).largest() > LARGE_DOUBLE
+        return state
 
     def _solve_fragments(self, environment: State, problems: Sequence[Any], accuracy: Accuracy) -> Amplitudes:
         """Each on its own. How they feel each other is left to the next downfolding."""
@@ -184,7 +189,7 @@ class MacroLoop:
         if any(solver.energy(self.system.fragments.part(large, solver.number)) > 0 for solver in self._high_level):
             raise Diverged(
                 f"the amplitudes have settled on an excited state, with doubles of {self.largest_double:.2f} that "
-                "raise the energy. For a broken bond, start from a UHF singlet whose spins differ (--reference uhf)"
+                "raise the energy"
             )
 
     def _is_correction_due(self, amplitudes: Amplitudes) -> bool:

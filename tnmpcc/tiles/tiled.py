@@ -233,9 +233,10 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         self.converged = self.reason is None
         for result in (x for x in results if x.doubt):
             journal.warn(f"{tile_name(self.mol, result)}: {result.doubt}")
-        if self.converged:
+        if self.converged and self._last:
+            journal.subject(self.mol, tiles=len(results), **self._last.settings.thresholds._asdict())
             journal.log.note("E(tiles) = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)
-            if self._last and self._last.settings.triples is not None and self.e_tot is not None:
+            if self._last.settings.triples is not None and self.e_tot is not None:
                 e_t = sum(result.e_t or 0.0 for result in results)
                 journal.log.note("E(tiles) with (T) = %.12f  (T) = %.12f", self.e_tot + e_t, e_t)
         else:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields
 from typing import Any
 
 from pyscf.lib import logger
 
 from ...chemistry import diagnostics
+from ...chemistry.orbitals.fragments import AVAS, Fragment, as_list
 from ...errors import warn_caller
 from ...reports.status import StatusLine
 from ...stages.options import Options
@@ -56,6 +58,13 @@ class Journal:
         if hasattr(orbitals.mf, "with_solvent"):
             log.note("MPCC keeps the solvent frozen at its mean-field response")
 
+    def subject(self, mol: Any, **settings: Any) -> None:
+        """Says what the energy that follows is of."""
+        is_named = all(isinstance(x, str) for x in (mol.basis.values() if isinstance(mol.basis, dict) else [mol.basis]))
+        about = {"basis": mol.basis if is_named else "given by its functions", "charge": mol.charge, "spin": mol.spin}
+        about |= {"frozen": self._options.frozen, **settings}
+        self.log.note("%s", ", ".join(f"{name} = {value}" for name, value in about.items()))
+
     def set_up(self, results: Any) -> None:
         for name, summary in results.fits.items():
             self.log.info("fit of %s: %s", name, ", ".join(f"{key} {value:.4g}" for key, value in summary.items()))
@@ -71,6 +80,11 @@ class Journal:
                 self.log.note("the factors of %s leave an error of about %.0e Eh", name, fit["energy_error"])
         if results.converged:
             self.log.info("MPCC converged in %d macro-iterations", results.cycles)
+            options = self._options
+            fragments = [_in_brief(fragment) for fragment in as_list(options.fragment)]
+            self.subject(
+                results.mol, fragment=" and ".join(fragments) or None, energy=options.energy, domain=options.domain
+            )
             if results.e_mp2 is not None:
                 gains = " ".join(f"{gain:.12f}" for gain in results.fragment_gains) or "none"
                 self.log.note("E_corr(MP2) = %.12f  gains of the fragments: %s", results.e_mp2, gains)
@@ -91,3 +105,11 @@ class Journal:
         text += f"  norm(step) = {iteration.step_norm:.2e}{energy}"
         (self.log.info if iteration.level == MACRO else self.log.debug)("%s", text)
         self.status(text)
+
+
+def _in_brief(fragment: Fragment) -> str:
+    """Spells a fragment as a user would type it, without the arguments that have their defaults."""
+    if not isinstance(fragment, AVAS):
+        return repr(fragment)
+    values = {field.name: getattr(fragment, field.name) for field in fields(AVAS)}
+    return f"AVAS({', '.join(f'{name}={x!r}' for name, x in values.items() if x != getattr(AVAS, name))})"
