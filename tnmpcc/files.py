@@ -223,12 +223,19 @@ def _shared_lock(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _writing_process(path: Path) -> str | None:
-    """The number of a process that has the file open for writing without a lock, as far as Linux shows it."""
+    """The number of another process that has the file open for writing without a lock, as far as Linux shows it.
+
+    A program that has merely made a temporary file holds it open too. So this process and an empty file do not count.
+    """
+    if not os.path.getsize(path):
+        return None
     target = os.path.realpath(path)
     for descriptor in glob.iglob("/proc/[0-9]*/fd/*"):
+        if (process := descriptor.split("/")[2]) == str(os.getpid()):
+            continue
         with contextlib.suppress(OSError):  # it may have been closed meanwhile
             if os.readlink(descriptor) == target and os.lstat(descriptor).st_mode & stat.S_IWUSR:
-                return descriptor.split("/")[2]
+                return process
     return None
 
 

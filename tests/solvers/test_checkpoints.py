@@ -333,3 +333,8 @@ def test_a_pipe_is_neither_read_nor_replaced(mf, path):
         with pytest.raises(InputError, match="not a plain file"):
             write()
     assert path.is_fifo()
+
+
+def test_pyscfs_own_temporary_file_serves_as_a_checkpoint():
+    mf = scf.RHF(molecule()).run()
+    assert MPCC(mf, chkfile=mf.chkfile).run().cycles > MPCC(mf, chkfile=mf.chkfile).run().cycles

@@ -53,6 +53,7 @@ WRAPPERS = {
     "PCM, fitted, second order": lambda mf: mf.density_fit().PCM().newton(),
     "charges, x2c, on disk": lambda mf: qmmm.mm_charge(on_disk(mf.x2c()), [(0, 0, 3.0)], [0.8]),
     "a scanner": lambda mf: mf.density_fit().as_scanner(),
+    "a guess from its file": lambda mf: mf.run().set(init_guess="chkfile"),
     "its own DIIS": lambda mf: mf.set(diis=scf.CDIIS()),
 }
 

@@ -131,10 +131,13 @@ class Search:
         return state
 
     @cached_property
-    def _settings(self) -> dict[str, float]:
+    def _settings(self) -> dict[str, Any]:
         """Ours, for those settings that the user has left at PySCF's defaults."""
         ours = {"conv_tol": CONV_TOL, "max_cycle": MAX_CYCLE}
-        return {name: value for name, value in ours.items() if getattr(self.mf, name) == getattr(scf.hf.SCF, name)}
+        settings: dict[str, Any] = {x: y for x, y in ours.items() if getattr(self.mf, x) == getattr(scf.hf.SCF, x)}
+        if str(self.mf.init_guess).lower().startswith("chk") and not self.mf.chkfile:
+            settings["init_guess"] = "minao"  # a scanner's copy of the mean field has no file
+        return settings
 
     def _choose(self, first: State, *, also_afresh: bool) -> State:
         if not self._is_looked_into():

@@ -24,11 +24,11 @@ class Calculation:
     """The set-up is that of the whole molecule without fragments. `results` has the finished tiles by their numbers."""
 
     def __init__(self, setup: Setup, settings: Settings, checkpoint: Checkpoint, journal: Journal):
-        self._setup, self._settings, self._checkpoint, self._journal = setup, settings, checkpoint, journal
+        self.setup, self.settings, self._checkpoint, self.journal = setup, settings, checkpoint, journal
         self.e_mp2, self.results = checkpoint.e_mp2 or 0.0, checkpoint.finished(settings.triples)
 
     def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        (groups, thresholds, _), setup, journal = self._settings, self._setup, self._journal
+        (groups, thresholds, _), setup, journal = self.settings, self.setup, self.journal
         journal.log.info("\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *thresholds)
         if setup.orbitals.is_empty:
             self.results = {number: TileResult(number, atoms) for number, atoms in enumerate(groups)}
@@ -51,24 +51,24 @@ class Calculation:
 
     def _missing_domains(self) -> list[Domain]:
         """Runs MP2's pass, and gives the domains of the tiles that the checkpoint lacks."""
-        settings = self._settings
-        with self._setup.runner.timing("mp2"):
-            e_mp2, domains = mp2_and_domains(self._setup, settings.groups, settings.thresholds, self._show_mp2)
+        settings = self.settings
+        with self.setup.runner.timing("mp2"):
+            e_mp2, domains = mp2_and_domains(self.setup, settings.groups, settings.thresholds, self._show_mp2)
         self._checkpoint.recognize(e_mp2)
         self.results = self._checkpoint.finished(settings.triples)
         self.e_mp2 = self._checkpoint.e_mp2 or e_mp2
         return [domain for domain in domains if domain.number not in self.results]
 
     def _show_mp2(self, done: float) -> None:
-        self._journal.status(f"MP2 and its densities: {done:.0%}")
+        self.journal.status(f"MP2 and its densities: {done:.0%}")
 
     def _keep(self, result: TileResult) -> None:
         self.results[result.number] = result
-        self._checkpoint.add(result, self._settings.triples, self.e_mp2)
+        self._checkpoint.add(result, self.settings.triples, self.e_mp2)
 
     def _solve(self, domains: Sequence[Domain], cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        orbitals, (groups, thresholds, triples), journal = self._setup.orbitals, self._settings, self._journal
-        options = Options.copy_of(self._setup.options)
+        orbitals, (groups, thresholds, triples), journal = self.setup.orbitals, self.settings, self.journal
+        options = Options.copy_of(self.setup.options)
         vars(options).update(domain=thresholds.domain, mo_coeff=None, verbose=0, stdout=None, progress=False)
         options.max_memory = cluster.worker_bytes / MB if cluster else options.max_memory
         job, work = Job(orbitals.mol, orbitals.auxmol, options, triples), {x.number: x.work for x in domains}
@@ -87,8 +87,8 @@ class Calculation:
     def _log(self, result: TileResult, state: dict) -> None:
         sizes = ", ".join(f"{symbol} = {size}" for symbol, size in result.sizes.items())
         outcome = f"gain = {result.gain:.10f}" if result.converged else "not converged"
-        title = tile_name(self._setup.orbitals.mol, result)
-        self._journal.log.info("%s: %s, %s, %.1f s; %s", title, outcome, sizes, result.seconds, progress_line(state))
+        title = tile_name(self.setup.orbitals.mol, result)
+        self.journal.log.info("%s: %s, %s, %.1f s; %s", title, outcome, sizes, result.seconds, progress_line(state))
 
 
 def tile_name(mol: object, result: TileResult) -> str:

@@ -124,6 +124,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def kernel(self) -> float | None:
         """Run the calculation, and return `e_corr`."""
+        started = time.perf_counter()
         settings = self._settings()
         with reserved(self.chkfile):
             if self.chkfile:
@@ -132,7 +133,8 @@ class Tiled(ChosenOrbitals, copying.Picklable):
             if self._scf.mo_coeff is None:
                 self._estimate(settings).densities()  # and so does this, for what cannot fit
             self._solve_mean_field()  # the frozen core depends on the orbitals
-            self.reset()._calculate(settings, self._options(), cluster)
+            calculation = self._set_up(settings, self._options())
+            self.reset()._calculate(calculation, cluster, started)
         return self.e_corr
 
     def reset(self, mol: Any = None) -> Tiled:
@@ -209,22 +211,25 @@ class Tiled(ChosenOrbitals, copying.Picklable):
                 "this (T) needs the last run once more, but the mean field or its molecule has changed since then. "
                 "Call run() again, with triples=True."
             )
+        started = time.perf_counter()
         options = Options.copy_of(last.options)
         vars(options).update({name: getattr(self, name) for name in ("max_memory", "verbose", "stdout", "progress")})
         with reserved(self.chkfile):
-            self._calculate(last.settings._replace(triples=triples), options, self._cluster())
+            self._calculate(self._set_up(last.settings._replace(triples=triples), options), self._cluster(), started)
 
-    def _calculate(self, settings: Settings, options: Options, cluster: Cluster | None) -> None:
-        started = time.perf_counter()
+    def _set_up(self, settings: Settings, options: Options) -> Calculation:
         journal = Journal(options)
         setup = Setup.of(self._scf, options, journal.warn)
-        calculation = Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
+        return Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
+
+    def _calculate(self, calculation: Calculation, cluster: Cluster | None, started: float) -> None:
         calculation.run(cluster, lambda state: self.callback and self.callback({"mycc": self, **state}))
+        setup = calculation.setup
         self.e_hf = setup.orbitals.fock_and_energy[1]
         self.e_mp2 = calculation.e_mp2
-        self._last = _Inputs(settings, options, _snapshot(self._scf))
+        self._last = _Inputs(calculation.settings, setup.options, _snapshot(self._scf))
         self.timings = setup.runner.timings | {"total": time.perf_counter() - started}
-        self._take([calculation.results[number] for number in range(len(settings.groups))], journal)
+        self._take([result for _, result in sorted(calculation.results.items())], calculation.journal)
 
     def _take(self, results: list[TileResult], journal: Journal) -> None:
         shares = [x for x in (self.e_mp2, *(result.gain for result in results)) if x is not None]
