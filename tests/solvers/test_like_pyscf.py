@@ -27,16 +27,6 @@ def test_the_mask_runs_the_mean_field_and_the_counts_do_not():
     assert (cc.nocc, cc.nmo) == (4, 6)
 
 
-def test_a_subclass_may_keep_attributes_with_those_names():
-    class Counting(tnmpcc.MPCC):
-        def __init__(self, mf):
-            super().__init__(mf)
-            self.nocc = self.nmo = self.mo_occ = "mine"
-
-    cc = Counting(mean_field("water-1", "sto-3g")).run()
-    assert cc.converged and cc.nocc == "mine"
-
-
 def test_a_start_from_converged_ccsd_is_kept():
     mf = mean_field("water-1", "6-31g")
     ccsd = df_ccsd(mf, frozen=1)

@@ -13,7 +13,6 @@ import numpy as np
 from pyscf.data.nist import AU2DEBYE
 
 from ..chemistry.orbitals import molden
-from ..descriptors import derived
 from ..errors import ConvergenceError, InputError
 from ..files import check_writable
 from ..reports import ProfileReport
@@ -63,13 +62,13 @@ class Properties:
                 work.fixed.multipliers()
         return (self.l1, self.l2) if self._solution else (self.t1, self.t2)
 
-    @derived
+    @property
     def l1(self: Any) -> Any:
         """The multipliers of the singles, once they have been solved for. Otherwise None."""
         found = self._derived.get("multipliers")
         return found and singles_as_in_pyscf(self._solution.setup, found[0])
 
-    @derived
+    @property
     def l2(self: Any) -> Any:
         """The same for the doubles. The array is built when it is read, outside `max_memory`."""
         found = self._derived.get("multipliers")

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Tensor
-from ..descriptors import derived
 from ..methods.amplitudes import Amplitudes
 from ..methods.spectrum import Spectrum
 from ..optimizer.plan import DOUBLE, SINGLE
@@ -239,11 +238,11 @@ class MacroSolver(MacroLoop):
         history (History): All iterations.
     """
 
-    @derived
+    @property
     def t1(self) -> np.ndarray:
         return _singles(self.system, self.amplitudes)
 
-    @derived
+    @property
     def t2_fragment(self) -> np.ndarray | None:
         return _doubles(self.system, self.amplitudes) if self.amplitudes.only(self.system.method.doubles) else None
 

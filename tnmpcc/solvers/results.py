@@ -11,7 +11,6 @@ import numpy as np
 
 from ..algebra import Sizes, Space
 from ..chemistry import diagnostics
-from ..descriptors import derived
 from ..errors import InputError, warn_caller
 from ..factorizations import Factorization
 from ..factorizations.covariance import rotated
@@ -55,14 +54,14 @@ class Results:
         """The total energy, in Eh."""
         return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
 
-    @derived
+    @property
     def e_corr_os(self) -> float | None:
         """The part of `e_corr` from pairs of electrons with opposite spins, in Eh. It is computed on first use."""
         if self._local:
             return self._local.opposite_spins
         return self._solution.opposite_spin_energy if self._solution else self.e_corr
 
-    @derived
+    @property
     def e_corr_ss(self) -> float | None:
         """The rest of `e_corr`, from electrons with the same spin, in Eh."""
         return None if self.e_corr is None or self.e_corr_os is None else self.e_corr - self.e_corr_os

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...descriptors import derived
 from ...errors import InputError
 from .. import meanfield
 from .frozen import chemical_core, core_sizes, correlated_masks
@@ -74,17 +73,17 @@ class ChosenOrbitals:
             self.frozen = meanfield.outside_window(self._scf, window)
         return self
 
-    @derived
+    @property
     def mo_occ(self) -> Any:
         """The occupations of the columns of `mo_coeff`, which are the mean field's."""
         return meanfield.occupations(self._scf) if self._is_open and self._scf.mo_occ is not None else self._scf.mo_occ
 
-    @derived
+    @property
     def nocc(self) -> Any:
         """The number of correlated occupied orbitals, or a pair. None until the mean field has run."""
         return None if self.mo_occ is None else self._packed([int((x > 0).sum()) for x in self._correlated()])
 
-    @derived
+    @property
     def nmo(self) -> Any:
         """The number of correlated orbitals, occupied and virtual, or a pair. None until the mean field has run."""
         return None if self.mo_occ is None else self._packed(list(map(len, self._correlated())))
