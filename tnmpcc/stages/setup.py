@@ -259,8 +259,8 @@ class Setup:
             fill(system)
 
         plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
-        system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance)
-        system.runner, system.reload, system.mp2 = self.runner, reload if allow_single else None, self.mp2
+        system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance, self.runner)
+        system.reload, system.mp2 = reload if allow_single else None, self.mp2
         fill(system)
         return system
 

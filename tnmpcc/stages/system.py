@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import Space
-from ..executor.dask.cluster import Cluster
 from ..factorizations import Fit
 from ..factorizations.laplace import Quadrature, fit_quadrature
 from ..methods.amplitudes import Amplitudes
@@ -42,9 +41,9 @@ class System:
         fragment_sizes: Sequence[Sequence[int]],
         points: Quadrature,
         tolerance: float,
-        cluster: Cluster | None = None,
+        runner: Runner,
     ):
-        self.plans, self.arrays, self.runner = plans, dict(arrays), Runner(cluster)
+        self.plans, self.arrays, self.runner = plans, dict(arrays), runner
         cuts = [slice(sum(sizes[side] for sizes in fragment_sizes)) for side in range(len(self.method.sides))]
         self.fragment_block = self.method.packed(zip(cuts[::2], cuts[1::2], strict=True))
         self.quadrature, self._tolerance = points, tolerance

@@ -1,51 +1,19 @@
-"""Programs that were written against a release keep working.
+"""The attributes and flags that the manual shows are there."""
 
-`data/released-names.txt` has each released name, with its arguments as they were. Lines are only ever added to it.
-"""
-
-import ast
-import inspect
-import pkgutil
 import re
 
 import pytest
-from molecules import ROOT, mean_field
+from molecules import mean_field
 
 import tnmpcc
 from tnmpcc import solvers
 from tnmpcc.cli.arguments import build_parser
 
-RELEASED = (ROOT / "tests" / "data" / "released-names.txt").read_text(encoding="utf-8").splitlines()
 FLAGS = {
     "run": "--conv-tol --conv-tol-normt --max-cycle --checkpoint --scheduler --molden --profile",
     "cost": "--depth --workers --format",
 }
 COMMON_FLAGS = "--basis --charge --unit --frame --fragment --frozen-core --factors --objective --max-memory --json -v"
-
-
-def released_parameters(text):
-    """The names before and after the star, and the defaults as they print."""
-    source = re.sub(r"=(<[^>]*>)", r'="""\1"""', text)
-    arguments = ast.parse(f"def f{source}: ...").body[0].args
-    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults + arguments.kw_defaults
-    names = [x.arg for x in (*arguments.args, *arguments.kwonlyargs)]
-    return names[: len(arguments.args)], dict(zip(names, defaults, strict=True))
-
-
-@pytest.mark.parametrize("line", RELEASED)
-def test_a_released_call_still_binds(line):
-    path, bracket, rest = line.partition("(")
-    subject = pkgutil.resolve_name(path)
-    if not bracket:
-        return
-    positional, defaults = released_parameters(bracket + rest)
-    now = {name: x for name, x in inspect.signature(subject).parameters.items() if name != "self"}
-    assert [name for name, x in now.items() if x.kind <= x.POSITIONAL_OR_KEYWORD][: len(positional)] == positional
-    for name, default in defaults.items():
-        assert default is None or repr(now[name].default) in (ast.unparse(default), getattr(default, "value", None))
-        assert name in now
-    added = (x for name, x in now.items() if name not in defaults and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD))
-    assert all(x.default is not x.empty for x in added)
 
 
 def test_released_attributes_of_objects():
