@@ -17,8 +17,8 @@ import tnmpcc
 from tnmpcc import NetworkError
 from tnmpcc.algebra import Space, Tensor, define
 from tnmpcc.executor import Executor
-from tnmpcc.optimizer import optimize
-from tnmpcc.optimizer.ordering import paths
+from tnmpcc.optimizer import optimize, prices
+from tnmpcc.optimizer.ordering import paths, proposals
 from tnmpcc.optimizer.ordering.operands import Operands
 from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.samples import A, B, N, i, j, k, v
@@ -99,16 +99,14 @@ def test_large_networks_cost_no_more_than_by_opt_einsums_exact_search(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_our_search_and_opt_einsums_find_the_same_price(seed, monkeypatch):
+def test_our_search_and_opt_einsums_find_the_same_price(seed):
     factors, sizes = sparse_network(seed, 6)
-    arguments, prices = (
-        (factors, (), [seed % 3 == 0] * 3 + [False] * 3, Problem(tnmpcc.algebra.Sizes(sizes), repeats=10)),
-        [],
-    )
-    for few in 2, 6:
-        monkeypatch.setattr(paths, "FEW_OPERANDS", few)
-        prices.append(Operands(*arguments).path_price(paths.PathSearch(*arguments).order(), ()))
-    assert prices[0] == pytest.approx(prices[1])
+    arguments = factors, (), [False] * 6, Problem(tnmpcc.algebra.Sizes(sizes))
+    network = Operands(*arguments)
+    search = opt_einsum.DynamicProgramming(f"combo-{prices.TRAFFIC:.0f}", cost_cap=False, search_outer=True)
+    theirs = proposals.proposed(network, network.sets, search)
+    ours = paths.PathSearch(*arguments).order()
+    assert network.path_price(ours, ()) == pytest.approx(network.path_price(theirs, ()))
 
 
 def test_the_graph_of_a_plan():

@@ -6,8 +6,6 @@ LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
 """The allowance of a plan that runs in no time, and of one that runs for long."""
 SPLIT, PAIR, PRICED_STEP, VISITED_STEP = 1e-7, 2e-5, 1.5e-4, 1.5e-5
 """Roughly the seconds for a split of a subset, a greedy pair, a step of a candidate, and a step of a loop's graph."""
-PROPOSED_SPLIT = 5e-6
-"""The same for a split in the bounded search."""
 
 
 class Allowance:
@@ -24,12 +22,11 @@ class Allowance:
 
 
 class Effort:
-    """Slicing has an allowance of its own, so that a long search cannot keep a plan from fitting. So have proposals."""
+    """Slicing has an allowance of its own, so that a long search cannot keep a plan from fitting."""
 
     def __init__(self) -> None:
-        self.search, self.slicing, self.proposals = Allowance(), Allowance(), Allowance()
-        self.networks = 0
-        """How many terms have been ordered."""
+        self.search = Allowance()
+        self.slicing = Allowance()
 
     def allow_for(self, running_seconds: float) -> None:
         """Planning may take as long as the plan will run."""

@@ -2,5 +2,5 @@
 
 `search` tries choices of what to store. It takes each through `expansion` (with the `rules`), `merging`, `paths`,
 `sharing`, `factoring` and `hoisting`, and keeps the cheapest graph. `paths` orders the `operands` of a term, by
-opt_einsum's `proposals` or by our own searches: of all `subsets`, or a `bounded` one.
+an exact search of all `subsets`, or by opt_einsum's `proposals`.
 """

@@ -10,7 +10,6 @@ y[i] = v[j] x1[i,j]
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Collection, Container, Iterable, Sequence
 from functools import cached_property
 from math import prod
@@ -95,33 +94,11 @@ class Operands:
             flops, left.entries + right.entries, result.entries, result.is_hoisted, is_steeper, self.problem
         )
 
-    @property
-    def has_discounts(self) -> bool:
-        """Whether two factors with a common index might be hoisted, or be a matrix and its own transpose."""
-        pairs = itertools.combinations(range(len(self._kinds)), 2)
-        may_hoist = self.problem.repeats > 1
-        return any(
-            self._kinds[x] == self._kinds[y] or (may_hoist and not self.varying & (1 << x | 1 << y))
-            for x, y in pairs
-            if any(held >> x & held >> y & 1 for held in self.holders.values())
-        )
-
-    def has_surcharges(self, splits: Splits) -> bool:
-        """Whether an intermediate of the path is too large, or scales worse than it need."""
-        results = (self.result(subset) for subset in splits if subset != self.whole)
-        return any(x.entries > self.problem.large or x.power > self._unavoidable_power for x in results)
-
     def path_price(self, splits: Splits, known: Container[int], subset: int | None = None) -> float:
         subset = subset or self.whole
         if subset in known or subset not in splits:
             return 0.0
         return self.price(*splits[subset]) + sum(self.path_price(splits, known, half) for half in splits[subset])
-
-    def greedy_rank(self, pair: tuple[int, ...]) -> tuple[int, bool, int]:
-        left, right, result = self.result(pair[0]), self.result(pair[1]), self.result(pair[0] | pair[1])
-        touched = left.indices | right.indices
-        growth = max(result.power - max(left.power, right.power), 0)
-        return growth, len(result.indices) == len(touched), prod([self.lengths[index] for index in touched])
 
 
 def joined(operands: Sequence[int], first: int, second: int, splits: Splits) -> list[int]:

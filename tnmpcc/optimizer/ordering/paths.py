@@ -1,8 +1,7 @@
-"""Paths: the best order of pairwise products for one term. opt_einsum proposes, and our price decides.
+"""Paths: the best order of pairwise products for one term.
 
-    up to 5 operands    its dynamic programme, for flops and memory traffic
-    6 to 11             the same search in array operations, from `subsets`; also where the price is more than those two
-    more                that search on a greedily shrunk network, against opt_einsum's greedy one and a `bounded` one
+A term of up to twelve operands gets the exact search of `subsets`. In a larger term, opt_einsum chooses the first
+products, until twelve operands are left for the exact search.
 
 With `paths=`, the path is that optimizer's alone. Here the vector goes first, which avoids a product of matrices:
 
@@ -14,67 +13,95 @@ y[i] = A[i,j] x1[j]
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Collection, Sequence
-from functools import cached_property
 
 from ...algebra import Access, Index
 from ...errors import NetworkError
-from ..effort import PAIR, PROPOSED_SPLIT
-from ..prices import FLOPS_PER_SECOND
+from ..effort import PAIR
 from ..problem import Problem
 from . import proposals
-from .bounded import cheaper_path
 from .operands import Operands, Splits, joined
 from .subsets import Subsets
 
-FEW_OPERANDS, MOST_OPERANDS = 5, 11
-"""An exact search takes 3ⁿ/2 splits."""
+MOST_OPERANDS = 12
+"""The exact search takes no more operands than this, since n operands have 3ⁿ/2 splits."""
+MOST_OPERANDS_OF_A_GRAPH = 16
+"""Up to this size, opt_einsum's exact search is quick for a network in which no index joins three operands."""
 MOST_INDICES = 60
-SHORT_SEARCH = 0.03
-"""In seconds, for each of the many large networks that inlining makes, and for ten of them at most."""
+"""The exact search keeps a set of indices in the bits of one integer, so it takes no more indices than this."""
 
 
 class PathSearch:
+    """The search for one term's path, which can be repeated when some of its products become available for free.
+
+    Attributes:
+        subsets: The sets of factors that the exact search can form, each as a bit mask.
+        fingerprints: A number for each of those sets, which is the same for sets that are equal networks.
+    """
+
     def __init__(self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem):
-        self._factors, self._problem = factors, problem
-        self._network = network = Operands(factors, free, constant, problem)
-        self.open_indices = network.open_indices
-        self._is_first, problem.effort.networks = problem.effort.networks < 3, problem.effort.networks + 1
-        self._shrunk: Splits = {}
-        operands = network.sets
-        while len(operands) > MOST_OPERANDS or (operands[1:] and len(network.indices_among(operands)) > MOST_INDICES):
-            problem.effort.search.spend(PAIR * len(operands) ** 2 / 2)
-            operands = joined(
-                operands, *min(itertools.combinations(operands, 2), key=network.greedy_rank), self._shrunk
-            )
-        self._table = Subsets(network, operands, factors)
-        self.subsets, self.fingerprints = self._table.factors, self._table.fingerprints
+        self._factors = factors
+        self._problem = problem
+        self._network = Operands(factors, free, constant, problem)
+        self.open_indices = self._network.open_indices
+        operands, self._first_products = self._shrunk()
+        self._table = Subsets(self._network, operands, factors)
+        self.subsets = self._table.factors
+        self.fingerprints = self._table.fingerprints
 
     def order(self, known: Collection[int] = ()) -> Splits:
-        """The two halves of each product on the best path. `known` are positions in `subsets` that cost nothing."""
-        network, problem = self._network, self._problem
+        """Return the two halves of each product on the best path. The `subsets` at the `known` positions are free."""
+        network = self._network
+        if len(network.sets) == 1:
+            return network.fused
+        if len(network.sets) == 2:
+            return network.fused | {network.whole: (network.sets[0], network.sets[1])}
+        if self._problem.paths is None:
+            return network.fused | self._first_products | self._table.best_path(known)
         free = {self.subsets[position] for position in known}
-        if len(network.sets) < 3:
-            paths = [{network.whole: (network.sets[0], network.sets[1])} if network.sets[1:] else {}]
-        elif problem.paths is not None:
-            paths = [self._asked_for(()), self._asked_for(free)] if free else [self._asked_for(())]
-        elif not free and (path := self._plain_path):
-            paths = [path]
-        else:
-            paths = [self._shrunk | self._table.best_path(known), *(self._rivals if self._shrunk else ())]
-        return network.fused | (min(paths, key=lambda path: self._score(path, free)) if paths[1:] else paths[0])
+        candidates = [self._asked_for(())]
+        if free:
+            candidates.append(self._asked_for(free))
+        return network.fused | min(candidates, key=lambda path: self._score(path, free))
+
+    def _shrunk(self) -> tuple[list[int], Splits]:
+        """Return operands that are few enough for the exact search, and the products that lead to them."""
+        operands = self._network.sets
+        products = Splits()
+        if self._fits_exact_search(operands):
+            return operands, products
+        self._problem.effort.search.spend(PAIR * len(operands) ** 2)
+        for left, right in proposals.proposed(self._network, operands, self._proposer()).values():
+            operands = joined(operands, left, right, products)
+            if self._fits_exact_search(operands):
+                break
+        return operands, products
+
+    def _proposer(self) -> str:
+        """Return the name of the best search of opt_einsum that is quick for this network."""
+        network = self._network
+        is_graph = all(holders.bit_count() <= 2 for holders in network.holders.values())
+        return "dp" if is_graph and len(network.sets) <= MOST_OPERANDS_OF_A_GRAPH else "greedy"
+
+    def _fits_exact_search(self, operands: Sequence[int]) -> bool:
+        if len(operands) == 1:
+            return True
+        return len(operands) <= MOST_OPERANDS and len(self._network.indices_among(operands)) <= MOST_INDICES
 
     def _score(self, path: Splits, free: Collection[int]) -> tuple[int, int, float]:
-        network, memory, time = self._network, 0, 0
-        if self._problem.objective == "scaling":
-            memory = max(network.result(subset).power for subset in (*path, *network.sets))
-            time = max(sum(index.space.grows for index in network.indices_among(halves)) for halves in path.values())
-        return memory, time, network.path_price(path, free)
+        """Return the exponents of a path's memory and time, if they are the objective, and then its price."""
+        network = self._network
+        price = network.path_price(path, free)
+        if self._problem.objective != "scaling":
+            return 0, 0, price
+        memory = max(network.result(subset).power for subset in (*path, *network.sets))
+        time = max(sum(index.space.grows for index in network.indices_among(halves)) for halves in path.values())
+        return memory, time, price
 
     def _asked_for(self, free: Collection[int]) -> Splits:
-        """The user's path, with the largest products that exist already as operands."""
-        operands, inside = self._network.sets, Splits()
+        """Return the path of the user's optimizer, which gets the largest of the `free` products as operands."""
+        operands = self._network.sets
+        inside = Splits()
         for subset in sorted(free, key=int.bit_count, reverse=True):
             if all(
                 operand & subset in (0, operand) and (operand in self._network.sets or not operand & subset)
@@ -90,38 +117,3 @@ class PathSearch:
                 f"paths={self._problem.paths!r} gave no valid path for the term {term} ({error}). It must return "
                 "positions of operands as opt_einsum's own searches do; or leave paths out."
             ) from error
-
-    @cached_property
-    def _plain_path(self) -> Splits | None:
-        """opt_einsum's, for a small term whose price is flops and traffic alone."""
-        network = self._network
-        is_small = len(network.sets) <= FEW_OPERANDS and all(map(self.open_indices, network.sets))
-        if not is_small or self._problem.objective != "time" or network.has_discounts:
-            return None
-        return None if network.has_surcharges(path := proposals.cheapest(network)) else path
-
-    @cached_property
-    def _rivals(self) -> list[Splits]:
-        """Other paths for a network that is too large for the exact search, if it runs long enough to matter."""
-        network, allowance = self._network, self._problem.effort.proposals
-        ours = self._shrunk | self._table.best_path(())
-        running_seconds = network.path_price(ours, ()) * self._problem.repeats / FLOPS_PER_SECOND
-        if not self._is_first and running_seconds < 10 * SHORT_SEARCH:
-            return []
-        rivals = [proposals.proposed(network, network.sets, "greedy")]
-        for outer_products in (False, True) if all(map(self.open_indices, network.sets)) else ():
-            most_splits = self._splits_allowed()
-            # With outer products, the search has to look at a good part of all splits.
-            if most_splits > (3 ** len(network.sets) / 4 if outer_products else 0):
-                bound = min(network.path_price(path, ()) for path in (ours, *rivals))
-                path, count = cheaper_path(network, bound, most_splits, outer_products=outer_products)
-                allowance.spend(count * PROPOSED_SPLIT)
-                rivals += [path] if path else []
-        return rivals
-
-    def _splits_allowed(self) -> int:
-        """A term on its own gets half of what is left of the allowance. One of many gets a short search."""
-        allowance = self._problem.effort.proposals
-        if self._is_first:
-            return int((allowance.seconds - allowance.spent) / 2 / PROPOSED_SPLIT)
-        return int(SHORT_SEARCH / PROPOSED_SPLIT) if allowance.spent < 10 * SHORT_SEARCH else 0

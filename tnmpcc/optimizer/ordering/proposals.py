@@ -1,7 +1,7 @@
-"""Proposals: paths from opt_einsum, by its dynamic programme for flops and traffic or by any optimizer it takes.
+"""Proposals: paths from opt_einsum, by any optimizer that it takes.
 
-It sees only which indices each operand has. Deltas, diagonals and Hadamard products are gone by then, and sharing,
-hoisting and slicing come after. A named search is followed even where it is worse, as here:
+opt_einsum sees only which indices each operand has. Deltas, diagonals and Hadamard products are gone by then, and
+sharing, hoisting and slicing come after. A named search is followed even where it is worse, as here:
 
 >>> from tnmpcc.optimizer.samples import *
 >>> show(define("y", [i], A[i, j] * B[j, k] * v[k]), paths="greedy")
@@ -22,7 +22,6 @@ from typing import Any
 import opt_einsum
 
 from ...errors import NetworkError
-from ..prices import TRAFFIC
 from .operands import Operands, Splits, joined
 
 
@@ -41,7 +40,7 @@ def check_paths(paths: Any) -> None:
 
 
 def proposed(network: Operands, operands: Sequence[int], optimizer: Any) -> Splits:
-    """The path that a name or a `PathOptimizer` gives."""
+    """Return the path that a name or a `PathOptimizer` gives, with its products in the order of their use."""
     letters = {index: opt_einsum.get_symbol(number) for number, index in enumerate(network.indices_among(operands))}
     *inputs, output = (network.open_indices(subset) for subset in (*operands, network.whole))
     equation = (
@@ -74,14 +73,6 @@ def _fresh(optimizer: Any) -> Any:
 def _borrowing(kind: type) -> type:
     """The class without its finalizer, which would shut the user's pool down."""
     return type(kind.__name__, (kind,), {"__del__": lambda self: None})
-
-
-def cheapest(network: Operands) -> Splits:
-    """The path with the lowest price for flops and traffic, which is twice opt_einsum's "combo" cost: an intermediate
-    is written once and read once, and a multiplication comes with an addition.
-    """
-    search = opt_einsum.DynamicProgramming(f"combo-{TRAFFIC:.0f}", cost_cap=False, search_outer=True)
-    return proposed(network, network.sets, search)
 
 
 def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
