@@ -39,25 +39,27 @@ from .traffic import price_on_workers
 
 @dataclass(frozen=True)
 class LoopGraph:
+    """A graph of steps, with the phase and the loop of each. A step is known by the tensor that it computes."""
+
     graph: Graph
     sizes: Sizes
     phase: dict[Tensor, int]
     loop: dict[Tensor, Tensor] = field(default_factory=dict)
-    """For each step in a loop, the member that the loop is named after."""
+    """A step in a loop maps to the member that its loop is named after."""
     in_slices: frozenset[Tensor] = frozenset()
     """The tensors that exist only one slice or tile at a time."""
     block: dict[Tensor, int] = field(default_factory=dict)
     """The length of each loop's slices."""
     tiles: dict[Tensor, Tiles] = field(default_factory=dict)
-    """The same for the loops over several indices, which `tiling` makes and nothing here changes."""
+    """The tiles of each loop over several indices. `tiling` makes those loops, and nothing here changes them."""
     bulky: float = inf
+    """A tensor with this many entries is never whole on one worker, so no loop may add it up."""
     workers: int = 1
-    """Each holds only its share of a bulky tensor, so no loop may add one up."""
     sharded: frozenset[Tensor] = frozenset()
 
     @cached_property
     def _spans(self) -> dict[Tensor, range]:
-        """Of each loop over one index: all that its steps' indices run over."""
+        """The positions that each loop over one index visits, which cover those of all its steps."""
         spans: dict[Tensor, range] = {}
         for tensor, loop in self.loop.items():
             if tensor in self.graph.steps and (index := self.graph.steps[tensor].sliced):
@@ -67,21 +69,22 @@ class LoopGraph:
         return spans
 
     def tiles_of(self, tensor: Tensor) -> Tiles | None:
-        """Of the loop that computes this tensor."""
+        """Return the tiles of the loop that computes this tensor, or None if it is in no loop."""
         loop = self.loop.get(tensor, tensor)
         return Tiles((self._spans[loop],), (self.block[loop],)) if loop in self._spans else self.tiles.get(loop)
 
     def extents(self, tensor: Tensor) -> Extents:
-        """The extents of the step that computes this tensor."""
+        """Return the lengths of the indices as the step that computes this tensor sees them."""
         if tensor not in self.loop:
             return Extents(self.sizes)
-        step, loop = self.graph.steps[tensor], self.loop[tensor]
+        step = self.graph.steps[tensor]
+        loop = self.loop[tensor]
         if tiles := self.tiles.get(loop):
             return Extents.of_tiles(self.sizes, step, tiles.blocks, tiles.passes(step.once))
         return Extents.of_slices(self.sizes, step.sliced, self.block[loop])
 
     def entries(self, tensor: Tensor) -> int:
-        """How many entries of the tensor are in memory at once."""
+        """Return how many entries of the tensor are in memory at once."""
         if tensor in self.in_slices:
             return self.extents(tensor).volume(self.graph.steps[tensor].result.indices)
         return self.share(tensor)
@@ -93,20 +96,20 @@ class LoopGraph:
         return self.sizes.volume(tensor.spaces) // (self.workers if self.is_bulky(tensor) else 1)
 
     def is_kept(self, tensor: Tensor) -> bool:
-        """Whether the tensor is hoisted and outlives the hoisting."""
+        """Return whether the tensor is hoisted and outlives the hoisting."""
         if self.phase[tensor] != HOISTED:
             return False
         used_later = any(self.phase[consumer] != HOISTED for consumer in self.graph.consumers[tensor])
         return used_later or tensor in self.graph.output_tensors
 
     def lasting_entries(self, problem: Problem) -> int:
-        """Of the arrays outside the workspace: the hoisted tensors and the outputs."""
+        """Return the entries of the arrays outside the workspace, which are the hoisted tensors and the outputs."""
         outputs = sum(self.sizes.volume(output.spaces) for phase in self.graph.outputs for output in phase)
         kept = sum(self.share(x) for x in self.graph.steps if self.is_kept(x))
         return kept + outputs * DOUBLE // problem.entry_bytes // (self.workers if problem.leaves_outputs else 1)
 
     def is_mirrored(self, tensor: Tensor) -> bool:
-        """Whether a tile is computed once, and then also read as its mirror images."""
+        """Return whether a tile of the tensor is computed once, and then also read as its mirror images."""
         steps = self.graph.steps
         return (
             steps[tensor].once
@@ -118,14 +121,15 @@ class LoopGraph:
         return sum(self.price_of(x) / (repeats if self.phase[x] == HOISTED else 1) for x in self.graph.steps)
 
     def price_of(self, tensor: Tensor) -> float:
-        """Of the step that computes it."""
-        step, extents = self.graph.steps[tensor], self.extents(tensor)
+        """Return the modelled time of the step that computes this tensor."""
+        step = self.graph.steps[tensor]
+        extents = self.extents(tensor)
         if self.workers == 1 or not (tiles := self.tiles_of(tensor)):
             return step_price(step, extents)
         return step_price(step, extents) + price_on_workers(step, tiles, extents, self.workers, self.distant(step))
 
     def distant(self, step: Step) -> Iterator[Access]:
-        """The bulky operands that a step in a loop may not find on its own worker."""
+        """Yield the bulky operands that a step in a loop may not find on its own worker."""
         for operand in step.operands:
             if (tensor := operand.tensor) not in self.in_slices and self.is_bulky(tensor):
                 source = self.graph.steps.get(tensor)
@@ -149,7 +153,7 @@ class LoopGraph:
         return tensor in self.graph.steps and not whole and not self.is_kept(tensor)
 
     def sliced(self, tensor: Tensor, axis: int, *, recompute: bool) -> LoopGraph | None:
-        """The tensor's producer and consumers joined in one loop over an axis, or None if that cannot be.
+        """Return the graph with the tensor's producer and consumers in one loop over an axis, or None if none is legal.
 
         With `recompute`, the consumers that cannot join get a second copy of the tensor. Without it, the
         steps that lead from one consumer to another join too.
@@ -169,46 +173,72 @@ class LoopGraph:
     def _join(
         self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor], *, bridge: bool = False
     ) -> LoopGraph | None:
-        steps, phase = dict(self.graph.steps), dict(self.phase)
-        producer = steps[tensor]
-        index = producer.result.indices[axis]
-        if producer.sliced not in (None, index) or (isinstance(producer, Load) and axis):
+        """Return the graph with a loop over one axis of a tensor, or None if no such loop is legal.
+
+        Args:
+            tensor: The loop computes it one slice at a time, and is named after it.
+            axis: The loop runs over this axis of the tensor.
+            inside: These consumers of the tensor join the loop.
+            outside: These consumers read a second copy of the tensor.
+            bridge: Whether the steps that lead out of the loop and back into it join the loop too.
+        """
+        if not self._may_join(tensor, axis, inside, outside):
             return None
-        if any(phase[member] != phase[tensor] or steps[member].tiled for member in (tensor, *inside)):
-            return None
-        if any(steps[consumer].tiled for consumer in outside):
-            return None
+        steps = dict(self.graph.steps)
+        phase = dict(self.phase)
         if outside:
-            copy = self._duplicate(tensor, min(phase[consumer] for consumer in outside), steps, phase, {})
+            earliest_phase = min(phase[consumer] for consumer in outside)
+            copy = self._duplicate(tensor, earliest_phase, steps, phase, {})
             for consumer in outside:
                 steps[consumer] = redirected(steps[consumer], {tensor: copy})
-        steps[tensor] = replace(producer, sliced=index)
+
+        producer = steps[tensor]
+        steps[tensor] = replace(producer, sliced=producer.result.indices[axis])
         for consumer in inside:
-            if (step := _aligned(steps[consumer], tensor, axis)) is None:
+            aligned = _aligned(steps[consumer], tensor, axis)
+            if aligned is None:
                 return None
-            steps[consumer] = step
-        merged = {self.loop[member] for member in (tensor, *inside) if member in self.loop}
-        loop = {member: tensor if name in merged else name for member, name in self.loop.items()}
-        loop.update(dict.fromkeys([tensor, *inside], tensor))
-        members = {member for member, name in loop.items() if name is tensor}
+            steps[consumer] = aligned
+
+        loop = self._merged_loops(tensor, inside)
         if bridge:
             between = self.graph.entangled(tensor, loop)
             if any(step in loop for step in between):
                 return None
-            members |= between
-            loop.update(dict.fromkeys((x for x in self.graph.steps if x in between), tensor))
-        if not _align_members(steps, [x for x in self.graph.steps if x in members]):
+            loop.update({step: tensor for step in self.graph.steps if step in between})
+        members = [step for step in self.graph.steps if loop.get(step) is tensor]
+        if not _align_members(steps, members):
             return None
         if self.bulky < inf and not all(self._can_be_shared_out(steps[member]) for member in members):
             return None
+
         graph = Graph(steps, self.graph.outputs)
         if not bridge and graph.entangled(tensor, loop):
             return None
-        in_slices, block = self.in_slices | {tensor}, {**self.block, tensor: 1}
-        return replace(self, graph=graph, phase=phase, loop=loop, in_slices=in_slices, block=block)
+        block = {**self.block, tensor: 1}
+        return replace(self, graph=graph, phase=phase, loop=loop, in_slices=self.in_slices | {tensor}, block=block)
+
+    def _may_join(self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor]) -> bool:
+        """Return whether a loop passes the checks that need no change to the graph. The arguments are `_join`'s."""
+        producer = self.graph.steps[tensor]
+        if producer.sliced not in (None, producer.result.indices[axis]):
+            return False
+        # A file is read in slices of its first axis only.
+        if isinstance(producer, Load) and axis != 0:
+            return False
+        if any(self.phase[consumer] != self.phase[tensor] for consumer in inside):
+            return False
+        return not any(self.graph.steps[step].tiled for step in (tensor, *inside, *outside))
+
+    def _merged_loops(self, tensor: Tensor, consumers: list[Tensor]) -> dict[Tensor, Tensor]:
+        """Return each step's loop, once the tensor, the consumers and their earlier loops have become one loop."""
+        joining = [tensor, *consumers]
+        earlier_loops = {self.loop[step] for step in joining if step in self.loop}
+        loop = {step: tensor if name in earlier_loops else name for step, name in self.loop.items()}
+        return loop | dict.fromkeys(joining, tensor)
 
     def _can_be_shared_out(self, step: Step) -> bool:
-        """Whether the thinnest slice of a step leaves no bulky tensor on its worker."""
+        """Return whether the thinnest slice of a step leaves no bulky tensor on its worker."""
         return Extents.of_slices(self.sizes, step.sliced, 1).volume(step.result.indices) < self.bulky
 
     def _duplicate(
@@ -226,8 +256,9 @@ class LoopGraph:
 
 
 def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
-    """The graph with its phases, and with a step in each phase that reads a streamed input."""
-    steps, phase = dict(graph.steps), phases_of(graph, problem)
+    """Return the graph with its phases, and with a step in each phase that reads a streamed input."""
+    steps = dict(graph.steps)
+    phase = phases_of(graph, problem)
     for source in graph.inputs:
         if source not in problem.streamed:
             continue
@@ -238,7 +269,8 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
                 steps[load] = Load(result=load.whole, source=source.whole, equation=steps[consumer].equation)
                 phase[load] = phase[consumer]
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
-    graph, workers = Graph(steps, graph.outputs), max(problem.workers, 1)
+    graph = Graph(steps, graph.outputs)
+    workers = max(problem.workers, 1)
     return LoopGraph(graph, problem.sizes, phase, bulky=problem.bulky, workers=workers, sharded=problem.sharded)
 
 
@@ -247,16 +279,17 @@ def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:
 
 
 def along(access: Access, axis: int, index: Index | None = None) -> Iterable[Access]:
-    """The equivalent accesses that read one slice of the axis at a time (with this index, if given)."""
+    """Yield the equivalent accesses that can read one slice of the axis at a time, and have any given index on it."""
     for variant in access.equivalents():
         if variant.indices.count(variant.indices[axis]) == 1 and index in (None, variant.indices[axis]):
             yield variant
 
 
 def _aligned(step: Step, tensor: Tensor, axis: int) -> Step | None:
-    """The step looping over the index that it has on the tensor's axis. An index of its result is preferred.
+    """Return the step as a loop over the index that it has on the tensor's axis, or None if it has no such index.
 
-    But a step that reduces two tensors of one shape takes an index of both, so that both can be sliced.
+    Where symmetry leaves a choice, an index of the step's result is preferred. But a step that reduces two tensors of
+    one shape takes an index of both, so that both can be sliced.
     """
     accesses = [operand for operand in step.operands if operand.tensor is tensor]
     indices = [variant.indices[axis] for variant in along(accesses[0], axis, step.sliced)]

@@ -20,7 +20,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import inf, prod
+from math import ceil, inf, prod
 from typing import NamedTuple
 
 import networkx as nx
@@ -43,6 +43,10 @@ LARGEST_TILE = 1 << 24
 """Larger tiles gain nothing in BLAS, and cost the first touch of their memory. On a cluster they save traffic."""
 MOST_DIMENSIONS = 4
 TOO_LARGE = 1e30
+"""Tiles that do not fit in memory get at least this price."""
+LEAST_TILES_PER_WORKER = 3
+PAST_THE_BEST = 1.05
+"""The search for smaller tiles ends when their price has risen to this multiple of the best."""
 _COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
 
 
@@ -53,7 +57,7 @@ class Option(NamedTuple):
 
 
 def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGraph]:
-    """The graph with its largest tensors in tiles, for each idea of which neighbours count as large."""
+    """Yield the graph with its largest tensors in tiles, for each idea of which neighbours count as large."""
     volume = looped.sizes.volume
     free = [x for x in looped.graph.steps if looped.may_slice(x) and x not in looped.loop]
     free = [x for x in free if problem.loads_tiles or not isinstance(looped.graph.steps[x], Load)]
@@ -68,7 +72,7 @@ def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGr
 
 
 def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Tensor]:
-    """The large tensors that the seed is connected to."""
+    """Return the large tensors that the seed is connected to."""
     touching = nx.Graph()
     touching.add_node(seed)
     for step in looped.graph.steps.values():
@@ -77,7 +81,7 @@ def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Te
 
 
 def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: Problem) -> LoopGraph | None:
-    """One loop for all the sinks that can share it, then another for those that are left."""
+    """Return the graph with one loop for all the sinks that can share it, and further loops for those that are left."""
     original = looped
     while sinks := _ready_sinks(looped, region):
         best = min(_options(looped, region, sinks, budget, problem), key=lambda option: option.price, default=None)
@@ -88,7 +92,7 @@ def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: P
 
 
 def _ready_sinks(looped: LoopGraph, region: frozenset[Tensor]) -> list[Tensor]:
-    """Those in the earliest phase that need no other sink's result."""
+    """Return the sinks of the earliest phase that need no other sink's result."""
     readers = {
         reader for tensor in region if tensor in looped.graph.consumers for reader in looped.graph.consumers[tensor]
     }
@@ -101,7 +105,7 @@ def _ready_sinks(looped: LoopGraph, region: frozenset[Tensor]) -> list[Tensor]:
 def _options(
     looped: LoopGraph, region: frozenset[Tensor], sinks: list[Tensor], budget: int, problem: Problem
 ) -> Iterator[Option]:
-    """The first sink's indices set the loop's, and each other sink takes those of its own that add least."""
+    """Yield loops over some indices of the first sink. Each other sink joins with the indices that add least work."""
     leader, *others = sinks
     indices = _widest(looped, leader, region).indices
     most = min((len(indices) + 1) // 2 + (len(indices) > 4), MOST_DIMENSIONS)
@@ -132,7 +136,7 @@ def _matching(access: Access, cuts: Sequence[Index]) -> Iterator[tuple[Index, ..
 
 
 class _Shape(NamedTuple):
-    """Of a step's result. Many steps of a loop have the same one."""
+    """The lengths of a step's result, from which the size of its tile follows. Many steps have the same shape."""
 
     uncut: int
     """The product of the lengths that are not cut."""
@@ -148,29 +152,38 @@ def _shape(step: Step, sizes: Sizes) -> _Shape:
     return _Shape(uncut, tuple([sizes[index.space] if index else 1 for index in step.tiled]))
 
 
+def _ever_smaller_blocks(spans: Sequence[range]) -> list[tuple[int, ...]]:
+    """Return candidates for the lengths of a tile, which cut all spans into more and more parts."""
+    candidates = (tuple(max(ceil(len(span) / count), 1) for span in spans) for count in _COUNTS)
+    return list(dict.fromkeys(candidates))
+
+
 class TileLoop:
     """The steps of one loop, as they are asked for by its sinks."""
 
     def __init__(self, looped: LoopGraph, region: frozenset[Tensor]):
-        self._looped, self._region = looped, region
+        self._looped = looped
+        self._region = region
         self.steps: dict[Tensor, Step] = {}
         self.sinks: list[Tensor] = []
         self._copies: dict[tuple[Tensor, tuple[int | None, ...]], Tensor] = {}
-        """By the original, and its axis for each of the loop's indices."""
+        """The tensors that hold tiles. A key is the whole tensor, and its axis for each of the loop's indices."""
 
     def with_sink(self, sink: Tensor, cuts: Cuts) -> TileLoop:
         loop = TileLoop(self._looped, self._region)
-        loop.steps, loop.sinks, loop._copies = dict(self.steps), [*self.sinks, sink], dict(self._copies)
+        loop.steps = dict(self.steps)
+        loop.sinks = [*self.sinks, sink]
+        loop._copies = dict(self._copies)
         loop._add(sink, self._looped.graph.steps[sink], cuts)
         return loop
 
     def _add(self, tensor: Tensor, step: Step, cuts: Cuts) -> None:
-        """The step in tiles, with this tensor as its result. The tiles that it reads are added before it."""
+        """Add the step in tiles, with this tensor as its result. The tiles that it reads are added before it."""
         result = tensor.at(step.result.indices)
         self.steps[tensor] = step.rewritten(lambda access: self._tile_of(access, cuts), result=result, tiled=cuts)
 
     def _tile_of(self, access: Access, cuts: Cuts) -> Access:
-        """The same entries, from a tensor that holds just the tile which these cuts select."""
+        """Return an access to the same entries, in a tensor that holds just the tile which these cuts select."""
         tensor = access.tensor
         if tensor not in self._region:
             return access
@@ -181,7 +194,8 @@ class TileLoop:
         if all(axis is None for axis in axes):
             return access
         if (tensor, axes) not in self._copies:
-            step, copy = self._looped.graph.steps[tensor], tensor.twin()
+            step = self._looped.graph.steps[tensor]
+            copy = tensor.twin()
             self._add(copy, step, tuple(None if axis is None else step.result.indices[axis] for axis in axes))
             self._copies[tensor, axes] = copy
         return self._copies[tensor, axes].at(variants[axes].indices)
@@ -193,34 +207,53 @@ class TileLoop:
         return sum(step_price(step, whole) * 8 ** step.tiled.count(None) for step in self.steps.values())
 
     def best_tiles(self, budget: int) -> Option:
-        """Of the tiles that fit, those that run fastest. If none fits, the smallest, at a price beyond all others."""
-        sizes, sinks = self._looped.sizes, [self.steps[sink] for sink in self.sinks]
-        hulls = (
-            [sizes.span(index.space) for index in x if index] for x in zip(*(step.tiled for step in sinks), strict=True)
-        )
-        spans = tuple(range(min(x.start for x in hull), max(x.stop for x in hull)) for hull in hulls)
-        roots = {index.space.root for index in sinks[0].tiled if index}
-        once = self._steps_that_run_once() if len(set(spans)) == len(roots) == 1 and all(spans) else set()
-        best, largest = None, max(LARGEST_TILE, self._looped.bulky / 2 if self._looped.workers > 1 else 0)
+        """Return the fastest tiles that fit. If none fits, return the smallest, at a price beyond all others."""
+        spans = self._spans()
+        once = self._steps_that_run_once() if self._has_mirror_images(spans) else set()
+        sizes = self._looped.sizes
         shapes = Counter(_shape(step, sizes) for tensor, step in self.steps.items() if tensor not in self.sinks)
-        for blocks in dict.fromkeys(tuple(max(-(-len(span) // count), 1) for span in spans) for count in _COUNTS):
-            tiles = Tiles(spans, blocks, bool(once))
-            entries = {shape: shape.entries(blocks) for shape in shapes}
-            total = sum(count * entries[shape] for shape, count in shapes.items())
-            if tiles.count() < 3 * (self._looped.workers - 1):
+        best = None
+        for blocks in _ever_smaller_blocks(spans):
+            tiles = Tiles(spans, blocks, symmetric=bool(once))
+            total_entries = sum(count * shape.entries(blocks) for shape, count in shapes.items())
+            largest_entries = max((shape.entries(blocks) for shape in shapes), default=0)
+            fits = total_entries <= BUDGET_SHARE * budget and largest_entries <= self._most_entries_of_a_tile
+            keeps_workers_busy = tiles.count() >= LEAST_TILES_PER_WORKER * (self._looped.workers - 1)
+            if not (fits and keeps_workers_busy):
                 continue
-            if total <= BUDGET_SHARE * budget and max(entries.values(), default=0) <= largest:
-                price = self._price(tiles, once)
-                if best and price > 1.05 * best.price:
-                    break
-                best = best if best and best.price <= price else Option(price, self, tiles)
+            price = self._price(tiles, once)
+            if best is None or price < best.price:
+                best = Option(price, self, tiles)
+            elif price > PAST_THE_BEST * best.price:
+                break
         if best is None:
-            return Option(TOO_LARGE * (1 + total), self, tiles)
-        return best._replace(price=min(best.price, self._price_as_reduction(best.tiles, once, budget)))
+            return Option(TOO_LARGE * (1 + total_entries), self, tiles)
+        price_as_reduction = self._price_as_reduction(best.tiles, once, budget)
+        return best._replace(price=min(best.price, price_as_reduction))
+
+    def _spans(self) -> tuple[range, ...]:
+        """Return the positions that the loop visits along each of its indices, which cover those of all sinks."""
+        spans = []
+        for indices in zip(*(self.steps[sink].tiled for sink in self.sinks), strict=True):
+            own_spans = [self._looped.sizes.span(index.space) for index in indices if index]
+            spans.append(range(min(span.start for span in own_spans), max(span.stop for span in own_spans)))
+        return tuple(spans)
+
+    def _has_mirror_images(self, spans: tuple[range, ...]) -> bool:
+        """Return whether all of the loop's indices run over the same positions of the same space."""
+        roots = {index.space.root for index in self.steps[self.sinks[0]].tiled if index}
+        return len(roots) == 1 and len(set(spans)) == 1 and all(spans)
+
+    @property
+    def _most_entries_of_a_tile(self) -> float:
+        if self._looped.workers == 1:
+            return LARGEST_TILE
+        return max(LARGEST_TILE, self._looped.bulky / 2)
 
     def _price_as_reduction(self, tiles: Tiles, once: set[Tensor], budget: int) -> float:
-        """The executor runs one in tiles of its own, which stay in the cache and cost the interpreter nothing."""
-        steps, sizes = [replace(step, once=x in once) for x, step in self.steps.items()], self._looped.sizes
+        """Return the price of the loop as a reduction, whose tiles stay in the cache, or infinity if it is none."""
+        steps = [replace(step, once=x in once) for x, step in self.steps.items()]
+        sizes = self._looped.sizes
         if self._looped.workers > 1 or not tiles.is_reduction(steps, sizes):
             return inf
         if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
@@ -230,7 +263,8 @@ class TileLoop:
         return sum(cached_price(step, Extents.of_tiles(sizes, step, tiles.blocks, passes)) for step in steps)
 
     def _price(self, tiles: Tiles, once: set[Tensor]) -> float:
-        price, passes = 0.0, [tiles.passes(flag) for flag in (False, True)]
+        price = 0.0
+        passes = {runs_once: tiles.passes(runs_once) for runs_once in (False, True)}
         for tensor, step in self.steps.items():
             extents = Extents.of_tiles(self._looped.sizes, step, tiles.blocks, passes[tensor in once])
             price += step_price(step, extents) + tile_price(step, extents)
@@ -240,13 +274,14 @@ class TileLoop:
         return price
 
     def _steps_that_run_once(self) -> set[Tensor]:
-        """Those that give for a tile's mirror images what they gave for the tile, and those that only they read."""
+        """Return the steps that give the same for a tile and its mirror images, and the steps that only these read."""
         once: set[Tensor] = set()
         needed_again: set[Tensor] = set()
         originals = {copy: key for key, copy in self._copies.items()}
         for tensor, step in reversed(self.steps.items()):
             if tensor in self.sinks:
-                cuts, kept = [index for index in step.tiled if index], step.result.indices
+                cuts = [index for index in step.tiled if index]
+                kept = step.result.indices
                 if {*cuts} <= {*kept}:
                     runs_once = is_symmetric_in(tensor, [kept.index(index) for index in cuts])
                 else:
@@ -263,14 +298,13 @@ class TileLoop:
         return once
 
     def joined(self, tiles: Tiles) -> LoopGraph | None:
-        """The graph with this loop in it, unless the loop would have to wait for its own results."""
-        looped, name = self._looped, self.sinks[0]
+        """Return the graph with this loop in it, or None if the loop would have to wait for its own results."""
+        looped = self._looped
+        name = self.sinks[0]
         once = self._steps_that_run_once() if tiles.symmetric else set()
         steps = {tensor: replace(step, once=tensor in once) for tensor, step in self.steps.items()}
-        graph, loop = (
-            Graph({**looped.graph.steps, **steps}, looped.graph.outputs),
-            {**looped.loop, **dict.fromkeys(steps, name)},
-        )
+        graph = Graph(looped.graph.steps | steps, looped.graph.outputs)
+        loop = looped.loop | dict.fromkeys(steps, name)
         if any(map(looped.is_bulky, self.sinks)) or graph.entangled(name, loop):
             return None
         phase = {**looped.phase, **dict.fromkeys(steps, looped.phase[name])}
