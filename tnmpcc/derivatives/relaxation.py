@@ -42,8 +42,10 @@ class Frame:
     """
 
     def __init__(self, orbitals: WorkingOrbitals, channel: int, *, with_dropped: bool = False):
-        sides, filled = orbitals.sides[2 * channel : 2 * channel + 2], meanfield.occupations(orbitals.mf)[channel]
-        every, is_frozen = np.eye(len(filled)), ~np.isin(range(len(filled)), [n for x in sides for n in x.columns])
+        sides = [side for side in orbitals.sides if side.channel == channel]
+        filled = meanfield.occupations(orbitals.mf)[channel]
+        every = np.eye(len(filled))
+        is_frozen = ~np.isin(range(len(filled)), [column for side in sides for column in side.columns])
         working = [every[:, side.columns] @ orbitals.rotations[side.place] for side in sides]
         blocks = every[:, is_frozen & (filled > 0)], *working, every[:, is_frozen & (filled == 0)]
         ends = np.cumsum([block.shape[1] for block in blocks])
@@ -53,24 +55,25 @@ class Frame:
             else np.empty((orbitals.mol.nao, 0))
         )
         self.rotation = np.hstack([*blocks, np.zeros((len(filled), dropped.shape[1]))])
-        """From the columns of `mo_coeff`."""
+        """This matrix leads from the columns of `mo_coeff` to the frame's orbitals."""
         self.coefficients = np.hstack([orbitals.mo_coeff[channel] @ np.hstack(blocks), dropped])
         self.dropped = slice(ends[3], None)
         self.fock = self.coefficients.T @ orbitals.fock_and_energy[0][channel] @ self.coefficients
-        self.occupied, self.virtual = slice(0, ends[1]), slice(ends[1], ends[3])
+        self.occupied = slice(0, ends[1])
+        self.virtual = slice(ends[1], ends[3])
         self.working = {side.key: slice(*ends[n : n + 2]) for n, side in enumerate(sides)}
         self.occupations = np.where(np.arange(len(self.fock)) < ends[1], 1.0 if orbitals.is_open else 2.0, 0.0)
         self.density = np.zeros(self.fock.shape)
-        """The slope by f: the one-particle density, less the mean field's."""
+        """The slope by f is the one-particle density, less the mean field's."""
         self.integrals = self.three_index = np.zeros((0, *self.fock.shape))
-        """J, and the slope by it."""
+        """`integrals` is J in these orbitals, and `three_index` is the slope by J."""
         self.weights: dict[int, np.ndarray] = {}
-        """For each AVAS fragment, the slope by its matrix."""
+        """Each AVAS fragment's number maps to the slope by its matrix of weights."""
         self.smooth: Weights | None = None
         """The smooth weights of the fragments with natural orbitals, which collect their own slopes."""
 
     def add(self, target: np.ndarray, block: str, slope: np.ndarray) -> None:
-        """The slope by a block such as "ov" of a symmetric matrix, or of a stack of those."""
+        """Add the slope by a block such as "ov" to the slope by a whole symmetric matrix, or by a stack of those."""
         rows, columns = (self.working[key] for key in block)
         if block[0] == block[1]:
             target[..., rows, rows] += slope
@@ -79,7 +82,7 @@ class Frame:
             target[..., columns, rows] += slope.mT / 2
 
     def in_basis(self, matrix: np.ndarray) -> np.ndarray:
-        """A density between the basis functions."""
+        """Return a density in these orbitals as a matrix between the basis functions."""
         return self.coefficients @ matrix @ self.coefficients.T
 
     @property
@@ -88,20 +91,47 @@ class Frame:
 
 
 def add_blocks(frames: Sequence[Frame], name: str, blocks: Mapping[str, Tensor], slopes: dict) -> None:
-    """Moves the slopes by the blocks of f or J into each frame's attribute of this name."""
+    """Move the slopes by the blocks of f or J into each frame's attribute of this name."""
     for block, tensor in blocks.items():
         frame = frames[block.isupper()]
         frame.add(getattr(frame, name), block, slopes.pop(tensor))
 
 
 def _slope_by_square(rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Turns the slope by some rows T into that by Tᵀ T, for a function that depends on T only through that product."""
+    """Turn the slope by some rows T into that by Tᵀ T, for a function that depends on T only through that product."""
     inverse = np.linalg.pinv(rows)
     return inverse @ slope @ (np.eye(rows.shape[1]) - inverse @ rows / 2)
 
 
+def _slopes_through_densities(
+    fixed: FixedOrbitals,
+    number: int,
+    traced: Mapping[Space, Boundaries],
+    spectrum: Spectrum,
+    arrays: dict[Any, np.ndarray],
+    members: dict[Tensor, np.ndarray],
+) -> dict[Any, np.ndarray]:
+    """Run the natural orbitals' stage of one fragment backwards, from the slopes by its densities to its inputs'."""
+    method = fixed.method
+    counts = []
+    for rows in members.values():
+        counts += [len(rows), 0]  # The stage knows the fragment by its occupied orbitals alone.
+    model = replace(fixed.tools.model, fragments=Fragments(method, (tuple(counts),)), doubles="denominators")
+    inputs = [*(channel.mixed_pairs for channel in method.channels), *members]
+    tools = replace(fixed.tools, model=model)
+    pull_back = tools.pullback("densities", method.stage["natural_orbitals"], inputs, arrays | members).start()
+    by_densities = {}
+    for space, boundaries in traced.items():
+        vectors = spectrum.vectors[space]
+        by_densities[space] = vectors.T @ boundaries.densities[number].symmetric_slope @ vectors
+    return pull_back([by_densities])
+
+
 class Relaxation:
-    """Making it lets all orbitals respond. Without `fixed` there is nothing to correlate, so nothing is added."""
+    """The densities of the energy once all orbitals have responded, which they do when this object is made.
+
+    Without `fixed` there is nothing to correlate, and the densities are the mean field's.
+    """
 
     def __init__(
         self,
@@ -115,7 +145,8 @@ class Relaxation:
         self.orbitals = orbitals = setup.orbitals
         self.frames = [Frame(orbitals, channel, with_dropped=atoms_move) for channel in range(len(orbitals.mo_coeff))]
         self.references = avas_references(orbitals.mol, orbitals.as_drawn.fragments)
-        self._mf, self._warn = meanfield.hamiltonian_of(orbitals.mf).copy(), warn
+        self._mf = meanfield.hamiltonian_of(orbitals.mf).copy()
+        self._warn = warn
         self._from_integrals = [np.zeros(frame.fock.shape) for frame in self.frames]
         if fixed:
             projectors = self._take_densities(setup, fixed)
@@ -125,13 +156,13 @@ class Relaxation:
                 self._move_mean_field(solver._replace(tolerance=min(solver.tolerance, LOOSEST_RESPONSE)))
 
     def generalized_fock(self) -> list[np.ndarray]:
-        """G of the whole energy, for each channel."""
+        """Return the matrix G of the whole energy, for each channel."""
         potentials = self._potentials([frame.density for frame in self.frames])
         parts = zip(self.frames, self._at_fixed_fock(), potentials, strict=True)
         return [own + 2 * (frame.fock + potential) * frame.occupations for frame, own, potential in parts]
 
     def _at_fixed_fock(self) -> list[np.ndarray]:
-        """The part of G in which the Fock operator stays as it is."""
+        """Return the part of G in which the Fock operator stays as it is."""
         found = []
         for frame, from_integrals in zip(self.frames, self._from_integrals, strict=True):
             weights = (self.references[n].matrix(frame.coefficients) @ slope for n, slope in frame.weights.items())
@@ -142,14 +173,14 @@ class Relaxation:
         return found
 
     def _potentials(self, densities: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The change in each channel's Fock matrix that these changes in the densities make."""
+        """Return the change in each channel's Fock matrix that these changes in the densities make."""
         in_basis = np.array([frame.in_basis(x) for frame, x in zip(self.frames, densities, strict=True)])
         coulomb, exchange = self._mf.get_jk(self.orbitals.mol, in_basis, hermi=1)
         potentials = coulomb.sum(axis=0) - exchange * len(densities) / 2
         return [x.coefficients.T @ y @ x.coefficients for x, y in zip(self.frames, potentials, strict=True)]
 
     def _take_densities(self, setup: Any, fixed: FixedOrbitals) -> list[np.ndarray]:
-        """Those in fixed orbitals. It gives the slopes by the projectors of a local energy."""
+        """Add the densities in fixed orbitals to the frames, and return the slopes by a local energy's projectors."""
         method = fixed.method
         projectors = [channel.occupied.projector for channel in method.channels if fixed.tools.model.is_local]
         slopes = fixed.slopes([*method.fock_blocks.values(), *method.integrals.values(), *projectors])
@@ -169,7 +200,10 @@ class Relaxation:
         self._from_integrals = [integrals.T @ slopes for integrals, slopes in rows]
 
     def _move_fragments(self, fixed: FixedOrbitals, by_projectors: Sequence[np.ndarray]) -> None:
-        drawn, generalized, traced = self.orbitals.as_drawn, self._at_fixed_fock(), []
+        """Let the borders of the fragments respond, which rotates the working orbitals among themselves."""
+        drawn = self.orbitals.as_drawn
+        generalized = self._at_fixed_fock()
+        traced = []
         kept = [number for number, counts in enumerate(drawn.counts) if has_amplitudes(counts)]
         for side in drawn.sides:
             span = self.frames[side.channel].working[side.key]
@@ -190,7 +224,7 @@ class Relaxation:
                 frame.add(by_weight, 2 * side.key, matrix.symmetric_slope)
 
     def _traced(self, side: Side) -> Boundaries:
-        """Draws the fragments of one side again, as functions of the matrices that decided them."""
+        """Draw the fragments of one side again, as functions of the matrices that decided them."""
         frame = self.frames[side.channel]
         span = frame.working[side.key]
         smooth = {}
@@ -204,52 +238,74 @@ class Relaxation:
         return Boundaries(side, fragments, rotation, frame.fock[span, span], weights, smooth, self._warn)
 
     def _move_natural_orbitals(self, fixed: FixedOrbitals, traced: Mapping[Space, Boundaries]) -> None:
-        """Their densities depend on f, on J and on the weights of the fragment's own occupied orbitals."""
-        method, orbitals = fixed.method, self.orbitals
-        densities = (entry for own in traced.values() for entry in own.densities.items())
-        moved = {number for number, density in densities if np.linalg.norm(density.symmetric_slope) > NO_RESPONSE}
+        """Pass the slopes by the fragments' MP2 densities back to all that those densities were computed from.
+
+        A fragment's densities depend on f, on J, and on the weights of the fragment's own occupied orbitals. They are
+        computed in the orbitals that make f diagonal, so the slopes are rotated to those orbitals and back.
+        """
+        moved = set()
+        for boundaries in traced.values():
+            for number, density in boundaries.densities.items():
+                if np.linalg.norm(density.symmetric_slope) > NO_RESPONSE:
+                    moved.add(number)
         if not moved:
             return
-        spectrum = Spectrum(method, {space: own.fock.value for space, own in traced.items()})
-        back = {space: vectors.T for space, vectors in spectrum.vectors.items()}
-        pairs = {x.occupied.key + x.virtual.key: x.mixed_pairs for x in method.channels}
+        spectrum = Spectrum(fixed.method, {space: boundaries.fock.value for space, boundaries in traced.items()})
         arrays = spectrum.eigensystem()
-        for (block, tensor), frame in zip(pairs.items(), self.frames, strict=True):
-            rows, columns = (frame.working[key] for key in block)
-            arrays[tensor] = rotated(frame.integrals[:, rows, columns], tensor.spaces, spectrum.vectors)
+        for channel, frame in zip(fixed.method.channels, self.frames, strict=True):
+            integrals = frame.integrals[:, frame.working[channel.occupied.key], frame.working[channel.virtual.key]]
+            arrays[channel.mixed_pairs] = rotated(integrals, channel.mixed_pairs.spaces, spectrum.vectors)
         for number in sorted(moved):
-            members, counts = {}, []
-            for channel, side in zip(method.channels, orbitals.as_drawn.sides[::2], strict=True):
-                paired = orbitals.rotations[side.place].T @ side.fragments[number].paired
-                members[channel.occupied.to_member] = paired.T @ spectrum.vectors[channel.occupied.whole]
-                counts += [paired.shape[1], 0]
-            model = replace(fixed.tools.model, fragments=Fragments(method, (tuple(counts),)), doubles="denominators")
-            by, stage = [*pairs.values(), *members], method.stage["natural_orbitals"]
-            pull = replace(fixed.tools, model=model).pullback("densities", stage, by, arrays | members).start()
-            by_densities = {space: own.densities[number].symmetric_slope for space, own in traced.items()}
-            slopes = pull([{space: back[space] @ slope @ back[space].T for space, slope in by_densities.items()}])
-            for space, fock in spectrum.slopes_by_fock(slopes).items():
-                traced[space].fock.slope += fock
-            for side in (channel.occupied for channel in method.channels):
-                by_weight = _slope_by_square(members[side.to_member], slopes[side.to_member])
-                pass_back({traced[side.whole].paired(number): rotated(by_weight, [side.whole] * 2, back)})
-            by_pairs = {x: rotated(slopes[x], x.spaces, back) for x in pairs.values()}
-            add_blocks(self.frames, "three_index", pairs, by_pairs)
+            members = self._members(number, spectrum)
+            slopes = _slopes_through_densities(fixed, number, traced, spectrum, arrays, members)
+            self._add_slopes_of_natural_orbitals(number, traced, spectrum, members, slopes)
         fixed.tools.runner.workspace.release()
         self._contract_integrals()
 
+    def _members(self, number: int, spectrum: Spectrum) -> dict[Tensor, np.ndarray]:
+        """Return a fragment's weighted occupied orbitals for each channel, as rows in the eigenvectors of f."""
+        members = {}
+        occupied_sides = [side for side in self.orbitals.as_drawn.sides if not side.is_virtual]
+        for channel, side in zip(spectrum.method.channels, occupied_sides, strict=True):
+            in_working_orbitals = self.orbitals.rotations[side.place].T @ side.fragments[number].paired
+            members[channel.occupied.to_member] = in_working_orbitals.T @ spectrum.vectors[channel.occupied.whole]
+        return members
+
+    def _add_slopes_of_natural_orbitals(
+        self,
+        number: int,
+        traced: Mapping[Space, Boundaries],
+        spectrum: Spectrum,
+        members: Mapping[Tensor, np.ndarray],
+        slopes: dict[Any, np.ndarray],
+    ) -> None:
+        """Rotate one fragment's slopes back to the working orbitals, and add them to those by f, J and the weights."""
+        to_working = {space: vectors.T for space, vectors in spectrum.vectors.items()}
+        for space, by_fock in spectrum.slopes_by_fock(slopes).items():
+            traced[space].fock.slope += by_fock
+        for channel, frame in zip(spectrum.method.channels, self.frames, strict=True):
+            occupied = channel.occupied
+            by_weight = _slope_by_square(members[occupied.to_member], slopes[occupied.to_member])
+            by_weight = rotated(by_weight, [occupied.whole, occupied.whole], to_working)
+            pass_back({traced[occupied.whole].paired(number): by_weight})
+            by_integrals = rotated(slopes[channel.mixed_pairs], channel.mixed_pairs.spaces, to_working)
+            frame.add(frame.three_index, occupied.key + channel.virtual.key, by_integrals)
+
     def _move_frozen_orbitals(self) -> None:
+        """Let the border between frozen and correlated orbitals respond, which keeps f zero across it."""
         generalized = self._at_fixed_fock()
         for side in self.orbitals.sides:
             frame = self.frames[side.channel]
-            span, gradient = frame.virtual if side.is_virtual else frame.occupied, generalized[side.channel]
-            working, fock = np.eye(len(frame.fock))[span, frame.working[side.key]], Matrix(frame.fock[span, span])
+            span = frame.virtual if side.is_virtual else frame.occupied
+            gradient = generalized[side.channel]
+            working = np.eye(len(frame.fock))[span, frame.working[side.key]]
+            fock = Matrix(frame.fock[span, span])
             tracer = Tracer(side.name, len(working), self._warn)
             tracer.pass_back([tracer.canonical(fock, working)], (gradient - gradient.T)[span, span])
             frame.density[span, span] += fock.symmetric_slope
 
     def _move_mean_field(self, solver: LinearSolver) -> None:
-        """The coupled-perturbed equations. Their solution is the density between occupied and virtual orbitals."""
+        """Solve the coupled-perturbed equations, which give the density between occupied and virtual orbitals."""
         frames = self.frames
         spectra = [[np.linalg.eigh(x.fock[span, span]) for span in (x.virtual, x.occupied)] for x in frames]
 
