@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...errors import InputError
-from ..xyz.lines import Line, decode
+from ..xyz.lines import Line, read_text, split_lines
 from . import cp2k, exchange, gaussian, molpro, nwchem, orca, turbomole
 from .contents import BasisFile
 
@@ -36,15 +36,11 @@ _FORMATS = (
 
 
 def read_basis_file(path: str) -> BasisFile:
-    with open(path, "rb") as file:
-        data = file.read(MOST_BYTES + 1)
-    if len(data) > MOST_BYTES:
-        raise InputError(f"the file {path} is too large for a basis set: over {MOST_BYTES // 10**6} MB")
-    return _read(decode(data), f"the file {path}")
+    return _read(split_lines(read_text(path, MOST_BYTES)), f"the file {path}")
 
 
 def read_basis_text(text: str) -> BasisFile:
-    return _read(decode(text.encode(errors="replace")), "the text")
+    return _read(split_lines(text), "the text")
 
 
 def _read(lines: list[Line], source: str) -> BasisFile:

@@ -1,21 +1,17 @@
-"""From bytes to lines, and from a line to its fields."""
+"""A file is read as text, its text is split into lines, and a line into fields."""
 
 from __future__ import annotations
 
-import codecs
+import json
+import os
 import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
+from ...errors import InputError
 from .names import element
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-"} | dict.fromkeys("\ufeff\u200b\x1a\0")
 )
@@ -24,12 +20,14 @@ NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:(?:[eEdD]|\*\^)([+-]?
 
 @dataclass(frozen=True)
 class Line:
+    """A line of a file, with its number from one."""
+
     number: int
     text: str
 
     @property
     def fields(self) -> list[str]:
-        """Without the serial number that Tinker puts before each atom."""
+        """The line's words and numbers, without the serial number that Tinker puts before each atom."""
         fields = self._all_fields
         return fields[1:] if self.is_numbered else fields
 
@@ -64,25 +62,28 @@ class Line:
         return len(fields) >= 4 and element(fields[0]) is not None and all(map(NUMBER.fullmatch, fields[1:4]))
 
 
-def decode(data: bytes) -> list[Line]:
-    """The lines that are not blank."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:8].count(0) >= 3:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+def read_text(path: str | os.PathLike, most_bytes: int) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32. Any other byte becomes a replacement character."""
     try:
-        text = data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        with open(path, "rb") as file:
+            data = file.read(most_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > most_bytes:
+        raise InputError(f"{path}: the file is larger than {most_bytes // 10**6} MB")
+    return data.decode(json.detect_encoding(data), errors="replace")
+
+
+def split_lines(text: str) -> list[Line]:
+    """Return the lines that are not blank, with plain characters in place of their typographic lookalikes."""
+    text = text.translate(_LOOKALIKES)
     # Only full-width forms are folded: a general normalization would turn "1²" into 12.
-    text = re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text.translate(_LOOKALIKES))
-    return [
-        Line(number, line)
-        for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1)
-        if line.strip(" \t,;\xa0\f")
-    ]
+    text = re.sub("[\uff01-\uff5e]", lambda match: unicodedata.normalize("NFKC", match[0]), text)
+    numbered = enumerate(re.split(r"\r*\n|\r", text), start=1)
+    return [Line(number, line) for number, line in numbered if line.strip(" \t,;\xa0\f")]
 
 
 def number(field: str) -> float | None:
-    """The value of a field, in any of the ways that programs write numbers, or None if it is no number."""
+    """Return the value of a field, in any of the ways that programs write numbers, or None if it is no number."""
     match = NUMBER.fullmatch(field)
     return None if match is None else float(f"{match[1].replace(',', '.')}e{match[2] or 0}")

@@ -15,7 +15,7 @@ from .columns import with_columns
 from .comment import Comment, is_tinker_box, read_comment
 from .distances import Distances, unknown_element
 from .formats import other_format
-from .lines import NUMBER, Line, decode, number
+from .lines import NUMBER, Line, number, read_text, split_lines
 from .names import element, is_force_field_name
 
 MOST_ATOMS = 5000
@@ -67,14 +67,7 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | N
 def read_geometry(path: str | os.PathLike, frame: int | None = None, unit: str | None = None) -> Geometry:
     if unit is not None and (not isinstance(unit, str) or unit.lower() not in UNITS):
         raise InputError(f"the unit must be 'angstrom' or 'bohr', not {unit!r}")
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: the file is larger than {MOST_BYTES // 10**6} MB")
-    lines = decode(data)
+    lines = split_lines(read_text(path, MOST_BYTES))
     try:
         chosen = _chosen(_frames(lines), frame)
         as_written = [_atom(line) for line in chosen.atoms]
