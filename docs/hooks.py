@@ -18,7 +18,8 @@ def on_files(files, config):
         examples += f"\n## {path.stem}\n\n```python\n{path.read_text(encoding='utf-8')}```\n"
     files.append(File.generated(config, "index.md", content=readme))
     files.append(File.generated(config, "examples.md", content=examples))
-    files.append(File.generated(config, "changelog.md", content=(ROOT / "CHANGELOG.md").read_text(encoding="utf-8")))
+    changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "changelog.md", content=changelog))
     return files
 
 

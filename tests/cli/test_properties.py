@@ -4,6 +4,7 @@ import json
 import random
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -73,8 +74,11 @@ PARSERS = {
         "BASIS\nH SP\n1.0D0 0.5 0.5\nEND\nECP\nI nelec 28\nI ul\n2 1.0 3.0\nEND",
     ),
     **{
-        f"{format} file": (through_a_file(read_basis_file), get_basis("lanl2dz", ["H", "Na"], fmt=format, header=False))
-        for format in ("gaussian94", "psi4", "orca", "turbomole", "molpro", "json")
+        f"{format} file": (
+            through_a_file(partial(read_basis_file, format=format)),
+            get_basis("cc-pvdz" if format == "molpro" else "lanl2dz", ["H", "Na"], fmt=format, header=False),
+        )
+        for format in ("gaussian94", "gamess_us", "cfour", "turbomole", "molpro", "json")
     },
     "--fragment": (lambda text, _: values.atom_ranges(text), "0-2,7, 9 - 4000"),
     "--factors": (lambda text, _: parse_factors(text), "oo=df,ov=cp:2.5X,vv=cp:40"),

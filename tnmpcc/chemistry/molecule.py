@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +14,7 @@ from pyscf import gto
 from ..errors import InputError, flags_as_arguments, warn_caller
 from .auxiliary import check_shapes, default_auxbasis
 from .basis import has_d_functions, lacks_core, matching_ecp
-from .basis_files import Block, read_basis_file
+from .basis_files import FORMATS, Block, read_basis_file
 from .library import load_basis, load_ecp, load_pseudopotential
 from .xyz import Atom, Geometry, read_geometry
 from .xyz.comment import Comment
@@ -36,6 +36,7 @@ def read_molecule(
     cartesian: bool = False,
     unit: str | None = None,
     frame: int | None = None,
+    basis_format: str | None = None,
     **options: Any,
 ) -> Any:
     """Build a PySCF molecule from an XYZ file as the command does, with its charge and spin and the basis's ECP.
@@ -49,6 +50,7 @@ def read_molecule(
         cartesian: Take cartesian functions (6d, 10f), even if the basis file does not ask for them.
         unit: As for `read_xyz`.
         frame: As for `read_xyz`.
+        basis_format: The format of the basis and ECP files, such as "turbomole". By default their extensions tell it.
         **options: Any of PySCF's `symmetry`, `symmetry_subgroup`, `max_memory`, `verbose` and `output`.
 
     Returns:
@@ -64,27 +66,44 @@ def read_molecule(
             raise InputError(f"{name} must be a whole number, not {value!r}")
     with flags_as_arguments():
         geometry = read_geometry(path, frame, unit)
-        mol = molecule_of(geometry, _as_names(basis), _as_names(ecp or {}), charge, spin, cartesian=cartesian)
+        mol = molecule_of(
+            geometry,
+            _as_names(basis),
+            _as_names(ecp or {}),
+            charge,
+            spin,
+            cartesian=cartesian,
+            basis_format=basis_format,
+        )
     return mol.set(**{"verbose": gto.Mole.verbose} | options).build(dump_input=False, parse_arg=False)
 
 
 def molecule_of(
-    geometry: Geometry, basis: Names, ecp: Names, charge: int | None, spin: int | None, *, cartesian: bool
+    geometry: Geometry,
+    basis: Names,
+    ecp: Names,
+    charge: int | None,
+    spin: int | None,
+    *,
+    cartesian: bool,
+    basis_format: str | None,
 ) -> Any:
-    """The `charge` and the `spin` are None unless the user has given them."""
+    """Build the molecule of a file's geometry. The `charge` and the `spin` are None unless the user has given them."""
     atoms, comment = geometry
     for name, hint in comment.open_hints.items():
         if {"charge": charge, "spin": spin}[name] is None:
             if hint.value is None:
                 raise InputError(f"the {name} is unclear: {hint.words}. Pass --{name}.")
             raise InputError(f"{hint.words}. Pass --{name} {hint.value} if that is meant, or else --{name} 0.")
-    mol = build_molecule(atoms, basis, _chosen_charge(charge, comment), ecp, cartesian=cartesian)
+    mol = build_molecule(
+        atoms, basis, _chosen_charge(charge, comment), ecp, cartesian=cartesian, basis_format=basis_format
+    )
     mol.spin = _chosen_spin(spin, comment, mol)
     return mol
 
 
 def by_element(text: str) -> dict[str, str]:
-    """Parses "cc-pvdz,I=cc-pvdz-pp". A name without an element is the default, and brackets may hold commas."""
+    """Parse "cc-pvdz,I=cc-pvdz-pp". A name without an element is the default, and brackets may hold commas."""
     names: dict[str, str] = {}
     for part in re.split(r",(?![^()]{0,40}\))", text):
         key, equals, name = (piece.strip() for piece in part.rpartition("="))
@@ -98,7 +117,7 @@ def by_element(text: str) -> dict[str, str]:
 
 
 def _key(text: str) -> str | None:
-    """An element's symbol or `DEFAULT`, from any mix of small and capital letters."""
+    """Return an element's symbol or `DEFAULT`, from any mix of small and capital letters."""
     if text.lower() == DEFAULT:
         return DEFAULT
     return text.title() if text.isalpha() and element(text) == text.title() else None
@@ -125,7 +144,7 @@ def _chosen_charge(given: int | None, comment: Comment) -> int:
 
 
 def _chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
-    """2S, from the user or else from the file."""
+    """Return 2S, as the user or else the file gives it."""
     electrons = mol.nelectron
     source = comment.statement if given is None else f"--spin {given}"
     if given is not None and comment.spins and abs(given) not in comment.spins:
@@ -145,10 +164,17 @@ def _chosen_spin(given: int | None, comment: Comment, mol: Any) -> int:
 
 
 def build_molecule(
-    atoms: list[Atom], basis: str | Names, charge: int, ecp: Names | None = None, *, cartesian: bool = False
+    atoms: list[Atom],
+    basis: str | Names,
+    charge: int,
+    ecp: Names | None = None,
+    *,
+    cartesian: bool = False,
+    basis_format: str | None = None,
 ) -> Any:
-    """A molecule of the lowest spin, with the ECPs that belong to its basis."""
-    library, basis = _Library(), {DEFAULT: basis} if isinstance(basis, str) else basis
+    """Return a molecule of the lowest spin, with the ECPs that belong to its basis."""
+    library = _Library(basis_format)
+    basis = {DEFAULT: basis} if isinstance(basis, str) else basis
     labels = list(dict.fromkeys(label for label, _ in atoms))
     shells = {label: library.basis(basis, label, "--basis") for label in labels}
     cores: dict[str, dict] = {"ecp": {}, "pseudo": {}}
@@ -162,12 +188,13 @@ def build_molecule(
     electrons = mol.nelectron - charge
     if not 0 < electrons <= 2 * mol.nao:
         raise InputError(f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge.")
-    mol.charge, mol.spin = charge, electrons % 2
+    mol.charge = charge
+    mol.spin = electrons % 2
     return mol
 
 
 def _is_cartesian(blocks: Mapping[str, Block], *, is_asked_for: bool) -> bool:
-    """By the flag, or else by the files. All functions of a molecule are of one kind."""
+    """Return whether the flag or the basis files ask for cartesian functions, which all atoms must then have."""
     shapes = {symbol: block.shapes for symbol, block in blocks.items() if has_d_functions(block.shells[symbol])}
     cartesian = [symbol for symbol, said in shapes.items() if "cartesian" in said]
     if is_asked_for:
@@ -182,11 +209,12 @@ def _is_cartesian(blocks: Mapping[str, Block], *, is_asked_for: bool) -> bool:
     return bool(cartesian)
 
 
-def chosen_auxbasis(mol: Any, names: Names) -> dict[str, Any] | None:
-    """A value for MPCC's `auxbasis`. Elements that are not named keep their default."""
+def chosen_auxbasis(mol: Any, names: Names, basis_format: str | None = None) -> dict[str, Any] | None:
+    """Return a value for MPCC's `auxbasis`. Elements that are not named keep their default."""
     if not names:
         return None
-    labels, library = dict.fromkeys(map(mol.atom_symbol, range(mol.natm))), _Library()
+    labels = dict.fromkeys(map(mol.atom_symbol, range(mol.natm)))
+    library = _Library(basis_format)
     defaults = {} if DEFAULT in names else default_auxbasis(mol, for_correlation=True)
     chosen = {x: library.basis(names, x, "--auxbasis") if _name(names, x) else defaults[x] for x in labels}
     check_shapes(mol, library.blocks, warn_caller)
@@ -198,16 +226,19 @@ def _name(names: Names, label: str) -> str | None:
 
 
 class _Library:
-    """PySCF's library, and the user's files."""
+    """Bases and ECPs are looked up here, in PySCF's library and in the user's files."""
 
-    def __init__(self) -> None:
-        self._read = cache(read_basis_file)
+    def __init__(self, basis_format: str | None):
+        if basis_format not in (None, *FORMATS):
+            raise InputError(f"--basis-format must be one of {', '.join(FORMATS)}, not {basis_format!r}.")
+        self._read = cache(partial(read_basis_file, format=basis_format))
         self.blocks: dict[str, Block] = {}
-        """Where each element's functions have come from."""
+        """Each element maps to the block that its functions have come from."""
 
     def basis(self, names: Names, label: str, flag: str) -> Any:
-        """A name that PySCF knows, or the shells from a file."""
-        symbol, name = label.removeprefix("GHOST-"), _name(names, label)
+        """Return an atom's basis as a name that PySCF knows, or as the shells from a file."""
+        symbol = label.removeprefix("GHOST-")
+        name = _name(names, label)
         if name is None:
             raise InputError(f"{flag} names no basis for {symbol}. Add {symbol}=NAME, or a default for all others.")
         if os.path.isfile(name):
@@ -223,7 +254,7 @@ class _Library:
         return name
 
     def core(self, symbol: str, basis: str, names: Names) -> tuple[str, Any] | None:
-        """The attribute of the molecule that gets this element's ECP or pseudopotential, and its value."""
+        """Return the attribute of the molecule that gets this element's ECP or pseudopotential, and its value."""
         named = _name(names, symbol)
         if named and (found := self._core_named(named, symbol)):
             return found
@@ -249,7 +280,7 @@ class _Library:
         return ("ecp", name) if load_ecp(name, symbol) else None
 
     def _is_core_library(self, name: str) -> bool:
-        """A default need not cover the light elements, but must cover some."""
+        """Return whether a name has an ECP for any element. A default ECP need not cover the light ones."""
         return os.path.isfile(name) or any(
             self._core_named(name, x) for x in ("C", "Li", "Cl", "Cu", "Sr", "I", "Au", "U")
         )

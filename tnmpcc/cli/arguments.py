@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any, NoReturn
 
+from ..chemistry import basis_files
 from ..chemistry.molecule import by_element
 from ..chemistry.states import STABILITY
 from ..chemistry.xyz import UNITS
@@ -89,6 +90,7 @@ def _add_molecule(add: Callable[..., Any]) -> None:
     add("--basis", required=True, help="a name or a basis file, also by element: cc-pvdz,I=cc-pvdz-pp", **names)
     add("--ecp", help="ECPs or GTH pseudopotentials, likewise: I=def2-svp (default: those of the basis)", **names)
     add("--auxbasis", help="the fitting basis for correlation, likewise (default: the matching RI basis)", **names)
+    add("--basis-format", choices=list(basis_files.FORMATS), help="of those files (default: by their extensions)")
     add("--cartesian", action="store_true", help="cartesian functions (6d, 10f) in place of spherical ones")
     add("--charge", type=int, metavar="N", help="default: charge=N in the comment line, or 0")
     add("--spin", type=int, metavar="2S", help="unpaired electrons (default: by multiplicity=N in that line, or 0)")

@@ -70,7 +70,15 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
     geometry = read_geometry(arguments.file, arguments.frame, arguments.unit)
     basis, ecp, auxbasis = (subject.names_by_element(arguments, flag) for flag in ("basis", "ecp", "auxbasis"))
     _check_files(arguments, [arguments.file, *basis.values(), *ecp.values(), *auxbasis.values()])
-    mol = molecule.molecule_of(geometry, basis, ecp, arguments.charge, arguments.spin, cartesian=arguments.cartesian)
+    mol = molecule.molecule_of(
+        geometry,
+        basis,
+        ecp,
+        arguments.charge,
+        arguments.spin,
+        cartesian=arguments.cartesian,
+        basis_format=arguments.basis_format,
+    )
     if arguments.reference == "rohf":
         mol.spin = abs(mol.spin)  # PySCF's fitted ROHF fails on a negative one
     mol.stdout = sys.stderr
@@ -82,7 +90,8 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
     mf.set(**_given(arguments, "level_shift", "max_cycle", prefix="scf_"))
     mf.init_guess = getattr(arguments, "scf_guess", mf.init_guess)
     fragments = None if arguments.tiles else _fragments(arguments, mol)
-    options = {"auxbasis": molecule.chosen_auxbasis(mol, auxbasis), "verbose": verbose, "progress": not verbose}
+    options: dict[str, Any] = {"verbose": verbose, "progress": not verbose}
+    options["auxbasis"] = molecule.chosen_auxbasis(mol, auxbasis, arguments.basis_format)
     options |= _given(arguments, "energy", "domain", "factors", "objective")
     options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "stability")
     options |= _outputs(arguments, cleanup)

@@ -1,61 +1,72 @@
-"""From a file to its contents, in whichever format its text shows."""
+"""The format of a basis file follows from its extension or from the user's word, and chooses its reader."""
 
 from __future__ import annotations
 
 import importlib
-import re
 from collections.abc import Callable
+from functools import partial
+from pathlib import PurePath
 from typing import NamedTuple
 
 from ...errors import InputError
 from ..xyz.lines import Line, read_text, split_lines
-from . import cp2k, exchange, gaussian, molpro, nwchem, orca, turbomole
+from . import cp2k, exchange, gaussian, nwchem, turbomole
 from .contents import BasisFile
 
 MOST_BYTES = 5_000_000
 
 
 class _Format(NamedTuple):
-    name: str
-    sign: str
-    """A pattern that the text has, once its comments are gone, and that none of the later formats has."""
+    title: str
+    extensions: tuple[str, ...]
     read: Callable[[list[Line]], BasisFile]
     needs_exchange: bool = True
 
 
-_FORMATS = (
-    _Format("the Basis Set Exchange's JSON format", r'\A\{\s*"', exchange.read_json),
-    _Format("Turbomole's format", r"^\$(basis|ecp|cbas|jbas|jkbas)$", turbomole.read),
-    _Format("ORCA's format", r"^(\$data|%basis|new(aux\w{0,2})?gto|newecp)\b|^[spdl] \d+\n1 \S+ \S", orca.read),
-    _Format("Molpro's format", r"^basis ?= ?\{|^([spdfg]|ecp) ?, ?\w+ ?,", molpro.read),
-    _Format("Psi4's format", r"\A(spherical|cartesian)$", gaussian.read),
-    _Format("Gaussian's format", r"^\*{4}$|^-?[a-z]{1,2} 0$", gaussian.read),
-    _Format("CP2K's format", r"^[a-z]{1,2} .+\n\d+\n\d+ \d+ \d+ \d+ \d", cp2k.read, needs_exchange=False),
-    _Format("NWChem's format", "", nwchem.read, needs_exchange=False),
-)
+FORMATS = {
+    "nwchem": _Format("NWChem's format", (".nw",), nwchem.read, needs_exchange=False),
+    "cp2k": _Format("CP2K's format", (".cp2k",), cp2k.read, needs_exchange=False),
+    "gaussian94": _Format("Gaussian's format", (".gbs",), gaussian.read),
+    "turbomole": _Format("Turbomole's format", (".tm",), turbomole.read),
+    "molpro": _Format("Molpro's format", (".mpro",), exchange.read_molpro),
+    "gamess_us": _Format("GAMESS's format", (".bas", ".orca"), exchange.read_gamess),
+    "cfour": _Format("CFOUR's format", (".c4bas", ".genbas"), partial(exchange.read_whole, "cfour")),
+    "json": _Format("the Basis Set Exchange's JSON format", (".json",), partial(exchange.read_whole, "json")),
+}
+"""The formats have the names and the extensions that the Basis Set Exchange gives them."""
 
 
-def read_basis_file(path: str) -> BasisFile:
-    return _read(split_lines(read_text(path, MOST_BYTES)), f"the file {path}")
+def read_basis_file(path: str, format: str | None = None) -> BasisFile:
+    """Read a basis file. Without a `format`, its extension decides, and an unknown extension means NWChem's."""
+    lines = split_lines(read_text(path, MOST_BYTES))
+    extension = PurePath(path).suffix.lower()
+    format = format or next((name for name, known in FORMATS.items() if extension in known.extensions), "nwchem")
+    if format != "nwchem":
+        return _read(lines, FORMATS[format], f"the file {path}")
+    try:
+        return _read(lines, FORMATS["nwchem"], f"the file {path}")
+    except InputError as error:
+        choices = ", ".join(f"{name} ({known.extensions[0]})" for name, known in FORMATS.items())
+        raise InputError(
+            f"{error}. If it is in another format, give it that extension or pass --basis-format: {choices}."
+        ) from None
 
 
 def read_basis_text(text: str) -> BasisFile:
-    return _read(split_lines(text), "the text")
+    """Read the text of a basis set in NWChem's format."""
+    return _read(split_lines(text), FORMATS["nwchem"], "the text")
 
 
-def _read(lines: list[Line], source: str) -> BasisFile:
-    bare = (" ".join(re.split("[#!]", line.text)[0].lower().split()) for line in lines)
-    text = "\n".join(filter(None, bare))
-    format = next(x for x in _FORMATS if re.search(x.sign, text, re.MULTILINE))
+def _read(lines: list[Line], format: _Format, source: str) -> BasisFile:
     if format.needs_exchange and not _has_exchange():
         raise InputError(
-            f"{source} is in {format.name}, which needs the basis_set_exchange package. Install tnmpcc with its "
+            f"{source} is in {format.title}, which needs the basis_set_exchange package. Install tnmpcc with its "
             "[basis] extra, or give the basis in NWChem's format."
         )
     try:
         found = format.read(lines)
     except InputError as error:
-        raise InputError(f"{source} is not a basis set in {format.name}: {error}") from None
+        raise InputError(f"{source} is not a basis set in {format.title}: {error}") from None
     found.source = source
     return found
 

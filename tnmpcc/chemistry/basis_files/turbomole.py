@@ -17,7 +17,7 @@ def read(lines: list[Line]) -> BasisFile:
             raise InputError(f"line {line.number} is in no data group, such as $basis")
         elif text:
             groups[-1].append(text)
-    if groups[-1][0] != "$end":
+    if not groups or groups[-1][0] != "$end":
         raise InputError("it has no $end, so it may have lost some lines")
     found = BasisFile([])
     for group in (group for group in groups if group[1:]):
