@@ -224,6 +224,6 @@ OTHER_FORMATS = {
 
 
 @pytest.mark.parametrize("name", OTHER_FORMATS)
-def test_other_formats_are_named(read, name):
-    with pytest.raises(InputError, match=f"the {name} format, not XYZ.*[Cc]onvert it"):
+def test_other_formats_are_refused_under_the_name_of_an_xyz_file(read, name):
+    with pytest.raises(InputError, match="If the file is not XYZ, name its format with --input-format"):
         read(OTHER_FORMATS[name])

@@ -36,10 +36,11 @@ def read_molecule(
     cartesian: bool = False,
     unit: str | None = None,
     frame: int | None = None,
+    input_format: str | None = None,
     basis_format: str | None = None,
     **options: Any,
 ) -> Any:
-    """Build a PySCF molecule from an XYZ file as the command does, with its charge and spin and the basis's ECP.
+    """Build a PySCF molecule from a geometry file as the command does, with its charge and spin and the basis's ECP.
 
     Args:
         path: The file. Nothing in it is evaluated, and neither is anything in a basis file.
@@ -50,6 +51,8 @@ def read_molecule(
         cartesian: Take cartesian functions (6d, 10f), even if the basis file does not ask for them.
         unit: As for `read_xyz`.
         frame: As for `read_xyz`.
+        input_format: The format of the file: "xyz", or one that ASE reads for us, such as "sdf". By default the file's
+            extension tells it.
         basis_format: The format of the basis and ECP files, such as "turbomole". By default their extensions tell it.
         **options: Any of PySCF's `symmetry`, `symmetry_subgroup`, `max_memory`, `verbose` and `output`.
 
@@ -65,7 +68,7 @@ def read_molecule(
         if not isinstance(value, Integral | None) or isinstance(value, bool):
             raise InputError(f"{name} must be a whole number, not {value!r}")
     with flags_as_arguments():
-        geometry = read_geometry(path, frame, unit)
+        geometry = read_geometry(path, frame, unit, input_format)
         mol = molecule_of(
             geometry,
             _as_names(basis),

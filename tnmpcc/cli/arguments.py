@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any, NoReturn
 
-from ..chemistry import basis_files
+from ..chemistry import basis_files, xyz
 from ..chemistry.molecule import by_element
 from ..chemistry.states import STABILITY
-from ..chemistry.xyz import UNITS
 from ..errors import InputError
 from ..factorizations.selection import parse_factors
 from ..optimizer.problem import OBJECTIVES
@@ -76,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     add = parser.add_argument
-    add("file", metavar="FILE.xyz", help="the geometry")
+    add("file", metavar="FILE", help="the geometry, as XYZ or in another format")
     add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
     add("--json", action="store_true", help="print one JSON object")
     add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
@@ -98,9 +97,10 @@ def _add_molecule(add: Callable[..., Any]) -> None:
     add(
         "--unit",
         type=str.lower,
-        choices=list(UNITS),
+        choices=list(xyz.UNITS),
         help="of the file (default: angstrom, if its bonds are plausible)",
     )
+    add("--input-format", choices=xyz.FORMATS, help="of the file (default: by its extension, or else xyz)")
     add("--frame", type=int, metavar="N", help="which frame of a trajectory, from 0")
 
 

@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Tiled:
     """Everything that can be checked without an SCF is checked here."""
     tiles.check_flags(arguments)
-    geometry = read_geometry(arguments.file, arguments.frame, arguments.unit)
+    geometry = read_geometry(arguments.file, arguments.frame, arguments.unit, arguments.input_format)
     basis, ecp, auxbasis = (subject.names_by_element(arguments, flag) for flag in ("basis", "ecp", "auxbasis"))
     _check_files(arguments, [arguments.file, *basis.values(), *ecp.values(), *auxbasis.values()])
     mol = molecule.molecule_of(

@@ -23,7 +23,7 @@ _MOLPRO_CARD = re.compile(rf"(?:[spdfghikSPDFGHIK],[A-Za-z]{{1,2}}|c,\d+\.\d+)(?
 
 
 def read_whole(format: str, lines: list[Line]) -> BasisFile:
-    """Read a format whose reader passes over nothing. It gets the blank lines back, since CFOUR's format counts them."""
+    """Read a format whose reader passes over nothing. It gets the blank lines back, which count in CFOUR's."""
     texts = {line.number: line.text for line in lines}
     return read((texts.get(number, "") for number in range(1, max(texts, default=0) + 1)), format)
 

@@ -2,9 +2,9 @@
 
 `reader` takes a file through `lines` (decoding and fields), `names` (elements), `comment` and `columns` (charge,
 spin and cell) and `distances` (is it a plausible molecule?).
-`formats` names the other formats that arrive by mistake.
+ASE reads the `other_formats`.
 """
 
-from .reader import MOST_ATOMS, UNITS, Atom, Geometry, read_geometry, read_xyz
+from .reader import FORMATS, MOST_ATOMS, UNITS, Atom, Geometry, read_geometry, read_xyz
 
-__all__ = ["MOST_ATOMS", "UNITS", "Atom", "Geometry", "read_geometry", "read_xyz"]
+__all__ = ["FORMATS", "MOST_ATOMS", "UNITS", "Atom", "Geometry", "read_geometry", "read_xyz"]

@@ -31,17 +31,24 @@ def covalent_radii(symbols: Sequence[str]) -> np.ndarray:
 
 
 class Distances:
-    """Each atom's distances to its nearest neighbours."""
+    """Each atom's distances to its nearest neighbours.
 
-    def __init__(self, symbols: Sequence[str], positions: np.ndarray, lines: Sequence[Line]):
-        self._symbols, self._lines, self._radii = symbols, lines, covalent_radii(symbols)
+    Messages name an atom by the number of its line, and call that number what is `counted`.
+    """
+
+    def __init__(self, symbols: Sequence[str], positions: np.ndarray, lines: Sequence[Line], counted: str = "line"):
+        self._symbols = symbols
+        self._lines = lines
+        self._counted = counted
+        self._radii = covalent_radii(symbols)
         self._positions = positions
         distances, neighbours = KDTree(positions).query(positions, k=range(2, 2 + min(_NEIGHBOURS, len(symbols) - 1)))
-        self._distances, self._neighbours = distances, neighbours
+        self._distances = distances
+        self._neighbours = neighbours
         self._stretch = distances / (self._radii[:, None] + self._radii[neighbours])
 
     def check(self, unit: str | None, warn: Callable[[str], None]) -> None:
-        """The `unit` is None unless the user or the file has named it."""
+        """Refuse distances that no molecule has. The `unit` is None unless the user or the file names it."""
         self._refuse_coincident_atoms()
         for atom, symbol in enumerate(self._symbols):
             if is_force_field_name(self._lines[atom].fields[0]):
@@ -70,8 +77,9 @@ class Distances:
         if self._distances.min() < CLOSEST:
             first = int(self._distances[:, 0].argmin())
             close = np.flatnonzero(np.linalg.norm(self._positions - self._positions[first], axis=1) < CLOSEST)
-            numbers = self._lines[first].number, self._lines[close[close != first][0]].number
-            raise InputError("lines {} and {}: the atoms are on top of each other".format(*numbers))
+            second = close[close != first][0]
+            places = f"{self._counted}s {self._lines[first].number} and {self._lines[second].number}"
+            raise InputError(f"{places}: the atoms are on top of each other")
 
     def _refuse_if_unbonded(self, atom: int) -> None:
         """A first letter is trusted only if the atom has a bond of the right length."""
@@ -84,7 +92,8 @@ class Distances:
 
     def _check_two_letter_name(self, atom: int, warn: Callable[[str], None]) -> None:
         """In a protein, CA is a carbon and HO a hydrogen. Their bonds give them away."""
-        symbol, line = self._symbols[atom], self._lines[atom]
+        symbol = self._symbols[atom]
+        line = self._lines[atom]
         partners = "CNO" if symbol in ("He", "Ne") else ["H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl"]
         too_short = 1.15 if symbol in ("He", "Ne") else _TOO_SHORT[symbol[0]]
         as_first_letter = self._distances[atom] / (covalent_radii(symbol[:1]) + self._radii[self._neighbours[atom]])
@@ -97,10 +106,11 @@ class Distances:
         ]
         if not suspects:
             return
-        name, other = line.fields[0], self._neighbours[atom, suspects[0]]
+        name = line.fields[0]
+        other = self._neighbours[atom, suspects[0]]
         message = (
-            f"line {line.number}: {name!r} reads as the element {symbol}, which cannot be "
-            f"{self._distances[atom, suspects[0]]:.2f} Å from the {self._symbols[other]} on line "
+            f"{self._counted} {line.number}: {name!r} reads as the element {symbol}, which cannot be "
+            f"{self._distances[atom, suspects[0]]:.2f} Å from the {self._symbols[other]} on {self._counted} "
             f"{self._lines[other].number}. If it is the name of an atom of {symbol[0]}, write the element's symbol."
         )
         # One short distance to a properly spelled symbol may be a point of a bond scan.

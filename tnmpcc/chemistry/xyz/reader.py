@@ -1,27 +1,31 @@
-"""From a file to the atoms of one frame."""
+"""The reader finds the atoms of one frame in a geometry file."""
 
 from __future__ import annotations
 
 import os
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from pyscf.data import elements
 from pyscf.data.nist import BOHR
 
 from ...errors import InputError, flags_as_arguments, warn_caller
+from . import other_formats
 from .columns import with_columns
 from .comment import Comment, is_tinker_box, read_comment
 from .distances import Distances, unknown_element
-from .formats import other_format
 from .lines import NUMBER, Line, number, read_text, split_lines
 from .names import element, is_force_field_name
+from .other_formats import XYZ
 
 MOST_ATOMS = 5000
 MOST_BYTES = 10_000_000
+LARGEST_COORDINATE = 1e6
 UNITS = {"angstrom": 1.0, "bohr": BOHR}
+FORMATS = XYZ, *other_formats.FORMATS
 
+Item = TypeVar("Item")
 Atom = tuple[str, tuple[float, float, float]]
 
 
@@ -39,7 +43,7 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | N
     """Read the atoms of an XYZ file. Nothing in the file is evaluated.
 
     Args:
-        path: The file.
+        path: The file. With the `ase` extra it may be in another format, which its extension tells.
         frame: Which frame of a trajectory, from zero. A file with several needs it.
         unit: That of the file, "angstrom" or "bohr". The default is ångström, unless the comment line says `unit=bohr`.
             A file whose distances look like bohr needs it.
@@ -64,31 +68,67 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | N
     return atoms
 
 
-def read_geometry(path: str | os.PathLike, frame: int | None = None, unit: str | None = None) -> Geometry:
+def read_geometry(
+    path: str | os.PathLike, frame: int | None = None, unit: str | None = None, format: str | None = None
+) -> Geometry:
+    """Read one frame of a geometry file. Without a `format`, the file's extension tells it."""
     if unit is not None and (not isinstance(unit, str) or unit.lower() not in UNITS):
         raise InputError(f"the unit must be 'angstrom' or 'bohr', not {unit!r}")
-    lines = split_lines(read_text(path, MOST_BYTES))
+    if format not in (None, *FORMATS):
+        raise InputError(f"--input-format must be one of {', '.join(FORMATS)}, not {format!r}.")
+    text = read_text(path, MOST_BYTES)
+    format = format or other_formats.format_of(path)
+    unit = unit.lower() if unit else None
     try:
-        chosen = _chosen(_frames(lines), frame)
-        as_written = [_atom(line) for line in chosen.atoms]
-    except InputError as error:
-        advice = other_format(os.fsdecode(path), "\n".join(line.text for line in lines[:MOST_ATOMS]))
-        raise InputError(f"{path}: {advice or error}") from None
-    try:
-        header = _comment_line(lines, chosen)
-        comment = with_columns(read_comment(header), header, chosen.atoms)
-        unit = unit.lower() if unit else comment.unit
-        scale = UNITS[unit or "angstrom"]
-        atoms = [(symbol, (scale * x, scale * y, scale * z)) for symbol, (x, y, z) in as_written]
-        _check_geometry(atoms, chosen.atoms, unit)
+        return _from_xyz(text, frame, unit) if format == XYZ else _through_ase(text, format, frame, unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _from_xyz(text: str, frame: int | None, unit: str | None) -> Geometry:
+    lines = split_lines(text)
+    try:
+        frames = _frames(lines)
+    except InputError as error:
+        raise _perhaps_not_xyz(error) from None
+    chosen = _chosen(frames, frame)
+    try:
+        as_written = [_atom(line) for line in chosen.atoms]
+    except InputError as error:
+        raise _perhaps_not_xyz(error) from None
+    header = _comment_line(lines, chosen)
+    comment = with_columns(read_comment(header), header, chosen.atoms)
+    unit = unit or comment.unit
+    scale = UNITS[unit or "angstrom"]
+    atoms = [(symbol, (scale * x, scale * y, scale * z)) for symbol, (x, y, z) in as_written]
+    _check_geometry(atoms, chosen.atoms, unit)
     return Geometry(atoms, comment)
 
 
+def _perhaps_not_xyz(error: InputError) -> InputError:
+    return InputError(f"{str(error).rstrip('.')}. If the file is not XYZ, name its format with --input-format.")
+
+
+def _through_ase(text: str, format: str, frame: int | None, unit: str | None) -> Geometry:
+    if unit == "bohr":
+        raise InputError(f"the format {format} has a unit of its own. Drop --unit bohr.")
+    text = "\n".join(text.splitlines()) + "\n"
+    chosen = _chosen(other_formats.read_frames(text, format), frame)
+    other_formats.check_molecule(chosen, format)
+    symbols = chosen.get_chemical_symbols()
+    if len(symbols) > MOST_ATOMS or not (abs(chosen.positions) <= LARGEST_COORDINATE).all():
+        raise InputError(f"it has more than {MOST_ATOMS} atoms, or coordinates that are too large or are no numbers.")
+    if len(symbols) > 1:
+        numbered = [Line(number, symbol) for number, symbol in enumerate(symbols)]
+        Distances(symbols, chosen.positions, numbered, counted="atom").check("angstrom", warn_caller)
+    atoms = [(symbol, (x, y, z)) for symbol, (x, y, z) in zip(symbols, chosen.positions.tolist(), strict=True)]
+    return Geometry(atoms, other_formats.comment_of(text, format))
+
+
 def _comment_line(lines: list[Line], frame: _Frame) -> Line | None:
-    """All text from the frame's count to its first atom, as one line."""
-    first, last = frame.header.number if frame.header else 0, frame.atoms[0].number
+    """Return all text from the frame's count to its first atom, as one line."""
+    first = frame.header.number if frame.header else 0
+    last = frame.atoms[0].number
     between = [line for line in lines if first < line.number < last]
     if frame.atoms[0].is_numbered and any(map(is_tinker_box, between)):
         raise InputError(f"line {between[0].number} is a periodic box, and MPCC is for molecules. Remove the line.")
@@ -119,8 +159,9 @@ def _frames(lines: list[Line]) -> list[_Frame]:
 
 
 def _frame(lines: list[Line], position: int, count: int) -> tuple[list[Line], int]:
-    """The atom lines after the count at this position, and the position after them."""
-    header, following = lines[position], lines[position + 1 : position + count + 2]
+    """Return the atom lines after the count at this position, and the position after them."""
+    header = lines[position]
+    following = lines[position + 1 : position + count + 2]
     _check_count(count, header)
     comment = following[0] if following else None
     if comment and comment.is_atom:
@@ -148,7 +189,7 @@ def _check_count(count: int, line: Line) -> None:
         raise InputError(f"line {line.number}: {count} atoms; a molecule must have between 1 and {MOST_ATOMS}")
 
 
-def _chosen(frames: list[_Frame], frame: int | None) -> _Frame:
+def _chosen(frames: list[Item], frame: int | None) -> Item:
     if frame is None and len(frames) > 1:
         raise InputError(f"the file has {len(frames)} frames. Choose one with --frame (0 to {len(frames) - 1}).")
     if not -len(frames) <= (frame or 0) < len(frames):
@@ -171,13 +212,14 @@ def _atom(line: Line) -> Atom:
 def _coordinate(field: str, line: Line) -> float:
     if (value := number(field)) is None:
         raise InputError(f"line {line.number}: the coordinate {field[:30]!r} is not a number")
-    if abs(value) > 1e6:
+    if abs(value) > LARGEST_COORDINATE:
         raise InputError(f"line {line.number}: the coordinate {field[:30]!r} is too large")
     return value
 
 
 def _check_geometry(atoms: list[Atom], lines: list[Line], unit: str | None) -> None:
-    symbols, positions = [symbol for symbol, _ in atoms], np.array([position for _, position in atoms])
+    symbols = [symbol for symbol, _ in atoms]
+    positions = np.array([position for _, position in atoms])
     charges = [elements.charge(symbol.removeprefix("GHOST-")) for symbol in symbols]
     has_fifth_number = all(len(line.fields) > 4 and NUMBER.fullmatch(line.fields[4]) for line in lines)
     if has_fifth_number and np.allclose(positions[:, 0] / UNITS[unit or "angstrom"], charges):
