@@ -217,13 +217,14 @@ def test_a_writer_is_seen_whatever_its_driver(mf, stored, driver):
         MPCC(mf, AVAS(), chkfile=stored).run()
 
 
+@pytest.mark.skipif(not os.path.isdir("/proc"), reason="only Linux shows the files of other processes")
 def test_another_process_that_writes_in_swmr_mode_is_named(mf, path):
     script = (
         "import h5py, sys; file = h5py.File(sys.argv[1], 'w', libver='latest'); file.swmr_mode = True; input('\\n')"
     )
     with subprocess.Popen([sys.executable, "-c", script, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
-        with pytest.raises(InputError, match="another process writes to it in HDF5's SWMR mode"):
+        with pytest.raises(InputError, match=f"the process {other.pid} holds it open for writing"):
             MPCC(mf, AVAS(), chkfile=path).run()
         other.communicate(b"\n")
 
@@ -231,10 +232,10 @@ def test_another_process_that_writes_in_swmr_mode_is_named(mf, path):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"tnmpcc": h5py.ExternalLink("run.h5", "/tnmpcc")}, "link to /tnmpcc in the file run.h5"),
-        ({"x": h5py.ExternalLink("run.h5", "/"), "tnmpcc": h5py.SoftLink("/x/tnmpcc")}, "link to / in the file"),
-        ({"tnmpcc": h5py.SoftLink("/gone")}, "link to nothing"),
-        ({"tnmpcc": h5py.SoftLink("/tnmpcc")}, "link to nothing"),
+        ({"tnmpcc": h5py.ExternalLink("run.h5", "/tnmpcc")}, "link to data that is not in this file"),
+        ({"x": h5py.ExternalLink("run.h5", "/"), "tnmpcc": h5py.SoftLink("/x/tnmpcc")}, "not in this file"),
+        ({"tnmpcc": h5py.SoftLink("/gone")}, "link to data that is not in this file"),
+        ({"tnmpcc": h5py.SoftLink("/tnmpcc")}, "too many links"),
         ({"tnmpcc": [1, 2, 3]}, "other data under the name 'tnmpcc'"),
     ],
 )
@@ -247,14 +248,14 @@ def test_a_link_out_of_the_file_or_other_data_in_our_place_is_called_that(mf, st
     assert (path.read_bytes(), stored.read_bytes()) == before
 
 
-def test_a_link_within_the_file_is_followed_and_stays(mf, stored):
+def test_a_link_within_the_file_is_read_and_its_target_stays(mf, stored):
     with h5py.File(stored, "a") as file:
         file.move("tnmpcc", "runs/first")
         file["tnmpcc"] = h5py.SoftLink("/runs/first")
     cc = MPCC(mf, AVAS(), factors=FACTORS, chkfile=stored).run()
     with h5py.File(stored) as file:
-        assert file.get("tnmpcc", getlink=True).path == "/runs/first"
-        assert file["runs/first/history"][()].count(b'"macro"') == 3 + cc.cycles
+        assert file["runs/first/history"][()].count(b'"macro"') == 3
+        assert file["tnmpcc/history"][()].count(b'"macro"') == 3 + cc.cycles
 
 
 @pytest.mark.slow
