@@ -94,6 +94,8 @@ def format_of(path: str | os.PathLike) -> str:
 
 def read_frames(text: str, format: str) -> list[Any]:
     """Return the frames of a text as ASE's `Atoms`."""
+    if not text.strip():
+        raise InputError("the file holds no atoms")
     try:
         import ase.io
     except ImportError:
