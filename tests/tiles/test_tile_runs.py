@@ -67,6 +67,14 @@ def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, pla
     assert [x["tile"].number for x in states] == [1]
 
 
+def test_a_checkpoint_of_format_2_opens_whole(mf, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / "tiles-v2.h5", tmp_path)
+    resumed = Tiled(mf, chkfile=path, callback=(states := []).append, **CRUDE).run()
+    plain = Tiled(mf, **CRUDE).run()
+    assert not states
+    assert (resumed.e_corr, resumed.ccsd_t()) == pytest.approx((plain.e_corr, plain.ccsd_t()), abs=1e-7)
+
+
 def test_a_checkpoint_of_format_1_opens_and_one_of_another_calculation_is_refused(mf, tmp_path):
     path, stored = shutil.copy(ROOT / "tests" / "data" / "tiles-v1.h5", tmp_path), CRUDE | {"triples_natural": 1e-4}
     with h5py.File(path) as file:
