@@ -58,7 +58,7 @@ class MPCCCalculator(Calculator):
     def calculate(
         self, atoms: Any = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = all_changes
     ) -> None:
-        """As ASE calls it."""
+        """Compute the properties of the atoms, and put them in `results`. ASE calls this when it needs one."""
         scanner, atoms = self.scanner, self.atoms if atoms is None else atoms
         for name, wanted in ("forces", Derivative.NUCLEAR), ("dipole", Derivative.RELAXED):
             if name in properties:

@@ -60,7 +60,7 @@ def warn_caller(message: str) -> None:
 
 @contextmanager
 def flags_as_arguments() -> Iterator[None]:
-    """For a function that shares its checks with the command, whose flags their messages name."""
+    """Explain the command's flags in the errors of a Python function that shares its checks with the command."""
     try:
         yield
     except InputError as error:

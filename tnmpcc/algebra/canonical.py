@@ -66,7 +66,7 @@ def canonical(factors: Sequence[Access], open_indices: Container[Index]) -> Cano
 
 @cache
 def anchor(spaces: tuple[Space, ...]) -> Tensor:
-    """As an extra factor, this keeps a canonical form from permuting the free indices."""
+    """Return a tensor which, as an extra factor, keeps a canonical form from permuting the free indices."""
     return Tensor("", spaces)
 
 

@@ -58,7 +58,7 @@ class Definition(Tensor):
         return list(dict.fromkeys(factor.tensor for factor in factors))
 
     def with_terms(self, terms: Iterable[Term], name: str | None = None, **changes: Any) -> Definition:
-        """The same definition on other terms, and with any other arguments changed."""
+        """Return a copy of this definition that has other terms, and any other changes to its arguments."""
         same: dict[str, Any] = {x: getattr(self, x) for x in ("indices", "denominator", "function", "keep")}
         changed = Definition(name or self.name, terms=terms, **(same | self.symmetry_arguments | changes))
         changed.meaning = self.meaning

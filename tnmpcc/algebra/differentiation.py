@@ -79,7 +79,7 @@ class ChainRule:
         return slope.with_terms(images, **tensor.symmetry_arguments)
 
     def _like(self, tensor: Tensor, new: Definition) -> Definition:
-        """With the tensor's symmetries, if the new formula shows them all."""
+        """Return the new definition with the tensor's symmetries, if its formula shows them all, and else with none."""
         has_them = new.spaces == tensor.spaces and all(
             is_manifestly_symmetric(new, *x) for x in list(tensor.signs.items())[1:]
         )

@@ -68,7 +68,7 @@ class Tensor(Declared):
         return {"symmetry": self.symmetries, "antisymmetry": self.antisymmetries}
 
     def symmetries_over(self, spaces: Sequence[Space]) -> dict[str, Any]:
-        """Those of the `symmetry_arguments` that a block over these spaces still has."""
+        """Return the `symmetry_arguments` that still hold for a block of this tensor over these spaces."""
         axes = tuple(spaces)
         return {kind: [p for p in x if permute(axes, p) == axes] for kind, x in self.symmetry_arguments.items()}
 
@@ -79,7 +79,7 @@ class Tensor(Declared):
         return self.at(indices)
 
     def at(self, indices: tuple[Index, ...]) -> Access:
-        """The same as `tensor[indices]`."""
+        """Return the access to this tensor with these indices, as `tensor[indices]` does."""
         access = self._accesses.get(indices)
         if access is None:
             access = self._accesses[indices] = Access(self, indices)
@@ -222,7 +222,7 @@ class Access(Expression):
         return self._equivalents
 
     def signed_equivalents(self) -> Sequence[tuple[int, Access]]:
-        """Those, and then the ones that equal minus this access."""
+        """Return the accesses that symmetry makes equal to this one or to its negative, each with its sign."""
         opposites = [(-1, self.tensor.at(permute(self.indices, x))) for x in self.tensor.antisymmetries]
         return [(1, access) for access in self.equivalents()] + opposites
 

@@ -25,7 +25,7 @@ class Function(Declared):
     """
 
     source: str | None = None
-    """As NumPy code, with {} for the argument. Only the stock functions and their slopes have that."""
+    """The function is written as this NumPy code, with {} for the argument. Only stock functions and slopes have it."""
 
     def __init__(
         self, name: str, values: Callable[[np.ndarray], Any], slope: Function | Callable[..., Any] | None = None
@@ -40,7 +40,7 @@ class Function(Declared):
 
 
 class _Stock(Function):
-    """Its slope is made when it is first asked for, so that the chain of slopes has no end."""
+    """A stock function makes its slope when that is first asked for, so its chain of slopes has no end."""
 
     def __init__(self, name: str, values: Callable, source: str, make_slope: Callable[[str], Function]):
         self.name, self.values, self.source, self._make_slope = name, values, source, make_slope

@@ -195,7 +195,10 @@ class Sizes:
         return prod(self.shape(spaces))
 
     def by_symbol(self) -> dict[str, int]:
-        """Of several spaces with one symbol, the later ones get primes."""
+        """Return the sizes by the symbols of their spaces.
+
+        If several spaces have one symbol, the later ones get primes.
+        """
         sizes: dict[str, int] = {}
         for space in self._given:
             sizes[next(x for n in itertools.count() if (x := space.symbol + "'" * n) not in sizes)] = self[space]

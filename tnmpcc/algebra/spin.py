@@ -138,7 +138,10 @@ class SpinBlocks:
                     yield Term(sign * term.coefficient, tuple(factor for _, factor in found))
 
     def _factor(self, factor: Access, spins: Spins) -> tuple[int, Access]:
-        """The same entries in a block that is kept, and their sign there. That is zero if they vanish."""
+        """Return a sign and an access to a kept block, which together equal the factor with these spins.
+
+        The sign is zero if those entries vanish.
+        """
         tensor, indices = factor.tensor, tuple(map(self._index, factor.indices, spins))
         if not (any(spins) or isinstance(tensor, Definition)):
             return 1, factor
@@ -152,7 +155,7 @@ class SpinBlocks:
 
 
 def _collected(terms: Iterable[Term], free: Access) -> list[Term]:
-    """With equal terms added up, in the spelling of the first."""
+    """Return the terms with equal ones added up. Each sum is spelled as the first of its terms was."""
     totals: dict[tuple, float] = {}
     first: dict[tuple, tuple[int, tuple[Access, ...]]] = {}
     for coefficient, factors in terms:

@@ -25,7 +25,10 @@ from .substitution import rewritten
 
 
 class Stacker:
-    """For each space that is cut, a selector S[g,m,i] is 1 where i is the member m of the group g, and else 0."""
+    """A stacker rewrites equations for a stack of blocks, one for each group of orbitals.
+
+    Each space that is cut has a selector S[g,m,i], which is 1 where i is the member m of the group g, and else 0.
+    """
 
     def __init__(self, selectors: Mapping[Space, Tensor]):
         self._selectors = selectors
@@ -74,7 +77,10 @@ class Stacker:
         return Term(term.coefficient, tuple(map(picked, term.factors)))
 
     def _stack(self, access: Access, axes: tuple[int, ...]) -> Tensor:
-        """With one cut axis every entry lies in some block. With more, the selectors move on into the formula."""
+        """Return the stack of a tensor's blocks along some axes.
+
+        With one cut axis, every entry lies in some block. With more, the selectors move on into the tensor's formula.
+        """
         tensor, key = access.tensor, (access.tensor, access.spaces, axes)
         if key not in self._stacks:
             spaces = self._stack_spaces(access.spaces, axes)
@@ -114,6 +120,6 @@ class Stacker:
 
 
 def _symmetries(tensor: Tensor, spaces: Sequence[Space]) -> dict[str, Any]:
-    """Those of a tensor that its stack, over these spaces, still has."""
+    """Return the symmetries of a tensor that its stack, over these spaces, still has."""
     left = tensor.symmetries_over(spaces[1:]).items()
     return {kind: [(0, *(axis + 1 for axis in x)) for x in listed] for kind, listed in left}

@@ -141,7 +141,7 @@ def model_of(
     equations: Any = None,
     method: Any = None,
 ) -> Model:
-    """From the sizes by their symbols."""
+    """Return the model of a calculation whose sizes are given by the symbols of their spaces."""
     check_values({"objective": objective, "doubles": doubles})
     method = working_method(method, equations, is_open=_is_open(sizes))
     wholes, parts = [x.symbol for x in method.sides], [side.fragments.symbol for side in method.sides.values()]

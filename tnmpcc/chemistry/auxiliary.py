@@ -80,7 +80,10 @@ def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> 
 
 
 def fitting_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> Any:
-    """From any form of `auxbasis` that PySCF takes. Files and texts are read here, since PySCF would evaluate them."""
+    """Return the molecule of the fitting functions, from any form of `auxbasis` that PySCF takes.
+
+    Files and texts are read here, since PySCF would evaluate them.
+    """
     unknown = f"the auxiliary basis {str(auxbasis)[:200]!r} is unknown or lacks"
     blocks: dict[str, Block] = {}
 

@@ -51,7 +51,7 @@ def lacks_core(shells: list, symbol: str) -> bool:
 
 
 def shells_of(mol: Any, atom: int) -> list:
-    """In the form that `load_basis` gives."""
+    """Return an atom's shells in the form that `load_basis` gives."""
     return [
         [mol.bas_angular(shell), *np.column_stack([mol.bas_exp(shell), mol.bas_ctr_coeff(shell)]).tolist()]
         for shell in mol.atom_shell_ids(atom)

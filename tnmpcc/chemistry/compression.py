@@ -19,9 +19,9 @@ from .orbitals.subspaces import count_above
 from .screened import unfitted
 
 THRESHOLD = 10
-"""On an eigenvalue in Eh, as a multiple of the domain's threshold."""
+"""A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
 HELD_SHARE = 0.3
-"""Of the spare memory, for keeping the domain's integrals, which saves all later passes."""
+"""The domain's integrals are kept if they fit in this part of the spare memory, which saves all later passes."""
 
 
 def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: float) -> DirectIntegrals:
@@ -43,7 +43,7 @@ def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: 
 def held_integrals(
     mol: Any, metric: Metric, channels: Sequence[np.ndarray], pairs: Sequence[np.ndarray]
 ) -> list[HeldIntegrals]:
-    """From each channel's (P|pq) times the `pair_weights`, which stay as they are."""
+    """Return the fitted integrals of each channel, from its (P|pq) times the `pair_weights`, which stay unchanged."""
     held, overlap = [], mol.intor_symmetric("int1e_ovlp")
     for orbitals, own in zip(channels, pairs, strict=True):
         triangles = np.empty((len(metric), own.shape[1]))
@@ -54,7 +54,7 @@ def held_integrals(
 
 
 def natural_metric(metric: Metric, parts: Iterable[np.ndarray], channels: int, domain: float) -> Metric:
-    """From the parts of (P|pq), each times its `pair_weights`."""
+    """Return the metric of the natural auxiliary functions, from the parts of (P|pq) times their `pair_weights`."""
     overlaps = np.zeros((len(metric),) * 2, order="F")
     for pairs in parts:
         for start in range(0, pairs.shape[1], COLUMNS_AT_ONCE):

@@ -63,7 +63,7 @@ class DirectIntegrals:
     cluster: Cluster | None
     spare_bytes: float
     held: Sequence[HeldIntegrals] = ()
-    """Those of a domain, for each of its channels. Each block must then lie in one of them."""
+    """A domain may keep its integrals here, for each channel. Every block must then lie in one of those channels."""
 
     def blocks(self, blocks: Sequence[Sides], dtype: Any = float, vector: np.ndarray | None = None) -> list[Any]:
         """The blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
@@ -103,7 +103,7 @@ class DirectIntegrals:
         return [(range(first, last), slice(ends[first], ends[last])) for first, last in itertools.pairwise(edges)]
 
     def potentials(self, points: np.ndarray) -> np.ndarray:
-        """Of the auxiliary functions at some points, (P|r), before the metric."""
+        """Return the potentials (P|r) of the auxiliary functions at some points, before the metric is applied."""
         charges = gto.fakemol_for_charges(points).set(cart=self.auxmol.cart)
         return gto.intor_cross("int2c2e", self.auxmol, charges)
 

@@ -39,7 +39,7 @@ def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.nd
 
 
 def coulomb_and_exchange(fitting: Any, occupied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the density `occupied` times its transpose."""
+    """Return the Coulomb and the exchange matrix of the density that is `occupied` times its transpose."""
     size, count = occupied.shape
     density = occupied @ occupied.T
     if not count:

@@ -39,7 +39,7 @@ def load_pseudopotential(name: str, symbol: str) -> Any:
 
 
 def plain_name(name: str) -> str:
-    """As PySCF's tables spell it."""
+    """Return the name of a basis as PySCF's tables spell it."""
     return re.sub("[-_ ]", "", name.lower())
 
 

@@ -88,7 +88,7 @@ def is_solved(mf: Any) -> bool:
 
 
 def _gradient(mf: Any, fock: np.ndarray) -> float:
-    """At the mean field's own orbitals."""
+    """Return the norm of the orbital gradient at the mean field's own orbitals."""
     orbitals, filled = np.asarray(mf.mo_coeff), np.asarray(mf.mo_occ)
     if isinstance(mf, scf.rohf.ROHF):
         return float(np.linalg.norm(scf.rohf.get_grad(orbitals, filled, _majority_first(mf, fock))))
@@ -97,12 +97,12 @@ def _gradient(mf: Any, fock: np.ndarray) -> float:
 
 
 def _gradient_tolerance(mf: Any) -> float:
-    """That of PySCF's last check, but no tighter than at its default settings."""
+    """Return the gradient that PySCF's last check allows, but no less than at its default settings."""
     return 3 * max(mf.conv_tol_grad or mf.conv_tol**0.5, 1e-9**0.5)
 
 
 def orthonormality_error(mf: Any, orbitals: Any) -> float:
-    """Of one matrix, or of one for each channel."""
+    """Return how far orbitals are from orthonormal. They are one matrix, or one for each channel."""
     if np.ndim(orbitals) not in (2, 3) or np.shape(orbitals)[-2] != mf.mol.nao:
         return np.inf
     return float(abs(np.conj(orbitals).mT @ mf.get_ovlp() @ orbitals - np.eye(np.shape(orbitals)[-1])).max())
@@ -134,7 +134,7 @@ def core_fingerprint(mf: Any) -> float:
 
 
 def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:
-    """For each channel, the columns whose product with their transpose is its density."""
+    """Return, for each channel, the columns whose product with their transpose is its density."""
     return [x[:, filled > 0] * np.sqrt(filled[filled > 0]) for x, filled in zip(orbitals, occupations(mf), strict=True)]
 
 

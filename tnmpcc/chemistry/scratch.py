@@ -38,7 +38,7 @@ def shortage(what: str, files: Sequence[float]) -> str | None:
 
 @contextmanager
 def room_for(what: str, files: Sequence[float]) -> Iterator[None]:
-    """For work that writes temporary files of these sizes. It is not begun unless they fit."""
+    """Surround work that writes temporary files of these sizes, which is not begun unless they fit."""
     with room.explained(what, directory(), sum(files), ADVICE):
         room.try_out(directory(), files)
         yield

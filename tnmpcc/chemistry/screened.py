@@ -27,9 +27,9 @@ TIGHT = 0.5
 GROUP = 40
 """About so many functions are kept or dropped together."""
 PIECE_BYTES = 8e6
-"""Of the matrices that are transformed together. More would leave the cache, and take new pages each time."""
+"""Matrices of this many bytes are transformed together. More would leave the cache, and take new pages each time."""
 STRIP = 64
-"""Of the rows of a symmetric block, which are computed as far as the diagonal."""
+"""A symmetric block is computed in strips of this many rows, each as far as the diagonal."""
 
 Sides = tuple[np.ndarray, np.ndarray]
 """The AO coefficients of the orbitals p and q of a block. If they are one object, the block is symmetric."""
@@ -72,7 +72,7 @@ def columns_of(sides: Sides) -> int:
 
 
 def alone(work: Callable[[Any], None]) -> Callable[[Any], None]:
-    """For `in_parallel`: with PySCF's routines in the thread that calls them, and not in OpenMP's."""
+    """Wrap work for `in_parallel`, so that PySCF's routines run in the calling thread and not in OpenMP's."""
 
     def on_one_thread(item: Any) -> None:
         with lib.with_omp_threads(1):
@@ -109,7 +109,7 @@ class ShellPairs:
         shells = np.argsort([mol.bas_exp(shell).min() < TIGHT for shell in range(mol.nbas)], kind="stable")
         functions = np.split(np.arange(mol.nao), mol.ao_loc[1:-1])
         self.order = np.concatenate([functions[shell] for shell in shells])
-        """Of the basis functions in `matrices`."""
+        """The basis functions lie in this order in `matrices`."""
         self._name, self._first_auxiliary = "int3c2e_cart" if mol.cart else "int3c2e_sph", mol.nbas
         self._basis = gto.conc_env(mol._atm, mol._bas[shells], mol._env, auxmol._atm, auxmol._bas, auxmol._env)
         self._basis[2][gto.PTR_EXPCUTOFF] = PRIMITIVE_CUTOFF

@@ -34,7 +34,7 @@ SPIN_GROWTH = 0.05
 MP2_SHARE = 0.75
 """MP2 overrates the solution with the smaller gap, so only this part of it stands in for coupled cluster."""
 SAME_CONFIGURATION = 0.5
-"""With a smaller overlap between the occupied spaces, an electron has moved to another orbital."""
+"""An electron has moved to another orbital if two occupied spaces have a smaller overlap than this."""
 SMALL_STEP = 0.6
 """If an atom moves further than this, in bohr, the orbitals of two geometries cannot be compared."""
 
@@ -88,7 +88,7 @@ class Search:
     """What the user may like to know of the choice."""
 
     def run(self, last: State | None = None) -> None:
-        """With the `last` geometry's state, it goes on from that one, and warns if it ends on another."""
+        """Solve the mean field. Go on from the `last` geometry's state, and warn if the SCF ends on another."""
         if last and last.system != system_of(self.mf.mol):
             last = None
         first = self._converge(last.density if last else None)

@@ -14,11 +14,11 @@ class Operation(NamedTuple):
     rotation: np.ndarray
     """It turns a column vector about the centre of the atoms, and may reflect it."""
     images: np.ndarray
-    """For each atom, the one whose place it takes."""
+    """Each atom takes the place of the atom that is listed here for it."""
 
     @property
     def matrix(self) -> np.ndarray:
-        """Its action on a flat vector of all atoms' displacements."""
+        """The matrix by which the operation acts on a flat vector of all atoms' displacements."""
         return np.kron(np.eye(len(self.images))[:, self.images], self.rotation)
 
 

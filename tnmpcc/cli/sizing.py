@@ -40,8 +40,10 @@ SCF_MATRICES = 12
 
 
 def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False, valence: bool = False) -> Model:
-    """With `at_least`, the estimated sizes err on the small side. With `valence`, the fragments are those that natural
-    orbitals are to join, before they do.
+    """Return the model of a calculation from sizes that are estimated without an SCF.
+
+    With `at_least`, the sizes err on the small side. With `valence`, each fragment is as it is before natural orbitals
+    join it.
     """
     mol, policy = cc.mol, Policy(cc.conv_tol, cc.conv_tol_normt)
     frozen, method = int(core_sizes(mol).sum()) if cc.frozen else 0, working_method(None, None, is_open=cc._is_open)
@@ -72,7 +74,10 @@ def estimated_model(cc: MPCC, factors: Any = None, *, at_least: bool = False, va
 def _fragment_sizes(
     cc: MPCC, orbitals: tuple[int, int], spin: int, *, at_least: bool, valence: bool
 ) -> Iterator[tuple[int, int]]:
-    """In one channel, which has `spin` more electrons than the other. The first fragment is taken to hold those."""
+    """Yield each fragment's occupied and virtual size in one channel.
+
+    The channel has `spin` more electrons than the other, and the first fragment is taken to hold those.
+    """
     left = orbitals
     for number, reference in avas_references(cc.mol, cc.fragment).items():
         natural = cc.fragment[number].natural
@@ -90,7 +95,7 @@ def _valence_pairs(cc: MPCC) -> int:
 
 
 def _triples_sizes(cc: MPCC, model: Model, natural: float | None) -> dict[Space, int]:
-    """Of (T) in its own natural orbitals, if it has any."""
+    """Return the estimated sizes of (T)'s own natural orbitals, if it has any."""
     if natural is None:
         return {}
     sizes = dict[Space, int]()

@@ -57,7 +57,7 @@ def _as_flag(names: dict[str, str]) -> str:
 
 
 def _cores(mol: Any) -> dict[str, dict[str, Any]]:
-    """For each element with an ECP or a pseudopotential, its name, and the electrons that it replaces."""
+    """Return the name of each element's ECP or pseudopotential, and the number of electrons that it replaces."""
     sources = {**(mol.ecp or {}), **(mol.pseudo or {})}
     electrons = {mol.atom_symbol(atom): int(mol.atom_nelec_core(atom)) for atom in real_atoms(mol)}
     return {

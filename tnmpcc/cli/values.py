@@ -12,7 +12,7 @@ NONE = "none"
 
 
 def atom_ranges(text: str) -> list[int]:
-    """From "0-2,7"."""
+    """Return the atoms that a text such as "0-2,7" names."""
     spans = set()
     for part in text.split(","):
         match = re.fullmatch(r"(\d{1,9})(?: ?- ?(\d{1,9}))?", " ".join(part.split()), re.ASCII)
@@ -29,7 +29,7 @@ def atom_ranges(text: str) -> list[int]:
 
 
 def threshold_or_none(text: str) -> float | str:
-    """From "1e-4" or "none"."""
+    """Return the threshold that a text such as "1e-4" names, or `NONE` for the text "none"."""
     if text.lower() == NONE:
         return NONE
     try:
@@ -39,7 +39,7 @@ def threshold_or_none(text: str) -> float | str:
 
 
 def labels(text: str) -> list[str]:
-    """From "O 2p,H 1s"."""
+    """Return the labels in a text such as "O 2p,H 1s"."""
     listed = [label.strip() for label in text.split(",")]
     if not all(listed):
         raise InputError(f'{text[:80]!r} is not a list of labels, such as "O 2p,H 1s"')

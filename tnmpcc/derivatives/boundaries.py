@@ -27,7 +27,7 @@ _ENERGIES = "orbital energies"
 
 
 class Tracer:
-    """For one set of orthonormal orbitals. The name, such as "virtual", is for messages."""
+    """A tracer follows how subspaces of some orthonormal orbitals were chosen. Messages call those by its `name`."""
 
     def __init__(self, name: str, size: int, warn: Callable[[str], None]):
         self._name, self._warn = name, warn
@@ -80,7 +80,7 @@ class Tracer:
         return {number: part.between(inverse_root) for number, part in parts.items()}
 
     def pass_back(self, projectors: Sequence[Matrix], gradient: np.ndarray) -> None:
-        """From the antisymmetric orbital gradient of an energy that depends only on these orthogonal projectors."""
+        """Pass back the antisymmetric orbital gradient of an energy that depends only on these projectors."""
         rest = (self.identity - self.total(projectors)).value
         pass_back({projector: gradient @ (projector.value - rest) / 2 for projector in projectors})
 

@@ -17,7 +17,10 @@ from .relaxation import Frame, Relaxation
 def nuclear_gradient(
     relaxed: Relaxation, correlation: DirectIntegrals, mean_field: DirectIntegrals | None
 ) -> np.ndarray:
-    """In Eh/bohr. The mean field's integrals are given if they are fitted. It uses up the three-index densities."""
+    """Return the gradient of the energy by the nuclear positions, in Eh/bohr.
+
+    The mean field's integrals are given if they are fitted. The three-index densities are used up.
+    """
     mol, frames = relaxed.orbitals.mol, relaxed.frames
     gradient = grad.rhf.grad_nuc(mol) + _of_correlation(correlation, frames)
     gradient += _of_fitted_mean_field(mean_field, frames) if mean_field else _of_exact_mean_field(mol, frames)
@@ -100,7 +103,7 @@ def _of_fitted_mean_field(direct: DirectIntegrals, frames: Sequence[Frame]) -> n
 
 
 def _batches(direct: DirectIntegrals) -> Iterator[tuple[tuple[int, ...], slice]]:
-    """Of auxiliary functions, each as PySCF's ranges of shells and as rows P."""
+    """Yield batches of auxiliary functions, each as PySCF's ranges of shells and as a slice of the rows P."""
     mol, ends = direct.mol, direct.auxmol.ao_loc
     count = max(int(min(BLOCK_BYTES, direct.spare_bytes / 2) / (7 * 8 * mol.nao**2)), 1)
     for first, last, _ in balance_partition(ends, count):

@@ -28,7 +28,7 @@ QUADRATURE_GAIN = 10
 
 
 class Lagrangian:
-    """At given singles, and at the Λ that holds the fragments' doubles. Without that, it is the one of MP2."""
+    """The Lagrangian at given singles, and at the Λ that holds the fragments' doubles. Without a Λ it is MP2's."""
 
     def __init__(
         self, tools: Differentiator, arrays: Arrays, points: Quadrature, singles: Amplitudes, held: Amplitudes
@@ -63,7 +63,7 @@ class Lagrangian:
         return slopes | pull([self._spectrum.slopes_by_fock(slopes, self._points)])
 
     def _weights(self, multipliers: Amplitudes) -> list[Amplitudes]:
-        """Of the low level's residuals, and of the high level's."""
+        """Return the weights of the low level's residuals in the Lagrangian, and those of the high level's."""
         fragments, singles = self._tools.model.fragments, multipliers.only(self._method.singles)
         if not self._is_held:
             return [singles, Amplitudes()]
@@ -100,7 +100,7 @@ class FixedOrbitals:
         return [Lagrangian(self.tools, arrays, self._points, *state) for state in states]
 
     def _constants(self) -> dict[Any, Any]:
-        """With the integrals that the run has left on disk, or has never made."""
+        """Return the run's constant arrays in memory, with any integrals that it has left on disk or has never made."""
         setup, arrays, tools = self._solution.setup, dict(self._solution.system.arrays), self.tools
         missing = {name: x for name, x in self.method.integrals.items() if not isinstance(arrays.get(x), np.ndarray)}
         if sides := [tuple(setup.orbitals.coefficients[key] for key in name) for name in missing]:
@@ -122,7 +122,7 @@ class FixedOrbitals:
         return derived["multipliers"]
 
     def slopes(self, by: Sequence[Tensor]) -> dict[Tensor, np.ndarray]:
-        """Of the energy, by blocks of f or J, or by the local energy's projectors."""
+        """Return the slopes of the energy by blocks of f or J, or by the local energy's projectors."""
         total, multipliers = dict[Tensor, np.ndarray](), self.multipliers()
         with self.tools.runner.timing("densities"):
             for lagrangian, own in zip(self._lagrangians, multipliers, strict=True):

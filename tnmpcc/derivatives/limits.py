@@ -55,7 +55,7 @@ _WRAPPERS = {
 
 
 def check_options(wanted: Derivative, mf: Any, options: Options) -> None:
-    """As far as it can be done without an SCF."""
+    """Refuse a derivative that the options or the kind of mean field rule out. This needs no SCF."""
     for cause in _obstacles(wanted, meanfield.hamiltonian_of(mf), options):
         raise wanted.refusal(cause)
 
@@ -93,7 +93,7 @@ def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
 
 
 def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
-    """The same for what the run has turned out to be."""
+    """Refuse a derivative that the finished run rules out, by its options, its geometry or its factors."""
     orbitals, options, mf = setup.orbitals, setup.options, setup.orbitals.mf
     check_options(wanted, mf, options)
     if not same_signature(integrals.signature(mf.mol, orbitals.auxmol), orbitals.signature):
@@ -159,7 +159,10 @@ def mean_field_fit(setup: Setup, max_memory: float) -> DirectIntegrals | None:
 
 
 def check_memory(setup: Setup, max_memory: float) -> None:
-    """For the arrays that no plan can slice: J and its density in all orbitals, and one of them twice for a while."""
+    """Refuse a derivative if the arrays that no plan can slice do not fit.
+
+    Those are J and its density in all orbitals, and for a while a copy of one of them.
+    """
     channels, _, size = setup.orbitals.mo_coeff.shape
     copies = 2 * channels + 0.7
     if (missing := held_bytes() + 8 * setup.orbitals.auxmol.nao * size**2 * copies - max_memory * MB) > 0:

@@ -18,7 +18,7 @@ MOST_VECTORS = 25
 
 class LinearSolver(NamedTuple):
     tolerance: float
-    """On the norm of a step."""
+    """A solve ends when the norm of its step is below this."""
     most_steps: int
     report: Callable[[str], None]
 

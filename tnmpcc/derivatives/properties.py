@@ -70,7 +70,10 @@ class Properties:
 
     @property
     def l2(self: Any) -> Any:
-        """The same for the doubles. The array is built when it is read, outside `max_memory`."""
+        """The multipliers of the doubles, once `solve_lambda` has run.
+
+        Reading them builds an array outside `max_memory`.
+        """
         found = self._derived.get("multipliers")
         return found and doubles_as_in_pyscf(self._solution.setup, found[0])
 

@@ -20,14 +20,14 @@ from ..stages.plans.stage import Planned, plan_stage
 from ..stages.runner import Arrays, BoundStage, Runner
 
 ORDERING_SHARE = 0.4
-"""Of the memory, which a stage is ordered for. Its adjoint holds a slope beside each of its tensors."""
+"""A stage is ordered for this part of the memory, since its adjoint holds a slope beside each of its tensors."""
 
 
 class Adjoint(NamedTuple):
     forward: Planned
     backward: Planned
     weights: list[list[dict[Any, Tensor]]]
-    """For each of the stage's outputs, by phase and group."""
+    """Each of the stage's outputs has a tensor for its weight here, by phase and group."""
 
 
 @dataclass

@@ -15,7 +15,7 @@ from ..methods.method import Formulations, Stage, When
 from ..networks.local import local_share
 
 ITERATIONS = 12
-"""Of a typical solve for the multipliers."""
+"""A typical solve for the multipliers takes this many iterations."""
 
 
 def fock(model: Formulator) -> Formulations:
@@ -27,7 +27,7 @@ def _after_fock(model: Formulator, formulations: Formulations) -> Formulations:
 
 
 def energy(model: Formulator, *, held: bool) -> Formulations:
-    """Of the local energy, the fragments' own pairs are MPCC's part, and all others MP2's."""
+    """Return the energy's stage. A local energy takes the fragments' own pairs from MPCC, and the rest from MP2."""
     method, counted = model.method, model.method.energy
     if model.is_local:
         matrices = zip(method.energy_matrices, method.channels, strict=True)

@@ -46,7 +46,7 @@ class Block:
 
     @property
     def spaces(self) -> tuple[Space, ...]:
-        """Those of Q, p and q."""
+        """The spaces of the block's three axes Q, p and q."""
         return self.tensor.spaces
 
     @property

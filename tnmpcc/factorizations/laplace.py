@@ -37,7 +37,7 @@ class Quadrature:
         return self.lower <= lower and upper <= self.upper
 
     def shortened(self, tolerance: float) -> Quadrature:
-        """On the same range, with fewer points if this error allows it."""
+        """Return a quadrature on the same range, with fewer points if this error allows it."""
         return min(self, _fewest_points(self.lower, self.ratio, tolerance, 1), key=len)
 
     def decays(self, distances: np.ndarray) -> np.ndarray:
@@ -46,14 +46,18 @@ class Quadrature:
 
 
 def denominator_range(*energies: np.ndarray) -> tuple[float, float]:
-    """From the occupied and then the virtual energies of each spin. A spin that lacks either has no amplitudes."""
+    """Return the smallest and the largest denominator of the doubles.
+
+    The arguments are the occupied and then the virtual energies of each spin. A spin that lacks either has no
+    amplitudes.
+    """
     spins = [(occ, vir) for occ, vir in zip(energies[::2], energies[1::2], strict=True) if len(occ) and len(vir)]
     smallest, largest = np.transpose([(vir.min() - occ.max(), vir.max() - occ.min()) for occ, vir in spins])
     return 2 * float(smallest.min()), 2 * float(largest.max())
 
 
 def quadrature_for(energies: Iterable[np.ndarray], tolerance: float) -> Quadrature:
-    """For the denominators of the doubles, from energies as above."""
+    """Return a quadrature for the denominators of the doubles, from energies as `denominator_range` takes them."""
     lower, upper = denominator_range(*map(np.nan_to_num, energies))
     lower = max(lower, SMALLEST_DENOMINATOR)
     return fit_quadrature(lower, max(upper, lower), tolerance)

@@ -23,7 +23,7 @@ from .protocol import Factorization, Form, JointFactorization, groups_of
 class OfSpin(NamedTuple):
     forms: Forms
     counterparts: Mapping[Any, Any]
-    """For the spaces and tensors in those forms, the ones that stand for them in the equations, where they differ."""
+    """A space or tensor of those forms maps to the one that stands for it in the equations, if they differ."""
 
     def own(self, item: Any) -> Any:
         return self.counterparts.get(item, item)
@@ -44,7 +44,7 @@ class Forms:
     """The four-index forms, by fit."""
     fits: tuple[str, ...] = ()
     spins: tuple[OfSpin, ...] = ()
-    """In an open shell, where the forms of each spin have come from."""
+    """An open shell has here the forms of each spin, as they were declared."""
     chosen: Mapping[str, Factorization] = field(default_factory=dict)
 
     @classmethod
@@ -83,7 +83,7 @@ class Forms:
 
     @property
     def sizes(self) -> dict[Space, int]:
-        """Of the spaces that the forms bring in, such as ranks."""
+        """The sizes of the spaces that the forms bring in, such as ranks."""
         return {x: size for form in (*self.single.values(), *self.pairs.values()) for x, size in form.sizes.items()}
 
     @cached_property
@@ -121,7 +121,7 @@ class Forms:
         return self.singly_applied(self._applied_to_pairs(equations, suffix), suffix)
 
     def singly_applied(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
-        """The same without the four-index forms."""
+        """Return the equations with each block's own form in place of the block, and without the four-index forms."""
         rules: dict[Tensor, Rule] = {tensor: form.rule for tensor, form in self.factorized.items()}
         corrections = {}
         for tensor, form in self.factorized.items():
@@ -131,7 +131,10 @@ class Forms:
         return substitute(linearize(equations, corrections), rules, suffix=suffix)
 
     def _applied_to_pairs(self, equations: Sequence[Definition], suffix: str) -> list[Definition]:
-        """To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out."""
+        """Return the equations with the four-index forms in place.
+
+        To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out.
+        """
         rules, blocks = self.pair_rules, {tensor: name for name, tensor in self.tensors.items()}
 
         def with_pairs(old: Definition) -> Definition | None:

@@ -55,7 +55,7 @@ def _factorization(name: str, choice: Any) -> Factorization:
 
 
 def parse_factors(text: str) -> dict[str, Factorization] | str:
-    """From the command line's "df", "cp", "auto", or list such as "ov=cp:2X,vv=cp"."""
+    """Return the factors that the command's "df", "cp", "auto", or a list such as "ov=cp:2X,vv=cp" names."""
     if is_auto(text):
         return "auto"
     if text.strip().lower() in _BY_NAME:

@@ -89,7 +89,7 @@ class StoredFit(JointFactorization):
             raise InputError("these factors were made for other orbitals: the geometry or a basis set differs")
 
     def rotations(self, mol: Any, orbitals: Mapping[str, np.ndarray]) -> dict[Space, np.ndarray]:
-        """To other orbitals, which must span the same spaces."""
+        """Return the rotations from the stored orbitals to others, which must span the same spaces."""
         overlap, found = mol.intor_symmetric("int1e_ovlp"), {}
         is_fixed = any(fixed_indices(x, ORBITALS.values()) for x in self._tensors if isinstance(x, Definition))
         is_fixed |= any(space.parent in ORBITALS.values() for space in self._spaces)

@@ -93,7 +93,7 @@ def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes:
 def pair_error(
     rule: Definition, blocks: Sequence[Integrals], arrays: Mapping[Any, Any], sizes: Mapping[Space, int]
 ) -> float:
-    """The same for a four-index form on two blocks."""
+    """Return the relative error of a four-index form on two blocks, as random probes measure it."""
     vectors = [x[:, :PAIR_PROBES] for block in blocks for x in block.probes]
     first, second = (block.probed[:, :PAIR_PROBES, :PAIR_PROBES] for block in blocks)
     fitted = _probed(rule.whole * 1, rule.indices, vectors, arrays, sizes)

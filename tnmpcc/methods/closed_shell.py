@@ -26,7 +26,7 @@ def _densities(pairs: Definition, **energies: Definition) -> Phases:
 
 
 def natural_orbitals(model: Formulator) -> Formulations:
-    """For a domain, also the whole molecule's MP2 energy."""
+    """Return the stage that gives the fragments' MP2 densities, and for a domain the whole molecule's MP2 energy."""
     mp2 = {"energy": densities.mp2_energy, "opposite_spins": densities.mp2_opposite_spins} if model.has_domain else {}
     return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
 

@@ -25,7 +25,7 @@ from .method import Doubles, Method, Singles, Stage
 from .open_shell import UCCSD, by_spin
 
 Claim = tuple[Definition, Permutation, int]
-"""That a permutation of a definition's axes multiplies it by a sign."""
+"""A claim says that a permutation of a definition's axes multiplies the definition by a sign."""
 
 
 _stock_by_spin = cache(partial(by_spin, UCCSD))
@@ -63,7 +63,7 @@ def declared_method(method: Any, replacements: Any, *, is_open: bool = False) ->
 
 
 def check_local_energy(method: Method, *, has_domain: bool) -> None:
-    """That the method has a local form of its energy; and for a domain, that its low level is MP2."""
+    """Refuse a method that has no local form of its energy, or that gets a domain but has no MP2 as its low level."""
     if method in (CCSD, UCCSD):
         return
     if not method.energy_matrix or "local_energy" not in method.stage:
@@ -89,7 +89,7 @@ def _low_level(method: Method) -> list[Tensor]:
 
 
 def named_equations(method: Method) -> dict[str, Definition]:
-    """Those that can be replaced."""
+    """Return the equations of a method that a user can replace, by their names."""
     return {x.name: x for x in dependencies(method.equations) if isinstance(x, Definition) and x not in method.bare}
 
 
@@ -234,7 +234,7 @@ def _required_symmetries(method: Method) -> list[Claim]:
 
 
 def _check_symmetries(method: Method, claims: list[Claim]) -> None:
-    """Those that are claimed, and those that the equations declare, on random arrays unless they are manifest."""
+    """Check the claimed and the declared symmetries of the equations, on random arrays unless they are manifest."""
     roots = [x for x in method.equations if isinstance(x, Definition)]
     claims = [claim for claim in claims if not is_manifestly_symmetric(*claim)]
     claims += [(definition, p, definition.signs[p]) for definition, p in unproven_symmetries(roots)]
@@ -247,7 +247,7 @@ def _check_symmetries(method: Method, claims: list[Claim]) -> None:
 
 
 def _random_arrays(method: Method) -> tuple[Sizes, dict]:
-    """For all inputs of its equations, in small sizes and with their symmetries."""
+    """Return small sizes, and random arrays with the declared symmetries for all inputs of a method's equations."""
     inputs = [*method.supplied, *method.inputs]
     lengths = {space: 3 + place for place, space in enumerate(method.sides)}
     sizes = Sizes({space: lengths.get(space, 2) for space in spaces_in([*inputs, *method.equations])})

@@ -19,7 +19,7 @@ from .fragments import Fragments
 
 
 class DoublesFactors:
-    """In the orbitals of `mo_coeff`, with everything that is not on the left summed:
+    """The factors of the doubles in the orbitals of `mo_coeff`. Every index that is not on the left is summed:
 
     t2[i,j,a,b] = occupied[α,i,I] occupied[α,j,J] virtual[α,a,A] virtual[α,b,B] multipliers[I,J,A,B]
                   - Y[Q,α,a,i] Y[Q,α,b,j]

@@ -37,7 +37,7 @@ class Formulator:
 
     @property
     def occasions(self) -> tuple[When, ...]:
-        """Those of the stages that its iterations and its energy need."""
+        """The occasions whose stages the calculation's iterations and its energy need."""
         local = When.LOCAL_ENERGY, *[When.LOCAL_WITHOUT_DOMAIN] * (not self.has_domain)
         return When.ALWAYS, *(local if self.is_local else [When.WHOLE_ENERGY])
 

@@ -26,7 +26,7 @@ class Fragments:
 
     method: Method
     counts: tuple[tuple[int, ...], ...]
-    """For each fragment, the number of its orbitals on each of the method's sides."""
+    """Each fragment has an entry with the number of its orbitals on each of the method's sides."""
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -60,7 +60,7 @@ class Fragments:
         return {stack: len(self), **{side.member: size for side, size in self.largest.items()}}
 
     def entries(self, spaces: Sequence[Space], sizes: Mapping[Space, int]) -> int:
-        """In all fragments' blocks of a tensor together."""
+        """Return the number of entries in all fragments' blocks of a tensor together."""
         shapes = (zip(spaces, self.where(number, spaces), strict=True) for number in range(len(self)))
         return sum(prod(sizes[x] if cut == slice(None) else cut.stop - cut.start for x, cut in y) for y in shapes)
 

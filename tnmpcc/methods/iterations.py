@@ -21,7 +21,10 @@ def high_level_residuals(method: Method) -> Equations:
 
 
 def environment(model: Formulator) -> Formulations:
-    """In three phases: the Fock matrices; the fragments' doubles at Λ = 0; the residual of the singles."""
+    """Return the environment's stage.
+
+    Its three phases give the Fock matrices, the fragments' doubles at Λ = 0, and the residual of the singles.
+    """
     method = model.method
     fock, singles, sources = model.on_factors("environment", method.fock, low_level_residuals(method), model.sources)
 

@@ -61,19 +61,19 @@ class Stage:
     runs: int = 1
     """How many evaluations the optimizer should expect."""
     runs_if_large: int | None = None
-    """The same if the fragment is most of the molecule."""
+    """The stage runs about this often if the fragment is most of the molecule."""
     on_workers: bool = False
     leaves_outputs: bool = False
-    """On workers, its outputs are too large to be sent to the client."""
+    """Whether the stage's outputs stay on the workers, since they are too large to be sent to the client."""
     runs_alone: bool = False
     """No other stage holds any memory meanwhile."""
     interrupts: str = ""
     """The stage between whose phases it runs, so that the two cannot share a workspace."""
     reads_fragment_rows: bool = False
-    """Those rows of the largest integrals are an array of their own, which is always exact and in memory."""
+    """Whether the stage reads the fragments' rows of the largest integrals, which are always exact and in memory."""
     hoist_exponent: float = inf
     reported_as: str = ""
-    """Its title in cost reports, if it has a place there."""
+    """Cost reports list the stage under this title. Without one they leave it out."""
     own_sizes: Callable[[Mapping[Space, int]], Mapping[Space, int]] | None = None
     own_arrays: Callable[[Mapping[Space, int]], Mapping[Tensor, Any]] | None = None
     """The spaces and constant inputs that no other stage has, from the sizes."""
@@ -128,7 +128,7 @@ class ExactProducts(Declared):
 
 
 class _made_once(cached_property[Value]):
-    """For new tensors, which are told apart by identity. Threads that ask at the same time all get the first one's."""
+    """A cached property whose value is the same object in all threads, as tensors are told apart by identity."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else vars(instance).setdefault(self.attrname, self.func(instance))
@@ -172,7 +172,7 @@ class Method(Declared):
         return str(self.name)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is derived from the channels, which keep their identity."""
+        """Return the fields to pickle, without what is derived from the channels, which keep their identity."""
         return {x.name: getattr(self, x.name) for x in fields(self)}
 
     @cached_property
@@ -190,7 +190,7 @@ class Method(Declared):
 
     @cached_property
     def sides(self) -> dict[Space, Side]:
-        """By the whole space."""
+        """The occupied and virtual sides of all channels, each under its whole space."""
         return {side.whole: side for channel in self.channels for side in channel.sides}
 
     @property
@@ -236,7 +236,7 @@ class Method(Declared):
 
     @cached_property
     def stage(self) -> dict[str, Stage]:
-        """By name."""
+        """The method's stages, each under its name."""
         return {stage.name: stage for stage in self.stages}
 
     def in_fragments(self, tensor: Tensor) -> Access:
@@ -248,7 +248,7 @@ class Method(Declared):
 
     @_made_once
     def hamiltonian(self) -> dict[Tensor, Tensor]:
-        """For each bare block, its input in a fragment's own problem, which is not Hermitian."""
+        """The input that stands for each bare block in a fragment's own problem, whose Hamiltonian is not Hermitian."""
         return {
             x: Tensor(f"W{x}", self.in_fragments(x).spaces, meaning=f"the fragment's block of {self.dressed.get(x, x)}")
             for x in self.bare
@@ -279,14 +279,14 @@ class Method(Declared):
         return found or [np.zeros([sizes[space] for space in channel.pairs]) for channel in self.channels]
 
     def packed(self, blocks: Iterable[Any]) -> Any:
-        """As PySCF has them: a closed shell's only block, or a tuple of those of an open one."""
+        """Return blocks as PySCF has them: a closed shell's only block, or a tuple for an open shell."""
         return tuple(blocks) if len(self.channels) > 1 else next(iter(blocks))
 
     def unpacked(self, blocks: Any) -> Sequence[Any]:
         return () if blocks is None else blocks if len(self.channels) > 1 else [blocks]
 
     def symmetrized(self, amplitudes: Amplitudes) -> Amplitudes:
-        """With the symmetry that rounding erodes."""
+        """Return the amplitudes with their exact symmetry, which rounding erodes."""
 
         def mean(signs: Mapping[tuple[int, ...], int], block: np.ndarray) -> np.ndarray:
             total = np.zeros(block.shape, block.dtype)
@@ -307,7 +307,7 @@ class Method(Declared):
         return list(dict.fromkeys([*self.fock.values(), *own, *energies, *self.dressed.values()]))
 
     def with_equations(self, new: Mapping[Tensor, Any]) -> Method:
-        """With each of its `equations` replaced."""
+        """Return a copy of the method with each of its `equations` replaced."""
 
         def replaced(tensors: Mapping[Any, Tensor]) -> dict[Any, Any]:
             return {key: new.get(tensor, tensor) for key, tensor in tensors.items()}
@@ -334,5 +334,5 @@ class Method(Declared):
 
     @cached_property
     def inputs(self) -> tuple[Tensor, ...]:
-        """Those whose arrays must come from the user."""
+        """The tensors in the method's equations whose arrays must come from the user."""
         return tuple(x for x in dependencies(self.equations) if type(x) is Tensor and x not in self.supplied)

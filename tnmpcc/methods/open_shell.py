@@ -30,7 +30,7 @@ def _by_space(matrices: Iterable[Tensor]) -> dict[Any, Any]:
 
 
 def by_spin(method: Method) -> Method:
-    """The same method on the alpha and beta blocks of its amplitudes."""
+    """Return a method over spin orbitals as a method on the alpha and beta blocks of its amplitudes."""
     amplitudes = [
         replace(kind, **{role: _block(tensor, spins) for role, tensor in vars(kind).items()})
         for kind in method.amplitudes
@@ -55,7 +55,7 @@ def _densities(pairs: Definition, **energies: Definition) -> Phases:
 
 
 def natural_orbitals(model: Formulator) -> Formulations:
-    """For a domain, also the whole molecule's MP2 energy."""
+    """Return the stage that gives the fragments' MP2 densities, and for a domain the whole molecule's MP2 energy."""
     energy = _block(densities.mp2_energy)
     mp2 = {"energy": energy, "opposite_spins": opposite_spins(energy)} if model.has_domain else {}
     return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))

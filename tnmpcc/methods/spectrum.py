@@ -21,7 +21,7 @@ from .method import Method
 NEGLIGIBLE = 1e-14
 """Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
 SMALLEST_GAP = 0.05
-"""In Eh. A floor for gaps that only precondition or choose rough orbitals, so it changes no solution."""
+"""Gaps that only precondition or choose rough orbitals are raised to this many Eh, which changes no solution."""
 THREADED_EIGENVECTORS = 1000
 """A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
 
@@ -63,7 +63,7 @@ class Spectrum:
         return arrays
 
     def exponentials(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
-        """The same as functions of the matrices."""
+        """Return the `decays` as functions of the Fock matrices, in the working orbitals."""
         arrays, decays = {}, self.decays(points)
         for space, side in self.method.sides.items():
             vectors = self.vectors[space]
@@ -73,7 +73,10 @@ class Spectrum:
         return arrays
 
     def slopes_by_fock(self, slopes: Mapping[Tensor, Any], points: Quadrature | None = None) -> dict[Space, np.ndarray]:
-        """From those by the matrices in their own eigenvectors, which go under the energies, or by the `exponentials`.
+        """Return the slopes by the Fock matrices.
+
+        They follow from the slopes by the `exponentials`, or by the matrices in their own eigenvectors, which are given
+        under the tensors of the energies.
 
         No eigenvector is differentiated, so equal eigenvalues do no harm.
         """

@@ -52,7 +52,7 @@ class Channel(Declared):
     virtual: Side
     fock: Mapping[str, Tensor]
     integrals: Mapping[str, Tensor]
-    """Those blocks of f and of J that are stored, by the keys of their sides."""
+    """`fock` and `integrals` hold the stored blocks of f and of J, under the keys of their sides, such as "ov"."""
     transposes: tuple[Tensor, ...]
     """The other blocks, which are defined by the stored ones."""
 
@@ -101,7 +101,7 @@ class Channel(Declared):
 
 
 Counterparts = Mapping[Channel, Callable[[Any], Any]]
-"""For each channel of a method, a function from a closed shell's space or tensor to the channel's own."""
+"""Each channel of a method maps to a function that turns a closed shell's space or tensor into the channel's own."""
 
 OCCUPIED = Side(
     "o",

@@ -20,17 +20,20 @@ MP2_PAIRS = {
     "denominators": _own_pairs(_mp2),
     "laplace": _own_pairs(define("t", [i, j, a, b], -g[i, a, j, b] * _decays, symmetry=PAIR_SYMMETRY)),
 }
-"""In canonical orbitals, in each form of the doubles."""
+"""These are a fragment's own MP2 pairs in canonical orbitals, in each form of the doubles."""
 
 mp2_opposite_spins = define("mp2_opposite_spins", [], g[i, a, j, b] * _mp2[i, j, a, b])
 mp2_energy = define("mp2_energy", [], 2 * mp2_opposite_spins[()] - g[i, b, j, a] * _mp2[i, j, a, b])
 """The whole molecule's, which a run in a domain takes from the same doubles as the densities."""
 mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * (2 * g[i, a, j, b] - g[i, b, j, a]) * _mp2[k, j, a, b])
-"""That of a tile's own pairs, by which its (T) is extrapolated."""
+"""This is the MP2 energy of a tile's own pairs, by which its (T) is extrapolated."""
 
 e_F = define("ε_F", [p], T[p, i] * e_o[i])
 rough_pairs = define("t_F", [p, j, a, b], T[p, i] * g[i, a, j, b], over=e_F[p] + e_o[j] - e_v[a] - e_v[b])
-"""In any orbitals, with the diagonal of f for their energies. That is good enough for a bath, and only quartic."""
+"""These pairs take the diagonal of f as the energies of any orbitals.
+
+That is good enough for a bath, and its cost is only quartic.
+"""
 
 
 def densities(t: Definition) -> list[Definition]:

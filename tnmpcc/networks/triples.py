@@ -68,4 +68,4 @@ ooov = define("ooov", [l, j, k, c], J_oo[Q, l, j] * J_ov[Q, k, c], keep=True)
 w_apart = define(
     "w", [i, j, k, a, b, c], ovvv[i, a, b, d] * t2[k, j, c, d] - t2[i, l, a, b] * ooov[l, j, k, c], keep=True
 )
-"""The same as w. It is faster if `left` does not fit in memory, and has to be made again for each tile."""
+"""This equals `w`. It is faster if `left` does not fit in memory, and has to be made again for each tile."""

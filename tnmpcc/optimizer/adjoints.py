@@ -88,7 +88,7 @@ def adjoint(
 
 
 def by_phase(plan: Plan, by: Sequence[Tensor]) -> list[list[Tensor]]:
-    """For each phase of the adjoint, the tensors that it gives the derivatives by."""
+    """Return, for each phase of the adjoint, the tensors that it gives the derivatives by."""
     needed = [dependencies(x.tensor for x in phase.requests) for phase in plan.phases]
     first = {x: next((n for n, tensors in enumerate(needed) if x in tensors), 0) for x in by}
     return [[x for x in by if first[x] == n] for n in reversed(range(len(needed)))]

@@ -25,7 +25,7 @@ def outputs_by_phase(phases: Phases) -> list[list[Access]]:
 
 
 def tensors_among(given: Any, known: Sequence[Tensor]) -> frozenset[Tensor]:
-    """From one or several tensors, or their names."""
+    """Return the tensors that an argument names. It may be one or several tensors, or names of `known` ones."""
     listed = [given] if isinstance(given, Tensor | str) else list(given)
     return frozenset([*(x for x in listed if not isinstance(x, str)), *(x for x in known if x.name in listed)])
 

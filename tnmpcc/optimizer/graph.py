@@ -31,7 +31,7 @@ class Graph:
 
     @cached_property
     def flow(self) -> nx.DiGraph:
-        """With an edge from each step's result to those that are computed from it."""
+        """The networkx graph that has an edge from each step's result to the results that are computed from it."""
         flow = nx.DiGraph()
         flow.add_nodes_from(self.steps)
         flow.add_edges_from((tensor, later) for tensor in self.steps for later in self.consumers[tensor])

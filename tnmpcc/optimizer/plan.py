@@ -32,12 +32,12 @@ class Loop:
 
     @property
     def span(self) -> range | None:
-        """Of a loop over one index."""
+        """The positions that the loop runs over if it has one index, and else None."""
         return self.tiles.spans[0] if self.tiles and len(self.tiles.spans) == 1 else None
 
     @cached_property
     def twins(self) -> dict[Step, list[Step]]:
-        """For a product, the earlier ones that compute another tile of the same tensor, and are still in memory.
+        """The earlier products, for each product, that compute another tile of the same tensor and are still in memory.
 
         On the diagonal, where some of a tile's ranges are equal, two of them may compute the same tile.
         """
@@ -85,7 +85,7 @@ class Storage:
     """The axes, from the largest stride to the smallest."""
     entries: int
     offset: int | None
-    """In the workspace. A hoisted tensor that is kept has an array of its own instead."""
+    """The tensor starts at this entry of the workspace, unless it is hoisted and kept in an array of its own."""
     in_slices: bool
     """Whether only one slice or tile of it exists at a time."""
     scratch_offset: int
@@ -103,7 +103,7 @@ class Plan:
 
     sizes: Sizes
     inputs: Mapping[Tensor, Tensor | Access]
-    """For each input, the key of its array: the tensor itself, or the block that was declared for it."""
+    """Each input maps to the key of its array, which is the tensor itself or the block that was declared for it."""
     constants: frozenset[Tensor]
     streamed: frozenset[Tensor]
     sharded: frozenset[Tensor]
@@ -133,7 +133,7 @@ class Plan:
         return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
 
     def shrunk(self, sizes: Mapping[Space, int]) -> Plan:
-        """The same steps in the same memory, for fewer entries of some spaces that no constant has."""
+        """Return the same steps in the same memory, for fewer entries of some spaces that no constant has."""
         if any(size > self.sizes[space] for space, size in sizes.items()):
             raise NetworkError(
                 f"a plan for the sizes {self.sizes.by_symbol()} cannot take the larger ones {dict(sizes)}"
@@ -171,12 +171,12 @@ class Plan:
 
     @property
     def flops(self) -> int:
-        """Of one evaluation. A multiplication and an addition are two."""
+        """The floating-point operations of one evaluation. A multiplication and an addition are two."""
         return flop_polynomial(self.steps)(self.sizes)
 
     @property
     def hoisted_flops(self) -> int:
-        """Of the work on constants, which is done once."""
+        """The floating-point operations of the work on constants, which is done once."""
         return flop_polynomial(self.hoisted.steps)(self.sizes)
 
     @property
@@ -199,7 +199,7 @@ class Plan:
 
     @property
     def peak_bytes(self) -> int:
-        """The same with the inputs that are in memory."""
+        """The bytes at an evaluation's peak, which are `working_bytes` and the inputs that are in memory."""
         return self.input_bytes + self.working_bytes
 
     @property
@@ -209,7 +209,7 @@ class Plan:
 
     @property
     def memory_exponent(self) -> int:
-        """Of the largest input or intermediate, counted whole even if it is held in slices."""
+        """The power of the system size in the largest input or intermediate, counted whole even if it is in slices."""
         return max((exponent(tensor.spaces) for tensor in (*self.inputs, *self.storage)), default=0)
 
     def _bytes(self, arrays: Iterable[Tensor | Access]) -> int:

@@ -16,15 +16,15 @@ TRAFFIC = 40.0
 IN_ORDER = 60.0
 """An entrywise step taking one entry of an operand that has the result's layout."""
 IN_RUNS = 120.0
-"""The same when only their last axes agree."""
+"""An entrywise step pays this for one entry of an operand that has only its last axis in common with the result."""
 STRIDED = 170.0
-"""The same when not even those do."""
+"""An entrywise step pays this for one entry of an operand whose last axis is not the result's."""
 CACHED = 20.0
 """Any step taking one entry of a tile that stays in the cache."""
 RUN = 600.0
 """Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
 TRANSPOSED_RUN = 4000.0
-"""The same in a sum of transposes, with the cache lines that it touches."""
+"""Starting the innermost loop costs this much in a sum of transposes, with the cache lines that it touches."""
 OVERSIZED = 150.0
 """One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
 DISK, SEEK = 200.0, 2e5
@@ -34,7 +34,7 @@ NETWORK, LATENCY = 800.0, 1e8
 STEP = 1e6
 """The interpreter's share of one step."""
 TILE = 5e6
-"""The same in a loop over tiles, where each step cuts its operands anew, in caches that the last one has filled."""
+"""The interpreter's share of a step is this much in a loop over tiles, where each step cuts its operands anew."""
 STEEPER = 30 * STEP
 """A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
 BLAS_CALL = 2e4
@@ -90,7 +90,7 @@ def tile_price(step: Step, extents: Extents) -> float:
 
 
 def cached_price(step: Step, extents: Extents) -> float:
-    """In place of both, for tiles that stay in the cache and are run without the interpreter."""
+    """Return the whole price of a step whose tiles stay in the cache and are run without the interpreter."""
     flops = sum(count * extents.volume(indices) for count, indices in step.flops)
     return extents.passes * (BLAS_CALL + flops + CACHED * sum(extents.volume(x.indices) for x in step.operands))
 
@@ -102,7 +102,7 @@ def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:
 
 
 def product_price(flops: Any, read: Any, written: Any, is_hoisted: Any, is_steeper: Any, problem: Problem) -> Any:
-    """Of a product on a path, from numbers or from arrays of them."""
+    """Return the price of a product on a path. The arguments are numbers, or arrays of them for many products."""
     price = flops + TRAFFIC * (read + written) + OVERSIZED * (written > problem.large) * written
     return price / (1 + (problem.repeats - 1) * is_hoisted) + STEEPER * is_steeper
 

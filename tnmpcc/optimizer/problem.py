@@ -26,7 +26,7 @@ class Problem:
     loads_tiles: bool = False
     """Whether those can be read in any window, and not only by rows."""
     workers: int = 0
-    """Of a cluster; none for a plan that runs in this process."""
+    """The plan is for a cluster with so many workers. Zero means that it runs in this process."""
     sharded: frozenset[Tensor] = frozenset()
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker. Steps read from its parts what they need."""

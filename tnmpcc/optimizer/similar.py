@@ -29,7 +29,9 @@ class SimilarPlans:
     def best(
         self, label: Hashable, alternatives: Sequence[Phases], problem: Problem, max_bytes: float
     ) -> tuple[int, Plan]:
-        """As `optimize_best`. Calls with the same label must be for the same equations on the same inputs.
+        """Return what `optimize_best` does, from a known plan if one serves.
+
+        Calls with the same label must be for the same equations on the same inputs.
 
         Each subspace must be the leading part of its parent.
         """

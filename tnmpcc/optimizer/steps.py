@@ -44,9 +44,9 @@ class Step:
     sliced: Index | None = None
     """The index whose blocks the enclosing loop runs over."""
     tiled: tuple[Index | None, ...] = ()
-    """The same for a loop over several indices: one for each, or None where the step lacks it."""
+    """A loop over several indices runs over these of the step's, with None for any that the step lacks."""
     once: bool = False
-    """In a symmetric loop: whether the step runs for only one of the tiles that are each other's mirror images."""
+    """Whether, in a symmetric loop, the step runs for only one of the tiles that are each other's mirror images."""
     share: Fraction = Fraction(1)
     """How much of the step's whole work its loop does: less than all by symmetry, or more by recomputing."""
 

@@ -17,7 +17,7 @@ QUARTET = 4
 LARGEST_QUARTETS = 1 << 22
 """The most entries of a reduction's tile."""
 LEAST_AXES = 5
-"""With fewer, a tile is mostly one large product, which is better left to BLAS."""
+"""A reduction has at least this many axes. A tile with fewer is mostly one large product, which is left to BLAS."""
 
 
 def overlap(first: range, second: range) -> range:
@@ -44,7 +44,7 @@ class Tiles:
         return [[span[start : start + block] for start in range(0, len(span), block)] for span, block in pairs]
 
     def __iter__(self) -> Iterator[Tile]:
-        """Of tiles that are each other's mirror images, only one."""
+        """Iterate over the tiles. Tiles that are each other's mirror images appear only once."""
         if self.symmetric:
             return itertools.combinations_with_replacement(self._windows()[0], len(self.spans))
         return itertools.product(*self._windows())
@@ -58,7 +58,7 @@ class Tiles:
         return list(distinct.values())
 
     def in_quartets(self, steps: Sequence[Step], sizes: Sizes) -> Tiles:
-        """Those of a reduction. Its sizes may be below the planned ones."""
+        """Return the small tiles in which these steps run as a reduction. The `sizes` may be below the planned ones."""
         spans = tuple(sizes.span(index.space) for index in steps[-1].tiled if index)
         return Tiles(spans, (QUARTET,) * len(spans), self.symmetric)
 
@@ -83,11 +83,11 @@ class Tiles:
         return len(spans) == len(self.spans) and all(spans) and all(map(is_plain, steps))
 
     def counts(self) -> list[int]:
-        """Of the blocks of each index."""
+        """Return the number of blocks along each index."""
         return [-(-len(span) // block) for span, block in zip(self.spans, self.blocks, strict=True)]
 
     def count(self) -> int:
-        """Without the mirror images."""
+        """Return the number of tiles, without their mirror images."""
         counts = self.counts()
         return comb(counts[0] + len(counts) - 1, len(counts)) if self.symmetric else prod(counts)
 

@@ -42,7 +42,7 @@ class Comparison(Report):
         self._sizes = next(iter(environments.values()))[0].sizes.by_symbol()
 
     def crossover(self, first: str, second: str) -> float | None:
-        """By what factor the system must grow for the dearer of two environments to become the cheaper, in flops.
+        """Return the factor by which the system must grow for the dearer of two environments to take fewer flops.
 
         Args:
             first: The name of one choice.

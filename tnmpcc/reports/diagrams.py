@@ -20,9 +20,9 @@ from ..optimizer.ordering.paths import PathSearch
 from ..optimizer.problem import Objective, Problem
 
 WIDTH, GAP, LINE, CHARACTER = 12.0, 0.12, 0.17, 0.076
-"""Of a row of panels, the space between them, and the captions' text. In inches."""
+"""These are the width of a row of panels, the gap between panels, and a caption's line and letter, in inches."""
 INCHES = 0.62
-"""For one unit of the layout, which is the distance from a tensor to one of its indices."""
+"""One unit of the layout, which is the distance from a tensor to one of its indices, is so many inches long."""
 _TENSOR, _INDEX = "tensor", "index"
 
 

@@ -68,7 +68,7 @@ def _summation(indices: Sequence[Index]) -> str:
 
 
 def _number(value: float) -> str:
-    """As a fraction if it is a plain one, such as a third or 5/6."""
+    """Return a number in LaTeX, as a fraction if it is a plain one, such as a third or 5/6."""
     fraction = Fraction(value).limit_denominator(48) if isfinite(value) else Fraction(0)
     if fraction.denominator == 1 or fraction.denominator % 5 == 0 or not isclose(fraction, value, rel_tol=1e-12):
         return f"{value:g}"

@@ -33,7 +33,7 @@ def symbols_of(plan: Plan) -> dict[str, str]:
 
 
 def legend(blocks: Sequence[Block], stages: Iterable[Mapping[str, Any]]) -> list[Block]:
-    """For the symbols that these blocks show."""
+    """Return the legend of the symbols that these blocks show."""
     cells = (cell for x in blocks for row in ([x.header, *x.rows] if isinstance(x, Table) else [x]) for cell in row)
     text = re.sub(r"\bx\d+\[", "x1, x2, …[", "\n".join(cells))
     symbols = {symbol: meaning for stage in stages for symbol, meaning in stage["legend"].items()}

@@ -37,7 +37,7 @@ class ProfileReport(Report):
         return report
 
     def to_dict(self) -> dict[str, Any]:
-        """For each stage its `seconds`, `flops`, `bytes` and `gflops_per_second`, and the same for its `steps`."""
+        """Return the `seconds`, `flops`, `bytes` and `gflops_per_second` of each stage, and of each of its `steps`."""
         return {stage: {**_totals(steps), "steps": steps} for stage, steps in self._stages.items()}
 
     def blocks(self) -> list[Block]:

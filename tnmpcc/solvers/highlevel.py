@@ -36,20 +36,25 @@ def downfold(system: System, state: State, precision: int) -> list[Problem]:
 
 
 class FragmentSolver:
-    """With r the residual inside one fragment and R the molecule's, it solves r(x) - r(x₀) + R = 0."""
+    """The solver of one fragment's amplitudes x, which start at x₀.
+
+    With r the residual inside the fragment and R the molecule's, it solves r(x) - r(x₀) + R = 0.
+    """
 
     def __init__(self, system: System, number: int, level_shift: float = 0.0):
         self.system, self.number, self.level_shift = system, number, level_shift
         self._diis = DIIS(system.method)
         self.has_run_away = False
-        """From then on it takes one step for each downfolding, and leaves the rest to the macro-iterations."""
+        """Once a solve has run away, the solver takes one step for each downfolding, and the macro-iterations do the
+        rest.
+        """
 
     def solve(self, state: State, problem: Any, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
         """The change in the molecule's amplitudes."""
         return self.system.fragments.placed(self.change(problem, accuracy, report), self.number, state.step)
 
     def change(self, problem: Problem, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
-        """That in the fragment's own. A `report` gets the change in energy."""
+        """Return the change in the fragment's own amplitudes. A `report` gets the change in energy."""
         system, method, tolerance = self.system, self.system.method, accuracy.tolerance
         energies = {x: problem.hamiltonian[method.hamiltonian[fock]].diagonal() for x, fock in method.bare_fock.items()}
         diagonal = gaps(method, energies, self.level_shift)
@@ -77,13 +82,13 @@ class FragmentSolver:
             residual = stage.run(amplitudes.keyed(method.unknowns))[0] + shift + (amplitudes - start) * accuracy.damping
 
     def energy(self, amplitudes: Amplitudes, hamiltonian: Mapping[Tensor, np.ndarray] | None = None) -> float:
-        """Of the fragment's own amplitudes, by default on its blocks of the bare Hamiltonian."""
+        """Return the energy of the fragment's own amplitudes, by default with its blocks of the bare Hamiltonian."""
         inputs = {**(hamiltonian or self._bare_hamiltonian), **amplitudes.keyed(self.system.method.unknowns)}
         return float(self.system.stage("fragment_energy", self.number).run(inputs)[0]["energy"])
 
     @cached_property
     def _bare_hamiltonian(self) -> dict[Tensor, np.ndarray]:
-        """Those blocks that the energy's formula reads."""
+        """The fragment's blocks of the bare Hamiltonian that the energy's formula reads."""
         system, method = self.system, self.system.method
         rows = dict(zip(method.virtual_pairs, method.fragment_rows, strict=True))
 

@@ -14,7 +14,7 @@ class LocalEnergy(NamedTuple):
     mp2: float
     gains: list[float]
     opposite_spins: float | None
-    """Their part of the total, if that is known."""
+    """Pairs of opposite spins give this part of the total, if it is known."""
 
     @property
     def total(self) -> float:
@@ -27,7 +27,7 @@ class LocalEnergy(NamedTuple):
 
 
 def take_mp2(system: System, state: Any) -> None:
-    """From the environment's solution without fragments. Around a domain, the molecule's energy is known already."""
+    """Keep the MP2 energies of a solution without fragments. Around a domain, the molecule's is known already."""
     system.release()
     if system.mp2 is None:
         system.mp2 = system.bind("mp2").run(state.arrays, points=state.points)[0].map(float)
@@ -40,7 +40,7 @@ def local_energy(system: System, state: Any) -> LocalEnergy:
 
 
 def _shares(system: System, state: Any) -> dict[str, np.ndarray]:
-    """Of each fragment, in the energy and in its parts."""
+    """Return each fragment's share in the energy and in its parts."""
     channels = system.bind("local_energy").run(state.arrays, points=state.points)
     return {
         name: np.sum([[block.sum() for block in x[name].arrays()] for x in channels], axis=0) for name in channels[0]

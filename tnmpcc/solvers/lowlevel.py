@@ -30,7 +30,7 @@ class State:
     """All singles, and each fragment's doubles."""
     residual: Amplitudes
     step: Amplitudes
-    """Of the environment's singles. Both are zero for the fragments' own."""
+    """The environment's singles have this step and the residual above. Both are zero for the fragments' own singles."""
     spectrum: Spectrum
     arrays: dict[Any, Any]
     """What a plan needs in order to make any block of the doubles."""
@@ -116,7 +116,7 @@ class LowLevel:
         return self.system.stage("multipliers").run(inputs, precision, points)[0]
 
     def _gaps(self, spectrum: Spectrum, level_shift: float = 0.0) -> Amplitudes:
-        """Of each fragment's doubles, from the diagonals of the Fock matrices."""
+        """Return the denominators of each fragment's doubles, from the diagonals of the Fock matrices."""
         fragments, diagonals = self.system.fragments, spectrum.diagonals.items()
         energies = ({x: y[fragments.where(n, [x])] for x, y in diagonals} for n in range(len(fragments)))
         return fragments.gathered([gaps(self.system.method, own, level_shift) for own in energies])

@@ -125,7 +125,7 @@ class MacroLoop:
         return amplitudes
 
     def _step_fragments(self, environment: State, problems: Sequence[Any], accuracy: Accuracy) -> Amplitudes:
-        """In place of their solves: one step for all of them and the environment together."""
+        """Return the amplitudes after one step of the fragments and the environment together, in place of solves."""
         step = self._low_level.step(environment, [x.residual for x in problems], accuracy.precision)
         for solver, problem in zip(self._high_level, problems, strict=True):
             own = self.system.fragments.part(step, solver.number)

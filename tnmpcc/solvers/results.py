@@ -213,7 +213,7 @@ class Solution:
         return self._solved
 
     def doubles(self, rotations: Mapping[Space, np.ndarray], max_bytes: float = inf) -> Amplitudes:
-        """Those of the whole molecule. Each rotation has the new orbitals as its rows. They stay on any workers."""
+        """Return the whole molecule's doubles, which stay on any workers. A rotation has the new orbitals as rows."""
         sides = self.system.method.sides.items()
         arrays = {side.rotation: rotations[space] for space, side in sides}
         return self._evaluate("doubles", max_bytes, arrays, {side.other: len(rotations[x]) for x, side in sides})

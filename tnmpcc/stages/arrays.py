@@ -26,7 +26,10 @@ from .policy import Policy
 
 
 class Arrays(dict[Any, Any]):
-    """By tensor. Making it computes the integrals: in memory, on disk or on the workers, as the plans say."""
+    """The constant arrays by their tensors.
+
+    Making this object computes the integrals: in memory, on disk or on the workers, as the plans say.
+    """
 
     def __init__(self, orbitals: WorkingOrbitals, direct: DirectIntegrals, plans: Plans, policy: Policy):
         model, method, coefficients = plans.model, plans.model.method, orbitals.coefficients
@@ -40,7 +43,7 @@ class Arrays(dict[Any, Any]):
         self.ranks: dict[Space, int] = {}
         """The sizes that the forms' own spaces turned out to have."""
         self.errors: dict[str, float] = {}
-        """Of each block's fit, relative."""
+        """Each fitted block maps to the relative error of its fit."""
         self.direct = replace(direct, spare_bytes=plans.max_bytes - plans.resident_bytes)
         self._samples: dict[Tensor, np.ndarray] = {}
         sides: dict[Any, Any] = {
@@ -83,7 +86,10 @@ class Arrays(dict[Any, Any]):
         return arrays
 
     def _without_virtual_pairs(self, sides: dict[Any, Sides]) -> None:
-        """In their place come samples, by which a fit is judged. They are computed only if a fit reads them."""
+        """Compute all integrals but those of virtual pairs.
+
+        Samples take the place of those, by which a fit is judged. The whole block is computed only if a fit reads it.
+        """
         probed = dict(sides)
         for tensor in self._method.virtual_pairs:
             left, right = (x @ probe_vectors(x.shape[1], axis) for axis, x in enumerate(sides[tensor], 1))

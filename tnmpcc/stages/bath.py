@@ -29,7 +29,7 @@ def build_baths(system: System) -> list[Bath]:
 
 
 def _densities(system: System) -> list[Mapping[Space, np.ndarray]]:
-    """Of each fragment's pairs, unless the baths take no natural orbitals."""
+    """Return the densities of each fragment's pairs, which are empty if the baths take no natural orbitals."""
     fragments, energies = system.fragments, dict[Tensor, np.ndarray]()
     if "bath_densities" not in system.plans.planned:
         return [{}] * len(fragments)

@@ -31,7 +31,7 @@ class Correction:
         self._products, self._integrals, self._orbitals = method.correction, integrals, orbitals
         self.blocks, self.passes = [name for name in method.correction.blocks if name in errors], 0
         self.stages = [stage.name for stage in method.stages if stage.when is When.CORRECTION]
-        """Their outputs go into a pass."""
+        """An exact pass takes the outputs of these stages."""
         self._fit_error, self._singles = max(errors[name] for name in self.blocks), Amplitudes()
         self._uncorrected = energy_error(self.blocks[0].lower(), self._fit_error, integrals.mol)
         low_level = [*(x.low_level for x in method.singles.values()), *(x.source for x in method.doubles.values())]

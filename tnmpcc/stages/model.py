@@ -45,9 +45,9 @@ class Model(Formulator):
     workers: int = 0
     worker_bytes: float = inf
     entry_bytes: int = DOUBLE
-    """Of the integrals, and of the stages that read them."""
+    """An entry of the integrals, and of the stages that read them, takes this many bytes."""
     similar_plans: SimilarPlans | None = None
-    """Those of other calculations of like size, to take from and to add to."""
+    """Calculations of like size share their plans through this, taking from it and adding to it."""
 
     @classmethod
     def of(
@@ -123,11 +123,11 @@ class Model(Formulator):
         return DOUBLE * prod(self.sizes[space] for space in spaces)
 
     def fragment_bytes(self, *spaces: Space) -> int:
-        """Of all fragments' own blocks of such an array."""
+        """Return the bytes of all fragments' own blocks of an array over these spaces."""
         return DOUBLE * self.fragments.entries(spaces, self.sizes)
 
     def stored_bytes(self, *arrays: Tensor | Access) -> int:
-        """Of arrays that have the precision of the integrals."""
+        """Return the bytes of arrays that have the precision of the integrals."""
         return sum(self.bytes(*array.spaces) for array in arrays) // DOUBLE * self.entry_bytes
 
     @property

@@ -29,7 +29,7 @@ def pair_densities(
     stage_for: Callable[[int], Standalone],
     occupied: Sequence[Sequence[np.ndarray]],
 ) -> list[Amplitudes]:
-    """For the pairs of each set of `occupied` vectors, the density on each side, and the stage's other outputs.
+    """Return the density on each side, and the stage's other outputs, for the pairs of each set of `occupied` vectors.
 
     A set has vectors for each channel. They and the densities are in the correlated columns of `mo_coeff`.
     `stage_for` takes the quadrature's length.

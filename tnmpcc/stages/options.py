@@ -107,7 +107,7 @@ def check_names(names: Iterable[str], options: Sequence[str] = NAMES, owner: str
 
 
 def check_values(values: dict[str, Any], earlier: Options | None = None, *, is_open: bool = False) -> None:
-    """With the `earlier` options, which these values change, the equations must also find their inputs."""
+    """Refuse bad values of options. If they change `earlier` options, the equations must also find their inputs."""
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")

@@ -64,9 +64,9 @@ class Setup:
     """It alone reads the options, and hands each layer below it the few values that it needs."""
 
     natural: Model | None = None
-    """That of the natural orbitals' stage, if it has run."""
+    """The natural orbitals' stage had this model, if it has run."""
     mp2: dict[str, float] | None = None
-    """With a domain, the whole molecule's MP2 energy and its parts."""
+    """A calculation with a domain keeps here the whole molecule's MP2 energy and its parts."""
     _refuses_quickly = False
 
     def __init__(self, orbitals: WorkingOrbitals, options: Options, runner: Runner):
@@ -108,7 +108,7 @@ class Setup:
         return {name: getattr(self, name) for name in ("options", "policy", "orbitals", "mp2")} | {"runner": Runner()}
 
     def _fragment_densities(self, showing: Callable[[str], Any]) -> dict[int, list[np.ndarray]]:
-        """Of those that natural orbitals or a domain are chosen for. With a domain, this also gives `mp2`."""
+        """Return the MP2 densities of the fragments with natural orbitals or a domain. A domain also sets `mp2`."""
         partition, has_domain = self.orbitals.partition, self.options.domain is not None
         asked = (n for n, fragment in enumerate(partition.fragments) if has_domain or is_natural(fragment))
         vectors = {n: [side.fragments[n].paired for side in partition.sides[::2]] for n in asked}
@@ -122,7 +122,7 @@ class Setup:
         return {n: [x[space] for space in self.method.sides] for n, x in zip(own, found, strict=False)}
 
     def pair_densities(self, occupied: Sequence[Sequence[np.ndarray]]) -> list[Amplitudes]:
-        """For each set of occupied vectors, which go by channel and are in the correlated columns of `mo_coeff`."""
+        """Return the MP2 densities for each set of occupied vectors, which are in the correlated columns by channel."""
 
         def stage_for(points: int) -> Standalone:
             own = Fragments(self.method, tuple(tuple(n for x in each for n in (x.shape[1], 0)) for each in occupied))
@@ -146,7 +146,7 @@ class Setup:
 
     @cached_property
     def integrals(self) -> DirectIntegrals:
-        """In a domain, they are in its natural auxiliary functions."""
+        """The source of the fitted integrals, which in a domain uses its natural auxiliary functions."""
         if not self._is_compressed:
             return self._whole_integrals
         direct = replace(self._whole_integrals, spare_bytes=spare_bytes(self.options.max_memory))
@@ -164,13 +164,13 @@ class Setup:
 
     @property
     def sizes(self) -> dict[Space, int]:
-        """Those of the domain, if there is one."""
+        """The sizes of the spaces that the iterations work in, which are the domain's if there is one."""
         auxiliary = self.integrals.metric.size if self._is_compressed else int(self.orbitals.auxmol.nao)
         return sizes_of(self.fragments, [side.size for side in self.orbitals.sides], auxiliary)
 
     @property
     def rotations(self) -> dict[Space, np.ndarray]:
-        """From the correlated columns of `mo_coeff` to the working orbitals."""
+        """The rotation of each side from the correlated columns of `mo_coeff` to the working orbitals."""
         return dict(zip(self.method.sides, self.orbitals.rotations, strict=True))
 
     @cached_property
@@ -178,7 +178,7 @@ class Setup:
         return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.whole_sizes)
 
     def factorizations(self, factors: Any) -> dict[str, Factorization]:
-        """By block. A spin without occupied or virtual orbitals has nothing to fit."""
+        """Return each block's factorization. A spin without occupied or virtual orbitals has nothing to fit."""
         chosen, sides = select_factorizations(factors, is_open=self.orbitals.is_open), self.orbitals.sides
         for channel, occupied, virtual in zip(self.method.channels, sides[::2], sides[1::2], strict=True):
             if self.orbitals.is_open and not has_amplitudes([occupied.size, virtual.size]):
@@ -194,7 +194,7 @@ class Setup:
         return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
 
     def model(self, factors: Any, points: int | None = None) -> Model:
-        """In double precision. Without `points`, their number is estimated."""
+        """Return the calculation's model in double precision. Without `points`, their number is estimated."""
         if points is None and not self.orbitals.is_empty:
             points = len(quadrature_for(self.orbitals.rough_energies, self.policy.quadrature_tolerance))
         sizes = {**self.sizes, self.method.quadrature: points or 1, **self._inputs[1]}
@@ -297,7 +297,7 @@ def _mp2_energy(mf: Any, options: Options) -> float:
 
 
 def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbitals) -> None:
-    """Those of the factors: their estimates, and their correction if there is one."""
+    """Give a system the estimated errors of its factors, and their correction if there is one."""
     model, errors = system.plans.model, arrays.errors
     if model.factor_stages == {"environment"}:
         known, spins = (x for x in errors if x.lower() in ("ov", "vv")), len(model.method.channels)

@@ -20,7 +20,7 @@ from .runner import Arrays, BoundStage, Runner
 
 class Bath(NamedTuple):
     orbitals: Mapping[Space, np.ndarray]
-    """On each side, as columns in the working orbitals, with the bath's own fragment first."""
+    """Each side has the bath's orbitals as columns in the working orbitals, with the bath's own fragment first."""
     arrays: Arrays
     """The constants in those."""
 
@@ -55,9 +55,9 @@ class System:
         self.reload: Callable[[System, int], None] | None = None
         """Plans a system again and computes its integrals in a higher precision."""
         self.mp2: Mapping[str, float] | None = None
-        """For the local energy: that of the whole molecule without fragments, and its parts."""
+        """The local energy counts from this energy of the whole molecule without fragments, and from its parts."""
         self.mp2_shares: Mapping[str, np.ndarray] | None = None
-        """The same for each fragment's own pairs."""
+        """Each fragment's own pairs have these shares in that energy and in its parts."""
         self.mp2_singles: Amplitudes | None = None
         self._bound: dict[tuple[str, int | None], BoundStage] = {}
 

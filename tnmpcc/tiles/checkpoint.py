@@ -104,7 +104,7 @@ class Checkpoint:
         return self._run["e_mp2"]
 
     def finished(self, triples: float | None) -> dict[int, TileResult]:
-        """Those that were converged at least as well as is asked for now, and have the same (T) if that is wanted."""
+        """Return the stored tiles that were converged as well as is asked for now, and have any (T) that is wanted."""
         found, (_, domain) = {}, self._stored.record["thresholds"]
         for entry in self._run["tiles"].values():
             # A (T) that is not extrapolated serves only if it has the whole domain.

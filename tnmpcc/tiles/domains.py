@@ -33,16 +33,16 @@ class Domain:
     number: int
     atoms: Group
     orbitals: Sequence[np.ndarray]
-    """For each side, in the basis functions: the tile's own, then the rest of its fragment, then the environment."""
+    """Each side has its orbitals in the basis functions: the tile's own, the rest of its fragment, the environment."""
     counts: tuple[int, ...]
-    """Of the fragment's orbitals on each side."""
+    """The fragment has so many orbitals on each side."""
     own: Sequence[int]
     counted: Sequence[np.ndarray]
-    """For each channel, the number of its own orbitals; and columns that, times their transposes, are W."""
+    """Each channel has its number of own orbitals in `own`, and here the columns that give W times their transposes."""
     densities: Sequence[np.ndarray]
-    """For each side, of the tile's pairs."""
+    """The tile's pairs have these densities on the sides."""
     fock: Sequence[np.ndarray]
-    """For each of the `channels`."""
+    """Each of the `channels` has its Fock matrix here."""
     fitting_atoms: frozenset[int]
 
     @property
@@ -65,7 +65,7 @@ class _Weight(NamedTuple):
     """One tile's W on one channel's working occupied orbitals."""
 
     vectors: np.ndarray
-    """Its eigenvectors, the heaviest first."""
+    """These are the eigenvectors of the weight, the heaviest first."""
     roots: np.ndarray
     own: int
     """How many of them are the tile's own orbitals."""
@@ -78,7 +78,7 @@ class _Weight(NamedTuple):
 def mp2_and_domains(
     setup: Setup, groups: Sequence[Group], thresholds: Thresholds, progress: Callable[[float], None]
 ) -> tuple[float, list[Domain]]:
-    """From the set-up of the whole molecule without fragments."""
+    """Return the MP2 energy and each tile's domain, from the set-up of the whole molecule without fragments."""
     orbitals, weights = setup.orbitals, _weights(setup.orbitals, groups)
     energy, stacks = tile_densities(setup, [[x.factor[:, : x.own] for x in tile] for tile in weights], progress)
     if orbitals.drive_singles:

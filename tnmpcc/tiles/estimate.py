@@ -35,7 +35,7 @@ from .settings import Settings
 from .triples import COARSER
 
 Choice = Callable[[np.ndarray], np.ndarray]
-"""From the sizes of all tiles, those of one."""
+"""A choice takes the sizes of all tiles, and returns those of one."""
 
 
 def _typical(sizes: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class Estimate:
 
     @cached_property
     def _points(self) -> int:
-        """Of the Laplace quadrature, which is the same for the molecule and for every tile."""
+        """The number of points in the Laplace quadrature, which is the same for the molecule and for every tile."""
         energies = guesses.orbital_energy_limits(self._mol, bool(self._options.frozen))
         return len(quadrature_for(energies, self._policy.quadrature_tolerance))
 

@@ -19,7 +19,7 @@ FUNCTIONS_AT_ONCE = 16
 """About so many P, with all pairs of basis functions, are held by each thread."""
 
 Pairs = list[np.ndarray]
-"""For each channel of a domain, (P|pq) for p ≥ q, times the `pair_weights`."""
+"""Each channel of a domain has an array of (P|pq) for p ≥ q, times the `pair_weights`."""
 
 
 def _rows(auxmol: Any, domain: Domain) -> np.ndarray:
@@ -57,7 +57,7 @@ def shared_pass(mol: Any, auxmol: Any, domains: Sequence[Domain]) -> list[Pairs]
 
 
 def fitted(mol: Any, auxmol: Any, domain: Domain, pairs: Pairs, threshold: float) -> DirectIntegrals:
-    """In the domain's natural auxiliary functions. The pairs stay as they are, since Dask may need them again."""
+    """Return a domain's integrals in its natural auxiliary functions. The pairs stay unchanged, for Dask to reuse."""
     own = auxmol.copy(deep=False)
     own._bas = auxmol._bas[np.isin(auxmol._bas[:, gto.ATOM_OF], list(domain.fitting_atoms))]
     metric = natural_metric(Metric(own), pairs, len(pairs), threshold)

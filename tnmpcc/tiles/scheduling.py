@@ -18,7 +18,7 @@ from .integrals import Pairs, pair_bytes, shared_pass
 from .tile import Job, TileResult, solve_tile
 
 BATCH_SHARE = 0.35
-"""Of the memory, for the integrals that wait for their tile."""
+"""The integrals that wait for their tile may take this part of the memory."""
 LEAST_COPIES = 3
 """A tile holds its integrals before the fit, after it, and in the solvers' blocks."""
 
@@ -26,7 +26,7 @@ LEAST_COPIES = 3
 class _Batch(NamedTuple):
     pairs: dict[int, Pairs]
     seconds: float
-    """Of the pass, for each of its tiles."""
+    """Each tile is charged so many seconds of the batch's pass."""
 
     def __sizeof__(self) -> int:
         """Dask places tasks and spills data by this."""

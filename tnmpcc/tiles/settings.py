@@ -34,7 +34,7 @@ ACCURACIES = {"loose": Thresholds(3e-5, 3e-6), "normal": Thresholds(1e-5, 1e-6),
 
 
 def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
-    """Those that are not given are the named accuracy's, as far as the domain then lies around the fragment."""
+    """Return the thresholds. Any that is not given is the accuracy's, as far as the domain then holds the fragment."""
     if not isinstance(accuracy, str) or accuracy not in ACCURACIES:
         raise InputError(f"accuracy must be {' or '.join(map(repr, ACCURACIES))}, not {accuracy!r}")
     check_natural(natural)
@@ -62,7 +62,7 @@ class Settings(NamedTuple):
 
     @classmethod
     def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:
-        """From the values of all `OPTIONS`."""
+        """Return the settings for the values of all `OPTIONS`, and refuse bad ones."""
         check_values({name: value for name, value in values.items() if name not in _OWN})
         tiles, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
         thresholds = thresholds_of(accuracy, natural, domain)

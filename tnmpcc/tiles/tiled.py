@@ -189,7 +189,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         return Settings.checked(self._scf.mol, {name: getattr(self, name) for name in OPTIONS} | changes)
 
     def _options(self) -> Options:
-        """Those of MPCC on the whole molecule without fragments, in this process."""
+        """Return the options of MPCC on the whole molecule without fragments, in this process."""
         options = Options()
         vars(options).update({name: getattr(self, name) for name in ("frozen", "mo_coeff", *AS_IN_MPCC)})
         options.fragment, options.energy = [], "local"

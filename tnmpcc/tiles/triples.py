@@ -36,5 +36,5 @@ def tile_triples(solution: Solution, natural: float, max_memory: float) -> Tripl
 
 
 def further_steps(gained: float, missing: float) -> float:
-    """From what MP2 has gained in one step, and what it still lacks. The line is trusted for one more step at most."""
+    """Return how many more steps like the last would gain what MP2 lacks. The line is trusted for one at most."""
     return min(max(missing, 0.0) / gained, 1.0) if gained > 0 else 0.0

@@ -12,9 +12,9 @@ from ...errors import InputError
 from ..xyz import lines
 
 LETTERS = "SPDFGHIKLMNO"
-"""Of the shells, by angular momentum."""
+"""The letter of a shell stands at the position of its angular momentum."""
 LOCAL = -1
-"""In place of an angular momentum: the channel of an ECP that acts on all."""
+"""This stands in place of an angular momentum for the channel of an ECP that acts on all of them."""
 HIGHEST_POWER = 6
 SHAPES = {"cartesian", "spherical"}
 _FITTING = re.compile(r"(?<![a-z])(cd|xc|ri|rimp2|aux|auxiliary|fitting|(c|j|jk)bas|\w*fit)(?![a-z])")
@@ -27,7 +27,7 @@ class Block:
 
     name: str = ""
     shells: dict[str, list] = field(default_factory=dict)
-    """By element."""
+    """Each element's symbol maps to its shells."""
     shapes: set[str] = field(default_factory=set)
     """What the file says of its d and higher functions: "cartesian", "spherical", nothing, or both if they differ."""
 
@@ -70,7 +70,7 @@ def number(text: str) -> float:
 
 
 def shells(symbol: str, momenta: Sequence[int], rows: Sequence[Sequence[float]]) -> list[list]:
-    """From rows of an exponent and its coefficients. With several `momenta`, as in SP, each has one column."""
+    """Return PySCF's shells for rows of an exponent and its coefficients. Several `momenta` have one column each."""
     widths = {len(row) for row in rows}
     if len(widths) != 1 or min(widths) < 2 or (len(momenta) > 1 and widths != {1 + len(momenta)}):
         raise InputError(f"a shell of {symbol} is malformed: it needs rows of an exponent and its coefficients")
@@ -82,7 +82,10 @@ def shells(symbol: str, momenta: Sequence[int], rows: Sequence[Sequence[float]])
 
 
 def ecp(symbol: str, electrons: int, channels: Mapping[int, Sequence[Sequence[float]]]) -> list:
-    """From each channel's rows of a power of r, an exponent and a coefficient, and perhaps a spin-orbit one."""
+    """Return an ECP in PySCF's form.
+
+    Each channel has rows of a power of r, an exponent, a coefficient, and perhaps a spin-orbit coefficient.
+    """
     potentials: list[Any] = []
     for angular, rows in sorted(channels.items()):
         powers = range(HIGHEST_POWER + 1)

@@ -70,7 +70,7 @@ class AtomicOrbitals:
 
     @cached_property
     def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the reference orbitals with each other, and with the basis functions."""
+        """The overlaps of the reference orbitals with each other, and with the basis functions."""
         own = self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._chosen, self._chosen)]
         return own, gto.intor_cross("int1e_ovlp", self._minimal, self._mol)[self._chosen]
 
@@ -83,7 +83,7 @@ class AtomicOrbitals:
         return (projected := self._projector @ orbitals).T @ projected
 
     def gradient(self, slope: np.ndarray) -> np.ndarray:
-        """By the positions of all atoms, from a symmetric slope by the `matrix` between the basis functions."""
+        """Return the nuclear gradient, from a symmetric slope by the `matrix` of the basis functions."""
         mol, minimal, chosen = self._mol, self._minimal, self._chosen
         fitted = np.linalg.solve(*self._overlaps)
         cross = gto.intor_cross("int1e_ipovlp", mol, minimal)[:, :, chosen] * (2 * slope @ fitted.T)
@@ -133,7 +133,7 @@ def _real_atoms(mol: Any, fragment: AVAS) -> list[int]:
 
 
 def minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
-    """Its shells have their all-electron numbers, whatever ECP the molecule or the reference basis is for."""
+    """Return some atoms in the reference basis. Their shells are numbered as without an ECP, whatever the basis."""
     symbols = [mol.atom_pure_symbol(atom) for atom in atoms]
     basis, ecp = {}, {}
     for symbol in dict.fromkeys(symbols):

@@ -19,7 +19,7 @@ HYDROGEN_IN_TRANSIT = 1.6
 
 
 def bond_graph(mol: Any) -> nx.Graph:
-    """Its nodes are the numbers of the real atoms, and say whether each `is_hydrogen`."""
+    """Return the graph of bonds. Its nodes are the numbers of the real atoms, and say whether each `is_hydrogen`."""
     real = real_atoms(mol)
     symbols, graph = [mol.atom_pure_symbol(atom) for atom in real], nx.Graph()
     graph.add_nodes_from((atom, {"is_hydrogen": symbol == "H"}) for atom, symbol in zip(real, symbols, strict=True))
@@ -34,7 +34,7 @@ def bond_graph(mol: Any) -> nx.Graph:
 
 
 def with_bonded_atoms(mol: Any, fragment: Fragment) -> Any:
-    """The same fragment with all its atoms listed, so that it no longer depends on the geometry's bonds."""
+    """Return a fragment with all its atoms listed, so that it no longer depends on the geometry's bonds."""
     if not isinstance(fragment, AVAS) or fragment.bonds is None or fragment.atoms is None:
         return fragment
     check_range(fragment.atoms, mol.natm, "fragment atom")

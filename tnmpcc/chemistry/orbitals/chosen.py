@@ -11,7 +11,7 @@ from .. import meanfield
 from .frozen import chemical_core, core_sizes, correlated_masks
 
 CHEMICAL_CORE = ...
-"""In place of `frozen`: the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
+"""This value of `frozen` means the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
 Owner = TypeVar("Owner", bound="ChosenOrbitals")
 
 
@@ -95,7 +95,7 @@ class ChosenOrbitals:
         return self._packed(correlated_masks(self.frozen, meanfield.occupations(self._scf)))
 
     def _correlated(self) -> list[np.ndarray]:
-        """For each channel, the occupations of those."""
+        """Return the occupations of each channel's correlated orbitals."""
         masks = np.atleast_2d(self.get_frozen_mask())
         return [x[mask] for x, mask in zip(meanfield.occupations(self._scf), masks, strict=True)]
 

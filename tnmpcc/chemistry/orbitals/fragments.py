@@ -83,10 +83,10 @@ class HeldAVAS(AVAS):
 
 
 class HeldDomain(float):
-    """The same in place of a domain's threshold."""
+    """A domain's threshold that also carries the sizes which the domain is to keep at any geometry."""
 
     sizes: tuple[int, ...]
-    """Of the environment's occupied and virtual orbitals, and of the auxiliary functions."""
+    """The domain has so many occupied and virtual orbitals of the environment, and so many auxiliary functions."""
 
 
 @dataclass(frozen=True)

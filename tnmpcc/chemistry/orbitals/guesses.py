@@ -42,7 +42,7 @@ def own_orbitals(mol: Any, reference: AtomicOrbitals, *, frozen_core: bool) -> i
 
 
 def _occupation(mol: Any, function: Function) -> float:
-    """Of one orbital in the free atom."""
+    """Return the occupation of one orbital in the free atom."""
     symbol, angular = mol.atom_pure_symbol(function.atom), "spdfghik".index(function.shell[-1])
     electrons = elements.CONFIGURATION[elements.charge(symbol)][angular] if angular < 4 else 0
     inner = (int(function.shell[:-1]) - angular - 1) * (4 * angular + 2)
@@ -66,14 +66,17 @@ def orbital_energy_limits(mol: Any, frozen_core: bool) -> tuple[np.ndarray, np.n
 
 
 def with_natural_orbitals(size: tuple[int, int], threshold: float, whole: tuple[int, int]) -> tuple[int, int]:
-    """In cc-pVTZ an occupied orbital brings about four virtual ones at 1e-3, and ten at 1e-4."""
+    """Estimate a fragment's size with natural orbitals.
+
+    In cc-pVTZ an occupied orbital brings about four virtual ones at 1e-3, and ten at 1e-4.
+    """
     if not threshold:
         return whole
     return size[0], min(max(round(4 * size[0] * (1e-3 / threshold) ** 0.38), size[1]), whole[1])
 
 
 def domain_size(valence: int, threshold: float, whole: tuple[int, int, int]) -> tuple[int, int, int]:
-    """Its occupied, virtual and auxiliary functions, around so many occupied orbitals, as on chains in cc-pVDZ."""
+    """Estimate a domain's occupied, virtual and auxiliary size around so many orbitals, as on chains in cc-pVDZ."""
     if not threshold:
         return whole
     occupied = min(round(valence * max(2 + 0.3 * np.log10(1e-6 / threshold), 1)), whole[0])
@@ -99,7 +102,7 @@ class Neighbourhoods:
             distances[list(group)] = 0
 
     def sizes(self, threshold: float, whole: tuple[int, int]) -> np.ndarray:
-        """For each tile, its occupied and its virtual orbitals above a threshold.
+        """Estimate the number of occupied and virtual orbitals above a threshold, for each tile.
 
         The constants are fitted to chains, rings and clusters in four basis sets, to about 12%.
         """

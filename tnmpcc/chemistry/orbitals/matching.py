@@ -7,7 +7,7 @@ import numpy as np
 SAME_SPACE = 1e-4
 """How far an orbital may lean out of the stored space, as those of a repeated SCF do."""
 SAME_NATURAL_SPACE = 1e-2
-"""The same for natural orbitals, whose occupations lie close together."""
+"""Spaces of natural orbitals count as the same within this looser bound, since their occupations lie close together."""
 
 
 def same_signature(first: np.ndarray, second: np.ndarray) -> bool:

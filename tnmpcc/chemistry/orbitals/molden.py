@@ -15,7 +15,7 @@ from .working import WorkingOrbitals
 
 
 class _Orbitals(NamedTuple):
-    """Those of one spin."""
+    """The orbitals of one spin, as a Molden file lists them."""
 
     coefficients: np.ndarray
     labels: Sequence[str]

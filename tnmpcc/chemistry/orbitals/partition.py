@@ -26,15 +26,15 @@ class Subspace(NamedTuple):
     vectors: np.ndarray
     """Orthonormal combinations of the correlated orbitals."""
     weights: np.ndarray
-    """For `AVAS`, the weights of all candidates, on both sides of the threshold."""
+    """An `AVAS` fragment has here the weights of all candidates, on both sides of the threshold."""
     selected: int = 0
     """How many of them passed it."""
     added: int = 0
     """How many of the vectors are natural orbitals."""
     density: np.ndarray | None = None
-    """That of the fragment's own MP2 pairs in all correlated orbitals, if it has been needed."""
+    """The density of the fragment's own MP2 pairs in all correlated orbitals is kept here, once it has been needed."""
     smooth: np.ndarray | None = None
-    """On the occupied side of a fragment with natural orbitals, the weight W of all such fragments together."""
+    """The occupied side of a fragment with natural orbitals has here the weight W of all such fragments together."""
 
     @property
     def valence(self) -> np.ndarray:
@@ -65,15 +65,15 @@ class Side:
     """Among all sides, which are the occupied and then the virtual orbitals of each channel."""
     name: str
     columns: np.ndarray
-    """Their positions in `mo_coeff`."""
+    """The side's orbitals are these columns of `mo_coeff`."""
     coefficients: np.ndarray
     fragments: list[Subspace]
     environment: np.ndarray | None = None
-    """In a domain, the vectors that it has beside the fragments'. Otherwise the environment is all the rest."""
+    """A domain has these vectors beside the fragments'. Without a domain the environment is all the rest."""
 
     @property
     def key(self) -> str:
-        """Its letter in the names of blocks. Beta has the capitals."""
+        """The side's letter in the names of blocks, which is a capital for beta."""
         return "ovOV"[self.place]
 
     @property
@@ -94,7 +94,7 @@ class Side:
         return len(self.columns) if self.environment is None else self.in_fragments.shape[1] + self.environment.shape[1]
 
     def rotation(self, fock: np.ndarray) -> np.ndarray:
-        """To the working orbitals: each fragment, then the environment, each diagonalizing its Fock block.
+        """Return the rotation to the working orbitals, in which each fragment and the environment has a diagonal f.
 
         `fock` has a matrix for each channel.
         """
@@ -113,7 +113,7 @@ def has_amplitudes(counts: Sequence[int]) -> bool:
 class Partition:
     sides: Sequence[Side]
     fragments: Sequence[Fragment]
-    """As they were asked for, one for each subspace of a side."""
+    """The fragments are here as the user asked for them, one for each subspace of a side."""
 
     def without_empty(self, warn: Callable[[str], None]) -> Partition:
         """Fragments that have no amplitudes are left out, with a warning."""
@@ -160,12 +160,12 @@ class Partition:
 
     @property
     def counts(self) -> tuple[tuple[int, ...], ...]:
-        """For each fragment, the number of its orbitals on each side."""
+        """The number of each fragment's orbitals on each side."""
         return tuple(zip(*([x.vectors.shape[1] for x in side.fragments] for side in self.sides), strict=True))
 
     @property
     def fragment_sizes(self) -> list[Any]:
-        """The same as users get it: occupied and virtual, each of which is a pair for an open shell."""
+        """Each fragment's occupied and virtual size as users get them. An open shell has a pair for each."""
         return [x if len(x) == 2 else (x[::2], x[1::2]) for x in self.counts]
 
 
@@ -210,7 +210,7 @@ def partition(
 
 
 def avas_references(mol: Any, fragments: Sequence[Fragment]) -> dict[int, AtomicOrbitals]:
-    """By the fragment's number. They need no orbitals, so their faults show before the SCF."""
+    """Return the reference orbitals of each AVAS fragment, by its number. They need no SCF, so faults show early."""
     references = {
         n: AtomicOrbitals(mol, fragment) for n, fragment in enumerate(fragments) if isinstance(fragment, AVAS)
     }

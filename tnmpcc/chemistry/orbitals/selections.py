@@ -16,7 +16,7 @@ DEGENERATE = 1e-5
 
 
 def selections(frozen: Any, fragments: Sequence[Fragment], occupations: np.ndarray) -> list[dict[str, np.ndarray]]:
-    """For each channel, the columns that `frozen` and each `Orbitals` fragment pick."""
+    """Return, for each channel, the columns that `frozen` and each `Orbitals` fragment pick."""
     masks = correlated_masks(frozen, occupations)
     picked = [{"frozen": np.flatnonzero(~mask)} for mask in masks]
     sides = [

@@ -34,7 +34,7 @@ def of_molecule(orbitals: WorkingOrbitals, threshold: float, densities_of: PairD
 def of_fragment(
     orbitals: WorkingOrbitals, number: int, threshold: float, densities_of: PairDensities
 ) -> list[np.ndarray]:
-    """Its valence orbitals, and beside them the natural orbitals of its own pairs, as far as any domain reaches."""
+    """Return a fragment's orbitals for (T): its valence orbitals, and its own pairs' natural orbitals in any domain."""
     own, columns = [side.fragments[number] for side in orbitals.sides], []
     densities = densities_of([x.paired for x in own[::2]]) if own[0].density is None else [x.density for x in own]
     for side, rotation, whole in zip(orbitals.sides, orbitals.rotations, densities, strict=True):

@@ -51,7 +51,7 @@ class MinimalBasis:
         return gto.intor_cross("int1e_ovlp", self.mol, self._minimal)[:, self._kept]
 
     def shares_of_basis(self, is_chosen: np.ndarray) -> np.ndarray:
-        """For each basis function, the part of its atom's minimal functions that is chosen.
+        """Return, for each basis function, the part of its atom's minimal functions that is chosen.
 
         The functions of a ghost count with the nearest real atom.
         """

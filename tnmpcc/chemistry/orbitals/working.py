@@ -35,7 +35,7 @@ class WorkingOrbitals:
         self.mo_coeff = mo_coeff
         """A matrix for each channel: the one of a closed shell, or the two spins."""
         self.held_fragments: list[Fragment] = []
-        """For each fragment that was asked for, one that has the same size at any geometry."""
+        """Each fragment that was asked for has a counterpart here, which has the same size at any geometry."""
 
     @classmethod
     def of(
@@ -66,7 +66,7 @@ class WorkingOrbitals:
             ]
             sides.append(with_natural_orbitals(replace(side, fragments=own), fragments))
         self.as_drawn = Partition(sides, fragments)
-        """With the fragments that have no amplitudes too, since they have shaped the others."""
+        """This partition also has the fragments without amplitudes, since they have shaped the others."""
         self.partition, self.held_fragments = self.as_drawn.without_empty(self.warn), self.as_drawn.held()
         if domain is not None and not self.is_empty:
             self.partition = replace(self.partition, sides=[within_domain(side, domain) for side in self.sides])
@@ -97,16 +97,16 @@ class WorkingOrbitals:
 
     @cached_property
     def rotations(self) -> list[np.ndarray]:
-        """For each side, from its correlated columns of `mo_coeff` to the working orbitals."""
+        """The rotation of each side from its correlated columns of `mo_coeff` to the working orbitals."""
         return [side.rotation(self.fock_and_energy[0]) for side in self.sides]
 
     @cached_property
     def coefficients(self) -> dict[str, np.ndarray]:
-        """By the keys of the sides."""
+        """The working orbitals in the basis functions, under the keys of their sides."""
         return {side.key: side.coefficients @ x for side, x in zip(self.sides, self.rotations, strict=True)}
 
     def of_channel(self, block: str) -> dict[str, np.ndarray]:
-        """Those of the channel that a block is in, under "o" and "v"."""
+        """Return the working orbitals of the channel that a block is in, under the keys "o" and "v"."""
         return {key.lower(): x for key, x in self.coefficients.items() if key.islower() == block.islower()}
 
     def valence(self, place: int, number: int) -> np.ndarray:
@@ -119,7 +119,7 @@ class WorkingOrbitals:
 
     @property
     def projectors(self) -> list[np.ndarray]:
-        """For each channel, the W of all fragments together."""
+        """The weight W of all fragments together, for each channel."""
         numbers, sides = range(len(self.partition.fragments)), self.sides[::2]
         own = (np.hstack([np.empty((x.size, 0)), *(self.counted(x.channel, n) for n in numbers)]) for x in sides)
         return [x @ x.T for x in own]
@@ -133,7 +133,7 @@ class WorkingOrbitals:
 
     @property
     def rough_energies(self) -> list[np.ndarray]:
-        """For each side, without an integral if possible. ROHF's `mo_energy` is that of neither spin."""
+        """Rough orbital energies for each side. An open shell needs its Fock matrices, as ROHF's are neither spin's."""
         if self.is_open:
             return [self.fock(2 * side.key, {side.key: side.coefficients}).diagonal() for side in self.sides]
         return [np.asarray(self.mf.mo_energy)[side.columns] for side in self.sides]

@@ -11,7 +11,7 @@ from .lines import NUMBER, Line
 
 _CHARGE = "(?:total[_ ]|net[_ ])?charge|chrg|chg"
 _SPIN = {"(?:spin[_ ])?multiplicity|mult": (1,), "uhf|unpaired|n_?unpaired|2S": (0,), "spin": (0, 1)}
-"""By how much each key's value exceeds 2S. Programs differ in what they mean by "spin", but the electrons tell."""
+"""Each key's value exceeds 2S by so much. Programs differ in what they mean by "spin", but the electrons tell."""
 _BARE_PAIR = re.compile(r"\s*([+-]?\d)[\s,]+([1-9])[\s,]*", re.ASCII)
 _STATES = "singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet"
 _OPEN_SHELL = re.compile(rf"\b(?:{'|'.join(_STATES[1:])})\b", re.IGNORECASE | re.ASCII)

@@ -14,12 +14,12 @@ from .lines import Line
 from .names import ghost_of_another_program, is_force_field_name
 
 CLOSEST = 0.1
-"""In ångström, like all distances here."""
+"""Atoms that are closer than this are on top of each other. All distances here are in ångström."""
 BONDED = 1.25
 """Atoms are bonded up to this multiple of the sum of their covalent radii."""
 _NEIGHBOURS = 4
 _TOO_SHORT = {"H": 0.75, "C": 0.75, "N": 0.75, "O": 0.75, "S": 0.68, "P": 0.68}
-"""By the first letter of an element's symbol: a multiple of the covalent radii that its real bonds stay above."""
+"""An element with this first letter has no real bond that is shorter than this multiple of the covalent radii."""
 _MULTIPLE_BOND = 0.93
 """A metal's bond to nitrogen, oxygen or fluorine can be shorter still, by this factor."""
 _NOBLE_GASES = "He", "Ne", "Ar", "Kr", "Xe", "Rn"
@@ -91,7 +91,7 @@ class Distances:
         return _MULTIPLE_BOND if partner in ("N", "O", "F") and symbol not in _NOBLE_GASES else 1.0
 
     def _check_two_letter_name(self, atom: int, warn: Callable[[str], None]) -> None:
-        """In a protein, CA is a carbon and HO a hydrogen. Their bonds give them away."""
+        """Refuse a name such as CA or HO whose bonds show that it means a carbon or a hydrogen, as in a protein."""
         symbol = self._symbols[atom]
         line = self._lines[atom]
         partners = "CNO" if symbol in ("He", "Ne") else ["H", "B", "C", "N", "O", "F", "Si", "P", "S", "Cl"]

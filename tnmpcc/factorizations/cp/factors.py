@@ -104,7 +104,7 @@ class CPFactors(Factorization):
         return self.fitted(integrals, aux, left, right, {"error": error, "sweeps": 0, "seconds": 0.0})
 
     def _rotations(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-        """From the factors' own orbitals, if they name any, to others that must span the same space."""
+        """Return the rotations from the factors' own orbitals, if they name any, to others that span the same space."""
         if self.orbitals is None or self.basis is None:
             return []
         overlap = mol.intor_symmetric("int1e_ovlp")

@@ -30,7 +30,7 @@ FIRST_RANK = "0.25X"
 """Where the growth towards a tolerance begins."""
 GRID_SWEEPS = 5
 RANDOM_SWEEPS, RANDOM_GAIN = 200, 1e-3
-"""From a random start, the paper's rule: sweep until the error falls by less than this."""
+"""A fit from a random start takes at most so many sweeps. As in the paper, it stops at a smaller gain than this."""
 POINTS_PER_RANK = 4
 GROWTH = 1.25
 SWEEP_GAIN = 3.0
@@ -107,7 +107,7 @@ class CP(Factorization):
 
     @property
     def asks_for_correction(self) -> bool:
-        """As the only factorized block, vv."""
+        """Whether the factors want the exact correction when they are those of vv, and no other block is factorized."""
         return self._has_default_fit if self.exact is None else self.exact
 
     @property
@@ -208,7 +208,7 @@ class CP(Factorization):
 
 
 def fit_price(name: str, R: int, X: int, O: int, V: int, integral: float) -> float:
-    """Of a block's default fit at the rank R, given the price of one three-centre `integral`."""
+    """Return the price of a block's default fit at the rank R, given the price of one three-centre `integral`."""
     price = FIXED_PRICE + POINTS_PER_RANK * R * R * (R + 2 * V) + R**3 + 4 * X * R * R
     if name == "vv":
         return price + QUADRATURE_POINTS * R * (2 * R * (X + V) + integral * X)

@@ -78,7 +78,7 @@ def whitener(gram: np.ndarray, ridge: float = 1e-12) -> np.ndarray:
 
 
 def _invert_triangle(lower: np.ndarray) -> np.ndarray:
-    """In place. SciPy has this too, but its BLAS threads would compete with NumPy's, which are still spinning."""
+    """Invert a lower triangle in place. SciPy's routine would wake BLAS threads that compete with NumPy's."""
     half = len(lower) // 2
     if half < 24:
         lower[...] = np.tril(np.linalg.inv(lower))

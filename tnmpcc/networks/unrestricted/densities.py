@@ -20,7 +20,7 @@ MP2_PAIRS = {
     "denominators": _own_pairs(_mp2),
     "laplace": _own_pairs(define("t", [i, j, a, b], -v(i, j, a, b) * _decays, antisymmetry=ANTISYMMETRY)),
 }
-"""In semicanonical orbitals, in each form of the doubles."""
+"""These are a fragment's own MP2 pairs in semicanonical orbitals, in each form of the doubles."""
 
 mp2_energy = define("mp2_energy", [], v(i, j, a, b) * _mp2[i, j, a, b] / 4)
 mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * v(i, j, a, b) * _mp2[k, j, a, b] / 4)
@@ -29,7 +29,7 @@ e_F = define("ε_F", [p], T[p, i] * e_o[i])
 rough_pairs = define(
     "t_F", [p, j, a, b], T[p, i] * v(i, j, a, b), over=e_F[p] + e_o[j] - e_v[a] - e_v[b], antisymmetry=_IN_VIRTUALS
 )
-"""In any orbitals, with the diagonal of f for their energies."""
+"""These pairs take the diagonal of f as the energies of any orbitals."""
 
 
 def densities(t: Definition) -> list[Definition]:

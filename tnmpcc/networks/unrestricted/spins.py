@@ -38,7 +38,7 @@ BOTH_SPINS: Counterparts = {ALPHA: partial(_counterpart, "a"), BETA: partial(_co
 
 
 def opposite_spins(block: Definition) -> Definition:
-    """Those terms of an energy's block that have orbitals of both spins."""
+    """Return the part of an energy's block whose terms have orbitals of both spins."""
     spins = [set(channel.spaces) for channel in (ALPHA, BETA)]
     mixed = (term for term in block.terms if all(x & {index.space for index in term.indices} for x in spins))
     return block.with_terms(mixed, f"{block.name}_opposite")

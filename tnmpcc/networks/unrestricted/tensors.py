@@ -9,7 +9,7 @@ from ..channels import CLOSED_SHELL
 from ..spaces import Q
 
 SPACES: dict[Space, Space] = {}
-"""For each space of spatial orbitals, that of spin orbitals."""
+"""Each space of spatial orbitals maps to its space of spin orbitals."""
 for _space in *CLOSED_SHELL.spaces, triples.orbital:
     _parent, _letters = _space.parent and SPACES[_space.parent], " ".join(_space.letters)
     SPACES[_space] = Space(_space.symbol, _letters, grows=_space.grows, parent=_parent, meaning=_space.meaning)
@@ -39,7 +39,7 @@ right_side = Tensor("right_side", t2.spaces, antisymmetry=ANTISYMMETRY)
 X = define("X", [Q], J_ov[Q, k, c] * t1[k, c])
 _DRESSED = [getattr(dressing, x) for x in ("Ft_oo", "Ft_ov", "Ft_vo", "Ft_vv", "Jt_oo", "Jt_vo", "Jt_vv")]
 COUNTERPARTS = moved([*_DRESSED, correction.Jt1, correction.JX], SPACES, _INPUTS | {dressing.X: X})
-"""For each of the closed shell's tensors that has one, the same over spin orbitals."""
+"""A tensor of the closed shell maps to the tensor that stands for it over spin orbitals, if there is one."""
 Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt_oo, Jt_vo, Jt_vv = (COUNTERPARTS[x] for x in _DRESSED)
 
 
@@ -49,7 +49,7 @@ def v(p: Index, q: Index, r: Index, s: Index) -> Expression:
 
 
 def dressed(p: Index, q: Index, r: Index, s: Index) -> Expression:
-    """The same, transformed by the singles."""
+    """The antisymmetrized integral <pq||rs> after its transformation by the singles, as products of J."""
     return _antisymmetrized({"oo": Jt_oo, "ov": J_ov, "vo": Jt_vo, "vv": Jt_vv}, p, q, r, s)
 
 

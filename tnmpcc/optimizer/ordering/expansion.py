@@ -57,7 +57,7 @@ class Assignment(NamedTuple):
     terms: tuple[Term, ...]
     denominator: tuple[Term, ...]
     origins: tuple[Term, ...]
-    """For each term, then each of the denominator's, the declared term that it came from."""
+    """Each term, and then each term of the denominator, came from the declared term at its position here."""
     definition: Definition
 
 
@@ -65,9 +65,9 @@ class Program(NamedTuple):
     assignments: list[Assignment]
     outputs: list[Access]
     affected: dict[Access, set[str]]
-    """For each block that needed a choice, the equations that use it."""
+    """Each block that needed a choice maps to the names of the equations that use it."""
     stored: dict[Access, Access]
-    """For each stored block, the result of its assignment."""
+    """Each stored block maps to the result of its assignment."""
 
 
 class TooManyTerms(Exception):
@@ -122,7 +122,7 @@ class Expander:
     def _stored_blocks(
         self, choices: Choices
     ) -> tuple[list[Assignment], dict[Tensor, list[Access]], dict[Access, set[str]]]:
-        """From the outputs inwards, each definition learns which of its blocks are read, and expands those."""
+        """Expand the blocks that are read of each definition, from the outputs inwards."""
         wanted = dict.fromkeys(self.block_of(output) for output in self._outputs)
         affected: dict[Access, set[str]] = {}
         stored: dict[Tensor, list[Access]] = {}

@@ -26,14 +26,14 @@ Splits = dict[int, tuple[int, int]]
 
 
 class Result(NamedTuple):
-    """Of multiplying a set of factors."""
+    """What the search needs to know about the product of a set of factors."""
 
     indices: frozenset[Index]
     entries: float
     is_hoisted: bool
     power: int
     kind: tuple
-    """The same for equal networks."""
+    """Products of equal networks have the same kind."""
 
 
 class Operands:

@@ -33,7 +33,10 @@ def simplify(term: Term, free: Container[Index]) -> Term:
 
 
 def _in_usual_block(factor: Access) -> tuple[int, Access]:
-    """Of the blocks of an antisymmetric tensor that differ only in their sign, always the same one."""
+    """Return a sign and an equivalent factor.
+
+    Blocks of an antisymmetric tensor that differ only in sign all lead to one block.
+    """
     if not factor.tensor.antisymmetries:
         return 1, factor
     return max(factor.signed_equivalents(), key=lambda variant: [space.serial for space in variant[1].spaces])

@@ -58,9 +58,9 @@ class Candidate:
     draft: Draft
     graph: Graph
     prices: dict[Tensor, float]
-    """Of each step, in one evaluation."""
+    """Each step's result maps to the step's price in one evaluation."""
     exponents: tuple[int, int]
-    """Of memory and time; zero unless they are the objective."""
+    """These are the exponents of memory and time if those are the objective, and else zeros."""
 
     @cached_property
     def price(self) -> float:
@@ -74,7 +74,7 @@ class Candidate:
         return (self.exponents, self.price * 1.002) < other.score
 
     def possible_savings(self) -> dict[Access, float]:
-        """For each block, roughly the most that another choice for it could save."""
+        """Return, for each block, roughly the most that another choice for it could save."""
         by_equation: defaultdict[str, float] = defaultdict(float)
         for tensor, price in self.prices.items():
             by_equation[self.graph.steps[tensor].equation] += price
@@ -139,7 +139,10 @@ class Search:
         return best
 
     def _promising_moves(self, candidate: Candidate) -> dict[tuple[Access, Mode, bool], Move]:
-        """By block and kind, each with what it can be expected to save in one evaluation."""
+        """Return the moves that are worth a trial, by block and kind.
+
+        Each has the saving that it promises for one evaluation.
+        """
         lowest, highest = (x * FLOPS_PER_SECOND / self.problem.repeats for x in LEAST_PROMISE)
         least = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time")
         moves: dict[tuple[Access, Mode, bool], Move] = {}

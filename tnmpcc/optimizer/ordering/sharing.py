@@ -35,7 +35,7 @@ class Network:
         self._search = PathSearch(factors, free, [builder.is_constant(x.tensor) for x in factors], builder.problem)
         self._accesses = {1 << position: factor for position, factor in enumerate(factors)}
         self.signs = dict.fromkeys(self._accesses, 1)
-        """Of each product against its canonical form."""
+        """Each product equals its canonical form times this sign."""
         self._orders: dict[tuple[int, ...], Splits] = {}
         self.whole = (1 << len(factors)) - 1
         self._products: dict[tuple, Product] = {}
@@ -91,9 +91,9 @@ class Draft:
     steps: dict[Tensor, Step] = field(default_factory=dict)
     fingerprints: set[int] = field(default_factory=set)
     signs: dict[Tensor, int] = field(default_factory=dict)
-    """Of each product as it is computed, against its canonical form. Only antisymmetry makes one negative."""
+    """Each product, as it is computed, equals its canonical form times this sign. Only antisymmetry gives a minus."""
     kept: set[Tensor] = field(default_factory=set)
-    """Those that must be computed as they were declared."""
+    """These tensors must be computed as they were declared."""
     aliases: dict[Tensor, tuple[Access, Access]] = field(default_factory=dict)
     """Stored blocks that need no step of their own: the block, and the access that equals it."""
 

@@ -93,7 +93,7 @@ class Subsets:
 
     @cached_property
     def _powers(self) -> np.ndarray:
-        """For each subset, the power of the system size in its product's memory."""
+        """The power of the system size in the memory of each subset's product."""
         return np.bitwise_count(self._masks & self._growing).astype(float)
 
     @cached_property

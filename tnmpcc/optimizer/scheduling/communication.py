@@ -125,7 +125,7 @@ class Communication:
         return tensor in self.divisions and self.divisions[tensor].axis is None and not gathered
 
     def _bytes(self, tensor: Tensor, workers: int = 1) -> int:
-        """Of one worker's share, if the tensor is in parts."""
+        """Return the bytes of a tensor, or of one worker's share if the tensor is in parts."""
         in_parts = tensor in self.divisions and self.divisions[tensor].axis is not None
         return DOUBLE * self.plan.sizes.volume(tensor.spaces) // (workers if in_parts else 1)
 
@@ -192,7 +192,7 @@ class Communication:
 
 
 def last_uses(round: Round) -> list[set[Tensor]]:
-    """For each loop of a round, the tensors that a worker can drop after it."""
+    """Return, for each loop of a round, the tensors that a worker can drop after it."""
     needed, dead = set(round.kept), []
     for loop in reversed(round.loops):
         touched = {access.tensor for step in loop.steps for access in (step.result, *step.operands)}

@@ -25,7 +25,7 @@ from ..steps import Step
 from .loops import LoopGraph
 
 _PARTIAL = -1
-"""In place of an axis: each worker holds a partial sum."""
+"""This stands in place of an axis when each worker holds a partial sum of the whole tensor."""
 
 
 def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:

@@ -26,9 +26,9 @@ from .loops import LoopGraph
 from .symmetry import is_symmetric_in
 
 COUNTS = 3, 4, 6, 8, 12, 16
-"""Of the blocks of each index."""
+"""Each index is tried with these numbers of blocks."""
 WORTH_IT = 0.8
-"""Of the whole product's price. Smaller matrices run less well than the price says."""
+"""Tiles must cost less than this part of the whole product's price, since small matrices run slower than priced."""
 
 
 def halved(looped: LoopGraph) -> LoopGraph:

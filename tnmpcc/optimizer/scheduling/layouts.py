@@ -64,14 +64,14 @@ class Layouts:
         return View(order, follower, True)
 
     def _cut_axes(self, tensor: Tensor) -> list[int]:
-        """Those along which only a block of the tensor is in memory."""
+        """Return the axes along which only a block of the tensor is in memory."""
         if tensor not in self._looped.in_slices:
             return []
         step = self._looped.graph.steps[tensor]
         return [step.result.indices.index(index) for index in step.cuts if index]
 
     def _flat_axes(self, tensor: Tensor) -> Permutation:
-        """Of a tensor with many axes, those of which its tiles have a single entry."""
+        """Return the axes along which a tile of the tensor has a single entry, if the tensor has many axes."""
         indices, extents = self._looped.graph.steps[tensor].result.indices, self._looped.extents(tensor)
         cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
         return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
@@ -108,7 +108,9 @@ class Layouts:
         self.order[tensor] = best
 
     def _orders_to_try(self, tensor: Tensor, users: Sequence[Tensor]) -> list[Permutation]:
-        """Those in which one of its steps finds each group of indices together, as its other arrays have them."""
+        """Return the orders of a tensor's axes that keep together the groups of indices that one of its steps
+        multiplies.
+        """
         orders: dict[Permutation, None] = {}
         for step in (self._looped.graph.steps[user] for user in users):
             accesses = step.result, *step.operands

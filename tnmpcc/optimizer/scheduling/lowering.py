@@ -28,7 +28,7 @@ class View(NamedTuple):
     """How an access lies in memory."""
 
     order: Group
-    """Its indices, from the largest stride to the smallest."""
+    """The array's indices lie in this order, from the largest stride to the smallest."""
     follower: dict[Index, Index]
     """The pairs of neighbouring indices that can be merged into one without a copy."""
     dense: bool
@@ -91,7 +91,7 @@ def _blas_price(step: Product, matmul: Matmul, extents: Extents) -> float:
 def _copy_price(
     matmul: Matmul, views: Views, copies: Sequence[bool], volumes: Sequence[int], extents: Extents
 ) -> float:
-    """Of the copies, and of the arrays that BLAS has to walk with a stride."""
+    """Return the price of a product's copies, and of the arrays that BLAS has to walk with a stride."""
     groups = (matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)
     price = 0.0
     for view, copy, (x, y), volume in zip(views, copies, groups, volumes, strict=True):

@@ -22,7 +22,7 @@ from .layouts import Layouts
 from .sequence import Schedule
 
 ALIGNMENT = 8
-"""In entries: one cache line."""
+"""An array starts at a multiple of this many entries, which is one cache line."""
 
 
 @dataclass

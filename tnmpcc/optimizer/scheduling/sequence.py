@@ -97,7 +97,7 @@ class _Sequencer:
                 self._readers[tensor].append(unit)
 
     def order(self) -> list[Unit]:
-        """Of the units whose operands are ready, the most urgent runs next."""
+        """Return the units in the order in which they run. The most urgent one with ready operands is always next."""
         rank, ordered = self._depth_first_ranks(), []
         waiting = {unit: len(reads) for unit, reads in self._reads.items()}
         ready = [unit for unit in waiting if not waiting[unit]]

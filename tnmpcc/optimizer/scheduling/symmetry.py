@@ -18,7 +18,7 @@ MOST_AXES = 6
 
 
 def symmetries_of(step: Step, sizes: Sizes) -> dict[Permutation, int]:
-    """With their signs: those that were declared or found before, and those that factoring has hidden."""
+    """Return the symmetries of a step's result with their signs, including those that factoring has hidden."""
     result = step.result
     known = result.tensor.signs
     if not 4 <= len(result.indices) <= MOST_AXES or sizes.volume(result.spaces) < WORTH_A_LOOK:

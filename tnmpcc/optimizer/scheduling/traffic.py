@@ -37,7 +37,7 @@ def readings(step: Step, operand: Access, tiles: Tiles | None, sizes: Sizes, wor
 
 
 def _shares(step: Step, tiles: Tiles, sizes: Sizes, workers: int) -> list[int]:
-    """Of the sliced index, for each worker. One in a subspace leaves most of them nothing."""
+    """Return how many positions of the sliced index each worker gets. One in a subspace leaves most with none."""
     assert step.sliced
     span = sizes.span(step.sliced.space)
     return [len(overlap(span, part_of(tiles.spans[0], part, workers))) for part in range(workers)]

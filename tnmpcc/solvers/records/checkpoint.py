@@ -27,7 +27,7 @@ from .history import Iteration
 GROUP = "tnmpcc"
 _CODE = " code="
 SPIN_TREATMENTS = {2: "a closed shell (restricted)", 4: "an open shell (unrestricted)"}
-"""By the number of sides."""
+"""The number of sides in a checkpoint tells its treatment of spin."""
 
 
 class Checkpoint:

@@ -24,7 +24,7 @@ class Contents:
     method: str
     signature: np.ndarray
     charges: np.ndarray
-    """Of the nuclei, less their ECP cores, and then the number of electrons."""
+    """These are the charges of the nuclei, less their ECP cores, and then the number of electrons."""
     orbitals: Mapping[str, np.ndarray]
     """The working orbitals, which the amplitudes refer to, by the keys of their sides."""
     fragment_sizes: np.ndarray

@@ -38,15 +38,15 @@ class History(list[Iteration]):
 
     @property
     def low_level(self) -> list[Iteration]:
-        """Those of the environment's singles."""
+        """The iterations of the environment's singles."""
         return [iteration for iteration in self if iteration.level == LOW_LEVEL]
 
     @property
     def high_level(self) -> list[Iteration]:
-        """Those of the fragment."""
+        """The iterations of the fragments' amplitudes."""
         return [iteration for iteration in self if iteration.level == HIGH_LEVEL]
 
     @property
     def macro(self) -> list[Iteration]:
-        """Those of the outer loop."""
+        """The iterations of the outer loop, over environment, downfolding and fragments."""
         return [iteration for iteration in self if iteration.level == MACRO]

@@ -31,7 +31,7 @@ class Journal:
             warn_caller(message)
 
     def progress(self, text: str = "starting") -> AbstractContextManager[None]:
-        """By default the line is shown only where it cannot get mixed up with the log."""
+        """Return a context that shows a line of progress, by default only where it cannot get mixed up with the log."""
         options = self._options
         log_is_busy = options.verbose >= logger.INFO and options.stdout is sys.stdout
         wanted = options.verbose > 0 and not log_is_busy if options.progress is None else options.progress

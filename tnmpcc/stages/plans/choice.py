@@ -21,7 +21,7 @@ INEXACT = 2
 INTEGRAL = 2000
 """The price of one three-centre integral."""
 PASSES = 3
-"""Of the exact correction, in a typical run."""
+"""A typical run takes this many passes of the exact correction."""
 
 
 class Choice(NamedTuple):
@@ -30,7 +30,7 @@ class Choice(NamedTuple):
 
     @property
     def remarks(self) -> dict[str, str]:
-        """For a cost report."""
+        """The reason for the choice, as a cost report takes it."""
         return {"choice": self.reason} if self.reason else {}
 
 
@@ -64,7 +64,7 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
 
 
 def setup_price(model: Model, *, on_disk: bool) -> float:
-    """Of the integrals and fits."""
+    """Return the price of the integrals and the fits."""
     return sum(_channel_price(model, channel, on_disk) for channel in model.method.channels)
 
 
@@ -81,7 +81,7 @@ def _channel_price(model: Model, channel: Any, on_disk: bool) -> float:
 
 
 def mp2_price(model: Model, passes: int) -> float:
-    """Of MP2 with the densities of a fragment's pairs, and so many passes over the AO integrals."""
+    """Return the price of MP2 with a fragment's densities, and of so many passes over the AO integrals."""
     shapes = ([model.sizes[space] for space in channel.mixed_pairs.spaces] for channel in model.method.channels)
     return sum(X * (O + V) ** 2 * (passes * INTEGRAL / 2 + 2 * O) + 1.5 * X * (O * V) ** 2 for X, O, V in shapes)
 

@@ -21,7 +21,7 @@ from .stage import Planned, plan_stage
 
 MB = 1e6
 RESERVE = 30 * MB
-"""For BLAS buffers and the interpreter."""
+"""This much memory is set aside for the buffers of BLAS and for the interpreter."""
 
 
 def held_bytes() -> float:

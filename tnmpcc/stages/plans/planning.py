@@ -21,13 +21,13 @@ from . import schemes
 from .stage import Planned, plan_stage
 
 BATH_SHARE = 0.05
-"""Of the memory, set aside for the baths' integrals before their size is known."""
+"""This part of the memory is set aside for the baths' integrals before their size is known."""
 WORTH_MORE_MEMORY = 0.15
 """The part of a stage's time on a cluster that a larger plan must save."""
 RESIDENT_SHARE = 0.3
 """If the largest integrals would take more of the memory, they are read from disk."""
 INTERRUPTING_SHARE = 0.25
-"""Of what is left, for a stage whose workspace is lost to all the others."""
+"""A stage whose workspace is lost to all the others gets this part of the memory that is left."""
 
 
 class NotEnoughMemory(MemoryLimitError):
@@ -40,7 +40,7 @@ class NotEnoughMemory(MemoryLimitError):
 
 
 class Plans:
-    """By the name of their stage. The `streamed` integrals are not in this process's memory."""
+    """A calculation's plans by the names of their stages. The `streamed` integrals are not in this process's memory."""
 
     def __init__(self, model: Model, max_bytes: float, streamed: frozenset[Tensor]):
         self.model, self.max_bytes, self.streamed = model, max_bytes, streamed
@@ -94,7 +94,7 @@ class Plans:
         return scheme
 
     def _held_bytes(self, running: Stage) -> float:
-        """By all but the stage that runs."""
+        """Return the bytes that the integrals and the other stages hold while this one runs."""
         others = (x for x in self.planned.values() if not x.is_remote and x.stage is not running)
         return self.resident_bytes + self._bath_bytes + sum(x.lasting_bytes for x in others) * (not running.runs_alone)
 
@@ -105,7 +105,7 @@ class Plans:
         return int(max(self._held_bytes(x.stage) + x.working_bytes for x in local))
 
     def with_points(self, points: int) -> Plans:
-        """For a longer quadrature, with the same baths."""
+        """Return plans for a longer quadrature, with the same baths."""
         plans = copy.copy(self)
         plans.model = self.model.with_points(points)
         plans.planned = {name: x for name, x in self.planned.items() if x.stage.when not in self.model.occasions}
@@ -113,7 +113,7 @@ class Plans:
         return plans
 
     def within(self, max_bytes: float) -> Plans:
-        """The same plans, for a calculation that has this much memory."""
+        """Return these plans for a calculation that has this much memory."""
         plans = copy.copy(self)
         plans.max_bytes = max_bytes
         return plans
@@ -129,24 +129,24 @@ class Plans:
 
     @property
     def reported(self) -> dict[str, Planned]:
-        """By title. A bath's stage takes the place of the fragment's."""
+        """The stages that a cost report lists, by their titles. A bath's stage takes the place of the fragment's."""
         stages = (stage for stage in self.model.method.stages if stage.reported_as and stage.name in self.planned)
         return {stage.reported_as: self.planned[stage.name] for stage in stages}
 
     def evaluations(self, name: str) -> int:
-        """In a typical run. The local energy is a difference of two."""
+        """Return how often a typical run evaluates a stage. The local energy is a difference of two evaluations."""
         if (each := self.scheme.evaluations.get(name)) is None:
             return 2 if self.model.method.stage[name].when is When.LOCAL_ENERGY else 1
         return ceil(ceil(self.scheme.downfoldings) * each)
 
     @property
     def price(self) -> float:
-        """Of a typical run's iterations and energy."""
+        """The modelled time of a typical run's iterations and energy."""
         total = sum(self.evaluations(x.stage.name) * x.price for x in self.reported.values())
         return total * self.model.entry_bytes / DOUBLE
 
     def traffic(self, name: str) -> dict[str, Any]:
-        """For the report of a stage on workers."""
+        """Return what a report says of a stage's traffic, which is nothing unless it runs on workers."""
         return {}
 
 
@@ -190,7 +190,10 @@ class ClusterPlans(Plans):
         return self._shard_bytes + sum(x.communication.lasting_bytes(self.model.workers) for x in others)
 
     def on_request(self, name: str, sizes: Mapping[Space, int], max_bytes: float) -> Planned:
-        """On the workers, it has what their integrals leave. Its outputs take as much again while they travel."""
+        """Plan a stage that is asked for after the run.
+
+        On the workers it has the memory that their integrals leave. Its outputs take as much again while they travel.
+        """
         room = (self.model.worker_bytes - self._shard_bytes) / 2
         return super().on_request(name, sizes, room if self.model.method.stage[name].on_workers else max_bytes)
 

@@ -18,9 +18,9 @@ class Scheme(NamedTuple):
     downfoldings: float
     """How many a run takes at the default tolerances."""
     evaluations: Mapping[str, float]
-    """Of each stage, for each of those."""
+    """Each stage is evaluated so often for every downfolding."""
     bath: tuple[int, int] | None = None
-    """Its occupied and virtual orbitals, as multiples of its fragment's."""
+    """A bath has these multiples of its fragment's occupied and virtual orbitals."""
 
 
 NO_BATH = Scheme(8.0, {"environment": 2.5, "downfolding": 1, "fragment": 3.75})
@@ -32,7 +32,7 @@ BATHS = tuple(Scheme(n, _IN_BATH, x) for n, x in [(4.6, (2, 2)), (3.9, (3, 6)), 
 
 
 def bath_bytes(model: Model) -> int:
-    """Of the integrals of all its baths."""
+    """Return the bytes of the integrals of all baths."""
     blocks = model.method.integrals.values()
     return model.entry_bytes * sum(model.baths.entries(x.spaces, model.sizes) for x in blocks) if model.baths else 0
 

@@ -33,18 +33,18 @@ class Planned:
     stage: Stage
     plan: Plan
     form: str
-    """Of the doubles."""
+    """The stage was planned with this form of the doubles."""
     outputs: Outputs
-    """For each phase and group, as they were declared."""
+    """The stage has these outputs in each phase and group, as they were declared."""
     is_remote: bool
     layout: Fragments | None
-    """That of a stage which sees all fragments at once."""
+    """A stage that sees all fragments at once has their layout here."""
     each: Sequence[Plan]
-    """For a stage that runs for each fragment, the plan in each one's sizes. It was made for the largest."""
+    """A stage that runs for each fragment has here its plan in each one's sizes. It was made for the largest."""
 
     @cached_property
     def communication(self) -> Communication:
-        """Of a stage on workers."""
+        """What the stage sends between the workers."""
         return Communication(self.plan)
 
     @property
@@ -60,7 +60,7 @@ class Planned:
 
     @property
     def price(self) -> float:
-        """Of one evaluation for all fragments."""
+        """The modelled time of one evaluation for all fragments."""
         return self.plan.price * max(len(self.each), 1)
 
 
