@@ -148,7 +148,9 @@ def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
     monkeypatch.setattr(scheduling, "pair_bytes", lambda *_: 1)
     works = [min(n + 1, count - n) ** 2 for n in range(count)]
     tiles = [SimpleNamespace(number=n, work=x, fitting_atoms=set(range(n - 3, n + 4))) for n, x in enumerate(works)]
-    batches, loads = list(scheduling._Waiting(SimpleNamespace(auxmol=None), tiles, 1e9).batches(workers)), [0] * workers
+    waiting = scheduling._Waiting(SimpleNamespace(auxmol=None), tiles, 1e9)
+    batches = list(iter(lambda: waiting.next_batch(workers), []))
+    loads = [0] * workers
     for batch in batches:
         loads[loads.index(min(loads))] += sum(tile.work for tile in batch)
     assert sorted(tile.number for batch in batches for tile in batch) == list(range(count))

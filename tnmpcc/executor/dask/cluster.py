@@ -42,13 +42,15 @@ class Cluster:
     """There is one part for each worker that is there at the start. A lost worker's part moves to another."""
 
     def __init__(self, client: Any, default_bytes: float):
-        from .plugin import AnswerPeers, FreeStrandedTasks
+        from .plugin import AnswerPeers, FreeStrandedTasks, OfferWholeWorker
 
         self.client = client
         self.check_open()
-        self._claim = None if client.nthreads() else self._first_worker()
+        self._claim = None
+        self.wait_for_a_worker()
         self._homes = sorted(client.nthreads())
         client.register_plugin(AnswerPeers())
+        client.register_plugin(OfferWholeWorker())
         client.register_plugin(FreeStrandedTasks())
         limits = client.run(_memory_limit).values()
         self.worker_bytes = min(MANAGED * limit if limit else default_bytes for limit in limits)
@@ -62,6 +64,11 @@ class Cluster:
                 f"the Dask client is {self.client.status}, so its scheduler and the integrals on its workers cannot be "
                 "reached. Run the calculation, and read t2 or doubles_factors(), while the client is open."
             )
+
+    def wait_for_a_worker(self) -> None:
+        """Return once the cluster has a worker, and refuse a cluster that gets none."""
+        if not self.workers():
+            self._claim = self._first_worker()
 
     def _first_worker(self) -> Any:
         """An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result."""
@@ -83,12 +90,26 @@ class Cluster:
                 if home not in alive:
                     self._homes[part] = min(sorted(alive), key=self._homes.count)
 
+    def workers(self) -> list[str]:
+        """Return the addresses of the workers that are alive now, including any that have joined since the start."""
+        return sorted(self.client.nthreads())
+
     def submit(self, part: int, work: Callable[..., Any], *arguments: Any) -> Any:
-        """Arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
+        """Start a task on the worker that holds a part, and return its future."""
+        return self._submit(self._homes[part % len(self)], None, work, arguments)
+
+    def submit_alone(self, worker: str, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Start a task that needs a worker to itself. If the given one is lost, the task waits its turn on another."""
+        from .plugin import WHOLE_WORKER
+
+        return self._submit(worker, WHOLE_WORKER, work, arguments)
+
+    def _submit(self, worker: str, resources: Any, work: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """The arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
         self.check_open()
-        placement = {"workers": [self._homes[part % len(self)]], "allow_other_workers": True}
-        submit = partial(self.client.submit, pure=False, **placement)
-        return submit(tasks.with_threads, *(in_parcels(x, submit, 1 + len(arguments)) for x in (work, *arguments)))
+        submit = partial(self.client.submit, pure=False, workers=[worker], allow_other_workers=True)
+        packed = [in_parcels(argument, submit, 1 + len(arguments)) for argument in (work, *arguments)]
+        return submit(tasks.with_threads, *packed, resources=resources)
 
     def locate(self, futures: Sequence[Any]) -> list[peers.Place]:
         """Waits for results, and says where other workers can read parts of them."""
@@ -114,7 +135,7 @@ class Cluster:
             self.client.unsubscribe_topic(topic)
 
     def spans(self, rows: int) -> list[range]:
-        """Those that each part holds of an array."""
+        """Return the rows of an array that each part holds."""
         return [part_of(range(rows), part, len(self)) for part in range(len(self))]
 
     def build(

@@ -8,15 +8,27 @@ from distributed import SchedulerPlugin, WorkerPlugin
 
 from . import peers
 
+WHOLE_WORKER = {"tnmpcc-worker": 1}
+
 
 class AnswerPeers(WorkerPlugin):
-    """The scheduler also gives it to workers that join or restart later."""
+    """Each worker answers its peers' requests for parts of arrays, also if it joins or restarts later."""
 
     name = "tnmpcc-answer-peers"
     idempotent = True
 
     def setup(self, worker: Any) -> None:
         peers.serve(worker)
+
+
+class OfferWholeWorker(WorkerPlugin):
+    """Each worker gets one unit of a resource, so Dask never runs two of the tasks that ask for it there at once."""
+
+    name = "tnmpcc-offer-whole-worker"
+    idempotent = True
+
+    async def setup(self, worker: Any) -> None:
+        await worker.set_resources(**WHOLE_WORKER)
 
 
 class FreeStrandedTasks(SchedulerPlugin):
@@ -27,3 +39,5 @@ class FreeStrandedTasks(SchedulerPlugin):
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
         scheduler.set_restrictions({task.key: None for task in scheduler.unrunnable if task.loose_restrictions})
+        # The scheduler looks for such tasks before the worker has told it of its resource.
+        scheduler.add_resources(worker, WHOLE_WORKER)
