@@ -1,5 +1,8 @@
 """The threads of BLAS: ours get what they should, and the process is left as it was found."""
 
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -76,3 +79,38 @@ def test_a_count_that_the_user_sets_during_a_run_stays():
         with one_pool():
             threadpool_limits(3)
         assert counts() == {"numpy": 3, "scipy": 3}
+
+
+def output_of(script, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | environment, capture_output=True, text=True, check=True
+    )
+    assert not result.stderr
+    return result.stdout.strip()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="it needs Linux and two cores")
+def test_our_threads_have_all_cores_when_openmp_binds_the_main_one():
+    script = """
+import os, tnmpcc
+from tnmpcc.executor.threads import start_helper
+print(len(os.sched_getaffinity(0)), len(start_helper(os.sched_getaffinity, 0).result()))
+"""
+    assert output_of(script, OMP_PROC_BIND="true") == f"1 {len(os.sched_getaffinity(0))}"
+
+
+@pytest.mark.slow
+def test_a_run_in_a_thread_that_outlives_the_script():
+    script = """
+import threading, pyscf, tnmpcc
+mf = pyscf.M(atom="N 0 0 0; N 0 0 1.1", basis="cc-pvtz", verbose=0).RHF().density_fit().run()
+expected = tnmpcc.MPCC(mf).run().e_corr
+
+def run():
+    threading.main_thread().join()
+    print(abs(tnmpcc.MPCC(mf).run().e_corr - expected) < 1e-7)
+
+threading.Thread(target=run).start()
+"""
+    assert output_of(script, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2") == "True"

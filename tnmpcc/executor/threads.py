@@ -8,12 +8,13 @@ products and entrywise work are shared out among threads of our own, which sleep
 
 from __future__ import annotations
 
+import ctypes
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,7 +25,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SUFFIXES = "", "64_", "_64"
-"""Of the symbols of OpenBLAS, by the width of its integers."""
+"""The symbols of OpenBLAS end in one of these, which depends on the width of its integers."""
 BEFORE_PARALLEL_WORK: list[Callable[[], None]] = []
 """Each sends away some threads that are waiting on the cores."""
 
@@ -119,22 +120,43 @@ def all_pools_at(threads: int) -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """That of BLAS, which follows OMP_NUM_THREADS and a Dask worker's limit."""
+    """Return the number of threads that BLAS has, which follows OMP_NUM_THREADS and a Dask worker's limit."""
     return max((pool.get_num_threads() for pool in _pools().of_scipy or _pools().blas), default=1)
 
 
-def helper_threads() -> ThreadPoolExecutor:
-    return _helpers(os.getpid())
+def start_helper(work: Callable[..., None], *arguments: Any) -> Future | None:
+    """Start work on one of our threads. Return None if Python is shutting down, when the caller must work alone."""
+    try:
+        return _helpers(os.getpid()).submit(work, *arguments)
+    except RuntimeError:
+        return None
 
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """By process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="tnmpcc")
+    """Return the pool of our threads. Each process has its own, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="tnmpcc", initializer=_use_all_cores)
+
+
+def _use_all_cores() -> None:
+    """Let the calling thread run on all of OpenMP's cores.
+
+    With OMP_PROC_BIND, OpenMP binds the main thread to one core, and every thread that it starts inherits that.
+    """
+    cores: set[int] = set()
+    for pool in _pools().by_thread.select(user_api="openmp").lib_controllers:
+        openmp = pool.dynlib
+        for place in range(openmp.omp_get_num_places() if hasattr(openmp, "omp_get_num_places") else 0):
+            cores_of_place = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+            openmp.omp_get_place_proc_ids(place, cores_of_place)
+            cores.update(cores_of_place)
+    if cores and hasattr(os, "sched_setaffinity"):
+        with suppress(OSError):  # The batch system may have taken those cores away since.
+            os.sched_setaffinity(0, cores)
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The results for all items, in order. Each thread takes the next item that is left, and does it alone."""
+    """Return the results for all items, in order. Each thread takes the next item that is left, and does it alone."""
     count = min(thread_count(), len(items)) if len(items) > 1 else 1
     results: list = [None] * len(items)
     numbers = iter(range(len(items)))
@@ -149,12 +171,12 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     for prepare in BEFORE_PARALLEL_WORK:
         prepare()
     with single_blas():
-        helpers = [helper_threads().submit(take_turns) for _ in range(count - 1)]
+        helpers = [start_helper(take_turns) for _ in range(count - 1)]
         try:
             take_turns()
         finally:
             deque(numbers, maxlen=0)  # after an error, no further item is begun
             for helper in helpers:
-                if not helper.cancel():
+                if helper and not helper.cancel():
                     helper.result()
     return results

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..threads import BEFORE_PARALLEL_WORK, helper_threads
+from ..threads import BEFORE_PARALLEL_WORK, start_helper
 from .language import INT, TRUTH, Program, Value, Variable, as_long_as, call, constant, either, emit, pointer_to, when
 from .switch import made_once
 from .walks import HELPERS
@@ -84,7 +84,7 @@ class Team:
             for number in range(min(helpers, tasks - 1)):
                 if not self._board[_SERVING + number]:
                     self._board[_SERVING + number] = 1
-                    helper_threads().submit(self._serve, self._address, number)
+                    start_helper(self._serve, self._address, number)
             self._lead(self._address, kernel, job.ctypes.data, tasks)
         finally:
             self._in_use.release()
