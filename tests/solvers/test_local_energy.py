@@ -1,5 +1,6 @@
 """The local energy, its domain and its (T): against the dense implementation, and in their exact limits."""
 
+import dataclasses
 import io
 import pickle
 import re
@@ -14,6 +15,7 @@ from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals, cost_report, networks
 from tnmpcc.algebra import define
 from tnmpcc.analysis import advice
 from tnmpcc.chemistry import compression
+from tnmpcc.methods import CCSD, UCCSD
 from tnmpcc.solvers import LowLevelSolver, MacroSolver
 from tnmpcc.stages import policy, setup
 from tnmpcc.stages.plans.schemes import BATHS
@@ -129,12 +131,15 @@ def test_the_mp2_part_follows_a_users_environment_which_a_domain_refuses():
 
 
 @pytest.mark.slow
-def test_an_energy_of_the_users_own_needs_its_matrix():
+@pytest.mark.parametrize("has_matrix", [False, True])
+def test_an_energy_of_the_users_own_gets_a_matrix_unless_it_brings_one(has_matrix):
     i, k = networks.occupied.indices("i k")
     halved = {"correlation_energy": define("half", [], networks.correlation_energy[()] / 2)}
+    wrong = {"energy_matrix": define("third", [i, k], networks.energy_matrix[i, k] / 3)}
     with pytest.raises(InputError, match="whose trace is not"):
-        local("valence", equations=halved)
-    halved["energy_matrix"] = define("half_matrix", [i, k], networks.energy_matrix[i, k] / 2)
+        local("valence", equations=halved | wrong)
+    if has_matrix:
+        halved["energy_matrix"] = define("half_matrix", [i, k], networks.energy_matrix[i, k] / 2)
     cc = local("valence", equations=halved).run()
     assert cc.e_corr == pytest.approx(E_CORR["local, valence"] / 2, abs=1e-7) and cc.e_corr_os is None
 
@@ -213,3 +218,13 @@ def test_a_domain_counts_from_the_singles_of_orbitals_that_are_not_hartree_focks
         MPCC(mf, AVAS(), energy="local", domain=x, mo_coeff=mf.mo_coeff @ turn, **TIGHT).run() for x in (None, 1e-3)
     )
     assert cut.e_mp2 == pytest.approx(whole.e_mp2, abs=1e-9) and cut.sizes["V"] < whole.sizes["V"]
+
+
+@pytest.mark.parametrize("spin", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_derived_energy_matrix_gives_the_local_energy_of_the_declared_one(spin):
+    mol = molecule("water-2", "sto-3g", charge=spin, spin=spin)
+    mf = solved(mol) if not spin else mol.UHF().density_fit().run()
+    method = dataclasses.replace(UCCSD if spin else CCSD, name="without a matrix", energy_matrix=None)
+    derived, declared = (MPCC(mf, [0, 1, 2], method=x).run() for x in (method, None))
+    assert derived.energy == "local"
+    assert derived.e_corr == pytest.approx(declared.e_corr, abs=2e-7)

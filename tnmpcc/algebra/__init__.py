@@ -1,8 +1,8 @@
 """Symbolic tensor networks: what an equation says, apart from how it is evaluated.
 
 `spaces` have indices; tensors, which `permutations` may leave unchanged, make `expressions`; `definitions` give those a
-name, and may apply `functions`. `substitution`, `linearization`, `differentiation`, `stacking` and `spin` integration
-make new equations from old, and `canonical` tells when two networks are the same.
+name, and may apply `functions`. `substitution`, `linearization`, `differentiation`, `stacking`, `traces` and `spin`
+integration make new equations from old, and `canonical` tells when two networks are the same.
 """
 
 from .definitions import Definition, define

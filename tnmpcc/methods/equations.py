@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..algebra import Definition, Sizes, Tensor, substitute
 from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies, spaces_in
 from ..algebra.permutations import Permutation
+from ..algebra.traces import opened
 from ..errors import EquationError, InputError, NetworkError
 from ..executor import Executor
 from ..executor.guard import check_formula
@@ -59,7 +61,16 @@ def declared_method(method: Any, replacements: Any, *, is_open: bool = False) ->
     _check_closed_form(changed, method)
     inherited = [(new, p, sign) for stock, new in checked.items() for p, sign in list(stock.signs.items())[1:]]
     _check_symmetries(changed, [*inherited, *_required_symmetries(changed)])
-    return changed
+    return _with_energy_matrix(changed, stock_method)
+
+
+def _with_energy_matrix(method: Method, stock: Method) -> Method:
+    """Return the method with a matrix whose trace is its energy, derived from that energy unless the user gave one."""
+    has_stale_matrix = method.energy_matrix is stock.energy_matrix and method.energy is not stock.energy
+    if method.energy_matrix is not None and not has_stale_matrix:
+        return method
+    occupied = method.channels[0].occupied.whole
+    return replace(method, energy_matrix=opened("energy_matrix", method.energy, occupied))
 
 
 def check_local_energy(method: Method, *, has_domain: bool) -> None:

@@ -148,7 +148,8 @@ class Method(Declared):
         stages: What is planned and run: `STAGES`, or `OPEN_SHELL_STAGES`.
         dressed: For blocks of f and J, what takes their place in a fragment's own problem. By default they stay bare.
         correction: The exact correction of factors. Only the stock methods have one.
-        energy_matrix: A matrix over the occupied orbitals whose trace is the energy. `energy="local"` needs one.
+        energy_matrix: A matrix over the occupied orbitals whose trace is the energy, for `energy="local"`. By default
+            each term of the energy leaves its first sum over an occupied index open.
         opposite_spins: For the energy and its matrix, the terms of the pairs with opposite spins, if they are known.
 
     Examples:
