@@ -117,7 +117,7 @@ def test_an_open_shell_with_corrected_factors_natural_orbitals_and_triples(clien
 
 
 def test_the_command_line(client, capsys):
-    arguments = [str(geometry("water-1")), "--basis", "cc-pvdz", "--json"]
+    arguments = [str(geometry("water-1")), "--basis", "cc-pvdz", "--natural", "none", "--json"]
     assert main(["run", *arguments, "--scheduler", client.scheduler.address]) == 0
     assert json.loads(capsys.readouterr().out)["e_corr"] == pytest.approx(E_CORR["water"], abs=1e-7)
 

@@ -70,7 +70,7 @@ def test_screened_blocks_are_pyscfs(basis, cart, monkeypatch):
 @pytest.mark.slow
 def test_the_corrected_energy_and_amplitudes_are_those_of_df(exact, rank, no_j_vv):
     no_j_vv()
-    usual, tight = (MPCC(mean_field(*WATER), factors={"vv": CP(rank)}, **x).run() for x in ({}, TIGHT))
+    usual, tight = (MPCC(mean_field(*WATER), AVAS(), factors={"vv": CP(rank)}, **x).run() for x in ({}, TIGHT))
     assert usual.e_corr == pytest.approx(exact.e_corr, abs=2e-7)
     assert tight.e_corr == pytest.approx(exact.e_corr, abs=3e-9)
     assert tight.fits["vv"]["energy_error"] < 1e-9

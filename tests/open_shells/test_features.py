@@ -84,8 +84,8 @@ def test_a_closed_shells_saved_factors_are_refused_by_name():
 def test_a_checkpoint_resumes_with_its_fits_and_belongs_to_its_spin_treatment(plain, tmp_path):
     options = {"chkfile": tmp_path / "run.h5", "factors": {"vv": CP(10)}, **TIGHT}
     with pytest.warns(UserWarning, match="did not converge"):
-        MPCC(radical(), max_cycle=3, **options).run()
-    resumed = MPCC(radical(), verbose=3, stdout=(log := io.StringIO()), **options).run()
+        MPCC(radical(), AVAS(), max_cycle=3, **options).run()
+    resumed = MPCC(radical(), AVAS(), verbose=3, stdout=(log := io.StringIO()), **options).run()
     assert resumed.e_corr == pytest.approx(plain.e_corr, abs=1e-8) and len(resumed.history.macro) == resumed.cycles + 3
     assert "takes the fits of VV, vv" in log.getvalue()
     before = options["chkfile"].read_bytes()

@@ -46,7 +46,7 @@ CHECKS = {
         and "natural_orbitals" in out
     ),
     "17": lambda out: (
-        numbers(out, "bonds=0")[2] == pytest.approx(numbers(out, "bonds=2")[2], abs=0.1)
+        numbers(out, "bonds=1")[2] == pytest.approx(numbers(out, "bonds=2")[2], abs=0.05)
         and abs(numbers(out, "bonds=2")[0] - numbers(out, "bonds=2")[2]) > 1
     ),
     "18": lambda out: (

@@ -41,9 +41,9 @@ def test_a_capped_run_gives_the_uncapped_energy(doubles, sliced):
 @pytest.mark.slow
 def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkeypatch):
     mf, options = mean_field("water-2", "cc-pvtz"), {"max_memory": HELD + 45, **TIGHT}
-    double = MPCC(mf, **options).run()
+    double = MPCC(mf, AVAS(), **options).run()
     monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
-    mixed = MPCC(mf, **options).run()
+    mixed = MPCC(mf, AVAS(), **options).run()
     assert abs(mixed.history.macro[0].fragment_energy - double.history.macro[0].fragment_energy) > 1e-12
     assert mixed.e_corr == pytest.approx(double.e_corr, abs=1e-9)
 

@@ -92,14 +92,15 @@ def test_every_block_serves_in_every_equation(factors):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a single reference is doubtful")
 def test_the_regularized_environment():
     mf, options = mean_field("N 0 0 0; N 0 0 1.7", "6-31g"), example("13")["options"]
     J = three_index(mf)[:, :7, 7:]
     expected = mp2(mf, np.tensordot(J, J, (0, 0)), damping=lambda gaps: (1 - np.exp(-1.45 * gaps)) ** 2)
     assert MPCC(mf, [], **options).run().e_corr == pytest.approx(expected, abs=1e-7)
-    unregularized = MPCC(mf, **options | {"inputs": {"κ": 500}}).run()
+    unregularized = MPCC(mf, AVAS(), **options | {"inputs": {"κ": 500}}).run()
     assert unregularized.e_corr == pytest.approx(MPCC(mf, AVAS()).run().e_corr, abs=5e-7)
-    assert MPCC(mf, **options).run().e_corr > unregularized.e_corr + 1e-4
+    assert MPCC(mf, AVAS(), **options).run().e_corr > unregularized.e_corr + 1e-4
 
 
 @pytest.mark.parametrize(
