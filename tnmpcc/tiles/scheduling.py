@@ -101,7 +101,7 @@ class _Waiting:
             return []
         atoms = self._domains[0].fitting_atoms
         most_work = sum(domain.work for domain in self._domains) // (2 * workers - 1)
-        taken = set()
+        taken: set[int] = set()
         batch_bytes = work = 0
         for domain in sorted(self._domains, key=lambda x: -len(atoms & x.fitting_atoms)):
             batch_bytes += self._bytes[domain.number]
