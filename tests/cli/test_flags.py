@@ -4,9 +4,11 @@ import argparse
 import json
 from functools import cache
 
+import ase.io
 import h5py
 import numpy as np
 import pytest
+from basis_set_exchange import get_basis
 from molecules import df_ccsd, df_mp2, geometry, mean_field
 from pyscf import cc, df, gto, mp, scf
 from pyscf.mcscf import avas
@@ -148,6 +150,19 @@ def test_a_basis_file_brings_its_ecp_and_is_never_evaluated(run, command, tmp_pa
     command("run", HI, "--basis", f"I={path}", status=2)
     assert "line 2 is neither" in command.err
     assert not (tmp_path / "evaluated").exists()
+
+
+@flags("--input-format", "--basis-format")
+def test_formats_that_no_extension_tells(run, tmp_path):
+    atoms, basis = tmp_path / "atoms", tmp_path / "basis"
+    ase.io.write(atoms, ase.io.read(WATER, format="xyz"), format="turbomole")
+    basis.write_text(get_basis("sto-3g", ["H", "O"], fmt="turbomole"))
+    formats = "--input-format", "turbomole", "--basis-format", "turbomole"
+    # The mean field of a basis from a file is fitted in other functions, so both runs take their basis from one.
+    named = tmp_path / "basis.nw"
+    named.write_text(get_basis("sto-3g", ["H", "O"], fmt="nwchem"))
+    expected = run(WATER, "--basis", named)["e_tot"]
+    assert run(atoms, "--basis", basis, *formats)["e_tot"] == pytest.approx(expected, abs=1e-7)
 
 
 @flags("--frame")

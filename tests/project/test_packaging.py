@@ -112,7 +112,7 @@ def test_no_private_name_is_imported():
 
 
 def test_no_private_attribute_of_another_library_is_used():
-    """PySCF's manual has users read or set these, in spite of their underscores. So does Python's for the last."""
+    """PySCF's manual has users read or set these, in spite of their underscores. So does Python's for the last two."""
     documented = {
         "_atm",
         "_atom",
@@ -124,6 +124,7 @@ def test_no_private_attribute_of_another_library_is_used():
         "_eri",
         "_cderi",
         "_cderi_to_save",
+        "_asdict",
         "_replace",
     }
     ours, used = set(), set()

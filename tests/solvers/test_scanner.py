@@ -99,8 +99,14 @@ def test_orbitals_that_change_nothing_are_left_behind():
 
 
 def test_the_frozen_core_follows_the_molecule():
-    cc = MPCC(solved(molecule()), AVAS()).set_frozen()
+    cc = MPCC(molecule().RHF().density_fit().run(), AVAS()).set_frozen()
     assert cc.reset(molecule("Cl 0 0 0; H 0 0 1.27")).run().frozen == 5
+
+
+def test_an_auxiliary_basis_for_the_old_elements_alone_is_refused():
+    cc = MPCC(solved(molecule()), AVAS())
+    with pytest.raises(InputError, match="auxiliary basis has no functions for Cl"):
+        cc.reset(molecule("Cl 0 0 0; H 0 0 1.27")).run()
 
 
 @pytest.mark.parametrize("wrap", [lambda mf: mf, on_disk, lambda mf: mf.x2c().newton()])
