@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .chemistry.meanfield import is_open
+from .chemistry.xyz.columns import WHOLE
 from .derivatives.gradients import energy_at
 from .derivatives.limits import Derivative, check_options
 from .errors import InputError
@@ -103,7 +104,7 @@ def _check_charge_and_spin(atoms: Any, mf: Any) -> None:
         if isinstance(atoms.info.get(key), Real):
             stated.append((f"info[{key!r}]", atoms.info[key], allowed))
     for name, value, allowed in stated:
-        if not np.isclose(value, allowed, rtol=0, atol=0.02).any():
+        if not np.isclose(value, allowed, rtol=0, atol=WHOLE).any():
             raise InputError(
                 f"the atoms' {name} comes to {value:g}, but the calculator's molecule has charge={mol.charge} and "
                 f"spin={mol.spin}. Make the calculator from a molecule with the charge and the spin that you mean."

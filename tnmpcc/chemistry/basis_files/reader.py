@@ -41,11 +41,11 @@ def read_basis_file(path: str, format: str | None = None) -> BasisFile:
     lines = split_lines(read_text(path, MOST_BYTES))
     extension = PurePath(path).suffix.lower()
     format = format or next((name for name, known in FORMATS.items() if extension in known.extensions), "nwchem")
-    if format != "nwchem":
-        return _read(lines, FORMATS[format], f"the file {path}")
     try:
-        return _read(lines, FORMATS["nwchem"], f"the file {path}")
+        return _read(lines, FORMATS[format], f"the file {path}")
     except InputError as error:
+        if format != "nwchem":
+            raise
         choices = ", ".join(f"{name} ({known.extensions[0]})" for name, known in FORMATS.items())
         raise InputError(
             f"{error}. If it is in another format, give it that extension or pass --basis-format: {choices}."

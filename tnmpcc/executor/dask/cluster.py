@@ -48,7 +48,7 @@ class Cluster:
         self.check_open()
         self._claim = None
         self.wait_for_a_worker()
-        self._homes = sorted(client.nthreads())
+        self._homes = self.workers()
         client.register_plugin(AnswerPeers())
         client.register_plugin(OfferWholeWorker())
         client.register_plugin(FreeStrandedTasks())
