@@ -87,7 +87,7 @@ def _has_other_data(raw: IO[bytes], name: str, path: Path) -> bool:
     if not raw.seek(0, os.SEEK_END):
         return False
     with h5py.File(raw, "r") as file:
-        _has_group(file, name, path)
+        _has_group(file, name, path)  # This refuses a file that has other data under our name.
         return bool(file.attrs or file.userblock_size) or any(key != name for key in file)
 
 

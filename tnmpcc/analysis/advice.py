@@ -37,9 +37,9 @@ def advice(orbitals: WorkingOrbitals, plans: Plans) -> list[str]:
 
 
 def _has_local_natural_fragment(orbitals: WorkingOrbitals) -> bool:
-    """A fragment of all atoms has no neighbours, and neither has one of all orbitals."""
-    cut = [x for x in orbitals.partition.fragments if getattr(x, "natural", None)]
-    return usual_energy(orbitals.mol, cut) == "local"
+    """Return whether natural orbitals join a part of the molecule. A threshold of zero takes all of it."""
+    with_threshold = [x for x in orbitals.partition.fragments if getattr(x, "natural", None)]
+    return usual_energy(orbitals.mol, with_threshold) == "local"
 
 
 def _gain_of_a_domain(orbitals: WorkingOrbitals, plans: Plans) -> float:

@@ -132,7 +132,7 @@ class Search:
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        """Ours, for those settings that the user has left at PySCF's defaults."""
+        """Our values for the settings of the SCF that the user has left at PySCF's defaults."""
         ours = {"conv_tol": CONV_TOL, "max_cycle": MAX_CYCLE}
         settings: dict[str, Any] = {x: y for x, y in ours.items() if getattr(self.mf, x) == getattr(scf.hf.SCF, x)}
         if str(self.mf.init_guess).lower().startswith("chk") and not self.mf.chkfile:

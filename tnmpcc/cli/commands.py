@@ -40,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     printing.spell_what_cannot_be_encoded()
     with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = (told := printing.Warnings()).show
+        told = printing.Warnings()
+        warnings.showwarning = told.show
         try:
             arguments = parse_arguments(argv)
             arguments.warnings = told.messages

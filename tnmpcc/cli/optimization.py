@@ -25,6 +25,7 @@ CONVERGENCE = {"loose": "GAU_LOOSE", "normal": "GAU", "tight": "GAU_TIGHT"}
 KICK = 0.4
 """How far a saddle point is left behind before the optimization goes on, in bohr."""
 SAME_ENERGY = 1e-6
+"""A geometry counts as lower than a saddle point only if it has gained more than this, in Eh."""
 _NO_LOG = {
     "loggers": {"keys": "root"},
     "handlers": {"keys": ""},

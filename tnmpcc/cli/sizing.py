@@ -214,7 +214,9 @@ def _refusal(cc: MPCC, model: Model, error: NotEnoughMemory, limit: float) -> Me
     is_near = error.needed_bytes < 5 * limit * MB  # otherwise a closer figure is not worth the wait
     needed = ceil(((least_memory(model, error, step=1.5) if is_near else error.needed_bytes) + held_bytes()) / MB) + 60
     has = f"--max-memory is {limit:g}" if limit == cc.max_memory else f"this machine allows {limit:.0f}"
-    ways = ["a smaller --fragment", *["--frozen-core"] * (not cc.frozen)]
+    ways = ["a smaller --fragment"]
+    if not cc.frozen:
+        ways.append("--frozen-core")
     return MemoryLimitError(
         f"this calculation needs max_memory={needed} MB or more, and {has}. Raise --max-memory, or use "
         f"{', '.join(ways)} or a smaller basis; `tnmpcc cost` shows where the memory goes.",

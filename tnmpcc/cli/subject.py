@@ -111,7 +111,8 @@ def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str
     )
     details = [f"{cc.mol.nao} {about['functions']} functions"]
     details += [f"ECP on {x}: {core['name']}, {core['electrons']} electrons" for x, core in about["ecp"].items()]
-    details += [f"auxiliary basis {about['auxbasis']}"] * bool(about["auxbasis"])
+    if about["auxbasis"]:
+        details.append(f"auxiliary basis {about['auxbasis']}")
     yield "basis", "; ".join([about["basis"], *details])
     frozen = f"frozen core of {about['frozen']} orbital{'s' * (about['frozen'] != 1)}"
     yield "core", frozen if about["frozen_core"] else "not frozen: all electrons are correlated"
@@ -119,7 +120,7 @@ def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str
         yield "fragments", f"{len(about['fragment'])} tiles, with natural orbitals above {about['natural']:g}"
     else:
         yield from (("fragment", fragment_in_words(cc.mol, fragment)) for fragment in cc.fragment)
-    settings = [f"{about['energy']} energy"] * isinstance(cc, MPCC)
+    settings = [f"{about['energy']} energy"] if isinstance(cc, MPCC) else []
     if about["domain"] is not None:
         settings.append(f"domain above {about['domain']:g}")
     if about["triples_natural"] is not None:

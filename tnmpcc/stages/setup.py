@@ -260,7 +260,8 @@ class Setup:
 
         plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
         system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance, self.runner)
-        system.reload, system.mp2 = reload if allow_single else None, self.mp2
+        system.reload = reload if allow_single else None
+        system.mp2 = self.mp2
         fill(system)
         return system
 
@@ -284,7 +285,8 @@ def ensure_solved(mf: Any, options: Options, warn: Callable[[str], None], last: 
 
 
 def _mp2_energy(mf: Any, options: Options) -> float:
-    """The correlation energy with a frozen core, from the pass that serves a domain. Without a gap it is infinite."""
+    """Return a mean field's MP2 correlation energy with a frozen core, or infinity if it has no gap."""
+    # A set-up with a domain computes the whole molecule's MP2 energy, so we ask for one without fragments.
     plain = Options()
     plain.mo_coeff = mf.mo_coeff
     plain.frozen = chemical_core(mf.mol, meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf))

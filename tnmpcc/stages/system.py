@@ -22,7 +22,7 @@ class Bath(NamedTuple):
     orbitals: Mapping[Space, np.ndarray]
     """Each side has the bath's orbitals as columns in the working orbitals, with the bath's own fragment first."""
     arrays: Arrays
-    """The constants in those."""
+    """These are the Fock blocks and the integrals in the bath's orbitals."""
 
 
 class System:
@@ -43,7 +43,9 @@ class System:
         tolerance: float,
         runner: Runner,
     ):
-        self.plans, self.arrays, self.runner = plans, dict(arrays), runner
+        self.plans = plans
+        self.arrays = dict(arrays)
+        self.runner = runner
         cuts = [slice(sum(sizes[side] for sizes in fragment_sizes)) for side in range(len(self.method.sides))]
         self.fragment_block = self.method.packed(zip(cuts[::2], cuts[1::2], strict=True))
         self.quadrature, self._tolerance = points, tolerance

@@ -24,11 +24,16 @@ class Calculation:
     """The set-up is that of the whole molecule without fragments. `results` has the finished tiles by their numbers."""
 
     def __init__(self, setup: Setup, settings: Settings, checkpoint: Checkpoint, journal: Journal):
-        self.setup, self.settings, self._checkpoint, self.journal = setup, settings, checkpoint, journal
+        self.setup = setup
+        self.settings = settings
+        self.journal = journal
+        self._checkpoint = checkpoint
         self.e_mp2, self.results = checkpoint.e_mp2 or 0.0, checkpoint.finished(settings.triples)
 
     def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        (groups, thresholds, _), setup, journal = self.settings, self.setup, self.journal
+        groups, thresholds, _ = self.settings
+        setup = self.setup
+        journal = self.journal
         journal.log.info("\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *thresholds)
         if setup.orbitals.is_empty:
             self.results = {number: TileResult(number, atoms) for number, atoms in enumerate(groups)}
@@ -67,7 +72,9 @@ class Calculation:
         self._checkpoint.add(result, self.settings.triples, self.e_mp2)
 
     def _solve(self, domains: Sequence[Domain], cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        orbitals, (groups, thresholds, triples), journal = self.setup.orbitals, self.settings, self.journal
+        groups, thresholds, triples = self.settings
+        orbitals = self.setup.orbitals
+        journal = self.journal
         options = Options.copy_of(self.setup.options)
         vars(options).update(domain=thresholds.domain, mo_coeff=None, verbose=0, stdout=None, progress=False)
         options.max_memory = cluster.worker_bytes / MB if cluster else options.max_memory

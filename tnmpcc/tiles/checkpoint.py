@@ -16,9 +16,14 @@ from ..stages.setup import Setup
 from .settings import Settings
 from .tile import TileResult
 
-GROUP, FORMAT_VERSION = "tnmpcc_tiles", 2
-SAME_CORE, SAME_HARTREE_FOCK, SAME_MP2 = 1e-9, 1e-8, 3e-7
-"""How far the core Hamiltonian's fingerprint and the two energies may differ when an SCF is merely repeated."""
+GROUP = "tnmpcc_tiles"
+FORMAT_VERSION = 2
+SAME_CORE = 1e-9
+"""The fingerprints of two core Hamiltonians count as equal within this."""
+SAME_HARTREE_FOCK = 1e-8
+"""An SCF that is merely repeated gives its energy again to within so many Eh."""
+SAME_MP2 = 3e-7
+"""An SCF that is merely repeated gives its MP2 energy again to within so many Eh."""
 _WITHOUT_TRIPLES = {"e_t": None, "e_t_extrapolated": 0.0}
 
 

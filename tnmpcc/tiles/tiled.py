@@ -131,7 +131,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
                 open_tiles(self.chkfile)  # refuses a damaged file before the SCF
             cluster = self._cluster()
             if self._scf.mo_coeff is None:
-                self._estimate(settings).densities()  # and so does this, for what cannot fit
+                self._estimate(settings).densities()  # refuses a job that cannot fit, also before the SCF
             self._solve_mean_field()  # the frozen core depends on the orbitals
             calculation = self._set_up(settings, self._options())
             self.reset()._calculate(calculation, cluster, started)

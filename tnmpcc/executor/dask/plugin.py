@@ -9,6 +9,7 @@ from distributed import SchedulerPlugin, WorkerPlugin
 from . import peers
 
 WHOLE_WORKER = {"tnmpcc-worker": 1}
+"""A task that needs a worker to itself asks Dask for this resource."""
 
 
 class AnswerPeers(WorkerPlugin):

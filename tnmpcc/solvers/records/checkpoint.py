@@ -101,7 +101,10 @@ class Checkpoint:
         self._save()
 
     def _recipe(self, name: str) -> str:
-        """Empty for what needs no fit. That of a user's own holds its form, its code and its other blocks too."""
+        """Return a text that changes whenever a block must be fitted again, or an empty one if it needs no fit.
+
+        For a user's own factorization, the text also holds its form, a digest of its code, and its other blocks.
+        """
         factorization = self._factorizations[name]
         if type(factorization) is CP:
             return factorization.recipe
