@@ -1,4 +1,4 @@
-"""Loops that only add to scalars, with whole tiles on each thread, against plain einsum."""
+"""Loops that only add to scalars, with whole blocks on each thread, against plain einsum."""
 
 import tracemalloc
 from dataclasses import replace
@@ -14,7 +14,7 @@ from tnmpcc.algebra import Expression, Space, Tensor, define
 from tnmpcc.executor import Executor, reduction
 from tnmpcc.executor.compiled import switch
 from tnmpcc.optimizer import optimize
-from tnmpcc.optimizer.scheduling import tiling
+from tnmpcc.optimizer.scheduling import blocking
 
 FEW, MANY = Space("O", "i j k m"), Space("V", "a b c d")
 (i, j, k, m), (a, b, c, d) = FEW.indices("i j k m"), MANY.indices("a b c d")
@@ -59,7 +59,7 @@ def tapes(monkeypatch):
     if not switch.vector_bytes():
         pytest.skip("this processor has no suitable vectors")
     made, original = [], reduction._Tape
-    monkeypatch.setattr(reduction, "_Tape", lambda tile: made.append(tape := original(tile)) or tape)
+    monkeypatch.setattr(reduction, "_Tape", lambda block: made.append(tape := original(block)) or tape)
     with threadpool_limits(2):
         yield made
 
@@ -83,7 +83,7 @@ def run(plan, arrays):
 @pytest.mark.parametrize(("entry_bytes", "tolerance"), [(4, 1e-5), (8, 1e-12)])
 @pytest.mark.parametrize("width", [32, 64])
 @pytest.mark.parametrize(("few", "many"), [(5, 20), (3, 13), (1, 10), (4, 3)])
-def test_whole_and_cut_tiles_equal_einsum(planned, few, many, width, entry_bytes, tolerance, tapes, monkeypatch):
+def test_whole_and_cut_blocks_equal_einsum(planned, few, many, width, entry_bytes, tolerance, tapes, monkeypatch):
     monkeypatch.setattr(switch, "_vector_bytes", width)
     equation, plan = planned
     plan = replace(plan.shrunk({FEW: few, MANY: many}), entry_bytes=entry_bytes, spare_bytes=np.inf)
@@ -117,7 +117,7 @@ def test_the_threads_take_no_more_than_the_cap_leaves(planned, spare_bytes, tape
 
 @pytest.mark.parametrize(("energy", "spin"), [("local", 0), pytest.param("whole", 1, marks=pytest.mark.slow)])
 def test_the_triples_of_a_molecule_are_the_same_without_the_kernels(energy, spin, tapes, monkeypatch):
-    monkeypatch.setattr(tiling, "LARGEST_TILE", 1 << 15)  # so that a small molecule has tiles
+    monkeypatch.setattr(blocking, "LARGEST_BLOCK", 1 << 15)  # so that a small molecule has blocks
     atoms = "O 0 0 0; H 0.96 0 0; H -0.24 0.93 0.1"
     mf = gto.M(atom=atoms, basis="cc-pvdz", charge=spin, spin=spin, verbose=0).HF().density_fit().run()
     cc = MPCC(mf, AVAS([0], natural=1e-4), energy=energy).run()

@@ -125,7 +125,7 @@ def test_sliced_plans_serve_fragments_of_every_size(stage):
     model = model_of({"O": 16, "V": 60, "X": 40, "O_F": [6, 3, 5], "V_F": [18, 17, 7]}, "df").with_baths((2, 2))
     free = plan_stage(model, stage)
     capped = plan_stage(model, stage, 0.5 * free.plan.working_bytes)
-    assert model.fragments.is_stacked and any(loop.tiles for phase in capped.plan.phases for loop in phase.loops)
+    assert model.fragments.is_stacked and any(loop.blocks for phase in capped.plan.phases for loop in phase.loops)
     for plans in zip(free.each or [free.plan], capped.each or [capped.plan], strict=True):
         results = []
         for plan in plans:

@@ -87,7 +87,7 @@ def test_a_symmetric_matrix_times_a_vector_is_not_halved():
     assert plan.flops == 2 * 900 * 300**2
 
 
-def test_a_tile_on_the_diagonal_copies_a_product_that_it_has_just_computed():
+def test_a_block_on_the_diagonal_copies_a_product_that_it_has_just_computed():
     s, size = R.index("s"), 12
     P, Q, e = Tensor("P", [N, N, R]), Tensor("Q", [N, N, R]), Tensor("e", [N])
     w = define("w", [i, j, k, l], P[i, k, s] * Q[j, l, s], keep=True)
@@ -165,7 +165,7 @@ def test_the_predicted_memory_is_what_an_evaluation_takes(cap):
     Executor(plan).run(arrays)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert plan.working_bytes <= peak <= plan.working_bytes + 2.5e6  # two tiles of entrywise temporaries
+    assert plan.working_bytes <= peak <= plan.working_bytes + 2.5e6  # two blocks of entrywise temporaries
 
 
 def test_a_sliced_tensor_is_not_recomputed_when_small_steps_lie_between_its_consumers():

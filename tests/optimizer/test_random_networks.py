@@ -106,21 +106,21 @@ def with_arrays(outputs, sizes):
 
 @pytest.mark.parametrize("cap", [4e5, 1e6, 4e6])
 @pytest.mark.slow
-def test_six_indices_in_tiles(cap):
+def test_six_indices_in_blocks(cap):
     energy, sizes = triples_like(4, 12, 40)
     plan = optimize(energy, sizes=sizes, max_bytes=cap, repeats=1)
     check(with_arrays([energy.whole], sizes), plan)
-    assert cap > 8e5 or any(step.tiled for step in plan.steps)
+    assert cap > 8e5 or any(step.blocked for step in plan.steps)
 
 
-def test_triples_fit_in_2_gb_and_each_set_of_tiles_is_visited_once():
+def test_triples_fit_in_2_gb_and_each_set_of_blocks_is_visited_once():
     energy, sizes = triples_like(30, 200, 600)
     plan = optimize(energy, sizes=sizes, max_bytes=1.8e9, repeats=1)
     assert plan.flops < 1.4 * 2 * 30**3 * 200**3 * 230
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_mirror_images_of_tiles_reach_every_kind_of_consumer(seed):
+def test_mirror_images_of_blocks_reach_every_kind_of_consumer(seed):
     (i, j, k), (a, b), I, s = ROWS.indices("i j k"), COLUMNS.indices("a b"), PART.index("I"), FEW.index("s")
     L, A, gap = Tensor("L", [FEW, ROWS, COLUMNS]), Tensor("A", [ROWS, COLUMNS]), Tensor("gap", [ROWS, COLUMNS])
     t = define("t", [i, j, a, b], L[s, i, a] * L[s, j, b], over=gap[i, a] + gap[j, b])
@@ -137,7 +137,7 @@ def test_mirror_images_of_tiles_reach_every_kind_of_consumer(seed):
     check(case, smallest_plan(case, 0.3, repeats=1))
 
 
-def test_a_symmetric_product_in_tiles_costs_half():
+def test_a_symmetric_product_in_blocks_costs_half():
     (i, j), (a, b), s = ROWS.indices("i j"), COLUMNS.indices("a b"), FEW.index("s")
     L, gap = Tensor("L", [FEW, ROWS, COLUMNS]), Tensor("gap", [ROWS, COLUMNS])
     t = define("t", [i, j, a, b], L[s, i, a] * L[s, j, b], over=gap[i, a] + gap[j, b])

@@ -55,7 +55,7 @@ def test_antisymmetry_shares_products_as_symmetry_does():
     assert flops["antisymmetry"] < 0.55 * flops[None]
 
 
-def test_antisymmetry_halves_the_tiles_as_symmetry_does():
+def test_antisymmetry_halves_the_blocks_as_symmetry_does():
     w, gap, L = Tensor("w", [COLUMNS] * 4), Tensor("gap", [COLUMNS]), Tensor("L", [ROWS, COLUMNS])
 
     def equations(t):

@@ -11,7 +11,7 @@ from tnmpcc.optimizer.problem import Problem
 
 
 @pytest.mark.parametrize("seed", range(36))
-def test_random_networks_in_slices_and_tiles(seed, monkeypatch):
+def test_random_networks_in_slices_and_blocks(seed, monkeypatch):
     case, plans = random_case(seed, lengths=(5, 6, 8), signed=seed % 2), similar.SimilarPlans()
     case.sizes = Sizes(case.sizes.lengths)  # with the subspace in front
     monkeypatch.setattr(similar, "ROOM", 1.4)

@@ -2,7 +2,7 @@
 
 The `runner` binds arrays to a plan, once the `guard` has passed them (see `validation`). The `stepper` finds each
 step's part of each array and calls a kernel: `entrywise`, or `products` on `blas`, each on its `threads`. For large
-steps those turn to the `compiled` kernels, on which a `reduction` runs whole tiles in each thread. `small_steps`
+steps those turn to the `compiled` kernels, on which a `reduction` runs whole blocks in each thread. `small_steps`
 go straight to NumPy. `disk` holds streamed inputs, and `dask` runs the same steps on a cluster.
 """
 

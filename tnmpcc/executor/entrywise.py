@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import Index
-from ..optimizer.scheduling.lowering import Group
+from ..optimizer.scheduling.matmuls import Group
 from .compiled import sums, switch
 from .threads import in_parallel
 
@@ -35,7 +35,7 @@ class Operand(NamedTuple):
         return tuple(self.indices[axis] for axis in sorted(range(len(strides)), key=lambda x: -strides[x]))
 
     def matrices(self, loops: Group, rows: Group, columns: Group) -> np.ndarray:
-        """A stack of matrices. The plan's layouts make this a view, except perhaps of a mirrored tile."""
+        """A stack of matrices. The plan's layouts make this a view, except perhaps of a mirrored block."""
         view = self.along(loops + rows + columns)
         middle = len(loops) + len(rows)
         shape = *view.shape[: len(loops)], prod(view.shape[len(loops) : middle]), prod(view.shape[middle:])

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from ..optimizer.scheduling.lowering import copy_orders
+from ..optimizer.scheduling.matmuls import copy_orders
 from ..optimizer.steps import Matmul
 from . import blas
 from .compiled import blocks, sums, switch
@@ -34,12 +34,12 @@ def contract(
     alpha: float,
     beta: float,
     is_precise: bool = False,
-    is_tile: bool = False,
+    is_block: bool = False,
 ) -> None:
     """out = alpha left right + beta out.
 
-    If it `is_precise`, a few long sums are taken in double precision. A tile takes them in runs, which is faster, since
-    the errors of many tiles average out.
+    If it `is_precise`, a few long sums are taken in double precision. A block takes them in runs, since
+    the errors of many blocks average out.
     """
     operands = [left, right, out]
     copies = matmul.copy_left, matmul.copy_right, matmul.copy_result
@@ -61,7 +61,7 @@ def contract(
     c = operands[2].matrices(matmul.loops, matmul.rows, matmul.columns)
     factors = alpha, 0.0 if matmul.copy_result else beta
     if is_precise:
-        _add((_summed_in_runs if is_tile else _summed_in_double)(a, b), c, *factors)
+        _add((_summed_in_runs if is_block else _summed_in_double)(a, b), c, *factors)
     else:
         multiply_stacks(a, b, c, *factors)
     if matmul.copy_result:

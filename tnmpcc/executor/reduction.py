@@ -1,7 +1,7 @@
-"""A loop whose tiles only add to scalars, as that of (T) does, with whole tiles shared out among the threads.
+"""A loop whose blocks only add to scalars, as that of (T) does, with whole blocks shared out among the threads.
 
-Such tiles can be small enough for the cache, but the interpreter would then take longer than the kernels. So each
-thread prepares the kernels' calls once for each shape of tile, in arrays of its own, and for a tile only moves their
+Such blocks can be small enough for the cache, but the interpreter would then take longer than the kernels. So each
+thread prepares the kernels' calls once for each shape of block, in arrays of its own, and for a block only moves their
 addresses. The cut indices are last in those arrays, so a transposition of the others moves whole vectors. A product
 adds straight into the sum that takes it.
 """
@@ -16,9 +16,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..algebra import Access, Tensor
+from ..optimizer.blocks import Block, quartet_entries
 from ..optimizer.plan import Loop
 from ..optimizer.steps import Product, Step, Sum
-from ..optimizer.tiles import Tile, quartet_entries
 from .compiled import products, sums, switch
 from .compiled.calls import Call, Calls
 from .compiled.walks import MOST_AXES
@@ -33,19 +33,19 @@ def run_reduction(stepper: Stepper, loop: Loop) -> bool:
     """False, with nothing done, if the loop is of another kind, or if the threads' arrays would not fit."""
     if not _suits(stepper, loop) or (spare_bytes := stepper.plan.spare_bytes - _bytes_of_threads(stepper, loop)) < 0:
         return False
-    assert loop.tiles
+    assert loop.blocks
     values = stepper.values | _dense_along_sums(stepper, loop, spare_bytes)
-    tiling, recorders = loop.tiles.in_quartets(loop.steps, stepper.plan.sizes), dict[int, _Recorder]()
-    tiles, caller, started = list(tiling), threading.get_ident(), time.perf_counter()
+    blocking, recorders = loop.blocks.in_quartets(loop.steps, stepper.plan.sizes), dict[int, _Recorder]()
+    blocks, caller, started = list(blocking), threading.get_ident(), time.perf_counter()
 
     def work(number: int) -> list[float]:
         if (thread := threading.get_ident()) not in recorders:
             recorders[thread] = _Recorder(stepper, loop, values)
         if stepper.progress and thread == caller:
-            stepper.progress(number / len(tiles))
-        return [len(tiling.images(tiles[number])) * x for x in recorders[thread].scalars(tiles[number])]
+            stepper.progress(number / len(blocks))
+        return [len(blocking.images(blocks[number])) * x for x in recorders[thread].scalars(blocks[number])]
 
-    for step, total in zip(_sinks(loop), np.sum(in_parallel(work, range(len(tiles))), axis=0), strict=True):
+    for step, total in zip(_sinks(loop), np.sum(in_parallel(work, range(len(blocks))), axis=0), strict=True):
         stepper.values[step.result.tensor] = np.array(total)
     _note(stepper, [x for recorder in recorders.values() for x in recorder.tapes.values()], started)
     if stepper.progress:
@@ -55,7 +55,7 @@ def run_reduction(stepper: Stepper, loop: Loop) -> bool:
 
 def _suits(stepper: Stepper, loop: Loop) -> bool:
     plan = stepper.plan
-    if not (loop.tiles and switch.vector_bytes() and loop.tiles.is_reduction(loop.steps, plan.sizes)):
+    if not (loop.blocks and switch.vector_bytes() and loop.blocks.is_reduction(loop.steps, plan.sizes)):
         return False
     own = {step.result.tensor for step in loop.steps}
     read = (stepper.values.get(x.tensor) for step in loop.steps for x in step.operands if x.tensor not in own)
@@ -76,7 +76,7 @@ def _dense_along_sums(stepper: Stepper, loop: Loop, spare_bytes: float) -> dict[
     for step in (x for x in loop.steps if isinstance(x, Product)):
         for access in (x for x in step.operands if x.tensor not in own and x.tensor not in copies):
             array = stepper.values[access.tensor]
-            places = [(index in step.summed, index not in step.tiled) for index in access.indices]
+            places = [(index in step.summed, index not in step.blocked) for index in access.indices]
             is_strided = any(is_summed for is_summed, _ in places) and not places[int(np.argmin(array.strides))][0]
             if is_strided and array.nbytes <= spare_bytes:
                 order = tuple(sorted(range(array.ndim), key=places.__getitem__))
@@ -104,17 +104,17 @@ def _absorbed(loop: Loop) -> dict[Tensor, Product]:
 
 
 class _Tape:
-    """The calls for all tiles of one shape."""
+    """The calls for all blocks of one shape."""
 
-    def __init__(self, origin: Tile):
+    def __init__(self, origin: Block):
         self.origin, self.plays = np.array([span.start for span in origin]), 0
         self.calls, self.steps = Calls(), list[Step]()
         self.work: dict[Step, StepProfile] = {}
-        """Of one tile."""
+        """Of one block."""
         self.dots: list[np.ndarray] = []
 
-    def play(self, tile: Tile) -> list[float]:
-        self.calls.run([span.start for span in tile] - self.origin)
+    def play(self, block: Block) -> list[float]:
+        self.calls.run([span.start for span in block] - self.origin)
         self.plays += 1
         return [x.sum() for x in self.dots]
 
@@ -147,12 +147,12 @@ class _Recorder(Stepper):
         spacious: np.ndarray = np.empty(entries + CACHE_LINE, self.dtype)
         return spacious[-spacious.ctypes.data % CACHE_LINE // spacious.itemsize :]
 
-    def scalars(self, tile: Tile) -> list[float]:
-        if (shape := tuple(map(len, tile))) not in self.tapes:
-            self._tape = self.tapes[shape] = _Tape(tile)
+    def scalars(self, block: Block) -> list[float]:
+        if (shape := tuple(map(len, block))) not in self.tapes:
+            self._tape = self.tapes[shape] = _Tape(block)
             for step in self._arrays:
-                self._record(step, tile)
-        return self.tapes[shape].play(tile)
+                self._record(step, block)
+        return self.tapes[shape].play(block)
 
     def _allocate(self, step: Step, window: Window) -> None:
         """The loop's first index is the very last, since its range is the least often cut short."""
@@ -162,8 +162,8 @@ class _Recorder(Stepper):
         shape = [len(span) for span in self._spans(step.result.tensor)]
         self.values[step.result.tensor] = shaped(self._arrays[step], shape, tuple(map(indices.index, order)))
 
-    def _record(self, step: Step, tile: Tile) -> None:
-        window = self._window(step, tile)
+    def _record(self, step: Step, block: Block) -> None:
+        window = self._window(step, block)
         self._allocate(step, window if step.result.indices else {})
         out = self._operand(step.result, window)
         if isinstance(step, Product):
@@ -175,7 +175,7 @@ class _Recorder(Stepper):
         for number, (weight, access) in enumerate(x for x in step.terms if x[1].tensor in self._absorbed):
             product = self._absorbed[access.tensor]
             into = Operand(out.along(access.indices), product.result.indices)
-            self._multiply(product, self._window(product, tile), into, weight, float(bool(plain or number)))
+            self._multiply(product, self._window(product, block), into, weight, float(bool(plain or number)))
         self._tape.work[step] = self._work(step, [out] * (1 + len(step.operands)))
 
     def _multiply(self, step: Product, window: Window, out: Operand, alpha: float, beta: float) -> None:
@@ -218,9 +218,9 @@ class _Recorder(Stepper):
         cut = self.held.get(access.tensor, {})
         strides = enumerate(zip(access.indices, self._operand(access, window).array.strides, strict=True))
         moving = {index: stride for axis, (index, stride) in strides if axis not in cut}
-        return [moving.get(index, 0) if index else 0 for index in step.tiled]
+        return [moving.get(index, 0) if index else 0 for index in step.blocked]
 
     def _append(self, step: Step, call: Call, moving: Sequence[tuple[np.ndarray, list[int]]]) -> None:
         moves = {id(array): steps for array, steps in moving}
-        self._tape.calls.append(call, [moves.get(id(x), [0] * len(step.tiled)) for x in call.arrays])
+        self._tape.calls.append(call, [moves.get(id(x), [0] * len(step.blocked)) for x in call.arrays])
         self._tape.steps.append(step)

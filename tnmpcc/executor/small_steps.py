@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra import Access, Sizes, Tensor
 from ..optimizer.plan import DOUBLE, Loop, Plan
-from ..optimizer.scheduling.lowering import Group
+from ..optimizer.scheduling.matmuls import Group
 from ..optimizer.steps import Load, Product, Step, Sum
 from .entrywise import LEAST_COMPILED, combine_piece
 from .products import LEAST_COMPILED_FLOPS
@@ -102,7 +102,7 @@ class SmallSteps:
 def _is_small(loop: Loop, sizes: Sizes) -> bool:
     """Scalars, diagonals and functions are rare, and are left to the stepper."""
     step = loop.steps[0]
-    if loop.tiles or isinstance(step, Load) or not step.result.indices or (isinstance(step, Sum) and step.function):
+    if loop.blocks or isinstance(step, Load) or not step.result.indices or (isinstance(step, Sum) and step.function):
         return False
     accesses = step.result, *step.operands
     is_plain = all(len({*x.indices}) == len(x.indices) and sizes.volume(x.spaces) < LEAST_COMPILED for x in accesses)

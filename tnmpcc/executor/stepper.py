@@ -18,15 +18,15 @@ from ..algebra import Access, Index, Tensor
 from ..algebra.expressions import Identity, Ones, indices_of
 from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
+from ..optimizer.blocks import Block, overlap, part_of
 from ..optimizer.plan import SINGLE, Loop, Plan
 from ..optimizer.scheduling.symmetry import axes_moved_by
 from ..optimizer.steps import Load, Product, Step, Sum
-from ..optimizer.tiles import Tile, overlap, part_of
 from . import entrywise, products
 from .entrywise import Operand
 
 Window = dict[Index, range]
-"""The positions that some of a step's indices run over in one tile."""
+"""The positions that some of a step's indices run over in one block."""
 
 
 @dataclass
@@ -38,7 +38,7 @@ class StepProfile:
         flops (int): A multiplication and an addition are two.
         single_precision_flops (int): The part of those that was done in single precision.
         bytes (int): Of its operands and results.
-        saved_flops (int): Those that were planned but not done, since an equal tile could be copied.
+        saved_flops (int): Those that were planned but not done, since an equal block could be copied.
     """
 
     seconds: float = 0.0
@@ -59,7 +59,7 @@ class Stepper(ABC):
         self.plan, self.profile, self.dtype = plan, profile, dtype
         self.values: dict[Tensor, Any] = {}
         self.progress: Callable[[float], None] | None = None
-        """Told after each tile what part of its loop is done."""
+        """Told after each block what part of its loop is done."""
         self.held: dict[Tensor, dict[int, range]] = {}
         """For a tensor of which only a part is here: the axes that are cut, and the positions along them."""
 
@@ -68,26 +68,26 @@ class Stepper(ABC):
         """A flat array of at least this many entries, which the plan puts at this offset in its workspace."""
 
     def run_loop(self, loop: Loop, part: tuple[int, int] | None = None) -> None:
-        """With `part`, which is one of so many, only that share of the slices or tiles is computed.
+        """With `part`, which is one of so many, only that share of the slices or blocks is computed.
 
-        Of a result of slices, only that much is then held. One of tiles is whole, with zeros for the other shares.
+        Of a result of slices, only that much is then held. One of blocks is whole, with zeros for the other shares.
         """
-        if loop.tiles is None:
+        if loop.blocks is None:
             self._allocate(loop.steps[0], {})
             self._run_step(loop.steps[0], {})
             return
         span = None if part is None or loop.span is None else part_of(loop.span, *part)
-        tiles = loop.tiles if span is None else replace(loop.tiles, spans=(span,))
-        numbers = range(tiles.count()) if part is None or span is not None else part_of(range(tiles.count()), *part)
+        blocks = loop.blocks if span is None else replace(loop.blocks, spans=(span,))
+        numbers = range(blocks.count()) if part is None or span is not None else part_of(range(blocks.count()), *part)
         whole = [step for step in loop.steps if not self.plan.storage[step.result.tensor].in_slices]
         for step in whole:
             self._allocate(step, {} if span is None or step.accumulates else self._window(step, (span,)))
-            if step.accumulates or len(numbers) < tiles.count():
+            if step.accumulates or len(numbers) < blocks.count():
                 self.values[step.result.tensor].fill(0.0)
         sums = [self.values[step.result.tensor] for step in whole if step.accumulates]
         totals = [(x, np.zeros(x.shape)) for x in sums if x.dtype == np.float32 and x.size <= products.MOST_DOUBLED]
-        for done, tile in enumerate(itertools.islice(tiles, numbers.start, numbers.stop), 1):
-            self._run_tile(loop, tile, tiles.images(tile))
+        for done, block in enumerate(itertools.islice(blocks, numbers.start, numbers.stop), 1):
+            self._run_block(loop, block, blocks.images(block))
             if self.progress:
                 self.progress(done / len(numbers))
             for array, total in totals:
@@ -99,19 +99,19 @@ class Stepper(ABC):
     def output(self, value: Access, request: Access, window: Window | None = None) -> np.ndarray:
         return self._operand(value, window or {}).along(indices_of([request])).astype(float, order="C")
 
-    def _run_tile(self, loop: Loop, tile: Tile, images: list[tuple[int, ...]]) -> None:
-        """All steps on the tile; then, on each of its mirror images, those that do not run only once."""
-        twins = loop.twins if len(set(tile)) < len(tile) else {}
-        ran = [x for x in loop.steps if self._run_in_loop(x, tile, len(images) if x.once else 1, twins.get(x, ()))]
+    def _run_block(self, loop: Loop, block: Block, images: list[tuple[int, ...]]) -> None:
+        """All steps on the block; then, on each of its mirror images, those that do not run only once."""
+        twins = loop.twins if len(set(block)) < len(block) else {}
+        ran = [x for x in loop.steps if self._run_in_loop(x, block, len(images) if x.once else 1, twins.get(x, ()))]
         for step in ran:
             if step.once and not step.accumulates and not self.plan.storage[step.result.tensor].in_slices:
-                self._copy_to_images(step, tile, images[1:])
+                self._copy_to_images(step, block, images[1:])
         again = [step for step in loop.steps if not step.once] if images[1:] else []
         read = {operand.tensor for step in again for operand in step.operands}
         mirrored = [(step, self.values[step.result.tensor]) for step in ran if step.once and step.result.tensor in read]
         signs = dict.fromkeys(ran, 1)
         for order in images[1:] if again else ():
-            image = permute(tile, order)
+            image = permute(block, order)
             for step, array in mirrored:
                 permutation, sign = _mirror(step, order)
                 if sign != signs[step]:
@@ -122,22 +122,22 @@ class Stepper(ABC):
             for step in again:
                 self._run_in_loop(step, image, 1)
 
-    def _copy_to_images(self, step: Step, tile: Tile, images: list[tuple[int, ...]]) -> None:
-        """A symmetric result's other tiles are transposes of the one that was computed."""
-        computed = self._operand(step.result, self._window(step, tile)).array
+    def _copy_to_images(self, step: Step, block: Block, images: list[tuple[int, ...]]) -> None:
+        """A symmetric result's other blocks are transposes of the one that was computed."""
+        computed = self._operand(step.result, self._window(step, block)).array
         for order in images:
             permutation, sign = _mirror(step, order)
-            image = self._operand(step.result, self._window(step, permute(tile, order)))
+            image = self._operand(step.result, self._window(step, permute(block, order)))
             entrywise.combine([(sign, Operand(computed.transpose(permutation), image.indices))], [], image)
 
-    def _run_in_loop(self, step: Step, tile: Tile, weight: int, twins: Sequence[Step] = ()) -> bool:
-        """Says whether the step has any part in the tile. One on a subspace may not."""
-        window = self._window(step, tile)
+    def _run_in_loop(self, step: Step, block: Block, weight: int, twins: Sequence[Step] = ()) -> bool:
+        """Says whether the step has any part in the block. One on a subspace may not."""
+        window = self._window(step, block)
         if not all(window.values()):
             return False
         if self.plan.storage[step.result.tensor].in_slices:
             self._allocate(step, window)
-        if twin := next((x for x in twins if self._window(x, tile) == window), None):
+        if twin := next((x for x in twins if self._window(x, block) == window), None):
             started, source, out = time.perf_counter(), *(self._operand(x.result, window) for x in (twin, step))
             entrywise.combine([(1.0, source)], [], out)
             self.profile[step].seconds += time.perf_counter() - started
@@ -146,9 +146,9 @@ class Stepper(ABC):
             self._run_step(step, window, weight)
         return True
 
-    def _window(self, step: Step, tile: Tile) -> Window:
+    def _window(self, step: Step, block: Block) -> Window:
         span = self.plan.sizes.span
-        return {index: overlap(span(index.space), x) for index, x in zip(step.cuts, tile, strict=True) if index}
+        return {index: overlap(span(index.space), x) for index, x in zip(step.cuts, block, strict=True) if index}
 
     def _hold(self, step: Step, window: Window) -> None:
         self.held[step.result.tensor] = {step.result.indices.index(index): span for index, span in window.items()}
@@ -185,7 +185,7 @@ class Stepper(ABC):
         return StepProfile(0.0, flops, flops * (self.dtype is np.float32), sum([x.array.nbytes for x in arrays]))
 
     def _compute(self, step: Step, operands: list[Operand], out: Operand, weight: int) -> None:
-        """A sum over tiles takes this one `weight` times, for its mirror images."""
+        """A sum over blocks takes this one `weight` times, for its mirror images."""
         if isinstance(step, Sum):
             summands = [(factor, x) for (factor, _), x in zip(step.terms + step.denominator, operands, strict=True)]
             entrywise.combine(summands[: len(step.terms)], summands[len(step.terms) :], out)
@@ -200,7 +200,7 @@ class Stepper(ABC):
         alpha, beta = (float(weight), 1.0) if step.accumulates else (1.0, 0.0)
         is_precise = self.dtype is np.float32 and step.result.tensor in self._in_scalars
         scratch = self._scratch(step, [*operands, out])
-        products.contract(left, right, out, step.matmul, scratch, alpha, beta, is_precise, is_tile=bool(step.tiled))
+        products.contract(left, right, out, step.matmul, scratch, alpha, beta, is_precise, is_block=bool(step.blocked))
 
     @cached_property
     def _in_scalars(self) -> set[Tensor]:
@@ -216,7 +216,7 @@ class Stepper(ABC):
         cuts = tuple(map(within, self._wanted(step.result, window), spans))
         if isinstance(source, np.ndarray):
             out[...] = source[cuts]
-        elif step.tiled:
+        elif step.blocked:
             source.read_window(cuts, out)
         else:
             source.read(cuts[0].start, out)
@@ -279,8 +279,8 @@ def _apply(step: Sum, out: Operand) -> None:
 
 
 def _mirror(step: Step, order: tuple[int, ...]) -> tuple[Permutation, int]:
-    """The transposition and the sign that turn a tile of a result into its image with the ranges in this order."""
-    permutation = axes_moved_by(step.result.tensor, [step.result.indices.index(x) for x in step.tiled], order)
+    """The transposition and the sign that turn a block of a result into its image with the ranges in this order."""
+    permutation = axes_moved_by(step.result.tensor, [step.result.indices.index(x) for x in step.blocked], order)
     assert permutation
     return permutation, step.result.tensor.signs[permutation]
 

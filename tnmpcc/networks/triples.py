@@ -59,7 +59,7 @@ V_local = define(
     [i, j, k, a, b, c],
     own[i, m] * V[m, j, k, a, b, c] + own[j, m] * V[i, m, k, a, b, c] + own[k, m] * V[i, j, m, a, b, c],
     symmetry=[(1, 0, 2, 4, 3, 5), (0, 2, 1, 3, 5, 4)],
-    keep=True,  # its three terms give the same energy, but only their sum is the same in mirrored tiles
+    keep=True,  # its three terms give the same energy, but only their sum is the same in mirrored blocks
 )
 local_triples_energy = define("local_triples_energy", [], V_local[i, j, k, a, b, c] * Z[i, j, k, a, b, c] / 9)
 
@@ -68,4 +68,4 @@ ooov = define("ooov", [l, j, k, c], J_oo[Q, l, j] * J_ov[Q, k, c], keep=True)
 w_apart = define(
     "w", [i, j, k, a, b, c], ovvv[i, a, b, d] * t2[k, j, c, d] - t2[i, l, a, b] * ooov[l, j, k, c], keep=True
 )
-"""This equals `w`. It is faster if `left` does not fit in memory, and has to be made again for each tile."""
+"""This equals `w`. It is faster if `left` does not fit in memory, and has to be made again for each block."""

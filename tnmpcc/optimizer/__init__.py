@@ -2,7 +2,7 @@
 
 `planner` is the entry point, with its `arguments`, and lists the passes; each has an example on the tensors of
 `samples`. `ordering` turns the equations into a `graph` of `steps`, and `scheduling` turns that into a `plan`, whose
-loops visit `tiles`. Every choice is made by the model of time in `prices`, for the `problem` at hand and within an
+loops visit `blocks`. Every choice is made by the model of time in `prices`, for the `problem` at hand and within an
 allowance of `effort`. `polynomials` states costs in the sizes of spaces, `adjoints` differentiates a plan, and
 `similar` lets problems of like size share one.
 """

@@ -148,6 +148,6 @@ def _by_equation(plan: Plan, equations: Mapping[str, str]) -> Plan:
         return replace(step, equation=equations.get(name) or (f"d{origin}" if origin else name))
 
     def phase(old: Phase) -> Phase:
-        return replace(old, loops=tuple(Loop(tuple(map(relabelled, x.steps)), x.tiles) for x in old.loops))
+        return replace(old, loops=tuple(Loop(tuple(map(relabelled, x.steps)), x.blocks) for x in old.loops))
 
     return replace(plan, hoisted=phase(plan.hoisted), phases=tuple(map(phase, plan.phases)))

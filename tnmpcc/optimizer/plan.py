@@ -15,9 +15,9 @@ from ..algebra import Access, Sizes, Space, Tensor
 from ..algebra.permutations import Permutation
 from ..algebra.spaces import exponent
 from ..errors import NetworkError
+from .blocks import Blocks
 from .polynomials import Polynomial
 from .steps import Product, Step
-from .tiles import Tiles
 
 DOUBLE, SINGLE = 8, 4
 """The bytes of one entry in each precision."""
@@ -25,21 +25,21 @@ DOUBLE, SINGLE = 8, 4
 
 @dataclass(frozen=True)
 class Loop:
-    """Steps that run once for each tile. A step outside any loop has no `tiles`."""
+    """Steps that run once for each block. A step outside any loop has no `blocks`."""
 
     steps: tuple[Step, ...]
-    tiles: Tiles | None = None
+    blocks: Blocks | None = None
 
     @property
     def span(self) -> range | None:
         """The positions that the loop runs over if it has one index, and else None."""
-        return self.tiles.spans[0] if self.tiles and len(self.tiles.spans) == 1 else None
+        return self.blocks.spans[0] if self.blocks and len(self.blocks.spans) == 1 else None
 
     @cached_property
     def twins(self) -> dict[Step, list[Step]]:
-        """The earlier products, for each product, that compute another tile of the same tensor and are still in memory.
+        """Each product maps to the earlier ones, still in memory, that compute another block of the same tensor.
 
-        On the diagonal, where some of a tile's ranges are equal, two of them may compute the same tile.
+        On the diagonal, where some of a block's ranges are equal, two of them may compute the same block.
         """
         last_read = {x.tensor: position for position, step in enumerate(self.steps) for x in step.operands}
         twins, alike = dict[Step, list[Step]](), defaultdict[tuple, list[Step]](list)
@@ -52,11 +52,11 @@ class Loop:
 
     @property
     def heading(self) -> str:
-        assert self.tiles
+        assert self.blocks
         if self.span is not None:
-            return f"for each of {self.tiles.count()} slices:"
-        mirrored = ", and their mirror images" * self.tiles.symmetric
-        return f"for each of {self.tiles.count()} tiles (slices of {len(self.tiles.spans)} indices){mirrored}:"
+            return f"for each of {self.blocks.count()} slices:"
+        mirrored = ", and their mirror images" * self.blocks.symmetric
+        return f"for each of {self.blocks.count()} blocks (slices of {len(self.blocks.spans)} indices){mirrored}:"
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Storage:
     offset: int | None
     """The tensor starts at this entry of the workspace, unless it is hoisted and kept in an array of its own."""
     in_slices: bool
-    """Whether only one slice or tile of it exists at a time."""
+    """Whether only one slice or block of it exists at a time."""
     scratch_offset: int
     """Where in the workspace the step that computes this tensor makes its copies."""
     scratch_entries: int
@@ -121,7 +121,7 @@ class Plan:
     output_parts: int = 0
     """If the outputs stay on the workers, the number of those."""
     spare_bytes: float = 0
-    """What its cap leaves beyond `working_bytes`. Threads may take it for tiles of their own."""
+    """What its cap leaves beyond `working_bytes`. Threads may take it for blocks of their own."""
     ordering: Ordering = field(default_factory=Ordering, repr=False)
 
     def __post_init__(self) -> None:
@@ -221,7 +221,7 @@ class Plan:
         for title, phase in zip(titles, (self.hoisted, *self.phases), strict=True):
             lines.append(f"{title}:")
             for loop in phase.loops:
-                if loop.tiles:
+                if loop.blocks:
                     lines.append(f"  {loop.heading}")
                 for step in loop.steps:
                     flops = flop_polynomial([step])

@@ -9,12 +9,12 @@
         factoring   common factors leave sums
         hoisting    work on constants alone is done once
     scheduling, for the best candidate:
-        tiling      the largest tensors are computed a tile at a time, by their `symmetry`
+        blocking      the largest tensors are computed a block at a time, by their `symmetry`
         slicing     other large ones a slice at a time, in `loops`
         sequence    the order of the steps
         halving     a product with a symmetric result computes half of it
         division    on a cluster, which index the workers share out
-        layouts     each tensor's order in memory, with each product's `lowering` to BLAS
+        layouts     each tensor's order in memory, with each product's `matmuls`
         memory      each tensor's place in the workspace
         assembly    the finished plan
 

@@ -20,7 +20,7 @@ IN_RUNS = 120.0
 STRIDED = 170.0
 """An entrywise step pays this for one entry of an operand whose last axis is not the result's."""
 CACHED = 20.0
-"""Any step taking one entry of a tile that stays in the cache."""
+"""Any step taking one entry of a block that stays in the cache."""
 RUN = 600.0
 """Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
 TRANSPOSED_RUN = 4000.0
@@ -33,8 +33,8 @@ NETWORK, LATENCY = 800.0, 1e8
 """Sending one entry to another process, and sending anything at all."""
 STEP = 1e6
 """The interpreter's share of one step."""
-TILE = 5e6
-"""The interpreter's share of a step is this much in a loop over tiles, where each step cuts its operands anew."""
+BLOCK = 5e6
+"""The interpreter's share of a step is this much in a loop over blocks, where each step cuts its operands anew."""
 STEEPER = 30 * STEP
 """A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
 BLAS_CALL = 2e4
@@ -47,23 +47,25 @@ class Extents:
     """The lengths of indices as one step sees them: inside a loop, some span only a block."""
 
     sizes: Sizes
-    blocks: Mapping[Index | None, int] = field(default_factory=dict)
+    cut: Mapping[Index | None, int] = field(default_factory=dict)
     passes: float = 1
     """How often the step runs."""
 
     @classmethod
-    def of_slices(cls, sizes: Sizes, index: Index | None, block: int) -> Extents:
-        return cls(sizes, {index: block}, max(sizes[index.space] / block, 1)) if index else cls(sizes)
+    def of_slices(cls, sizes: Sizes, index: Index | None, thickness: int) -> Extents:
+        return cls(sizes, {index: thickness}, max(sizes[index.space] / thickness, 1)) if index else cls(sizes)
 
     @classmethod
-    def of_tiles(cls, sizes: Sizes, step: Step, blocks: Iterable[int], passes: float = 1) -> Extents:
-        return cls(sizes, dict(zip(step.tiled, blocks, strict=True)), passes)
+    def of_blocks(cls, sizes: Sizes, step: Step, lengths: Iterable[int], passes: float = 1) -> Extents:
+        return cls(sizes, dict(zip(step.blocked, lengths, strict=True)), passes)
 
     def volume(self, indices: Iterable[Index]) -> int:
-        volume, lengths, blocks = 1, self.sizes.lengths, self.blocks
+        volume = 1
+        lengths = self.sizes.lengths
+        cut = self.cut
         for index in indices:
             size = lengths[index.space]
-            volume *= min(size, blocks[index]) if index in blocks else size
+            volume *= min(size, cut[index]) if index in cut else size
         return volume
 
 
@@ -71,7 +73,7 @@ def step_price(step: Step, extents: Extents) -> float:
     """The time of a step over all its slices, before layouts are known."""
     result = extents.volume(step.result.indices)
     if isinstance(step, Load):
-        reads = extents.volume(step.result.indices[:1]) if step.tiled else 0
+        reads = extents.volume(step.result.indices[:1]) if step.blocked else 0
         return extents.passes * (STEP + DISK * result + SEEK * reads)
     read = sum([extents.volume(operand.indices) for operand in step.operands])
     if not isinstance(step, Product):
@@ -80,17 +82,17 @@ def step_price(step: Step, extents: Extents) -> float:
     return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
 
-def tile_price(step: Step, extents: Extents) -> float:
-    """What tiles add to `step_price`. A sum pays more if even the tile's longest axis is short."""
+def block_price(step: Step, extents: Extents) -> float:
+    """What blocks add to `step_price`. A sum pays more if even the block's longest axis is short."""
     if isinstance(step, Product | Load) or not step.result.indices:
-        return extents.passes * TILE
+        return extents.passes * BLOCK
     longest = max(extents.volume([index]) for index in step.result.indices)
     runs = sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
-    return extents.passes * (TILE + TRANSPOSED_RUN * runs)
+    return extents.passes * (BLOCK + TRANSPOSED_RUN * runs)
 
 
 def cached_price(step: Step, extents: Extents) -> float:
-    """Return the whole price of a step whose tiles stay in the cache and are run without the interpreter."""
+    """Return the whole price of a step whose blocks stay in the cache and are run without the interpreter."""
     flops = sum(count * extents.volume(indices) for count, indices in step.flops)
     return extents.passes * (BLAS_CALL + flops + CACHED * sum(extents.volume(x.indices) for x in step.operands))
 

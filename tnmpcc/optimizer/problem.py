@@ -23,7 +23,7 @@ class Problem:
     repeats: int = 1
     blocks: tuple[Access, ...] = ()
     streamed: frozenset[Tensor] = frozenset()
-    loads_tiles: bool = False
+    loads_blocks: bool = False
     """Whether those can be read in any window, and not only by rows."""
     workers: int = 0
     """The plan is for a cluster with so many workers. Zero means that it runs in this process."""

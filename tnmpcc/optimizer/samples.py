@@ -26,7 +26,7 @@ def show(*equations: Definition, **options: Any) -> None:
     plan = plan_of(*equations, **options)
     for phase in plan.hoisted, *plan.phases:
         for loop in phase.loops:
-            if loop.tiles:
+            if loop.blocks:
                 print(loop.heading)
             for step in loop.steps:
                 print(

@@ -43,10 +43,10 @@ class Step:
     """The term of that definition, as it was declared."""
     sliced: Index | None = None
     """The index whose blocks the enclosing loop runs over."""
-    tiled: tuple[Index | None, ...] = ()
+    blocked: tuple[Index | None, ...] = ()
     """A loop over several indices runs over these of the step's, with None for any that the step lacks."""
     once: bool = False
-    """Whether, in a symmetric loop, the step runs for only one of the tiles that are each other's mirror images."""
+    """Whether, in a symmetric loop, the step runs for only one of the blocks that are each other's mirror images."""
     share: Fraction = Fraction(1)
     """How much of the step's whole work its loop does: less than all by symmetry, or more by recomputing."""
 
@@ -70,7 +70,7 @@ class Step:
     @cached_property
     def cuts(self) -> tuple[Index | None, ...]:
         """The step's index for each of its loop's."""
-        return (self.sliced,) if self.sliced else self.tiled
+        return (self.sliced,) if self.sliced else self.blocked
 
     @cached_property
     def accumulates(self) -> bool:
@@ -156,7 +156,7 @@ class Sum(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Load(Step):
-    """An input read from outside memory, whole, in slices of its first axis, or in tiles."""
+    """An input read from outside memory, whole, in slices of its first axis, or in blocks."""
 
     source: Access
 

@@ -32,7 +32,7 @@ def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
         for operand in step.operands:
             users.setdefault(operand.tensor, set()).add((step.equation, step.term))
     slices = {
-        step: loop.tiles.count() if loop.tiles else 1
+        step: loop.blocks.count() if loop.blocks else 1
         for x in (plan.hoisted, *plan.phases)
         for loop in x.loops
         for step in loop.steps

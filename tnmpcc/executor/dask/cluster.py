@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...optimizer.tiles import overlap, part_of
+from ...optimizer.blocks import overlap, part_of
 from . import peers, tasks
 from .parcels import in_parcels
 

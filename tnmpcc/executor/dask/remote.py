@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 from ...algebra import Tensor
+from ...optimizer.blocks import overlap, part_of
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
-from ...optimizer.tiles import overlap, part_of
 from ..runner import Arrays, BaseExecutor
 from ..stepper import StepProfile, checked_input
 from . import tasks

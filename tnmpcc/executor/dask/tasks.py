@@ -19,9 +19,9 @@ import numpy as np
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
+from ...optimizer.blocks import overlap
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication, last_uses, piece_entries
-from ...optimizer.tiles import overlap
 from ..stepper import StepProfile, shaped, within
 from ..threads import all_pools_at, one_pool
 from .allocator import reusing_memory

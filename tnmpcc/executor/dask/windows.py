@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...algebra import Access, Index, Tensor
+from ...optimizer.blocks import overlap
 from ...optimizer.prices import NETWORK, TRAFFIC
 from ...optimizer.steps import Load, Product, Step
-from ...optimizer.tiles import overlap
 from ..entrywise import Operand
 from ..products import contract
 from ..stepper import Stepper, Window, diagonal, shaped, within

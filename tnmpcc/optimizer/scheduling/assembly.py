@@ -20,11 +20,11 @@ from fractions import Fraction
 from ...algebra import Sizes, Tensor
 from ...algebra.expressions import Identity, Ones
 from ...errors import NetworkError
+from ..blocks import Blocks
 from ..graph import HOISTED, Graph
 from ..ordering.search import Search
 from ..plan import Loop, Phase, Plan, Storage
 from ..steps import Step, Temporary
-from ..tiles import Tiles
 from .layouts import Layouts
 from .loops import redirected
 from .memory import Allocation
@@ -61,10 +61,10 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
 
     def loop(unit: Unit) -> Loop:
         steps = tuple(allocation.steps[tensor] for tensor in unit)
-        tiles = looped.tiles_of(unit[0])
-        if tiles and steps[0].tiled:
-            steps = tuple(replace(step, share=_share(step, tiles, problem.sizes)) for step in steps)
-        return Loop(steps, tiles)
+        blocks = looped.blocks_of(unit[0])
+        if blocks and steps[0].blocked:
+            steps = tuple(replace(step, share=_share(step, blocks, problem.sizes)) for step in steps)
+        return Loop(steps, blocks)
 
     def loops(phase: int) -> tuple[Loop, ...]:
         return tuple(loop(unit) for unit in schedule.units if looped.phase[unit[0]] == phase)
@@ -101,5 +101,5 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
     )
 
 
-def _share(step: Step, tiles: Tiles, sizes: Sizes) -> Fraction:
-    return tiles.share([sizes.span(index.space) if index else None for index in step.tiled], step.once)
+def _share(step: Step, blocks: Blocks, sizes: Sizes) -> Fraction:
+    return blocks.share([sizes.span(index.space) if index else None for index in step.blocked], step.once)

@@ -67,9 +67,9 @@ class Communication:
         plan = self.plan
         for loop in (loop for phase in (plan.hoisted, *plan.phases) for loop in phase.loops):
             for step in loop.steps:
-                if loop.tiles and not plan.storage[step.result.tensor].in_slices:
+                if loop.blocks and not plan.storage[step.result.tensor].in_slices:
                     axis = step.result.indices.index(step.sliced) if step.sliced and not step.accumulates else None
-                    self.divisions[step.result.tensor] = Division(axis, loop.tiles.spans[0])
+                    self.divisions[step.result.tensor] = Division(axis, loop.blocks.spans[0])
 
     def _is_bulky(self, tensor: Tensor) -> bool:
         return self.divisions[tensor].axis is not None and self.plan.sizes.volume(tensor.spaces) >= self.plan.bulky
@@ -155,7 +155,7 @@ class Communication:
     def _bytes_read(self, loop: Loop, workers: int) -> int:
         sizes = self.plan.sizes
         bulky = ((step, operand) for step, operand in self._from_others(loop) if self._is_bulky(operand.tensor))
-        return int(DOUBLE * sum(sizes.volume(x.spaces) * readings(y, x, loop.tiles, sizes, workers) for y, x in bulky))
+        return int(DOUBLE * sum(sizes.volume(x.spaces) * readings(y, x, loop.blocks, sizes, workers) for y, x in bulky))
 
     def lasting_bytes(self, workers: int) -> int:
         """What a worker keeps between evaluations, beside its shards."""

@@ -1,7 +1,7 @@
 """Division: loops for the steps that are in none yet, so that several workers can each take a part of them.
 
 A step is divided along the index that needs least traffic, or else repeated on every worker. A bulky result is always
-divided, and the tiles of a loop are dealt out. Here each worker holds a part of the first axis of T, and so computes
+divided, and the blocks of a loop are dealt out. Here each worker holds a part of the first axis of T, and so computes
 those rows:
 
 >>> from tnmpcc.optimizer.samples import *
@@ -30,7 +30,7 @@ _PARTIAL = -1
 
 def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
     """Each step in turn gets the index, or none, that is cheapest with its operands where they then are."""
-    steps, loop, block = dict(looped.graph.steps), dict(looped.loop), dict(looped.block)
+    steps, loop, thickness = dict(looped.graph.steps), dict(looped.loop), dict(looped.thickness)
     divided: dict[Tensor, int] = dict.fromkeys(problem.sharded, 0)
     # One worker gets the plan of two, so that its memory and its speed can be compared with theirs.
     workers = max(problem.workers, 2)
@@ -65,10 +65,10 @@ def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
         if not step.cuts:
             step = steps[tensor] = min(options(step), key=price)
             if step.sliced:
-                loop[tensor], block[tensor] = tensor, share(step.sliced)
+                loop[tensor], thickness[tensor] = tensor, share(step.sliced)
         for operand in {x.tensor for x in exchanged(step) if not looped.is_bulky(x.tensor)}:
             del divided[operand]
         if step.cuts:
             in_parts = step.sliced and not step.accumulates
             divided[tensor] = step.result.indices.index(step.sliced) if in_parts else _PARTIAL
-    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, block=block)
+    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, thickness=thickness)

@@ -1,6 +1,6 @@
-"""Halving: of a large product with a symmetric result, only the tiles on one side of the diagonal are computed.
+"""Halving: of a large product with a symmetric result, only the blocks on one side of the diagonal are computed.
 
-`tiling` does this for tensors that are never whole. Here the result is whole, and its other tiles are copied:
+`blocking` does this for tensors that are never whole. Here the result is whole, and its other blocks are copied:
 
 >>> from tnmpcc.optimizer.samples import *
 >>> from tnmpcc.algebra import Tensor
@@ -18,41 +18,41 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ...algebra import Sizes
+from ..blocks import Blocks
 from ..graph import Graph
 from ..prices import STRIDED, Extents, step_price
 from ..steps import Product, Step
-from ..tiles import Tiles
 from .loops import LoopGraph
 from .symmetry import is_symmetric_in
 
 COUNTS = 3, 4, 6, 8, 12, 16
-"""Each index is tried with these numbers of blocks."""
+"""Each index is tried with these numbers of parts."""
 WORTH_IT = 0.8
-"""Tiles must cost less than this part of the whole product's price, since small matrices run slower than priced."""
+"""Blocks must cost less than this part of the whole product's price, since small matrices run slower than priced."""
 
 
 def halved(looped: LoopGraph) -> LoopGraph:
-    steps, loop, tiles = dict(looped.graph.steps), dict(looped.loop), dict(looped.tiles)
+    steps, loop, blocks = dict(looped.graph.steps), dict(looped.loop), dict(looped.blocks)
     for tensor, step in looped.graph.steps.items():
         if isinstance(step, Product) and step.summed and len(tensor.signs) > 1 and tensor not in loop:
             best = min(_options(step, looped.sizes), key=lambda option: option[0], default=None)
             if best and best[0] < WORTH_IT * step_price(step, Extents(looped.sizes)):
-                _, steps[tensor], tiles[tensor] = best
+                _, steps[tensor], blocks[tensor] = best
                 loop[tensor] = tensor
     if len(loop) == len(looped.loop):
         return looped
-    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, tiles=tiles)
+    return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, blocks=blocks)
 
 
-def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Tiles]]:
+def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Blocks]]:
     result, mirroring = step.result, STRIDED * sizes.volume(step.result.spaces) / 2
     if any({*operand.indices} == {*step.indices} for operand in step.operands):
-        return  # a matrix times a vector is bound by memory, which is read faster whole than in tiles
+        return  # a matrix times a vector is bound by memory, which is read faster whole than in blocks
     for axes in itertools.combinations(range(len(result.indices)), 2):
         cuts = tuple(result.indices[axis] for axis in axes)
         if is_symmetric_in(result.tensor, axes) and (span := sizes.span(cuts[0].space)):
-            tiled = replace(step, tiled=cuts, once=True)
-            for block in {-(-len(span) // count) for count in COUNTS}:
-                tiles = Tiles((span, span), (block, block), symmetric=True)
-                extents = Extents(sizes, dict.fromkeys(cuts, block), tiles.passes(once=True))
-                yield step_price(tiled, extents) + mirroring, tiled, tiles
+            blocked = replace(step, blocked=cuts, once=True)
+            for length in {-(-len(span) // count) for count in COUNTS}:
+                blocks = Blocks((span, span), (length, length), symmetric=True)
+                extents = Extents(sizes, dict.fromkeys(cuts, length), blocks.passes(once=True))
+                yield step_price(blocked, extents) + mirroring, blocked, blocks

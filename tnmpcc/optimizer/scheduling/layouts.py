@@ -22,7 +22,7 @@ from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
 from ..steps import Load, Matmul, Product, Step
-from .lowering import Group, View, ideal_price, lower
+from .matmuls import Group, View, cheapest_matmul, ideal_price
 from .sequence import Schedule
 
 WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
@@ -71,7 +71,7 @@ class Layouts:
         return [step.result.indices.index(index) for index in step.cuts if index]
 
     def _flat_axes(self, tensor: Tensor) -> Permutation:
-        """Return the axes along which a tile of the tensor has a single entry, if the tensor has many axes."""
+        """Return the axes along which a block of the tensor has a single entry, if the tensor has many axes."""
         indices, extents = self._looped.graph.steps[tensor].result.indices, self._looped.extents(tensor)
         cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
         return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
@@ -81,7 +81,7 @@ class Layouts:
         kept = step.result.indices
         if isinstance(step, Product) and step.summed:
             extents = self._looped.extents(step.result.tensor)
-            matmul = lower(step, self.view(step.left, step), self.view(step.right, step), None, extents)[1]
+            matmul = cheapest_matmul(step, self.view(step.left, step), self.view(step.right, step), None, extents)[1]
             order = matmul.loops + matmul.rows + matmul.columns
         else:
             widest = sorted(step.operands, key=lambda operand: -len(operand.indices))
@@ -184,7 +184,7 @@ class Layouts:
                 break
             turned = step if (left, right) == step.operands else replace(step, left=left, right=right)
             views = (self.view(access, step) for access in (left, right, step.result))
-            options.append((*lower(turned, next(views), next(views), next(views), extents, spare), turned))
+            options.append((*cheapest_matmul(turned, next(views), next(views), next(views), extents, spare), turned))
         price, matmul, turned = min(options, key=lambda option: option[0])
         return price, replace(turned, matmul=matmul)
 
@@ -192,7 +192,7 @@ class Layouts:
         extents = self._looped.extents(step.result.tensor)
 
         def thick(order: Group) -> Group:
-            return tuple(x for x in order if x not in step.tiled or extents.volume([x]) > 1)
+            return tuple(x for x in order if x not in step.blocked or extents.volume([x]) > 1)
 
         target = thick(self.view(step.result, step).order)
 

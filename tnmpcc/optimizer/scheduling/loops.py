@@ -27,13 +27,13 @@ from functools import cached_property
 from math import inf
 
 from ...algebra import Access, Index, Sizes, Tensor
+from ..blocks import Blocks
 from ..graph import HOISTED, Graph
 from ..ordering.hoisting import phases_of
 from ..plan import DOUBLE
 from ..prices import Extents, step_price
 from ..problem import Problem
 from ..steps import Load, Step
-from ..tiles import Tiles
 from .traffic import price_on_workers
 
 
@@ -47,11 +47,11 @@ class LoopGraph:
     loop: dict[Tensor, Tensor] = field(default_factory=dict)
     """A step in a loop maps to the member that its loop is named after."""
     in_slices: frozenset[Tensor] = frozenset()
-    """The tensors that exist only one slice or tile at a time."""
-    block: dict[Tensor, int] = field(default_factory=dict)
+    """The tensors that exist only one slice or block at a time."""
+    thickness: dict[Tensor, int] = field(default_factory=dict)
     """The length of each loop's slices."""
-    tiles: dict[Tensor, Tiles] = field(default_factory=dict)
-    """The tiles of each loop over several indices. `tiling` makes those loops, and nothing here changes them."""
+    blocks: dict[Tensor, Blocks] = field(default_factory=dict)
+    """The blocks of each loop over several indices. `blocking` makes those loops, and nothing here changes them."""
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker, so no loop may add it up."""
     workers: int = 1
@@ -68,10 +68,10 @@ class LoopGraph:
                 spans[loop] = range(min(own.start, other.start), max(own.stop, other.stop))
         return spans
 
-    def tiles_of(self, tensor: Tensor) -> Tiles | None:
-        """Return the tiles of the loop that computes this tensor, or None if it is in no loop."""
+    def blocks_of(self, tensor: Tensor) -> Blocks | None:
+        """Return the blocks of the loop that computes this tensor, or None if it is in no loop."""
         loop = self.loop.get(tensor, tensor)
-        return Tiles((self._spans[loop],), (self.block[loop],)) if loop in self._spans else self.tiles.get(loop)
+        return Blocks((self._spans[loop],), (self.thickness[loop],)) if loop in self._spans else self.blocks.get(loop)
 
     def extents(self, tensor: Tensor) -> Extents:
         """Return the lengths of the indices as the step that computes this tensor sees them."""
@@ -79,9 +79,9 @@ class LoopGraph:
             return Extents(self.sizes)
         step = self.graph.steps[tensor]
         loop = self.loop[tensor]
-        if tiles := self.tiles.get(loop):
-            return Extents.of_tiles(self.sizes, step, tiles.blocks, tiles.passes(step.once))
-        return Extents.of_slices(self.sizes, step.sliced, self.block[loop])
+        if blocks := self.blocks.get(loop):
+            return Extents.of_blocks(self.sizes, step, blocks.lengths, blocks.passes(step.once))
+        return Extents.of_slices(self.sizes, step.sliced, self.thickness[loop])
 
     def entries(self, tensor: Tensor) -> int:
         """Return how many entries of the tensor are in memory at once."""
@@ -109,7 +109,7 @@ class LoopGraph:
         return kept + outputs * DOUBLE // problem.entry_bytes // (self.workers if problem.leaves_outputs else 1)
 
     def is_mirrored(self, tensor: Tensor) -> bool:
-        """Return whether a tile of the tensor is computed once, and then also read as its mirror images."""
+        """Return whether a block of the tensor is computed once, and then also read as its mirror images."""
         steps = self.graph.steps
         return (
             steps[tensor].once
@@ -124,9 +124,9 @@ class LoopGraph:
         """Return the modelled time of the step that computes this tensor."""
         step = self.graph.steps[tensor]
         extents = self.extents(tensor)
-        if self.workers == 1 or not (tiles := self.tiles_of(tensor)):
+        if self.workers == 1 or not (blocks := self.blocks_of(tensor)):
             return step_price(step, extents)
-        return step_price(step, extents) + price_on_workers(step, tiles, extents, self.workers, self.distant(step))
+        return step_price(step, extents) + price_on_workers(step, blocks, extents, self.workers, self.distant(step))
 
     def distant(self, step: Step) -> Iterator[Access]:
         """Yield the bulky operands that a step in a loop may not find on its own worker."""
@@ -145,8 +145,8 @@ class LoopGraph:
     def members(self, loop: Tensor) -> list[Tensor]:
         return [tensor for tensor in self.graph.steps if self.loop.get(tensor) is loop]
 
-    def with_block(self, loop: Tensor, block: int) -> LoopGraph:
-        return replace(self, block={**self.block, loop: block})
+    def with_thickness(self, loop: Tensor, thickness: int) -> LoopGraph:
+        return replace(self, thickness={**self.thickness, loop: thickness})
 
     def may_slice(self, tensor: Tensor) -> bool:
         whole = tensor in self.in_slices or tensor in self.graph.output_tensors
@@ -215,8 +215,10 @@ class LoopGraph:
         graph = Graph(steps, self.graph.outputs)
         if not bridge and graph.entangled(tensor, loop):
             return None
-        block = {**self.block, tensor: 1}
-        return replace(self, graph=graph, phase=phase, loop=loop, in_slices=self.in_slices | {tensor}, block=block)
+        thickness = {**self.thickness, tensor: 1}
+        return replace(
+            self, graph=graph, phase=phase, loop=loop, in_slices=self.in_slices | {tensor}, thickness=thickness
+        )
 
     def _may_join(self, tensor: Tensor, axis: int, inside: list[Tensor], outside: list[Tensor]) -> bool:
         """Return whether a loop passes the checks that need no change to the graph. The arguments are `_join`'s."""
@@ -228,7 +230,7 @@ class LoopGraph:
             return False
         if any(self.phase[consumer] != self.phase[tensor] for consumer in inside):
             return False
-        return not any(self.graph.steps[step].tiled for step in (tensor, *inside, *outside))
+        return not any(self.graph.steps[step].blocked for step in (tensor, *inside, *outside))
 
     def _merged_loops(self, tensor: Tensor, consumers: list[Tensor]) -> dict[Tensor, Tensor]:
         """Return each step's loop, once the tensor, the consumers and their earlier loops have become one loop."""

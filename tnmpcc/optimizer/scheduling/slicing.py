@@ -25,9 +25,9 @@ from ...algebra import Tensor
 from ..effort import VISITED_STEP
 from ..problem import Problem
 from ..steps import Load
+from .blocking import blockings
 from .loops import LoopGraph
 from .sequence import Schedule
-from .tiling import tilings
 
 SLICES_PER_BUDGET = 12
 """While loops are chosen, their largest slice is taken to be this part of the budget."""
@@ -38,9 +38,9 @@ MOST_ROUNDS = 40
 def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
     """A schedule with at most `budget` entries alive, or else the smallest that was found."""
     by_rows = _with_sliced_loads(looped, problem)
-    starts = [*_all_tilings(by_rows, budget, problem), by_rows]
-    if problem.loads_tiles and by_rows is not looped:
-        starts[:0] = (_with_sliced_loads(x, problem) for x in _all_tilings(looped, budget, problem))
+    starts = [*_all_blockings(by_rows, budget, problem), by_rows]
+    if problem.loads_blocks and by_rows is not looped:
+        starts[:0] = (_with_sliced_loads(x, problem) for x in _all_blockings(looped, budget, problem))
     schedules = [_in_slices(start, budget, problem) for start in starts][::-1]
     return min(schedules, key=lambda x: (max(x.peak, budget), x.looped.price(problem.repeats)))
 
@@ -58,16 +58,16 @@ def _with_sliced_loads(looped: LoopGraph, problem: Problem) -> LoopGraph:
     return looped
 
 
-def _all_tilings(looped: LoopGraph, budget: int, problem: Problem) -> list[LoopGraph]:
+def _all_blockings(looped: LoopGraph, budget: int, problem: Problem) -> list[LoopGraph]:
     """Each goes on with the next largest tensors for as long as that pays, or one of them alone is too large."""
     found = []
-    for tiled in tilings(looped, budget, problem):
-        while further := min(tilings(tiled, budget, problem), key=lambda x: x.price(problem.repeats), default=None):
-            largest = max(tiled.entries(x) for x in tiled.graph.steps if tiled.may_slice(x))
-            if largest <= budget and further.price(problem.repeats) > 1.02 * tiled.price(problem.repeats):
+    for blocked in blockings(looped, budget, problem):
+        while further := min(blockings(blocked, budget, problem), key=lambda x: x.price(problem.repeats), default=None):
+            largest = max(blocked.entries(x) for x in blocked.graph.steps if blocked.may_slice(x))
+            if largest <= budget and further.price(problem.repeats) > 1.02 * blocked.price(problem.repeats):
                 break
-            tiled = further
-        found.append(tiled)
+            blocked = further
+        found.append(blocked)
     return found
 
 
@@ -82,7 +82,7 @@ def _in_slices(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
         schedule = Schedule(min(options, key=lambda option: option[0])[1])
         if schedule.peak < best.peak:
             best = schedule
-    for loop in dict.fromkeys(x for x in best.looped.loop.values() if x not in looped.tiles):
+    for loop in dict.fromkeys(x for x in best.looped.loop.values() if x not in looped.blocks):
         best = _thicken(best, loop, budget)
     return best
 
@@ -156,8 +156,8 @@ def _grow(
             if trial and _accumulated(trial) - _accumulated(grown) <= grown.entries(tensor):
                 grown = trial
     loop = grown.loop[seed]
-    thinnest = max(grown.with_block(loop, 1).entries(x) for x in grown.members(loop) if x in grown.in_slices)
-    return grown.with_block(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
+    thinnest = max(grown.with_thickness(loop, 1).entries(x) for x in grown.members(loop) if x in grown.in_slices)
+    return grown.with_thickness(loop, max(min(budget // SLICES_PER_BUDGET // max(thinnest, 1), length // 2), 1))
 
 
 def _accumulated(looped: LoopGraph) -> int:
@@ -181,8 +181,8 @@ def _thicken(schedule: Schedule, loop: Tensor, budget: int) -> Schedule:
     length = max(looped.sizes[index.space] for x in members if (index := looped.graph.steps[x].sliced))
     fitting: list[Schedule] = []
     counts = {looped.workers * round(1.4**power) for power in range(30)}
-    for block in sorted({-(-length // count) for count in counts}):
-        trial = Schedule(looped.with_block(loop, block), schedule.units)
+    for thickness in sorted({-(-length // count) for count in counts}):
+        trial = Schedule(looped.with_thickness(loop, thickness), schedule.units)
         alive = max(trial.live_entries[first : last + 1])
         if not fitting:
             budget = max(budget, int(1.03 * alive), trial.peak)

@@ -64,7 +64,7 @@ def is_symmetric_in(tensor: Tensor, axes: Sequence[int]) -> bool:
 
 
 def adds_the_same(step: Step, cuts: Sequence[Index]) -> bool:
-    """Whether a product that sums over these indices gets the same from a tile as from its mirror images."""
+    """Whether a product that sums over these indices gets the same from a block as from its mirror images."""
     if not isinstance(step, Product) or len({index.space for index in cuts}) > 1 or {*cuts} & {*step.result.indices}:
         return False
     network, marker = (

@@ -1,4 +1,4 @@
-"""Traffic: what a step in a loop costs a cluster beyond its work, so that slicing and tiling can avoid it.
+"""Traffic: what a step in a loop costs a cluster beyond its work, so that slicing and blocking can avoid it.
 
 A bulky operand stays in parts. A loop reads it once if it has all of the loop's indices, and otherwise again for each
 block of those that it lacks. Here T is read once, since the slices follow the axis along which it is divided:
@@ -19,35 +19,35 @@ from collections.abc import Iterable
 from math import ceil, prod
 
 from ...algebra import Access, Sizes
+from ..blocks import Blocks, overlap, part_of
 from ..prices import NETWORK, Extents, step_price
 from ..steps import Step
-from ..tiles import Tiles, overlap, part_of
 
 
-def readings(step: Step, operand: Access, tiles: Tiles | None, sizes: Sizes, workers: int) -> float:
+def readings(step: Step, operand: Access, blocks: Blocks | None, sizes: Sizes, workers: int) -> float:
     """How many times its size is read of an operand, by all workers together."""
-    if tiles is None:
+    if blocks is None:
         return workers
     if step.sliced is None:
-        counts = (count for index, count in zip(step.cuts, tiles.counts(), strict=True) if index in operand.indices)
-        return max(tiles.passes(step.once) / prod(counts), 1)
+        counts = (count for index, count in zip(step.cuts, blocks.counts(), strict=True) if index in operand.indices)
+        return max(blocks.passes(step.once) / prod(counts), 1)
     if step.sliced in operand.indices:
         return 1
-    return sum(ceil(length / tiles.blocks[0]) for length in _shares(step, tiles, sizes, workers))
+    return sum(ceil(length / blocks.lengths[0]) for length in _shares(step, blocks, sizes, workers))
 
 
-def _shares(step: Step, tiles: Tiles, sizes: Sizes, workers: int) -> list[int]:
+def _shares(step: Step, blocks: Blocks, sizes: Sizes, workers: int) -> list[int]:
     """Return how many positions of the sliced index each worker gets. One in a subspace leaves most with none."""
     assert step.sliced
     span = sizes.span(step.sliced.space)
-    return [len(overlap(span, part_of(tiles.spans[0], part, workers))) for part in range(workers)]
+    return [len(overlap(span, part_of(blocks.spans[0], part, workers))) for part in range(workers)]
 
 
-def price_on_workers(step: Step, tiles: Tiles, extents: Extents, workers: int, distant: Iterable[Access]) -> float:
+def price_on_workers(step: Step, blocks: Blocks, extents: Extents, workers: int, distant: Iterable[Access]) -> float:
     """What `step_price` lacks: reading the `distant` operands, adding up partial sums, and any idle workers."""
     sizes = extents.sizes
-    entries = sum(sizes.volume(x.spaces) * readings(step, x, tiles, sizes, workers) for x in distant)
+    entries = sum(sizes.volume(x.spaces) * readings(step, x, blocks, sizes, workers) for x in distant)
     entries += 2 * workers * sizes.volume(step.result.spaces) * step.accumulates
-    shares = _shares(step, tiles, sizes, workers) if step.sliced else [1] * workers
+    shares = _shares(step, blocks, sizes, workers) if step.sliced else [1] * workers
     idle = max(shares) * workers / max(sum(shares), 1) - 1
     return NETWORK * entries + idle * step_price(step, extents)

@@ -115,7 +115,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
         entry_bytes=DOUBLE if scope in (Scope.FRAGMENT, Scope.FRAGMENTS) else model.entry_bytes,
         blocks=tuple(method.fragment_rows) if stage.reads_fragment_rows else (),
         streamed=streamed if scope in (Scope.MOLECULE, Scope.OWN_ORBITALS) and not workers else frozenset(),
-        loads_tiles=scope is Scope.OWN_ORBITALS,
+        loads_blocks=scope is Scope.OWN_ORBITALS,
         workers=workers,
         sharded=frozenset(sharded if workers else ()),
         bulky=max(smallest * min(1 / 2, SHARES / workers), LEAST_BULK) if workers else inf,

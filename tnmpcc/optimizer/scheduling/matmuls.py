@@ -1,4 +1,4 @@
-"""Lowering: one product as matrix multiplications. Which indices become rows, columns and loops, and what is copied?
+"""Matmuls: one product as matrix multiplications. Which indices become rows, columns and loops, and what is copied?
 
 Indices that are neighbours in memory merge into one dimension. Those that cannot merge become a loop of BLAS calls,
 unless a copy in a better order is cheaper. Here i and j merge, so there is one call and no copy:
@@ -40,7 +40,7 @@ _OVERFLOW = 100 * STRIDED
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
 
 
-def lower(
+def cheapest_matmul(
     step: Product, left: View, right: View, result: View | None, extents: Extents, spare: float = inf
 ) -> tuple[float, Matmul]:
     """The cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout.

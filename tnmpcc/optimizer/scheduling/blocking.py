@@ -1,14 +1,14 @@
-"""Tiling: loops over blocks of several indices at once, which visit a symmetric set of tiles only once.
+"""Blocking: loops over parts of several indices at once, which visit a symmetric set of blocks only once.
 
 It starts from the largest tensor and its large neighbours. The steps that reduce those to something smaller are the
-loop's sinks. Each sink is given its tile, and asks its large operands for the tiles that it reads, which ask theirs in
-turn; a tensor that is read in two different tiles is computed for each. If a tile's mirror image is only its transpose,
-it is not computed again. Here that halves all three steps:
+loop's sinks. Each sink is given its block, and asks its large operands for the blocks that it reads, which ask theirs
+in turn; a tensor that is read in two different blocks is computed for each. If a block's mirror image is only its
+transpose, it is not computed again. Here that halves all three steps:
 
 >>> from tnmpcc.optimizer.samples import *
 >>> P = define("P", [i, k, j, l], T[I, i, k] * T[I, j, l], over=v[i] + v[j] + v[k] + v[l])
 >>> show(define("E", [], P[i, k, j, l] * P[i, l, j, k]), max_bytes=50e6)
-for each of 1275 tiles (slices of 2 indices), and their mirror images:
+for each of 1275 blocks (slices of 2 indices), and their mirror images:
   x1[i,j,k,l] = T[I,i,j] T[I,k,l]  (over i, k)
   P[i,j,k,l] = (x1[i,j,k,l]) / (v[i] + v[k] + v[j] + v[l])  (over i, k)
   E[] = P[i,k,j,l] P[i,l,j,k]  (over i, j)
@@ -26,49 +26,49 @@ from typing import NamedTuple
 import networkx as nx
 
 from ...algebra import Access, Index, Sizes, Tensor
+from ..blocks import Blocks, quartet_entries
 from ..effort import VISITED_STEP
 from ..graph import Graph
-from ..prices import Extents, cached_price, step_price, tile_price
+from ..prices import Extents, block_price, cached_price, step_price
 from ..problem import Problem
 from ..steps import Load, Step
-from ..tiles import Tiles, quartet_entries
 from .loops import LoopGraph
 from .symmetry import adds_the_same, is_symmetric_in
 from .traffic import price_on_workers
 
 Cuts = tuple[Index | None, ...]
 BUDGET_SHARE = 0.5
-"""All of a loop's tiles together get at most this part of the budget."""
-LARGEST_TILE = 1 << 24
-"""Larger tiles gain nothing in BLAS, and cost the first touch of their memory. On a cluster they save traffic."""
+"""All of a loop's blocks together get at most this part of the budget."""
+LARGEST_BLOCK = 1 << 24
+"""Larger blocks gain nothing in BLAS, and cost the first touch of their memory. On a cluster they save traffic."""
 MOST_DIMENSIONS = 4
 TOO_LARGE = 1e30
-"""Tiles that do not fit in memory get at least this price."""
-LEAST_TILES_PER_WORKER = 3
+"""Blocks that do not fit in memory get at least this price."""
+LEAST_BLOCKS_PER_WORKER = 3
 PAST_THE_BEST = 1.05
-"""The search for smaller tiles ends when their price has risen to this multiple of the best."""
+"""The search for smaller blocks ends when their price has risen to this multiple of the best."""
 _COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
 
 
 class Option(NamedTuple):
     price: float
-    loop: TileLoop
-    tiles: Tiles
+    loop: BlockLoop
+    blocks: Blocks
 
 
-def tilings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGraph]:
-    """Yield the graph with its largest tensors in tiles, for each idea of which neighbours count as large."""
+def blockings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[LoopGraph]:
+    """Yield the graph with its largest tensors in blocks, for each idea of which neighbours count as large."""
     volume = looped.sizes.volume
     free = [x for x in looped.graph.steps if looped.may_slice(x) and x not in looped.loop]
-    free = [x for x in free if problem.loads_tiles or not isinstance(looped.graph.steps[x], Load)]
+    free = [x for x in free if problem.loads_blocks or not isinstance(looped.graph.steps[x], Load)]
     seed = max(free, key=lambda tensor: volume(tensor.spaces), default=None)
-    if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, LARGEST_TILE):
+    if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, LARGEST_BLOCK):
         return
     thresholds = [x for x in (0.95 * volume(seed.spaces), min(budget / 3, looped.bulky)) if x < volume(seed.spaces)]
     regions = (_region(looped, seed, {x for x in free if volume(x.spaces) > least}) for least in thresholds)
     for region in dict.fromkeys(regions):
-        if tiled := _tiled(looped, region, budget, problem):
-            yield tiled
+        if blocked := _blocked(looped, region, budget, problem):
+            yield blocked
 
 
 def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Tensor]:
@@ -80,12 +80,12 @@ def _region(looped: LoopGraph, seed: Tensor, large: set[Tensor]) -> frozenset[Te
     return frozenset(nx.node_connected_component(touching, seed))
 
 
-def _tiled(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: Problem) -> LoopGraph | None:
+def _blocked(looped: LoopGraph, region: frozenset[Tensor], budget: int, problem: Problem) -> LoopGraph | None:
     """Return the graph with one loop for all the sinks that can share it, and further loops for those that are left."""
     original = looped
     while sinks := _ready_sinks(looped, region):
         best = min(_options(looped, region, sinks, budget, problem), key=lambda option: option.price, default=None)
-        if best is None or (joined := best.loop.joined(best.tiles)) is None:
+        if best is None or (joined := best.loop.joined(best.blocks)) is None:
             break
         looped = joined
     return None if looped is original else looped
@@ -113,8 +113,8 @@ def _options(
         for cuts in itertools.combinations(dict.fromkeys(indices), count):
             if problem.effort.slicing.is_exhausted():
                 return
-            loop = TileLoop(looped, region).with_sink(leader, cuts)
-            if others and loop.best_tiles(budget).price >= TOO_LARGE and count < most:
+            loop = BlockLoop(looped, region).with_sink(leader, cuts)
+            if others and loop.best_blocks(budget).price >= TOO_LARGE and count < most:
                 continue
             for sink in others:
                 trials = [loop.with_sink(sink, x) for x in _matching(_widest(looped, sink, region), cuts)]
@@ -122,7 +122,7 @@ def _options(
                 loop = min(trials, key=lambda trial: trial.work, default=loop)
             problem.effort.slicing.spend(10 * VISITED_STEP * len(loop.steps))
             if len(loop.sinks) == len(sinks):
-                yield loop.best_tiles(budget)
+                yield loop.best_blocks(budget)
 
 
 def _widest(looped: LoopGraph, sink: Tensor, region: frozenset[Tensor]) -> Access:
@@ -136,29 +136,29 @@ def _matching(access: Access, cuts: Sequence[Index]) -> Iterator[tuple[Index, ..
 
 
 class _Shape(NamedTuple):
-    """The lengths of a step's result, from which the size of its tile follows. Many steps have the same shape."""
+    """The lengths of a step's result, from which the size of its block follows. Many steps have the same shape."""
 
     uncut: int
     """The product of the lengths that are not cut."""
     cut: tuple[int, ...]
     """The length along each of the loop's indices, or one if the result lacks it."""
 
-    def entries(self, blocks: Sequence[int]) -> int:
-        return self.uncut * prod(map(min, self.cut, blocks))
+    def entries(self, lengths: Sequence[int]) -> int:
+        return self.uncut * prod(map(min, self.cut, lengths))
 
 
 def _shape(step: Step, sizes: Sizes) -> _Shape:
-    uncut = sizes.volume(index.space for index in step.result.indices if index not in step.tiled)
-    return _Shape(uncut, tuple([sizes[index.space] if index else 1 for index in step.tiled]))
+    uncut = sizes.volume(index.space for index in step.result.indices if index not in step.blocked)
+    return _Shape(uncut, tuple([sizes[index.space] if index else 1 for index in step.blocked]))
 
 
-def _ever_smaller_blocks(spans: Sequence[range]) -> list[tuple[int, ...]]:
-    """Return candidates for the lengths of a tile, which cut all spans into more and more parts."""
+def _ever_smaller_lengths(spans: Sequence[range]) -> list[tuple[int, ...]]:
+    """Return candidates for the lengths of a block, which cut all spans into more and more parts."""
     candidates = (tuple(max(ceil(len(span) / count), 1) for span in spans) for count in _COUNTS)
     return list(dict.fromkeys(candidates))
 
 
-class TileLoop:
+class BlockLoop:
     """The steps of one loop, as they are asked for by its sinks."""
 
     def __init__(self, looped: LoopGraph, region: frozenset[Tensor]):
@@ -167,10 +167,10 @@ class TileLoop:
         self.steps: dict[Tensor, Step] = {}
         self.sinks: list[Tensor] = []
         self._copies: dict[tuple[Tensor, tuple[int | None, ...]], Tensor] = {}
-        """The tensors that hold tiles. A key is the whole tensor, and its axis for each of the loop's indices."""
+        """The tensors that hold blocks. A key is the whole tensor, and its axis for each of the loop's indices."""
 
-    def with_sink(self, sink: Tensor, cuts: Cuts) -> TileLoop:
-        loop = TileLoop(self._looped, self._region)
+    def with_sink(self, sink: Tensor, cuts: Cuts) -> BlockLoop:
+        loop = BlockLoop(self._looped, self._region)
         loop.steps = dict(self.steps)
         loop.sinks = [*self.sinks, sink]
         loop._copies = dict(self._copies)
@@ -178,12 +178,12 @@ class TileLoop:
         return loop
 
     def _add(self, tensor: Tensor, step: Step, cuts: Cuts) -> None:
-        """Add the step in tiles, with this tensor as its result. The tiles that it reads are added before it."""
+        """Add the step in blocks, with this tensor as its result. The blocks that it reads are added before it."""
         result = tensor.at(step.result.indices)
-        self.steps[tensor] = step.rewritten(lambda access: self._tile_of(access, cuts), result=result, tiled=cuts)
+        self.steps[tensor] = step.rewritten(lambda access: self._block_of(access, cuts), result=result, blocked=cuts)
 
-    def _tile_of(self, access: Access, cuts: Cuts) -> Access:
-        """Return an access to the same entries, in a tensor that holds just the tile which these cuts select."""
+    def _block_of(self, access: Access, cuts: Cuts) -> Access:
+        """Return an access to the same entries, in a tensor that holds just the block which these cuts select."""
         tensor = access.tensor
         if tensor not in self._region:
             return access
@@ -204,83 +204,83 @@ class TileLoop:
     def work(self) -> float:
         """A rough price, in which an index that a step lacks makes it run a few times."""
         whole = Extents(self._looped.sizes)
-        return sum(step_price(step, whole) * 8 ** step.tiled.count(None) for step in self.steps.values())
+        return sum(step_price(step, whole) * 8 ** step.blocked.count(None) for step in self.steps.values())
 
-    def best_tiles(self, budget: int) -> Option:
-        """Return the fastest tiles that fit. If none fits, return the smallest, at a price beyond all others."""
+    def best_blocks(self, budget: int) -> Option:
+        """Return the fastest blocks that fit. If none fits, return the smallest, at a price beyond all others."""
         spans = self._spans()
         once = self._steps_that_run_once() if self._has_mirror_images(spans) else set()
         sizes = self._looped.sizes
         shapes = Counter(_shape(step, sizes) for tensor, step in self.steps.items() if tensor not in self.sinks)
         best = None
-        for blocks in _ever_smaller_blocks(spans):
-            tiles = Tiles(spans, blocks, symmetric=bool(once))
-            total_entries = sum(count * shape.entries(blocks) for shape, count in shapes.items())
-            largest_entries = max((shape.entries(blocks) for shape in shapes), default=0)
-            fits = total_entries <= BUDGET_SHARE * budget and largest_entries <= self._most_entries_of_a_tile
-            keeps_workers_busy = tiles.count() >= LEAST_TILES_PER_WORKER * (self._looped.workers - 1)
+        for lengths in _ever_smaller_lengths(spans):
+            blocks = Blocks(spans, lengths, symmetric=bool(once))
+            total_entries = sum(count * shape.entries(lengths) for shape, count in shapes.items())
+            largest_entries = max((shape.entries(lengths) for shape in shapes), default=0)
+            fits = total_entries <= BUDGET_SHARE * budget and largest_entries <= self._most_entries_of_a_block
+            keeps_workers_busy = blocks.count() >= LEAST_BLOCKS_PER_WORKER * (self._looped.workers - 1)
             if not (fits and keeps_workers_busy):
                 continue
-            price = self._price(tiles, once)
+            price = self._price(blocks, once)
             if best is None or price < best.price:
-                best = Option(price, self, tiles)
+                best = Option(price, self, blocks)
             elif price > PAST_THE_BEST * best.price:
                 break
         if best is None:
-            return Option(TOO_LARGE * (1 + total_entries), self, tiles)
-        price_as_reduction = self._price_as_reduction(best.tiles, once, budget)
+            return Option(TOO_LARGE * (1 + total_entries), self, blocks)
+        price_as_reduction = self._price_as_reduction(best.blocks, once, budget)
         return best._replace(price=min(best.price, price_as_reduction))
 
     def _spans(self) -> tuple[range, ...]:
         """Return the positions that the loop visits along each of its indices, which cover those of all sinks."""
         spans = []
-        for indices in zip(*(self.steps[sink].tiled for sink in self.sinks), strict=True):
+        for indices in zip(*(self.steps[sink].blocked for sink in self.sinks), strict=True):
             own_spans = [self._looped.sizes.span(index.space) for index in indices if index]
             spans.append(range(min(span.start for span in own_spans), max(span.stop for span in own_spans)))
         return tuple(spans)
 
     def _has_mirror_images(self, spans: tuple[range, ...]) -> bool:
         """Return whether all of the loop's indices run over the same positions of the same space."""
-        roots = {index.space.root for index in self.steps[self.sinks[0]].tiled if index}
+        roots = {index.space.root for index in self.steps[self.sinks[0]].blocked if index}
         return len(roots) == 1 and len(set(spans)) == 1 and all(spans)
 
     @property
-    def _most_entries_of_a_tile(self) -> float:
+    def _most_entries_of_a_block(self) -> float:
         if self._looped.workers == 1:
-            return LARGEST_TILE
-        return max(LARGEST_TILE, self._looped.bulky / 2)
+            return LARGEST_BLOCK
+        return max(LARGEST_BLOCK, self._looped.bulky / 2)
 
-    def _price_as_reduction(self, tiles: Tiles, once: set[Tensor], budget: int) -> float:
-        """Return the price of the loop as a reduction, whose tiles stay in the cache, or infinity if it is none."""
+    def _price_as_reduction(self, blocks: Blocks, once: set[Tensor], budget: int) -> float:
+        """Return the price of the loop as a reduction, whose blocks stay in the cache, or infinity if it is none."""
         steps = [replace(step, once=x in once) for x, step in self.steps.items()]
         sizes = self._looped.sizes
-        if self._looped.workers > 1 or not tiles.is_reduction(steps, sizes):
+        if self._looped.workers > 1 or not blocks.is_reduction(steps, sizes):
             return inf
         if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
             return inf
-        tiles = tiles.in_quartets(steps, sizes)
-        passes = tiles.passes(once=True)
-        return sum(cached_price(step, Extents.of_tiles(sizes, step, tiles.blocks, passes)) for step in steps)
+        blocks = blocks.in_quartets(steps, sizes)
+        passes = blocks.passes(once=True)
+        return sum(cached_price(step, Extents.of_blocks(sizes, step, blocks.lengths, passes)) for step in steps)
 
-    def _price(self, tiles: Tiles, once: set[Tensor]) -> float:
+    def _price(self, blocks: Blocks, once: set[Tensor]) -> float:
         price = 0.0
-        passes = {runs_once: tiles.passes(runs_once) for runs_once in (False, True)}
+        passes = {runs_once: blocks.passes(runs_once) for runs_once in (False, True)}
         for tensor, step in self.steps.items():
-            extents = Extents.of_tiles(self._looped.sizes, step, tiles.blocks, passes[tensor in once])
-            price += step_price(step, extents) + tile_price(step, extents)
+            extents = Extents.of_blocks(self._looped.sizes, step, blocks.lengths, passes[tensor in once])
+            price += step_price(step, extents) + block_price(step, extents)
             if (workers := self._looped.workers) > 1:
                 distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
-                price += price_on_workers(step, tiles, extents, workers, distant)
+                price += price_on_workers(step, blocks, extents, workers, distant)
         return price
 
     def _steps_that_run_once(self) -> set[Tensor]:
-        """Return the steps that give the same for a tile and its mirror images, and the steps that only these read."""
+        """Return the steps that give the same for a block and its mirror images, and the steps that only these read."""
         once: set[Tensor] = set()
         needed_again: set[Tensor] = set()
         originals = {copy: key for key, copy in self._copies.items()}
         for tensor, step in reversed(self.steps.items()):
             if tensor in self.sinks:
-                cuts = [index for index in step.tiled if index]
+                cuts = [index for index in step.blocked if index]
                 kept = step.result.indices
                 if {*cuts} <= {*kept}:
                     runs_once = is_symmetric_in(tensor, [kept.index(index) for index in cuts])
@@ -289,7 +289,7 @@ class TileLoop:
             else:
                 axes = [axis for axis in originals[tensor][1] if axis is not None]
                 runs_once = tensor not in needed_again or (
-                    len(axes) == len(step.tiled) and is_symmetric_in(tensor, axes)
+                    len(axes) == len(step.blocked) and is_symmetric_in(tensor, axes)
                 )
             if runs_once:
                 once.add(tensor)
@@ -297,11 +297,11 @@ class TileLoop:
                 needed_again.update(operand.tensor for operand in step.operands)
         return once
 
-    def joined(self, tiles: Tiles) -> LoopGraph | None:
+    def joined(self, blocks: Blocks) -> LoopGraph | None:
         """Return the graph with this loop in it, or None if the loop would have to wait for its own results."""
         looped = self._looped
         name = self.sinks[0]
-        once = self._steps_that_run_once() if tiles.symmetric else set()
+        once = self._steps_that_run_once() if blocks.symmetric else set()
         steps = {tensor: replace(step, once=tensor in once) for tensor, step in self.steps.items()}
         graph = Graph(looped.graph.steps | steps, looped.graph.outputs)
         loop = looped.loop | dict.fromkeys(steps, name)
@@ -310,5 +310,5 @@ class TileLoop:
         phase = {**looped.phase, **dict.fromkeys(steps, looped.phase[name])}
         in_slices = looped.in_slices.union(self._copies.values())
         return replace(
-            looped, graph=graph, phase=phase, loop=loop, in_slices=in_slices, tiles={**looped.tiles, name: tiles}
+            looped, graph=graph, phase=phase, loop=loop, in_slices=in_slices, blocks={**looped.blocks, name: blocks}
         )
