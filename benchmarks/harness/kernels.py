@@ -14,8 +14,6 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from tnmpcc.executor.compiled import switch
-
 from .timing import gemm_rate
 
 VARIABLE = "OPENBLAS_CORETYPE"
@@ -37,9 +35,8 @@ def kernel_of(package):
 
 
 def ours():
-    """Our compiled kernels take the processor's widest vectors whatever BLAS does, so a caption names both."""
-    own = f", and our own in {8 * width} bits" if (width := switch.vector_bytes()) else ""
-    return {"kernel": kernel_of("scipy") + own, "gemm": gemm_rate(np.float64, 2000)}
+    """Return the kernels of the BLAS that our products run on, and its rate."""
+    return {"kernel": kernel_of("numpy"), "gemm": gemm_rate(np.float64, 2000)}
 
 
 def best_for(name, trial, libraries=()):

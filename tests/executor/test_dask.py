@@ -26,7 +26,7 @@ from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.cli import main
 from tnmpcc.executor.dask.cluster import Cluster, ShardedArray, connect
 from tnmpcc.executor.dask.remote import RemoteExecutor
-from tnmpcc.executor.dask.windows import WindowReader
+from tnmpcc.executor.dask.windows import WorkerLowering
 from tnmpcc.optimizer import DoesNotFit
 from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
@@ -156,13 +156,13 @@ IN_PROCESS = {
 
 
 def test_large_windows_are_read_in_pieces(free_network, monkeypatch):
-    counts, pieces = [], WindowReader._pieces
+    counts, pieces = [], WorkerLowering._pieces
 
     def counted(*arguments):
         counts.append(len(found := list(pieces(*arguments))))
         return found
 
-    monkeypatch.setattr(WindowReader, "_pieces", counted)
+    monkeypatch.setattr(WorkerLowering, "_pieces", counted)
     monkeypatch.setattr("tnmpcc.executor.dask.tasks.piece_entries", lambda *_: 10)
     with LocalCluster(n_workers=2, **IN_PROCESS) as cluster, Client(cluster, set_as_default=False) as client:
         for seed in range(20, 40, 2):

@@ -6,15 +6,15 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+import routes
 from pyscf import gto
 from threadpoolctl import threadpool_limits
 
 from tnmpcc import AVAS, MPCC
 from tnmpcc.algebra import Expression, Space, Tensor, define
-from tnmpcc.executor import Executor, reduction
-from tnmpcc.executor.compiled import switch
+from tnmpcc.executor import Executor, runner
+from tnmpcc.executor.backends import BACKENDS
 from tnmpcc.optimizer import optimize
-from tnmpcc.optimizer.scheduling import blocking
 
 FEW, MANY = Space("O", "i j k m"), Space("V", "a b c d")
 (i, j, k, m), (a, b, c, d) = FEW.indices("i j k m"), MANY.indices("a b c d")
@@ -50,18 +50,13 @@ def expected(equation, arrays):
     return np.vdot(w, (3 * w - np.einsum("kijabc->ijkabc", w) - np.einsum("jkiabc->ijkabc", w)) / sum(gaps))
 
 
+ROUTES = {"numpy": "interpreted", "numba": "tape"}
+
+
 @pytest.fixture
-def tapes(monkeypatch):
-    """Those that have been recorded."""
-    monkeypatch.delenv(switch.VARIABLE, raising=False)
-    switch.allow_for(np.inf)
-    switch.turn_on()
-    if not switch.vector_bytes():
-        pytest.skip("this processor has no suitable vectors")
-    made, original = [], reduction._Tape
-    monkeypatch.setattr(reduction, "_Tape", lambda block: made.append(tape := original(block)) or tape)
+def taken(monkeypatch):
     with threadpool_limits(2):
-        yield made
+        yield routes.watch(monkeypatch)
 
 
 @pytest.fixture(scope="module", params=[TRIPLES, PLAIN], ids=["mirrored", "plain"])
@@ -75,53 +70,66 @@ def arrays_for(plan):
     return {tensor: random.uniform(*span, plan.sizes.shape(tensor.spaces)) for tensor, span in bounds.items()}
 
 
-def run(plan, arrays):
-    executor = Executor(plan)
+def run(plan, arrays, backend):
+    executor = Executor(plan, backend=backend)
     return executor.run({tensor: arrays[tensor] for tensor in plan.inputs})[0], executor.profile
 
 
 @pytest.mark.parametrize(("entry_bytes", "tolerance"), [(4, 1e-5), (8, 1e-12)])
-@pytest.mark.parametrize("width", [32, 64])
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(("few", "many"), [(5, 20), (3, 13), (1, 10), (4, 3)])
-def test_whole_and_cut_blocks_equal_einsum(planned, few, many, width, entry_bytes, tolerance, tapes, monkeypatch):
-    monkeypatch.setattr(switch, "_vector_bytes", width)
+def test_whole_and_cut_blocks_equal_einsum(planned, few, many, backend, entry_bytes, tolerance, taken):
     equation, plan = planned
     plan = replace(plan.shrunk({FEW: few, MANY: many}), entry_bytes=entry_bytes, spare_bytes=np.inf)
-    found, _ = run(plan, arrays := arrays_for(plan))
-    assert tapes
+    arrays = arrays_for(plan)
+    found, _ = run(plan, arrays, backend)
+    assert ROUTES[backend] in taken
     assert found == pytest.approx(expected(equation, arrays), rel=tolerance)
 
 
-def test_the_profile_has_every_step_of_the_loop(planned, tapes):
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_profile_has_every_step_of_the_loop(planned, backend, taken):
     _, plan = planned
-    _, profile = run(replace(plan, spare_bytes=np.inf), arrays_for(plan))
-    assert tapes
-    assert all(profile[step].flops and profile[step].bytes for step in plan.steps)
-    assert sum(x.flops for x in profile.values()) == pytest.approx(plan.flops, rel=0.4)
-    assert all(profile[step].seconds > 0 for step in plan.steps if hasattr(step, "matmul"))
+    _, profile = run(replace(plan, spare_bytes=np.inf), arrays_for(plan), backend)
+    assert taken & {*ROUTES.values()} == {ROUTES[backend]}
+    assert all(profile[step].flops and profile[step].bytes and profile[step].seconds > 0 for step in plan.steps)
+    assert sum(x.flops + x.saved_flops for x in profile.values()) == plan.flops
 
 
-@pytest.mark.parametrize("spare_bytes", [0, 1e7])
-def test_the_threads_take_no_more_than_the_cap_leaves(planned, spare_bytes, tapes):
+def test_the_sum_does_not_depend_on_which_thread_took_which_block(planned, taken):
+    plan = replace(planned[1], spare_bytes=np.inf)
+    assert len({float(run(plan, arrays_for(plan), "numba")[0]) for _ in range(5)}) == 1
+
+
+@pytest.mark.parametrize(("spare_bytes", "threads"), [(0, 1), (2.5, 3), (100, 8)])
+def test_only_as_many_threads_join_as_the_cap_leaves_memory_for(planned, spare_bytes, threads, monkeypatch):
     equation, plan = planned
-    arrays = arrays_for(plan := replace(plan, spare_bytes=spare_bytes))
-    run(plan, arrays)  # which compiles
-    tracemalloc.start()
-    found, _ = run(plan, arrays)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < plan.working_bytes + spare_bytes + 1e6
-    assert bool(tapes) == bool(spare_bytes)
+    (loop,) = (loop for loop in plan.phases[0].loops if loop.is_reduction)
+    plan = replace(plan, spare_bytes=spare_bytes * plan.scratch_bytes(loop))
+    arrays = arrays_for(plan)
+    counts = set()
+    in_parallel = runner.in_parallel
+    monkeypatch.setattr(runner, "in_parallel", lambda *arguments: counts.add(arguments[2]) or in_parallel(*arguments))
+    with threadpool_limits(8):
+        run(plan, arrays, "numba")  # This loads the compiled code.
+        tracemalloc.start()
+        found, _ = run(plan, arrays, "numba")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert counts == {threads}
+    assert peak < plan.working_bytes + (threads - 1) * plan.scratch_bytes(loop) + 3e6
     assert found == pytest.approx(expected(equation, arrays), rel=1e-12)
 
 
 @pytest.mark.parametrize(("energy", "spin"), [("local", 0), pytest.param("whole", 1, marks=pytest.mark.slow)])
-def test_the_triples_of_a_molecule_are_the_same_without_the_kernels(energy, spin, tapes, monkeypatch):
-    monkeypatch.setattr(blocking, "LARGEST_BLOCK", 1 << 15)  # so that a small molecule has blocks
+def test_the_triples_of_a_molecule_are_the_same_on_each_back_end(energy, spin, taken, monkeypatch):
     atoms = "O 0 0 0; H 0.96 0 0; H -0.24 0.93 0.1"
     mf = gto.M(atom=atoms, basis="cc-pvdz", charge=spin, spin=spin, verbose=0).HF().density_fit().run()
-    cc = MPCC(mf, AVAS([0], natural=1e-4), energy=energy).run()
-    found = cc.ccsd_t()
-    assert tapes
-    monkeypatch.setenv(switch.VARIABLE, "numpy")
-    assert found == pytest.approx(cc.ccsd_t(), abs=1e-12) and found < -1e-3
+    whole = MPCC(mf, AVAS([0], natural=1e-4), energy=energy).run().ccsd_t()
+    assert whole < -1e-3 and not taken & {*ROUTES.values()}
+    for name, backend in BACKENDS.items():
+        # So small a molecule has blocks only if large ones are forbidden.
+        monkeypatch.setattr(backend, "prices", replace(backend.prices, largest_block=1 << 15))
+        found = MPCC(mf, AVAS([0], natural=1e-4), energy=energy, backend=name).run().ccsd_t()
+        assert ROUTES[name] in taken
+        assert found == pytest.approx(whole, abs=1e-12)

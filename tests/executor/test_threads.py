@@ -4,13 +4,15 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from molecules import mean_field
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 from tnmpcc import AVAS, MPCC
+from tnmpcc.executor import threads
 from tnmpcc.executor.threads import all_pools_at, in_parallel, one_pool, thread_count
 
 
@@ -114,3 +116,43 @@ def run():
 threading.Thread(target=run).start()
 """
     assert output_of(script, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2") == "True"
+
+
+def test_work_on_our_threads_finds_every_library_on_one_thread():
+    def seen(_):
+        time.sleep(0.01)
+        return threading.get_ident(), thread_count(), max(pool["num_threads"] for pool in threadpool_info())
+
+    with threadpool_limits(2):
+        names, *limits = map(set, zip(*in_parallel(seen, range(20)), strict=True))
+        assert len(names) == 2 and limits == [{1}, {1}]
+        assert {pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") != "disabled"} == {2}
+
+
+@pytest.mark.parametrize(("variable", "expected"), [("3", 3), ("", os.cpu_count())])
+def test_a_blas_that_hides_its_threads_gets_all_cores_or_those_asked_for(variable, expected, monkeypatch):
+    """Apple's Accelerate is not among the libraries that threadpoolctl lists."""
+    nothing = ThreadpoolController().select(filepath=[])
+    monkeypatch.setattr(threads, "ThreadpoolController", lambda: nothing)
+    monkeypatch.setattr(threads, "_pools", threads._Pools)
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert thread_count() == expected
+
+
+@pytest.mark.slow
+def test_idle_threads_sleep():
+    script = """
+import time, numpy as np
+from threadpoolctl import threadpool_limits
+from tnmpcc.executor import Executor
+from tnmpcc.optimizer.samples import *
+plan = optimize(define("Y", [i, k], A[i, j] * A[j, k] + A[k, i]), sizes={N: 1500})
+with threadpool_limits(16):
+    executor = Executor(plan, backend="numba", check=False)
+    time.sleep(2)
+    executor.run({A: np.ones((1500, 1500))})
+    started = time.process_time()
+    time.sleep(0.1)
+    print(time.process_time() - started < 0.01)
+"""
+    assert output_of(script) == "True"

@@ -115,6 +115,7 @@ def test_the_scaling_objective_accepts_more_flops_for_a_lower_exponent():
 @pytest.mark.parametrize("seed", range(20))
 def test_orders_are_as_good_as_opt_einsums_exact_search(seed, monkeypatch):
     monkeypatch.setattr(prices, "TRAFFIC", 0.0)
+    monkeypatch.setattr("tnmpcc.optimizer.problem.TRAFFIC", 0.0)
     rng = random.Random(seed)
     spaces = [Space(letter, letter, grows=False) for letter in "abcdefgh"]
     sizes = {space: rng.randint(2, 60) for space in spaces}

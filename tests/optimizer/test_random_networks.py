@@ -37,14 +37,6 @@ def test_values_and_flops(seed, objective):
     )
 
 
-def test_later_evaluations_of_those_take_most_steps_as_small_ones():
-    for seed in range(5):
-        case = random_case(seed)
-        executor = Executor(plan := optimize(*case.outputs, sizes=case.sizes))
-        first, second = (executor.start().small_steps for _ in range(2))
-        assert len(first) == 0 and len(second) > len(plan.steps) / 2
-
-
 def smallest_plan(case, fraction, **options):
     options |= {"sizes": case.sizes, "constants": case.constants}
     free = optimize(*case.outputs, **options)

@@ -12,8 +12,6 @@ from references import E_CORR
 
 import tnmpcc
 from tnmpcc.cli import main
-from tnmpcc.executor.compiled import switch
-from tnmpcc.executor.products import multiply_stacks
 from tnmpcc.reports import draw
 
 REFERENCE = E_CORR["water"]
@@ -38,11 +36,10 @@ def test_dask_tensorly_and_diagrams():
     assert len(draw(tnmpcc.networks.Fb_vv).axes) == 3
 
 
-def test_the_compiled_kernels():
-    switch.turn_on()
-    a, b, product = *np.random.default_rng(0).normal(size=(2, 200, 200)), np.empty((200, 200))
-    multiply_stacks(a, b, product)
-    assert np.allclose(product, a @ b)
+def test_the_compiled_back_end():
+    mf = mean_field("water-2")
+    compiled, plain = (tnmpcc.MPCC(mf, backend=name).run() for name in ("numba", "numpy"))
+    assert compiled.e_corr + compiled.ccsd_t() == pytest.approx(plain.e_corr + plain.ccsd_t(), abs=1e-7)
 
 
 def test_a_fragment_of_all_orbitals_in_tiles_and_in_an_optimization(tmp_path, monkeypatch):

@@ -67,7 +67,7 @@ def test_no_modules_import_each_other():
         for module, names in imports.items()
         for name in names
     )
-    assert graph.has_edge("tnmpcc.executor.runner", "tnmpcc.executor.guard")
+    assert graph.has_edge("tnmpcc.executor.evaluation", "tnmpcc.executor.guard")
     assert [cycle for cycle in networkx.strongly_connected_components(graph) if len(cycle) > 1] == []
 
 

@@ -23,6 +23,7 @@ SAME_ENERGY = {
     "conv_tol_normt": 1e-8,
     "progress": True,
     "paths": "dp",
+    "backend": "numba",
 }
 OTHER_ENERGY = {
     "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 from pyscf import df, gto
 from pyscf.data import elements
+from scipy.linalg import blas
 
 from ..errors import InputError
-from ..executor import blas
-from ..executor.threads import in_parallel, one_pool
+from ..executor.threads import in_parallel
 from .basis import basis_name, element_of, entry_for, has_d_functions, shells_of
 from .basis_files import Block, read_basis_file, read_basis_text
 from .library import LIBRARY_ERRORS, load_basis, without_polarization
@@ -175,13 +175,14 @@ class Metric:
         return metric
 
     def fit(self, three_centre: np.ndarray) -> np.ndarray:
-        """J[Q,x] from (P|x), in whose first rows it is made."""
+        """Return J[Q,x] from (P|x), which is overwritten."""
+        if self._triangular and three_centre.size:
+            # Fortran sees the transpose, so the triangular matrix acts from the right.
+            return blas.dtrmm(1.0, self.inverse_root, three_centre.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
         def fit_columns(start: int) -> None:
             columns = three_centre[:, start : start + COLUMNS_AT_ONCE]
-            if not (self._triangular and blas.trmm(self.inverse_root, columns)):
-                columns[: len(self)] = self.inverse_root @ columns
+            columns[: len(self)] = self.inverse_root @ columns
 
-        with one_pool():
-            in_parallel(fit_columns, range(0, three_centre.shape[1], COLUMNS_AT_ONCE))
+        in_parallel(fit_columns, range(0, three_centre.shape[1], COLUMNS_AT_ONCE))
         return three_centre[: len(self)]

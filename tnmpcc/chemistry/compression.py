@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, eigh
 
-from ..executor.products import multiply_stacks
+from ..executor.backends.products import multiply_stacks
 from .auxiliary import Metric
 from .direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals, HeldIntegrals
 from .orbitals.fragments import HeldDomain

@@ -18,9 +18,9 @@ from pyscf import gto, lib
 
 from ..executor.dask import peers
 from ..executor.dask.cluster import Cluster
-from ..executor.threads import in_parallel, one_pool
+from ..executor.threads import in_parallel
 from .auxiliary import Metric
-from .screened import Sides, alone, columns_of, unfitted
+from .screened import Sides, columns_of, unfitted
 
 BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
 COLUMNS_AT_ONCE = 2048
@@ -50,8 +50,7 @@ class HeldIntegrals(NamedTuple):
             rows = slice(start, start + _ROWS_AT_ONCE)
             out[rows] = left.T @ lib.unpack_tril(self.triangles[rows]) @ right
 
-        with one_pool():
-            in_parallel(alone(transform), range(0, len(out), _ROWS_AT_ONCE))
+        in_parallel(transform, range(0, len(out), _ROWS_AT_ONCE))
         return out
 
 
@@ -166,7 +165,7 @@ def _unpacked(fitted: np.ndarray, shape: tuple[int, int, int], dtype: Any) -> np
         is_whole = fitted[row].size == out[row].size
         out[row] = fitted[row].reshape(shape[1:]) if is_whole else lib.unpack_tril(fitted[row])
 
-    in_parallel(alone(unpack), range(len(fitted)))
+    in_parallel(unpack, range(len(fitted)))
     return out
 
 

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from pyscf import df, lib
 
-from ..executor.products import multiply_stacks
+from ..executor.backends.products import multiply_stacks
 from ..executor.threads import in_parallel, one_pool
-from .screened import alone
 
 BLOCK_BYTES, PIECE_BYTES = 32e6, 2e6
 
@@ -54,7 +53,7 @@ def coulomb_and_exchange(fitting: Any, occupied: np.ndarray) -> tuple[np.ndarray
                 matrices = lib.unpack_tril(block[start : start + step])  # noqa: B023
                 multiply_stacks(occupied.T[None], matrices, halves[start : start + step])  # noqa: B023
 
-            in_parallel(alone(transform), range(0, len(block), step))
+            in_parallel(transform, range(0, len(block), step))
             coulomb += block @ pairs @ block
-            multiply_stacks(halves.reshape(-1, size).T, halves.reshape(-1, size), exchange, beta=1.0)
+            multiply_stacks(halves.reshape(-1, size).T, halves.reshape(-1, size), exchange, adds=True)
     return lib.unpack_tril(coulomb), exchange

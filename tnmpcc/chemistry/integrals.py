@@ -11,7 +11,7 @@ from pyscf import df, lib
 from pyscf.ao2mo.outcore import balance_partition
 
 from ..executor import DiskArray
-from ..executor.products import multiply_stacks
+from ..executor.backends.products import multiply_stacks
 from . import scratch
 from .auxiliary import Metric
 

@@ -11,8 +11,8 @@ import numpy as np
 from pyscf import gto, lib, scf
 from pyscf.gto import moleintor
 
-from ..executor.products import multiply_stacks
-from ..executor.threads import in_parallel, one_pool, thread_count
+from ..executor.backends.products import multiply_stacks
+from ..executor.threads import in_parallel, single_blas, thread_count
 
 NEGLIGIBLE = 1e-11
 """A pair of shells is dropped if it adds less than this to any J[Q,p,q], by the Schwarz inequality.
@@ -59,7 +59,7 @@ def unfitted(
         if weights is not None:
             own = weights[None, first : first + len(matrices)]
             with adding:
-                multiply_stacks(own, matrices.reshape(len(matrices), -1), coulomb, beta=1.0)
+                multiply_stacks(own, matrices.reshape(len(matrices), -1), coulomb, adds=True)
 
     pairs.in_pieces(transform, shells, lambda shell: ends[shell] // at_once)
     back = np.argsort(pairs.order)
@@ -69,16 +69,6 @@ def unfitted(
 def columns_of(sides: Sides) -> int:
     rows, columns = (side.shape[1] for side in sides)
     return rows * (rows + 1) // 2 if sides[0] is sides[1] else rows * columns
-
-
-def alone(work: Callable[[Any], None]) -> Callable[[Any], None]:
-    """Wrap work for `in_parallel`, so that PySCF's routines run in the calling thread and not in OpenMP's."""
-
-    def on_one_thread(item: Any) -> None:
-        with lib.with_omp_threads(1):
-            work(item)
-
-    return on_one_thread
 
 
 def half_transformed(matrices: np.ndarray, left: np.ndarray) -> np.ndarray:
@@ -143,8 +133,8 @@ class ShellPairs:
             for start in range(0, len(matrices), step):
                 work(matrices[start : start + step], ends[batch[0]] + start)
 
-        with one_pool():
-            in_parallel(alone(take), [list(batch) for _, batch in itertools.groupby(shells, key=batch_of)])
+        with single_blas():
+            in_parallel(take, [list(batch) for _, batch in itertools.groupby(shells, key=batch_of)])
 
     def matrices(self, shells: range) -> np.ndarray:
         """(P|μν) for the P of some shells. The next call in this thread overwrites them."""

@@ -1,13 +1,13 @@
-"""Runs plans on arrays.
+"""The executor runs plans on arrays.
 
-The `runner` binds arrays to a plan, once the `guard` has passed them (see `validation`). The `stepper` finds each
-step's part of each array and calls a kernel: `entrywise`, or `products` on `blas`, each on its `threads`. For large
-steps those turn to the `compiled` kernels, on which a `reduction` runs whole blocks in each thread. `small_steps`
-go straight to NumPy. `disk` holds streamed inputs, and `dask` runs the same steps on a cluster.
+An `evaluation` binds arrays to a plan, once the `guard` has passed them (see `validation`). Each plan is lowered once:
+`lowering` turns a step into prepared calls of `operations` on `views`, and `loops` does that for each kind of block.
+The `runner` runs those calls, and keeps a `profile` of each step. The calls' kernels come from one of the `backends`,
+which share their work among `threads`. `disk` holds streamed inputs, and `dask` runs the same calls on workers.
 """
 
 from .disk import DiskArray
-from .runner import Evaluation, Executor, Workspace
-from .stepper import StepProfile
+from .evaluation import Evaluation, Executor, Workspace
+from .profile import StepProfile
 
 __all__ = ["DiskArray", "Evaluation", "Executor", "StepProfile", "Workspace"]

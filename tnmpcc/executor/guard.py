@@ -11,8 +11,7 @@ from ..algebra import Definition, Sizes, Tensor
 from ..algebra.permutations import Permutation
 from ..errors import NetworkError
 from ..optimizer import DoesNotFit, Plan, optimize
-from .stepper import checked_input
-from .validation import ASYMMETRY, check_symmetry, fingerprints, symmetry_probe, unproven_symmetries
+from .validation import ASYMMETRY, check_symmetry, checked_input, fingerprints, symmetry_probe, unproven_symmetries
 
 
 class Guard:

@@ -1,216 +1,213 @@
-"""The local runner: binds arrays to a plan and runs it in one workspace."""
+"""The one loop that runs prepared calls: in this process, on each thread of a reduction, and on a worker."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from functools import partial
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Space, Tensor
+from ..algebra import Tensor
+from ..algebra.expressions import Identity, Ones
 from ..errors import NetworkError
-from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
+from ..optimizer.blocks import Block
+from ..optimizer.plan import Plan
 from ..optimizer.steps import Step
-from .compiled import switch
-from .guard import Guard
-from .reduction import run_reduction
-from .small_steps import SmallStep, SmallSteps
-from .stepper import Stepper, StepProfile, checked_input, describe, shaped
-from .threads import one_pool
-from .validation import by_key
+from .backends import Backend
+from .loops import Body, LoweredLoop
+from .lowering import Call
+from .profile import StepProfile
+from .threads import in_parallel, thread_count
+from .validation import describe
+from .views import Excerpt, Owner, Place, Scratch, View
 
-Arrays = Mapping[Any, Any]
-"""Arrays by their `Tensor`, or by the block that was declared for them."""
-WORTH_COMPILING = 2e9
-"""The price of a plan that turns the compiled kernels on."""
-
-
-class Workspace:
-    """The memory that intermediates live in. Executors that never run at the same time can share one."""
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0)
-        self.user: object = None
-        """Marks the evaluation whose intermediates are in here now."""
-
-    def reserve(self, size_in_bytes: int) -> np.ndarray:
-        if self._memory.nbytes < size_in_bytes:
-            self.release()
-            self._memory = np.empty(-(-size_in_bytes // DOUBLE))
-        return self._memory
-
-    def release(self) -> None:
-        self._memory = np.empty(0)
-        self.user = None
+Profile = Mapping[Step, StepProfile]
+Progress = Callable[[float], None]
+"""Such a function is told after each block what part of its loop is done."""
+MOST_BLOCKS_AT_ONCE = 1 << 14
+"""The threads of a reduction are given at most this many blocks at a time, since all may be too many to list."""
+TASKS_OF_A_THREAD = 12
+"""Those blocks are dealt out in this many tasks for each thread, so that all threads finish at about the same time."""
 
 
-class BaseExecutor:
-    """What the local runner and the Dask one have in common."""
-
-    def __init__(self, plan: Plan, profile: dict[Step, StepProfile] | None):
-        self.plan = plan
-        self.profile = {} if profile is None else profile
-        """By step. Executors that are given the same one add to it."""
-        for step in plan.hoisted.steps + plan.steps:
-            self.profile.setdefault(step, StepProfile())
-
-    def start(self, *, rough: bool = False) -> Any:
-        """Begin an evaluation that runs phase by phase.
-
-        Args:
-            rough: Allow single precision. The outputs are in double precision either way.
-        """
-        raise NotImplementedError
-
-    def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[np.ndarray]:
-        """Evaluate all phases.
-
-        Args:
-            arrays: The inputs that are not constants, by tensor or by name.
-            rough: Allow single precision.
-
-        Returns:
-            The outputs, in the order in which they were asked for.
-        """
-        evaluation = self.start(rough=rough)
-        return [output for _ in self.plan.phases for output in evaluation.advance({} if arrays is None else arrays)]
-
-
-class Executor(BaseExecutor):
-    """Evaluates one plan in this process, any number of times. Hoisted steps run once, when it is made.
+class Memory:
+    """The flat arrays of one evaluation, from which the views of its calls are taken.
 
     Args:
-        plan: From `optimize`.
-        constants: The arrays of the plan's constants, by tensor or by name.
-        workspace: Memory to share with other executors.
-        profile: A dict of `StepProfile`s by step, to add to.
-        check: Verify declared symmetries, and that a constant which is given again is unchanged.
+        plan: It says where in the workspace each tensor lies.
+        backend: It allocates the arrays, and takes the views.
+        workspace: Without this array, each tensor gets one of its own.
 
     Attributes:
-        profile (dict): A `StepProfile` for each step.
-
-    Raises:
-        NetworkError: An array is missing, complex, of the wrong shape, or fails a check.
-
-    Examples:
-        >>> from tnmpcc.optimizer.samples import *
-        >>> plan = optimize(define("y", [i], A[i, j] * v[j]), sizes={N: 2}, constants=[A])
-        >>> Executor(plan, {A: [[1, 2], [3, 4]]}).run({v: [1, 1]})
-        [array([3., 7.])]
+        tensors: The inputs and the results so far have their flat arrays here.
+        sources: The tensors that are read in excerpts have here what they are read from.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        constants: Arrays | None = None,
-        *,
-        workspace: Workspace | None = None,
-        profile: dict[Step, StepProfile] | None = None,
-        check: bool = True,
-    ):
-        if not isinstance(plan, Plan):
-            raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
-        super().__init__(plan, profile)
-        if plan.price > WORTH_COMPILING:
-            switch.turn_on()
-        self.guard = Guard(plan, partial(Executor, check=False)) if check else None
-        self.workspace = workspace or Workspace()
-        self._small_steps = SmallSteps()
-        hoisting = Evaluation(self, {})
-        hoisting.bind(hoisting.admitted(constants), plan.constants)
-        hoisting.run_phase(plan.hoisted)
-        transient = {tensor for tensor, storage in plan.storage.items() if storage.offset is not None}
-        self._constants = {tensor: array for tensor, array in hoisting.values.items() if tensor not in transient}
+    def __init__(self, plan: Plan, backend: Backend, workspace: Any = None):
+        self.plan = plan
+        self.backend = backend
+        self.tensors: dict[Tensor, Any] = {}
+        self.sources: dict[Tensor, Any] = {}
+        self._workspace = workspace
+        self._scratch: dict[Hashable, Any] = {}
 
-    def start(self, *, rough: bool = False, sizes: Mapping[Space, int] | None = None) -> Evaluation:
-        """Begin an evaluation that runs phase by phase.
+    def for_another_thread(self) -> Memory:
+        """Return a memory that shares the tensors with this one, but has scratch arrays of its own."""
+        memory = Memory(self.plan, self.backend)
+        memory.tensors = self.tensors
+        return memory
 
-        Args:
-            rough: Allow single precision.
-            sizes: Smaller sizes than were planned for, of spaces that no constant has, such as a quadrature's.
-        """
-        # Single precision frees half of the workspace, which must hold the converted inputs.
-        single = rough and self.plan.input_bytes + self.plan.hoisted_bytes <= self.plan.workspace_bytes
-        evaluation = Evaluation(self, self._constants, np.float32 if single else np.float64, sizes)
-        if evaluation.dtype is np.float64:
-            evaluation.small_steps = self._small_steps.of(evaluation.plan)
-        return evaluation
+    def allocate(self, tensor: Tensor, place: Place) -> None:
+        """Give a result its flat array. A scalar never lies in the workspace, whose precision may be single."""
+        offset = self.plan.storage[tensor].offset
+        if offset is None or self._workspace is None or not tensor.spaces:
+            self.tensors[tensor] = self.backend.allocate(place.entries, place.dtype)
+        else:
+            self.tensors[tensor] = self._workspace[offset : offset + place.entries]
+
+    def array(self, view: View | Excerpt, shift: Sequence[int] = ()) -> Any:
+        """Return the array that a view stands for, in a block that is shifted so far from the one it was made for."""
+        if isinstance(view, Excerpt):
+            return self._source(view.tensor), [span.moved(shift) for span in view.spans]
+        offset = view.offset
+        for number, move in view.moves:
+            offset += move * shift[number]
+        return self.backend.view(self.flat(view.owner, view.dtype), view, offset)
+
+    def drop_scratch(self) -> None:
+        """Forget the arrays that only the last loop needed."""
+        self._scratch.clear()
+
+    def flat(self, owner: Owner, dtype: np.dtype) -> Any:
+        """Return the flat array of a tensor or of some scratch. If it does not exist yet, it is made in this dtype."""
+        if isinstance(owner, Scratch):
+            return self._scratch_array(owner)
+        if owner not in self.tensors:
+            self.tensors[owner] = self._implicit(owner, dtype)
+        return self.tensors[owner]
+
+    def _scratch_array(self, scratch: Scratch) -> Any:
+        """Return a scratch array. Those at the same offset share their memory even if there is no workspace."""
+        if scratch.offset is not None and self._workspace is not None:
+            return self._workspace[scratch.offset : scratch.offset + scratch.entries]
+        key = scratch.label if scratch.offset is None else scratch.offset
+        if key not in self._scratch or len(self._scratch[key]) < scratch.entries:
+            self._scratch.pop(key, None)
+            self._scratch[key] = self.backend.allocate(scratch.entries, scratch.dtype)
+        return self._scratch[key]
+
+    def _source(self, tensor: Tensor) -> Any:
+        if tensor not in self.sources:
+            raise self._missing(tensor)
+        return self.sources[tensor]
+
+    def _implicit(self, tensor: Tensor, dtype: np.dtype) -> Any:
+        """Return the flat array of a delta or of ones, which are the only inputs that need not be given."""
+        shape = self.plan.sizes.shape(tensor.spaces)
+        if isinstance(tensor, Identity):
+            return np.eye(shape[0], dtype=dtype).reshape(-1)
+        if isinstance(tensor, Ones):
+            return np.ones(shape, dtype).reshape(-1)
+        raise self._missing(tensor)
+
+    def _missing(self, tensor: Tensor) -> NetworkError:
+        return NetworkError(f"no array was given for {describe(tensor, self.plan).rstrip(',')}")
 
 
-class Evaluation(Stepper):
-    """One evaluation of a plan with several phases. Get it from `Executor.start`."""
+def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Progress | None = None) -> None:
+    """Allocate the results of a loop, and compute them."""
+    for tensor, place in loop.results.items():
+        memory.allocate(tensor, place)
+    run_calls(loop.before, (), memory, profile)
+    if loop.loop.is_reduction:
+        _run_reduction(loop, memory, profile, progress)
+    else:
+        for done, block in enumerate(loop.blocks(), 1):
+            body = loop.body(block)
+            run_calls(body.calls, body.shift(block), memory, profile)
+            if progress and block:
+                progress(done / len(loop.numbers))
+    run_calls(loop.after, (), memory, profile)
+    memory.drop_scratch()
 
-    def __init__(
-        self,
-        executor: Executor,
-        constants: Mapping[Tensor, Any],
-        dtype: type = np.float64,
-        sizes: Mapping[Space, int] | None = None,
-    ):
-        plan = executor.plan.shrunk(sizes) if sizes else executor.plan
-        super().__init__(plan, executor.profile, np.float32 if executor.plan.entry_bytes == SINGLE else dtype)
-        self._workspace, self._guard = executor.workspace, executor.guard
-        self._given: dict[Any, Any] = {}
-        self._memory: np.ndarray = self._workspace.reserve(self.plan.workspace_bytes).view(self.dtype)
-        self._unused = self._memory[self.plan.workspace_bytes // self.plan.entry_bytes :]
-        self._workspace.user = self._token = object()
-        self._phases = list(self.plan.phases)
-        self.small_steps: Mapping[Step, SmallStep] = {}
-        self.values.update({tensor: self._converted(tensor, array) for tensor, array in constants.items()})
 
-    def advance(self, arrays: Arrays) -> list[np.ndarray]:
-        """Run the next phase.
+def run_calls(calls: Iterable[Call], shift: Sequence[int], memory: Memory, profile: Profile) -> None:
+    """Run calls on their arrays, and add their time and work to the profile."""
+    for step, kernel, views, _, work in calls:
+        started = time.perf_counter()
+        was_spared = kernel(*[memory.array(view, shift) for view in views])
+        taken = profile[step]
+        if was_spared:
+            taken.saved_flops += work.flops
+        else:
+            taken.add(work)
+        taken.seconds += time.perf_counter() - started
 
-        Args:
-            arrays: The inputs that this phase is the first to need.
 
-        Returns:
-            Its outputs.
+def _run_reduction(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Progress | None) -> None:
+    """Run a loop that only adds to scalars, with whole blocks on each thread.
 
-        Raises:
-            RuntimeError: No phase is left, or another evaluation has used the workspace meanwhile.
-        """
-        if not self._phases:
-            raise RuntimeError("this evaluation has run all its phases")
-        if self._workspace.user is not self._token:
-            raise RuntimeError("another evaluation has used the workspace since this one's last phase")
-        self.bind(self.admitted(arrays), [tensor for tensor in self.plan.inputs if tensor not in self.values])
-        outputs = self.run_phase(self._phases.pop(0))
-        if self._guard and not self._phases:
-            self._guard.check_definitions(self._given)
-        return outputs
+    The first thread works in the workspace. As many others join it as the plan's cap leaves memory for.
+    """
+    bytes_of_a_thread = memory.plan.scratch_bytes(loop.loop)
+    threads = int(min(thread_count(), 1 + memory.plan.spare_bytes / max(bytes_of_a_thread, 1)))
+    memories = [memory, *(memory.for_another_thread() for _ in range(threads - 1))]
+    profiles = [defaultdict[Step, StepProfile](StepProfile) for _ in memories]
+    idle = list(zip(memories, profiles, strict=True))
 
-    def admitted(self, arrays: Arrays | None) -> Arrays:
-        if not self._guard:
-            return arrays or {}
-        self._given = self._guard.check_arrays(by_key(arrays, self.plan), self._given)
-        return self._given
+    def totals_of(task: tuple[Body, list[Block]]) -> list[float]:
+        own_memory, own_profile = idle.pop()
+        try:
+            run_calls(loop.before, (), own_memory, own_profile)
+            _run_blocks(*task, own_memory, own_profile)
+            return [float(own_memory.array(total)) for total in loop.totals.values()]
+        finally:
+            idle.append((own_memory, own_profile))
 
-    def memory(self, offset: int | None, entries: int) -> np.ndarray:
-        return np.empty(entries, self.dtype) if offset is None else self._memory[offset : offset + entries]
+    started = time.perf_counter()
+    sums = np.zeros(len(loop.totals))
+    blocks = loop.blocks()
+    at_once = min(max(len(loop.numbers) // 10, TASKS_OF_A_THREAD * threads), MOST_BLOCKS_AT_ONCE)
+    done = 0
+    while batch := list(itertools.islice(blocks, at_once)):
+        sums += np.sum(in_parallel(totals_of, _tasks(loop, batch, TASKS_OF_A_THREAD * threads), threads), axis=0)
+        done += len(batch)
+        if progress:
+            progress(done / len(loop.numbers))
+    for total, value in zip(loop.totals.values(), sums, strict=True):
+        memory.array(total)[...] = value
+    _add_profiles(profiles, time.perf_counter() - started, profile)
 
-    def bind(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
-        for tensor in tensors:
-            if (key := self.plan.inputs[tensor]) in arrays:
-                array = checked_input(tensor, arrays[key], self.plan, lazy=tensor in self.plan.streamed)
-                self.values[tensor] = self._converted(tensor, array)
-            elif tensor in self.plan.constants:
-                raise NetworkError(f"no array was given for the constant {describe(tensor, self.plan).rstrip(',')}")
 
-    def run_phase(self, phase: Phase) -> list[np.ndarray]:
-        with one_pool():
-            for loop in phase.loops:
-                if small := self.small_steps.get(loop.steps[0]):
-                    small.run(self)
-                elif not run_reduction(self, loop):
-                    self.run_loop(loop)
-        return [self.output(value, request) for value, request in zip(phase.outputs, phase.requests, strict=True)]
+def _tasks(loop: LoweredLoop, blocks: Sequence[Block], count: int) -> list[tuple[Body, list[Block]]]:
+    """Return about so many lists of blocks, each with the body that they share. The longest lists come first."""
+    by_body = defaultdict[Body, list[Block]](list)
+    for block in blocks:
+        by_body[loop.body(block)].append(block)
+    length = max(len(blocks) // count, 1)
+    tasks = [(body, own[x : x + length]) for body, own in by_body.items() for x in range(0, len(own), length)]
+    return sorted(tasks, key=lambda task: len(task[1]), reverse=True)
 
-    def _converted(self, tensor: Tensor, array: Any) -> Any:
-        """The array in this evaluation's precision, with the same layout."""
-        if tensor in self.plan.streamed or array.dtype == self.dtype or not array.ndim:
-            return array
-        copy, self._unused = shaped(self._unused, array.shape, self.plan.order(tensor)), self._unused[array.size :]
-        copy[...] = array
-        return copy
+
+def _run_blocks(body: Body, blocks: Sequence[Block], memory: Memory, profile: Profile) -> None:
+    """Run blocks of one kind, in one go if the back end has a chain for them."""
+    shifts = [body.shift(block) for block in blocks]
+    if body.chain is None:
+        for shift in shifts:
+            run_calls(body.calls, shift, memory, profile)
+        return
+    for call, seconds in zip(body.calls, body.chain(memory.flat, shifts), strict=True):
+        profile[call.step].add(call.work, times=len(blocks))
+        profile[call.step].seconds += seconds
+
+
+def _add_profiles(of_threads: Sequence[Profile], seconds: float, profile: Profile) -> None:
+    """Add the threads' profiles to the evaluation's. The wall time is shared out as the threads' time was."""
+    parts = [item for own in of_threads for item in own.items()]
+    busy_seconds = sum(part.seconds for _, part in parts)
+    for step, part in parts:
+        part.seconds *= seconds / busy_seconds
+        profile[step].add(part)

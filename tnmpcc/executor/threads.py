@@ -1,9 +1,8 @@
 """Who runs on which threads.
 
-NumPy and SciPy each bring a BLAS with a pool of threads that spin after a call, so two pools that take turns halve each
-other's speed. Large products therefore run in SciPy's pool alone. NumPy's BLAS is held to one thread, and small
-products and entrywise work are shared out among threads of our own, which sleep when idle. With the
-`compiled` kernels, those threads take the large products too, and neither pool wakes.
+NumPy and SciPy each bring a BLAS, whose threads spin for a while after each call and keep the cores from all others.
+So our work is shared out among threads of our own, which sleep when idle, and each of them calls BLAS on one thread.
+There are as many as the user has given BLAS. Only SciPy's large factorizations still run on its own threads.
 """
 
 from __future__ import annotations
@@ -26,8 +25,10 @@ Result = TypeVar("Result")
 
 _SUFFIXES = "", "64_", "_64"
 """The symbols of OpenBLAS end in one of these, which depends on the width of its integers."""
-BEFORE_PARALLEL_WORK: list[Callable[[], None]] = []
-"""Each sends away some threads that are waiting on the cores."""
+_NO_THREADS = "disabled", "sequential"
+"""A BLAS that was built without threads, as the one in PySCF's wheel is, names one of these as its layer."""
+_this_thread = threading.local()
+"""Within `single_blas`, its attribute `count` is the number of threads that the calling one may share work among."""
 
 
 class _SharedPool:
@@ -40,26 +41,50 @@ class _SharedPool:
     def __init__(self, pool: Any):
         names = (f"{prefix}openblas_set_num_threads{suffix}" for prefix in ("", "scipy_") for suffix in _SUFFIXES)
         self._set = next(getattr(pool.dynlib, name) for name in names if hasattr(pool.dynlib, name))
-        self._get, self._lock, self._requests = pool.get_num_threads, threading.Lock(), list[int]()
-        self._ours = self._users_own = 0
+        self._get = pool.get_num_threads
+        self._lock = threading.Lock()
+        self._limits: list[int] = []
+        self._loans: list[int] = []
+        self._ours = 0
+        self._users_own = 0
+
+    @property
+    def threads(self) -> int:
+        """The number of threads that the pool would have if none were lent to our own."""
+        with self._lock:
+            self._notice_the_users_count()
+            return min(self._limits, default=self._users_own)
+
+    def limited(self, threads: int) -> AbstractContextManager[None]:
+        """Return a context in which the pool has at most so many threads."""
+        return self._requesting(self._limits, threads)
+
+    def lent(self) -> AbstractContextManager[None]:
+        """Return a context in which the pool runs on one thread, and our own threads take the place of its others."""
+        return self._requesting(self._loans, 1)
 
     @contextmanager
-    def limited(self, threads: int) -> Iterator[None]:
-        self._change(self._requests.append, threads)
+    def _requesting(self, requests: list[int], threads: int) -> Iterator[None]:
+        self._change(requests.append, threads)
         try:
             yield
         finally:
-            self._change(self._requests.remove, threads)
+            self._change(requests.remove, threads)
 
     def _change(self, change_requests: Callable[[int], None], threads: int) -> None:
         with self._lock:
-            found = self._get()
-            if not self._requests or found != self._ours:  # the user may set a count while one of ours holds
-                self._users_own = found
+            self._notice_the_users_count()
             change_requests(threads)
-            if (wanted := min(self._requests, default=self._users_own)) != found:
+            wanted = min(self._limits + self._loans, default=self._users_own)
+            if wanted != self._get():
                 self._set(wanted)
             self._ours = self._get()
+
+    def _notice_the_users_count(self) -> None:
+        """Note the count that the user has set, which may also happen while one of our requests holds."""
+        found = self._get()
+        if not (self._limits or self._loans) or found != self._ours:
+            self._users_own = found
 
 
 class _Pools:
@@ -67,18 +92,17 @@ class _Pools:
 
     def __init__(self) -> None:
         controller = ThreadpoolController()
-        self.blas = controller.select(user_api="blas").lib_controllers
-        shared = [pool for pool in self.blas if pool.internal_api == "openblas" and pool.threading_layer == "pthreads"]
-        self.shared = {pool: _SharedPool(pool) for pool in shared}
-        others = [pool.filepath for pool in controller.lib_controllers if pool not in shared]
-        self.by_thread = controller.select(filepath=others)
-        """OpenMP and what builds on it, whose limits hold for the calling thread alone."""
-        self.of_scipy = self._in_wheel_of("scipy")
-        self.of_numpy = self._in_wheel_of("numpy") if self.of_scipy else []
+        libraries = controller.lib_controllers
+        shared = [x for x in libraries if x.internal_api == "openblas" and x.threading_layer == "pthreads"]
+        self.shared = [_SharedPool(library) for library in shared]
+        self.by_thread = controller.select(filepath=[x.filepath for x in libraries if x not in shared])
+        """OpenMP and the libraries that build on it are listed here. Their limits hold for the calling thread alone."""
+        self.of_numpy = [pool for pool, x in zip(self.shared, shared, strict=True) if _is_in_wheel_of_numpy(x.filepath)]
 
-    def _in_wheel_of(self, package: str) -> list[Any]:
-        """Where NumPy and SciPy share one BLAS, it is in neither's wheel."""
-        return [x for x in self.shared if package in (name.split(".")[0] for name in x.filepath.split(os.sep)[-3:-1])]
+
+def _is_in_wheel_of_numpy(path: str) -> bool:
+    """Return whether a library came with NumPy. If NumPy and SciPy share one BLAS, that is in neither's wheel."""
+    return any(folder.split(".")[0] == "numpy" for folder in path.split(os.sep)[-3:-1])
 
 
 _LISTING = threading.Lock()
@@ -91,37 +115,51 @@ def _pools() -> _Pools:
 
 
 @contextmanager
-def _limited(pools: Iterable[Any], threads: int) -> Iterator[None]:
-    with ExitStack() as limits:
-        for pool in pools:
-            limits.enter_context(_pools().shared[pool].limited(threads))
+def _all_of(contexts: Iterable[AbstractContextManager]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for context in contexts:
+            stack.enter_context(context)
         yield
 
 
 def one_pool() -> AbstractContextManager[None]:
-    """A context in which only SciPy's BLAS uses threads."""
-    return _limited(_pools().of_numpy, 1)
+    """Return a context in which NumPy's BLAS runs on one thread, so that a stray product leaves none spinning."""
+    return _all_of(pool.lent() for pool in _pools().of_numpy)
 
 
-def can_hold_blas() -> bool:
-    return bool(_pools().of_scipy)
-
-
-def single_blas() -> AbstractContextManager[None]:
-    """A context in which SciPy's BLAS runs in the thread that calls it, if it `can_hold_blas`."""
-    return _limited(_pools().of_scipy, 1)
+@contextmanager
+def single_blas() -> Iterator[None]:
+    """Return a context in which every BLAS and OpenMP runs in the thread that calls it, and `in_parallel` on all."""
+    if hasattr(_this_thread, "count"):
+        yield
+        return
+    _this_thread.count = thread_count()
+    try:
+        with _all_of(pool.lent() for pool in _pools().shared), _pools().by_thread.limit(limits=1):
+            yield
+    finally:
+        del _this_thread.count
 
 
 @contextmanager
 def all_pools_at(threads: int) -> Iterator[None]:
-    """A context in which every BLAS and OpenMP has so many threads."""
-    with _limited(_pools().shared, threads), _pools().by_thread.limit(limits=threads):
+    """Return a context in which every BLAS and OpenMP has so many threads."""
+    with _all_of(pool.limited(threads) for pool in _pools().shared), _pools().by_thread.limit(limits=threads):
         yield
 
 
 def thread_count() -> int:
-    """Return the number of threads that BLAS has, which follows OMP_NUM_THREADS and a Dask worker's limit."""
-    return max((pool.get_num_threads() for pool in _pools().of_scipy or _pools().blas), default=1)
+    """Return the number of threads that BLAS has, which follows OMP_NUM_THREADS and a Dask worker's limit.
+
+    Apple's Accelerate does not say how many it has, so there the variable or the number of cores decides.
+    """
+    if hasattr(_this_thread, "count"):
+        return _this_thread.count
+    pools = _pools()
+    others = (x for x in pools.by_thread.lib_controllers if getattr(x, "threading_layer", "") not in _NO_THREADS)
+    counts = [pool.threads for pool in pools.shared] or [library.get_num_threads() for library in others]
+    wish = os.environ.get("OMP_NUM_THREADS", "")
+    return max(counts, default=int(wish) if wish.isdecimal() else os.cpu_count() or 1) or 1
 
 
 def start_helper(work: Callable[..., None], *arguments: Any) -> Future | None:
@@ -155,9 +193,14 @@ def _use_all_cores() -> None:
             os.sched_setaffinity(0, cores)
 
 
-def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Return the results for all items, in order. Each thread takes the next item that is left, and does it alone."""
-    count = min(thread_count(), len(items)) if len(items) > 1 else 1
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None) -> list[Result]:
+    """Return the results for all items, in order. Each thread takes the next item that is left, and does it alone.
+
+    By default all threads take part. Where only one does, the work may share itself out in turn.
+    """
+    count = min(threads or thread_count(), len(items))
+    if count <= 1:
+        return [work(item) for item in items]
     results: list = [None] * len(items)
     numbers = iter(range(len(items)))
 
@@ -165,18 +208,24 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
         for number in numbers:
             results[number] = work(items[number])
 
-    if count == 1:
-        take_turns()
-        return results
-    for prepare in BEFORE_PARALLEL_WORK:
-        prepare()
     with single_blas():
-        helpers = [start_helper(take_turns) for _ in range(count - 1)]
+        helpers = [start_helper(_as_helper, take_turns) for _ in range(count - 1)]
+        own_count = _this_thread.count
+        _this_thread.count = 1
         try:
             take_turns()
         finally:
-            deque(numbers, maxlen=0)  # after an error, no further item is begun
+            _this_thread.count = own_count
+            deque(numbers, maxlen=0)  # After an error, no further item is begun.
             for helper in helpers:
                 if helper and not helper.cancel():
                     helper.result()
     return results
+
+
+def _as_helper(work: Callable[[], None]) -> None:
+    """Do work on one of our threads, with OpenMP and any BLAS that builds on it held to that thread."""
+    _this_thread.count = 1
+    for library in _pools().by_thread.lib_controllers:
+        library.set_num_threads(1)
+    work()

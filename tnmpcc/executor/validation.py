@@ -15,7 +15,7 @@ from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies
 from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
-from ..optimizer import Plan
+from ..optimizer.plan import SINGLE, Plan
 
 ASYMMETRY = 1e-6
 """Relative. It lets the rounding errors of single precision pass."""
@@ -32,6 +32,29 @@ def by_key(arrays: Any, plan: Plan) -> dict[Any, Any]:
             raise NetworkError(f"several inputs are named {name}. Use the Tensor objects as the keys.")
         keyed.update({key: keyed[name] for key in owners if key not in keyed})
     return keyed
+
+
+def checked_input(tensor: Tensor, array: Any, plan: Plan, *, lazy: bool) -> Any:
+    """Return an input as a dense array in the plan's precision. If `lazy`, one that is on disk is left there."""
+    if not (lazy and hasattr(array, "read")):
+        if np.iscomplexobj(array):
+            raise NetworkError(f"the array for {describe(tensor, plan)} is complex")
+        dtype = np.float32 if plan.entry_bytes == SINGLE else np.float64
+        try:
+            array = np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+        except (TypeError, ValueError):
+            raise NetworkError(f"the value for {describe(tensor, plan)} is not an array of numbers") from None
+    shape = plan.sizes.shape(tensor.spaces)
+    if tuple(array.shape) != shape:
+        raise NetworkError(f"the array for {describe(tensor, plan)} has shape {array.shape}, not {shape}")
+    return array
+
+
+def describe(tensor: Tensor, plan: Plan) -> str:
+    """Return a tensor's name and spaces for a message, with the first step that uses it."""
+    users = (step for step in plan.hoisted.steps + plan.steps if any(x.tensor is tensor for x in step.operands))
+    spaces = ", ".join(space.symbol for space in tensor.spaces)
+    return f"{tensor}({spaces})" + next((f", used by {step.equation} in {step}," for step in users), "")
 
 
 def _vectors(shape: Sequence[int]) -> list[np.ndarray]:

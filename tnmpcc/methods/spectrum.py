@@ -12,7 +12,7 @@ from scipy.special import exprel
 
 from ..algebra import Space, Tensor
 from ..errors import Diverged
-from ..executor.products import multiply_stacks
+from ..executor.backends.products import multiply_stacks
 from ..executor.threads import single_blas
 from ..factorizations.laplace import SMALLEST_DENOMINATOR, Quadrature, denominator_range
 from .amplitudes import Amplitudes

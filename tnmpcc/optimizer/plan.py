@@ -35,6 +35,11 @@ class Loop:
         """The positions that the loop runs over if it has one index, and else None."""
         return self.blocks.spans[0] if self.blocks and len(self.blocks.spans) == 1 else None
 
+    @property
+    def is_reduction(self) -> bool:
+        """Whether the loop only adds to scalars, and each thread takes whole blocks of it."""
+        return bool(self.blocks and self.blocks.is_reduction)
+
     @cached_property
     def twins(self) -> dict[Step, list[Step]]:
         """Each product maps to the earlier ones, still in memory, that compute another block of the same tensor.
@@ -121,7 +126,7 @@ class Plan:
     output_parts: int = 0
     """If the outputs stay on the workers, the number of those."""
     spare_bytes: float = 0
-    """What its cap leaves beyond `working_bytes`. Threads may take it for blocks of their own."""
+    """The plan's cap leaves this much beyond `working_bytes`. The threads of a reduction may take it."""
     ordering: Ordering = field(default_factory=Ordering, repr=False)
 
     def __post_init__(self) -> None:
@@ -145,6 +150,15 @@ class Plan:
     def order(self, tensor: Tensor) -> Permutation:
         """A tensor's axes, from the largest stride to the smallest."""
         return self.storage[tensor].order if tensor in self.storage else tuple(range(len(tensor.spaces)))
+
+    def scratch_bytes(self, loop: Loop) -> int:
+        """Return the memory of a loop's blocks and copies, which each further thread of a reduction needs again."""
+        needs: dict[int, int] = {}
+        for storage in (self.storage[step.result.tensor] for step in loop.steps):
+            needs[storage.scratch_offset] = max(needs.get(storage.scratch_offset, 0), storage.scratch_entries)
+            if storage.in_slices and storage.offset is not None:
+                needs[storage.offset] = max(needs.get(storage.offset, 0), storage.entries)
+        return self.entry_bytes * sum(needs.values())
 
     @property
     def steps(self) -> list[Step]:

@@ -37,6 +37,7 @@ from .effort import Effort
 from .ordering.proposals import check_paths
 from .ordering.search import Candidate, Search, best_formulation
 from .plan import Ordering, Plan
+from .prices import Prices
 from .problem import OBJECTIVES, Objective, Problem
 from .scheduling.assembly import assemble, named
 from .scheduling.division import divide_among_workers
@@ -78,6 +79,7 @@ def optimize(
     streamed: Collection[Tensor] = (),
     never_hoist: Sequence[Sequence[Space]] = (),
     paths: Any = None,
+    prices: Prices | None = None,
 ) -> Plan:
     """Plan the evaluation of definitions, or of blocks of them. This needs sizes, but no arrays.
 
@@ -95,6 +97,7 @@ def optimize(
         never_hoist: Lists of spaces that no hoisted intermediate may have.
         paths: What orders each term's products: any name or `PathOptimizer` that opt_einsum takes, such as "dp" or one
             of cotengra's. By default, the order with the lowest estimated time is taken.
+        prices: The `prices` of the back end that will run the plan. The default suits those that run on a processor.
 
     Returns:
         A plan for `Executor`.
@@ -124,9 +127,9 @@ def optimize(
         streamed=tensors_among(streamed, tensors),
         never_hoist=tuple(map(tuple, never_hoist)),
         paths=paths,
+        prices=prices or Prices(),
     )
-    plan = optimize_best([phases], problem, max_bytes)[1]
-    return replace(plan, spare_bytes=max_bytes - plan.working_bytes)
+    return optimize_best([phases], problem, max_bytes)[1]
 
 
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
@@ -138,7 +141,7 @@ def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: f
     found = _closest(outputs, problem, max_bytes)
     if found.bytes > max_bytes and (found := _smallest(outputs, problem, max_bytes)).bytes > max_bytes:
         raise DoesNotFit(*found, max_bytes)
-    return found
+    return found.formulation, replace(found.plan, spare_bytes=max_bytes - found.bytes)
 
 
 class _Found(NamedTuple):

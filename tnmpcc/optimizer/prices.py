@@ -4,39 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from ..algebra import Index, Sizes
-from .problem import Problem
 from .steps import Load, Product, Step
 
 FLOPS_PER_SECOND = 5e10
 TRAFFIC = 40.0
-"""BLAS reading or writing one entry."""
-IN_ORDER = 60.0
-"""An entrywise step taking one entry of an operand that has the result's layout."""
-IN_RUNS = 120.0
-"""An entrywise step pays this for one entry of an operand that has only its last axis in common with the result."""
-STRIDED = 170.0
-"""An entrywise step pays this for one entry of an operand whose last axis is not the result's."""
-CACHED = 20.0
-"""Any step taking one entry of a block that stays in the cache."""
-RUN = 600.0
-"""Starting NumPy's innermost loop, which matters when the last axis is a thin slice."""
-TRANSPOSED_RUN = 4000.0
-"""Starting the innermost loop costs this much in a sum of transposes, with the cache lines that it touches."""
+"""BLAS takes this long to read or write one entry."""
 OVERSIZED = 150.0
-"""One entry of an intermediate that is too large for the memory cap: the slicing that it will force."""
-DISK, SEEK = 200.0, 2e5
-"""Reading one entry from a file, and starting to read at another place in it."""
-NETWORK, LATENCY = 800.0, 1e8
-"""Sending one entry to another process, and sending anything at all."""
-STEP = 1e6
-"""The interpreter's share of one step."""
-BLOCK = 5e6
-"""The interpreter's share of a step is this much in a loop over blocks, where each step cuts its operands anew."""
-STEEPER = 30 * STEP
-"""A trifle, charged for an intermediate that scales worse than its term's tensors, so that it must pay its way."""
+"""Each entry of an intermediate that is too large for the memory cap pays this, for the slicing that it forces."""
+DISK = 200.0
+"""Reading one entry from a file takes this long."""
+SEEK = 2e5
+"""Starting to read at another place in a file takes this long."""
+NETWORK = 800.0
+"""Sending one entry to another process takes this long."""
+LATENCY = 1e8
+"""Sending anything at all to another process takes this long."""
+STEEPER = 3e7
+"""An intermediate that scales worse than its term's tensors pays this trifle, so that it must gain something."""
 BLAS_CALL = 2e4
 THREADED_FLOPS = 1e6
 """Smaller products run on one thread."""
@@ -69,47 +55,64 @@ class Extents:
         return volume
 
 
-def step_price(step: Step, extents: Extents) -> float:
-    """The time of a step over all its slices, before layouts are known."""
-    result = extents.volume(step.result.indices)
-    if isinstance(step, Load):
-        reads = extents.volume(step.result.indices[:1]) if step.blocked else 0
-        return extents.passes * (STEP + DISK * result + SEEK * reads)
-    read = sum([extents.volume(operand.indices) for operand in step.operands])
-    if not isinstance(step, Product):
-        return extents.passes * (STEP + IN_RUNS * read)
-    flops = extents.volume(step.indices) * (1 if step.is_gram else 2)
-    return extents.passes * (STEP + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
+@dataclass(frozen=True)
+class Prices:
+    """What a back end's kernels cost. The defaults are those of compiled sums on a processor."""
 
+    step: float = 1e6
+    """The interpreter takes this long for one step."""
+    block: float = 5e6
+    """A step in a loop over blocks costs this much more, since all threads start and stop for each block."""
+    call_in_reduction: float = 3e4
+    """Starting one step on a thread of a reduction takes this long."""
+    in_order: float = 60.0
+    """An entrywise step pays this for one entry of an operand that has the result's layout."""
+    in_runs: float = 80.0
+    """An entrywise step pays this for one entry of an operand that has only its last axis in common with the result."""
+    strided: float = 170.0
+    """An entrywise step pays this for one entry of an operand whose last axis is not the result's."""
+    cached: float = 25.0
+    """Any step pays this for one entry of a block that stays in the cache."""
+    run: float = 60.0
+    """An entrywise step pays this for each start of its innermost loop, which matters if the last axis is short."""
+    transposed_run: float = 4000.0
+    """A sum of transposes pays this for each start of its innermost loop, with the cache lines that it touches."""
+    largest_block: int = 1 << 24
+    """A block with more entries gains nothing in BLAS, and costs the first touch of its memory."""
+    largest_cached_block: int = 1 << 20
+    """A block of a reduction stays in the cache if it has at most this many entries."""
 
-def block_price(step: Step, extents: Extents) -> float:
-    """What blocks add to `step_price`. A sum pays more if even the block's longest axis is short."""
-    if isinstance(step, Product | Load) or not step.result.indices:
-        return extents.passes * BLOCK
-    longest = max(extents.volume([index]) for index in step.result.indices)
-    runs = sum(extents.volume(x.indices) for x in step.operands) / max(longest, 1)
-    return extents.passes * (BLOCK + TRANSPOSED_RUN * runs)
+    def of_step(self, step: Step, extents: Extents) -> float:
+        """Return the time of a step over all its slices, before layouts are known."""
+        result = extents.volume(step.result.indices)
+        if isinstance(step, Load):
+            reads = extents.volume(step.result.indices[:1]) if step.blocked else 0
+            return extents.passes * (self.step + DISK * result + SEEK * reads)
+        read = sum([extents.volume(operand.indices) for operand in step.operands])
+        if not isinstance(step, Product):
+            return extents.passes * (self.step + self.in_runs * read)
+        flops = extents.volume(step.indices) * (1 if step.is_gram else 2)
+        return extents.passes * (self.step + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
+    def of_step_in_blocks(self, step: Step, extents: Extents) -> float:
+        """Return the time of a step in a loop over blocks. A sum pays more if even a block's longest axis is short."""
+        price = self.of_step(step, extents) + extents.passes * self.block
+        if isinstance(step, Product | Load) or not step.result.indices:
+            return price
+        longest = max(extents.volume([index]) for index in step.result.indices)
+        runs = sum(extents.volume(operand.indices) for operand in step.operands) / max(longest, 1)
+        return price + extents.passes * self.transposed_run * runs
 
-def cached_price(step: Step, extents: Extents) -> float:
-    """Return the whole price of a step whose blocks stay in the cache and are run without the interpreter."""
-    flops = sum(count * extents.volume(indices) for count, indices in step.flops)
-    return extents.passes * (BLAS_CALL + flops + CACHED * sum(extents.volume(x.indices) for x in step.operands))
-
-
-def oversize_price(step: Step, extents: Extents, problem: Problem) -> float:
-    """What a result that must be sliced adds to `step_price`."""
-    entries = extents.volume(step.result.indices)
-    return OVERSIZED * entries * (entries > problem.large)
-
-
-def product_price(flops: Any, read: Any, written: Any, is_hoisted: Any, is_steeper: Any, problem: Problem) -> Any:
-    """Return the price of a product on a path. The arguments are numbers, or arrays of them for many products."""
-    price = flops + TRAFFIC * (read + written) + OVERSIZED * (written > problem.large) * written
-    return price / (1 + (problem.repeats - 1) * is_hoisted) + STEEPER * is_steeper
+    def of_step_in_reduction(self, step: Step, extents: Extents) -> float:
+        """Return the time of a step in a reduction, whose blocks are cheap to read for as long as they are small."""
+        flops = sum(count * extents.volume(indices) for count, indices in step.flops)
+        volumes = [extents.volume(operand.indices) for operand in step.operands]
+        reading = sum(x * (self.cached if x <= self.largest_cached_block else self.in_order) for x in volumes)
+        return extents.passes * (self.call_in_reduction + flops + reading)
 
 
 def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:
+    """Return the price of so many matrix multiplications of one shape."""
     flops = 2 * rows * inner * columns
     moved = rows * inner + inner * columns + rows * columns
     return count * (BLAS_CALL + flops + min(flops, THREADED_FLOPS) + TRAFFIC * moved)

@@ -38,7 +38,7 @@ class SimilarPlans:
         for known, planned, number, plan in self._known.copy():  # another thread may add to it
             is_same = known == label and planned == replace(problem, sizes=planned.sizes)
             if is_same and plan.working_bytes <= max_bytes and _serves(planned.sizes, problem.sizes):
-                return number, _shrunk(plan, problem.sizes)
+                return number, _shrunk(replace(plan, spare_bytes=max_bytes - plan.working_bytes), problem.sizes)
         larger = {space: _with_room(size) for space, size in problem.sizes.lengths.items() if size > 1}
         roomy = replace(problem, sizes=problem.sizes.changed(larger))
         with suppress(DoesNotFit):

@@ -76,6 +76,8 @@ class MPCC(ChosenOrbitals, Options, Results, Properties, copying.Picklable):
         max_cycle (int): The most macro-iterations. Default: 50.
         level_shift (float): Added to the gaps that precondition the updates, in Eh. Default: 0.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
+        backend (str): What runs the plans. "numba" compiles their sums, and "numpy" compiles nothing. By default
+            ("auto") a calculation of more than a second or two takes the first, if memory and the system allow it.
         chkfile (str | PathLike): A checkpoint to write, and to resume from. Default: none.
         client (distributed.Client): Run on this Dask cluster. Default: none.
         track_energy (bool): Put energies in `history`, at a DF-MP2 for each low-level iteration. Default: False.

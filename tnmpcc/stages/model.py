@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf, prod
 from numbers import Integral
 from typing import Any
@@ -19,6 +19,7 @@ from ..methods.formulator import Formulator
 from ..methods.fragments import Fragments
 from ..methods.method import Scope
 from ..optimizer.plan import DOUBLE
+from ..optimizer.prices import Prices
 from ..optimizer.problem import Objective
 from ..optimizer.similar import SimilarPlans
 
@@ -42,6 +43,8 @@ class Model(Formulator):
     """The number of orbitals in each fragment's bath, if they have any."""
     objective: Objective = "time"
     paths: Any = None
+    prices: Prices = field(default_factory=Prices)
+    """The back end that will run the plans has these prices."""
     workers: int = 0
     worker_bytes: float = inf
     entry_bytes: int = DOUBLE

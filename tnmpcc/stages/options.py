@@ -12,6 +12,7 @@ from typing import Any
 from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..chemistry.states import STABILITY
 from ..errors import EquationError, InputError, NetworkError
+from ..executor.backends import BACKENDS
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
 from ..methods.equations import check_local_energy, declared_method
@@ -48,6 +49,7 @@ _CHECKS: dict[str, Check] = {
     "energy": _one_of(*ENERGIES),
     "stability": _one_of(*STABILITY),
     "domain": (lambda value: value is None or (_is_number(value) and value >= 0), "a threshold such as 1e-6, or None"),
+    "backend": _one_of("auto", *BACKENDS),
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
     "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
@@ -80,6 +82,7 @@ class Options:
     track_energy: bool = False
     allow_unconverged_scf: bool = False
     stability: str = "auto"
+    backend: str = "auto"
     client: Any = None
     chkfile: Any = None
     callback: Callable[[dict], Any] | None = None

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..executor import Executor, Workspace
+from ..executor.backends import NUMPY, Backend
 from ..executor.dask.cluster import Cluster
 from ..executor.dask.remote import RemoteExecutor
-from ..executor.runner import BaseExecutor
+from ..executor.evaluation import BaseExecutor
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.plan import DOUBLE
 from .plans.stage import Planned
@@ -58,12 +59,15 @@ class BoundStage:
 @dataclass
 class Runner:
     cluster: Cluster | None = None
+    backend: Backend = NUMPY
     workspace: Workspace = field(default_factory=Workspace)
     """All stages share it, since they take turns."""
     profiles: dict[str, dict] = field(default_factory=dict)
     """What each step of each stage has taken."""
     timings: dict[str, float] = field(default_factory=dict)
     """The seconds of each part of the calculation."""
+    _executors: dict[tuple[str, int | None], Executor] = field(default_factory=dict)
+    """Each stage's last executor is kept without its arrays, so that a stage is lowered only once."""
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
@@ -78,6 +82,11 @@ class Runner:
         if self.cluster and planned.is_remote:
             here = (x for x in plan.sharded if isinstance(constants[plan.inputs[x]], np.ndarray))
             constants = {**constants, **{tensor: self.cluster.divide(constants[tensor]) for tensor in here}}
-            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile))
+            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile, self.backend.name))
         workspace = Workspace() if planned.stage.interrupts else self.workspace
-        return BoundStage(planned, Executor(plan, constants, workspace=workspace, profile=profile, check=False))
+        earlier = self._executors.get((planned.stage.name, fragment))
+        if earlier and earlier.plan is plan:
+            return BoundStage(planned, earlier.with_constants(constants, workspace))
+        executor = Executor(plan, constants, backend=self.backend, workspace=workspace, profile=profile, check=False)
+        self._executors[planned.stage.name, fragment] = executor.without_constants()
+        return BoundStage(planned, executor)

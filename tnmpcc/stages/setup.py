@@ -24,7 +24,7 @@ from ..chemistry.orbitals.partition import avas_references, has_amplitudes
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.states import Search, State
 from ..errors import InputError
-from ..executor.compiled import switch
+from ..executor.backends import choose_backend
 from ..executor.dask.cluster import Cluster
 from ..factorizations import DF, Factorization, Fit
 from ..factorizations.laplace import quadrature_for
@@ -51,9 +51,6 @@ from .runner import Runner
 from .standalone import Standalone
 from .system import System
 
-WORTH_COMPILING = 2e8
-"""The work of MP2, X O² V², from which on the compiled kernels save more time than they take to compile."""
-
 
 def in_storage_precision(model: Model, policy: Policy) -> Model:
     needs_double = model.has_delicate_factors or model.workers > 0
@@ -72,10 +69,9 @@ class Setup:
     def __init__(self, orbitals: WorkingOrbitals, options: Options, runner: Runner):
         self.orbitals, self.options, self.runner = orbitals, Options.copy_of(options), runner
         self.policy = Policy(options.conv_tol, options.conv_tol_normt)
-        switch.allow_for(options.max_memory * MB - held_bytes())
         counts = [len(side.columns) for side in orbitals.sides]
-        if orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2 > WORTH_COMPILING:
-            switch.turn_on()  # before anything is planned, since the kernels take memory
+        work = orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2
+        runner.backend = choose_backend(options.backend, 50 * work, options.max_memory * MB - held_bytes())
 
     @classmethod
     def of(
@@ -188,6 +184,7 @@ class Setup:
     def _model(self, fragments: Fragments, sizes: Mapping[Space, int], factors: Any) -> Model:
         options, cluster = self.options, self.runner.cluster
         settings = {name: getattr(options, name) for name in ("objective", "doubles", "paths")}
+        settings["prices"] = self.runner.backend.prices
         settings["factor_stages"] = frozenset(options.factor_stages)
         settings |= {"is_local": options.energy == "local", "has_domain": options.domain is not None}
         model = Model.of(fragments, sizes, self.factorizations(factors), **settings)

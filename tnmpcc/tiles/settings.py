@@ -16,6 +16,7 @@ AS_IN_MPCC = (
     "allow_unconverged_scf",
     "stability",
     "max_memory",
+    "backend",
     "progress",
     "verbose",
     "stdout",

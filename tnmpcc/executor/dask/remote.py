@@ -13,8 +13,9 @@ from ...optimizer.blocks import overlap, part_of
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
-from ..runner import Arrays, BaseExecutor
-from ..stepper import StepProfile, checked_input
+from ..evaluation import Arrays, BaseExecutor
+from ..profile import StepProfile
+from ..validation import checked_input
 from . import tasks
 from .cluster import Cluster, ShardedArray
 from .peers import PeerLost
@@ -27,11 +28,22 @@ MOST_LOSSES = 5
 class RemoteExecutor(BaseExecutor):
     """The plan's sharded inputs must be among the constants, as `ShardedArray`s of this cluster."""
 
-    def __init__(self, plan: Plan, constants: Arrays, cluster: Cluster, profile: dict[Step, StepProfile] | None = None):
+    def __init__(
+        self,
+        plan: Plan,
+        constants: Arrays,
+        cluster: Cluster,
+        profile: dict[Step, StepProfile] | None = None,
+        backend: str = "auto",
+    ):
         from distributed.protocol.pickle import dumps  # it can also pack a function of the user's
 
         super().__init__(plan, profile)
-        self.cluster, self.communication, self.numbers = cluster, Communication(plan), tasks.numbered(plan)
+        self.cluster = cluster
+        self.backend = backend
+        """Each worker chooses its back end by this name."""
+        self.communication = Communication(plan)
+        self.numbers = tasks.numbered(plan)
         self.packed = cluster.submit(0, bytes, dumps(self.communication))
         self.sharded = {x: checked_input(x, constants[plan.inputs[x]], plan, lazy=True) for x in plan.sharded}
         self._constants = {key: constants[key] for x, key in plan.inputs.items() if x in plan.constants - plan.sharded}
@@ -148,9 +160,9 @@ class Attempt:
             distant = pickle.dumps({executor.numbers[x]: self._parts_of(x, stage) for x in round.read})
             worked = []
             for part in self._parts:
-                which = (stage, number), (part, len(self._parts))
+                job = tasks.Job(stage, number, part, len(self._parts), executor.backend, self._cluster.worker_bytes)
                 known = gathered, distant, topic * (part == 0), *self._holdings(part)
-                worked.append(submit(part, tasks.work, executor.packed, *which, *known))
+                worked.append(submit(part, tasks.work, executor.packed, job, *known))
             if round.read:
                 self._cluster.locate(worked)  # until all have read it, the last round's data must stay
             self.worked = worked

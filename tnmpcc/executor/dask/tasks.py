@@ -9,23 +9,32 @@ from __future__ import annotations
 import itertools
 import pickle
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
+from ...algebra.permutations import permute
 from ...optimizer.blocks import overlap
 from ...optimizer.plan import Plan
-from ...optimizer.scheduling.communication import Communication, last_uses, piece_entries
-from ..stepper import StepProfile, shaped, within
-from ..threads import all_pools_at, one_pool
+from ...optimizer.scheduling.communication import Communication, Round, last_uses, piece_entries
+from ...optimizer.steps import Step
+from ..backends import NUMPY, choose_backend
+from ..loops import LoweredLoop
+from ..lowering import DOUBLES, Lowering
+from ..profile import StepProfile
+from ..runner import Memory, run_loop
+from ..threads import all_pools_at, single_blas, thread_count
+from ..views import Place, Span, within
 from .allocator import reusing_memory
-from .windows import WindowReader
+from .windows import WorkerLowering
+
+Held = tuple[int, range] | None
+"""A worker holds only these positions along this axis of a tensor, or else all of it."""
 
 
 @dataclass
@@ -33,8 +42,8 @@ class Piece:
     """All of a tensor, a partial sum of it, or the part of it that `held` names."""
 
     memory: np.ndarray
-    """With the axes in the plan's order, which a contiguous array keeps when it travels."""
-    held: tuple[int, range] | None = None
+    """The array has its axes in the plan's order, which a contiguous array keeps when it travels."""
+    held: Held = None
 
 
 Pieces = dict[int, Piece]
@@ -43,6 +52,8 @@ Profile = dict[int, StepProfile]
 
 @dataclass
 class Holding:
+    """What a task leaves on its worker: pieces of tensors by their numbers, and the profile so far."""
+
     pieces: Pieces
     profile: Profile
 
@@ -52,6 +63,7 @@ class Holding:
 
 
 def numbered(plan: Plan) -> dict[Tensor, int]:
+    """Return the number by which each tensor of a plan is known in all processes."""
     return {tensor: number for number, tensor in enumerate((*plan.inputs, *plan.storage))}
 
 
@@ -69,49 +81,63 @@ def with_threads(work: Callable[..., Any], *arguments: Any) -> Any:
         return work(*arguments)
 
 
-class _Worker(WindowReader):
-    def __init__(self, packed: bytes):
-        self.communication = _unpacked(packed)
-        super().__init__(self.communication.plan, defaultdict(StepProfile))
-        self.numbers = numbered(self.plan)
-        self._tensors = list(self.numbers)
+class Job(NamedTuple):
+    """Which part of which round a worker is to run, and on which back end."""
 
-    def memory(self, offset: int | None, entries: int) -> np.ndarray:
-        return np.empty(entries)
+    stage: int
+    round: int
+    part: int
+    workers: int
+    backend: str
+    worker_bytes: float
 
-    def take(self, pieces: Pieces) -> None:
-        for number, piece in pieces.items():
-            tensor = self._tensors[number]
-            self.values[tensor] = self._logical(tensor, piece)
-            self.held.pop(tensor, None)
-            if piece.held:
-                self.held[tensor] = dict([piece.held])
 
-    def pieces(self, tensors: Iterable[Tensor]) -> Pieces:
-        return {self.numbers[x]: Piece(self.values[x].transpose(self.plan.order(x)), self.cut(x)) for x in tensors}
+def _place(plan: Plan, tensor: Tensor, held: Held) -> Place:
+    """Return how the piece of a tensor lies in its flat array."""
+    spans = [Span(plan.sizes.span(space)) for space in tensor.spaces]
+    if held:
+        spans[held[0]] = Span(held[1])
+    return Place.dense(tensor, DOUBLES, spans, plan.order(tensor))
 
-    def cut(self, tensor: Tensor) -> tuple[int, range] | None:
-        """The one axis of which this worker has a part, and that part."""
-        return next(iter(self.held.get(tensor, {}).items()), None)
 
-    def put_together(self, parts: Sequence[Pieces]) -> None:
-        for number in {number for pieces in parts for number in pieces}:
-            tensor = self._tensors[number]
-            shape = self.plan.sizes.shape(tensor.spaces)
-            whole = self.values[tensor] = shaped(np.zeros(prod(shape)), shape, self.plan.order(tensor))
-            for piece in (pieces[number] for pieces in parts if number in pieces):
-                place = piece.held
-                if place:
-                    origin = self.plan.sizes.span(tensor.spaces[place[0]]).start
-                    place = place[0], range(place[1].start - origin, place[1].stop - origin)
-                _add_into(whole, self._logical(tensor, piece), place)
+def _memory_with(pieces: Pieces, lowering: Lowering) -> Memory:
+    """Return a memory that holds these pieces as flat arrays."""
+    memory = Memory(lowering.plan, lowering.backend)
+    tensors = list(numbered(lowering.plan))
+    for number, piece in pieces.items():
+        memory.tensors[tensors[number]] = np.ascontiguousarray(piece.memory, DOUBLES).reshape(-1)
+    return memory
 
-    def _logical(self, tensor: Tensor, piece: Piece) -> np.ndarray:
-        return piece.memory.transpose(np.argsort(self.plan.order(tensor)))
+
+@lru_cache(maxsize=64)
+def _lowered(
+    packed: bytes, job: Job, threads: int, holdings: frozenset[tuple[int, Held]]
+) -> tuple[Round, Lowering, list[LoweredLoop]]:
+    """Return a job's round, its lowering and its loops, for a worker that holds these parts of the numbered tensors."""
+    communication = _unpacked(packed)
+    plan = communication.plan
+    round = communication.rounds[job.stage][job.round]
+    backend = choose_backend(job.backend, plan.price, job.worker_bytes)
+    lowering = WorkerLowering(plan, backend, threads, round.read, piece_entries(plan, job.workers))
+    tensors = list(numbered(plan))
+    for number, held in holdings:
+        lowering.places[tensors[number]] = _place(plan, tensors[number], held)
+    return round, lowering, [LoweredLoop(loop, lowering, (job.part, job.workers)) for loop in round.loops]
+
+
+def _piece_of(step: Step, lowering: Lowering, flat: np.ndarray) -> Piece:
+    """Return what a worker has computed of a step's result."""
+    tensor = step.result.tensor
+    spans = [span.positions for span in lowering.place(tensor).spans]
+    array = flat.reshape(permute(tuple(map(len, spans)), lowering.plan.order(tensor)))
+    if step.sliced and not step.accumulates:
+        axis = step.result.indices.index(step.sliced)
+        return Piece(array, (axis, spans[axis]))
+    return Piece(array)
 
 
 def _merged(shards: list[list], *holdings: Holding | None) -> Pieces:
-    """Of the pieces of one tensor, the last counts."""
+    """Return the pieces of all these holdings. If several have a piece of the same tensor, the last one counts."""
     pieces = {number: Piece(shard, (0, span)) for number, shard, span in shards}
     return pieces | {number: piece for x in holdings if x for number, piece in x.pieces.items()}
 
@@ -125,8 +151,7 @@ def _summed(*profiles: Profile) -> Profile:
 
 def work(
     packed: bytes,
-    which: tuple[int, int],
-    part: tuple[int, int],
+    job: Job,
     gathered: Holding | None,
     distant: bytes,
     topic: str,
@@ -134,28 +159,32 @@ def work(
     lasting: list[Holding],
     previous: Holding | None,
 ) -> Holding:
-    """One worker's part of one round. Returns what later rounds need of it and of the earlier ones.
+    """Run one worker's part of one round, and return what later rounds need of it and of the earlier ones.
 
     `distant` says where the parts of the bulky tensors are that it reads. Its progress goes to the `topic`, if any.
     """
-    worker = _Worker(packed)
-    worker.parts = {worker._tensors[number]: parts for number, parts in pickle.loads(distant).items()}
-    worker.piece_entries = piece_entries(worker.plan, part[1])
-    worker.progress = _reporter(topic) if topic else None
-    round = worker.communication.rounds[which[0]][which[1]]
-    worker.take(_merged(shards, *lasting, previous, gathered))
-    for loop, dead in zip(round.loops, last_uses(round), strict=True):
-        with one_pool():
-            worker.run_loop(loop, part)
-        for tensor in dead:
-            worker.values.pop(tensor, None)
-    passing = {
-        *_merged([], previous, gathered),
-        *(worker.numbers[x.result.tensor] for loop in round.loops for x in loop.steps),
-    }
-    profile = {worker.numbers[step.result.tensor]: profile for step, profile in worker.profile.items()}
-    kept = worker.pieces(tensor for tensor in round.kept if worker.numbers.get(tensor) in passing)
-    return Holding(kept, _summed(profile, previous.profile if previous else {}))
+    given = _merged(shards, *lasting, previous, gathered)
+    holdings = frozenset((number, piece.held) for number, piece in given.items())
+    round, lowering, loops = _lowered(packed, job, thread_count(), holdings)
+    numbers = numbered(lowering.plan)
+    memory = _memory_with(given, lowering)
+    parts = pickle.loads(distant)
+    memory.sources = {tensor: parts[number] for tensor, number in numbers.items() if number in parts}
+
+    profile: Mapping[Step, StepProfile] = defaultdict(StepProfile)
+    progress = _reporter(topic) if topic else None
+    with single_blas():
+        for loop, dead in zip(loops, last_uses(round), strict=True):
+            run_loop(loop, memory, profile, progress)
+            for tensor in dead:
+                memory.tensors.pop(tensor, None)
+
+    needed = {numbers.get(tensor) for tensor in round.kept}
+    kept = {number: piece for number, piece in _merged([], previous, gathered).items() if number in needed}
+    for step in (step for loop in round.loops for step in loop.steps if step.result.tensor in round.kept):
+        kept[numbers[step.result.tensor]] = _piece_of(step, lowering, memory.tensors[step.result.tensor])
+    by_number = {numbers[step.result.tensor]: taken for step, taken in profile.items()}
+    return Holding(kept, _summed(by_number, previous.profile if previous else {}))
 
 
 def _reporter(topic: str) -> Callable[[float], None]:
@@ -169,37 +198,66 @@ def _reporter(topic: str) -> Callable[[float], None]:
 
 
 def select(numbers: list[int], shards: list[list], lasting: list[Holding], previous: Holding | None) -> Holding:
+    """Return a worker's pieces of the tensors with these numbers."""
     pieces = _merged(shards, *lasting, previous)
     return Holding({number: pieces[number] for number in numbers}, {})
 
 
 def gather(packed: bytes, *parts: Holding) -> Holding:
-    worker = _Worker(packed)
-    worker.put_together([part.pieces for part in parts])
-    return Holding(worker.pieces(worker.values), {})
+    """Return the whole tensors that these pieces, which are parts or partial sums, add up to."""
+    plan = _unpacked(packed).plan
+    tensors = list(numbered(plan))
+    wholes: Pieces = {}
+    for number, piece in (item for part in parts for item in part.pieces.items()):
+        tensor = tensors[number]
+        order = plan.order(tensor)
+        if number not in wholes:
+            wholes[number] = Piece(np.zeros(permute(plan.sizes.shape(tensor.spaces), order)))
+        place = None
+        if piece.held:
+            axis, positions = piece.held
+            origin = plan.sizes.span(tensor.spaces[axis]).start
+            place = order.index(axis), range(positions.start - origin, positions.stop - origin)
+        _add_into(wholes[number].memory, piece.memory, place)
+    return Holding(wholes, {})
 
 
 def output_parts(
     packed: bytes, phase: int, part: int, shards: list[list], lasting: list[Holding], last: Holding
 ) -> Holding:
-    """This worker's share of each output of a phase, by its position, with the axes as they were asked for."""
-    worker = _Worker(packed)
-    worker.take(_merged(shards, *lasting, last))
-    pieces, own = {}, worker.plan.phases[phase]
+    """Return this worker's share of each output of a phase, by its position, with the axes as they were asked for."""
+    communication = _unpacked(packed)
+    plan = communication.plan
+    given = _merged(shards, *lasting, last)
+    lowering = Lowering(plan, NUMPY)
+    memory = _memory_with(given, lowering)
+    numbers = numbered(plan)
+    own = plan.phases[phase]
+    pieces = {}
     for position, (value, request) in enumerate(zip(own.outputs, own.requests, strict=True)):
-        if cut := worker.cut(value.tensor):
-            axis, held = cut
-            index = value.indices[axis]
-            span = worker.plan.sizes.span(index.space)
-            if mine := overlap(span, held):
-                place = indices_of([request]).index(index), range(mine.start - span.start, mine.stop - span.start)
-                pieces[position] = Piece(worker.output(value, request, {index: mine}), place)
-        elif part == 0 or worker.communication.is_partial(value.tensor, phase):
-            pieces[position] = Piece(worker.output(value, request))
+        piece = given.get(numbers.get(value.tensor, -1))
+        held = piece.held if piece else None
+        lowering.places[value.tensor] = _place(plan, value.tensor, held)
+        axes = indices_of([request])
+        window = {}
+        place = None
+        if held:
+            index = value.indices[held[0]]
+            span = plan.sizes.span(index.space)
+            mine = overlap(span, held[1])
+            if not mine:
+                continue
+            window[index] = Span(mine)
+            place = axes.index(index), range(mine.start - span.start, mine.stop - span.start)
+        elif part and not communication.is_partial(value.tensor, phase):
+            continue
+        array = memory.array(lowering.view(value, window).along(axes))
+        pieces[position] = Piece(array.copy(order="C"), place)
     return Holding(pieces, last.profile)
 
 
 def outputs(shapes: list[tuple[int, ...]], *parts: Holding) -> tuple[list[np.ndarray], list[Profile]]:
+    """Return the whole outputs of a phase from the workers' shares, with each worker's profile."""
     arrays = [np.zeros(shape) for shape in shapes]
     for position, piece in (item for part in parts for item in part.pieces.items()):
         _add_into(arrays[position], piece.memory, piece.held)
@@ -211,7 +269,7 @@ def output_shapes(plan: Plan, phase: int) -> list[tuple[int, ...]]:
 
 
 def rows_of(part: Holding, position: int, rows: range) -> list[Piece]:
-    """What one worker's share of an output adds to some of its rows, if anything."""
+    """Return what one worker's share of an output adds to some of its rows, if anything."""
     if (piece := part.pieces.get(position)) is None:
         return []
     if not piece.held or piece.held[0]:
@@ -222,6 +280,7 @@ def rows_of(part: Holding, position: int, rows: range) -> list[Piece]:
 
 
 def shard(shape: tuple[int, ...], *from_each: list[Piece]) -> np.ndarray:
+    """Return some rows of an output, from the pieces that each worker has of them."""
     array = np.zeros(shape)
     for piece in itertools.chain(*from_each):
         _add_into(array, piece.memory, piece.held)

@@ -14,7 +14,7 @@ from ...errors import MemoryLimitError
 from ...executor import Executor, Workspace
 from ...executor.dask.cluster import ShardedArray
 from ...executor.dask.remote import RemoteExecutor
-from ...executor.runner import BaseExecutor
+from ...executor.evaluation import BaseExecutor
 from ...optimizer import DoesNotFit
 from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem

@@ -20,7 +20,7 @@ from ...algebra import Access, Index, Tensor
 from ...algebra.expressions import indices_of
 from ...algebra.spaces import fresh_indices
 from ..graph import Graph
-from ..prices import Extents, step_price
+from ..prices import Extents
 from ..problem import Problem
 from ..steps import Product, Step, Sum
 
@@ -68,7 +68,8 @@ def _factor_once(
         if len(group) > 1:
             new = _factored(total, group)
             old = [total, *(split.product for split in group.values())]
-            saved = sum(step_price(step, extents) for step in old) - sum(step_price(step, extents) for step in new)
+            saved = sum(problem.prices.of_step(step, extents) for step in old)
+            saved -= sum(problem.prices.of_step(step, extents) for step in new)
             inner = new[0]
             assert isinstance(inner, Sum)
             # Taking out a small factor saves little itself, but may uncover a large one.

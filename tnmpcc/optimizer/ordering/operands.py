@@ -18,7 +18,6 @@ from typing import NamedTuple
 from ...algebra import Access, Index
 from ...algebra.expressions import indices_of
 from ...algebra.spaces import exponent
-from ..prices import product_price
 from ..problem import Problem
 
 Splits = dict[int, tuple[int, int]]
@@ -89,10 +88,10 @@ class Operands:
     def price(self, first: int, second: int) -> float:
         left, right, result = self.result(first), self.result(second), self.result(first | second)
         is_gram = left.kind == right.kind and (left.indices & right.indices).isdisjoint(result.indices)
-        flops, is_steeper = self.flops(first, second) / (1 + is_gram), result.power > self._unavoidable_power
-        return product_price(
-            flops, left.entries + right.entries, result.entries, result.is_hoisted, is_steeper, self.problem
-        )
+        flops = self.flops(first, second) / (1 + is_gram)
+        is_steeper = result.power > self._unavoidable_power
+        read = left.entries + right.entries
+        return self.problem.product_price(flops, read, result.entries, result.is_hoisted, is_steeper)
 
     def path_price(self, splits: Splits, known: Container[int], subset: int | None = None) -> float:
         subset = subset or self.whole

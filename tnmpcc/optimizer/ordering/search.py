@@ -25,7 +25,7 @@ from ...algebra.definitions import dependencies
 from ...algebra.spaces import exponent
 from ..effort import PRICED_STEP
 from ..graph import HOISTED, Graph
-from ..prices import FLOPS_PER_SECOND, STEP, Extents, oversize_price, step_price
+from ..prices import FLOPS_PER_SECOND, Extents
 from ..problem import Problem
 from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
 from .factoring import factor_sums
@@ -201,7 +201,7 @@ class Search:
         prices = self._prices(graph)
         self.problem.effort.search.spend(PRICED_STEP * len(prices))
         self.problem.effort.allow_for(
-            (sum(prices.values()) - STEP * len(prices)) * self.problem.repeats / FLOPS_PER_SECOND
+            (sum(prices.values()) - self.problem.prices.step * len(prices)) * self.problem.repeats / FLOPS_PER_SECOND
         )
         return Candidate(choices, program, draft, graph, prices, self._exponents(graph))
 
@@ -209,7 +209,8 @@ class Search:
         extents, prices = Extents(self.problem.sizes), {}
         for tensor, phase in phases_of(graph, self.problem).items():
             step = graph.steps[tensor]
-            price = step_price(step, extents) + oversize_price(step, extents, self.problem)
+            price = self.problem.prices.of_step(step, extents)
+            price += self.problem.oversize_price(extents.volume(step.result.indices))
             prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
         return prices
 

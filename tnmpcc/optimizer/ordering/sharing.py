@@ -18,7 +18,7 @@ from math import prod
 from ...algebra import Access, Index, Tensor
 from ...algebra.canonical import canonical
 from ...algebra.expressions import Identity, Ones, Term
-from ..prices import Extents, step_price
+from ..prices import Extents
 from ..problem import Problem
 from ..steps import Product, Step, Sum, Summand
 from .expansion import Assignment, Program
@@ -166,7 +166,8 @@ class Builder:
                 total = pivot_sum(family, result.tensor.name, self.intermediates)
                 factors = list(family.terms[0].factors)
                 path = self._network(tuple(factors), result).path(family.pivot, draft)
-                if step_price(total, extents) < (len(family.terms) - 1) * sum(step_price(x, extents) for x in path):
+                path_price = sum(self.problem.prices.of_step(step, extents) for step in path)
+                if self.problem.prices.of_step(total, extents) < (len(family.terms) - 1) * path_price:
                     if total.result.tensor not in draft.steps:
                         self._add(total, draft)
                     factors[family.pivot] = total.result

@@ -21,7 +21,6 @@ import numpy as np
 
 from ...algebra import Access
 from ..effort import SPLIT
-from ..prices import product_price
 from .operands import Operands, Splits
 
 _CHUNK = 10
@@ -116,11 +115,8 @@ class Subsets:
                 masks[left] & masks[right] & masks[whole] == 0
             )
             flops = volume(masks[left] | masks[right]) * (2 - is_gram)
-            prices.append(
-                product_price(
-                    flops, sizes[left] + sizes[right], sizes[whole], is_hoisted[whole], is_steeper[whole], problem
-                )
-            )
+            read = sizes[left] + sizes[right]
+            prices.append(problem.product_price(flops, read, sizes[whole], is_hoisted[whole], is_steeper[whole]))
         return prices
 
     def _with_lowest_exponents(

@@ -26,10 +26,10 @@ from typing import NamedTuple
 import networkx as nx
 
 from ...algebra import Access, Index, Sizes, Tensor
-from ..blocks import Blocks, quartet_entries
+from ..blocks import Blocks
 from ..effort import VISITED_STEP
 from ..graph import Graph
-from ..prices import Extents, block_price, cached_price, step_price
+from ..prices import Extents
 from ..problem import Problem
 from ..steps import Load, Step
 from .loops import LoopGraph
@@ -39,8 +39,10 @@ from .traffic import price_on_workers
 Cuts = tuple[Index | None, ...]
 BUDGET_SHARE = 0.5
 """All of a loop's blocks together get at most this part of the budget."""
-LARGEST_BLOCK = 1 << 24
-"""Larger blocks gain nothing in BLAS, and cost the first touch of their memory. On a cluster they save traffic."""
+LENGTHS_IN_A_REDUCTION = 32, 16, 8, 4, 2, 1
+"""The short axes of a reduction's blocks fill whole vectors best if their lengths are powers of two."""
+LEAST_AXES_OF_A_REDUCTION = 5
+"""A block with fewer axes is mostly one large product, which all threads had better share."""
 MOST_DIMENSIONS = 4
 TOO_LARGE = 1e30
 """Blocks that do not fit in memory get at least this price."""
@@ -62,7 +64,7 @@ def blockings(looped: LoopGraph, budget: int, problem: Problem) -> Iterator[Loop
     free = [x for x in looped.graph.steps if looped.may_slice(x) and x not in looped.loop]
     free = [x for x in free if problem.loads_blocks or not isinstance(looped.graph.steps[x], Load)]
     seed = max(free, key=lambda tensor: volume(tensor.spaces), default=None)
-    if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, LARGEST_BLOCK):
+    if seed is None or len(seed.spaces) < 4 or looped.share(seed) <= min(budget / 4, looped.prices.largest_block):
         return
     thresholds = [x for x in (0.95 * volume(seed.spaces), min(budget / 3, looped.bulky)) if x < volume(seed.spaces)]
     regions = (_region(looped, seed, {x for x in free if volume(x.spaces) > least}) for least in thresholds)
@@ -152,9 +154,12 @@ def _shape(step: Step, sizes: Sizes) -> _Shape:
     return _Shape(uncut, tuple([sizes[index.space] if index else 1 for index in step.blocked]))
 
 
-def _ever_smaller_lengths(spans: Sequence[range]) -> list[tuple[int, ...]]:
+def _ever_smaller_lengths(spans: Sequence[range], is_reduction: bool) -> list[tuple[int, ...]]:
     """Return candidates for the lengths of a block, which cut all spans into more and more parts."""
-    candidates = (tuple(max(ceil(len(span) / count), 1) for span in spans) for count in _COUNTS)
+    if is_reduction:
+        candidates = [tuple(max(min(len(span), length), 1) for span in spans) for length in LENGTHS_IN_A_REDUCTION]
+    else:
+        candidates = [tuple(max(ceil(len(span) / count), 1) for span in spans) for count in _COUNTS]
     return list(dict.fromkeys(candidates))
 
 
@@ -204,7 +209,8 @@ class BlockLoop:
     def work(self) -> float:
         """A rough price, in which an index that a step lacks makes it run a few times."""
         whole = Extents(self._looped.sizes)
-        return sum(step_price(step, whole) * 8 ** step.blocked.count(None) for step in self.steps.values())
+        prices = self._looped.prices
+        return sum(prices.of_step(step, whole) * 8 ** step.blocked.count(None) for step in self.steps.values())
 
     def best_blocks(self, budget: int) -> Option:
         """Return the fastest blocks that fit. If none fits, return the smallest, at a price beyond all others."""
@@ -213,23 +219,23 @@ class BlockLoop:
         sizes = self._looped.sizes
         shapes = Counter(_shape(step, sizes) for tensor, step in self.steps.items() if tensor not in self.sinks)
         best = None
-        for lengths in _ever_smaller_lengths(spans):
-            blocks = Blocks(spans, lengths, symmetric=bool(once))
-            total_entries = sum(count * shape.entries(lengths) for shape, count in shapes.items())
-            largest_entries = max((shape.entries(lengths) for shape in shapes), default=0)
-            fits = total_entries <= BUDGET_SHARE * budget and largest_entries <= self._most_entries_of_a_block
-            keeps_workers_busy = blocks.count() >= LEAST_BLOCKS_PER_WORKER * (self._looped.workers - 1)
-            if not (fits and keeps_workers_busy):
-                continue
-            price = self._price(blocks, once)
-            if best is None or price < best.price:
-                best = Option(price, self, blocks)
-            elif price > PAST_THE_BEST * best.price:
-                break
-        if best is None:
-            return Option(TOO_LARGE * (1 + total_entries), self, blocks)
-        price_as_reduction = self._price_as_reduction(best.blocks, once, budget)
-        return best._replace(price=min(best.price, price_as_reduction))
+        for is_reduction in (False, True) if self._may_be_reduction else (False,):
+            least_price = inf
+            for lengths in _ever_smaller_lengths(spans, is_reduction):
+                blocks = Blocks(spans, lengths, symmetric=bool(once), is_reduction=is_reduction)
+                total_entries = sum(count * shape.entries(lengths) for shape, count in shapes.items())
+                largest_entries = max((shape.entries(lengths) for shape in shapes), default=0)
+                fits = total_entries <= BUDGET_SHARE * budget and largest_entries <= self._most_entries_of_a_block
+                keeps_workers_busy = blocks.count() >= LEAST_BLOCKS_PER_WORKER * (self._looped.workers - 1)
+                if not (fits and keeps_workers_busy):
+                    continue
+                price = self._price(blocks, once)
+                least_price = min(price, least_price)
+                if best is None or price < best.price:
+                    best = Option(price, self, blocks)
+                elif price > PAST_THE_BEST * least_price:
+                    break
+        return best or Option(TOO_LARGE * (1 + total_entries), self, blocks)
 
     def _spans(self) -> tuple[range, ...]:
         """Return the positions that the loop visits along each of its indices, which cover those of all sinks."""
@@ -246,31 +252,31 @@ class BlockLoop:
 
     @property
     def _most_entries_of_a_block(self) -> float:
-        if self._looped.workers == 1:
-            return LARGEST_BLOCK
-        return max(LARGEST_BLOCK, self._looped.bulky / 2)
+        """The back end limits a block. On a cluster, a larger one may still save traffic."""
+        largest = self._looped.prices.largest_block
+        return largest if self._looped.workers == 1 else max(largest, self._looped.bulky / 2)
 
-    def _price_as_reduction(self, blocks: Blocks, once: set[Tensor], budget: int) -> float:
-        """Return the price of the loop as a reduction, whose blocks stay in the cache, or infinity if it is none."""
-        steps = [replace(step, once=x in once) for x, step in self.steps.items()]
-        sizes = self._looped.sizes
-        if self._looped.workers > 1 or not blocks.is_reduction(steps, sizes):
-            return inf
-        if sum(quartet_entries(step, sizes) for step in steps) > BUDGET_SHARE * budget:
-            return inf
-        blocks = blocks.in_quartets(steps, sizes)
-        passes = blocks.passes(once=True)
-        return sum(cached_price(step, Extents.of_blocks(sizes, step, blocks.lengths, passes)) for step in steps)
+    @property
+    def _may_be_reduction(self) -> bool:
+        """Whether the loop only adds to scalars, reads no file, and has blocks with many axes."""
+        if self._looped.workers > 1 or any(isinstance(step, Load) for step in self.steps.values()):
+            return False
+        sinks = [self.steps[sink] for sink in self.sinks]
+        return all(not step.result.indices and len(step.indices) >= LEAST_AXES_OF_A_REDUCTION for step in sinks)
 
     def _price(self, blocks: Blocks, once: set[Tensor]) -> float:
-        price = 0.0
+        """Return the modelled time of the whole loop in these blocks."""
+        prices = self._looped.prices
+        workers = self._looped.workers
+        price_of = prices.of_step_in_reduction if blocks.is_reduction else prices.of_step_in_blocks
         passes = {runs_once: blocks.passes(runs_once) for runs_once in (False, True)}
+        price = 0.0
         for tensor, step in self.steps.items():
             extents = Extents.of_blocks(self._looped.sizes, step, blocks.lengths, passes[tensor in once])
-            price += step_price(step, extents) + block_price(step, extents)
-            if (workers := self._looped.workers) > 1:
+            price += price_of(step, extents)
+            if workers > 1:
                 distant = (x for x in self._looped.distant(step) if x.tensor not in self.steps)
-                price += price_on_workers(step, blocks, extents, workers, distant)
+                price += price_on_workers(step, blocks, extents, workers, distant, prices)
         return price
 
     def _steps_that_run_once(self) -> set[Tensor]:

@@ -19,7 +19,7 @@ from dataclasses import replace
 
 from ...algebra import Access, Index, Tensor
 from ..graph import Graph
-from ..prices import LATENCY, NETWORK, Extents, step_price
+from ..prices import LATENCY, NETWORK, Extents
 from ..problem import Problem
 from ..steps import Step
 from .loops import LoopGraph
@@ -52,7 +52,7 @@ def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
         later = 0.1 * NETWORK * looped.share(step.result.tensor) + LATENCY if step.sliced else 0
         traffic = sum(LATENCY + NETWORK * problem.sizes.volume(tensor.spaces) for tensor in moved)
         traffic += sum(LATENCY + NETWORK * extents.volume(x.indices) for x in read)
-        return step_price(step, extents) / extents.passes + traffic + later
+        return problem.prices.of_step(step, extents) / extents.passes + traffic + later
 
     def options(step: Step) -> list[Step]:
         if looped.is_bulky(step.result.tensor):

@@ -20,7 +20,7 @@ from dataclasses import replace
 from ...algebra import Sizes
 from ..blocks import Blocks
 from ..graph import Graph
-from ..prices import STRIDED, Extents, step_price
+from ..prices import Extents, Prices
 from ..steps import Product, Step
 from .loops import LoopGraph
 from .symmetry import is_symmetric_in
@@ -35,8 +35,8 @@ def halved(looped: LoopGraph) -> LoopGraph:
     steps, loop, blocks = dict(looped.graph.steps), dict(looped.loop), dict(looped.blocks)
     for tensor, step in looped.graph.steps.items():
         if isinstance(step, Product) and step.summed and len(tensor.signs) > 1 and tensor not in loop:
-            best = min(_options(step, looped.sizes), key=lambda option: option[0], default=None)
-            if best and best[0] < WORTH_IT * step_price(step, Extents(looped.sizes)):
+            best = min(_options(step, looped.sizes, looped.prices), key=lambda option: option[0], default=None)
+            if best and best[0] < WORTH_IT * looped.prices.of_step(step, Extents(looped.sizes)):
                 _, steps[tensor], blocks[tensor] = best
                 loop[tensor] = tensor
     if len(loop) == len(looped.loop):
@@ -44,8 +44,10 @@ def halved(looped: LoopGraph) -> LoopGraph:
     return replace(looped, graph=Graph(steps, looped.graph.outputs), loop=loop, blocks=blocks)
 
 
-def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Blocks]]:
-    result, mirroring = step.result, STRIDED * sizes.volume(step.result.spaces) / 2
+def _options(step: Product, sizes: Sizes, prices: Prices) -> Iterator[tuple[float, Step, Blocks]]:
+    """Yield each way to cut a product into symmetric blocks, with its price."""
+    result = step.result
+    mirroring = prices.strided * sizes.volume(step.result.spaces) / 2
     if any({*operand.indices} == {*step.indices} for operand in step.operands):
         return  # a matrix times a vector is bound by memory, which is read faster whole than in blocks
     for axes in itertools.combinations(range(len(result.indices)), 2):
@@ -55,4 +57,4 @@ def _options(step: Product, sizes: Sizes) -> Iterator[tuple[float, Step, Blocks]
             for length in {-(-len(span) // count) for count in COUNTS}:
                 blocks = Blocks((span, span), (length, length), symmetric=True)
                 extents = Extents(sizes, dict.fromkeys(cuts, length), blocks.passes(once=True))
-                yield step_price(blocked, extents) + mirroring, blocked, blocks
+                yield prices.of_step(blocked, extents) + mirroring, blocked, blocks

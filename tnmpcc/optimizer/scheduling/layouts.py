@@ -20,7 +20,7 @@ from ...algebra import Access, Tensor
 from ...algebra.expressions import indices_of
 from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
-from ..prices import FLOPS_PER_SECOND, IN_ORDER, IN_RUNS, RUN, STRIDED
+from ..prices import FLOPS_PER_SECOND
 from ..steps import Load, Matmul, Product, Step
 from .matmuls import Group, View, cheapest_matmul, ideal_price
 from .sequence import Schedule
@@ -33,6 +33,7 @@ MOST_AXES = 5
 class Layouts:
     def __init__(self, schedule: Schedule, repeats: int, room: float):
         self._looped = looped = schedule.looped
+        self._prices = looped.prices
         self._repeats = repeats
         self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
@@ -42,7 +43,7 @@ class Layouts:
         for tensor, step in steps.items():
             self.order[tensor] = self._natural(step)
         volume = looped.sizes.volume
-        large = [x for x in steps if volume(x.spaces) * STRIDED * repeats > WORTH_A_SEARCH]
+        large = [x for x in steps if volume(x.spaces) * self._prices.strided * repeats > WORTH_A_SEARCH]
         large = [x for x in large if not isinstance(steps[x], Load)]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
@@ -77,12 +78,16 @@ class Layouts:
         return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
 
     def _natural(self, step: Step) -> Permutation:
-        """The layout that is cheapest for the step that writes it."""
+        """Return the layout that is cheapest for the step that writes it."""
         kept = step.result.indices
         if isinstance(step, Product) and step.summed:
             extents = self._looped.extents(step.result.tensor)
-            matmul = cheapest_matmul(step, self.view(step.left, step), self.view(step.right, step), None, extents)[1]
+            left, right = (self.view(operand, step) for operand in step.operands)
+            _, matmul = cheapest_matmul(step, (left, right, None), extents, self._prices)
             order = matmul.loops + matmul.rows + matmul.columns
+        elif (blocks := self._looped.blocks_of(step.result.tensor)) and blocks.is_reduction:
+            # With the cut indices last, a transposition of the others moves whole blocks.
+            order = (*(x for x in kept if x not in step.blocked), *(x for x in step.blocked if x in kept))
         else:
             widest = sorted(step.operands, key=lambda operand: -len(operand.indices))
             inside = self.view(widest[0], step).order if widest else ()
@@ -120,8 +125,23 @@ class Layouts:
                     orders |= dict.fromkeys(
                         tuple(map(variant.indices.index, x)) for x in self._suited(variant, others, step)
                     )
+        orders |= dict.fromkeys(self._in_readers_orders(tensor, users))
         flat = self._flat_axes(tensor)
         return list(dict.fromkeys(flat + tuple(axis for axis in order if axis not in flat) for order in orders))
+
+    def _in_readers_orders(self, tensor: Tensor, users: Sequence[Tensor]) -> Iterator[Permutation]:
+        """Yield orders that a product can write, with its rows and its columns in the order of a sum that reads it."""
+        producer = self._looped.graph.steps[tensor]
+        if not (isinstance(producer, Product) and producer.summed):
+            return
+        kept = producer.result.indices
+        sides = [(index in producer.left.indices) - (index in producer.right.indices) for index in kept]
+        for reader in (self._looped.graph.steps[user] for user in users[1:]):
+            target = self.view(reader.result, reader).order
+            for access in (x for x in reader.operands if x.tensor is tensor and {*x.indices} == {*target}):
+                axes = sorted(range(len(kept)), key=lambda axis: target.index(access.indices[axis]))
+                last_side = sides[axes[-1]]
+                yield tuple(sorted(axes, key=lambda axis: (sides[axis] != 0, sides[axis] == last_side)))
 
     def _suited(self, access: Access, others: Sequence[Access], step: Step) -> Iterator[Group]:
         theirs = [[x for x in self.view(other, step).order if x in access.indices] for other in others]
@@ -144,7 +164,7 @@ class Layouts:
                 self._ideals[tensor] = extents.passes * ideal_price(step, extents)
             else:
                 self._ideals[tensor] = (
-                    extents.passes * IN_ORDER * sum(extents.volume(indices_of([x])) for x in step.operands)
+                    extents.passes * self._prices.in_order * sum(extents.volume(indices_of([x])) for x in step.operands)
                 )
         return self._ideals[tensor] * self._weight(tensor)
 
@@ -183,8 +203,8 @@ class Layouts:
             if options and not self._is_worth_a_search(options[-1][0] * extents.passes, step.result.tensor):
                 break
             turned = step if (left, right) == step.operands else replace(step, left=left, right=right)
-            views = (self.view(access, step) for access in (left, right, step.result))
-            options.append((*cheapest_matmul(turned, next(views), next(views), next(views), extents, spare), turned))
+            views = self.view(left, step), self.view(right, step), self.view(step.result, step)
+            options.append((*cheapest_matmul(turned, views, extents, self._prices, spare), turned))
         price, matmul, turned = min(options, key=lambda option: option[0])
         return price, replace(turned, matmul=matmul)
 
@@ -199,10 +219,11 @@ class Layouts:
         def price(access: Access) -> float:
             order = thick(self.view(access, step).order)
             common = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(order[::-1], target[::-1], strict=False))
-            starts = RUN * extents.volume(target[: -max(len(list(common)), 1)])
+            starts = self._prices.run * extents.volume(target[: -max(len(list(common)), 1)])
             if order == tuple(index for index in target if index in order):
-                return starts + IN_ORDER * extents.volume(order)
-            return starts + (IN_RUNS if order[-1] is target[-1] else STRIDED) * extents.volume(indices_of([access]))
+                return starts + self._prices.in_order * extents.volume(order)
+            each = self._prices.in_runs if order[-1] is target[-1] else self._prices.strided
+            return starts + each * extents.volume(indices_of([access]))
 
         turned = step.rewritten(lambda access: min(self._variants(access, step), key=price))
         return sum(map(price, turned.operands)), turned

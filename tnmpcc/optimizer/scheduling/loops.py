@@ -8,7 +8,7 @@ result, which is complete only after the loop. If another consumer needs that re
 >>> total = define("total", [], P[i, j, k] * T[i, j, k])
 >>> scaled = define("scaled", [j, k], B[j, k], over=total[()])
 >>> show(define("y", [i], P[i, j, k] * scaled[j, k]), max_bytes=10e6)
-for each of 50 slices:
+for each of 40 slices:
   x1[i,j,k] = T[i,j,l] A[l,k]  (over i)
   P[i,j,k] = (x1[i,j,k]) / (v[k])  (over i)
   total[] = P[i,j,k] T[i,j,k]  (over i)
@@ -31,7 +31,7 @@ from ..blocks import Blocks
 from ..graph import HOISTED, Graph
 from ..ordering.hoisting import phases_of
 from ..plan import DOUBLE
-from ..prices import Extents, step_price
+from ..prices import Extents, Prices
 from ..problem import Problem
 from ..steps import Load, Step
 from .traffic import price_on_workers
@@ -43,6 +43,7 @@ class LoopGraph:
 
     graph: Graph
     sizes: Sizes
+    prices: Prices
     phase: dict[Tensor, int]
     loop: dict[Tensor, Tensor] = field(default_factory=dict)
     """A step in a loop maps to the member that its loop is named after."""
@@ -124,9 +125,13 @@ class LoopGraph:
         """Return the modelled time of the step that computes this tensor."""
         step = self.graph.steps[tensor]
         extents = self.extents(tensor)
-        if self.workers == 1 or not (blocks := self.blocks_of(tensor)):
-            return step_price(step, extents)
-        return step_price(step, extents) + price_on_workers(step, blocks, extents, self.workers, self.distant(step))
+        blocks = self.blocks_of(tensor) if self.workers > 1 or step.blocked else None
+        if blocks and blocks.is_reduction:
+            return self.prices.of_step_in_reduction(step, extents)
+        price = self.prices.of_step(step, extents)
+        if blocks and self.workers > 1:
+            price += price_on_workers(step, blocks, extents, self.workers, self.distant(step), self.prices)
+        return price
 
     def distant(self, step: Step) -> Iterator[Access]:
         """Yield the bulky operands that a step in a loop may not find on its own worker."""
@@ -273,7 +278,9 @@ def unsliced(graph: Graph, problem: Problem) -> LoopGraph:
             steps[consumer] = redirected(steps[consumer], {source: loads[phase[consumer]]})
     graph = Graph(steps, graph.outputs)
     workers = max(problem.workers, 1)
-    return LoopGraph(graph, problem.sizes, phase, bulky=problem.bulky, workers=workers, sharded=problem.sharded)
+    return LoopGraph(
+        graph, problem.sizes, problem.prices, phase, bulky=problem.bulky, workers=workers, sharded=problem.sharded
+    )
 
 
 def redirected(step: Step, tensors: dict[Tensor, Tensor]) -> Step:

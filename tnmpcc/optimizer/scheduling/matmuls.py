@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from ...algebra import Index
 from ...algebra.expressions import indices_of
-from ..prices import IN_RUNS, RUN, STRIDED, TRAFFIC, Extents, matmul_price
+from ..prices import TRAFFIC, Extents, Prices, matmul_price
 from ..steps import Matmul, Product
 
 Group = tuple[Index, ...]
@@ -36,28 +36,30 @@ class View(NamedTuple):
 
 
 Views = tuple[View, View, View | None]
-_OVERFLOW = 100 * STRIDED
+_OVERFLOW = 17_000.0
+"""Each entry by which the copies exceed the spare memory pays this."""
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
 
 
 def cheapest_matmul(
-    step: Product, left: View, right: View, result: View | None, extents: Extents, spare: float = inf
+    step: Product, views: Views, extents: Extents, prices: Prices, spare: float = inf
 ) -> tuple[float, Matmul]:
-    """The cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout.
+    """Return the cheapest way to run a product in BLAS, and its price. Without a view, the result takes any layout.
 
     Copies of more than `spare` entries are a last resort.
     """
-    views = left, right, result
+    left, right, _ = views
     volumes = [extents.volume(indices) for indices in (left.order, right.order, step.result.indices)]
     ideal = ideal_price(step, extents)
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
         copied = copies[0] * volumes[0] + copies[1] * volumes[1] * (not step.is_gram) + copies[2] * volumes[2]
         overflow = _OVERFLOW * max(copied - spare, 0)
-        if best and ideal + IN_RUNS * copied + overflow >= best[0]:
+        if best and ideal + prices.in_runs * copied + overflow >= best[0]:
             continue
         if matmul := _as_matmul(step, views, copies, extents):
-            price = _blas_price(step, matmul, extents) + overflow + _copy_price(matmul, views, copies, volumes, extents)
+            price = _blas_price(step, matmul, extents) + overflow
+            price += _copy_price(matmul, views, copies, volumes, extents, prices)
             if best is None or price < best[0]:
                 best = price, matmul
     assert best is not None  # copying all three always works
@@ -89,7 +91,7 @@ def _blas_price(step: Product, matmul: Matmul, extents: Extents) -> float:
 
 
 def _copy_price(
-    matmul: Matmul, views: Views, copies: Sequence[bool], volumes: Sequence[int], extents: Extents
+    matmul: Matmul, views: Views, copies: Sequence[bool], volumes: Sequence[int], extents: Extents, prices: Prices
 ) -> float:
     """Return the price of a product's copies, and of the arrays that BLAS has to walk with a stride."""
     groups = (matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)
@@ -97,9 +99,10 @@ def _copy_price(
     for view, copy, (x, y), volume in zip(views, copies, groups, volumes, strict=True):
         in_order = view is None or not view.order or view.order[-1] in x[-1:] + y[-1:]
         if copy and view is not None:
-            price += volume * (IN_RUNS if in_order else STRIDED) + RUN * extents.volume(view.order[:-1])
+            price += volume * (prices.in_runs if in_order else prices.strided)
+            price += prices.run * extents.volume(view.order[:-1])
         elif not in_order:
-            price += volume * STRIDED
+            price += volume * prices.strided
     return price
 
 

@@ -20,7 +20,7 @@ from math import ceil, prod
 
 from ...algebra import Access, Sizes
 from ..blocks import Blocks, overlap, part_of
-from ..prices import NETWORK, Extents, step_price
+from ..prices import NETWORK, Extents, Prices
 from ..steps import Step
 
 
@@ -43,11 +43,13 @@ def _shares(step: Step, blocks: Blocks, sizes: Sizes, workers: int) -> list[int]
     return [len(overlap(span, part_of(blocks.spans[0], part, workers))) for part in range(workers)]
 
 
-def price_on_workers(step: Step, blocks: Blocks, extents: Extents, workers: int, distant: Iterable[Access]) -> float:
-    """What `step_price` lacks: reading the `distant` operands, adding up partial sums, and any idle workers."""
+def price_on_workers(
+    step: Step, blocks: Blocks, extents: Extents, workers: int, distant: Iterable[Access], prices: Prices
+) -> float:
+    """Return the price of reading the `distant` operands, of adding up partial sums, and of any idle workers."""
     sizes = extents.sizes
     entries = sum(sizes.volume(x.spaces) * readings(step, x, blocks, sizes, workers) for x in distant)
     entries += 2 * workers * sizes.volume(step.result.spaces) * step.accumulates
     shares = _shares(step, blocks, sizes, workers) if step.sliced else [1] * workers
     idle = max(shares) * workers / max(sum(shares), 1) - 1
-    return NETWORK * entries + idle * step_price(step, extents)
+    return NETWORK * entries + idle * prices.of_step(step, extents)

@@ -110,8 +110,7 @@ def plan_alone(model: Model, name: str, max_bytes: float) -> Planned:
             if planned.working_bytes > max_bytes - held:
                 least = max(least, held + 1.1 * planned.working_bytes)
             if least <= max_bytes:
-                spare = max_bytes - held - planned.working_bytes
-                return replace(planned, plan=replace(planned.plan, spare_bytes=spare))
+                return planned
             needs.append(least)
     needed = ceil((min(needs) + held_bytes() * (not workers)) / MB) + 10
     where = f"{needed} MB on each worker" if workers else f"max_memory={needed} MB or more"

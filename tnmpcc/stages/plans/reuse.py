@@ -48,6 +48,6 @@ def _key(model: Model) -> Hashable:
         tuple(tuple((role, spell(equation)) for role, equation in group.items()) for group in roles),
         tuple((spell(space), size) for space, size in model.sizes.items() if space is not method.quadrature),
         (model.fragments.counts, model.objective, model.doubles, model.workers, model.worker_bytes, model.entry_bytes),
-        (model.is_corrected, model.occasions, model.factor_stages, model.forms.fits),
+        (model.is_corrected, model.occasions, model.factor_stages, model.forms.fits, model.prices),
         model.paths if isinstance(model.paths, str) else id(model.paths),
     )

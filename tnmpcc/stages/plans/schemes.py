@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from math import prod
 from typing import NamedTuple
 
-from ...optimizer.prices import STEP
 from ..model import Model
 from .stage import Planned
 
@@ -49,7 +48,7 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
     """A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size."""
     environment, downfolding, fragment = (planned[name] for name in ("environment", "downfolding", "fragment"))
     cycle, count, spins = downfolding.price + 3 * environment.price, len(model.fragments), len(model.method.channels)
-    steps = STEP * (len(downfolding.plan.steps) + len(environment.plan.steps))
+    steps = model.prices.step * (len(downfolding.plan.steps) + len(environment.plan.steps))
 
     def price(scheme: Scheme) -> float:
         if scheme is SINGLE_STEPS:

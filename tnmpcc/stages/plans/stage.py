@@ -112,6 +112,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
         constants=frozenset(constants),
         repeats=stage.runs_if_large if is_large and stage.runs_if_large else stage.runs,
         paths=model.paths,
+        prices=model.prices,
         entry_bytes=DOUBLE if scope in (Scope.FRAGMENT, Scope.FRAGMENTS) else model.entry_bytes,
         blocks=tuple(method.fragment_rows) if stage.reads_fragment_rows else (),
         streamed=streamed if scope in (Scope.MOLECULE, Scope.OWN_ORBITALS) and not workers else frozenset(),

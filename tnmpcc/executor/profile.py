@@ -1,0 +1,33 @@
+"""The record of the time and the work that a step has taken."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class StepProfile:
+    """What one step has taken so far, over all slices and evaluations.
+
+    Attributes:
+        seconds (float): Wall time.
+        flops (int): A multiplication and an addition are two.
+        single_precision_flops (int): The part of those that was done in single precision.
+        bytes (int): The size of the step's operands and results.
+        saved_flops (int): The flops that were planned but not done, since an operand was zero or an equal block could
+            be copied.
+    """
+
+    seconds: float = 0.0
+    flops: int = 0
+    single_precision_flops: int = 0
+    bytes: int = 0
+    saved_flops: int = 0
+
+    def add(self, other: StepProfile, times: int = 1) -> None:
+        """Add another profile to this one, so many times."""
+        self.seconds += times * other.seconds
+        self.flops += times * other.flops
+        self.single_precision_flops += times * other.single_precision_flops
+        self.bytes += times * other.bytes
+        self.saved_flops += times * other.saved_flops
