@@ -73,8 +73,7 @@ def everything(mf, frozen_occupied=0, frozen_virtual=0):
 
 
 def integrals_are_forbidden(monkeypatch):
-    monkeypatch.delattr("tnmpcc.chemistry.integrals.transform")
-    monkeypatch.delattr("tnmpcc.chemistry.direct.unfitted")
+    monkeypatch.delattr("tnmpcc.chemistry.direct.fill_tables")
 
 
 crude_fits = pytest.mark.filterwarnings("ignore:the fit of .* is poor")

@@ -5,6 +5,7 @@ import pickle
 import runpy
 import shutil
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -17,25 +18,22 @@ import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError
 from tnmpcc.chemistry import direct, screened
 from tnmpcc.chemistry.auxiliary import Metric
-from tnmpcc.chemistry.direct import DirectIntegrals
+from tnmpcc.chemistry.direct import DirectIntegrals, Wanted
+from tnmpcc.executor import DiskArray, threads
 
 WATER = "water-1", "cc-pvtz"
 
 
 @pytest.fixture
 def no_j_vv(monkeypatch):
-    """Once it is called, building J_vv by either route fails the test."""
+    """Once it is called, building J_vv fails the test."""
 
-    def pass_without_j_vv(mol, auxmol, shells, blocks, *rest, unfitted=direct.unfitted):
+    def pass_without_j_vv(mol, auxmol, requests, *rest, fill_tables=direct.fill_tables):
         virtuals = mol.nao - mol.nelectron // 2
-        assert all(left.shape[1] * right.shape[1] < virtuals**2 for left, right in blocks), "J_vv is built"
-        return unfitted(mol, auxmol, shells, blocks, *rest)
+        assert all(np.prod(request.pairs.shape) < virtuals**2 for request in requests), "J_vv is built"
+        return fill_tables(mol, auxmol, requests, *rest)
 
-    def forbid():
-        monkeypatch.setattr("tnmpcc.chemistry.integrals.transform", lambda *_: pytest.fail("J_vv is built"))
-        monkeypatch.setattr(direct, "unfitted", pass_without_j_vv)
-
-    return forbid
+    return lambda: monkeypatch.setattr(direct, "fill_tables", pass_without_j_vv)
 
 
 def test_the_guard_against_j_vv_sees_a_run_that_builds_it(no_j_vv):
@@ -49,21 +47,44 @@ def exact():
     return MPCC(mean_field(*WATER), AVAS(), **TIGHT).run()
 
 
+@pytest.mark.parametrize(("spare_bytes", "on_disk"), [(1e8, False), (1e8, True), (0, False), (0, True)])
 @pytest.mark.parametrize(("basis", "cart"), [("aug-cc-pvdz", False), ("6-31g*", True)])
-def test_screened_blocks_are_pyscfs(basis, cart, monkeypatch):
+def test_screened_blocks_are_pyscfs(basis, cart, spare_bytes, on_disk, monkeypatch):
     monkeypatch.setattr(screened, "GROUP", 5)
     mol = molecule("F 0 0 0; H 0 0 0.9; F 0 0.3 6; H 0 0 6.9", basis, cart=cart)
     J, auxmol = lib.unpack_tril(np.vstack(list(ri(mol).loop()))), df.make_auxmol(mol, ri(mol).auxbasis)
     random = np.random.default_rng(0)
-    left, right, vector = random.normal(size=(mol.nao, 3)), random.normal(size=(mol.nao, 7)), random.normal(size=len(J))
-    found = DirectIntegrals(mol, auxmol, Metric(auxmol), None, 1e6).blocks(
-        [(left, right), (right, right)], float, vector
+    left, right, vector = (
+        random.normal(size=(mol.nao, 3)),
+        random.normal(size=(mol.nao, 17)),
+        random.normal(size=len(J)),
     )
+    wanted = [Wanted(left, right, on_disk=on_disk), Wanted(right, right, on_disk=on_disk)]
+    found = DirectIntegrals(mol, auxmol, Metric(auxmol), None, spare_bytes).blocks(wanted, vector)
+    assert [isinstance(array, DiskArray) for array in found] == [on_disk, on_disk, False]
+    found = [array.rows() if isinstance(array, DiskArray) else array for array in found]
     for ours, theirs in zip(found, [left.T @ J @ right, right.T @ J @ right, np.tensordot(vector, J, 1)], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8)
     runs = screened.ShellPairs(mol, auxmol, [right]).kept
     kept = {(i, j) for a, b, c, d in runs for i in range(a, b) for j in range(c, min(d, i + 1))}
     assert len(kept) < mol.nbas * (mol.nbas + 1) / 2
+
+
+def test_the_buffers_of_many_threads_stay_within_the_memory_of_a_pass(monkeypatch):
+    mol = molecule("water-3", "cc-pvtz")
+    auxmol = df.make_auxmol(mol, ri(mol).auxbasis)
+    orbitals = np.random.default_rng(0).normal(size=(mol.nao, 120))
+    integrals = DirectIntegrals(mol, auxmol, Metric(auxmol), None, 40e6)
+    (expected,) = integrals.blocks([Wanted(orbitals, orbitals)])
+    monkeypatch.setattr(threads, "thread_count", lambda: 64)
+    with ThreadPoolExecutor(64) as pool:
+        monkeypatch.setattr(threads, "_helpers", lambda process: pool)
+        tracemalloc.start()
+        (found,) = integrals.blocks([Wanted(orbitals, orbitals, on_disk=True)])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert 30e6 < peak < 40e6
+    np.testing.assert_allclose(found.rows(), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("rank", [None, "1X"])

@@ -61,7 +61,7 @@ def test_temporary_files_go_away_after_an_error(mf, scratch, monkeypatch):
 
 def test_a_limit_on_files_is_refused_before_the_integrals_and_auto_avoids_it(mf, scratch, monkeypatch):
     with largest_file(1_000_000):
-        with pytest.raises(MemoryLimitError, match=f"6 MB are needed in {scratch} .* at most 1 MB.*PYSCF_TMPDIR"):
+        with pytest.raises(MemoryLimitError, match=f"4 MB are needed in {scratch} .* at most 1 MB.*PYSCF_TMPDIR"):
             MPCC(mf, AVAS()).run()
         assert list(MPCC(mf, AVAS(), factors="auto").run().fits) == ["vv"]
 
@@ -75,7 +75,7 @@ def test_a_quota_is_named_and_the_checkpoint_stays_whole(mf, scratch, tmp_path, 
         MPCC(mf, AVAS(), chkfile=tmp_path / "run.h5", max_cycle=1).run()
     before = (tmp_path / "run.h5").read_bytes()
     monkeypatch.setattr(*((os, "posix_fallocate") if when == "before" else (DiskArray, "write")), over_quota)
-    with pytest.raises(InputError, match=f"6 MB are needed in {scratch} .*quota.*PYSCF_TMPDIR") as caught:
+    with pytest.raises(InputError, match=f"4 MB are needed in {scratch} .*quota.*PYSCF_TMPDIR") as caught:
         MPCC(mf, AVAS(), chkfile=tmp_path / "run.h5").run()
     assert isinstance(caught.value, OSError)
     assert caught.value.errno == errno.EDQUOT

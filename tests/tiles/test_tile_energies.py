@@ -164,7 +164,7 @@ def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_one_step():
 @pytest.mark.parametrize("passes", [1, 3])
 @pytest.mark.slow
 def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
-    mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "shared_pass": 0}
+    mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "tables_of": 0}
     with monkeypatch.context() as patch:
         patch.setattr(tile, "_PLANS", None)
         patch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
@@ -180,7 +180,7 @@ def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
         monkeypatch.setattr(module, name, counted)
 
     count(similar, "optimize_best")
-    count(scheduling, "shared_pass")
+    count(scheduling, "tables_of")
     monkeypatch.setattr(tile, "_PLANS", similar.SimilarPlans())
     monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
     if passes > 1:
@@ -190,7 +190,7 @@ def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
     np.testing.assert_allclose(energies(cc), expected, atol=1e-9, rtol=0)
     assert cc.tile_results[0].sizes != cc.tile_results[1].sizes
     assert planned[-1] == planned[0] > 0
-    assert calls["shared_pass"] == passes
+    assert calls["tables_of"] == passes
 
 
 @pytest.mark.parametrize(

@@ -161,18 +161,18 @@ def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
 def test_a_tile_that_does_not_fit_beside_its_batch_is_refused_only_if_it_does_not_fit_alone(
     mf, plain, monkeypatch, on_dask
 ):
-    batches, shared_pass, solve_tile = [], scheduling.shared_pass, scheduling.solve_tile
+    batches, shared_pass, solve_tile = [], scheduling.tables_of, scheduling.solve_tile
 
-    def counted_pass(mol, auxmol, domains):
+    def counted_pass(mol, auxmol, domains, room):
         batches.append(len(domains))
-        return shared_pass(mol, auxmol, domains)
+        return shared_pass(mol, auxmol, domains, room)
 
     def short_of_memory(job, domain, pairs):
         if batches[-1] > most_in_batch:
             raise MemoryLimitError("", job.options.max_memory + 1e-3)
         return solve_tile(job, domain, pairs)
 
-    monkeypatch.setattr(scheduling, "shared_pass", counted_pass)
+    monkeypatch.setattr(scheduling, "tables_of", counted_pass)
     monkeypatch.setattr(scheduling, "solve_tile", short_of_memory)
     options = {"n_workers": 1, "processes": False, "memory_limit": "8GB", "dashboard_address": None}
     with Client(**options, host="127.0.0.1", protocol="tcp") if on_dask else nullcontext() as client:

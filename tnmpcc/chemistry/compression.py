@@ -1,86 +1,128 @@
-"""Natural auxiliary functions (Kállay): the combinations of the rows Q that the pairs of some orbitals need."""
+"""The integrals of a domain in its natural auxiliary functions (Kállay): the combinations of Q that its pairs need."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import pairwise
-from math import ceil
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from pyscf import gto
 from scipy.linalg import blas, eigh
 
 from ..executor.backends.products import multiply_stacks
+from ..executor.dask.cluster import Cluster
+from . import scratch
 from .auxiliary import Metric
-from .direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals, HeldIntegrals
+from .direct import WHAT, DirectIntegrals, HeldIntegrals, one_pass
 from .orbitals.fragments import HeldDomain
 from .orbitals.subspaces import count_above
-from .screened import unfitted
+from .screened import Pairs, Request
+from .tables import Table, new_table, strips, write_strip
 
 THRESHOLD = 10
 """A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
-HELD_SHARE = 0.3
-"""The domain's integrals are kept if they fit in this part of the spare memory, which saves all later passes."""
+HELD_SHARE = 0.15
+"""The domain's integrals stay in memory if they fit in this part of it. Otherwise they are kept on disk."""
+METRIC_COPIES = 4
+"""Finding the natural auxiliary functions takes so many matrices over the fitting functions."""
 
 
-def compressed(direct: DirectIntegrals, channels: Sequence[np.ndarray], domain: float) -> DirectIntegrals:
-    """The integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over a domain's orbitals.
+class Domain(NamedTuple):
+    """What the integrals need to know of a domain."""
 
-    For an open shell the sum is the mean of its two `channels`.
+    channels: Sequence[np.ndarray]
+    """Each channel has its occupied and then its virtual orbitals here, in the basis functions."""
+    fitting_atoms: frozenset[int]
+    """The domain takes the fitting functions of these atoms."""
+
+    def requests(self, auxmol: Any) -> list[Request]:
+        return [Request(Pairs(orbitals, orbitals), self.shells(auxmol)) for orbitals in self.channels]
+
+    def shells(self, auxmol: Any) -> np.ndarray:
+        """Return a mask of the auxiliary shells that the domain takes."""
+        return np.isin(auxmol._bas[:, gto.ATOM_OF], list(self.fitting_atoms))
+
+    def fitting_molecule(self, auxmol: Any) -> Any:
+        own = auxmol.copy(deep=False)
+        own._bas = auxmol._bas[self.shells(auxmol)]
+        return own
+
+    def table_bytes(self, auxmol: Any) -> int:
+        """Return the size of the domain's tables of (P|pq)."""
+        return sum(8 * rows * columns for rows, columns in (request.shape(auxmol) for request in self.requests(auxmol)))
+
+
+def held_bytes(functions: int, orbitals: Sequence[int]) -> int:
+    """Return the size of a domain's integrals, for so many natural auxiliary functions and orbitals in each channel."""
+    return sum(4 * functions * count * (count + 1) for count in orbitals)
+
+
+def tables_of(mol: Any, auxmol: Any, domains: Sequence[Domain], spare_bytes: float) -> list[list[Table]]:
+    """Return the tables of (P|pq) for each domain and channel, all from one pass."""
+    requests = [request for domain in domains for request in domain.requests(auxmol)]
+    with one_pass(mol, auxmol, requests, spare_bytes) as unfitted:
+        tables = iter(unfitted.tables)
+    return [[next(tables) for _ in domain.channels] for domain in domains]
+
+
+def compressed(
+    mol: Any,
+    auxmol: Any,
+    domain: Domain,
+    threshold: float,
+    free_bytes: float,
+    *,
+    tables: Sequence[Table] | None = None,
+    cluster: Cluster | None = None,
+) -> DirectIntegrals:
+    """Return a domain's integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over its orbitals.
+
+    The domain's `tables` are computed unless they are given, and stay unchanged. Without a cluster, the result holds
+    all of the domain's integrals, so that it needs no further pass.
     """
-    counts, size = [orbitals.shape[1] for orbitals in channels], len(direct.metric)
-    pair_bytes = sum(4 * direct.auxmol.nao * count * (count + 1) for count in counts)
-    passes = min(ceil(pair_bytes / (0.6 * direct.spare_bytes)), max(counts))
-    parts = _unfitted_pairs(direct, channels, passes)
-    kept_pairs = list(parts) if passes == 1 else []
-    metric, held = natural_metric(direct.metric, kept_pairs or parts, len(channels), domain), []
-    if passes == 1 and pair_bytes * metric.size / size < HELD_SHARE * direct.spare_bytes and not direct.cluster:
-        held = held_integrals(direct.mol, metric, channels, kept_pairs)
-    return replace(direct, metric=metric, held=held)
+    fitting = domain.fitting_molecule(auxmol)
+    spare_bytes = (1 - HELD_SHARE) * free_bytes - METRIC_COPIES * 8 * int(fitting.nao) ** 2
+    if tables is None:
+        (tables,) = tables_of(mol, auxmol, [domain], 0.8 * spare_bytes)
+        spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
+    metric = _natural_metric(Metric(fitting), domain, tables, threshold, spare_bytes)
+    if cluster:
+        return DirectIntegrals(mol, fitting, metric, cluster, free_bytes)
+    size = held_bytes(len(metric), [orbitals.shape[1] for orbitals in domain.channels])
+    on_disk = size > HELD_SHARE * free_bytes
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    held = []
+    with scratch.room_for(WHAT, [size] if on_disk else []):
+        for orbitals, table in zip(domain.channels, tables, strict=True):
+            held.append(HeldIntegrals(_fitted(metric, table, on_disk, spare_bytes), orbitals.T @ overlap))
+    return DirectIntegrals(mol, fitting, metric, None, free_bytes, held)
 
 
-def held_integrals(
-    mol: Any, metric: Metric, channels: Sequence[np.ndarray], pairs: Sequence[np.ndarray]
-) -> list[HeldIntegrals]:
-    """Return the fitted integrals of each channel, from its (P|pq) times the `pair_weights`, which stay unchanged."""
-    held, overlap = [], mol.intor_symmetric("int1e_ovlp")
-    for orbitals, own in zip(channels, pairs, strict=True):
-        triangles = np.empty((len(metric), own.shape[1]))
-        multiply_stacks(metric.inverse_root, own, triangles)
-        triangles /= pair_weights(orbitals.shape[1])
-        held.append(HeldIntegrals(triangles, orbitals.T @ overlap))
-    return held
+def _natural_metric(
+    metric: Metric, domain: Domain, tables: Sequence[Table], threshold: float, spare_bytes: float
+) -> Metric:
+    """Return the metric of the natural auxiliary functions. For an open shell they are those of both spins' mean."""
+    overlaps = np.zeros((len(metric), len(metric)), order="F")
+    for orbitals, table in zip(domain.channels, tables, strict=True):
+        # A pair p > q stands for two.
+        weights = np.where(np.equal(*np.tril_indices(orbitals.shape[1])), 1.0, np.sqrt(2))
+        for cut, strip in strips(table, spare_bytes):
+            strip *= weights[cut]
+            fitted = metric.fit(strip)
+            blas.dsyrk(1 / len(tables), fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
+    values, vectors = eigh(overlaps, driver="evd", overwrite_a=True)
+    if isinstance(threshold, HeldDomain):
+        kept = threshold.sizes[-1]
+    else:
+        kept = max(count_above(values[::-1], THRESHOLD * threshold), 1)
+    return metric.compressed(vectors[:, ::-1][:, :kept])
 
 
-def natural_metric(metric: Metric, parts: Iterable[np.ndarray], channels: int, domain: float) -> Metric:
-    """Return the metric of the natural auxiliary functions, from the parts of (P|pq) times their `pair_weights`."""
-    overlaps = np.zeros((len(metric),) * 2, order="F")
-    for pairs in parts:
-        for start in range(0, pairs.shape[1], COLUMNS_AT_ONCE):
-            fitted = metric.fit(pairs[:, start : start + COLUMNS_AT_ONCE].copy())
-            blas.dsyrk(1 / channels, fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
-        del pairs  # before the next pass makes more
-    weights, vectors = (x[..., ::-1] for x in eigh(overlaps, driver="evd", overwrite_a=True))
-    kept = domain.sizes[-1] if isinstance(domain, HeldDomain) else max(count_above(weights, THRESHOLD * domain), 1)
-    return metric.compressed(vectors[:, :kept])
-
-
-def pair_weights(count: int) -> np.ndarray:
-    """A pair p > q stands for two."""
-    return np.where(np.equal(*np.tril_indices(count)), 1.0, np.sqrt(2))
-
-
-def _unfitted_pairs(direct: DirectIntegrals, channels: Sequence[np.ndarray], passes: int) -> Iterator[np.ndarray]:
-    """(P|pq) for p ≥ q with their weights, for one range of p after another. Each pass serves all channels."""
-    shells, block_bytes = range(direct.auxmol.nbas), min(BLOCK_BYTES, direct.spare_bytes / 6)
-    for shares in pairwise(np.sqrt(np.linspace(0, 1, passes + 1))):
-        blocks = []
-        for orbitals in channels:
-            first, last = (round(share * orbitals.shape[1]) for share in shares)
-            own = orbitals[:, first:last]
-            blocks += [(own, own), (own, orbitals[:, :first])][: 1 + bool(first)]
-        parts = unfitted(direct.mol, direct.auxmol, shells, blocks, None, block_bytes)
-        for left, right in blocks:
-            parts[0] *= pair_weights(left.shape[1]) if left is right else np.sqrt(2)
-            yield parts.pop(0)
+def _fitted(metric: Metric, table: Table, on_disk: bool, spare_bytes: float) -> Table:
+    """Return a new table of J[Q,pq] from one of (P|pq)."""
+    out = new_table((len(metric), table.shape[1]), on_disk=on_disk)
+    for cut, strip in strips(table, spare_bytes):
+        fitted = np.empty((len(metric), strip.shape[1]))
+        multiply_stacks(metric.inverse_root, strip, fitted)
+        write_strip(out, cut, fitted)
+    return out

@@ -1,105 +1,98 @@
-"""Blocks of J[Q,p,q] straight from the AO integrals, here or with each worker of a cluster computing its own share.
+"""Blocks of the fitted integrals J[Q,p,q], straight from a pass over the integrals of the basis functions.
 
 The metric is applied last, in the orbitals, so that nothing is larger than the blocks themselves.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
-from math import ceil, prod
-from operator import methodcaller
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto, lib
 
-from ..executor.dask import peers
+from ..executor import DiskArray
 from ..executor.dask.cluster import Cluster
-from ..executor.threads import in_parallel
+from ..executor.threads import in_parallel, threads_within
+from . import scratch
 from .auxiliary import Metric
-from .screened import Sides, columns_of, unfitted
+from .on_workers import blocks_on_workers
+from .screened import Pairs, Request, fill_tables, least_buffer_bytes
+from .tables import Table, new_table, read_rows, strips, write_rows, write_strip
 
-BLOCK_BYTES, WORKER_BLOCK_BYTES = 100e6, 8e6
-COLUMNS_AT_ONCE = 2048
-"""So many pairs of orbitals are fitted together, which keeps the product fast and its buffer small."""
-_ROWS_AT_ONCE = 16
+WHAT = "the integrals"
+CHUNK_BYTES = 1e6
+"""A thread fills about so many bytes of a block at a time."""
 
-Read = Callable[[int, slice], np.ndarray]
-"""Gives some columns of the block with this number."""
+
+class Wanted(NamedTuple):
+    """A block that is to be computed: the coefficients of its orbitals p and q, and how it is to be stored."""
+
+    left: np.ndarray
+    right: np.ndarray
+    dtype: Any = float
+    on_disk: bool = False
+
+    @property
+    def pairs(self) -> Pairs:
+        return Pairs(self.left, self.right)
 
 
 class HeldIntegrals(NamedTuple):
     """J[Q,p,q] in a few orbitals, from which any block in their span follows without a pass."""
 
-    triangles: np.ndarray
+    triangles: Table
     dual: np.ndarray
-    """Turns AO coefficients into those of these orbitals."""
+    """This matrix turns coefficients in the basis functions into coefficients in those orbitals."""
 
-    def weight(self, sides: Sides) -> float:
-        """How much of a block's orbitals lies in these."""
-        return sum(float(np.square(self.dual @ side).sum()) for side in sides)
+    def weight(self, pairs: Pairs) -> float:
+        """Return how much of a block's orbitals lies in the held ones."""
+        return sum(float(np.square(self.dual @ orbitals).sum()) for orbitals in pairs)
 
-    def block(self, sides: Sides, dtype: Any) -> np.ndarray:
-        left, right = (self.dual @ side for side in sides)
-        out = np.empty(_shape(len(self.triangles), sides), dtype)
-
-        def transform(start: int) -> None:
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            out[rows] = left.T @ lib.unpack_tril(self.triangles[rows]) @ right
-
-        in_parallel(transform, range(0, len(out), _ROWS_AT_ONCE))
-        return out
+    def transformed(self, left: np.ndarray, right: np.ndarray, rows: range) -> np.ndarray:
+        """Return some rows Q of the block between two sets of combinations of the held orbitals."""
+        return left.T @ lib.unpack_tril(read_rows(self.triangles, rows)) @ right
 
 
 @dataclass(frozen=True)
 class DirectIntegrals:
+    """The source of a calculation's fitted integrals."""
+
     mol: Any
     auxmol: Any
     metric: Metric
     cluster: Cluster | None
     spare_bytes: float
+    """A pass may take this much memory beside the blocks that it leaves in memory."""
     held: Sequence[HeldIntegrals] = ()
-    """A domain may keep its integrals here, for each channel. Every block must then lie in one of those channels."""
+    """A domain keeps its integrals here, for each channel. Every block must then lie in one of those channels."""
 
-    def blocks(self, blocks: Sequence[Sides], dtype: Any = float, vector: np.ndarray | None = None) -> list[Any]:
-        """The blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
-        if self.held and vector is None:
-            return [max(self.held, key=methodcaller("weight", sides)).block(sides, dtype) for sides in blocks]
+    def within(self, spare_bytes: float) -> DirectIntegrals:
+        """Return the same source, for passes that may take this much memory."""
+        return replace(self, spare_bytes=spare_bytes)
+
+    def blocks(self, wanted: Sequence[Wanted], vector: np.ndarray | None = None) -> list[Any]:
+        """Return the blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
         weights = None if vector is None else vector[: len(self.metric)] @ self.metric.inverse_root
         if self.cluster:
-            return self._on_workers(self.cluster, blocks, weights)
-        if self.metric.combinations is not None:
-            return self._compressed(blocks, dtype, weights)
-        arrays = self._unfitted(range(self.auxmol.nbas), blocks, weights)
-        for number, sides in enumerate(blocks):
-            arrays[number] = _unpacked(self.metric.fit(arrays[number]), _shape(self.metric.size, sides), dtype)
-        return arrays
-
-    def _unfitted(self, shells: range, blocks: Sequence[Sides], weights: np.ndarray | None) -> list[np.ndarray]:
-        return unfitted(self.mol, self.auxmol, shells, blocks, weights, min(BLOCK_BYTES, self.spare_bytes / 6))
-
-    def _compressed(self, blocks: Sequence[Sides], dtype: Any, weights: np.ndarray | None) -> list[Any]:
-        """There may be far more rows P than rows Q, so those are taken a share at a time."""
-        arrays = [np.zeros(_shape(self.metric.size, sides), dtype) for sides in blocks]
-        unfitted_bytes = 8 * self.auxmol.nao * sum(map(columns_of, blocks))
-
-        def add_share(shells: range, span: slice) -> Any:
-            raw, part = self._unfitted(shells, blocks, weights), self.metric.inverse_root[:, span]
-            for out, sides, rows in zip(arrays, blocks, raw, strict=False):
-                _add(out, sides, lambda cut: part @ rows[:, cut])  # noqa: B023
-            return 0.0 if weights is None else raw[-1]
-
-        coulomb = sum(add_share(*share) for share in self._shares(ceil(unfitted_bytes / (0.5 * self.spare_bytes))))
-        return arrays if weights is None else [*arrays, coulomb]
-
-    def _shares(self, count: int) -> list[tuple[range, slice]]:
-        """The auxiliary shells in so many parts, each with its rows P."""
-        ends = self.auxmol.ao_loc
-        edges = np.searchsorted(ends, np.linspace(0, ends[-1], count + 1)).tolist()
-        return [(range(first, last), slice(ends[first], ends[last])) for first, last in itertools.pairwise(edges)]
+            pairs = [block.pairs for block in wanted]
+            return blocks_on_workers(self.mol, self.auxmol, self.metric, self.cluster, pairs, weights)
+        files = [self._bytes(block) for block in wanted if block.on_disk]
+        if self.held and vector is None:
+            with scratch.room_for(WHAT, files):
+                return [self._from_held(block) for block in wanted]
+        every_shell = np.ones(self.auxmol.nbas, bool)
+        requests = [Request(block.pairs, every_shell) for block in wanted]
+        in_place = [number for number, block in enumerate(wanted) if self._is_fitted_in_place(block)]
+        passing = one_pass(self.mol, self.auxmol, requests, self.spare_bytes, weights, in_place, files)
+        with passing as (tables, coulomb, spare_bytes):
+            # Each table is dropped as soon as its block is made.
+            arrays = [self._from_table(tables.pop(0), block, spare_bytes) for block in wanted]
+        return arrays if vector is None else [*arrays, coulomb]
 
     def potentials(self, points: np.ndarray) -> np.ndarray:
         """Return the potentials (P|r) of the auxiliary functions at some points, before the metric is applied."""
@@ -107,78 +100,98 @@ class DirectIntegrals:
         return gto.intor_cross("int2c2e", self.auxmol, charges)
 
     def fitted(self, raw: np.ndarray) -> np.ndarray:
-        """Rows Q from rows P. Those of dependent combinations are zero."""
+        """Return the rows Q that follow from some rows P. The rows of linearly dependent combinations are zero."""
         return np.pad(self.metric.fit(raw), [(0, self.metric.size - len(self.metric)), (0, 0)])
 
-    def _on_workers(self, cluster: Cluster, blocks: Sequence[Sides], weights: np.ndarray | None) -> list[Any]:
-        shares, spans = zip(*self._shares(len(cluster)), strict=True)
-        recipes = [partial(unfitted, self.mol, self.auxmol, x, blocks, weights, WORKER_BLOCK_BYTES) for x in shares]
-        cluster.look_for_losses()
-        raw = [cluster.submit(part, recipe) for part, recipe in enumerate(recipes)]
-        sources = list(zip(spans, cluster.locate(raw), recipes, strict=True))
-        arrays: list[Any] = cluster.build(
-            [_shape(self.metric.size, sides) for sides in blocks],
-            _own_rows,
-            sources,
-            blocks,
-            own=lambda rows: self.metric.inverse_root[rows.start : rows.stop],
-        )
-        if weights is not None:
-            sums = [cluster.submit(part, list.__getitem__, x, -1) for part, x in enumerate(raw)]
-            arrays.append(sum(future.result() for future in sums))
-        return arrays
+    def _shape(self, block: Wanted) -> tuple[int, int, int]:
+        return self.metric.size, *block.pairs.shape
+
+    def _bytes(self, block: Wanted) -> int:
+        return np.dtype(block.dtype).itemsize * prod(self._shape(block))
+
+    def _is_fitted_in_place(self, block: Wanted) -> bool:
+        """Return whether the table of (P|pq) has the shape and the precision of the block, and so can become it."""
+        has_all_rows = len(self.metric) == self.auxmol.nao
+        return has_all_rows and np.dtype(block.dtype) == float and not (block.on_disk or block.pairs.is_symmetric)
+
+    def _from_table(self, table: Table, block: Wanted, spare_bytes: float) -> Table:
+        """Return a block from its table of (P|pq), which is overwritten."""
+        if isinstance(table, DiskArray):
+            for cut, strip in strips(table, spare_bytes):
+                write_strip(table, cut, self.metric.fit(strip))
+        else:
+            table = self.metric.fit(table)
+            if self._is_fitted_in_place(block):
+                return table.reshape(self._shape(block))
+        return self._filled(block, partial(_unpacked, table, block.pairs), prod(block.pairs.shape), spare_bytes)
+
+    def _from_held(self, block: Wanted) -> Table:
+        held = max(self.held, key=lambda integrals: integrals.weight(block.pairs))
+        rows_of = partial(held.transformed, held.dual @ block.left, held.dual @ block.right)
+        return self._filled(block, rows_of, len(held.dual) ** 2, self.spare_bytes)
+
+    def _filled(
+        self, block: Wanted, rows_of: Callable[[range], np.ndarray], row_entries: int, spare_bytes: float
+    ) -> Table:
+        """Return a new block, whose rows a function gives. That works on about so many entries for each row."""
+        out = new_table(self._shape(block), block.dtype, on_disk=block.on_disk)
+        count = len(self.metric)
+        step = max(int(CHUNK_BYTES / (8 * max(row_entries, 1))), 1)
+
+        def fill(start: int) -> None:
+            write_rows(out, start, rows_of(range(start, min(start + step, count))))
+
+        if prod(out.shape):
+            in_parallel(fill, range(0, count, step), threads_within(spare_bytes, 3 * 8 * step * row_entries))
+        # The rows of linearly dependent combinations are zero.
+        write_rows(out, count, np.zeros((self.metric.size - count, *block.pairs.shape), block.dtype))
+        return out
 
 
-def _own_rows(rows: range, sources: list[tuple], blocks: Sequence[Sides], inverse_root: np.ndarray) -> list[np.ndarray]:
-    """One worker's rows Q, from every worker's rows P. If those are gone, as after a loss, it computes them itself."""
-
-    def assembled(readers: Iterable[Read]) -> list[np.ndarray]:
-        arrays = [np.zeros(_shape(len(rows), sides)) for sides in blocks]
-        for (span, *_), read in zip(sources, readers, strict=True):
-            part = inverse_root[:, span]
-            for number, sides in enumerate(blocks if part.any() else ()):
-                _add(arrays[number][: len(part)], sides, lambda cut: part @ read(number, cut))  # noqa: B023
-        return arrays
-
-    try:
-        peers.check(place for _, place, _ in sources)
-        return assembled(partial(peers.read, place, _columns) for _, place, _ in sources)
-    except peers.PeerLost:
-        return assembled(partial(_columns, recipe()) for *_, recipe in sources)
+def _unpacked(table: Table, pairs: Pairs, rows: range) -> np.ndarray:
+    """Return some rows of a table, each as a matrix over p and q."""
+    packed = read_rows(table, rows)
+    return lib.unpack_tril(packed) if pairs.is_symmetric else packed.reshape(len(rows), *pairs.shape)
 
 
-def _columns(raw: list[np.ndarray], number: int, cut: slice) -> np.ndarray:
-    return np.ascontiguousarray(raw[number][:, cut])
+class Unfitted(NamedTuple):
+    """The outcome of a pass."""
+
+    tables: list[Table]
+    coulomb: np.ndarray | None
+    """This is Σ weights[P] (P|μν), if there were weights."""
+    spare_bytes: float
+    """This much of the pass's memory is left beside the tables."""
 
 
-def _shape(count: int, sides: Sides) -> tuple[int, int, int]:
-    return int(count), sides[0].shape[1], sides[1].shape[1]
+@contextmanager
+def one_pass(
+    mol: Any,
+    auxmol: Any,
+    requests: Sequence[Request],
+    spare_bytes: float,
+    weights: np.ndarray | None = None,
+    counted: Sequence[int] = (),
+    files: Sequence[float] = (),
+) -> Iterator[Unfitted]:
+    """Run a pass within the spare memory, and yield its tables of (P|pq). The largest go to disk if they must.
 
-
-def _unpacked(fitted: np.ndarray, shape: tuple[int, int, int], dtype: Any) -> np.ndarray:
-    """The block whose first rows these are, with the pairs p q as `unfitted` lists them."""
-    if fitted.size == prod(shape) and fitted.dtype == dtype:
-        return fitted.reshape(shape)
-    out = np.zeros(shape, dtype)
-
-    def unpack(row: int) -> None:
-        is_whole = fitted[row].size == out[row].size
-        out[row] = fitted[row].reshape(shape[1:]) if is_whole else lib.unpack_tril(fitted[row])
-
-    in_parallel(unpack, range(len(fitted)))
-    return out
-
-
-def _add(out: np.ndarray, sides: Sides, columns: Callable[[slice], np.ndarray]) -> None:
-    """Adds a matrix, whose columns are the pairs p q as `unfitted` lists them, for a few p at a time."""
-    is_symmetric, (_, rows, width) = sides[0] is sides[1], out.shape
-    starts = [p * (p + 1) // 2 if is_symmetric else p * width for p in range(rows + 1)]
-    for _, group in itertools.groupby(range(rows), key=lambda p: starts[p] // COLUMNS_AT_ONCE):
-        batch = list(group)
-        first = starts[batch[0]]
-        block = columns(slice(first, starts[batch[-1] + 1]))
-        for p in batch:
-            row = block[:, starts[p] - first : starts[p + 1] - first]
-            out[:, p, : row.shape[1]] += row
-            if is_symmetric:
-                out[:, :p, p] += row[:, :p]
+    Args:
+        mol: The molecule.
+        auxmol: The molecule of the fitting functions.
+        requests: Each gets a table.
+        spare_bytes: The memory for the tables and for the threads' buffers.
+        weights: If given, the pass also sums (P|μν) with these weights.
+        counted: The numbers of the requests whose memory the caller has counted already.
+        files: The sizes of the files that the caller will write in this context. Their room is tried out first.
+    """
+    sizes = {n: 8 * prod(request.shape(auxmol)) for n, request in enumerate(requests) if n not in counted}
+    on_disk = {}
+    while sum(sizes.values()) > max(spare_bytes - least_buffer_bytes(mol, auxmol), 0):
+        largest = max(sizes, key=sizes.__getitem__)
+        on_disk[largest] = sizes.pop(largest)
+    spare_bytes -= sum(sizes.values())
+    with scratch.room_for(WHAT, [*files, *on_disk.values()]):
+        tables = [new_table(request.shape(auxmol), on_disk=n in on_disk) for n, request in enumerate(requests)]
+        coulomb = fill_tables(mol, auxmol, requests, tables, spare_bytes, weights)
+        yield Unfitted(tables, coulomb, spare_bytes)

@@ -6,18 +6,22 @@ PySCF would write them to a named file, which stays if the process is killed. Ou
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Iterator
 from typing import Any
 
 import h5py
+import numpy as np
 from pyscf import df, lib
+from pyscf.ao2mo.outcore import balance_partition
 
 from ..errors import InputError
 from . import scratch
 from .auxiliary import Metric, default_auxbasis, fitting_molecule
 from .basis import entry_for, real_atoms
-from .integrals import BLOCK_BYTES, fitted_columns
 
 WHAT = "the SCF's integrals"
+BLOCK_BYTES = 32e6
+"""About so many bytes of the integrals are computed and written at a time."""
 
 
 def file_sizes(mf: Any) -> list[float]:
@@ -61,7 +65,7 @@ def _write(fitting: Any) -> None:
     with tempfile.NamedTemporaryFile(dir=scratch.directory()) as named:
         file = h5py.File(named.name, "w")  # it stays open when the name is removed
     try:
-        for number, columns in enumerate(fitted_columns(fitting.mol, auxmol, Metric(auxmol).fit, BLOCK_BYTES)):
+        for number, columns in enumerate(_fitted_columns(fitting.mol, auxmol)):
             file[f"j3c/{number}"] = columns
         file.flush()
     except BaseException:
@@ -69,3 +73,13 @@ def _write(fitting: Any) -> None:
         raise
     fitting.auxmol = auxmol
     fitting._cderi = file
+
+
+def _fitted_columns(mol: Any, auxmol: Any) -> Iterator[np.ndarray]:
+    """Yield J[Q, pair] for one range of pairs of basis functions after another."""
+    metric = Metric(auxmol)
+    functions_before = mol.ao_loc.astype(np.int64)
+    pairs_before = functions_before * (functions_before + 1) // 2
+    for first, last, _ in balance_partition(pairs_before, max(int(BLOCK_BYTES / 8 / auxmol.nao), 1)):
+        shells = first, last, 0, mol.nbas, 0, auxmol.nbas
+        yield metric.fit(df.incore.aux_e2(mol, auxmol, aosym="s2ij", shls_slice=shells).T)

@@ -16,7 +16,7 @@ ADVICE = "Set PYSCF_TMPDIR to a directory with more room."
 
 
 def directory() -> str:
-    """It is refused if no file can be made there."""
+    """Return the directory, and refuse it if no file can be made there."""
     path = lib.param.TMPDIR
     try:
         tempfile.TemporaryFile(dir=path).close()
@@ -31,7 +31,7 @@ def directory() -> str:
 
 
 def shortage(what: str, files: Sequence[float]) -> str | None:
-    """A whole message, if files of these sizes are known not to fit."""
+    """Return a whole message if files of these sizes are known not to fit, and otherwise None."""
     cause = room.shortage(directory(), files)
     return cause and room.complaint(what, directory(), sum(files), cause, ADVICE)
 
@@ -39,6 +39,9 @@ def shortage(what: str, files: Sequence[float]) -> str | None:
 @contextmanager
 def room_for(what: str, files: Sequence[float]) -> Iterator[None]:
     """Surround work that writes temporary files of these sizes, which is not begun unless they fit."""
+    if not files:
+        yield
+        return
     with room.explained(what, directory(), sum(files), ADVICE):
         room.try_out(directory(), files)
         yield

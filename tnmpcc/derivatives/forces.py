@@ -10,8 +10,12 @@ from pyscf import df, grad, scf
 from pyscf.ao2mo.outcore import balance_partition
 
 from ..chemistry.basis import atoms_of_functions
-from ..chemistry.direct import BLOCK_BYTES, COLUMNS_AT_ONCE, DirectIntegrals
+from ..chemistry.direct import DirectIntegrals, Wanted
+from ..chemistry.tables import COLUMNS_AT_ONCE
 from .relaxation import Frame, Relaxation
+
+BLOCK_BYTES = 100e6
+"""A batch of derivative integrals takes at most so many bytes."""
 
 
 def nuclear_gradient(
@@ -93,7 +97,7 @@ def _of_fitted_mean_field(direct: DirectIntegrals, frames: Sequence[Frame]) -> n
     projections = (np.tensordot(partner, df.incore.aux_e2(mol, auxmol, shls_slice=x)) for x, _ in _batches(direct))
     partner_vector, own_vector = direct.metric.inverse_root @ np.concatenate(list(projections)), np.zeros(auxmol.nao)
     sides, blocks = [(x.coefficients[:, x.occupied], x.coefficients) for x in frames], []
-    for frame, (left, right), integrals in zip(frames, sides, direct.blocks(sides), strict=True):
+    for frame, (left, right), integrals in zip(frames, sides, direct.blocks([Wanted(*x) for x in sides]), strict=True):
         occupations = np.diag(frame.occupations)[frame.occupied]
         own_vector += np.tensordot(integrals, occupations)
         slope = integrals @ (-2 * _partner(frame))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Tensor
+from ..chemistry.direct import Wanted
 from ..factorizations.covariance import rotated
 from ..factorizations.laplace import FINEST, Quadrature, fit_quadrature
 from ..methods.amplitudes import Amplitudes
@@ -109,7 +110,11 @@ class FixedOrbitals:
             if needed > tools.room:
                 raise too_little_memory(tools.max_memory, needed - tools.room)
             direct = replace(setup.integrals, spare_bytes=spare_bytes(tools.max_memory))
-            arrays |= zip(missing.values(), direct.blocks(sides, f"f{tools.model.entry_bytes}"), strict=True)
+            arrays |= zip(
+                missing.values(),
+                direct.blocks([Wanted(x[0], x[1], f"f{tools.model.entry_bytes}") for x in sides]),
+                strict=True,
+            )
         return arrays
 
     def multipliers(self) -> list[Amplitudes]:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from ..chemistry import integrals, meanfield
+from ..chemistry import meanfield
 from ..chemistry.auxiliary import Metric, default_auxbasis, fitting_molecule
 from ..chemistry.consistency import check_integrals
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.fragments import as_list
-from ..chemistry.orbitals.matching import same_signature
+from ..chemistry.orbitals.matching import same_signature, signature
 from ..chemistry.orbitals.selections import are_interchangeable
 from ..errors import ConvergenceError, InputError, warn_caller
 from ..factorizations import CP, DF
@@ -96,7 +96,7 @@ def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
     """Refuse a derivative that the finished run rules out, by its options, its geometry or its factors."""
     orbitals, options, mf = setup.orbitals, setup.options, setup.orbitals.mf
     check_options(wanted, mf, options)
-    if not same_signature(integrals.signature(mf.mol, orbitals.auxmol), orbitals.signature):
+    if not same_signature(signature(mf.mol, orbitals.auxmol), orbitals.signature):
         raise InputError("the molecule has been moved since the run. Call reset(mol), and run again.")
     if system and not _is_exact(system):
         raise wanted.refusal(

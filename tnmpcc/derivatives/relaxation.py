@@ -14,6 +14,7 @@ import numpy as np
 
 from ..algebra import Space, Tensor
 from ..chemistry import meanfield
+from ..chemistry.direct import Wanted
 from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.partition import Side, avas_references, has_amplitudes
 from ..chemistry.orbitals.weights import MinimalBasis, Weights
@@ -191,7 +192,7 @@ class Relaxation:
         with setup.runner.timing("response"):
             for frame in self.frames:
                 direct = replace(setup.integrals, spare_bytes=spare_bytes(fixed.tools.max_memory))
-                (frame.integrals,) = direct.blocks([(frame.coefficients, frame.coefficients)])
+                (frame.integrals,) = direct.blocks([Wanted(frame.coefficients, frame.coefficients)])
             self._contract_integrals()
         return [slopes[projector] for projector in projectors]
 

@@ -162,6 +162,11 @@ def thread_count() -> int:
     return max(counts, default=int(wish) if wish.isdecimal() else os.cpu_count() or 1) or 1
 
 
+def threads_within(max_bytes: float, bytes_of_each: float) -> int:
+    """Return how many threads can work at once in this memory, which is at least one."""
+    return max(int(min(thread_count(), max_bytes / max(bytes_of_each, 1))), 1)
+
+
 def start_helper(work: Callable[..., None], *arguments: Any) -> Future | None:
     """Start work on one of our threads. Return None if Python is shutting down, when the caller must work alone."""
     try:

@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra import Definition, Index, Tensor
 from ..algebra.expressions import Term
 from ..algebra.substitution import rewritten
-from ..chemistry.direct import DirectIntegrals
+from ..chemistry.direct import DirectIntegrals, Wanted
 from ..networks import J_vv, X, t1
 from ..networks.channels import ONE_CHANNEL, Counterparts
 from ..networks.correction import JX, JX_0, X_0, Jt1, Jt1_0, t1_0
@@ -70,11 +70,13 @@ def exact_pass(
     at: Mapping[Tensor, np.ndarray],
     dtype: Any,
 ) -> dict[Tensor, Any]:
-    """One pass over the AO integrals. `at` has the singles, and the output of the stage below."""
-    sides = [(orbitals[key] @ at[own[t1]].T, orbitals[key]) for key, own in channels.items()]
-    vector, arrays = at[_vector(channels)], dict[Tensor, Any]()
-    *products, coulomb = integrals.blocks(sides, dtype, vector)
-    for own, (_, virtuals), product in zip(channels.values(), sides, products, strict=True):
+    """Return the exact products from one pass over the integrals. `at` has the singles and the `coulomb_vector`."""
+    wanted = [Wanted(orbitals[key] @ at[own[t1]].T, orbitals[key], dtype) for key, own in channels.items()]
+    vector = at[_vector(channels)]
+    *products, coulomb = integrals.blocks(wanted, vector)
+    arrays: dict[Tensor, Any] = {}
+    for (key, own), product in zip(channels.items(), products, strict=True):
+        virtuals = orbitals[key]
         found = {t1_0: at[own[t1]].copy(), X_0: vector, Jt1_0: product, JX_0: virtuals.T @ coulomb @ virtuals}
         arrays |= {own[tensor]: array for tensor, array in found.items()}
     return arrays

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Sizes, Space, Tensor
-from ..chemistry import integrals, scratch
-from ..chemistry.direct import DirectIntegrals
+from ..chemistry.direct import DirectIntegrals, Wanted
 from ..chemistry.orbitals.working import WorkingOrbitals
-from ..chemistry.screened import Sides, columns_of
+from ..chemistry.screened import Pairs
 from ..executor import DiskArray
 from ..factorizations import Factorization, Fit, Integrals, JointFactorization
 from ..factorizations.blocks import DeferredArray, probe_vectors
@@ -47,11 +46,11 @@ class Arrays(dict[Any, Any]):
         self.direct = replace(direct, spare_bytes=plans.max_bytes - plans.resident_bytes)
         self._samples: dict[Tensor, np.ndarray] = {}
         sides: dict[Any, Any] = {
-            x: (coefficients[name[0]], coefficients[name[1]]) for name, x in method.integrals.items()
+            x: Pairs(coefficients[name[0]], coefficients[name[1]]) for name, x in method.integrals.items()
         }
         for rows in method.fragment_rows:
             left, right = sides[rows.tensor]
-            sides[rows] = left[:, : model.sizes[rows.spaces[1]]], right
+            sides[rows] = Pairs(left[:, : model.sizes[rows.spaces[1]]], right)
         if any(map(plans.needs, method.virtual_pairs)):
             self.update(self._stored(sides))
         else:
@@ -70,37 +69,25 @@ class Arrays(dict[Any, Any]):
             return np.zeros(shape)
         return cluster.build([shape], _zero_rows, shape)[0] if cluster else np.zeros(shape, self._dtype(tensor))
 
-    def _empty(self, key: Any) -> np.ndarray | DiskArray:
-        shape, dtype = self._sizes.shape(key.spaces), self._dtype(key)
-        return np.empty(shape, dtype) if key in self._plans.resident else DiskArray(shape, scratch.directory(), dtype)
+    def _stored(self, sides: dict[Any, Pairs]) -> dict[Any, Any]:
+        wanted = [Wanted(*pairs, self._dtype(key), key in self._plans.streamed) for key, pairs in sides.items()]
+        return dict(zip(sides, self.direct.blocks(wanted), strict=True))
 
-    def _stored(self, sides: dict[Any, Sides]) -> dict[Any, Any]:
-        direct, largest = self.direct, self._method.virtual_pairs[0]
-        on_disk = largest not in self._plans.resident
-        unfitted_bytes = 8 * direct.metric.size * sum(map(columns_of, sides.values()))
-        if direct.cluster or (not on_disk and (direct.held or unfitted_bytes < 0.6 * direct.spare_bytes)):
-            return dict(zip(sides, direct.blocks(list(sides.values()), self._dtype(largest)), strict=True))
-        arrays = {key: self._empty(key) for key in sides}
-        targets = [integrals.Target(*sides[key], array) for key, array in arrays.items()]
-        integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk)
-        return arrays
-
-    def _without_virtual_pairs(self, sides: dict[Any, Sides]) -> None:
+    def _without_virtual_pairs(self, sides: dict[Any, Pairs]) -> None:
         """Compute all integrals but those of virtual pairs.
 
         Samples take the place of those, by which a fit is judged. The whole block is computed only if a fit reads it.
         """
-        probed = dict(sides)
+        probed = {key: Wanted(*pairs, self._dtype(key)) for key, pairs in sides.items()}
         for tensor in self._method.virtual_pairs:
             left, right = (x @ probe_vectors(x.shape[1], axis) for axis, x in enumerate(sides[tensor], 1))
-            probed[tensor] = left, right
-        dtype = self._dtype(self._method.channels[0].mixed_pairs)
-        self.update(zip(probed, self.direct.blocks(list(probed.values()), dtype), strict=True))
+            probed[tensor] = Wanted(left, right)
+        self.update(zip(probed, self.direct.blocks(list(probed.values())), strict=True))
         for tensor in self._method.virtual_pairs:
             self._samples[tensor] = np.asarray(self[tensor], dtype=float)
             self[tensor] = DeferredArray(self._sizes.shape(tensor.spaces), partial(self._alone, tensor, sides[tensor]))
 
-    def _alone(self, tensor: Tensor, sides: Sides) -> Any:
+    def _alone(self, tensor: Tensor, sides: Pairs) -> Any:
         return self._stored({tensor: sides})[tensor]
 
     def fit(self, names: str, factorization: Factorization, status: Callable[[str], None], result: Any = None) -> Fit:

@@ -15,7 +15,7 @@ from pyscf.lib import logger
 from ..algebra import Space, Tensor
 from ..chemistry import basis, meanfield, scf_integrals, scratch
 from ..chemistry.auxiliary import Metric, auxiliary_molecule
-from ..chemistry.compression import compressed
+from ..chemistry.compression import Domain, compressed
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import as_list, is_natural
@@ -145,10 +145,11 @@ class Setup:
         """The source of the fitted integrals, which in a domain uses its natural auxiliary functions."""
         if not self._is_compressed:
             return self._whole_integrals
-        direct = replace(self._whole_integrals, spare_bytes=spare_bytes(self.options.max_memory))
+        mol, auxmol = self.orbitals.mol, self.orbitals.auxmol
         channels = [np.hstack([*self.orbitals.of_channel(side.key).values()]) for side in self.orbitals.sides[::2]]
+        domain, room = Domain(channels, frozenset(range(mol.natm))), 2 * spare_bytes(self.options.max_memory)
         with self.runner.timing("domain"):
-            return compressed(direct, channels, self.options.domain or 0.0)
+            return compressed(mol, auxmol, domain, self.options.domain or 0.0, room, cluster=self.runner.cluster)
 
     @property
     def fragments(self) -> Fragments:

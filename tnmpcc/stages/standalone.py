@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..chemistry import integrals, scratch
-from ..chemistry.direct import DirectIntegrals
+from ..chemistry.direct import DirectIntegrals, Wanted
 from ..chemistry.orbitals.working import WorkingOrbitals
-from ..executor import DiskArray
 from ..methods.amplitudes import Amplitudes
 from .model import Model
 from .plans.memory import MB, held_bytes, plan_alone, spare_bytes
@@ -40,15 +38,9 @@ class Standalone:
         arrays |= {side.energies: arrays[method.bare_fock[x]].diagonal() for x, side in method.sides.items()}
         direct = replace(direct, spare_bytes=spare_bytes(self.max_memory))
         read = {name: tensor for name, tensor in method.integrals.items() if tensor in plan.inputs}
-        sides, dtype = [(coefficients[name[0]], coefficients[name[1]]) for name in read], f"f{plan.entry_bytes}"
-        if plan.streamed:
-            for tensor in read.values():
-                shape, on_disk = plan.sizes.shape(tensor.spaces), tensor in plan.streamed
-                arrays[tensor] = DiskArray(shape, scratch.directory(), dtype) if on_disk else np.empty(shape, dtype)
-            targets = [integrals.Target(*x, arrays[tensor]) for x, tensor in zip(sides, read.values(), strict=True)]
-            integrals.transform(direct.mol, direct.auxmol, direct.metric, targets, direct.spare_bytes, on_disk=True)
-        else:
-            arrays |= zip(read.values(), direct.blocks(sides, dtype), strict=True)
+        dtype = f"f{plan.entry_bytes}"
+        wanted = [Wanted(coefficients[x[0]], coefficients[x[1]], dtype, y in plan.streamed) for x, y in read.items()]
+        arrays |= zip(read.values(), direct.blocks(wanted), strict=True)
         own_arrays = self.planned.stage.own_arrays
         return arrays | dict(own_arrays(plan.sizes.lengths) if own_arrays else {})
 

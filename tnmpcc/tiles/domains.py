@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chemistry import meanfield
+from ..chemistry import compression, meanfield
 from ..chemistry.basis import atoms_of_functions
 from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
 from ..chemistry.orbitals.partition import Side, has_amplitudes
@@ -49,6 +49,10 @@ class Domain:
     def channels(self) -> list[np.ndarray]:
         """The occupied and then the virtual orbitals of each."""
         return _by_channel(self.orbitals)
+
+    @property
+    def of_integrals(self) -> compression.Domain:
+        return compression.Domain(self.channels, self.fitting_atoms)
 
     @property
     def work(self) -> int:

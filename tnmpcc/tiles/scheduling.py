@@ -11,11 +11,11 @@ from dataclasses import replace
 from math import ceil
 from typing import Any, NamedTuple
 
+from ..chemistry.compression import tables_of
 from ..errors import InputError, MemoryLimitError
 from ..executor.dask.cluster import Cluster
 from ..stages.plans.memory import MB, held_bytes
 from .domains import Domain
-from .integrals import Pairs, pair_bytes, shared_pass
 from .tile import Job, TileResult, solve_tile
 
 BATCH_SHARE = 0.35
@@ -27,7 +27,7 @@ LOOK_FOR_WORKERS = 1.0
 
 
 class _Batch(NamedTuple):
-    pairs: dict[int, Pairs]
+    pairs: dict[int, list]
     seconds: float
     """Each tile is charged so many seconds of the batch's pass."""
 
@@ -41,9 +41,13 @@ class _Shortage(NamedTuple):
     """The `max_memory` that a tile asks for while its batch is held."""
 
 
+def pair_bytes(auxmol: Any, domain: Domain) -> int:
+    return domain.of_integrals.table_bytes(auxmol)
+
+
 def _prepared(job: Job, domains: Sequence[Domain]) -> _Batch:
     started = time.perf_counter()
-    found = shared_pass(job.mol, job.auxmol, domains)
+    found = tables_of(job.mol, job.auxmol, [domain.of_integrals for domain in domains], job.options.max_memory * MB)
     pairs = {domain.number: x for domain, x in zip(domains, found, strict=True)}
     return _Batch(pairs, (time.perf_counter() - started) / len(domains))
 

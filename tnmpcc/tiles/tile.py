@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algebra import Sizes
 from ..chemistry import diagnostics
+from ..chemistry.compression import compressed
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.partition import Partition, Side, Subspace
@@ -21,11 +22,11 @@ from ..solvers.calculation import macro_loop
 from ..solvers.results import Solution
 from ..stages.model import Model
 from ..stages.options import Options
+from ..stages.plans.memory import spare_bytes
 from ..stages.runner import Runner
 from ..stages.setup import Setup
 from .domains import Domain
 from .groups import Group
-from .integrals import Pairs, fitted
 from .triples import tile_triples
 
 _PLANS = SimilarPlans()
@@ -107,10 +108,12 @@ class _Setup(Setup):
         return replace(super()._model(*arguments), similar_plans=_PLANS)
 
 
-def solve_tile(job: Job, domain: Domain, pairs: Pairs) -> TileResult:
+def solve_tile(job: Job, domain: Domain, pairs: list) -> TileResult:
     started = time.perf_counter()
     options = job.options
-    setup = _Setup(domain, fitted(job.mol, job.auxmol, domain, pairs, options.domain or 0.0), options)
+    room = 2 * spare_bytes(options.max_memory)
+    integrals = compressed(job.mol, job.auxmol, domain.of_integrals, options.domain or 0.0, room, tables=pairs)
+    setup = _Setup(domain, integrals, options)
     system = setup.system(allow_single=True)
     loop = macro_loop(system, options)
     try:

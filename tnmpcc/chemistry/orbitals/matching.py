@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 SAME_SPACE = 1e-4
 """How far an orbital may lean out of the stored space, as those of a repeated SCF do."""
 SAME_NATURAL_SPACE = 1e-2
 """Spaces of natural orbitals count as the same within this looser bound, since their occupations lie close together."""
+
+
+def signature(mol: Any, auxmol: Any) -> np.ndarray:
+    """Return numbers that tell this geometry and these two basis sets from others: the positions, and all shells."""
+    parts = [mol.atom_coords().ravel(), [mol.cart]]
+    for basis in (mol, auxmol):
+        for shell in range(basis.nbas):
+            parts += [[basis.bas_atom(shell), basis.bas_angular(shell)], basis.bas_exp(shell)]
+            parts.append(basis.bas_ctr_coeff(shell).ravel())
+    return np.concatenate(parts, dtype=float)
 
 
 def same_signature(first: np.ndarray, second: np.ndarray) -> bool:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import integrals, meanfield
+from .. import meanfield
 from .fragments import Fragment
+from .matching import signature
 from .natural import with_natural_orbitals, within_domain
 from .partition import Partition, Side, has_amplitudes, partition
 from .selections import check_degeneracies, selections
@@ -86,7 +87,7 @@ class WorkingOrbitals:
 
     @cached_property
     def signature(self) -> np.ndarray:
-        return integrals.signature(self.mol, self.auxmol)
+        return signature(self.mol, self.auxmol)
 
     @cached_property
     def fock_and_energy(self) -> tuple[np.ndarray, float]:

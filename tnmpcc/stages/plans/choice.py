@@ -87,13 +87,14 @@ def mp2_price(model: Model, passes: int) -> float:
 
 
 def files_of(plans: Plans) -> list[float]:
-    """The sizes of the largest integrals' temporary file, and of that of the AO integrals that they are made from."""
-    model, method = plans.model, plans.model.method
-    on_disk = [tensor for tensor in method.virtual_pairs if plans.needs(tensor) and tensor not in plans.resident]
-    if model.workers or not on_disk:
+    """Return the sizes of the temporary files: those of the largest integrals, and of their tables before the fit."""
+    model = plans.model
+    on_disk = [tensor for tensor in model.method.virtual_pairs if plans.needs(tensor) and tensor not in plans.resident]
+    if model.workers:
         return []
-    functions = sum(model.sizes[side.whole] for side in method.channels[0].sides)
-    return [model.stored_bytes(*on_disk), model.bytes(method.auxiliary) * functions**2 / 2]
+    files: list[float] = [model.stored_bytes(tensor) for tensor in on_disk]
+    tables = [model.bytes(*tensor.spaces) / 2 for tensor in on_disk]
+    return files if 2 * sum(tables) < plans.max_bytes - plans.resident_bytes else files + tables
 
 
 def check_disk(plans: Plans) -> None:
