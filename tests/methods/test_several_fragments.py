@@ -16,7 +16,6 @@ from tnmpcc.methods import CCSD, CLOSED_SHELL
 from tnmpcc.methods.fragments import Fragments
 from tnmpcc.solvers import Downfolding, HighLevelSolver, LowLevelSolver
 from tnmpcc.solvers.bath import BathSolver
-from tnmpcc.solvers.lowlevel import LowLevel
 from tnmpcc.stages.plans.schemes import BATHS, NO_BATH, SINGLE_STEPS
 from tnmpcc.stages.plans.stage import plan_stage
 from tnmpcc.stages.policy import Accuracy
@@ -141,7 +140,7 @@ def test_sliced_plans_serve_fragments_of_every_size(stage):
 def test_a_fragments_bath_leaves_the_other_fragments_singles_alone(monkeypatch):
     force_bath(monkeypatch, BATHS[1])
     system = MPCC(mean_field(*MOLECULE), fragments("stacked")).build()
-    state = LowLevel(system).solve(system.zero_singles(), Accuracy(1e-6))
+    state = LowLevelSolver(system).solve_from(system.zero_singles(), Accuracy(1e-6))
     change = BathSolver(system, 1).solve(state, None, Accuracy(1e-6)).only({"t1"})
     assert [system.fragments.part(change, number).norm() > 0 for number in range(3)] == [False, True, False]
 

@@ -9,7 +9,7 @@ from references import E_CORR
 
 from tnmpcc import AVAS, CP, MPCC, cost_report
 from tnmpcc.networks import J_vv, virtual
-from tnmpcc.solvers import macro
+from tnmpcc.solvers import Downfolding
 from tnmpcc.stages.plans.schemes import BATHS, NO_BATH
 
 FIRST, SECOND = AVAS(atoms=[0, 1, 2]), AVAS(atoms=[3, 4, 5])
@@ -40,8 +40,8 @@ def test_the_same_energy_in_fewer_downfoldings(case, size, monkeypatch):
 
 
 def test_cycles_counts_the_downfoldings(monkeypatch):
-    calls, evaluate = [], macro.downfold
-    monkeypatch.setattr(macro, "downfold", lambda *x: calls.append(1) or evaluate(*x))
+    calls, evaluate = [], Downfolding.for_each
+    monkeypatch.setattr(Downfolding, "for_each", lambda *x: calls.append(1) or evaluate(*x))
     force_bath(monkeypatch, BATHS[2])
     assert MPCC(mean_field("water-2"), FIRST).run().cycles == len(calls) <= 3
 

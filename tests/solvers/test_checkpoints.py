@@ -20,7 +20,7 @@ FACTORS = {"ov": CP(20), "vv": CP(25)}
 KILLED_RUN = """
 import os, signal, sys, tnmpcc
 from pyscf import gto, scf
-from tnmpcc.solvers.highlevel import FragmentSolver
+from tnmpcc.solvers.fragment import FragmentSolver
 
 solve, calls = FragmentSolver.solve, []
 

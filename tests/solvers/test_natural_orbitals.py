@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
 from tnmpcc.chemistry.orbitals.subspaces import count_above
-from tnmpcc.solvers.macro import MacroLoop
+from tnmpcc.solvers.macro import MacroSolver
 from tnmpcc.stages import standalone
 from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS
 
@@ -130,7 +130,7 @@ def test_single_steps_need_fewer_downfoldings_with_the_molecules_gaps_than_with_
 
     force_bath(monkeypatch, SINGLE_STEPS)
     ours = MPCC(mean_field(), AVAS(natural=3e-3), level_shift=level_shift, **TIGHT).run()
-    monkeypatch.setattr(MacroLoop, "_step_fragments", with_own_gaps)
+    monkeypatch.setattr(MacroSolver, "_step_fragments", with_own_gaps)
     plain = MPCC(mean_field(), AVAS(natural=3e-3), level_shift=level_shift, **TIGHT).run()
     assert ours.e_corr == pytest.approx(plain.e_corr, abs=2e-9)
     assert ours.cycles < plain.cycles

@@ -8,7 +8,7 @@ from references import E_CORR
 
 import tnmpcc
 from tnmpcc import AVAS, MPCC, MemoryLimitError
-from tnmpcc.solvers import MacroSolver, macro
+from tnmpcc.solvers import Downfolding, MacroSolver
 from tnmpcc.stages import policy
 from tnmpcc.stages.plans import memory
 
@@ -49,16 +49,16 @@ def test_single_precision_in_early_iterations_leaves_the_energy_unchanged(monkey
 
 
 def test_rounding_errors_that_stall_the_iteration_end_the_single_precision(monkeypatch):
-    mf, noise, evaluate = mean_field(), np.random.default_rng(0), macro.downfold
+    mf, noise, evaluate = mean_field(), np.random.default_rng(0), Downfolding.for_each
     exact = MPCC(mf, AVAS()).run().e_corr
 
-    def noisy(system, state, precision):
-        (problem,) = evaluate(system, state, precision)
+    def noisy(downfolding, environment, precision):
+        (problem,) = evaluate(downfolding, environment, precision)
         problem.residual["t1"] += (precision == 4) * noise.normal(scale=1e-3, size=problem.residual["t1"].shape)
         return [problem]
 
     monkeypatch.setattr(policy, "LONG_DOWNFOLDING", 0)
-    monkeypatch.setattr(macro, "downfold", noisy)
+    monkeypatch.setattr(Downfolding, "for_each", noisy)
     cc = MPCC(mf, AVAS()).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(exact, abs=1e-6)

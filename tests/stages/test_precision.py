@@ -14,8 +14,7 @@ from tnmpcc.networks import occupied, virtual
 from tnmpcc.optimizer.planner import optimize_best
 from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import halving
-from tnmpcc.solvers import macro
-from tnmpcc.solvers.lowlevel import LowLevel
+from tnmpcc.solvers import Downfolding, LowLevelSolver
 from tnmpcc.stages import policy
 from tnmpcc.stages.plans import reuse
 from tnmpcc.stages.policy import Accuracy
@@ -45,15 +44,15 @@ def test_the_tolerances_choose_the_precision(every_run_is_long):
 @pytest.mark.parametrize("factors", ["df", {"vv": CP()}], ids=["DF", "CP"])
 @pytest.mark.slow
 def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every_run_is_long, monkeypatch):
-    noise, downfold, precisions = np.random.default_rng(0), macro.downfold, []
+    noise, downfold, precisions = np.random.default_rng(0), Downfolding.for_each, []
 
-    def noisy(system, state, precision):
-        (problem,) = downfold(system, state, precision)
+    def noisy(downfolding, environment, precision):
+        (problem,) = downfold(downfolding, environment, precision)
         problem.residual["t1"] += (precision == 4) * noise.normal(scale=2e-5, size=problem.residual["t1"].shape)
-        precisions.append(system.precision)
+        precisions.append(downfolding.system.precision)
         return [problem]
 
-    monkeypatch.setattr(macro, "downfold", noisy)
+    monkeypatch.setattr(Downfolding, "for_each", noisy)
     cc = MPCC(mean_field("water-2"), AVAS(), factors=factors).run()
     assert (precisions[0], precisions[-1]) == (4, 8)
     assert cc.converged
@@ -63,13 +62,13 @@ def test_a_run_that_rounding_holds_up_goes_on_in_double_precision(factors, every
 
 
 def test_rounding_that_breaks_the_symmetry_of_a_response_does_no_harm(monkeypatch):
-    noise, response = np.random.default_rng(0), LowLevel._response
+    noise, response = np.random.default_rng(0), LowLevelSolver._response
 
     def lopsided(block):
         error = noise.normal(scale=1e-7, size=block.shape)
         return block + error - error.transpose(1, 0, 3, 2)
 
-    monkeypatch.setattr(LowLevel, "_response", lambda *arguments: response(*arguments).map(lopsided))
+    monkeypatch.setattr(LowLevelSolver, "_response", lambda *arguments: response(*arguments).map(lopsided))
     cc = MPCC(mean_field("water-2"), AVAS()).run()
     assert cc.converged
     assert cc.e_corr == pytest.approx(REFERENCE, abs=1e-7)
@@ -124,9 +123,11 @@ def test_rounding_that_breaks_the_symmetry_of_the_doubles_does_not_keep_them_fro
     monkeypatch.setattr(reuse, "_RECENT", [])
     system = MPCC(mean_field("water-1", "6-31g"), AVAS(natural=0)).build()
     assert any(step.once for step in system.plans["multipliers"].steps)
-    free = LowLevel(system).evaluate(system.zero_singles(), Accuracy(1e-8)).amplitudes
+    free = LowLevelSolver(system).evaluate_at(system.zero_singles(), Accuracy(1e-8)).amplitudes
     noisy = free.map(lambda x: 1.1 * x + np.random.default_rng(0).normal(scale=1e-7, size=x.shape))
-    found = [LowLevel(system).evaluate(x, Accuracy(1e-8)).multipliers for x in (noisy, CCSD.symmetrized(noisy))]
+    found = [
+        LowLevelSolver(system).evaluate_at(x, Accuracy(1e-8)).multipliers for x in (noisy, CCSD.symmetrized(noisy))
+    ]
     assert (found[0] - found[1]).largest() < 1e-9 < found[0].largest()
 
 

@@ -1,13 +1,16 @@
 """The iterations. Every contraction in them is a plan, and every block that they touch is one that the method lists.
 
-`mpcc` is the user's object, and `calculation` what it does: the `macro` loop calls `lowlevel`, then `highlevel`, which
-may solve in a `bath`, all with `diis` and `updates`, perhaps from a user's `start`. `by_hand` offers those steps on
-plain arrays. The loop feeds the `records` and leaves the `results`, whose energy may be `local`, and from which come
-the `triples`. A `scanner` repeats all that for other geometries, with `held` sizes.
+`mpcc` is the user's object, and `calculation` what it does. The `macro` loop calls `lowlevel`, the `downfolding`, and
+`highlevel`, which solves each `fragment`, perhaps in a `bath`. They use `diis` and `updates`, and also take `plain`
+arrays. The loop may begin at a user's `start`. It feeds the `records` and leaves the `results`, whose energy may be
+`local`, and from which come the `triples`. A `scanner` repeats all that for other geometries, with `held` sizes.
 """
 
 from ..stages.system import System
-from .by_hand import Downfolding, Environment, FragmentProblem, HighLevelSolver, LowLevelSolver, MacroSolver
+from .downfolding import Downfolding, FragmentProblem
+from .highlevel import HighLevelSolver
+from .lowlevel import Environment, LowLevelSolver
+from .macro import MacroSolver
 from .mpcc import MPCC
 from .records.history import History, Iteration
 

@@ -21,66 +21,84 @@ from ..methods.spectrum import Spectrum
 from ..stages.policy import DAMPING, Accuracy
 from ..stages.system import System
 from .diis import DIIS
-from .highlevel import FragmentSolver, Problem
-from .lowlevel import State
+from .downfolding import OwnProblem
+from .fragment import FragmentSolver
+from .lowlevel import Environment
 from .records.history import Report
 from .updates import checked_norm, gaps
 
 
 class _Point(NamedTuple):
+    """The bath's equations evaluated at one value of its unknowns."""
+
     residual: Amplitudes
     doubles: Amplitudes
     spectrum: Spectrum
 
 
 class BathSolver(FragmentSolver):
+    """The solver of one fragment within its bath."""
+
     def __init__(self, system: System, number: int, level_shift: float = 0.0):
         super().__init__(system, number, level_shift)
-        self._damping, self._bath, method = 0.0, system.baths[number], system.method
+        method = system.method
+        self._damping = 0.0
+        self._bath = system.baths[number]
         sizes = system.fragments.sizes_of(number).items()
         energies = {x.whole: self._bath.arrays[method.bare_fock[x.whole]].diagonal()[:size] for x, size in sizes}
         self._gaps = gaps(method, energies).only(method.doubles)
 
     def solve(
-        self, state: State, problem: Problem | None, accuracy: Accuracy, report: Report | None = None
+        self, environment: Environment, problem: OwnProblem | None, accuracy: Accuracy, report: Report | None = None
     ) -> Amplitudes:
-        """The change in the molecule's amplitudes, beyond the environment's own step.
+        """Return the change in the molecule's amplitudes, beyond the environment's own step.
 
-        Without a `problem`, r = 0 is solved, which gives a start. Once it has needed damping, it keeps that.
+        Without a `problem`, r = 0 is solved, which gives a start. Once the solver has needed damping, it keeps that.
         """
         if accuracy.damping > self._damping:
-            self._damping, self._diis = accuracy.damping, DIIS(self.system.method)
+            self._damping = accuracy.damping
+            self._diis = DIIS(self.system.method)
         try:
-            change = self._iterate(state, problem, accuracy, report) - self._in_bath(state.step)
+            change = self._iterate(environment, problem, accuracy, report) - self._in_bath(environment.steps)
         except Diverged:
             if self._damping:
                 raise
-            return self.solve(state, problem, accuracy._replace(damping=DAMPING), report)
+            return self.solve(environment, problem, accuracy._replace(damping=DAMPING), report)
         singles = self._rotated(change, {space: columns.T for space, columns in self._bath.orbitals.items()})
         fragments = self.system.fragments
         return fragments.placed(change.only(self._gaps), self.number) | fragments.clear(singles, apart_from=self.number)
 
-    def _iterate(self, state: State, problem: Problem | None, accuracy: Accuracy, report: Report | None) -> Amplitudes:
-        """The change in the bath's singles and in the fragment's doubles."""
-        own = self.system.fragments.part(state.amplitudes, self.number)
-        unknowns = start = self._in_bath(state.amplitudes) | self.system.fragments.part(state.multipliers, self.number)
-        point = first = self._evaluate(start)
-        shift = _with_fragment(self._in_bath(state.residual), problem.residual) - first.residual if problem else {}
+    def _iterate(
+        self, environment: Environment, problem: OwnProblem | None, accuracy: Accuracy, report: Report | None
+    ) -> Amplitudes:
+        """Return the change in the bath's singles and in the fragment's doubles."""
+        part = self.system.fragments.part
+        own = part(environment.amplitudes, self.number)
+        start = self._in_bath(environment.amplitudes) | part(environment.multipliers, self.number)
+        first = self._evaluate(start)
+        shift = Amplitudes()
+        if problem:
+            shift = _with_fragment(self._in_bath(environment.residuals), problem.residual) - first.residual
+        unknowns = start
+        point = first
         self._diis.next_equation()
         for number in range(1, accuracy.most_steps + 1):
             moved = (unknowns - start) | (point.doubles - first.doubles)
-            norm = checked_norm(step := self._step(point.residual + shift + moved * self._damping, point), "bath's")
+            step = self._step(point.residual + shift + moved * self._damping, point)
+            norm = checked_norm(step, "bath's")
             if number == 1:
                 tolerance = max(accuracy.reduction * norm, accuracy.tolerance)
             # Divided by the gaps, Λ changes as the doubles do, so DIIS weighs it like the singles.
-            self._diis.record(scaled := unknowns / self._gaps, step)
+            scaled = unknowns / self._gaps
+            self._diis.record(scaled, step)
             extrapolated = self._diis.extrapolate()
             change = moved + extrapolated - scaled
             if report:
                 report(number, norm, partial(self._energy_change, own, change))
             if norm < tolerance:
                 break
-            point = self._evaluate(unknowns := extrapolated * self._gaps)
+            unknowns = extrapolated * self._gaps
+            point = self._evaluate(unknowns)
         if not self._damping and (norm > tolerance or (own.only(self._gaps) + change).largest() > 1):
             raise Diverged("the bath's amplitudes did not settle")
         return change
@@ -106,18 +124,18 @@ class BathSolver(FragmentSolver):
         return self._rotated(amplitudes, self._bath.orbitals)
 
     def _rotated(self, amplitudes: Amplitudes, rotations: Mapping[Space, np.ndarray]) -> Amplitudes:
-        """The singles alone."""
+        """Return the singles among some amplitudes in other orbitals."""
         singles = self.system.method.singles.items()
         return Amplitudes((name, rotated(amplitudes[name], x.tensor.spaces, rotations)) for name, x in singles)
 
 
 def _leading(block: np.ndarray) -> tuple[slice, ...]:
-    """Where a fragment's block lies in its bath."""
+    """Return where a fragment's block lies in its bath."""
     return tuple(map(slice, block.shape))
 
 
 def _with_fragment(low_level: Amplitudes, high_level: Amplitudes) -> Amplitudes:
-    """All residuals in a bath. The fragment's singles take theirs from the high level, in place."""
+    """Return all residuals in a bath. The fragment's singles take theirs from the high level, in place."""
     for name, block in low_level.items():
         block[_leading(high_level[name])] = high_level[name]
     return high_level | low_level

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..analysis.advice import advice
 from ..errors import Diverged, InputError
-from ..executor.threads import one_pool
 from ..stages.options import OF_SOLVERS, Options
 from ..stages.setup import Setup
 from ..stages.system import System
-from .macro import MacroLoop
+from .lowlevel import LowLevelSolver
+from .macro import MacroSolver
 from .records.checkpoint import Checkpoint, open_checkpoint
 from .records.history import MACRO, Iteration
 from .records.journal import Journal
@@ -51,9 +51,9 @@ def calculate(mf: Any, options: Options, results: Results, start: Start | None =
     journal.outcome(results)
 
 
-def macro_loop(system: System, options: Options, observer: Any = None) -> MacroLoop:
+def macro_loop(system: System, options: Options, observer: Any = None) -> MacroSolver:
     settings = {name: getattr(options, name) for name in (*OF_SOLVERS, "track_energy")}
-    return MacroLoop(system, observer=observer, **settings)
+    return MacroSolver(system, observer=observer, **settings)
 
 
 def environment_alone(mf: Any, options: Options) -> dict[str, float]:
@@ -63,16 +63,15 @@ def environment_alone(mf: Any, options: Options) -> dict[str, float]:
     setup = Setup.of(mf, whole, lambda repeated_warning: None)
     loop = macro_loop(setup.system(allow_single=True), whole)
     try:
-        with one_pool():
-            loop.solve_mp2()
+        LowLevelSolver(loop.system).solve_baseline(loop.policy)
     except Diverged as error:
         raise InputError(f"a domain needs the whole molecule's environment, but {error}. Leave domain out.") from None
-    return dict(loop.system.mp2 or {})
+    return dict(loop.system.baseline.energies if loop.system.baseline else {})
 
 
 def _iterate(
     system: System, setup: Setup, options: Options, results: Results, checkpoint: Checkpoint, journal: Journal
-) -> MacroLoop:
+) -> MacroSolver:
     def observe(iteration: Iteration) -> None:
         results.history = loop.history
         journal.iteration(iteration)
@@ -89,7 +88,7 @@ def _iterate(
         journal.log.note("MPCC resumes from %s after macro-iteration %d", options.chkfile, stored.history[-1].cycle)
     try:
         with system.runner.timing("iterations"):
-            loop.run(stored.amplitudes, stored.history)
+            loop.solve_from(stored.amplitudes, stored.history)
     finally:
         system.release()
         loop.observer = system.reload = None  # they refer back to the results, which would delay freeing the integrals

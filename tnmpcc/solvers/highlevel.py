@@ -1,100 +1,87 @@
-"""The downfolding, which leaves a problem of its own size for each fragment, and the solver of such a problem."""
+"""The high level, which solves each fragment's problem on its own."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..algebra import Definition, Tensor
 from ..methods.amplitudes import Amplitudes
 from ..stages.policy import Accuracy
 from ..stages.system import System
-from .diis import DIIS
-from .lowlevel import State
+from .bath import BathSolver
+from .downfolding import FragmentProblem, OwnProblem
+from .fragment import FragmentSolver
+from .lowlevel import Environment
+from .plain import fragment_arrays
 from .records.history import Report
-from .updates import checked_norm, gaps
 
 
-class Problem(NamedTuple):
-    """One fragment's blocks of the dressed Hamiltonian and of the whole molecule's residual, at these doubles."""
+class HighLevelSolver:
+    """Solves CCSD in each fragment, shifted by what the environment adds to its residual.
 
-    hamiltonian: Mapping[Tensor, np.ndarray]
-    residual: Amplitudes
-    doubles: Amplitudes
-
-
-def downfold(system: System, state: State, precision: int) -> list[Problem]:
-    """This is the expensive step."""
-    if not (fragments := system.fragments):
-        return []
-    doubles = state.amplitudes.only(system.method.doubles)
-    residual, hamiltonian = system.stage("downfolding").run(state.arrays, precision, state.points)
-    return [Problem(*(fragments.part(x, n) for x in (hamiltonian, residual, doubles))) for n in range(len(fragments))]
-
-
-class FragmentSolver:
-    """The solver of one fragment's amplitudes x, which start at x₀.
-
-    With r the residual inside the fragment and R the molecule's, it solves r(x) - r(x₀) + R = 0.
+    Args:
+        system: From `MPCC.build`.
+        max_cycle: The most iterations of one solve.
+        level_shift: Added to the gaps that precondition the updates, in Eh.
+        damping: This times the change in the amplitudes is added to the residual, in Eh.
     """
 
-    def __init__(self, system: System, number: int, level_shift: float = 0.0):
-        self.system, self.number, self.level_shift = system, number, level_shift
-        self._diis = DIIS(system.method)
-        self.has_run_away = False
-        """Once a solve has run away, the solver takes one step for each downfolding, and the macro-iterations do the
-        rest.
+    def __init__(self, system: System, *, max_cycle: int = 30, level_shift: float = 0.0, damping: float = 0.0):
+        self.system = system
+        self.max_cycle = max_cycle
+        self.level_shift = level_shift
+        self.damping = damping
+        kind = BathSolver if system.baths else FragmentSolver
+        self.solvers = [kind(system, number, level_shift) for number in range(len(system.fragments))]
+        """Each fragment has a solver of its own."""
+
+    def solve(
+        self, problem: FragmentProblem, tolerance: float = 1e-8, report: Report | None = None, *, reduction: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Iterate the fragment's amplitudes.
+
+        Args:
+            problem: From `Downfolding.evaluate`.
+            tolerance: On the norm of a step.
+            report: Called in each iteration with its number, its step norm, and a function that gives its change in
+                energy.
+            reduction: Also stop once the step has fallen to this part of the first.
+
+        Returns:
+            The change in the fragment's singles, and its new doubles.
+
+        Raises:
+            ArithmeticError: The amplitudes have diverged.
         """
+        accuracy = Accuracy(tolerance, reduction, self.max_cycle, damping=self.damping)
+        solved = []
+        for solver, own in zip(self.solvers, problem.of_each(self.system), strict=True):
+            solver.level_shift = self.level_shift
+            solved.append(solver.change(own, accuracy, report) + own.doubles)
+        return fragment_arrays(self.system, solved)
 
-    def solve(self, state: State, problem: Any, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
-        """The change in the molecule's amplitudes."""
-        return self.system.fragments.placed(self.change(problem, accuracy, report), self.number, state.step)
+    def solve_each(
+        self,
+        environment: Environment,
+        problems: Sequence[OwnProblem | None],
+        accuracy: Accuracy,
+        new_report: Callable[[], Report],
+    ) -> Amplitudes:
+        """Return all amplitudes after each fragment's solve. How they feel each other is left to the next downfolding.
 
-    def change(self, problem: Problem, accuracy: Accuracy, report: Report | None = None) -> Amplitudes:
-        """Return the change in the fragment's own amplitudes. A `report` gets the change in energy."""
-        system, method, tolerance = self.system, self.system.method, accuracy.tolerance
-        energies = {x: problem.hamiltonian[method.hamiltonian[fock]].diagonal() for x, fock in method.bare_fock.items()}
-        diagonal = gaps(method, energies, self.level_shift)
-        amplitudes = start = problem.residual.map(np.zeros_like) | problem.doubles
-        residual, number = problem.residual, 0
-        self._diis.next_equation()
-        while True:
-            number += 1
-            norm = checked_norm(step := -residual / diagonal, "fragment")
-            if number == 1:
-                tolerance, first = max(tolerance, accuracy.reduction * norm), step
-            self.has_run_away |= norm > accuracy.runaway * first.norm()
-            if self.has_run_away:
-                return first
-            self._diis.record(amplitudes, step)
-            amplitudes = self._diis.extrapolate()
-            if report:
-                report(number, norm, partial(self.energy, amplitudes - start, problem.hamiltonian))
-            if norm < tolerance or number >= accuracy.most_steps:
-                return amplitudes - start
-            if number == 1:
-                constants = {**{tensor: system.arrays[tensor] for tensor in method.inputs}, **problem.hamiltonian}
-                stage = system.bind("fragment", self.number, constants)
-                shift = residual - stage.run(start.keyed(method.unknowns))[0]
-            residual = stage.run(amplitudes.keyed(method.unknowns))[0] + shift + (amplitudes - start) * accuracy.damping
+        A fragment with a bath needs no problem: without one it solves the bath's own, which gives a start.
+        """
+        amplitudes = environment.amplitudes + environment.steps
+        for solver, problem in zip(self.solvers, problems, strict=True):
+            amplitudes += solver.solve(environment, problem, accuracy, new_report())
+        return amplitudes
 
-    def energy(self, amplitudes: Amplitudes, hamiltonian: Mapping[Tensor, np.ndarray] | None = None) -> float:
-        """Return the energy of the fragment's own amplitudes, by default with its blocks of the bare Hamiltonian."""
-        inputs = {**(hamiltonian or self._bare_hamiltonian), **amplitudes.keyed(self.system.method.unknowns)}
-        return float(self.system.stage("fragment_energy", self.number).run(inputs)[0]["energy"])
+    @property
+    def runaways(self) -> int:
+        """The number of fragments whose solves have run away."""
+        return sum(solver.has_run_away for solver in self.solvers)
 
-    @cached_property
-    def _bare_hamiltonian(self) -> dict[Tensor, np.ndarray]:
-        """The fragment's blocks of the bare Hamiltonian that the energy's formula reads."""
-        system, method = self.system, self.system.method
-        rows = dict(zip(method.virtual_pairs, method.fragment_rows, strict=True))
-
-        def block(tensor: Tensor) -> np.ndarray:
-            stored = tensor.operands[0] if isinstance(tensor, Definition) else tensor
-            array = system.arrays[rows.get(stored, stored)][system.fragments.where(self.number, stored.spaces)]
-            return array if stored is tensor else array.mT
-
-        return {own: block(x) for x, own in method.hamiltonian.items() if own in system.plans["fragment_energy"].inputs}
+    def energies(self, amplitudes: Amplitudes) -> list[float]:
+        """Return the energy of each fragment's own amplitudes."""
+        return [solver.energy(self.system.fragments.part(amplitudes, solver.number)) for solver in self.solvers]

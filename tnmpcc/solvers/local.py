@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..stages.system import System
+from ..stages.system import Baseline, System
 
 
 class LocalEnergy(NamedTuple):
@@ -20,28 +19,32 @@ class LocalEnergy(NamedTuple):
     def total(self) -> float:
         return self.mp2 + sum(self.gains)
 
-    @classmethod
-    def of(cls, mp2: Mapping[str, float], gains: Mapping[str, np.ndarray]) -> LocalEnergy:
-        opposite = float(mp2["opposite_spins"] + sum(gains["opposite_spins"])) if "opposite_spins" in gains else None
-        return cls(mp2["energy"], gains["energy"].tolist(), opposite)
 
-
-def take_mp2(system: System, state: Any) -> None:
-    """Keep the MP2 energies of a solution without fragments. Around a domain, the molecule's is known already."""
+def baseline_of(system: System, environment: Any) -> Baseline:
+    """Return the energies of a solution without fragments. Around a domain, the whole molecule's is known already."""
     system.release()
-    if system.mp2 is None:
-        system.mp2 = system.bind("mp2").run(state.arrays, points=state.points)[0].map(float)
-    system.mp2_shares, system.mp2_singles = _shares(system, state), state.amplitudes.only(system.method.singles)
+    energies = system.mp2
+    if energies is None:
+        energies = system.bind("mp2").run(environment.arrays, points=environment.points)[0].map(float)
+    return Baseline(energies, _shares(system, environment), environment.singles)
 
 
-def local_energy(system: System, state: Any) -> LocalEnergy:
-    assert system.mp2 and system.mp2_shares
-    return LocalEnergy.of(system.mp2, {name: x - system.mp2_shares[name] for name, x in _shares(system, state).items()})
+def local_energy(system: System, environment: Any) -> LocalEnergy:
+    """Return the local energy at the amplitudes of an `Environment`."""
+    baseline = system.baseline
+    assert baseline
+    gains = {name: shares - baseline.shares[name] for name, shares in _shares(system, environment).items()}
+    opposite_spins = None
+    if "opposite_spins" in gains:
+        opposite_spins = float(baseline.energies["opposite_spins"] + sum(gains["opposite_spins"]))
+    return LocalEnergy(baseline.energies["energy"], gains["energy"].tolist(), opposite_spins)
 
 
-def _shares(system: System, state: Any) -> dict[str, np.ndarray]:
+def _shares(system: System, environment: Any) -> dict[str, np.ndarray]:
     """Return each fragment's share in the energy and in its parts."""
-    channels = system.bind("local_energy").run(state.arrays, points=state.points)
-    return {
-        name: np.sum([[block.sum() for block in x[name].arrays()] for x in channels], axis=0) for name in channels[0]
-    }
+    channels = system.bind("local_energy").run(environment.arrays, points=environment.points)
+    shares = {}
+    for name in channels[0]:
+        by_channel = [[block.sum() for block in outputs[name].arrays()] for outputs in channels]
+        shares[name] = np.sum(by_channel, axis=0)
+    return shares

@@ -24,8 +24,8 @@ from ..stages.setup import Setup
 from ..stages.system import System
 from .held import HeldSizes
 from .local import LocalEnergy
-from .lowlevel import LowLevel, State
-from .macro import MacroLoop
+from .lowlevel import Environment, LowLevelSolver
+from .macro import MacroSolver
 from .records.history import History
 
 
@@ -167,7 +167,7 @@ class Results:
         blocks = zip(setup.method.singles_arrays(amplitudes, setup.sizes), setup.method.channels, strict=True)
         self.t1 = setup.method.packed(rotated(block, channel.pairs, back) for block, channel in blocks)
 
-    def _take_solution(self, loop: MacroLoop, setup: Setup) -> None:
+    def _take_solution(self, loop: MacroSolver, setup: Setup) -> None:
         system = loop.system
         self._take_system(system)
         self._take_singles(loop.amplitudes, setup)
@@ -180,34 +180,38 @@ class Results:
             for figures in (self.fits.setdefault(name, {}) for name in correction.blocks):
                 figures |= {"passes": correction.passes, **({"energy_error": left} if system.energy_errors else {})}
         self._profile = ProfileReport(system.runner.profiles)
-        if loop.state:
-            self._solution = Solution(setup, system, loop.state, self.fitted_factors)
+        if loop.environment:
+            self._solution = Solution(setup, system, loop.environment, self.fitted_factors)
 
 
 class Solution:
     """A pickled one holds the amplitudes alone, and computes the integrals again if it is asked for doubles."""
 
-    def __init__(self, setup: Setup, system: System, state: State, fitted: Mapping[str, Factorization]):
+    def __init__(self, setup: Setup, system: System, state: Environment, fitted: Mapping[str, Factorization]):
         self.setup, self.amplitudes, self._fitted = setup, state.amplitudes, fitted
-        setup.orbitals.warn, self.mp2_singles, self.derived = warn_caller, system.mp2_singles, dict[str, Any]()
+        setup.orbitals.warn, self.mp2_singles, self.derived = (
+            warn_caller,
+            system.baseline and system.baseline.singles,
+            dict[str, Any](),
+        )
         if is_auto(setup.options.factors):
             setup.options.factors = dict(fitted)
-        self._solved: tuple[System, State] | None = system, state
+        self._solved: tuple[System, Environment] | None = system, state
 
     @property
     def system(self) -> System:
         return self._restored()[0]
 
     @property
-    def state(self) -> State:
+    def state(self) -> Environment:
         return self._restored()[1]
 
-    def _restored(self) -> tuple[System, State]:
+    def _restored(self) -> tuple[System, Environment]:
         if self._solved is None:
             system = self.setup.system(fitted=self._fitted)
             if system.correction:
                 system.correct_at(self.amplitudes)
-            self._solved = system, LowLevel(system).evaluate(self.amplitudes, Accuracy(inf, holding=1e-10))
+            self._solved = system, LowLevelSolver(system).evaluate_at(self.amplitudes, Accuracy(inf, holding=1e-10))
         if cluster := self.setup.runner.cluster:
             cluster.check_open()
         return self._solved

@@ -59,6 +59,8 @@ The steps may then go on along a direction that the energy does not feel, such a
 """
 STEADY_SHARE = 0.5
 """An energy stays put while it moves by less than this part of `conv_tol`."""
+LAST_PASSES = 3
+"""The exact correction takes at most so many passes after the last iteration."""
 STALLED = 3
 """After so many iterations without a new shortest step, the policy takes more care."""
 PATIENCE = 12

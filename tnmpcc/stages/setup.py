@@ -258,7 +258,7 @@ class Setup:
 
         plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
         system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance, self.runner)
-        system.reload = reload if allow_single else None
+        system.reload = partial(reload, system) if allow_single else None
         system.mp2 = self.mp2
         fill(system)
         return system

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..methods.fragments import Fragments
 from ..methods.method import Method
 from .correction import Correction
 from .plans.planning import Plans
+from .policy import Policy
 from .runner import Arrays, BoundStage, Runner
 
 
@@ -23,6 +24,16 @@ class Bath(NamedTuple):
     """Each side has the bath's orbitals as columns in the working orbitals, with the bath's own fragment first."""
     arrays: Arrays
     """These are the Fock blocks and the integrals in the bath's orbitals."""
+
+
+class Baseline(NamedTuple):
+    """The solution without fragments, which the local energy counts from."""
+
+    energies: Mapping[str, float]
+    """These are the whole molecule's energy and its parts."""
+    shares: Mapping[str, np.ndarray]
+    """Each fragment's own pairs have these shares in that energy and in its parts."""
+    singles: Amplitudes
 
 
 class System:
@@ -54,13 +65,9 @@ class System:
         self.fits: dict[str, Fit] = {}
         self.energy_errors: dict[str, float] = {}
         """About what each block's factors leave in the energy without a correction."""
-        self.reload: Callable[[System, int], None] | None = None
-        """Plans a system again and computes its integrals in a higher precision."""
+        self.reload: Any = None
         self.mp2: Mapping[str, float] | None = None
-        """The local energy counts from this energy of the whole molecule without fragments, and from its parts."""
-        self.mp2_shares: Mapping[str, np.ndarray] | None = None
-        """Each fragment's own pairs have these shares in that energy and in its parts."""
-        self.mp2_singles: Amplitudes | None = None
+        self.baseline: Baseline | None = None
         self._bound: dict[tuple[str, int | None], BoundStage] = {}
 
     @property
@@ -107,6 +114,11 @@ class System:
             self.release()
             self.plans = self.plans.with_points(len(self.quadrature))
         return True
+
+    def is_correction_due(self, amplitudes: Amplitudes, policy: Policy) -> bool:
+        """Return whether the error that the factors leave at these singles calls for another exact pass."""
+        singles = amplitudes.only(self.method.singles)
+        return self.correction is not None and policy.is_correction_due(*self.correction.errors(singles))
 
     def correct_at(self, amplitudes: Amplitudes) -> None:
         """Make the products of the corrected factors exact at these singles."""

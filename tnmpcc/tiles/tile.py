@@ -117,17 +117,17 @@ def solve_tile(job: Job, domain: Domain, pairs: list) -> TileResult:
     system = setup.system(allow_single=True)
     loop = macro_loop(system, options)
     try:
-        loop.run(Amplitudes())
+        loop.solve_from(Amplitudes())
     finally:
         system.release()
         system.reload = None  # it refers back to the system, which would delay freeing the integrals
     sizes = Sizes(setup.sizes).by_symbol()
     result = TileResult(domain.number, domain.atoms, loop.e_corr, None, loop.reason, loop.cycles, sizes)
-    if loop.converged and loop.state:
+    if loop.converged and loop.environment:
         singles = setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes))
         figures = diagnostics.figures(singles, loop.largest_double)
         result = replace(result, doubt=diagnostics.doubt(singles, loop.largest_double), diagnostics=figures)
         if job.triples is not None:
-            triples = tile_triples(Solution(setup, system, loop.state, {}), job.triples, options.max_memory)
+            triples = tile_triples(Solution(setup, system, loop.environment, {}), job.triples, options.max_memory)
             result = replace(result, e_t=triples.energy, e_t_extrapolated=triples.extrapolated)
     return replace(result, seconds=time.perf_counter() - started)
