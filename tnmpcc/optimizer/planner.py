@@ -154,7 +154,7 @@ class _Found(NamedTuple):
 
 
 def _closest(outputs: Sequence[Any], problem: Problem, max_bytes: float) -> _Found:
-    """The fastest of some attempts that fits, or else the smallest of them."""
+    """Return the fastest of some attempts that fits, or else the smallest of them."""
     found: list[_Found] = []
     problem = replace(problem, effort=Effort())
     for attempt in _attempts(problem, max_bytes):
@@ -165,6 +165,11 @@ def _closest(outputs: Sequence[Any], problem: Problem, max_bytes: float) -> _Fou
         is_good = plan.working_bytes <= max_bytes and plan.price <= THIN_SLICES * candidate.price
         if had_one or is_good or problem.effort.slicing.is_exhausted() or problem.effort.search.is_exhausted(2):
             break
+    if had_one and not is_good:
+        # A formulation is chosen before it is sliced. If its slices came out thin, another may slice better.
+        for number in set(range(len(outputs))) - {earlier.formulation for earlier in found}:
+            _, search, candidate = best_formulation([outputs[number]], attempt, compare_all=False)
+            found.append(_Found(number, _scheduled(search, candidate, max_bytes)))
     return min(found, key=lambda x: (max(x.bytes, max_bytes), x.plan.price))
 
 
