@@ -48,7 +48,7 @@ def page():
     text += section(
         "Natural orbitals",
         "T takes the canonical occupied orbitals to those of one fragment, over which p runs.",
-        _with_helpers(densities.densities(densities.MP2_PAIRS["denominators"])),
+        _with_helpers(densities.MP2_DENSITIES["denominators"]),
     )
     text += section(
         "The local energy",

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .chemistry.meanfield import is_open
+from .chemistry.molecule import moved_to
 from .chemistry.xyz.columns import WHOLE
 from .derivatives.gradients import energy_at
 from .derivatives.limits import Derivative, check_options
@@ -60,10 +61,11 @@ class MPCCCalculator(Calculator):
         self, atoms: Any = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = all_changes
     ) -> None:
         """Compute the properties of the atoms, and put them in `results`. ASE calls this when it needs one."""
-        scanner, atoms = self.scanner, self.atoms if atoms is None else atoms
+        scanner = self.scanner
+        atoms = self.atoms if atoms is None else atoms
         for name, wanted in ("forces", Derivative.NUCLEAR), ("dipole", Derivative.RELAXED):
             if name in properties:
-                check_options(wanted, scanner._scf, scanner)
+                check_options(wanted, scanner._scf, scanner._options())
         if system_changes or "energy" not in self.results:
             self.results = {}
             mol = self._molecule(atoms)
@@ -87,11 +89,11 @@ class MPCCCalculator(Calculator):
         if (symbols := atoms.get_chemical_symbols()) != mol.elements:
             raise InputError(f"the calculator was made for the atoms {mol.elements}, not for {symbols}")
         _check_charge_and_spin(atoms, self.scanner._scf)
-        return mol.copy().set(unit="Bohr").set_geom_(atoms.positions / units.Bohr)
+        return moved_to(mol, atoms.positions / units.Bohr)
 
 
 def _check_charge_and_spin(atoms: Any, mf: Any) -> None:
-    """Refuses atoms that state another charge or spin than the molecule has. Arrays of zeros state nothing."""
+    """Refuse atoms that state another charge or spin than the molecule has. Arrays of zeros state nothing."""
     mol = mf.mol
     spin = abs(mol.spin)
     stated = []

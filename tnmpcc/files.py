@@ -72,16 +72,6 @@ def write_group(path: Path, name: str, version: int, write: Callable[[Any], None
                 ours.copy(name, file)
 
 
-def update_checkpoint(
-    path: Path, name: str, version: int, write: Callable[[Any], None], warn: Callable[[str], None]
-) -> None:
-    """Replace one group as `write_group` does. A failure only warns, since it must not end a run."""
-    try:
-        write_group(path, name, version, write)
-    except (OSError, InputError) as error:
-        warn(f"the checkpoint {path} could not be updated ({error}); the last good one is kept")
-
-
 def _has_other_data(raw: IO[bytes], name: str, path: Path) -> bool:
     """Return whether a file holds anything beside our group."""
     if not raw.seek(0, os.SEEK_END):

@@ -198,7 +198,7 @@ def test_the_fragment_is_that_of_pyscfs_avas(run, tmp_path):
     np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=1e-5)
 
 
-@flags("--fragment", "--frozen-core", "--factors", "--objective", "--max-memory", "--level-shift")
+@flags("--fragment", "--frozen-core", "--factors", "--objective", "--max-memory", "--level-shift", "--backend")
 @pytest.mark.parametrize(
     ("name", "arguments", "energy"),
     [
@@ -208,6 +208,7 @@ def test_the_fragment_is_that_of_pyscfs_avas(run, tmp_path):
         ("water-1", "--objective scaling", REFERENCE),
         ("water-1", "--max-memory 9000", REFERENCE),
         ("water-1", "--level-shift 0.3", REFERENCE),
+        ("water-1", "--backend numba", REFERENCE),
     ],
 )
 def test_the_dense_implementations_energies(name, arguments, energy, run):

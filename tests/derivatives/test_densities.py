@@ -202,7 +202,7 @@ def test_whatever_has_not_converged_is_an_error():
 def test_eigenvalues_that_nearly_meet_across_a_boundary_warn_and_equal_ones_are_refused():
     atoms = "N 0 0 0.1; H 0 0.94 -0.27; H 0.814 -0.47 -0.27; H -0.815 -0.47 -0.27"
     cc = MPCC(solved(molecule(atoms)), AVAS(natural=1e-3)).run()
-    (held,) = cc._sizes_to_hold.fragments
+    (held,) = cc._result.held_sizes.fragments
     with pytest.warns(UserWarning, match=r"virtual natural occupations .* nearly meet"):
         for count in range(1, 5):
             MPCC(cc._scf, replace(held, added=(0, count))).dip_moment()

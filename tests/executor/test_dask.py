@@ -219,7 +219,7 @@ def test_no_bulky_tensor_is_whole_in_a_corrected_run_with_triples_that_loses_a_w
     assert cc.ccsd_t() == pytest.approx(local.ccsd_t(), abs=1e-7)
     assert not victims
     for stage in "environment", "downfolding", "energy":
-        plan = cc._solution.system.plans[stage]
+        plan = cc._result.solution.system.plans[stage]
         gathered = [x for rounds in Communication(plan).rounds for round in rounds for x in round.gathered]
         assert max((plan.sizes.volume(x.spaces) for x in gathered), default=0) < plan.sizes.volume(networks.J_ov.spaces)
 
@@ -256,7 +256,7 @@ def test_a_stack_of_fragments_with_baths_and_another_method(client, monkeypatch)
     force_bath(monkeypatch, BATHS[1])
     for options in {"factors": {"vv": CP("1X")}}, {"method": method}:
         local = MPCC(mf, [tnmpcc.AVAS([0, 1, 2], natural=1e-2), tnmpcc.AVAS([3, 4, 5])], **options).run()
-        assert local._solution.system.fragments.is_stacked
+        assert local._result.solution.system.fragments.is_stacked
         assert local.copy().run(client=client).e_corr == pytest.approx(local.e_corr, abs=1e-8)
 
 

@@ -20,6 +20,8 @@ from tnmpcc.chemistry import direct, screened
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.chemistry.direct import DirectIntegrals, Wanted
 from tnmpcc.executor import DiskArray, threads
+from tnmpcc.stages.journal import Journal
+from tnmpcc.stages.system import build_system
 
 WATER = "water-1", "cc-pvtz"
 
@@ -138,9 +140,8 @@ def test_the_set_up_never_holds_as_much_as_j_vv(monkeypatch, no_j_vv):
     cc = MPCC(mf, AVAS(atoms=[0, 1, 2]), factors={"vv": CP("0.5X")}, max_memory=52)
     cc.cost_report()  # so that the plans are not traced
     setup = cc._setup()
-    setup.orbitals.fock("oo")  # nor the SCF's own integrals
     tracemalloc.start()
-    setup.system()
+    build_system(setup, Journal.silent())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 282 * 106**2

@@ -42,7 +42,7 @@ def exact(layout):
 def test_fragments_of_different_sizes(layout, scheme, monkeypatch):
     force_bath(monkeypatch, scheme)
     cc = MPCC(mean_field(*MOLECULE), fragments(layout), track_energy=True, **TIGHT).run()
-    assert cc._solution.system.fragments.is_stacked == (layout == "stacked")
+    assert cc._result.solution.system.fragments.is_stacked == (layout == "stacked")
     assert cc.e_corr == pytest.approx(exact(layout), abs=3e-9)
     assert cc.history.macro[-1].energy == pytest.approx(cc.e_corr, abs=1e-7)
 
@@ -147,7 +147,7 @@ def test_a_fragments_bath_leaves_the_other_fragments_singles_alone(monkeypatch):
 
 def test_a_smaller_fragment_is_padded_with_zeros_and_not_with_its_neighbours_orbitals():
     layout = Fragments(CCSD, ((1, 2), (3, 2)))
-    assert layout.to_member(0, CLOSED_SHELL.occupied, 5).tolist() == [[1, 0, 0, 0, 0], [0] * 5, [0] * 5]
+    assert layout.members(CLOSED_SHELL.occupied, 5)[0].tolist() == [[1, 0, 0, 0, 0], [0] * 5, [0] * 5]
 
 
 @pytest.mark.filterwarnings("ignore:a single reference is doubtful", "ignore:fragment . splits the degenerate")

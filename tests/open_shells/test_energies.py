@@ -237,6 +237,6 @@ def test_pyscfs_other_classes_of_mean_field(way, kind):
 def test_a_long_run_in_single_precision_is_within_conv_tol():
     mf = mean_field("water-4", "cc-pvdz")
     cc = MPCC(mf.to_uhf(), AVAS()).run()
-    assert cc._solution.system.precision == 4 and cc.e_corr == pytest.approx(
+    assert cc._result.solution.system.precision == 4 and cc.e_corr == pytest.approx(
         MPCC(mf, AVAS(), **TIGHT).run().e_corr, abs=4e-8
     )

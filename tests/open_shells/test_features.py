@@ -141,7 +141,7 @@ def test_the_integrals_of_both_spins_can_be_on_disk(plain, monkeypatch):
     monkeypatch.setattr(planning, "RESIDENT_SHARE", 0)
     monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
     cc = MPCC(radical(), AVAS(), max_memory=lib.current_memory()[0] + 300, **TIGHT).run()
-    assert len(cc._solution.system.plans.streamed) == 2 and cc.e_corr == pytest.approx(plain.e_corr, abs=1e-9)
+    assert len(cc._result.solution.system.plans.streamed) == 2 and cc.e_corr == pytest.approx(plain.e_corr, abs=1e-9)
 
 
 @slow

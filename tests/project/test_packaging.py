@@ -14,7 +14,7 @@ import pytest
 from molecules import ROOT, geometry
 from references import E_CORR
 
-BASE = {"errors", "version", "files", "room"}
+BASE = {"errors", "version", "files", "room", "sides"}
 MAY_IMPORT = {
     "algebra": set(),
     "optimizer": {"algebra"},

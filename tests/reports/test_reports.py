@@ -10,8 +10,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from molecules import crude_fits, mean_field
-from pyscf import df
+from molecules import crude_fits, integrals_are_forbidden, mean_field
 from random_networks import random_case
 
 import tnmpcc
@@ -44,8 +43,7 @@ def hostile_plan():
 def test_a_molecules_report_needs_no_integral_and_matches_the_run(monkeypatch):
     cc = MPCC(mean_field(), AVAS())
     with monkeypatch.context() as patch:
-        patch.delattr(df.DF, "loop")
-        patch.delattr(df.incore, "aux_e2")
+        integrals_are_forbidden(patch)
         stages = cc.cost_report().to_dict()
     assert list(stages) == ["environment", "downfolding", "fragment", "energy"]
     profile = cc.run().profile().to_dict()

@@ -17,7 +17,7 @@ from tnmpcc.analysis import advice
 from tnmpcc.chemistry import compression
 from tnmpcc.methods import CCSD, UCCSD
 from tnmpcc.solvers import LowLevelSolver, MacroSolver
-from tnmpcc.stages import policy, setup
+from tnmpcc.stages import policy
 from tnmpcc.stages.plans.schemes import BATHS
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\(T\) is not worth having")
@@ -71,10 +71,11 @@ def test_a_domain_has_fewer_functions_of_every_kind_and_its_amplitudes_end_there
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["CP", "several passes", "on disk"])
+@pytest.mark.parametrize("way", ["CP", "tables on disk", "on disk"])
 def test_other_ways_in_a_domain(way, monkeypatch):
     if way != "CP":
-        monkeypatch.setattr(setup, "spare_bytes", lambda _: 5e5)
+        monkeypatch.setattr(compression, "HELD_SHARE", 0)
+        monkeypatch.setattr("tnmpcc.chemistry.direct.least_buffer_bytes", lambda *_: np.inf)
     if way == "on disk":
         monkeypatch.setattr("tnmpcc.stages.plans.planning.RESIDENT_SHARE", 0)
         monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
@@ -192,7 +193,10 @@ def test_the_log_recommends_the_local_energy_and_a_domain_only_where_they_help(m
     assert not re.search("recommended|unbalances", log("natural orbitals") + log("valence", energy="whole"))
     monkeypatch.setattr(advice, "LEAST_SECONDS", 0)
     chain = solved(molecule([("He", (0, 0, 2.0 * x)) for x in range(12)], "cc-pvdz"))
-    assert "(--domain 1e-06) is recommended" in MPCC(chain, AVAS([0], natural=1e-3), energy="local").run()._advice[0]
+    assert (
+        "(--domain 1e-06) is recommended"
+        in MPCC(chain, AVAS([0], natural=1e-3), energy="local").run()._result.remarks[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,14 @@ import dense
 import numpy as np
 import pytest
 from molecules import TIGHT, WATER, df_ccsd, df_mp2, doubtful_references, force_bath, mean_field, molecule, solved
+from pyscf import lib
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, InputError, MemoryLimitError, cost_report
 from tnmpcc.chemistry.orbitals.subspaces import count_above
 from tnmpcc.solvers.macro import MacroSolver
-from tnmpcc.stages import standalone
+from tnmpcc.stages import budget
 from tnmpcc.stages.plans.schemes import NO_BATH, SINGLE_STEPS
 
 NEON = "Ne 0 0 0"
@@ -49,10 +50,11 @@ def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkey
     added = [np.count_nonzero(x > least) for x, least in zip(occupations, (1e-3, 1e-4), strict=True)]
     thresholds = (x * occupations[0][-1] / 10 for x in (1.02, 0.98))
     assert [MPCC(mf, AVAS([0, 1, 2], natural=x))._setup().fragments.counts[0][0] for x in thresholds] == [6, 7]
-    monkeypatch.setattr(standalone, "held_bytes", lambda: 0)
-    assert MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup().orbitals.partition.fragment_sizes == [
-        (6 + added[0], 2 + added[1])
-    ]
+    monkeypatch.setattr(lib, "current_memory", lambda: (-budget.RESERVE / 1e6, 0))
+    with monkeypatch.context() as patch:
+        patch.setattr("tnmpcc.stages.setup.refuse_early", lambda *_: None)  # The iterations would need more.
+        setup = MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup()
+    assert setup.orbitals.partition.fragment_sizes == [(6 + added[0], 2 + added[1])]
     with pytest.raises(MemoryLimitError, match="natural orbitals need max_memory="):
         MPCC(mf, AVAS(natural=1e-4), max_memory=0.5).run()
 

@@ -38,7 +38,11 @@ def test_the_amplitudes_are_rotated_to_semicanonical_orbitals(single, monkeypatc
 def test_the_fragments_own_triples():
     mf = mean_field()
     cc = MPCC(mf, AVAS(natural=1e-3)).run()
-    ((occ, vir),), orbitals, amplitudes = cc.fragment_sizes, cc._solution.setup.orbitals, cc._solution.amplitudes
+    ((occ, vir),), orbitals, amplitudes = (
+        cc.fragment_sizes,
+        cc._result.solution.setup.orbitals,
+        cc._result.solution.amplitudes,
+    )
     options = {
         "mo_coeff": np.hstack(list(orbitals.coefficients.values())),
         "frozen": [*range(occ, 5), *range(5 + vir, 24)],
@@ -51,7 +55,7 @@ def test_the_fragments_own_triples():
 def test_in_natural_virtuals_it_is_pyscfs_on_the_projected_amplitudes(fragment):
     mf = mean_field()
     cc, t = MPCC(mf, fragment, frozen=1, energy="whole").run(), df_mp2(mf, frozen=1).t2
-    valence = cc._solution.setup.orbitals.sides[1].fragments[0].valence
+    valence = cc._result.solution.setup.orbitals.sides[1].fragments[0].valence
     outside, density = null_space(valence.T), 2 * np.einsum("ijac,ijbc->ab", t, 2 * t - t.transpose(0, 1, 3, 2))
     occupations, vectors = np.linalg.eigh(outside.T @ density @ outside)
     kept = np.hstack([valence, outside @ vectors[:, occupations > 3e-4]])

@@ -9,8 +9,7 @@ from references import E_CORR
 import tnmpcc
 from tnmpcc import AVAS, MPCC, MemoryLimitError
 from tnmpcc.solvers import Downfolding, MacroSolver
-from tnmpcc.stages import policy
-from tnmpcc.stages.plans import memory
+from tnmpcc.stages import budget, policy
 
 HELD = 100.0
 
@@ -18,7 +17,7 @@ HELD = 100.0
 @pytest.fixture(autouse=True)
 def steady_process(monkeypatch, tmp_path):
     """The process's own size depends on the tests before, so it is pinned. Temporary files get a directory."""
-    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - memory.RESERVE / 1e6, 0))
+    monkeypatch.setattr(lib, "current_memory", lambda: (HELD - budget.RESERVE / 1e6, 0))
     monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
 
 

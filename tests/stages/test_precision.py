@@ -16,7 +16,7 @@ from tnmpcc.optimizer.problem import Problem
 from tnmpcc.optimizer.scheduling import halving
 from tnmpcc.solvers import Downfolding, LowLevelSolver
 from tnmpcc.stages import policy
-from tnmpcc.stages.plans import reuse
+from tnmpcc.stages.plans import planning, reuse
 from tnmpcc.stages.policy import Accuracy
 
 REFERENCE = E_CORR["water-2"]
@@ -76,9 +76,9 @@ def test_rounding_that_breaks_the_symmetry_of_a_response_does_no_harm(monkeypatc
 
 @pytest.mark.slow
 def test_a_scan_plans_once(monkeypatch):
-    calls, plan_stages = [], reuse.plan_stages
+    calls, plan_stages = [], planning.plan_stages
     monkeypatch.setattr(reuse, "_RECENT", [])
-    monkeypatch.setattr(reuse, "plan_stages", lambda *arguments: calls.append(1) or plan_stages(*arguments))
+    monkeypatch.setattr(planning, "plan_stages", lambda *arguments: calls.append(1) or plan_stages(*arguments))
     geometries = [f"N 0 0 0; N 0 0 {distance}" for distance in (1.1, 1.12, 1.08)]
     energies = list(map(MPCC(mean_field(geometries[0], "6-31g"), AVAS()).as_scanner(), geometries))
     assert len(calls) == 1

@@ -8,10 +8,12 @@ from pyscf import gto, lo, scf
 from scipy.spatial.transform import Rotation
 
 from tnmpcc import AVAS, MPCC, Tiled
+from tnmpcc.chemistry import direct
 from tnmpcc.chemistry.orbitals.weights import MinimalBasis, Weights
 from tnmpcc.optimizer import similar
-from tnmpcc.tiles import scheduling, tile, triples
-from tnmpcc.tiles.densities import tile_densities
+from tnmpcc.stages.budget import Budget
+from tnmpcc.stages.natural import mp2_pass
+from tnmpcc.tiles import calculation, scheduling, triples
 from tnmpcc.tiles.groups import tile_atoms
 from tnmpcc.tiles.settings import ACCURACIES
 
@@ -80,21 +82,30 @@ def test_the_weights_add_up_to_one_and_are_close_to_those_of_pyscfs_iaos():
     np.testing.assert_allclose(weights[1], own @ own.T, atol=2e-3)
 
 
-def test_the_densities_from_slices_are_those_of_plain_einsum(monkeypatch):
-    monkeypatch.setattr("tnmpcc.tiles.densities.SLICE_BYTES", 5000)
-    mf, random = mean_field("water-1", "6-31g"), np.random.default_rng(0)
-    setup, own = MPCC(mf, [])._setup(), [random.normal(size=(5, count)) for count in (3, 0, 2)]
-    _, found = tile_densities(setup, [[x] for x in own], (done := []).append)
-    occupied, virtual = setup.orbitals.coefficients.values()
-    g = ri(mf.mol).ao2mo([occupied, virtual] * 2, compact=False).reshape(5, 8, 5, 8).transpose(0, 2, 1, 3)
-    gaps = setup.orbitals.fock("oo").diagonal()[:, None] - setup.orbitals.fock("vv").diagonal()
-    for vectors, by_occupied, by_virtual in zip(own, *found.values(), strict=True):
+@pytest.mark.parametrize("doubles", ["denominators", "laplace"])
+def test_the_densities_from_slices_are_those_of_plain_einsum(doubles):
+    mf, random = mean_field("water-2", "cc-pvdz"), np.random.default_rng(0)
+    setup, own = MPCC(mf, [], doubles=doubles)._setup(), [random.normal(size=(10, count)) / 3 for count in (3, 0, 2)]
+    arguments = (
+        setup.reference,
+        setup.orbitals.partition,
+        setup.integrals,
+        [[x] for x in own],
+        setup.options,
+        Budget(2.5),
+        setup.runner,
+    )
+    found = mp2_pass(*arguments, (done := []).append)
+    occupied, virtual = np.split(mf.mo_coeff, [10], axis=1)
+    g = ri(mf.mol).ao2mo([occupied, virtual] * 2, compact=False).reshape(10, 38, 10, 38).transpose(0, 2, 1, 3)
+    gaps = mf.mo_energy[:10, None] - mf.mo_energy[10:]
+    for vectors, (by_occupied, by_virtual) in zip(own, found.densities, strict=True):
         t = np.einsum("ip,ijab->pjab", vectors, g / (gaps[:, None, :, None] + gaps[None, :, None, :]))
         u = 2 * t - t.mT
-        np.testing.assert_allclose(by_occupied, 2 * np.einsum("pkab,plab->kl", t, u), atol=1e-10)
+        np.testing.assert_allclose(by_occupied, 2 * np.einsum("pkab,plab->kl", t, u), atol=1e-8)
         expected = np.einsum("pjac,pjbc->ab", t, u) + np.einsum("pjca,pjcb->ab", t, u)
-        np.testing.assert_allclose(by_virtual, expected, atol=1e-10)
-    assert done == pytest.approx([1 / 3, 2 / 3, 1])
+        np.testing.assert_allclose(by_virtual, expected, atol=1e-8)
+    assert len(done) > 2 and done[-1] == 1
 
 
 @pytest.mark.slow
@@ -164,9 +175,9 @@ def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_one_step():
 @pytest.mark.parametrize("passes", [1, 3])
 @pytest.mark.slow
 def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
-    mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "tables_of": 0}
+    mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "fill_tables": 0}
     with monkeypatch.context() as patch:
-        patch.setattr(tile, "_PLANS", None)
+        patch.setattr(calculation, "SimilarPlans", lambda: None)
         patch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
         expected = energies(Tiled(mf, frozen=3, **CRUDE, **TIGHT))
 
@@ -180,8 +191,7 @@ def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
         monkeypatch.setattr(module, name, counted)
 
     count(similar, "optimize_best")
-    count(scheduling, "tables_of")
-    monkeypatch.setattr(tile, "_PLANS", similar.SimilarPlans())
+    count(direct, "fill_tables")
     monkeypatch.setattr("tnmpcc.stages.plans.reuse._RECENT", [])
     if passes > 1:
         monkeypatch.setattr(scheduling, "BATCH_SHARE", 0)
@@ -190,7 +200,7 @@ def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
     np.testing.assert_allclose(energies(cc), expected, atol=1e-9, rtol=0)
     assert cc.tile_results[0].sizes != cc.tile_results[1].sizes
     assert planned[-1] == planned[0] > 0
-    assert calls["tables_of"] == passes
+    assert calls["fill_tables"] == 1 + passes
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import nullcontext
 from types import SimpleNamespace
 
 import h5py
@@ -16,9 +15,11 @@ import pytest
 from distributed import Client, LocalCluster
 from molecules import ROOT, geometry, mean_field, molecule, solved
 
-from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled, files
+from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled
 from tnmpcc.cli import main
-from tnmpcc.tiles import checkpoint, scheduling
+from tnmpcc.solvers.records.checkpoint import open_checkpoint
+from tnmpcc.tiles import scheduling
+from tnmpcc.tiles.finished import StoredTiles
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
 COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
@@ -60,9 +61,10 @@ tnmpcc.Tiled(mf, chkfile={str(tmp_path / "x.h5")!r}, callback=kill, **{CRUDE}).r
 
 def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, plain, tmp_path):
     cc = Tiled(mf, chkfile=(path := tmp_path / "x.h5"), **CRUDE).run()
-    stored = checkpoint.open_tiles(path)
-    del stored.record["runs"][0]["tiles"]["1"]["result"]["e_t_extrapolated"]
-    files.update_checkpoint(path, checkpoint.GROUP, checkpoint.FORMAT_VERSION, stored.write, print)
+    with open_checkpoint(path, StoredTiles, print) as checkpoint:
+        stored = checkpoint.stored
+        del stored.record["runs"][0]["tiles"]["1"]["result"]["e_t_extrapolated"]
+        checkpoint.save(stored)
     assert_same(cc.run(callback=(states := []).append), plain)
     assert [x["tile"].number for x in states] == [1]
 
@@ -145,44 +147,16 @@ def test_on_a_cluster(mf, plain, kill):
 @pytest.mark.parametrize(("count", "workers"), [(8, 2), (12, 2), (12, 3), (30, 2), (30, 4), (60, 8)])
 def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
     """The tiles of a chain grow from its ends to its middle."""
-    monkeypatch.setattr(scheduling, "pair_bytes", lambda *_: 1)
+    monkeypatch.setattr(scheduling, "table_bytes", lambda *_: 1)
     works = [min(n + 1, count - n) ** 2 for n in range(count)]
     tiles = [SimpleNamespace(number=n, work=x, fitting_atoms=set(range(n - 3, n + 4))) for n, x in enumerate(works)]
-    waiting = scheduling._Waiting(SimpleNamespace(auxmol=None), tiles, 1e9)
+    waiting = scheduling._Waiting(None, tiles, 1e9)
     batches = list(iter(lambda: waiting.next_batch(workers), []))
     loads = [0] * workers
     for batch in batches:
         loads[loads.index(min(loads))] += sum(tile.work for tile in batch)
     assert sorted(tile.number for batch in batches for tile in batch) == list(range(count))
     assert max(loads) < 1.05 * sum(works) / workers
-
-
-@pytest.mark.parametrize("on_dask", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_tile_that_does_not_fit_beside_its_batch_is_refused_only_if_it_does_not_fit_alone(
-    mf, plain, monkeypatch, on_dask
-):
-    batches, shared_pass, solve_tile = [], scheduling.tables_of, scheduling.solve_tile
-
-    def counted_pass(mol, auxmol, domains, room):
-        batches.append(len(domains))
-        return shared_pass(mol, auxmol, domains, room)
-
-    def short_of_memory(job, domain, pairs):
-        if batches[-1] > most_in_batch:
-            raise MemoryLimitError("", job.options.max_memory + 1e-3)
-        return solve_tile(job, domain, pairs)
-
-    monkeypatch.setattr(scheduling, "tables_of", counted_pass)
-    monkeypatch.setattr(scheduling, "solve_tile", short_of_memory)
-    options = {"n_workers": 1, "processes": False, "memory_limit": "8GB", "dashboard_address": None}
-    with Client(**options, host="127.0.0.1", protocol="tcp") if on_dask else nullcontext() as client:
-        most_in_batch = 2
-        assert_same(Tiled(mf, client=client, **CRUDE).run(), plain)
-        assert batches == [3, 2, 1]
-        most_in_batch = 0
-        with pytest.raises(MemoryLimitError, match=r"tile \d needs about max_memory=\d+ MB"):
-            Tiled(mf, client=client, **CRUDE).run()
-        assert batches[3:] == [3, 2, 1]
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from ..factorizations.validation import POOR_FIT, relative_error
 from ..methods.amplitudes import Amplitudes
 from ..optimizer import optimize
 from ..reports import CheckReport
+from ..sides import without_spin
 from ..stages.system import System
 
 
@@ -44,7 +45,7 @@ def check_forms(system: System) -> CheckReport:
         name
         for name, tensor in method.integrals.items()
         if tensor in forms
-        and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[name.lower()]
+        and relative_error(rebuilt[tensor] + corrections[tensor], exact[tensor]) > POOR_FIT[without_spin(name)]
     ]
     equations = {}
     for equation in dependencies(method.equations):

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from math import inf
 from numbers import Integral
 from typing import Any
 
 from ..algebra import Definition, Sizes
-from ..errors import InputError
-from ..factorizations.selection import select_factorizations
-from ..methods.equations import working_method
-from ..methods.fragments import Fragments
+from ..errors import InputError, MemoryLimitError
 from ..optimizer import Plan
 from ..reports import Comparison, CostReport
-from ..stages.model import Model, sizes_of
-from ..stages.options import check_values
-from ..stages.plans.choice import resolve_factors
+from ..stages.budget import MB, Budget, NotEnoughMemory, enough_for
+from ..stages.model import Model
+from ..stages.options import Options, check_values
 from ..stages.plans.planning import plan_stages
 from ..stages.plans.stage import plan_stage
-from .report import report
+from ..stages.sizing.dimensions import Dimensions, Sizing, make_model
+from ..stages.sizing.estimate import TriplesWish, with_triples
+from ..stages.sizing.outline import Outline, outline
+from ..stages.sizing.refusals import QUICK_STEP
+from .report import on_workers, report
 
 TYPICAL_POINTS = 10
 FAR = 100
@@ -42,7 +44,7 @@ def cost_report(
     method: Any = None,
     energy: str = "whole",
 ) -> CostReport:
-    """What a calculation of these sizes would cost. It needs no molecule.
+    """Return what a calculation of these sizes would cost. This needs no molecule.
 
     Args:
         sizes: The counts "O", "V", "X", "O_F" and "V_F", and optionally "alpha", the quadrature's (default 10).
@@ -72,21 +74,35 @@ def cost_report(
     check_values({"max_memory": max_memory} if max_memory is not None else {})
     check_values({"factor_stages": factor_stages, "paths": paths})
     check_values({"energy": energy, "method": method, "equations": equations}, is_open=_is_open(sizes))
-    max_bytes = inf if max_memory is None else max_memory * 1e6
-
-    def model_for(factors: Any) -> Model:
-        model = model_of(sizes, factors, objective, doubles, equations, method)
-        model = replace(model, factor_stages=frozenset(factor_stages), paths=paths, is_local=energy == "local")
-        return model if workers is None else model.on_workers(workers, max_bytes)
-
-    choice = resolve_factors(factors, model_for, max_bytes)
-    return report(plan_stages(model_for(choice.factors), max_bytes), choice.remarks, triples=triples)
+    check_values({"objective": objective, "doubles": doubles})
+    options = Options(
+        factors=factors,
+        objective=objective,
+        doubles=doubles,
+        equations=equations,
+        factor_stages=factor_stages,
+        paths=paths,
+        method=method,
+        energy=energy,
+    )
+    budget = Budget(inf if max_memory is None else max_memory)
+    if workers is not None:
+        budget = on_workers(budget, workers, budget.max_memory * MB)
+    sizing = Sizing(_dimensions_of(sizes, options))
+    if triples:
+        sizing = with_triples(sizing, TriplesWish(), options)
+    attempt = partial(outline, sizing, options, allow_single=False)
+    try:
+        return report(attempt(budget))
+    except NotEnoughMemory as error:
+        needed = enough_for(attempt, budget, error, QUICK_STEP).max_memory
+        raise MemoryLimitError(f"{error.subject} max_memory={needed} MB or more, not {max_memory:g}", needed) from None
 
 
 def compare_factors(
     sizes: Mapping[str, int], choices: Mapping[str, Any], *, objective: str = "time", equations: Any = None
 ) -> Comparison:
-    """The costs under several values of `factors`, side by side, and the size at which one overtakes another.
+    """Return the costs under several values of `factors`, and the size at which one overtakes another.
 
     The environment is shown in the order that scales best, and also in the one that is fastest at these sizes.
 
@@ -118,14 +134,17 @@ def factorize(equation: Definition, sizes: Mapping[str, int], factors: Any = "df
 
 
 def compare_models(models: Mapping[str, Model]) -> Comparison:
+    """Return the costs of several models without a cap, each with three plans of its environment."""
     if len(models) < 2:
         raise InputError("a comparison needs at least two choices of factors")
-    reports, environments = {}, {}
+    reports = {}
+    environments = {}
     for name, model in models.items():
-        plans, lowest = plan_stages(model), plan_stage(replace(model, objective="scaling"), "environment")
+        plans = plan_stages(model)
+        lowest = plan_stage(replace(model, objective="scaling"), "environment")
         environments[name] = [plans["environment"], lowest.plan, _far_plan(model)]
         plans.planned["environment"] = lowest
-        reports[name] = report(plans)
+        reports[name] = report(Outline(plans))
     return Comparison(reports, environments)
 
 
@@ -143,13 +162,18 @@ def model_of(
 ) -> Model:
     """Return the model of a calculation whose sizes are given by the symbols of their spaces."""
     check_values({"objective": objective, "doubles": doubles})
-    method = working_method(method, equations, is_open=_is_open(sizes))
-    wholes, parts = [x.symbol for x in method.sides], [side.fragments.symbol for side in method.sides.values()]
-    auxiliary, points = method.auxiliary.symbol, method.quadrature.symbol
-    given = {
-        points: TYPICAL_POINTS,
-        **{points if symbol == "alpha" else symbol: size for symbol, size in sizes.items()},
-    }
+    options = Options(objective=objective, doubles=doubles, equations=equations, method=method)
+    return make_model(_dimensions_of(sizes, options), options, Budget(inf), factors)
+
+
+def _dimensions_of(sizes: Mapping[str, Any], options: Options) -> Dimensions:
+    """Return the dimensions that a user has given by symbols, and refuse sizes that are missing or impossible."""
+    method = options.method_for(2 if _is_open(sizes) else 1)
+    wholes = [space.symbol for space in method.sides]
+    parts = [side.fragments.symbol for side in method.sides.values()]
+    auxiliary = method.auxiliary.symbol
+    points = method.quadrature.symbol
+    given = {points: TYPICAL_POINTS} | {points if symbol == "alpha" else symbol: size for symbol, size in sizes.items()}
     if given.keys() != {*wholes, auxiliary, *parts, points}:
         wanted = ", ".join([*wholes, auxiliary, *parts])
         raise InputError(f"the sizes must be {wanted} and, if you like, alpha; not {', '.join(map(str, sizes))}")
@@ -164,11 +188,8 @@ def model_of(
             f"the fragment is larger than the system: {' and '.join(parts)} may not exceed {' and '.join(wholes)}"
         )
     counts = (tuple(map(int, x)) for x in zip(*(listed[part] for part in parts), strict=True))
-    fragments = Fragments(method, tuple(x for x in counts if any(x)))
-    by_space = sizes_of(fragments, [int(given[x]) for x in wholes], int(given[auxiliary]))
-    by_space[method.quadrature] = int(given[points])
-    factorizations = select_factorizations(factors, is_open=_is_open(sizes))
-    return Model.of(fragments, by_space, factorizations, objective=objective, doubles=doubles)
+    orbitals = tuple(int(given[symbol]) for symbol in wholes)
+    return Dimensions(orbitals, int(given[auxiliary]), tuple(filter(any, counts)), int(given[points]))
 
 
 def _is_open(sizes: Mapping[str, Any]) -> bool:

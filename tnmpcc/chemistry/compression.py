@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from pyscf import gto
 from scipy.linalg import blas, eigh
 
 from ..executor.backends.products import multiply_stacks
-from ..executor.dask.cluster import Cluster
 from . import scratch
 from .auxiliary import Metric
 from .direct import WHAT, DirectIntegrals, HeldIntegrals, one_pass
@@ -66,36 +66,28 @@ def tables_of(mol: Any, auxmol: Any, domains: Sequence[Domain], spare_bytes: flo
 
 
 def compressed(
-    mol: Any,
-    auxmol: Any,
-    domain: Domain,
-    threshold: float,
-    free_bytes: float,
-    *,
-    tables: Sequence[Table] | None = None,
-    cluster: Cluster | None = None,
+    whole: DirectIntegrals, domain: Domain, threshold: float, tables: Sequence[Table] | None = None
 ) -> DirectIntegrals:
     """Return a domain's integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over its orbitals.
 
     The domain's `tables` are computed unless they are given, and stay unchanged. Without a cluster, the result holds
     all of the domain's integrals, so that it needs no further pass.
     """
-    fitting = domain.fitting_molecule(auxmol)
-    spare_bytes = (1 - HELD_SHARE) * free_bytes - METRIC_COPIES * 8 * int(fitting.nao) ** 2
+    spare_bytes = (1 - HELD_SHARE) * whole.spare_bytes - METRIC_COPIES * whole.metric.inverse_root.nbytes
     if tables is None:
-        (tables,) = tables_of(mol, auxmol, [domain], 0.8 * spare_bytes)
+        (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes)
         spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
-    metric = _natural_metric(Metric(fitting), domain, tables, threshold, spare_bytes)
-    if cluster:
-        return DirectIntegrals(mol, fitting, metric, cluster, free_bytes)
+    metric = _natural_metric(whole.metric, domain, tables, threshold, spare_bytes)
+    if whole.cluster:
+        return replace(whole, metric=metric)
     size = held_bytes(len(metric), [orbitals.shape[1] for orbitals in domain.channels])
-    on_disk = size > HELD_SHARE * free_bytes
-    overlap = mol.intor_symmetric("int1e_ovlp")
+    on_disk = size > HELD_SHARE * whole.spare_bytes
+    overlap = whole.mol.intor_symmetric("int1e_ovlp")
     held = []
     with scratch.room_for(WHAT, [size] if on_disk else []):
         for orbitals, table in zip(domain.channels, tables, strict=True):
             held.append(HeldIntegrals(_fitted(metric, table, on_disk, spare_bytes), orbitals.T @ overlap))
-    return DirectIntegrals(mol, fitting, metric, None, free_bytes, held)
+    return replace(whole, metric=metric, held=held)
 
 
 def _natural_metric(

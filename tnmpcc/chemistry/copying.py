@@ -11,11 +11,11 @@ from typing import Any
 from pyscf import gto, lib
 
 _FILES = "chkfile", "_chkfile", "diis_file", "_diisfile", "_cderi_to_save"
-"""The attributes under which PySCF's objects keep a file that they write to."""
+"""Under these attributes, PySCF's objects keep a file that they write to."""
 
 
 def independent_copy(original: Any) -> Any:
-    """A copy of a PySCF object that shares no helper object, container or output file with it.
+    """Return a copy of a PySCF object that shares no helper object, container or output file with it.
 
     Molecules and arrays are shared: PySCF replaces those, and never changes them in place.
     """
@@ -44,16 +44,13 @@ def _is_helper(value: Any) -> bool:
     return kind and not isinstance(value, gto.MoleBase)
 
 
-class Picklable(lib.StreamObject):
-    """A base of the calculations, which hold a mean field."""
+def reduced(calculation: Any) -> tuple:
+    """Return what pickle needs to rebuild a calculation, which keeps its options and its results.
 
-    def __reduce_ex__(self, protocol: Any) -> tuple:
-        """Options and results are kept. The client and the callback are not, and the log goes to standard output."""
-        state = {name: value for name, value in vars(self).items() if name not in ("client", "callback")}
-        return _unpickled, (dumps((type(self), state)),)
-
-    def __copy__(self) -> Any:
-        return self.copy()
+    The client and the callback are left out, and the log goes to standard output.
+    """
+    state = {name: value for name, value in vars(calculation).items() if name not in ("client", "callback")}
+    return _unpickled, (dumps((type(calculation), state)),)
 
 
 def _unpickled(packed: bytes) -> Any:
@@ -64,7 +61,7 @@ def _unpickled(packed: bytes) -> Any:
 
 
 def dumps(value: Any) -> bytes:
-    """Like `pickle.dumps`, for objects of the classes that PySCF makes at run time, such as a density-fitted RHF."""
+    """Pickle a value, also if its class is one that PySCF makes at run time, as that of a density-fitted RHF is."""
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()

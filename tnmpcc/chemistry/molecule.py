@@ -287,3 +287,8 @@ class _Library:
         return os.path.isfile(name) or any(
             self._core_named(name, x) for x in ("C", "Li", "Cl", "Cu", "Sr", "I", "Au", "U")
         )
+
+
+def moved_to(mol: Any, positions: Any) -> Any:
+    """Return a copy of a molecule with its atoms at other positions, which are in bohr."""
+    return mol.copy().set(unit="Bohr").set_geom_(positions)

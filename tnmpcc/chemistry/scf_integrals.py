@@ -6,7 +6,7 @@ PySCF would write them to a named file, which stays if the process is killed. Ou
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import h5py
@@ -25,17 +25,42 @@ BLOCK_BYTES = 32e6
 
 
 def file_sizes(mf: Any) -> list[float]:
-    """The size of the file that a mean field has yet to write its fitted integrals to, by PySCF's rule."""
+    """Return the size of the file that a mean field has yet to write its fitted integrals to, by PySCF's rule."""
     fitting = getattr(mf, "with_df", None)
     if not isinstance(fitting, df.DF) or fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
         return []
-    size = int(mf.mol.nao)
-    needed = 4 * int(_auxiliary(fitting).nao) * size * (size + 1)
+    needed = _fitted_bytes(fitting)
     return [needed] if needed / 1e6 >= 0.9 * (fitting.max_memory - lib.current_memory()[0]) else []
 
 
+def fitted_bytes_elsewhere(mf: Any) -> int:
+    """Return the size of a mean field's fitted integrals if they are on disk or yet to be computed, and else zero."""
+    fitting = getattr(mf, "with_df", None)
+    return _fitted_bytes(fitting) if isinstance(fitting, df.DF) and not isinstance(fitting._cderi, np.ndarray) else 0
+
+
+def exact_bytes_to_come(mf: Any) -> float:
+    """Return the size of the exact integrals that an SCF without a fit will leave in memory, by PySCF's rule."""
+    size = float(mf.mol.nao) ** 4
+    is_to_come = mf.mo_coeff is None and mf._eri is None and not getattr(mf, "with_df", None)
+    return size if is_to_come and size / 1e6 < 0.95 * mf.max_memory else 0
+
+
+def move_to_disk(mf: Any, max_bytes: float) -> None:
+    """Move a mean field's fitted integrals from memory to a file, if they are of PySCF's plain kind and this large."""
+    fitting: Any = getattr(mf, "with_df", None)
+    if type(fitting) is df.DF and isinstance(fitting._cderi, np.ndarray) and fitting._cderi.nbytes > max_bytes:
+        with scratch.room_for(WHAT, [fitting._cderi.nbytes]):
+            fitting._cderi = _nameless_file([fitting._cderi])
+
+
+def _fitted_bytes(fitting: Any) -> int:
+    size = int(fitting.mol.nao)
+    return 4 * int((fitting.auxmol or _auxiliary(fitting)).nao) * size * (size + 1)
+
+
 def check_auxiliary(mf: Any) -> None:
-    """Refuses a fit that leaves an atom out, as that of a mean field which was made for other elements does."""
+    """Refuse a fit that leaves an atom out, as that of a mean field which was made for other elements does."""
     fitting = getattr(mf, "with_df", None)
     if isinstance(fitting, df.DF) and isinstance(fitting.auxbasis, dict) and fitting._cderi is None:
         for atom in real_atoms(mf.mol):
@@ -47,7 +72,7 @@ def check_auxiliary(mf: Any) -> None:
 
 
 def prepare(mf: Any) -> None:
-    """Computes the integrals of a mean field now, if they are to go to disk and are of PySCF's plain kind."""
+    """Compute the integrals of a mean field now, if they are to go to disk and are of PySCF's plain kind."""
     for solver in mf, getattr(mf, "_scf", mf):  # a second-order solver may have a fit of its own
         if (sizes := file_sizes(solver)) and type(solver.with_df) is df.DF:
             with scratch.room_for(WHAT, sizes):
@@ -60,19 +85,23 @@ def _auxiliary(fitting: Any) -> Any:
 
 
 def _write(fitting: Any) -> None:
-    """The file has PySCF's layout: a dataset J[Q, pair] for each range of pairs of basis functions."""
     auxmol = _auxiliary(fitting)
+    fitting._cderi = _nameless_file(_fitted_columns(fitting.mol, auxmol))
+    fitting.auxmol = auxmol
+
+
+def _nameless_file(columns: Iterable[np.ndarray]) -> h5py.File:
+    """Return a file in PySCF's layout, which has a dataset J[Q, pair] for each range of pairs of basis functions."""
     with tempfile.NamedTemporaryFile(dir=scratch.directory()) as named:
-        file = h5py.File(named.name, "w")  # it stays open when the name is removed
+        file = h5py.File(named.name, "w")  # It stays open when the name is removed.
     try:
-        for number, columns in enumerate(_fitted_columns(fitting.mol, auxmol)):
-            file[f"j3c/{number}"] = columns
+        for number, block in enumerate(columns):
+            file[f"j3c/{number}"] = block
         file.flush()
     except BaseException:
         file.close()
         raise
-    fitting.auxmol = auxmol
-    fitting._cderi = file
+    return file
 
 
 def _fitted_columns(mol: Any, auxmol: Any) -> Iterator[np.ndarray]:

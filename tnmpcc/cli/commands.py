@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+from ..analysis.report import estimated_report
 from ..chemistry import molecule, scratch
 from ..chemistry.basis import check_cores
 from ..chemistry.diagnostics import contamination
@@ -23,12 +24,15 @@ from ..chemistry.xyz import read_geometry
 from ..derivatives.limits import Derivative, check_options
 from ..errors import ConvergenceError, InputError, warn_caller
 from ..executor.dask.cluster import connect
-from ..files import are_the_same, check_writable, reserved
+from ..files import are_the_same, check_writable
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
+from ..solvers.records.contents import Contents
+from ..stages.setup import check_input
+from ..stages.sizing.estimate import TriplesWish
 from ..tiles import Tiled
-from ..tiles.checkpoint import open_tiles
-from . import hartree_fock, optimization, printing, sizing, subject, tiles
+from ..tiles.finished import StoredTiles
+from . import hartree_fock, optimization, printing, subject, tiles
 from .arguments import parse_arguments
 from .printing import tell
 from .values import NONE
@@ -66,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Tiled:
-    """Everything that can be checked without an SCF is checked here."""
+    """Return the calculation that the arguments ask for, and refuse bad input."""
     tiles.check_flags(arguments)
     geometry = read_geometry(arguments.file, arguments.frame, arguments.unit, arguments.input_format)
     basis, ecp, auxbasis = (subject.names_by_element(arguments, flag) for flag in ("basis", "ecp", "auxbasis"))
@@ -119,7 +123,7 @@ def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
 
 
 def _check_files(arguments: argparse.Namespace, inputs: Sequence[str]) -> None:
-    """No output may be something else than a plain file, or be an input or another output."""
+    """Refuse an output that is no plain file, or that is also an input or another output."""
     outputs = _given(arguments, "checkpoint", "molden", "output", "trajectory")
     for flag, path in outputs.items():
         check_writable(path)
@@ -133,31 +137,34 @@ def _check_files(arguments: argparse.Namespace, inputs: Sequence[str]) -> None:
 def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any]:
     options = {}
     if checkpoint := getattr(arguments, "checkpoint", None):
-        with reserved(checkpoint):
-            (open_tiles if arguments.tiles else open_checkpoint)(checkpoint)
-        options["chkfile"] = checkpoint
+        kind: Any = StoredTiles if arguments.tiles else Contents
+        with open_checkpoint(checkpoint, kind, warn_caller):  # This refuses a damaged file before the SCF.
+            options["chkfile"] = checkpoint
     if scheduler := getattr(arguments, "scheduler", None):
         options["client"] = cleanup.enter_context(connect(scheduler))
     return options
 
 
-def _triples(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    """The arguments of `ccsd_t`, if it is asked for."""
+def _triples(arguments: argparse.Namespace) -> TriplesWish | None:
+    """Return the arguments of `ccsd_t`, if it is asked for."""
     natural = arguments.triples_natural
     check_natural(natural)
     if arguments.fragment_triples and (arguments.triples or natural is not None):
         other = "--triples" if arguments.triples else "--triples-natural"
         raise InputError(f"give either {other} or --fragment-triples, not both")
     is_wanted = arguments.triples or arguments.fragment_triples or natural is not None
-    return {"fragment_only": arguments.fragment_triples, "natural": natural} if is_wanted else None
+    return TriplesWish(arguments.fragment_triples, natural) if is_wanted else None
 
 
 def _cost(cc: MPCC | Tiled, arguments: argparse.Namespace) -> int:
-    is_capped = arguments.max_memory is not None
+    """Print the cost report. Unless the user has set a cap, a job that is too large is planned for one that it fits."""
+    has_no_cap = arguments.max_memory is None
     if isinstance(cc, Tiled):
-        report = sizing.tiles_report(cc, cap_is_given=is_capped)
+        report = cc._estimate(cc._settings(), cc._options()).report(may_raise_cap=has_no_cap)
     else:
-        report = sizing.cost_report(cc, arguments.workers, _triples(arguments), cap_is_given=is_capped)
+        report = estimated_report(
+            cc._scf, cc._options(), arguments.workers, _triples(arguments), may_raise_cap=has_no_cap
+        )
     format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
     print(report.at(arguments.depth).render(format).rstrip("\n"))
     return CONVERGED
@@ -166,12 +173,12 @@ def _cost(cc: MPCC | Tiled, arguments: argparse.Namespace) -> int:
 def _check_derivative(wanted: Derivative, cc: MPCC, arguments: argparse.Namespace) -> None:
     if _triples(arguments):
         raise wanted.refusal("(T). Leave the triples out, or compute them in a run of their own.")
-    check_options(wanted, cc._scf, cc)
+    check_options(wanted, cc._scf, cc._options())
 
 
 def _run_mean_field(cc: MPCC, arguments: argparse.Namespace) -> float:
-    """Refuses a job that cannot fit, and then runs the SCF and gives its seconds."""
-    sizing.refuse_if_too_large(cc, _triples(arguments))
+    """Refuse a job that cannot fit, and then run the SCF and return its seconds."""
+    check_input(cc._scf, cc._options(), cc._journal, _triples(arguments))
     for fragment in cc.fragment:
         tell(f"fragment: {subject.fragment_in_words(cc.mol, fragment)}")
     return hartree_fock.solve(cc)
@@ -188,7 +195,7 @@ def _run(cc: MPCC, arguments: argparse.Namespace) -> int:
         if arguments.molden:
             cc.write_molden(arguments.molden)
         cc.run()
-        for remark in [] if arguments.verbose else filter(None, [cc._choice, *cc._advice]):
+        for remark in [] if arguments.verbose else cc._result.remarks:
             tell(remark)
     about = subject.of(cc, arguments)
     if cc.e_hf is not None and not arguments.json:
@@ -214,7 +221,8 @@ def _further_results(cc: MPCC, arguments: argparse.Namespace) -> Iterator[tuple[
             tell(f"{name} is not computed, since the run has not converged")
         return
     if triples:
-        yield "e_t", (e_t := cc.ccsd_t(**triples))
+        e_t = cc.ccsd_t(fragment_only=triples.fragment_only, natural=triples.natural)
+        yield "e_t", e_t
         yield "e_tot_t", cc.e_tot + e_t
     if arguments.gradient:  # first, since it leaves the dipole's density behind
         yield "gradient", cc.nuc_grad_method().set(verbose=0).kernel().tolist()
@@ -224,7 +232,7 @@ def _further_results(cc: MPCC, arguments: argparse.Namespace) -> Iterator[tuple[
 
 
 def _run_tiles(cc: Tiled, arguments: argparse.Namespace) -> int:
-    sizing.refuse_large_tiles(cc)
+    cc._check_input(cc._settings(), cc._options())
     scf_seconds = hartree_fock.solve(cc)
     more: dict[str, Any] = _spin_square(cc)
     if cc.reason:
@@ -250,7 +258,7 @@ def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
 
 
 def _spin_square(cc: MPCC | Tiled) -> dict[str, float]:
-    """The <S²> of an open-shell reference, with a warning if it is far off."""
+    """Return the <S²> of an open-shell reference, and warn if it is far off."""
     mf = cc._scf
     if not (is_open(mf) and mf.converged):
         return {}

@@ -10,6 +10,7 @@ from pyscf import scf
 
 from ..chemistry.auxiliary import default_auxbasis
 from ..errors import ConvergenceError
+from ..stages.budget import SCF_SHARE
 from .printing import tell
 
 GUESSES = "minao", "atom", "huckel", "1e"
@@ -18,16 +19,16 @@ FAILURE = "the Hartree-Fock calculation did not converge, with DIIS or with Newt
 
 
 def mean_field(mol: Any, reference: str | None = None) -> Any:
-    """A mean field that has not run yet. Its integrals go to disk unless they leave most of the memory free."""
+    """Return a mean field that has not run yet. Its integrals go to disk unless they leave most of the memory free."""
     kind = scf.rohf.ROHF if reference == "rohf" else scf.uhf.UHF if reference or mol.spin else scf.hf.RHF
     plain = kind(mol).set(chkfile=None, _chkfile=None)  # PySCF's own temporary file would outlive a killed run
     mf = plain.density_fit(auxbasis=default_auxbasis(mol, for_correlation=False))
-    mf.with_df.max_memory = mol.max_memory / 4
+    mf.with_df.max_memory = SCF_SHARE * mol.max_memory
     return mf
 
 
 def solve(cc: Any) -> float:
-    """Runs the mean field of a calculation, and gives the seconds. If it fails, `cc.reason` says what to try."""
+    """Run the mean field of a calculation, and return the seconds. If it fails, `cc.reason` says what to try."""
     started = time.perf_counter()
     with suppress(ConvergenceError):
         remarks = cc._solve_mean_field()

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import files
 from ..chemistry.basis import real_atoms
+from ..chemistry.molecule import moved_to
 from ..derivatives.saddles import downhill
 from ..errors import InputError
 from ..solvers import MPCC
@@ -128,7 +129,7 @@ def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str)
             return True
         tell("this geometry is a saddle point. The optimization goes on with less symmetry.")
         saddle_energy = steps.last["e_tot"]
-        scanner.mol = _moved(mol, mol.atom_coords() + KICK * direction)
+        scanner.mol = moved_to(mol, mol.atom_coords() + KICK * direction)
     return False
 
 
@@ -136,8 +137,4 @@ def _way_down(scanner: Any, mol: Any, gradient: np.ndarray) -> np.ndarray | None
     """Atoms are equivalent only if they are of one element and in one fragment."""
     groups = [fragment.atoms or () for fragment in scanner.base.fragment]
     kinds = [(mol.atom_symbol(atom), *(atom in group for group in groups)) for atom in range(mol.natm)]
-    return downhill(mol.atom_coords(), kinds, gradient, lambda positions: scanner(_moved(mol, positions))[1])
-
-
-def _moved(mol: Any, positions: np.ndarray) -> Any:
-    return mol.copy().set(unit="Bohr").set_geom_(positions)
+    return downhill(mol.atom_coords(), kinds, gradient, lambda positions: scanner(moved_to(mol, positions))[1])

@@ -77,7 +77,7 @@ def print_json(cc: MPCC, about: dict[str, Any], scf_seconds: float, more: dict[s
 def _diagnostics(cc: MPCC) -> dict[str, float] | None:
     if cc.e_corr is None:
         return None
-    return diagnostics.figures(cc.t1, cc._largest_double)
+    return diagnostics.figures(cc.t1, cc._result.largest_double)
 
 
 def _print_subject(cc: MPCC | Tiled, about: dict[str, Any]) -> None:

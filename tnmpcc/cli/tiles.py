@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 from ..errors import InputError
+from ..stages.sizing.estimate import TriplesWish
 from ..tiles import Tiled
 from ..tiles.calculation import progress_line
 from .printing import tell
@@ -39,12 +40,12 @@ def check_flags(arguments: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} does not go with --tiles: {reason}")
 
 
-def tiled(mf: Any, arguments: argparse.Namespace, triples: dict[str, Any] | None, options: dict[str, Any]) -> Tiled:
+def tiled(mf: Any, arguments: argparse.Namespace, triples: TriplesWish | None, options: dict[str, Any]) -> Tiled:
     def tell_progress(state: dict) -> None:
         tell(progress_line(state))
 
     own = {name: value for name in ("accuracy", "natural") if (value := getattr(arguments, name)) is not None}
-    own |= {"triples": bool(triples), "triples_natural": triples and triples["natural"]}
+    own |= {"triples": bool(triples), "triples_natural": triples and triples.natural}
     # A terminal has a status line instead, and a log has a line of its own for each tile.
     is_told = arguments.verbose or sys.stderr.isatty()
     return Tiled(mf, arguments.fragment, callback=None if is_told else tell_progress, **own, **options)

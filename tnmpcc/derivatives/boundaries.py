@@ -13,7 +13,7 @@ import numpy as np
 from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.fragments import Fragment, is_natural
 from ..chemistry.orbitals.natural import territory_floor
-from ..chemistry.orbitals.partition import Side
+from ..chemistry.orbitals.partition import SideOrbitals
 from ..chemistry.orbitals.subspaces import DEGENERATE, SHARED, count_above
 from ..chemistry.orbitals.weights import LEAST_WEIGHT
 from ..errors import InputError
@@ -93,7 +93,7 @@ class Boundaries(Tracer):
 
     def __init__(
         self,
-        side: Side,
+        side: SideOrbitals,
         fragments: Sequence[Fragment],
         rotation: np.ndarray,
         fock: np.ndarray,

@@ -25,7 +25,8 @@ def nuclear_gradient(
 
     The mean field's integrals are given if they are fitted. The three-index densities are used up.
     """
-    mol, frames = relaxed.orbitals.mol, relaxed.frames
+    mol = relaxed.mol
+    frames = relaxed.frames
     gradient = grad.rhf.grad_nuc(mol) + _of_correlation(correlation, frames)
     gradient += _of_fitted_mean_field(mean_field, frames) if mean_field else _of_exact_mean_field(mol, frames)
     core = grad.rhf.Gradients(scf.hf.RHF(mol)).hcore_generator(mol)

@@ -14,10 +14,11 @@ from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..stages.setup import Setup
+from . import properties
 from .limits import Derivative, check_options
 
 LEAST_OVERLAP = 0.5
-"""The mean weight of a fragment's orbitals in those at the last geometry. With less, MP2 is a better start."""
+"""If a fragment's orbitals have less than this mean weight in those at the last geometry, MP2 is a better start."""
 
 
 class Gradients(GradientsBase):
@@ -29,11 +30,11 @@ class Gradients(GradientsBase):
     """
 
     def __init__(self, method: Any):
-        check_options(Derivative.NUCLEAR, method._scf, method)
+        check_options(Derivative.NUCLEAR, method._scf, method._options())
         super().__init__(method)
 
     def kernel(self, *, atmlst: Sequence[int] | None = None) -> np.ndarray:
-        """The gradient in Eh/bohr. It runs the calculation if that never was.
+        """Return the gradient in Eh/bohr. This runs the calculation if it never was.
 
         Raises:
             InputError: There is no exact gradient. The message names what stands in the way.
@@ -41,7 +42,9 @@ class Gradients(GradientsBase):
             MemoryLimitError: The densities cannot fit in the calculation's `max_memory`.
         """
         self.atmlst: Any = self.atmlst if atmlst is None else atmlst
-        gradient, self.mol = self.base._gradient(), self.base.mol
+        with self.base._differentiating(Derivative.NUCLEAR) as run:
+            gradient = properties.gradient(run)
+        self.mol = self.base.mol
         self.de = gradient if self.atmlst is None else gradient[list(self.atmlst)]
         self._finalize()
         return self.de
@@ -49,7 +52,7 @@ class Gradients(GradientsBase):
     grad = kernel
 
     def as_scanner(self) -> GradientScanner:
-        """A copy that, called with a molecule or a geometry, gives the total energy and its gradient.
+        """Return a copy that, called with a molecule or a geometry, gives the total energy and its gradient.
 
         The fragments keep their sizes, so the surface has no steps. Each run starts from the last one's amplitudes.
         """
@@ -61,13 +64,14 @@ class GradientScanner(lib.GradScanner, Gradients):
         self.__dict__.update(vars(gradients), base=gradients.base.as_scanner())
 
     def __call__(self, mol_or_geometry: Any, **options: Any) -> tuple[float, np.ndarray]:
-        check_options(Derivative.NUCLEAR, self.base._scf, self.base.set(**options))
+        check_options(Derivative.NUCLEAR, self.base._scf, self.base.set(**options)._options())
         return energy_at(self.base, mol_or_geometry), self.kernel()
 
 
 def energy_at(scanner: Any, mol_or_geometry: Any) -> float:
-    """Calls an energy scanner, which starts from its last amplitudes."""
-    scanner._start = LastAmplitudes(scanner._solution) if scanner.converged and scanner._solution else None
+    """Return the energy from a scanner, which starts from its last amplitudes."""
+    solution = scanner._result.solution
+    scanner._start = LastAmplitudes(solution) if scanner.converged and solution else None
     try:
         return scanner(mol_or_geometry)
     finally:
@@ -75,14 +79,18 @@ def energy_at(scanner: Any, mol_or_geometry: Any) -> float:
 
 
 class LastAmplitudes:
-    """A start from those of a nearby geometry, turned into the new orbitals."""
+    """A start from the amplitudes at a nearby geometry."""
 
     def __init__(self, solution: Any):
-        self._amplitudes, self._counts = solution.amplitudes, solution.setup.fragments.counts
-        self._orbitals = _in_orthogonal_basis(solution.setup.orbitals)
+        self._amplitudes = solution.amplitudes
+        self._counts = solution.orbitals.partition.counts
+        self._orbitals = _in_orthogonal_basis(solution.orbitals)
 
     def amplitudes(self, setup: Setup) -> Amplitudes:
-        method, fragments, new = setup.method, setup.fragments, _in_orthogonal_basis(setup.orbitals)
+        """Return the amplitudes in the new orbitals, or none if the fragments have changed too much."""
+        method = setup.method
+        fragments = setup.fragments
+        new = _in_orthogonal_basis(setup.orbitals)
         if fragments.counts != self._counts or [x.shape for x in new] != [x.shape for x in self._orbitals]:
             return Amplitudes()
         overlaps = {space: old.T @ x for space, old, x in zip(method.sides, self._orbitals, new, strict=True)}
@@ -102,6 +110,6 @@ class LastAmplitudes:
 
 
 def _in_orthogonal_basis(orbitals: WorkingOrbitals) -> list[np.ndarray]:
-    """Each side's working orbitals in Löwdin's basis, whose functions move with their atoms."""
-    columns = [polar(matrix)[0] for matrix in orbitals.mo_coeff]
+    """Return each side's working orbitals in Löwdin's basis, whose functions move with their atoms."""
+    columns = [polar(matrix)[0] for matrix in orbitals.reference.mo_coeff]
     return [columns[x.channel][:, x.columns] @ y for x, y in zip(orbitals.sides, orbitals.rotations, strict=True)]

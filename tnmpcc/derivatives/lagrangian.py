@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..algebra import Tensor
 from ..chemistry.direct import Wanted
-from ..factorizations.covariance import rotated
 from ..factorizations.laplace import FINEST, Quadrature, fit_quadrature
 from ..methods.amplitudes import Amplitudes
 from ..methods.method import Scope
 from ..methods.spectrum import Spectrum
 from ..optimizer.plan import SINGLE
-from ..stages.plans.memory import spare_bytes
+from ..stages.budget import Budget
 from ..stages.runner import Arrays
-from ..stages.setup import Setup
+from ..stages.system import System
 from .linear import LinearSolver
 from .pullbacks import Differentiator, Pullback, too_little_memory
 from .stages import ENERGY, FOCK, ITERATIONS, RESIDUALS
@@ -28,13 +26,26 @@ QUADRATURE_GAIN = 10
 """A quadrature's slope is less accurate than its value, so derivatives take one that is so many times finer."""
 
 
+class Converged(NamedTuple):
+    """The point at which a run has converged."""
+
+    system: System
+    singles: Amplitudes
+    multipliers: Amplitudes
+    """This is the Λ that holds the fragments' doubles, not the multipliers of the Lagrangian."""
+    spectrum: Spectrum
+
+
 class Lagrangian:
     """The Lagrangian at given singles, and at the Λ that holds the fragments' doubles. Without a Λ it is MP2's."""
 
     def __init__(
         self, tools: Differentiator, arrays: Arrays, points: Quadrature, singles: Amplitudes, held: Amplitudes
     ):
-        self._tools, self._points, self._method, self._is_held = tools, points, tools.model.method, bool(held)
+        self._tools = tools
+        self._points = points
+        self._method = tools.model.method
+        self._is_held = bool(held)
         self._unknowns = {name: self._method.tensors[name] for name in singles}
         self._unknowns |= {name: self._method.multipliers[name] for name in held}
         self._zero = (singles | held) * 0.0
@@ -44,7 +55,7 @@ class Lagrangian:
         self._arrays = arrays | eigensystem | self._spectrum.exponentials(points)
 
     def multipliers(self, solver: LinearSolver) -> Amplitudes:
-        """One for each singles residual, of whichever level it is, and one for each of the fragments' doubles."""
+        """Return a multiplier for each residual of the singles, of either level, and of the fragments' doubles."""
         if not (by := list(self._unknowns.values())):
             return Amplitudes()
         energy = self._tools.pullback("lambda", ENERGY[self._is_held], by, self._arrays)
@@ -53,10 +64,11 @@ class Lagrangian:
         return solver.root("the multipliers", constant, lambda x: self._step(self._slopes(residuals, self._weights(x))))
 
     def densities(self, multipliers: Amplitudes, by: Sequence[Tensor]) -> Iterable[Amplitudes]:
-        """The slopes by some constants, in parts that add up."""
+        """Yield the slopes by some constants, in parts that add up. The caller holds their sum meanwhile."""
+        tools = self._tools.less(sum(self._tools.model.bytes(*tensor.spaces) for tensor in by))
         parts = (ENERGY, [{"energy": 1.0}]), (RESIDUALS, self._weights(multipliers))
         for stages, weights in parts[: 1 + bool(multipliers)]:
-            yield self._slopes(self._tools.pullback("densities", stages[self._is_held], by, self._arrays), weights)
+            yield self._slopes(tools.pullback("densities", stages[self._is_held], by, self._arrays), weights)
 
     def _slopes(self, pullback: Pullback, weights: Sequence[Mapping]) -> Amplitudes:
         pull = pullback.start()
@@ -65,7 +77,8 @@ class Lagrangian:
 
     def _weights(self, multipliers: Amplitudes) -> list[Amplitudes]:
         """Return the weights of the low level's residuals in the Lagrangian, and those of the high level's."""
-        fragments, singles = self._tools.model.fragments, multipliers.only(self._method.singles)
+        fragments = self._tools.model.fragments
+        singles = multipliers.only(self._method.singles)
         if not self._is_held:
             return [singles, Amplitudes()]
         parts = [fragments.part(singles, number) for number in range(len(fragments))]
@@ -73,7 +86,7 @@ class Lagrangian:
         return [fragments.clear(singles.map(np.copy)), multipliers | own]
 
     def _step(self, slopes: Amplitudes) -> Amplitudes:
-        """The doubles' residual is Λ plus smaller terms, so only the singles need a preconditioner."""
+        """Return the preconditioned slopes. The doubles' residual is Λ plus smaller terms, so it stays as it is."""
         by_name = self._zero + Amplitudes({name: slopes[tensor] for name, tensor in self._unknowns.items()})
         return self._method.symmetrized(by_name | self._spectrum.divided_by_gaps(by_name))
 
@@ -81,80 +94,64 @@ class Lagrangian:
 class FixedOrbitals:
     """The derivatives of a finished calculation while its orbitals stay as they are, always on the DF integrals."""
 
-    def __init__(self, solution: Any, max_memory: float, solver: LinearSolver):
-        system, self._solution, self._solver = solution.system, solution, solver
+    def __init__(self, converged: Converged, known: dict[str, Any], budget: Budget, solver: LinearSolver):
+        system = converged.system
         error = max(system.quadrature.error / QUADRATURE_GAIN, FINEST)
-        lowest, highest = solution.state.spectrum.denominator_range
+        lowest, highest = converged.spectrum.denominator_range
         self._points = fit_quadrature(lowest, highest, error)
         model = system.plans.model.with_baths(None).in_scope(Scope.OWN_ORBITALS).with_points(len(self._points))
-        self.tools, self.method = Differentiator(model, solution.setup.runner, max_memory), model.method
-
-    @cached_property
-    def _lagrangians(self) -> list[Lagrangian]:
-        """The local energy has a second one, for MP2's part."""
-        solution, arrays = self._solution, self._constants()
-        states = [(solution.amplitudes.only(self.method.singles), solution.state.multipliers)]
-        if not self.tools.model.fragments:
-            states = [(states[0][0], Amplitudes())]
-        elif self.tools.model.is_local:
-            states.append((solution.mp2_singles, Amplitudes()))
-        return [Lagrangian(self.tools, arrays, self._points, *state) for state in states]
-
-    def _constants(self) -> dict[Any, Any]:
-        """Return the run's constant arrays in memory, with any integrals that it has left on disk or has never made."""
-        setup, arrays, tools = self._solution.setup, dict(self._solution.system.arrays), self.tools
-        missing = {name: x for name, x in self.method.integrals.items() if not isinstance(arrays.get(x), np.ndarray)}
-        if sides := [tuple(setup.orbitals.coefficients[key] for key in name) for name in missing]:
-            # A pass holds them in double precision too, as triangles.
-            needed = sum(tools.model.stored_bytes(x) + tools.model.bytes(*x.spaces) / 2 for x in missing.values())
-            if needed > tools.room:
-                raise too_little_memory(tools.max_memory, needed - tools.room)
-            direct = replace(setup.integrals, spare_bytes=spare_bytes(tools.max_memory))
-            arrays |= zip(
-                missing.values(),
-                direct.blocks([Wanted(x[0], x[1], f"f{tools.model.entry_bytes}") for x in sides]),
-                strict=True,
-            )
-        return arrays
+        self.method = model.method
+        self.tools = Differentiator(model, system.runner, budget)
+        self._converged = converged
+        self._known = known
+        self._solver = solver
 
     def multipliers(self) -> list[Amplitudes]:
-        """They are kept with the solution."""
-        derived = self._solution.derived
-        if "multipliers" not in derived:
+        """Return the multipliers of each Lagrangian, which are solved for only once."""
+        if "multipliers" not in self._known:
             with self.tools.runner.timing("lambda"):
-                derived["multipliers"] = [lagrangian.multipliers(self._solver) for lagrangian in self._lagrangians]
+                self._known["multipliers"] = [lagrangian.multipliers(self._solver) for lagrangian in self._lagrangians]
             self.tools.runner.workspace.release()
-        return derived["multipliers"]
+        return self._known["multipliers"]
 
     def slopes(self, by: Sequence[Tensor]) -> dict[Tensor, np.ndarray]:
         """Return the slopes of the energy by blocks of f or J, or by the local energy's projectors."""
-        total, multipliers = dict[Tensor, np.ndarray](), self.multipliers()
+        multipliers = self.multipliers()
+        total: dict[Tensor, np.ndarray] = {}
         with self.tools.runner.timing("densities"):
             for lagrangian, own in zip(self._lagrangians, multipliers, strict=True):
                 for part in lagrangian.densities(own, by):
                     for tensor in by:
                         slope = part.pop(tensor)
                         total[tensor] = np.add(total[tensor], slope, out=slope) if tensor in total else slope
-        del self._lagrangians  # and with them, any integrals that were made for them
+        del self._lagrangians  # This also frees any integrals that were made for them.
         self.tools.runner.workspace.release()
         return total
 
+    @cached_property
+    def _lagrangians(self) -> list[Lagrangian]:
+        """The Lagrangian of the energy. A local energy has a second one, for MP2's part."""
+        converged = self._converged
+        model = self.tools.model
+        states = [(converged.singles, converged.multipliers if model.fragments else Amplitudes())]
+        if model.fragments and converged.system.baseline:
+            states.append((converged.system.baseline.singles, Amplitudes()))
+        made = self._missing_integrals()
+        tools = self.tools.less(sum(array.nbytes for array in made.values()))
+        return [Lagrangian(tools, converged.system.arrays | made, self._points, *state) for state in states]
 
-def singles_as_in_pyscf(setup: Setup, multipliers: Amplitudes) -> Any:
-    """l1, in the correlated columns of `mo_coeff`. PySCF weighs a closed shell's residual with twice that."""
-    method, back = setup.method, {space: rotation.T for space, rotation in setup.rotations.items()}
-    blocks = zip(method.singles_arrays(multipliers, setup.sizes), method.channels, strict=True)
-    return method.packed(rotated(block, channel.pairs, back) * len(method.channels) / 2 for block, channel in blocks)
-
-
-def doubles_as_in_pyscf(setup: Setup, multipliers: Amplitudes) -> Any:
-    """l2 in the same orbitals. It is zero outside the fragments."""
-    method, fragments, doubles = setup.method, setup.fragments, []
-    for name, kind in method.doubles.items():
-        spaces = kind.tensor.spaces
-        total = np.zeros([setup.sizes[space] for space in spaces])
-        for number, block in multipliers.get(name, {}).items():
-            total += rotated(block, spaces, {x: y.T[fragments.where(number, [x])] for x, y in setup.rotations.items()})
-        # PySCF weighs a closed shell's residual with 2 l2 less its exchange, and each pair of equal spins only once.
-        doubles.append((2 * total + total.mT) / 3 if len(method.channels) == 1 else len(kind.tensor.signs) * total)
-    return method.packed(doubles)
+    def _missing_integrals(self) -> dict[Tensor, np.ndarray]:
+        """Return in memory the blocks of J that the run has left on disk, or has never made."""
+        system = self._converged.system
+        model = self.tools.model
+        wanted = {}
+        for name, tensor in self.method.integrals.items():
+            if not isinstance(system.arrays.get(tensor), np.ndarray):
+                left, right = (system.setup.orbitals.coefficients[key] for key in name)
+                wanted[tensor] = Wanted(left, right, f"f{model.entry_bytes}")
+        if not wanted:
+            return {}
+        spare_bytes = self.tools.room - model.stored_bytes(*wanted)
+        if spare_bytes < 0:
+            raise too_little_memory(self.tools.budget, -spare_bytes)
+        return dict(zip(wanted, system.setup.integrals.within(spare_bytes).blocks(list(wanted.values())), strict=True))

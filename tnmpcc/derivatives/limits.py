@@ -22,15 +22,16 @@ from ..factorizations.selection import select_factorizations
 from ..methods.doubles import has_plain_denominators
 from ..methods.equations import declared_method
 from ..methods.inputs import matched_inputs
+from ..sides import without_spin
+from ..stages.budget import Budget
 from ..stages.options import Options
-from ..stages.plans.memory import MB, held_bytes, spare_bytes
 from ..stages.setup import Setup
 from ..stages.system import System
 from .pullbacks import too_little_memory
 
 
 class Derivative(enum.IntEnum):
-    """Each needs all that those before it do."""
+    """The kinds of derivative. Each needs all that those before it do."""
 
     UNRELAXED = enum.auto()
     RELAXED = enum.auto()
@@ -43,7 +44,7 @@ class Derivative(enum.IntEnum):
 
 _EXACT_FACTORS = 'Use factors="df", or {"vv": CP()} with its exact correction.'
 _PLAIN = "pyscf.scf.", "pyscf.soscf.", "pyscf.df."
-"""Where the functions of a plain mean field come from."""
+"""The functions of a plain mean field come from these packages."""
 _IN_RESPONSE = "get_veff", "get_fock"
 _IN_GRADIENT = "get_hcore", "get_ovlp", "get_jk", "energy_nuc", "energy_elec", "energy_tot"
 _WRAPPERS = {
@@ -61,7 +62,8 @@ def check_options(wanted: Derivative, mf: Any, options: Options) -> None:
 
 
 def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
-    method = declared_method(options.method, options.equations, is_open=(is_open := meanfield.is_open(mf)))
+    is_open = meanfield.is_open(mf)
+    method = declared_method(options.method, options.equations, is_open=is_open)
     if options.domain is not None:
         yield "a domain. Leave domain out."
     if options.client is not None:
@@ -70,7 +72,7 @@ def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
         yield "a replaced formula t2_eigen of the doubles"
     for name, factorization in select_factorizations(options.factors, is_open=is_open).items():
         is_corrected = not isinstance(factorization, CP) or factorization.asks_for_correction
-        if not isinstance(factorization, DF) and not (name.lower() == "vv" and is_corrected):
+        if not isinstance(factorization, DF) and not (without_spin(name) == "vv" and is_corrected):
             yield f"uncorrected factors, such as those of {name}. {_EXACT_FACTORS}"
     if wanted < Derivative.RELAXED:
         return
@@ -94,9 +96,11 @@ def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
 
 def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
     """Refuse a derivative that the finished run rules out, by its options, its geometry or its factors."""
-    orbitals, options, mf = setup.orbitals, setup.options, setup.orbitals.mf
+    reference = setup.reference
+    options = setup.options
+    mf = reference.mf
     check_options(wanted, mf, options)
-    if not same_signature(signature(mf.mol, orbitals.auxmol), orbitals.signature):
+    if not same_signature(signature(mf.mol, reference.auxmol), reference.signature):
         raise InputError("the molecule has been moved since the run. Call reset(mol), and run again.")
     if system and not _is_exact(system):
         raise wanted.refusal(
@@ -106,15 +110,16 @@ def check_run(wanted: Derivative, setup: Setup, system: System | None) -> None:
         return
     if not meanfield.is_solved(mf):
         raise ConvergenceError("the orbitals' response needs a converged mean field, and this one is not")
-    own, occupations = meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf)
-    if not are_interchangeable(orbitals.mo_coeff, own, occupations, options.frozen, as_list(options.fragment)):
+    own = meanfield.by_channel(mf, mf.mo_coeff)
+    fragments = as_list(options.fragment)
+    if not are_interchangeable(reference.mo_coeff, own, reference.occupations, reference.frozen, fragments):
         raise wanted.refusal("a mo_coeff whose chosen orbitals are not the mean field's canonical ones")
     if wanted is Derivative.NUCLEAR:
-        dropped_functions(orbitals.mol, orbitals.mo_coeff[0])
+        dropped_functions(reference.mol, reference.mo_coeff[0])
 
 
 def dropped_functions(mol: Any, mo_coeff: np.ndarray) -> np.ndarray:
-    """The combinations of basis functions that the mean field has dropped as linearly dependent, as columns.
+    """Return the combinations of basis functions that the mean field has dropped as linearly dependent.
 
     They must be the overlap's lowest eigenvectors, as in PySCF, or it is not known how they move with the atoms.
     """
@@ -128,7 +133,7 @@ def dropped_functions(mol: Any, mo_coeff: np.ndarray) -> np.ndarray:
 
 
 def _is_exact(system: System) -> bool:
-    """Whether the energy is that of the DF integrals."""
+    """Return whether the energy is that of the DF integrals."""
     model = system.plans.model
     if not (model.forms.factorized or model.forms.pairs):
         return True
@@ -140,30 +145,35 @@ def _is_exact(system: System) -> bool:
     )
 
 
-def mean_field_fit(setup: Setup, max_memory: float) -> DirectIntegrals | None:
-    """The mean field's fitted integrals, or None if they are exact. Any other kind is refused."""
-    mf, mol, wanted = meanfield.hamiltonian_of(setup.orbitals.mf), setup.orbitals.mol, Derivative.NUCLEAR
+def mean_field_fit(setup: Setup, spare_bytes: float) -> DirectIntegrals | None:
+    """Return the mean field's fitted integrals, or None if they are exact. Any other kind is refused."""
+    mf = meanfield.hamiltonian_of(setup.reference.mf)
+    mol = setup.reference.mol
+    wanted = Derivative.NUCLEAR
 
     def refuse(message: str) -> None:
         raise wanted.refusal(f"this mean field: {message}")
 
-    check_integrals(mf, meanfield.by_channel(mf, setup.orbitals.mf.make_rdm1()).sum(axis=0), refuse)
+    check_integrals(mf, meanfield.by_channel(mf, setup.reference.mf.make_rdm1()).sum(axis=0), refuse)
     direct = None
     if fitting := getattr(mf, "with_df", None):
         auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)
         auxmol = fitting.auxmol or fitting_molecule(mol, auxbasis, warn_caller)
-        direct = DirectIntegrals(mol, auxmol, Metric(auxmol), None, spare_bytes(max_memory))
+        direct = DirectIntegrals(mol, auxmol, Metric(auxmol), None, spare_bytes)
     if any(len(x.metric) < x.metric.size for x in (direct, setup.integrals) if x):
         raise wanted.refusal("a linearly dependent auxiliary basis. Choose another one.")
     return direct
 
 
-def check_memory(setup: Setup, max_memory: float) -> None:
-    """Refuse a derivative if the arrays that no plan can slice do not fit.
+def bytes_of_frames(setup: Setup) -> int:
+    """Return the bytes of J and of its density in all orbitals, which no plan can slice."""
+    channels, _, size = setup.reference.mo_coeff.shape
+    return 2 * 8 * channels * int(setup.reference.auxmol.nao) * size**2
 
-    Those are J and its density in all orbitals, and for a while a copy of one of them.
-    """
-    channels, _, size = setup.orbitals.mo_coeff.shape
-    copies = 2 * channels + 0.7
-    if (missing := held_bytes() + 8 * setup.orbitals.auxmol.nao * size**2 * copies - max_memory * MB) > 0:
-        raise too_little_memory(max_memory, missing)
+
+def check_memory(setup: Setup, budget: Budget) -> None:
+    """Refuse a relaxed derivative unless those arrays fit, and for a while most of a copy of one of them."""
+    copy = bytes_of_frames(setup) / (2 * len(setup.reference.mo_coeff))
+    missing = bytes_of_frames(setup) + 0.7 * copy - budget.free_bytes
+    if missing > 0:
+        raise too_little_memory(budget, missing)

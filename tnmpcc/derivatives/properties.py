@@ -1,26 +1,24 @@
-"""The derivatives as methods of `MPCC`, under PySCF's names."""
+"""The derivatives of a converged run: its multipliers, densities, dipole and gradient."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyscf.data.nist import AU2DEBYE
 
-from ..chemistry.orbitals import molden
-from ..errors import ConvergenceError, InputError
-from ..files import check_writable
-from ..reports import ProfileReport
-from ..stages.plans.memory import spare_bytes
-from ..stages.policy import Policy
+from ..errors import InputError
+from ..factorizations.covariance import rotated
+from ..methods.amplitudes import Amplitudes
+from ..stages.budget import Budget
+from ..stages.journal import Journal
+from ..stages.options import Options
 from ..stages.setup import Setup
 from . import limits
-from .lagrangian import FixedOrbitals, doubles_as_in_pyscf, singles_as_in_pyscf
+from .lagrangian import Converged, FixedOrbitals
 from .limits import Derivative
 from .linear import LinearSolver
 from .relaxation import Frame, Relaxation, add_blocks
@@ -28,181 +26,127 @@ from .relaxation import Frame, Relaxation, add_blocks
 UNITS = {"DEBYE": AU2DEBYE, "AU": 1.0}
 
 
-@dataclass
-class _Work:
+@dataclass(frozen=True)
+class Run:
+    """A converged run, at the moment when a derivative of it is asked for."""
+
     setup: Setup
-    solution: Any
-    solver: LinearSolver
-    max_memory: float
+    converged: Converged | None
+    """There are no amplitudes if there was nothing to correlate."""
+    known: dict[str, Any]
+    """What has been derived is kept here until the next run."""
+    options: Options
+    """The derivative takes its tolerances, its memory and its log from these, which may be newer than the run's."""
 
     @cached_property
-    def fixed(self) -> FixedOrbitals | None:
-        """None if there is nothing to correlate."""
-        return self.solution and FixedOrbitals(self.solution, self.max_memory, self.solver)
+    def journal(self) -> Journal:
+        return Journal(self.options)
 
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget.read(self.options.max_memory, self.setup.runner.backend)
 
-class Properties:
-    """A base of `MPCC`. Each method runs the calculation if it never was. What it finds is kept until the next run."""
-
-    _start: Any = None
-    """What `kernel` starts from if it is given no amplitudes."""
-
-    def solve_lambda(self: Any) -> tuple[Any, Any]:
-        """Solve for the multipliers that make the energy stationary in the amplitudes, and return `(l1, l2)`.
-
-        They have the shapes of `t1` and `t2`, and are PySCF's if the fragment has all orbitals. Outside the fragments
-        `l2` is zero, since those doubles follow from a formula. The other derivatives need no call of this.
-
-        Raises:
-            InputError: The calculation has no exact derivative, as with a domain, a cluster or uncorrected factors.
-            ConvergenceError: The energy or the multipliers have not converged.
-        """
-        with self._differentiating(Derivative.UNRELAXED) as work:
-            if "multipliers" not in self._derived and work.fixed:
-                work.fixed.multipliers()
-        return (self.l1, self.l2) if self._solution else (self.t1, self.t2)
-
-    @property
-    def l1(self: Any) -> Any:
-        """The multipliers of the singles, once they have been solved for. Otherwise None."""
-        found = self._derived.get("multipliers")
-        return found and singles_as_in_pyscf(self._solution.setup, found[0])
-
-    @property
-    def l2(self: Any) -> Any:
-        """The multipliers of the doubles, once `solve_lambda` has run.
-
-        Reading them builds an array outside `max_memory`.
-        """
-        found = self._derived.get("multipliers")
-        return found and doubles_as_in_pyscf(self._solution.setup, found[0])
-
-    def make_rdm1(self: Any, *, relaxed: bool = False, ao_repr: bool = False) -> Any:
-        """The one-particle density matrix in the columns of `mo_coeff`, frozen ones included; or a pair (a, b).
-
-        Args:
-            relaxed: Let the orbitals respond too: the mean field's, the frozen core and the fragments. The trace with
-                an operator is then the slope of `e_tot` in its field. The default is unrelaxed, as in PySCF.
-            ao_repr: Give it in the basis functions.
-
-        Raises:
-            InputError: There is no exact derivative. ROHF and solvents have only the unrelaxed density.
-            ConvergenceError: The energy, the multipliers or the orbitals' response have not converged.
-        """
-        densities, orbitals = self._densities(relaxed)
-        if ao_repr:
-            return self._packed([x @ density @ x.T for x, density in zip(orbitals.mo_coeff, densities, strict=True)])
-        return self._packed([density.copy() for density in densities])
-
-    def dip_moment(self: Any, *, unit: str = "Debye", origin: Sequence[float] | None = (0.0, 0.0, 0.0)) -> np.ndarray:
-        """The dipole moment from the relaxed density, which is minus the slope of `e_tot` in an electric field.
-
-        Args:
-            unit: "Debye" or "AU".
-            origin: In bohr. It matters only for an ion. None is the origin of the coordinates, as in PySCF.
-
-        Raises:
-            InputError: As for `make_rdm1`.
-        """
-        if not isinstance(unit, str) or unit.upper() not in UNITS:
-            raise InputError(f'the unit of a dipole must be "Debye" or "AU", not {unit!r}')
-        origin = (0.0, 0.0, 0.0) if origin is None else origin
-        if np.shape(origin) != (3,) or np.asarray(origin).dtype.kind not in "fiu":
-            raise InputError(f"the origin of a dipole must be three numbers, not {origin!r}")
-        densities, orbitals = self._densities(relaxed=True)
-        mol, density = orbitals.mol, sum(x @ y @ x.T for x, y in zip(orbitals.mo_coeff, densities, strict=True))
-        with (own := mol.copy()).with_common_orig(origin):
-            electrons = np.tensordot(own.intor_symmetric("int1e_r"), density)
-        dipole = UNITS[unit.upper()] * (mol.atom_charges() @ (mol.atom_coords() - origin) - electrons)
-        self._journal.log.note("Dipole moment(X, Y, Z, %s): %8.5f, %8.5f, %8.5f", unit, *dipole)
-        return dipole
-
-    def write_natural_orbitals(self: Any, path: str | os.PathLike, *, relaxed: bool = False) -> None:
-        """Write the eigenvectors of `make_rdm1` to a Molden file, with their occupations, for each spin if open."""
-        check_writable(path)
-        densities, orbitals = self._densities(relaxed)
-        molden.write_natural(path, orbitals, densities)
-
-    def nuc_grad_method(self) -> Any:
-        """An object as PySCF has them, whose `kernel()` gives the gradient of `e_tot` in Eh/bohr. That lacks (T).
-
-        Its `as_scanner()` serves geometry optimizers.
-
-        Raises:
-            InputError: There is no exact gradient. The message names what stands in the way.
-        """
-        from .gradients import Gradients  # PySCF's gradients are slow to import
-
-        return Gradients(self)
-
-    Gradients = nuc_grad_method
-
-    @property
-    def _derived(self: Any) -> dict[str, Any]:
-        return self._solution.derived if self._solution else {}
-
-    def _densities(self: Any, relaxed: bool) -> tuple[list[np.ndarray], Any]:
-        """Each channel's in the columns of `mo_coeff`, and the working orbitals."""
-        wanted = Derivative.RELAXED if relaxed else Derivative.UNRELAXED
-        with self._differentiating(wanted) as work:
-            if wanted.name in self._derived:
-                return self._derived[wanted.name], work.setup.orbitals
-            frames = self._relaxed(work).frames if relaxed else self._unrelaxed(work)
-        return self._keep_densities(wanted, frames), work.setup.orbitals
-
-    def _keep_densities(self, kind: Derivative, frames: Sequence[Frame]) -> list[np.ndarray]:
-        densities = self._derived[kind.name] = [x.rotation @ x.whole_density @ x.rotation.T for x in frames]
-        return densities
-
-    def _unrelaxed(self, work: _Work) -> list[Frame]:
-        frames = [Frame(work.setup.orbitals, channel) for channel in range(len(work.setup.orbitals.mo_coeff))]
-        if work.fixed:
-            blocks = work.fixed.method.fock_blocks
-            add_blocks(frames, "density", blocks, work.fixed.slopes(list(blocks.values())))
-        return frames
-
-    def _relaxed(self: Any, work: _Work, *, atoms_move: bool = False) -> Relaxation:
-        limits.check_memory(work.setup, self.max_memory)
-        return Relaxation(work.setup, work.fixed, work.solver, self._journal.warn, atoms_move=atoms_move)
-
-    def _gradient(self: Any) -> np.ndarray:
-        from .forces import nuclear_gradient
-
-        with self._differentiating(Derivative.NUCLEAR) as work:
-            if "gradient" in self._derived:
-                return self._derived["gradient"].copy()
-            mean_field = limits.mean_field_fit(work.setup, self.max_memory)
-            relaxed = self._relaxed(work, atoms_move=True)
-            self._keep_densities(Derivative.RELAXED, relaxed.frames)
-            with work.setup.runner.timing("forces"):
-                correlation = replace(work.setup.integrals, spare_bytes=spare_bytes(self.max_memory))
-                gradient = self._derived["gradient"] = nuclear_gradient(relaxed, correlation, mean_field)
-        return gradient.copy()
-
-    @contextmanager
-    def _differentiating(self: Any, wanted: Derivative) -> Iterator[_Work]:
-        if self.e_hf is None or self.client:
-            limits.check_options(wanted, self._scf, self)
-        if self.e_hf is None:
-            self.run()
-        if not self.converged:
-            raise ConvergenceError(
-                f"a derivative needs converged amplitudes, but the run has not converged ({self.reason})"
-            )
-        self._check_options()
-        solution, journal = self._solution, self._journal
-        setup = solution.setup if solution else self._setup()
-        limits.check_run(wanted, setup, solution and solution.system)
+    @cached_property
+    def solver(self) -> LinearSolver:
+        journal = self.journal
 
         def report(text: str) -> None:
             journal.log.info("%s", text)
             journal.status(text)
 
-        solver = LinearSolver(Policy(self.conv_tol, self.conv_tol_normt).last().tolerance, self.max_cycle, report)
-        try:
-            with journal.progress("derivatives"):
-                yield _Work(setup, solution, solver, self.max_memory)
-        finally:
-            setup.runner.workspace.release()
-            self.timings |= setup.runner.timings
-            self._profile |= ProfileReport(setup.runner.profiles)
+        return LinearSolver(self.options.policy.last().tolerance, self.options.max_cycle, report)
+
+    @cached_property
+    def fixed(self) -> FixedOrbitals | None:
+        """The derivatives in fixed orbitals, unless there was nothing to correlate."""
+        return FixedOrbitals(self.converged, self.known, self.budget, self.solver) if self.converged else None
+
+
+def solve_multipliers(run: Run) -> None:
+    """Solve for the multipliers, unless they are known."""
+    if "multipliers" not in run.known and run.fixed:
+        run.fixed.multipliers()
+
+
+def densities(run: Run, *, relaxed: bool, in_basis: bool = False) -> list[np.ndarray]:
+    """Return each channel's density in the columns of `mo_coeff`, or in the basis functions."""
+    kind = Derivative.RELAXED if relaxed else Derivative.UNRELAXED
+    if kind.name not in run.known:
+        run.known[kind.name] = _in_columns(_relaxed(run).frames if relaxed else _unrelaxed(run))
+    if in_basis:
+        return [
+            x @ density @ x.T for x, density in zip(run.setup.reference.mo_coeff, run.known[kind.name], strict=True)
+        ]
+    return [density.copy() for density in run.known[kind.name]]
+
+
+def check_dipole(unit: Any, origin: Any) -> None:
+    """Refuse a unit or an origin that no dipole can have."""
+    if not isinstance(unit, str) or unit.upper() not in UNITS:
+        raise InputError(f'the unit of a dipole must be "Debye" or "AU", not {unit!r}')
+    if np.shape(origin) != (3,) or np.asarray(origin).dtype.kind not in "fiu":
+        raise InputError(f"the origin of a dipole must be three numbers, not {origin!r}")
+
+
+def dipole(run: Run, unit: str, origin: Sequence[float]) -> np.ndarray:
+    """Return the dipole moment of the nuclei and of the relaxed density."""
+    mol = run.setup.reference.mol.copy()
+    density = np.sum(densities(run, relaxed=True, in_basis=True), axis=0)
+    with mol.with_common_orig(origin):
+        electrons = np.tensordot(mol.intor_symmetric("int1e_r"), density)
+    return UNITS[unit.upper()] * (mol.atom_charges() @ (mol.atom_coords() - origin) - electrons)
+
+
+def gradient(run: Run) -> np.ndarray:
+    """Return the gradient by the atoms' positions, in Eh/bohr. The relaxed densities are found on the way."""
+    from .forces import nuclear_gradient  # PySCF's gradients are slow to import.
+
+    if "gradient" not in run.known:
+        setup = run.setup
+        spare_bytes = run.budget.free_bytes - limits.bytes_of_frames(setup)
+        mean_field = limits.mean_field_fit(setup, spare_bytes)
+        relaxed = _relaxed(run, atoms_move=True)
+        run.known[Derivative.RELAXED.name] = _in_columns(relaxed.frames)
+        with setup.runner.timing("forces"):
+            run.known["gradient"] = nuclear_gradient(relaxed, setup.integrals.within(spare_bytes), mean_field)
+    return run.known["gradient"].copy()
+
+
+def _unrelaxed(run: Run) -> list[Frame]:
+    frames = [Frame(run.setup.orbitals, channel) for channel in range(len(run.setup.reference.mo_coeff))]
+    if run.fixed:
+        blocks = run.fixed.method.fock_blocks
+        add_blocks(frames, "density", blocks, run.fixed.slopes(list(blocks.values())))
+    return frames
+
+
+def _relaxed(run: Run, *, atoms_move: bool = False) -> Relaxation:
+    limits.check_memory(run.setup, run.budget)
+    return Relaxation(run.setup, run.fixed, run.solver, run.budget, run.journal.warn, atoms_move=atoms_move)
+
+
+def _in_columns(frames: Sequence[Frame]) -> list[np.ndarray]:
+    return [frame.rotation @ frame.whole_density @ frame.rotation.T for frame in frames]
+
+
+def singles_as_in_pyscf(setup: Setup, multipliers: Amplitudes) -> Any:
+    """Return l1 in the correlated columns of `mo_coeff`. PySCF weighs a closed shell's residual with twice that."""
+    method = setup.method
+    back = {space: rotation.T for space, rotation in setup.rotations.items()}
+    blocks = zip(method.singles_arrays(multipliers, setup.sizes), method.channels, strict=True)
+    return method.packed(rotated(block, channel.pairs, back) * len(method.channels) / 2 for block, channel in blocks)
+
+
+def doubles_as_in_pyscf(setup: Setup, multipliers: Amplitudes) -> Any:
+    """Return l2 in the correlated columns of `mo_coeff`. It is zero outside the fragments."""
+    method = setup.method
+    doubles = []
+    for name, kind in method.doubles.items():
+        spaces = kind.tensor.spaces
+        total = np.zeros([setup.sizes[space] for space in spaces])
+        for number, block in multipliers.get(name, {}).items():
+            back = {space: x.T[setup.fragments.where(number, [space])] for space, x in setup.rotations.items()}
+            total += rotated(block, spaces, back)
+        # PySCF weighs a closed shell's residual with 2 l2 less its exchange, and each pair of equal spins only once.
+        doubles.append((2 * total + total.mT) / 3 if len(method.channels) == 1 else len(kind.tensor.signs) * total)
+    return method.packed(doubles)

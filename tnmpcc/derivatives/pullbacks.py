@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import ceil
 from typing import Any, NamedTuple
 
 from ..algebra import Tensor
@@ -13,8 +12,8 @@ from ..methods.amplitudes import Amplitudes
 from ..methods.method import Stage
 from ..optimizer import DoesNotFit, adjoint
 from ..optimizer.adjoints import by_phase
+from ..stages.budget import MARGIN, Budget
 from ..stages.model import Model
-from ..stages.plans.memory import MB, held_bytes
 from ..stages.plans.reuse import kept
 from ..stages.plans.stage import Planned, plan_stage
 from ..stages.runner import Arrays, BoundStage, Runner
@@ -30,34 +29,39 @@ class Adjoint(NamedTuple):
     """Each of the stage's outputs has a tensor for its weight here, by phase and group."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Differentiator:
+    """Plans the adjoints of a model's stages within a budget."""
+
     model: Model
     runner: Runner
-    max_memory: float
+    budget: Budget
 
     @property
     def room(self) -> float:
-        return self.max_memory * MB - held_bytes() - self.model.solver_bytes
+        """The memory for one adjoint, beside the vectors of a linear solver."""
+        return self.budget.free_bytes - self.model.solver_bytes
+
+    def less(self, taken_bytes: float) -> Differentiator:
+        """Return a differentiator for the time in which something else holds so many bytes."""
+        return replace(self, budget=self.budget.less(taken_bytes))
 
     def planned(self, stage: Stage) -> Planned:
-        return self._kept(stage, lambda: plan_stage(self.model, stage, ORDERING_SHARE * self.room), lambda _: True)
+        """Return the plan of a stage itself. It has the same order whatever is held at the moment."""
+        cap = ORDERING_SHARE * (self.room + self.budget.taken_bytes)
+        return kept((stage, self.model.method), self.model, cap, lambda: plan_stage(self.model, stage, cap))
 
     def pullback(self, name: str, stage: Stage, by: Sequence[Tensor], arrays: Arrays, repeats: int = 1) -> Pullback:
-        """The slopes are also by whatever the stage reads of a spectrum. The name is for the profile."""
+        """Return a stage's adjoint by some tensors and by what it reads of a spectrum. The name is for the profile."""
         self.runner.workspace.release()
-        make, room = lambda: self._adjoint(name, self.planned(stage), by, repeats), self.room
-        found = self._kept((name, stage, *by), make, lambda x: x.backward.plan.working_bytes <= room)
+        what = name, stage, self.model.method, *by
+        found = kept(what, self.model, self.room, lambda: self._adjoint(name, self.planned(stage), by, repeats))
         layout = found.forward.layout
         return Pullback(found, self.runner.bind(found.backward, arrays if layout is None else layout.for_plan(arrays)))
 
-    def _kept(self, what: Hashable, make: Callable[[], Any], fits: Callable[[Any], bool]) -> Any:
-        """A plan serves only the method whose tensors it names. Reused plans of the energy bring that method along."""
-        model = self.model
-        return kept((what, model.method, model.sizes[model.method.quadrature], self.max_memory), model, make, fits)
-
     def _adjoint(self, name: str, forward: Planned, by: Sequence[Tensor], repeats: int) -> Adjoint:
-        method, plan = forward.method, forward.plan
+        method = forward.method
+        plan = forward.plan
         energies = [side.energies for side in method.sides.values() if side.energies in plan.inputs]
         exponentials = [side.exponentials for side in method.sides.values() if side.exponentials in plan.inputs]
         stacks = method.stacked_multipliers if self.model.fragments.is_stacked else {}
@@ -68,18 +72,19 @@ class Differentiator:
         try:
             backward = adjoint(plan, list(declared), weights=weights, max_bytes=self.room, **options)
         except DoesNotFit as error:
-            raise too_little_memory(self.max_memory, error.smallest.working_bytes - self.room) from None
+            raise too_little_memory(self.budget, error.smallest.working_bytes - self.room) from None
         outputs = [[{declared[x]: declared[x].whole for x in phase}] for phase in by_phase(plan, list(declared))]
         planned = replace(forward, stage=replace(forward.stage, name=name), plan=backward, outputs=outputs)
         left = iter(weights)
         return Adjoint(forward, planned, [[{key: next(left) for key in x} for x in phase] for phase in forward.outputs])
 
 
-def too_little_memory(max_memory: float, missing_bytes: float) -> MemoryLimitError:
-    needed = ceil(max_memory + 1.1 * missing_bytes / MB) + 20
+def too_little_memory(budget: Budget, missing_bytes: float) -> MemoryLimitError:
+    """Return the refusal of a derivative that lacks so many bytes."""
+    needed = budget.raised_by(1.1 * missing_bytes + 2 * MARGIN).max_memory
     return MemoryLimitError(
-        f"the derivatives need max_memory={needed} MB or more, not {max_memory:g}: they hold the three-index integrals "
-        "and their densities in memory. The energy is kept, so raise max_memory and ask again.",
+        f"the derivatives need max_memory={needed} MB or more, not {budget.max_memory:g}: they hold the three-index "
+        "integrals and their densities in memory. The energy is kept, so raise max_memory and ask again.",
         needed,
     )
 
@@ -89,8 +94,9 @@ class Pullback(NamedTuple):
     bound: BoundStage
 
     def start(self) -> Callable[[Sequence[Mapping]], Amplitudes]:
-        """The function takes the weights of one phase's groups of outputs, the last phase first, and gives slopes."""
-        forward, advance = self.adjoint.forward, self.bound.start()
+        """Return a function that takes the weights of one phase's outputs, the last phase first, and gives slopes."""
+        forward = self.adjoint.forward
+        advance = self.bound.start()
         phases = zip(forward.outputs[::-1], self.adjoint.weights[::-1], strict=True)
 
         def pull(groups: Sequence[Mapping]) -> Amplitudes:

@@ -16,18 +16,21 @@ from ..algebra import Space, Tensor
 from ..chemistry import meanfield
 from ..chemistry.direct import Wanted
 from ..chemistry.matrices import Matrix, pass_back
-from ..chemistry.orbitals.partition import Side, avas_references, has_amplitudes
+from ..chemistry.orbitals.partition import SideOrbitals, avas_references
 from ..chemistry.orbitals.weights import MinimalBasis, Weights
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..methods.fragments import Fragments
 from ..methods.spectrum import SMALLEST_GAP, Spectrum
-from ..stages.plans.memory import spare_bytes
+from ..sides import channel_of, has_amplitudes, into_sides
+from ..stages.budget import Budget
+from ..stages.setup import Setup
 from .boundaries import Boundaries, Tracer
 from .lagrangian import FixedOrbitals
-from .limits import dropped_functions
+from .limits import bytes_of_frames, dropped_functions
 from .linear import LinearSolver
+from .pullbacks import Differentiator
 
 NO_RESPONSE = 1e-10
 """Below this slope by their densities, the natural orbitals have no boundary: they are all taken, or none."""
@@ -43,27 +46,26 @@ class Frame:
     """
 
     def __init__(self, orbitals: WorkingOrbitals, channel: int, *, with_dropped: bool = False):
-        sides = [side for side in orbitals.sides if side.channel == channel]
-        filled = meanfield.occupations(orbitals.mf)[channel]
+        reference = orbitals.reference
+        sides = orbitals.partition.channels[channel]
+        filled = reference.occupations[channel]
         every = np.eye(len(filled))
         is_frozen = ~np.isin(range(len(filled)), [column for side in sides for column in side.columns])
         working = [every[:, side.columns] @ orbitals.rotations[side.place] for side in sides]
         blocks = every[:, is_frozen & (filled > 0)], *working, every[:, is_frozen & (filled == 0)]
         ends = np.cumsum([block.shape[1] for block in blocks])
-        dropped = (
-            dropped_functions(orbitals.mol, orbitals.mo_coeff[channel])
-            if with_dropped
-            else np.empty((orbitals.mol.nao, 0))
-        )
+        dropped = np.empty((reference.mol.nao, 0))
+        if with_dropped:
+            dropped = dropped_functions(reference.mol, reference.mo_coeff[channel])
         self.rotation = np.hstack([*blocks, np.zeros((len(filled), dropped.shape[1]))])
         """This matrix leads from the columns of `mo_coeff` to the frame's orbitals."""
-        self.coefficients = np.hstack([orbitals.mo_coeff[channel] @ np.hstack(blocks), dropped])
+        self.coefficients = np.hstack([reference.mo_coeff[channel] @ np.hstack(blocks), dropped])
         self.dropped = slice(ends[3], None)
-        self.fock = self.coefficients.T @ orbitals.fock_and_energy[0][channel] @ self.coefficients
+        self.fock = self.coefficients.T @ reference.fock[channel] @ self.coefficients
         self.occupied = slice(0, ends[1])
         self.virtual = slice(ends[1], ends[3])
-        self.working = {side.key: slice(*ends[n : n + 2]) for n, side in enumerate(sides)}
-        self.occupations = np.where(np.arange(len(self.fock)) < ends[1], 1.0 if orbitals.is_open else 2.0, 0.0)
+        self.working = {sides.occupied.key: slice(ends[0], ends[1]), sides.virtual.key: slice(ends[1], ends[2])}
+        self.occupations = np.where(np.arange(len(self.fock)) < ends[1], 1.0 if reference.is_open else 2.0, 0.0)
         self.density = np.zeros(self.fock.shape)
         """The slope by f is the one-particle density, less the mean field's."""
         self.integrals = self.three_index = np.zeros((0, *self.fock.shape))
@@ -94,7 +96,7 @@ class Frame:
 def add_blocks(frames: Sequence[Frame], name: str, blocks: Mapping[str, Tensor], slopes: dict) -> None:
     """Move the slopes by the blocks of f or J into each frame's attribute of this name."""
     for block, tensor in blocks.items():
-        frame = frames[block.isupper()]
+        frame = frames[channel_of(block)]
         frame.add(getattr(frame, name), block, slopes.pop(tensor))
 
 
@@ -105,7 +107,7 @@ def _slope_by_square(rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
 
 
 def _slopes_through_densities(
-    fixed: FixedOrbitals,
+    tools: Differentiator,
     number: int,
     traced: Mapping[Space, Boundaries],
     spectrum: Spectrum,
@@ -113,18 +115,17 @@ def _slopes_through_densities(
     members: dict[Tensor, np.ndarray],
 ) -> dict[Any, np.ndarray]:
     """Run the natural orbitals' stage of one fragment backwards, from the slopes by its densities to its inputs'."""
-    method = fixed.method
-    counts = []
-    for rows in members.values():
-        counts += [len(rows), 0]  # The stage knows the fragment by its occupied orbitals alone.
-    model = replace(fixed.tools.model, fragments=Fragments(method, (tuple(counts),)), doubles="denominators")
+    method = tools.model.method
+    # The stage knows a fragment by its occupied orbitals alone, and takes a stack of fragments.
+    counts = into_sides((len(rows), 0) for rows in members.values())
+    stacks = {tensor: rows[None] for tensor, rows in members.items()}
+    tools = replace(tools, model=replace(tools.model, fragments=Fragments(method, (counts,)), doubles="denominators"))
     inputs = [*(channel.mixed_pairs for channel in method.channels), *members]
-    tools = replace(fixed.tools, model=model)
-    pull_back = tools.pullback("densities", method.stage["natural_orbitals"], inputs, arrays | members).start()
+    pull_back = tools.pullback("densities", method.stage["natural_orbitals"], inputs, arrays | stacks).start()
     by_densities = {}
     for space, boundaries in traced.items():
         vectors = spectrum.vectors[space]
-        by_densities[space] = vectors.T @ boundaries.densities[number].symmetric_slope @ vectors
+        by_densities[space] = (vectors.T @ boundaries.densities[number].symmetric_slope @ vectors)[None]
     return pull_back([by_densities])
 
 
@@ -136,17 +137,21 @@ class Relaxation:
 
     def __init__(
         self,
-        setup: Any,
+        setup: Setup,
         fixed: FixedOrbitals | None,
         solver: LinearSolver,
+        budget: Budget,
         warn: Callable[[str], None],
         *,
         atoms_move: bool,
     ):
-        self.orbitals = orbitals = setup.orbitals
-        self.frames = [Frame(orbitals, channel, with_dropped=atoms_move) for channel in range(len(orbitals.mo_coeff))]
-        self.references = avas_references(orbitals.mol, orbitals.as_drawn.fragments)
-        self._mf = meanfield.hamiltonian_of(orbitals.mf).copy()
+        self.orbitals = setup.orbitals
+        self.mol = setup.reference.mol
+        channels = range(len(setup.reference.mo_coeff))
+        self.frames = [Frame(self.orbitals, channel, with_dropped=atoms_move) for channel in channels]
+        self.references = avas_references(self.mol, self.orbitals.as_drawn.fragments)
+        self._mf = meanfield.hamiltonian_of(setup.reference.mf).copy()
+        self._budget = budget.less(bytes_of_frames(setup))
         self._warn = warn
         self._from_integrals = [np.zeros(frame.fock.shape) for frame in self.frames]
         if fixed:
@@ -176,11 +181,11 @@ class Relaxation:
     def _potentials(self, densities: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the change in each channel's Fock matrix that these changes in the densities make."""
         in_basis = np.array([frame.in_basis(x) for frame, x in zip(self.frames, densities, strict=True)])
-        coulomb, exchange = self._mf.get_jk(self.orbitals.mol, in_basis, hermi=1)
+        coulomb, exchange = self._mf.get_jk(self.mol, in_basis, hermi=1)
         potentials = coulomb.sum(axis=0) - exchange * len(densities) / 2
         return [x.coefficients.T @ y @ x.coefficients for x, y in zip(self.frames, potentials, strict=True)]
 
-    def _take_densities(self, setup: Any, fixed: FixedOrbitals) -> list[np.ndarray]:
+    def _take_densities(self, setup: Setup, fixed: FixedOrbitals) -> list[np.ndarray]:
         """Add the densities in fixed orbitals to the frames, and return the slopes by a local energy's projectors."""
         method = fixed.method
         projectors = [channel.occupied.projector for channel in method.channels if fixed.tools.model.is_local]
@@ -191,7 +196,7 @@ class Relaxation:
         add_blocks(self.frames, "three_index", method.integrals, slopes)
         with setup.runner.timing("response"):
             for frame in self.frames:
-                direct = replace(setup.integrals, spare_bytes=spare_bytes(fixed.tools.max_memory))
+                direct = setup.integrals.within(self._budget.free_bytes)
                 (frame.integrals,) = direct.blocks([Wanted(frame.coefficients, frame.coefficients)])
             self._contract_integrals()
         return [slopes[projector] for projector in projectors]
@@ -224,14 +229,14 @@ class Relaxation:
                 by_weight = frame.weights.setdefault(number, np.zeros(frame.fock.shape))
                 frame.add(by_weight, 2 * side.key, matrix.symmetric_slope)
 
-    def _traced(self, side: Side) -> Boundaries:
+    def _traced(self, side: SideOrbitals) -> Boundaries:
         """Draw the fragments of one side again, as functions of the matrices that decided them."""
         frame = self.frames[side.channel]
         span = frame.working[side.key]
         smooth = {}
         if numbers := [number for number, own in enumerate(side.fragments) if own.smooth is not None]:
             working = np.eye(len(frame.fock))[frame.occupied, span]
-            frame.smooth = Weights(MinimalBasis(self.orbitals.mol), frame.coefficients[:, frame.occupied], working)
+            frame.smooth = Weights(MinimalBasis(self.mol), frame.coefficients[:, frame.occupied], working)
             smooth = {number: frame.smooth.of(self.references[number].has) for number in numbers}
         weights = {n: x.matrix(frame.coefficients[:, span]) for n, x in self.references.items() if n not in smooth}
         rotation = self.orbitals.rotations[side.place]
@@ -256,9 +261,11 @@ class Relaxation:
         for channel, frame in zip(fixed.method.channels, self.frames, strict=True):
             integrals = frame.integrals[:, frame.working[channel.occupied.key], frame.working[channel.virtual.key]]
             arrays[channel.mixed_pairs] = rotated(integrals, channel.mixed_pairs.spaces, spectrum.vectors)
+        rotated_bytes = sum(arrays[channel.mixed_pairs].nbytes for channel in fixed.method.channels)
+        tools = replace(fixed.tools, budget=self._budget.less(rotated_bytes))
         for number in sorted(moved):
             members = self._members(number, spectrum)
-            slopes = _slopes_through_densities(fixed, number, traced, spectrum, arrays, members)
+            slopes = _slopes_through_densities(tools, number, traced, spectrum, arrays, members)
             self._add_slopes_of_natural_orbitals(number, traced, spectrum, members, slopes)
         fixed.tools.runner.workspace.release()
         self._contract_integrals()
@@ -266,10 +273,9 @@ class Relaxation:
     def _members(self, number: int, spectrum: Spectrum) -> dict[Tensor, np.ndarray]:
         """Return a fragment's weighted occupied orbitals for each channel, as rows in the eigenvectors of f."""
         members = {}
-        occupied_sides = [side for side in self.orbitals.as_drawn.sides if not side.is_virtual]
-        for channel, side in zip(spectrum.method.channels, occupied_sides, strict=True):
+        for channel, side in zip(spectrum.method.channels, self.orbitals.as_drawn.occupied, strict=True):
             in_working_orbitals = self.orbitals.rotations[side.place].T @ side.fragments[number].paired
-            members[channel.occupied.to_member] = in_working_orbitals.T @ spectrum.vectors[channel.occupied.whole]
+            members[channel.occupied.to_members] = in_working_orbitals.T @ spectrum.vectors[channel.occupied.whole]
         return members
 
     def _add_slopes_of_natural_orbitals(
@@ -286,7 +292,7 @@ class Relaxation:
             traced[space].fock.slope += by_fock
         for channel, frame in zip(spectrum.method.channels, self.frames, strict=True):
             occupied = channel.occupied
-            by_weight = _slope_by_square(members[occupied.to_member], slopes[occupied.to_member])
+            by_weight = _slope_by_square(members[occupied.to_members], slopes[occupied.to_members][0])
             by_weight = rotated(by_weight, [occupied.whole, occupied.whole], to_working)
             pass_back({traced[occupied.whole].paired(number): by_weight})
             by_integrals = rotated(slopes[channel.mixed_pairs], channel.mixed_pairs.spaces, to_working)

@@ -15,6 +15,7 @@ from ..executor import DiskArray
 from ..executor.dask.cluster import ShardedArray
 from ..networks.channels import CLOSED_SHELL
 from ..optimizer.plan import DOUBLE
+from ..sides import without_spin
 
 BLOCKS = "oo", "ov", "vv"
 PROBES = 32
@@ -37,7 +38,7 @@ class Block:
     @staticmethod
     def of(name: str, tensor: Tensor, sizes: Mapping[Space, int]) -> Block:
         """A block of either spin is offered as if it were a closed shell's, so that any factorization serves it."""
-        return Block(name.lower(), tuple(sizes[space] for space in tensor.spaces))
+        return Block(without_spin(name), tuple(sizes[space] for space in tensor.spaces))
 
     @property
     def tensor(self) -> Tensor:

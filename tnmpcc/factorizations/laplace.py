@@ -10,6 +10,8 @@ from math import ceil, log2
 import numpy as np
 from scipy.optimize import least_squares
 
+from ..sides import into_channels
+
 FINEST = 2e-11
 """The smallest relative error that a fit in double precision reaches reliably."""
 MOST_POINTS = 64
@@ -51,9 +53,10 @@ def denominator_range(*energies: np.ndarray) -> tuple[float, float]:
     The arguments are the occupied and then the virtual energies of each spin. A spin that lacks either has no
     amplitudes.
     """
-    spins = [(occ, vir) for occ, vir in zip(energies[::2], energies[1::2], strict=True) if len(occ) and len(vir)]
-    smallest, largest = np.transpose([(vir.min() - occ.max(), vir.max() - occ.min()) for occ, vir in spins])
-    return 2 * float(smallest.min()), 2 * float(largest.max())
+    spins = [sides for sides in into_channels(energies) if len(sides.occupied) and len(sides.virtual)]
+    smallest_gap = min(sides.virtual.min() - sides.occupied.max() for sides in spins)
+    largest_gap = max(sides.virtual.max() - sides.occupied.min() for sides in spins)
+    return 2 * float(smallest_gap), 2 * float(largest_gap)
 
 
 def quadrature_for(energies: Iterable[np.ndarray], tolerance: float) -> Quadrature:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Expression, Index, Space, Tensor
+from ..sides import channel_of
 from .blocks import Block, Integrals
 
 
@@ -130,10 +131,10 @@ class JointFactorization(Factorization):
 
 
 def groups_of(factorizations: Mapping[str, Factorization]) -> dict[str, Factorization]:
-    """One entry for each fit, under the names of its blocks joined by "+". Each spin has fits of its own."""
+    """Return one entry for each fit, under the names of its blocks joined by "+". Each spin has fits of its own."""
     groups = {}
     for name, one in factorizations.items():
-        joint = (x for x, other in factorizations.items() if other is one and x.islower() == name.islower())
+        joint = (x for x, other in factorizations.items() if other is one and channel_of(x) == channel_of(name))
         groups["+".join(joint) if isinstance(one, JointFactorization) else name] = one
     return groups
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from ..algebra import Definition, Expression, Index, Rule, Space, SpinBlocks, Tensor, substitute
@@ -16,6 +16,7 @@ from ..algebra.substitution import moved, rewritten
 from ..errors import EquationError
 from ..networks.channels import CLOSED_SHELL, Channel
 from ..networks.spaces import auxiliary, occupied
+from ..sides import channel_of, in_channel, without_spin
 from .blocks import Block
 from .protocol import Factorization, Form, JointFactorization, groups_of
 
@@ -53,8 +54,10 @@ class Forms:
     ) -> Forms:
         spatial = []
         for channel in channels:
-            blocks = {name.lower(): Block.of(name, tensor, sizes) for name, tensor in channel.integrals.items()}
-            spatial.append(cls._of_blocks(blocks, {name.lower(): factorizations[name] for name in channel.integrals}))
+            blocks = {without_spin(name): Block.of(name, tensor, sizes) for name, tensor in channel.integrals.items()}
+            spatial.append(
+                cls._of_blocks(blocks, {without_spin(name): factorizations[name] for name in channel.integrals})
+            )
         if len(channels) == 1:
             return replace(spatial[0], chosen=factorizations)
         (alpha, first), (beta, second) = map(_in_spin, spatial, channels, "ab")
@@ -74,8 +77,8 @@ class Forms:
         """One fit's forms as its factorization gave them, on the spaces of a closed shell."""
         if not self.spins:
             return OfSpin(self.of_fit(fit), {})
-        forms, counterparts = self.spins[fit.isupper()]
-        return OfSpin(forms.of_fit(fit.lower()), counterparts)
+        forms, counterparts = self.spins[channel_of(fit)]
+        return OfSpin(forms.of_fit(without_spin(fit)), counterparts)
 
     def of_fit(self, fit: str) -> Forms:
         pairs = {fit: self.pairs[fit]} if fit in self.pairs else {}
@@ -150,7 +153,8 @@ class Forms:
 
 def _in_spin(forms: Forms, channel: Channel, spin: str) -> tuple[Forms, OfSpin]:
     """A closed shell's forms on one spin's orbitals. Ranks and factors get twins, since each spin has its own fit."""
-    rules, key = forms.rules, str.upper if channel.occupied.key.isupper() else str
+    rules = forms.rules
+    key = partial(in_channel, channel=channel_of(channel.occupied.key))
     spaces = dict(zip(CLOSED_SHELL.spaces, channel.spaces, strict=True))
     ranks = [x for x in (*spaces_in(rules.values()), *forms.sizes) if not (x.root.home or x in spaces)]
     twins = SpinBlocks({space.root for space in ranks}, {})

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError
+from ..sides import BETA, in_channel, without_spin
 from .blocks import BLOCKS
 from .cp.factors import CPFactors, matrices_of
 from .cp.fit import CP
@@ -20,13 +21,13 @@ def is_auto(factors: Any) -> bool:
 
 
 def select_factorizations(factors: Any, *, is_open: bool = False) -> dict[str, Factorization]:
-    """Until the cost model has chosen, "auto" stands for DF. Beta blocks, in capitals, follow the alpha ones."""
+    """Return each block's factorization. "auto" stands for DF here, and beta blocks follow the alpha ones."""
     factors = "df" if is_auto(factors) else factors
     if isinstance(factors, JointFactorization) or (isinstance(factors, str) and factors.lower() in _BY_NAME):
         factors = dict.fromkeys(BLOCKS, factors)
     if not isinstance(factors, Mapping):
         raise InputError(f'factors must be "df", "cp", "auto" or a dict over "oo", "ov" and "vv", not {factors!r}')
-    beta = tuple(map(str.upper, BLOCKS))
+    beta = [in_channel(name, BETA) for name in BLOCKS]
     for name, choice in factors.items():
         if name not in (*BLOCKS, *beta):
             raise InputError(f'factors has the key {name!r}; the blocks are "oo", "ov" and "vv"')
@@ -35,13 +36,14 @@ def select_factorizations(factors: Any, *, is_open: bool = False) -> dict[str, F
                 f"factors has the key {name!r}, a beta block of an open shell (unrestricted), but this calculation "
                 'is of a closed shell, whose blocks are "oo", "ov" and "vv"'
             )
-        if is_open and isinstance(choice, CPFactors | StoredFit) and choice.orbitals and name.upper() not in factors:
+        was_fitted = isinstance(choice, CPFactors | StoredFit) and choice.orbitals
+        if is_open and was_fitted and in_channel(name, BETA) not in factors:
             raise InputError(
                 f"the factors for {name} were fitted for a closed shell (restricted), but this calculation is of an "
                 "open shell (unrestricted). Fit them again."
             )
     names = (*BLOCKS, *beta) if is_open else BLOCKS
-    return {name: _factorization(name, factors.get(name, factors.get(name.lower(), "df"))) for name in names}
+    return {name: _factorization(name, factors.get(name, factors.get(without_spin(name), "df"))) for name in names}
 
 
 def _factorization(name: str, choice: Any) -> Factorization:

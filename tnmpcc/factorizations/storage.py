@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import files
 from ..errors import InputError
+from ..sides import BETA, channel_of, in_channel, without_spin
 from .cp.factors import CPFactors
 from .protocol import DF, groups_of
 from .stored import StoredFit
@@ -31,7 +32,7 @@ def save_factors(path: files.Path, factors: Mapping[str, Any]) -> None:
     Raises:
         InputError: There are no fitted factors, or the file is locked, damaged, newer or not HDF5.
     """
-    fitted = {name: x for name, x in (factors or {}).items() if not (isinstance(x, DF) and name.isupper())}
+    fitted = {name: x for name, x in (factors or {}).items() if not (isinstance(x, DF) and channel_of(name) == BETA)}
     if not fitted or not all(isinstance(x, CPFactors | StoredFit) and x.orbitals for x in fitted.values()):
         raise InputError(
             "save_factors takes the fitted_factors of a calculation that has run with CP factors or with a "
@@ -39,7 +40,7 @@ def save_factors(path: files.Path, factors: Mapping[str, Any]) -> None:
         )
     files.check_writable(path)
     files.read_group(path, GROUP, FORMAT_VERSION, lambda group: None)  # refuses a foreign or newer file
-    version = FORMAT_VERSION if any(map(str.isupper, factors)) else 1
+    version = FORMAT_VERSION if BETA in map(channel_of, factors) else 1
     files.write_group(path, GROUP, version, lambda group: write_factors(group, fitted))
 
 
@@ -66,8 +67,9 @@ def _read_saved(group: Any) -> dict[str, Any]:
 
 
 def with_beta_blocks(fitted: Mapping[str, Any]) -> dict[str, Any]:
-    """An open shell's factors always name those. Without a beta electron, there was nothing to fit in them."""
-    return {**fitted, **{name.upper(): DF() for name in fitted if name.upper() not in fitted}}
+    """Return an open shell's factors with DF in each beta block that had nothing to fit, for lack of electrons."""
+    beta = (in_channel(name, BETA) for name in fitted)
+    return {**fitted, **{name: DF() for name in beta if name not in fitted}}
 
 
 def write_factors(parent: Any, factors: Mapping[str, Any]) -> None:
@@ -78,7 +80,8 @@ def write_factors(parent: Any, factors: Mapping[str, Any]) -> None:
 
 def read_factors(parent: Any) -> dict[str, Any]:
     fits = {
-        name: _read_own(group) if "forms" in group else _read_cp(group, name.lower()) for name, group in parent.items()
+        name: _read_own(group) if "forms" in group else _read_cp(group, without_spin(name))
+        for name, group in parent.items()
     }
     return {name: fit for names, fit in fits.items() for name in names.split("+")}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import networks as n
 from ..algebra import Definition, Space, Tensor, substitute
-from ..networks import densities, tiles, triples
+from ..networks import densities, triples
 from ..networks.channels import CLOSED_SHELL, ONE_CHANNEL, Counterparts
 from ..networks.energy import opposite_spin_energy
 from ..networks.local import opposite_spin_matrix
@@ -18,21 +18,17 @@ from .correction import COULOMB_VECTOR, EXACT_PRODUCTS
 from .formulator import Formulator
 from .iterations import ITERATIONS
 from .local import LOCAL_STAGES
-from .method import Doubles, Formulations, Method, Phases, Scope, Singles, Stage, When
-
-
-def _densities(pairs: Definition, **energies: Definition) -> Phases:
-    return [[{**dict(zip((n.occupied, n.virtual), densities.densities(pairs), strict=True)), **energies}]]
+from .method import Doubles, Formulations, Method, Scope, Singles, Stage, When
 
 
 def natural_orbitals(model: Formulator) -> Formulations:
     """Return the stage that gives the fragments' MP2 densities, and for a domain the whole molecule's MP2 energy."""
     mp2 = {"energy": densities.mp2_energy, "opposite_spins": densities.mp2_opposite_spins} if model.has_domain else {}
-    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
+    return model.in_each_form("denominators", lambda form: [[_by_side(densities.MP2_DENSITIES[form]) | mp2]])
 
 
-def tile_densities(model: Formulator) -> Formulations:
-    return {"explicit": [[{**dict(zip(model.method.sides, tiles.DENSITIES, strict=True)), "energy": tiles.mp2_energy}]]}
+def _by_side(matrices: Sequence[Definition]) -> dict[Any, Definition]:
+    return {matrix.spaces[-1]: matrix for matrix in matrices}
 
 
 def mp2_share(model: Formulator) -> Formulations:
@@ -40,11 +36,11 @@ def mp2_share(model: Formulator) -> Formulations:
 
 
 def bath_densities(model: Formulator) -> Formulations:
-    return {"explicit": _densities(densities.rough_pairs)}
+    return {"explicit": [[_by_side(densities.ROUGH_DENSITIES)]]}
 
 
 def opposite_spins(model: Formulator) -> Formulations:
-    """The parts of another expression for the energy are not known."""
+    """Return the stage for the opposite spins' part of the energy, unless the method does not know that part."""
     part = model.method.opposite_spins.get(model.method.energy)
     return model.on_all_amplitudes(*model.on_factors("energy", {"energy": part})) if part else {}
 
@@ -75,7 +71,6 @@ def triples_stage(outputs: Callable[[Formulator], Formulations], channels: Count
 
 
 OPPOSITE_SPINS = Stage("opposite_spins", opposite_spins, when=When.REQUEST)
-TILE_DENSITIES = Stage("tile_densities", tile_densities, Scope.OWN_ORBITALS, When.REQUEST)
 MP2_SHARE = Stage("mp2_share", mp2_share, Scope.OWN_ORBITALS, When.REQUEST)
 _ON_OWN_ORBITALS: dict[str, Any] = {"scope": Scope.OWN_ORBITALS, "when": When.REQUEST, "on_workers": True}
 
@@ -105,7 +100,7 @@ CCSD = Method(
     },
     correction=EXACT_PRODUCTS,
     stages=(
-        *STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, TILE_DENSITIES, MP2_SHARE, triples_stage(triples_energy, ONE_CHANNEL),
+        *STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, MP2_SHARE, triples_stage(triples_energy, ONE_CHANNEL),
     ),
 )
 """The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""

@@ -158,10 +158,9 @@ class Fragments:
         """The constants that a stack needs."""
         if not self:
             return {}
-        members = {side: [self.to_member(n, side, self.total[side]) for n in range(len(self))] for side in self._sides}
-        return {side.selector: np.array(matrices) for side, matrices in members.items()}
+        return {side.selector: self.members(side, self.total[side]) for side in self._sides}
 
-    def to_member(self, number: int, side: Side, size: int) -> np.ndarray:
-        """The matrix that picks one fragment's orbitals from so many working ones, padded with rows of zeros."""
-        cut = self._slices[number][side.whole]
-        return np.eye(self.largest[side], size, cut.start) * (np.arange(size) < cut.stop)
+    def members(self, side: Side, size: int) -> np.ndarray:
+        """Return a stack of matrices that pick each fragment's orbitals from so many, padded with zeros."""
+        cuts = (own[side.whole] for own in self._slices)
+        return np.array([np.eye(self.largest[side], size, cut.start) * (np.arange(size) < cut.stop) for cut in cuts])

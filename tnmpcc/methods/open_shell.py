@@ -8,17 +8,17 @@ from typing import Any
 
 from ..algebra import Definition, Tensor
 from ..networks import unrestricted as u
-from ..networks.unrestricted import SPIN, densities, tiles, triples
+from ..networks.unrestricted import SPIN, densities, triples
 from ..networks.unrestricted.spins import ALPHA, BETA, BOTH_SPINS, opposite_spins
 from ..networks.unrestricted.tensors import COUNTERPARTS, SPIN_ORBITALS
-from .closed_shell import CCSD, MP2_SHARE, OPPOSITE_SPINS, STAGES, TILE_DENSITIES, triples_stage
+from .closed_shell import CCSD, MP2_SHARE, OPPOSITE_SPINS, STAGES, triples_stage
 from .correction import COULOMB_VECTOR, EXACT_PRODUCTS_BY_SPIN
 from .formulator import Formulator
-from .method import Doubles, Formulations, Method, Phases, Singles
+from .method import Doubles, Formulations, Method, Singles
 
 
 def _block(tensor: Tensor, spins: str = "") -> Any:
-    """One that vanishes is a definition without terms."""
+    """Return a tensor's block for these spins. A block that vanishes is a definition without terms."""
     if block := SPIN.blocks(tensor).get(spins):
         return block
     indices = (SPIN.space(x.space, spin).index(x.name) for x, spin in zip(tensor.whole.indices, spins, strict=True))
@@ -26,7 +26,9 @@ def _block(tensor: Tensor, spins: str = "") -> Any:
 
 
 def _by_space(matrices: Iterable[Tensor]) -> dict[Any, Any]:
-    return {(block := _block(x, spins)).spaces[0]: block for x in matrices for spins in ("aa", "bb")}
+    """Return the alpha and the beta block of each matrix, or stack of matrices, under the space of its orbitals."""
+    blocks = (_block(matrix, spins) for matrix in matrices for spins in ("aa", "bb"))
+    return {block.spaces[-1]: block for block in blocks}
 
 
 def by_spin(method: Method) -> Method:
@@ -50,20 +52,11 @@ def by_spin(method: Method) -> Method:
     )
 
 
-def _densities(pairs: Definition, **energies: Definition) -> Phases:
-    return [[{**_by_space(densities.densities(pairs)), **energies}]]
-
-
 def natural_orbitals(model: Formulator) -> Formulations:
     """Return the stage that gives the fragments' MP2 densities, and for a domain the whole molecule's MP2 energy."""
     energy = _block(densities.mp2_energy)
     mp2 = {"energy": energy, "opposite_spins": opposite_spins(energy)} if model.has_domain else {}
-    return model.in_each_form("denominators", lambda form: _densities(densities.MP2_PAIRS[form], **mp2))
-
-
-def tile_densities(model: Formulator) -> Formulations:
-    blocks = (_block(x, spins) for spins in ("aa", "bb") for x in tiles.DENSITIES)
-    return {"explicit": [[{**dict(zip(model.method.sides, blocks, strict=True)), "energy": _block(tiles.mp2_energy)}]]}
+    return model.in_each_form("denominators", lambda form: [[_by_space(densities.MP2_DENSITIES[form]) | mp2]])
 
 
 def mp2_share(model: Formulator) -> Formulations:
@@ -71,7 +64,7 @@ def mp2_share(model: Formulator) -> Formulations:
 
 
 def bath_densities(model: Formulator) -> Formulations:
-    return {"explicit": _densities(densities.rough_pairs)}
+    return {"explicit": [[_by_space(densities.ROUGH_DENSITIES)]]}
 
 
 def triples_energy(model: Formulator) -> Formulations:
@@ -97,7 +90,7 @@ UCCSD = Method(
     dressed={COUNTERPARTS[bare]: COUNTERPARTS[dressed] for bare, dressed in CCSD.dressed.items()},
     correction=EXACT_PRODUCTS_BY_SPIN,
     stages=(
-        *OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, replace(TILE_DENSITIES, outputs=tile_densities),
+        *OPEN_SHELL_STAGES, COULOMB_VECTOR, OPPOSITE_SPINS,
         replace(MP2_SHARE, outputs=mp2_share), triples_stage(triples_energy, BOTH_SPINS),
     ),
 )

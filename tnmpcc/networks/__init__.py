@@ -7,7 +7,7 @@ prints it, and which the `equations` option of `MPCC` can replace.
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd`, `energy` and
 its `local` form. `correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a
-fragment or its bath, `tiles` has them for all tiles at once, and `triples` has (T). `channels` lists the spaces and
+fragment or its bath, and `triples` has (T). `channels` lists the spaces and
 tensors by their roles, which is how the solvers know them. `glossary` says what the symbols mean. `unrestricted` has
 the same for open shells.
 """

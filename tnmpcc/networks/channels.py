@@ -36,9 +36,8 @@ class Side:
         self.projector = Tensor(
             f"W_{key}", square, symmetry=[(1, 0)], meaning="projects on the fragments before natural orbitals join"
         )
-        self.to_member = Tensor(f"T_{key}", [member, whole], meaning="one fragment's orbitals in terms of all")
-        self.to_tiles = Tensor(
-            f"M_{key}", [spaces.stack, member, whole], meaning="each tile's own orbitals, times their weights' roots"
+        self.to_members = Tensor(
+            f"T_{key}", [spaces.stack, member, whole], meaning="each fragment's orbitals, times their weights' roots"
         )
         self.to_bath = Tensor(f"B_{key}", [spaces.stack, whole, bath], meaning="each bath's orbitals in terms of all")
         self.selector = Tensor(f"S_{key}", [spaces.stack, member, fragments], meaning="picks each fragment's orbitals")

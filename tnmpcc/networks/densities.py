@@ -1,45 +1,60 @@
-"""The densities of one fragment's own MP2 pairs. Their eigenvectors are its natural orbitals, and those of its bath."""
+"""The densities of each fragment's own MP2 pairs, whose eigenvectors are its natural orbitals and those of its bath.
+
+x runs over the fragments or the tiles, and p over the occupied orbitals of one, which T picks and weighs.
+"""
 
 from ..algebra import Definition, define
 from .channels import OCCUPIED, VIRTUAL
-from .spaces import a, alpha, b, c, i, j, k, l, member_occupied
+from .spaces import a, alpha, b, c, i, j, k, l, stack
 from .tensors import PAIR_SYMMETRY, e_o, e_v, g
 
-p = member_occupied.index("p")
-T, w_o, w_v = OCCUPIED.to_member, OCCUPIED.decays, VIRTUAL.decays
+x = stack.index("x")
+p = OCCUPIED.member.index("p")
+T = OCCUPIED.to_members
+w_o = OCCUPIED.decays
+w_v = VIRTUAL.decays
 
+t = define("t", [i, j, a, b], g[i, a, j, b], over=e_o[i] + e_o[j] - e_v[a] - e_v[b], symmetry=PAIR_SYMMETRY)
+"""These are MP2's doubles in canonical orbitals."""
 
-def _own_pairs(doubles: Definition) -> Definition:
-    return define("t_F", [p, j, a, b], T[p, i] * doubles[i, j, a, b])
-
-
-_gaps = e_o[i] + e_o[j] - e_v[a] - e_v[b]
-_decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
-_mp2 = define("t", [i, j, a, b], g[i, a, j, b], over=_gaps, symmetry=PAIR_SYMMETRY)
-MP2_PAIRS = {
-    "denominators": _own_pairs(_mp2),
-    "laplace": _own_pairs(define("t", [i, j, a, b], -g[i, a, j, b] * _decays, symmetry=PAIR_SYMMETRY)),
-}
-"""These are a fragment's own MP2 pairs in canonical orbitals, in each form of the doubles."""
-
-mp2_opposite_spins = define("mp2_opposite_spins", [], g[i, a, j, b] * _mp2[i, j, a, b])
-mp2_energy = define("mp2_energy", [], 2 * mp2_opposite_spins[()] - g[i, b, j, a] * _mp2[i, j, a, b])
-"""The whole molecule's, which a run in a domain takes from the same doubles as the densities."""
-mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * (2 * g[i, a, j, b] - g[i, b, j, a]) * _mp2[k, j, a, b])
+mp2_opposite_spins = define("mp2_opposite_spins", [], g[i, a, j, b] * t[i, j, a, b])
+mp2_energy = define("mp2_energy", [], 2 * mp2_opposite_spins[()] - g[i, b, j, a] * t[i, j, a, b])
+"""This is the whole molecule's energy, which a domain takes from the same doubles as its densities."""
+mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * (2 * g[i, a, j, b] - g[i, b, j, a]) * t[k, j, a, b])
 """This is the MP2 energy of a tile's own pairs, by which its (T) is extrapolated."""
 
-e_F = define("ε_F", [p], T[p, i] * e_o[i])
-rough_pairs = define("t_F", [p, j, a, b], T[p, i] * g[i, a, j, b], over=e_F[p] + e_o[j] - e_v[a] - e_v[b])
-"""These pairs take the diagonal of f as the energies of any orbitals.
 
-That is good enough for a bath, and its cost is only quartic.
-"""
+def _densities(s: Definition, r: Definition) -> list[Definition]:
+    """Return the occupied and the virtual density, as sums of squares of the singlet and the triplet pairs."""
+    occupied = s[x, p, k, a, b] * s[x, p, l, a, b] + 3 * r[x, p, k, a, b] * r[x, p, l, a, b]
+    virtual = s[x, p, j, a, c] * s[x, p, j, b, c] + 3 * r[x, p, j, a, c] * r[x, p, j, b, c]
+    return [define("density_oo", [x, k, l], occupied / 2), define("density_vv", [x, a, b], virtual / 2)]
 
 
-def densities(t: Definition) -> list[Definition]:
-    """The occupied and the virtual one, of a fragment's pairs t[p,j,a,b]."""
-    u = define("u_F", [p, j, a, b], 2 * t[p, j, a, b] - t[p, j, b, a])
-    return [
-        define("density_oo", [k, l], 2 * t[p, k, a, b] * u[p, l, a, b]),
-        define("density_vv", [a, b], t[p, j, a, c] * u[p, j, b, c] + t[p, j, c, a] * u[p, j, c, b]),
-    ]
+def _own(name: str, doubles: Definition) -> Definition:
+    return define(name, [x, p, j, a, b], T[x, p, i] * doubles[i, j, a, b], keep=True)
+
+
+def _from_all_pairs(t: Definition) -> list[Definition]:
+    """Return the densities from all doubles, whose singlets and triplets then serve every fragment."""
+    singlets = define("singlets", [i, j, a, b], t[i, j, a, b] + t[j, i, a, b], keep=True)
+    triplets = define("triplets", [i, j, a, b], t[i, j, a, b] - t[j, i, a, b], keep=True)
+    return _densities(_own("singlets_F", singlets), _own("triplets_F", triplets))
+
+
+def _from_own_pairs(t: Definition) -> list[Definition]:
+    """Return the densities from the fragments' own pairs t[x,p,j,a,b], where the other doubles are never made."""
+    singlets = define("singlets_F", [x, p, j, a, b], t[x, p, j, a, b] + t[x, p, j, b, a], keep=True)
+    triplets = define("triplets_F", [x, p, j, a, b], t[x, p, j, a, b] - t[x, p, j, b, a], keep=True)
+    return _densities(singlets, triplets)
+
+
+_decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
+_laplace_pairs = define("t_F", [x, p, j, a, b], -T[x, p, i] * g[i, a, j, b] * _decays)
+MP2_DENSITIES = {"denominators": _from_all_pairs(t), "laplace": _from_own_pairs(_laplace_pairs)}
+"""Each form of the doubles has its densities here."""
+
+e_F = define("ε_F", [x, p], T[x, p, i] * e_o[i])
+_rough_pairs = define("t_F", [x, p, j, a, b], T[x, p, i] * g[i, a, j, b], over=e_F[x, p] + e_o[j] - e_v[a] - e_v[b])
+ROUGH_DENSITIES = _from_own_pairs(_rough_pairs)
+"""These take the diagonal of f as the energies of any orbitals. That is good enough for a bath, and only quartic."""

@@ -2,7 +2,7 @@
 
 `breakdown` turns a plan into plain data. `costs`, `comparison`, `profiles` and `checks` arrange such data as a
 `document`, which has every output format (with `figures`, `legends` and `tex`). `formulas`, `diagrams` and `source`
-give LaTeX, pictures and code. `status` is a line of progress on a terminal.
+give LaTeX, pictures and code.
 """
 
 from .checks import CheckReport

@@ -1,9 +1,12 @@
 """The iterations. Every contraction in them is a plan, and every block that they touch is one that the method lists.
 
-`mpcc` is the user's object, and `calculation` what it does. The `macro` loop calls `lowlevel`, the `downfolding`, and
-`highlevel`, which solves each `fragment`, perhaps in a `bath`. They use `diis` and `updates`, and also take `plain`
-arrays. The loop may begin at a user's `start`. It feeds the `records` and leaves the `results`, whose energy may be
-`local`, and from which come the `triples`. A `scanner` repeats all that for other geometries, with `held` sizes.
+`mpcc` is the user's object, on a `face` that it shares with tiles, and `calculation` is what it does.
+
+The `macro` loop calls `lowlevel`, the `downfolding`, and `highlevel`, which solves each `fragment`, perhaps in a
+`bath`. They use `diis` and `updates`, and also take `plain` arrays. The loop may begin at a user's `start`.
+
+A run feeds the `records`, and leaves `results`, whose energy may be `local`. The `triples` come from its `solution`.
+A `scanner` repeats all that for other geometries, with `held` sizes.
 """
 
 from ..stages.system import System

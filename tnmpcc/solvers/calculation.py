@@ -3,95 +3,115 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..analysis.advice import advice
+from ..chemistry.orbitals.partition import Partition, correlated_sides
+from ..chemistry.orbitals.working import WorkingOrbitals
+from ..chemistry.reference import Reference
 from ..errors import Diverged, InputError
+from ..stages.budget import Budget
+from ..stages.journal import Journal
+from ..stages.mean_field import whole_integrals
 from ..stages.options import OF_SOLVERS, Options
-from ..stages.setup import Setup
-from ..stages.system import System
+from ..stages.runner import Runner
+from ..stages.setup import Setup, set_up
+from ..stages.system import System, build_system
 from .lowlevel import LowLevelSolver
 from .macro import MacroSolver
-from .records.checkpoint import Checkpoint, open_checkpoint
+from .records import log
+from .records.checkpoint import open_checkpoint
+from .records.contents import Contents
 from .records.history import MACRO, Iteration
-from .records.journal import Journal
-from .results import Results
+from .records.resumption import Resumption
+from .results import Result
 from .start import Start
 
-
-def calculate(mf: Any, options: Options, results: Results, start: Start | None = None) -> None:
-    """Orbitals, then the system of plans and arrays, then the iterations. `results` is filled on the way."""
-    started, journal = time.perf_counter(), Journal(options)
-    if options.chkfile:
-        open_checkpoint(options.chkfile)  # refuses a damaged file before the SCF
-
-    setup = Setup.of(mf, options, journal.warn, journal.progress)
-    checkpoint = Checkpoint(options.chkfile, setup)
-    if setup.mp2 is not None and setup.orbitals.drive_singles:
-        with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
-            setup.mp2 = environment_alone(mf, options)
-    results._take_orbitals(setup)
-    journal.settings(setup)
-    if fitted := checkpoint.reusable_factors:
-        journal.log.note("MPCC takes the fits of %s from %s", ", ".join(fitted), options.chkfile)
-
-    if not setup.orbitals.is_empty:
-        if start:
-            checkpoint.start_anew(start.amplitudes(setup))
-        with journal.progress():
-            system = setup.system(
-                status=journal.status, fitted=fitted, after_fit=checkpoint.save_fit, allow_single=True
-            )
-            results._take_system(system)
-            results._advice = advice(setup.orbitals, system.plans)
-            journal.set_up(results)
-            results._take_solution(_iterate(system, setup, options, results, checkpoint, journal), setup)
-
-    results.timings["total"] = time.perf_counter() - started
-    journal.outcome(results)
+Observer = Callable[[Result, Iteration | None], None]
+"""An observer is given the result each time that it has grown, with any macro-iteration that has just ended."""
 
 
-def macro_loop(system: System, options: Options, observer: Any = None) -> MacroSolver:
-    settings = {name: getattr(options, name) for name in (*OF_SOLVERS, "track_energy")}
-    return MacroSolver(system, observer=observer, **settings)
+def calculate(mf: Any, options: Options, start: Start | None, observer: Observer) -> Result:
+    """Choose the orbitals, build the system of plans and arrays, and iterate."""
+    started = time.perf_counter()
+    journal = Journal(options)
+    with open_checkpoint(options.chkfile, Contents, journal.warn) as checkpoint:
+        setup = set_up(mf, options, journal)
+        resumption = Resumption(checkpoint, setup)
+        if setup.sizing.solves_whole_singles:
+            with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
+                energies = environment_alone(setup.reference, options, setup.budget_of_iterations, setup.runner.cluster)
+            setup = replace(setup, mp2=energies)
+        result = Result.of_setup(setup)
+        observer(result, None)
+        log.settings(journal, setup)
+
+        if not setup.is_empty:
+            if start:
+                resumption.start_anew(start.amplitudes(setup))
+            if fitted := resumption.reusable_factors:
+                journal.log.note("MPCC takes the fits of %s from %s", ", ".join(fitted), options.chkfile)
+            with journal.progress():
+                system = build_system(setup, journal, allow_single=True, fitted=fitted, after_fit=resumption.save_fit)
+                suggestions = advice(setup.orbitals, system.plans)
+                result = replace(result.with_system(system), remarks=(*result.remarks, *suggestions))
+                observer(result, None)
+                log.system(journal, result, suggestions)
+                result = _iterate(system, result, resumption, journal, observer)
+
+    result = replace(result, timings=result.timings | {"total": time.perf_counter() - started})
+    observer(result, None)
+    log.outcome(journal, setup, result)
+    return result
 
 
-def environment_alone(mf: Any, options: Options) -> dict[str, float]:
-    """The whole molecule without fragments, which a domain counts from. Plain MP2 would lack its singles."""
-    whole = Options.copy_of(options)
-    vars(whole).update(fragment=[], domain=None, factors="df", client=options.client)
-    setup = Setup.of(mf, whole, lambda repeated_warning: None)
-    loop = macro_loop(setup.system(allow_single=True), whole)
+def macro_solver(system: System) -> MacroSolver:
+    """Return the solver that the system's options ask for."""
+    options = system.setup.options
+    return MacroSolver(system, **{name: getattr(options, name) for name in (*OF_SOLVERS, "track_energy")})
+
+
+def environment_alone(reference: Reference, options: Options, budget: Budget, cluster: Any = None) -> dict[str, float]:
+    """Return the whole molecule's energies without fragments, which a domain counts from. Plain MP2 lacks singles."""
+    options = replace(options, fragment=[], domain=None, factors="df")
+    partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
+    orbitals = WorkingOrbitals(reference, partition, partition)
+    runner = Runner(cluster, budget.backend)
+    setup = Setup(options, orbitals, whole_integrals(reference, budget, runner), budget, runner)
+    system = build_system(setup, Journal.silent(), allow_single=True)
     try:
-        LowLevelSolver(loop.system).solve_baseline(loop.policy)
+        LowLevelSolver(system, level_shift=options.level_shift).solve_baseline(macro_solver(system).policy)
     except Diverged as error:
         raise InputError(f"a domain needs the whole molecule's environment, but {error}. Leave domain out.") from None
-    return dict(loop.system.baseline.energies if loop.system.baseline else {})
+    assert system.baseline
+    return dict(system.baseline.energies)
 
 
-def _iterate(
-    system: System, setup: Setup, options: Options, results: Results, checkpoint: Checkpoint, journal: Journal
-) -> MacroSolver:
-    def observe(iteration: Iteration) -> None:
-        results.history = loop.history
-        journal.iteration(iteration)
+def _iterate(system: System, result: Result, resumption: Resumption, journal: Journal, observer: Observer) -> Result:
+    """Run the macro-iterations from what the checkpoint holds, and return the result with their outcome."""
+
+    def observe(solver: MacroSolver, iteration: Iteration) -> None:
+        log.iteration(journal, iteration)
         if iteration.level == MACRO:
-            results.cycles += 1
-            results._take_singles(loop.amplitudes, setup)
-            checkpoint.save_amplitudes(loop.amplitudes, loop.history)
-            if options.callback:
-                options.callback({"mycc": results, "cycle": iteration.cycle, "iteration": iteration, "t1": results.t1})
+            resumption.save_amplitudes(solver.amplitudes, solver.history)
+            observer(result.with_iterations(solver), iteration)
 
-    stored, precision = checkpoint.contents, system.precision
-    loop = macro_loop(system, options, observe)
+    stored = resumption.contents
     if stored.history:
-        journal.log.note("MPCC resumes from %s after macro-iteration %d", options.chkfile, stored.history[-1].cycle)
+        path = system.setup.options.chkfile
+        journal.log.note("MPCC resumes from %s after macro-iteration %d", path, stored.history[-1].cycle)
+    first_precision = system.precision
+    solver = macro_solver(system)
+    solver.observer = partial(observe, solver)
     try:
         with system.runner.timing("iterations"):
-            loop.solve_from(stored.amplitudes, stored.history)
+            solver.solve_from(stored.amplitudes, stored.history)
     finally:
         system.release()
-        loop.observer = system.reload = None  # they refer back to the results, which would delay freeing the integrals
-    if system.precision > precision:
+        solver.observer = None  # It refers back to the solver, which would delay freeing the integrals.
+    if system.precision > first_precision:
         journal.log.note("MPCC made no progress in single precision, and went on in double")
-    return loop
+    return result.with_outcome(solver)

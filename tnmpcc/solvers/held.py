@@ -16,21 +16,21 @@ class HeldSizes(NamedTuple):
     domain: float | None
     """These two are values for the options of the same names, with counts in place of their thresholds."""
     purpose: tuple
-    """The molecule and the options that the counts were found for."""
+    """The counts were found for this molecule and these options."""
 
     @classmethod
     def of(cls, setup: Setup) -> HeldSizes:
         orbitals = setup.orbitals
         domain = setup.options.domain
-        if domain and not orbitals.is_empty:
+        if domain and not setup.is_empty:
             environments = (side.size - side.in_fragments.shape[1] for side in orbitals.sides)
             domain = HeldDomain(domain)
             domain.sizes = (*environments, setup.integrals.metric.size)
-        occupied = [len(side.columns) for side in orbitals.sides if not side.is_virtual]
-        return cls(orbitals.held_fragments, domain, _purpose(setup.options, orbitals.mol, occupied))
+        occupied = [len(side.columns) for side in orbitals.partition.occupied]
+        return cls(orbitals.as_drawn.held(), domain, _purpose(setup.options, setup.reference.mol, occupied))
 
     def serve(self, options: Options, mol: Any, occupied: Sequence[int]) -> bool:
-        """Whether only the geometry differs. `occupied` counts the correlated occupied orbitals of each channel."""
+        """Return whether only the geometry differs. `occupied` counts each channel's correlated occupied orbitals."""
         return self.purpose == _purpose(options, mol, occupied)
 
 

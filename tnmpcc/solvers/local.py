@@ -23,7 +23,7 @@ class LocalEnergy(NamedTuple):
 def baseline_of(system: System, environment: Any) -> Baseline:
     """Return the energies of a solution without fragments. Around a domain, the whole molecule's is known already."""
     system.release()
-    energies = system.mp2
+    energies = system.setup.mp2
     if energies is None:
         energies = system.bind("mp2").run(environment.arrays, points=environment.points)[0].map(float)
     return Baseline(energies, _shares(system, environment), environment.singles)

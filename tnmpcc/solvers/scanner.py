@@ -11,18 +11,18 @@ from ..chemistry import meanfield
 from ..chemistry.copying import independent_copy
 from ..chemistry.states import State
 from ..errors import ConvergenceError
-from ..stages.setup import ensure_solved
+from ..stages.mean_field import ensure_solved
 from .held import HeldSizes
 
 
 class Scanner(lib.SinglePointScanner):
-    """Mixed into the class of a calculation by `as_scanner`. Calling it with a molecule gives the total energy."""
+    """`as_scanner` mixes this into the class of a calculation, which then gives the total energy of any geometry."""
 
     def __init__(self, cc: Any, hold_size: bool):
         self.__dict__.update(cc.__dict__)
         self._scf = independent_copy(cc._scf)
         self._holds_size = hold_size
-        self._held: HeldSizes | None = cc._sizes_to_hold
+        self._held: HeldSizes | None = cc._result.held_sizes
         self._last_fragment_sizes = cc.fragment_sizes if cc.sizes else None
         self._last_state: State | None = None
         self._keep_state()
@@ -39,14 +39,15 @@ class Scanner(lib.SinglePointScanner):
         if not self._scf.converged:
             self._scf.mo_coeff = None  # an SCF that has failed is tried again, even at the same geometry
         meanfield.move(self._scf, mol)
-        ensure_solved(self._scf, self, self._journal.warn, self._last_state)
+        ensure_solved(self._scf, self._options(), self._journal, self._last_state)
         self._keep_state()
-        if self._holds_size and self._held and self._held.serve(self, self.mol, np.atleast_1d(self.nocc).tolist()):
+        occupied = np.atleast_1d(self.nocc).tolist()
+        if self._holds_size and self._held and self._held.serve(self._options(), self.mol, occupied):
             with lib.temporary_env(self, fragment=self._held.fragments, domain=self._held.domain, _energy=self.energy):
                 self.run()
         else:
             self.run()
-            self._held = self._sizes_to_hold
+            self._held = self._result.held_sizes
         if not self._holds_size and self._last_fragment_sizes not in (None, self.fragment_sizes):
             self._journal.warn(
                 f"the fragment's size changed from {self._last_fragment_sizes} to {self.fragment_sizes} (occupied, "
@@ -56,7 +57,7 @@ class Scanner(lib.SinglePointScanner):
         return self.e_tot
 
     def _hold_own_sizes(self: Any) -> None:
-        """Takes the sizes at the present geometry, unless a run has given some. That needs no iterations."""
+        """Take the sizes at the present geometry, unless a run has given some. That needs no iterations."""
         if self._held is None:
             self._held = HeldSizes.of(self._setup())
             self._keep_state()

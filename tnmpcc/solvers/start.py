@@ -19,18 +19,21 @@ from ..stages.setup import Setup
 class Start:
     singles: Sequence[np.ndarray]
     doubles: Sequence[np.ndarray]
-    """The blocks of each, in PySCF's order; or none."""
+    """Each has its blocks in PySCF's order, or none if it was not given."""
 
     @classmethod
     def checked(cls, t1: Any, t2: Any, occupations: Sequence[np.ndarray]) -> Start:
-        """`occupations` are those of each channel's correlated orbitals."""
+        """Return a start, and refuse arrays that do not fit the `occupations` of each channel's correlated orbitals."""
         singles = [(int((x > 0).sum()), int((x == 0).sum())) for x in occupations]
         doubles = [(i, j, a, b) for (i, a), (j, b) in itertools.combinations_with_replacement(singles, 2)]
         return cls(_blocks("t1", t1, singles), _blocks("t2", t2, doubles))
 
     def amplitudes(self, setup: Setup) -> Amplitudes:
-        """All singles, and the fragments' doubles, in the working orbitals. The other doubles follow from those."""
-        method, fragments, whole, amplitudes = setup.method, setup.fragments, setup.rotations, Amplitudes()
+        """Return all singles and the fragments' doubles in the working orbitals. The other doubles follow."""
+        method = setup.method
+        fragments = setup.fragments
+        whole = setup.rotations
+        amplitudes = Amplitudes()
         own = [{x: y[:, fragments.where(n, [x])[0]] for x, y in whole.items()} for n in range(len(fragments))]
         for (name, kind), block in zip(method.singles.items(), self.singles, strict=False):
             amplitudes[name] = rotated(block, kind.tensor.spaces, whole)
@@ -42,7 +45,8 @@ class Start:
 def _blocks(name: str, given: Any, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
     if given is None or len(shapes) == 1:
         return [] if given is None else [_checked(name, given, shapes[0])]
-    if len(blocks := list(given) if np.iterable(given) else []) != len(shapes):
+    blocks = list(given) if np.iterable(given) else []
+    if len(blocks) != len(shapes):
         raise InputError(f"{name} of an open shell must be {len(shapes)} arrays, as in PySCF, of the shapes {shapes}")
     return [_checked(f"{name}[{n}]", blocks[n], shape) for n, shape in enumerate(shapes)]
 

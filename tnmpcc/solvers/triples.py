@@ -2,121 +2,157 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..algebra import Space
-from ..analysis.report import check_triples
 from ..chemistry.orbitals.fragments import AVAS
-from ..chemistry.orbitals.partition import has_amplitudes
 from ..chemistry.orbitals.triples import of_fragment, of_molecule
 from ..factorizations.covariance import rotated
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.plan import DOUBLE
-from ..stages.plans.memory import MB, held_bytes
+from ..sides import has_amplitudes
+from ..stages.budget import Budget, NotEnoughMemory
+from ..stages.journal import Journal
+from ..stages.natural import mp2_pass
+from ..stages.setup import Setup
+from ..stages.sizing.estimate import TriplesWish
+from ..stages.sizing.outline import check_triples, plan_in_orbitals
+from ..stages.sizing.refusals import CLOSE_STEP, too_large
 from ..stages.standalone import Standalone
-from .records.journal import Journal
-from .results import Solution
+from .solution import Solution
 
-Columns = dict[Space, np.ndarray]
+LESS_MEMORY = "Natural orbitals for (T), with natural=4e-5 (--triples-natural 4e-5), need less."
 
 
 class Part(NamedTuple):
-    """One evaluation of the triples."""
+    """The orbitals of one evaluation of the triples."""
 
-    columns: Columns
-    """Semicanonical orbitals, in terms of the working ones."""
-    amplitudes: Callable[[], Amplitudes]
-    """Gives them in those."""
+    columns: dict[Space, np.ndarray]
+    """Each side has semicanonical orbitals here, as columns in the working ones."""
     fragment: int | None = None
-    """The one that it is for, if it is not for the whole molecule."""
+    """The evaluation is for the fragment with this number, or else for the whole molecule."""
+    is_the_fragment: bool = False
+    """Whether the orbitals are that fragment's own, so that its amplitudes serve as they are."""
 
     @property
-    def sizes(self) -> dict[Space, int]:
-        return {space: matrix.shape[1] for space, matrix in self.columns.items()}
+    def sizes(self) -> tuple[int, ...]:
+        """The number of orbitals on each side."""
+        return tuple(matrix.shape[1] for matrix in self.columns.values())
 
 
-def triples_correction(
-    solution: Solution, fragment_only: bool, natural: float | None, max_memory: float, journal: Journal
-) -> float:
-    setup, system, total = solution.setup, solution.system, 0.0
-    orbitals, method = setup.orbitals, system.method
-    check_triples(system.plans.model)
-    is_bare = all(isinstance(x, AVAS) and x.natural is None for x in orbitals.partition.fragments)
-    if is_bare and system.fragments.counts != (tuple(setup.whole_sizes[space] for space in method.sides),):
+def triples_correction(solution: Solution, wish: TriplesWish, max_memory: float, journal: Journal) -> float:
+    """Return (T) from the amplitudes of a run, within the memory that the process has left of `max_memory`."""
+    setup = solution.setup
+    model = solution.system.plans.model
+    check_triples(model)
+    is_bare = all(isinstance(x, AVAS) and x.natural is None for x in setup.orbitals.partition.fragments)
+    if is_bare and setup.fragments.counts != (tuple(setup.whole_sizes[space] for space in model.method.sides),):
         journal.warn(
             "(T) is not worth having on a bare valence fragment, or on none: the error of the doubles is larger. "
             "Add natural orbitals, with natural=1e-4 or --natural 1e-4."
         )
 
-    def progress(done: float) -> None:
-        journal.status(f"(T): {done:.0%}")
-        if (tenths := int(10 * done)) not in told:
-            told.add(tenths)
-            journal.log.info("(T): %.0f%% of a loop done", 100 * done)
+    def planned_parts(budget: Budget) -> list[Part]:
+        parts = [part for part in parts_of(setup, wish, budget) if has_amplitudes(part.sizes)]
+        for part in parts:
+            plan_in_orbitals("triples", model, part.sizes, budget)
+        return parts
 
-    told: set[int] = set()
+    budget = Budget.read(max_memory, setup.runner.backend, cluster=setup.runner.cluster)
+    total = 0.0
     with journal.progress("(T)"):
-        for part in parts_of(solution, fragment_only, natural, max_memory):
-            journal.log.info("(T) in %s", ", ".join(f"{space} = {size}" for space, size in part.sizes.items()))
-            total += energy_in(part, "triples", solution, max_memory, progress)
+        try:
+            parts = planned_parts(budget)
+        except NotEnoughMemory as error:
+            advice = LESS_MEMORY if wish == TriplesWish() and not model.is_local else ""
+            raise too_large(error, planned_parts, budget, None, CLOSE_STEP, advice) from None
+        progress = partial(_show_progress, journal, set())
+        for part in parts:
+            sizes = (f"{space} = {size}" for space, size in zip(part.columns, part.sizes, strict=True))
+            journal.log.info("(T) in %s", ", ".join(sizes))
+            total += energy_in(part, "triples", solution, budget, progress)
     journal.log.note("MPCC(T) correction = %.12f", total)
     return total
 
 
+def _show_progress(journal: Journal, logged_tenths: set[int], done: float) -> None:
+    journal.status(f"(T): {done:.0%}")
+    if int(10 * done) not in logged_tenths:
+        logged_tenths.add(int(10 * done))
+        journal.log.info("(T): %.0f%% of a loop done", 100 * done)
+
+
+def parts_of(setup: Setup, wish: TriplesWish, budget: Budget) -> list[Part]:
+    """Return the orbitals of each evaluation: one for each fragment if the triples are local, or else a single one."""
+    orbitals = setup.orbitals
+    every = {space: np.eye(setup.sizes[space]) for space in setup.method.sides}
+
+    def densities_of(occupied: Sequence[np.ndarray]) -> list[np.ndarray]:
+        options = replace(setup.options, domain=None)
+        with setup.runner.timing("natural_orbitals"):
+            found = mp2_pass(
+                setup.reference, orbitals.partition, setup.integrals, [occupied], options, budget, setup.runner
+            )
+        return found.densities[0]
+
+    if not (wish.fragment_only or setup.options.energy == "local"):
+        spans = of_molecule(orbitals, wish.natural, densities_of) if wish.natural else list(every.values())
+        return [Part(_semicanonical(setup, spans))]
+    parts = []
+    for number in range(len(setup.fragments)):
+        if wish.natural is None:
+            # A fragment's working orbitals are semicanonical already.
+            columns = {space: x[setup.fragments.where(number, [space])].T for space, x in every.items()}
+            parts.append(Part(columns, number, is_the_fragment=True))
+        else:
+            parts.append(Part(_semicanonical(setup, of_fragment(orbitals, number, wish.natural, densities_of)), number))
+    return parts
+
+
+def _semicanonical(setup: Setup, spans: Sequence[np.ndarray]) -> dict[Space, np.ndarray]:
+    """Return the orbitals that make f diagonal within the given vectors of each side."""
+    columns = {}
+    for (space, side), vectors in zip(setup.method.sides.items(), spans, strict=True):
+        columns[space] = vectors @ np.linalg.eigh(vectors.T @ setup.orbitals.fock(2 * side.key) @ vectors)[1]
+    return columns
+
+
 def energy_in(
-    part: Part, name: str, solution: Solution, max_memory: float, progress: Callable[[float], None] | None = None
+    part: Part, name: str, solution: Solution, budget: Budget, progress: Callable[[float], None] | None = None
 ) -> float:
-    """What the stage of that name gives in the part's orbitals."""
-    if not has_amplitudes([*part.sizes.values()]):
+    """Return the energy that the stage of this name gives in a part's orbitals."""
+    if not has_amplitudes(part.sizes):
         return 0.0
-    setup, system, columns = solution.setup, solution.system, part.columns
-    orbitals, method = setup.orbitals, system.method
-    stage = Standalone.within(name, system.plans.model.resized(part.sizes), system.runner, max_memory)
-    arrays = part.amplitudes().keyed(method.tensors)
+    setup = solution.setup
+    orbitals = setup.orbitals
+    planned = plan_in_orbitals(name, solution.system.plans.model, part.sizes, budget)
+    method = planned.method
+    arrays: dict[Any, Any] = {}
+    if any(tensor in planned.plan.inputs for tensor in method.tensors.values()):
+        arrays |= _amplitudes_in(part, solution, budget).keyed(method.tensors)
     if part.fragment is not None:
-        for number, side in enumerate(channel.occupied for channel in method.channels):
-            counted = columns[side.whole].T @ orbitals.counted(number, part.fragment)
-            arrays[side.projector] = counted @ counted.T
-    coefficients = {x.key: orbitals.coefficients[x.key] @ columns[x.whole] for x in method.sides.values()}
-    arrays |= stage.hamiltonian(orbitals, setup.integrals, coefficients)
+        for channel, side in zip(method.channels, orbitals.partition.occupied, strict=True):
+            counted = part.columns[channel.occupied.whole].T @ orbitals.counted(side, part.fragment)
+            arrays[channel.occupied.projector] = counted @ counted.T
+    coefficients = {x.key: orbitals.coefficients[x.key] @ part.columns[space] for space, x in method.sides.items()}
+    stage = Standalone(planned, setup.runner, budget)
+    arrays |= stage.hamiltonian(setup.reference, setup.integrals, coefficients)
     return float(stage.run(arrays, progress)["energy"])
 
 
-def parts_of(solution: Solution, fragment_only: bool, natural: float | None, max_memory: float) -> Iterator[Part]:
-    setup, model, fragments = solution.setup, solution.system.plans.model, solution.system.fragments
-    sides = model.method.sides
-    every = {space: np.eye(model.sizes[space]) for space in sides}
-
-    def densities_of(occupied: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return list(map(setup.pair_densities([occupied])[0].__getitem__, sides))
-
-    if not (fragment_only or model.is_local):
-        spans = of_molecule(setup.orbitals, natural, densities_of) if natural else list(every.values())
-        yield _projected(solution, spans, max_memory)
-        return
-    for number in range(len(fragments)):
-        if natural is None:
-            # A fragment's working orbitals are semicanonical already.
-            columns = {space: x[fragments.where(number, [space])].T for space, x in every.items()}
-            yield Part(columns, partial(fragments.part, solution.amplitudes, number), number)
-        else:
-            spans = of_fragment(setup.orbitals, number, natural, densities_of)
-            yield _projected(solution, spans, max_memory)._replace(fragment=number)
-
-
-def _projected(solution: Solution, spans: Sequence[np.ndarray], max_memory: float) -> Part:
-    """All amplitudes, in the semicanonical orbitals that span the same spaces as the vectors of each side."""
-    system, method = solution.system, solution.system.method
-    pairs = zip(method.bare_fock.items(), spans, strict=True)
-    columns = {space: x @ np.linalg.eigh(x.T @ system.arrays[fock] @ x)[1] for (space, fock), x in pairs}
-
-    def amplitudes() -> Amplitudes:
-        doubles = solution.doubles({space: x.T for space, x in columns.items()}, max_memory * MB - held_bytes())
-        singles = {x: rotated(solution.amplitudes[x], y.tensor.spaces, columns) for x, y in method.singles.items()}
-        return (doubles if system.precision == DOUBLE else doubles.map(np.float32)) | singles
-
-    return Part(columns, amplitudes)
+def _amplitudes_in(part: Part, solution: Solution, budget: Budget) -> Amplitudes:
+    """Return the singles and the doubles in a part's orbitals."""
+    system = solution.system
+    if part.is_the_fragment:
+        assert part.fragment is not None
+        return system.fragments.part(solution.amplitudes, part.fragment)
+    doubles = solution.doubles({space: x.T for space, x in part.columns.items()}, budget.free_bytes)
+    if system.precision != DOUBLE:
+        doubles = doubles.map(np.float32)
+    singles = system.method.singles.items()
+    return doubles | {name: rotated(solution.amplitudes[name], x.tensor.spaces, part.columns) for name, x in singles}

@@ -1,7 +1,13 @@
 """From a method and a mean field to plans and arrays. Nothing here names a tensor or a space: the method lists them.
 
-`setup` shows the way. From the `options` and the working orbitals it makes a `model`, which has sizes but no numbers,
-and `plans` plans its stages. With the `arrays`, each fragment's `bath` and the factors' `correction`, they make a
-`system`, whose stages a `runner` evaluates to the accuracy that the `policy` asks for. A `standalone` stage, such as
-that of the `natural` orbitals, has integrals of its own.
+A calculation is a chain of records, each made from those before it:
+
+- The `options` say what is asked for, and the `budget` how much memory there is.
+- `setup` solves the `mean_field`, and chooses the orbitals with the help of the `natural` orbitals' stage.
+- `sizing` turns their numbers, or estimates of them, into a `model`, which has no arrays. `plans` plans its stages.
+- The `constants` are the `arrays` of integrals, the factors from their `fitting`, and each fragment's `bath`.
+- A `system` binds the plans to those, and keeps the factors' `correction` up to date.
+
+A `runner` evaluates each stage, to the accuracy that the `policy` asks for. A `standalone` stage has integrals of its
+own. The `journal` tells the user what happens, with a line of `status`.
 """

@@ -6,6 +6,7 @@ A bath never changes the answer, only the number of downfoldings that it takes. 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,62 +15,84 @@ from ..chemistry.orbitals.bath import bath_orbitals
 from ..factorizations.covariance import rotated
 from ..methods.spectrum import SMALLEST_GAP
 from ..optimizer.plan import SINGLE
-from .system import Bath, System
+from .model import Model
+from .plans.planning import Plans
+from .runner import Arrays, Runner
 
-Columns = Mapping[Space, np.ndarray]
+BySide = Mapping[Space, np.ndarray]
+"""Each side has a matrix, under its whole space."""
 
 
-def build_baths(system: System) -> list[Bath]:
-    if not system.plans.model.baths:
+class Bath(NamedTuple):
+    orbitals: BySide
+    """Each side has the bath's orbitals as columns in the working orbitals, with the bath's own fragment first."""
+    arrays: Arrays
+    """These are the Fock blocks and the integrals in the bath's orbitals."""
+
+
+def build_baths(plans: Plans, arrays: Arrays, runner: Runner) -> list[Bath]:
+    """Return the bath of each fragment, or none if the plans have no baths. `arrays` are the molecule's constants."""
+    model = plans.model
+    if not model.baths:
         return []
-    orbitals = [_orbitals(system, number, densities) for number, densities in enumerate(_densities(system))]
-    blocks, exact_rows = system.bind("bath_integrals").run(_stacked(system, orbitals))
-    system.release()
-    return [Bath(x, _arrays(system, number, x, blocks, exact_rows)) for number, x in enumerate(orbitals)]
+    orbitals = [_orbitals(model, arrays, n, densities) for n, densities in enumerate(_densities(plans, arrays, runner))]
+    blocks, exact_rows = runner.bind(plans.planned["bath_integrals"], arrays).run(_stacked(model, orbitals))
+    runner.workspace.release()
+    return [Bath(own, _in_bath(model, arrays, n, own, blocks, exact_rows)) for n, own in enumerate(orbitals)]
 
 
-def _densities(system: System) -> list[Mapping[Space, np.ndarray]]:
+def _densities(plans: Plans, arrays: Arrays, runner: Runner) -> list[BySide]:
     """Return the densities of each fragment's pairs, which are empty if the baths take no natural orbitals."""
-    fragments, energies = system.fragments, dict[Tensor, np.ndarray]()
-    if "bath_densities" not in system.plans.planned:
-        return [{}] * len(fragments)
-    for occupied, virtual in (channel.sides for channel in system.method.channels):
-        # Counted from the highest occupied one, no denominator is zero, not even for a padded orbital.
-        occ, vir = (system.arrays[system.method.bare_fock[x.whole]].diagonal() for x in (occupied, virtual))
-        energies |= {occupied.energies: occ - occ.max(), virtual.energies: np.maximum(vir - occ.max(), SMALLEST_GAP)}
-    stage, sizes = system.bind("bath_densities"), system.plans.model.sizes
-    sides, numbers = system.method.sides.items(), range(len(fragments))
-    members = ({side.to_member: fragments.to_member(n, side, sizes[x]) for x, side in sides} for n in numbers)
-    return [stage.run(energies | picked, SINGLE)[0] for picked in members]
+    model = plans.model
+    if "bath_densities" not in plans.planned:
+        return [{}] * len(model.fragments)
+    inputs: dict[Tensor, np.ndarray] = {}
+    for occupied, virtual in (channel.sides for channel in model.method.channels):
+        # Counted from the highest occupied energy, no denominator is zero, not even for a padded orbital.
+        low, high = (arrays[model.method.bare_fock[side.whole]].diagonal() for side in (occupied, virtual))
+        inputs[occupied.energies] = low - low.max()
+        inputs[virtual.energies] = np.maximum(high - low.max(), SMALLEST_GAP)
+        inputs[occupied.to_members] = model.fragments.members(occupied, model.sizes[occupied.whole])
+    (stacks,) = runner.bind(plans.planned["bath_densities"], arrays).run(inputs, SINGLE)
+    return [{space: stack[number] for space, stack in stacks.items()} for number in range(len(model.fragments))]
 
 
-def _orbitals(system: System, number: int, densities: Mapping[Space, np.ndarray]) -> dict[Space, np.ndarray]:
-    baths, orbitals = system.plans.model.baths, {}
-    assert baths
-    for channel in system.method.channels:
-        for side, sign in zip(channel.sides, (-1, 1), strict=True):
-            (own,), size = system.fragments.where(number, [side.whole]), baths.sizes_of(number)[side]
-            fock = sign * system.arrays[system.method.bare_fock[side.whole]]
+def _orbitals(model: Model, arrays: Arrays, number: int, densities: BySide) -> BySide:
+    """Return the orbitals of one fragment's bath."""
+    assert model.baths
+    orbitals = {}
+    for channel in model.method.channels:
+        for side, sign in (channel.occupied, -1), (channel.virtual, 1):
+            (own,) = model.fragments.where(number, [side.whole])
+            fock = sign * arrays[model.method.bare_fock[side.whole]]
+            size = model.baths.sizes_of(number)[side]
             orbitals[side.whole] = bath_orbitals(fock, own, size, densities.get(side.whole))
     return orbitals
 
 
-def _stacked(system: System, orbitals: Sequence[Columns]) -> dict[Tensor, np.ndarray]:
-    """Each padded to the largest, so that one pass over the integrals serves all baths."""
-    stacks, sizes = {}, system.plans.model.sizes
-    for space, side in system.method.sides.items():
-        own = [x[space] for x in orbitals]
-        stacks[side.to_bath] = np.array([np.pad(x, [(0, 0), (0, sizes[side.bath] - x.shape[1])]) for x in own])
+def _stacked(model: Model, orbitals: Sequence[BySide]) -> dict[Tensor, np.ndarray]:
+    """Return the baths' orbitals as stacks, padded to the largest, so that one evaluation serves all baths."""
+    stacks = {}
+    for space, side in model.method.sides.items():
+        own = [by_side[space] for by_side in orbitals]
+        stacks[side.to_bath] = np.array([np.pad(x, [(0, 0), (0, model.sizes[side.bath] - x.shape[1])]) for x in own])
     return stacks
 
 
-def _arrays(system: System, number: int, orbitals: Columns, blocks: Mapping, exact_rows: Mapping) -> dict:
-    method, own = system.method, system.fragments.sizes_of(number)
-    arrays = {x: rotated(system.arrays[x], x.spaces, orbitals) for x in (*method.fock_blocks.values(), *method.inputs)}
+def _in_bath(
+    model: Model, arrays: Arrays, number: int, orbitals: BySide, blocks: Mapping, exact_rows: Mapping
+) -> dict[Any, np.ndarray]:
+    """Return the constants of one bath, from the stacks of all baths' integrals."""
+    method = model.method
+    own = model.fragments.sizes_of(number)
+    found = {x: rotated(arrays[x], x.spaces, orbitals) for x in (*method.fock_blocks.values(), *method.inputs)}
     for tensor, stack in blocks.items():
         rows, columns = (orbitals[space].shape[1] for space in tensor.spaces[1:])
-        block = arrays[tensor] = stack[number, :, :rows, :columns].astype(f"f{system.precision}")
+        block = stack[number, :, :rows, :columns].astype(f"f{model.entry_bytes}")
         if tensor in exact_rows:
-            exact = exact_rows[tensor][number, :, : own[method.sides[tensor.spaces[1]]], :columns]
-            block[:, : exact.shape[1]], block[:, :, : exact.shape[1]] = exact, exact.mT
-    return arrays
+            count = own[method.sides[tensor.spaces[1]]]
+            exact = exact_rows[tensor][number, :, :count, :columns]
+            block[:, :count] = exact
+            block[:, :, :count] = exact.mT
+        found[tensor] = block
+    return found

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf, prod
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ..algebra import Access, Space, Tensor
-from ..errors import InputError
-from ..factorizations import DF, Factorization
+from ..factorizations import DF
 from ..factorizations.cp.factors import RANKS
 from ..factorizations.rewriting import Forms
 from ..methods.formulator import Formulator
@@ -24,23 +22,21 @@ from ..optimizer.problem import Objective
 from ..optimizer.similar import SimilarPlans
 
 DIIS_SPACE = 10
-"""How many steps each solver remembers."""
-LARGE_FRAGMENT, MANY_SINGLES = 0.2, 150
-"""The part of all singles that a large fragment has, and their number, at least."""
-
-
-def sizes_of(fragments: Fragments, orbitals: Sequence[int], auxiliary: int) -> dict[Space, int]:
-    """`orbitals` has the number on each side."""
-    sizes = {**dict(zip(fragments.method.sides, orbitals, strict=True)), fragments.method.auxiliary: auxiliary}
-    return sizes | {side.fragments: size for side, size in fragments.total.items()}
+"""Each solver remembers this many steps."""
+LARGE_FRAGMENT = 0.2
+"""A large fragment has more than this part of all singles."""
+MANY_SINGLES = 150
+"""A large fragment has more than this many singles in a channel."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Formulator):
+    """All that the plans of a calculation depend on, apart from its memory. `sizing.dimensions` makes one."""
+
     sizes: Mapping[Space, int]
     fragments: Fragments
     baths: Fragments | None = None
-    """The number of orbitals in each fragment's bath, if they have any."""
+    """If the fragments have baths, these are the numbers of their orbitals."""
     objective: Objective = "time"
     paths: Any = None
     prices: Prices = field(default_factory=Prices)
@@ -52,37 +48,26 @@ class Model(Formulator):
     similar_plans: SimilarPlans | None = None
     """Calculations of like size share their plans through this, taking from it and adding to it."""
 
-    @classmethod
-    def of(
-        cls, fragments: Fragments, sizes: Mapping[Space, int], factors: Mapping[str, Factorization], **settings: Any
-    ) -> Model:
-        forms = Forms.of(fragments.method.channels, sizes, factors)
-        return cls(fragments.method, forms, sizes={**sizes, **forms.sizes}, fragments=fragments, **settings)
-
     def resized(self, sizes: Mapping[Space, int]) -> Model:
         return replace(self, sizes={**self.sizes, **sizes})
 
     def with_points(self, points: int) -> Model:
         return self.resized({self.method.quadrature: points})
 
-    def on_workers(self, workers: int, worker_bytes: float = inf) -> Model:
-        if not isinstance(workers, Integral) or workers < 1:
-            raise InputError(f"workers must be a positive whole number, not {workers!r}")
-        return replace(self, workers=int(workers), worker_bytes=worker_bytes, entry_bytes=DOUBLE)
-
     def with_baths(self, multiples: Sequence[int] | None) -> Model:
-        """Each is so many times its fragment on the occupied and the virtual side, or the whole molecule."""
+        """Return the model with baths that are so many times their fragments on the occupied and the virtual side."""
         sides = self.method.sides.values()
         sizes = {space: size for space, size in self.sizes.items() if space not in [side.bath for side in sides]}
         if multiples is None:
             return replace(self, sizes=sizes, baths=None)
-        factors, limits = list(multiples) * len(self.method.channels), [sizes[side.whole] for side in sides]
+        factors = list(multiples) * len(self.method.channels)
+        limits = [sizes[side.whole] for side in sides]
         counts = (tuple(np.minimum(np.multiply(factors, own), limits).tolist()) for own in self.fragments.counts)
         baths = Fragments(self.method, tuple(counts))
         return replace(self, sizes=sizes | {side.bath: size for side, size in baths.largest.items()}, baths=baths)
 
     def sizes_in(self, scope: Scope, number: int | None = None) -> dict[Space, int]:
-        """What differs in the problem of one fragment or its bath, by default the largest. There it is all there is."""
+        """Return the sizes that differ in the problem of one fragment or of its bath, by default of the largest."""
 
         def sizes(of: Fragments) -> Any:
             return (of.largest if number is None else of.sizes_of(number)).items()
@@ -91,7 +76,7 @@ class Model(Formulator):
         return in_bath | {side.fragments: size for side, size in sizes(self.fragments)}
 
     def in_scope(self, scope: Scope) -> Model:
-        """A bath has the exact integrals. It and the stages on their own orbitals are always planned for time."""
+        """Return the model as a stage sees it. A bath and a stage on its own orbitals have the exact integrals."""
         model = self.resized(self.sizes_in(scope)) if scope in (Scope.FRAGMENT, Scope.BATH) else self
         if scope in (Scope.BATH, Scope.OWN_ORBITALS):
             exact = Forms.of(self.method.channels, model.sizes, dict.fromkeys(self.method.integrals, DF()))
@@ -100,7 +85,7 @@ class Model(Formulator):
 
     @property
     def has_delicate_factors(self) -> bool:
-        """All but the environment's CP factors of the largest integrals may rely on cancellations."""
+        """Whether some factors may rely on cancellations, as all do but the environment's CP factors of J_vv."""
         forms = self.forms
         declared = (x for fit in forms.fits for x in forms.as_declared(fit).forms.factorized.values())
         is_cp = all({*form.sizes} == {RANKS["vv"]} for form in declared)
@@ -110,8 +95,9 @@ class Model(Formulator):
 
     @property
     def work(self) -> int:
-        """X O² V² or X V_F² V², which set the cost of a downfolding."""
-        sizes, sides = self.sizes, (channel.sides for channel in self.method.channels)
+        """The larger of X O² V² and X V_F² V², which sets the cost of a downfolding."""
+        sizes = self.sizes
+        sides = (channel.sides for channel in self.method.channels)
         pairs = sum(max(sizes[occ.whole], sizes[vir.fragments]) * sizes[vir.whole] for occ, vir in sides)
         return sizes[self.method.auxiliary] * pairs**2
 
@@ -119,7 +105,8 @@ class Model(Formulator):
     def has_large_fragment(self) -> bool:
         """Whether the fragments' own problems are a good part of the work."""
         pairs = [channel.mixed_pairs.spaces[1:] for channel in self.method.channels]
-        inside, whole = sum(self.fragment_bytes(*x) for x in pairs), sum(self.bytes(*x) for x in pairs)
+        inside = sum(self.fragment_bytes(*x) for x in pairs)
+        whole = sum(self.bytes(*x) for x in pairs)
         return inside > max(LARGE_FRAGMENT * whole, DOUBLE * MANY_SINGLES * len(pairs))
 
     def bytes(self, *spaces: Space) -> int:
@@ -134,24 +121,33 @@ class Model(Formulator):
         return sum(self.bytes(*array.spaces) for array in arrays) // DOUBLE * self.entry_bytes
 
     @property
+    def amplitude_bytes(self) -> int:
+        """The bytes of all singles and of the fragments' doubles."""
+        singles = sum(self.bytes(*block.tensor.spaces) for block in self.method.singles.values())
+        return singles + sum(self.fragment_bytes(*block.tensor.spaces) for block in self.method.doubles.values())
+
+    @property
+    def history_bytes(self) -> int:
+        """The bytes of two DIIS histories and of the solvers' temporary copies, which go when the iterations end."""
+        return (2 * DIIS_SPACE + 10) * self.amplitude_bytes
+
+    @property
     def solver_bytes(self) -> int:
-        """Amplitudes with two DIIS histories, the Fock matrices' functions, the metric, and the fragments' problems."""
+        """The bytes of the amplitudes, their histories, the Fock matrices' functions, the metric and the problems."""
         method = self.method
-        amplitudes = sum(self.bytes(*block.tensor.spaces) for block in method.singles.values())
-        amplitudes += sum(self.fragment_bytes(*block.tensor.spaces) for block in method.doubles.values())
         matrices = (3 * self.sizes[method.quadrature] + 10) * sum(self.bytes(space, space) for space in method.sides)
         hamiltonians = sum(self.fragment_bytes(*tensor.spaces) for tensor in method.bare)
         metric = self.bytes(method.auxiliary, method.auxiliary)
-        return (2 * DIIS_SPACE + 14) * amplitudes + matrices + metric + 2 * hamiltonians
+        return self.history_bytes + 4 * self.amplitude_bytes + matrices + metric + 2 * hamiltonians
 
     @property
     def setup_bytes(self) -> int:
-        """The least that integrals and fits need, for their metric and Gram matrices."""
+        """The least memory in which the integrals and the fits can be made, for their metric and Gram matrices."""
         method = self.method
         matrices = 5 * max(self.bytes(space, space) for space in (method.auxiliary, *self.forms.sizes))
         if self.keeps_virtual_pairs or self.workers:
             return matrices
-        # A direct pass holds its blocks in double precision, before the metric.
+        # Without J_vv a run needs no disk, so its pass must hold the blocks in double precision, before the metric.
         blocks = [x for x in method.integrals.values() if x not in method.virtual_pairs] + method.fragment_rows
         squares = sum(self.bytes(*tensor.spaces[1:]) for tensor in method.virtual_pairs)
         return max(matrices, sum(self.bytes(*block.spaces) for block in blocks) + 30 * squares)

@@ -1,54 +1,93 @@
-"""The densities of MP2 pairs, from which natural orbitals are taken."""
+"""The pass of MP2 that gives the densities of fragments and tiles, from which their natural orbitals are taken."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..chemistry.direct import DirectIntegrals
-from ..chemistry.orbitals.working import WorkingOrbitals
+from ..chemistry.orbitals.partition import Partition
+from ..chemistry.reference import Reference
 from ..errors import InputError
 from ..factorizations.laplace import SMALLEST_DENOMINATOR, fit_quadrature
-from ..methods.amplitudes import Amplitudes
-from ..methods.method import Method
 from ..methods.spectrum import Spectrum
+from ..sides import into_sides
+from .budget import Budget
+from .options import Options
+from .runner import Runner
+from .sizing.dimensions import Dimensions
+from .sizing.outline import plan_densities
 from .standalone import Standalone
 
 QUADRATURE_ERROR = 1e-7
+"""The densities may have this relative error from the Laplace quadrature."""
 
 
 class NoGap(InputError):
     """An occupied orbital lies at or above a virtual one, so there is no MP2."""
 
 
-def pair_densities(
-    orbitals: WorkingOrbitals,
-    method: Method,
-    direct: DirectIntegrals,
-    stage_for: Callable[[int], Standalone],
-    occupied: Sequence[Sequence[np.ndarray]],
-) -> list[Amplitudes]:
-    """Return the density on each side, and the stage's other outputs, for the pairs of each set of `occupied` vectors.
+class PassOfMP2(NamedTuple):
+    """What the pass leaves."""
 
-    A set has vectors for each channel. They and the densities are in the correlated columns of `mo_coeff`.
-    `stage_for` takes the quadrature's length.
+    densities: list[list[np.ndarray]]
+    """Each set of occupied vectors has its density on each side, in the correlated columns of `mo_coeff`."""
+    energies: dict[str, float]
+    """A calculation with a domain has here the whole molecule's energy and its parts."""
+    dimensions: Dimensions
+
+
+def mp2_pass(
+    reference: Reference,
+    partition: Partition,
+    integrals: DirectIntegrals,
+    paired: Sequence[Sequence[np.ndarray]],
+    options: Options,
+    budget: Budget,
+    runner: Runner,
+    progress: Callable[[float], None] | None = None,
+) -> PassOfMP2:
+    """Run MP2 in all correlated orbitals, and return the densities of the pairs of several sets of occupied vectors.
+
+    Each set in `paired` has its vectors for each channel, in the correlated columns of `mo_coeff`.
     """
-    columns = {side.key: side.coefficients for side in orbitals.sides}
-    spectrum = Spectrum(method, {space: orbitals.fock(2 * x.key, columns) for space, x in method.sides.items()})
+    method = options.method_for(len(partition.channels))
+    columns = {side.key: side.coefficients for side in partition.sides}
+    spectrum = Spectrum(method, {space: reference.fock_block(2 * x.key, columns) for space, x in method.sides.items()})
     if not spectrum.denominator_range[0] > SMALLEST_DENOMINATOR:
         raise NoGap(
-            "natural orbitals need MP2, but the occupied and virtual orbitals have no gap between them. Check the "
-            "state of the mean field, or freeze an orbital that has a hole."
+            "natural orbitals and tiles need MP2, but the occupied and virtual orbitals have no gap between them. "
+            "Check the state of the mean field, or freeze an orbital that has a hole."
         )
     points = fit_quadrature(*spectrum.denominator_range, QUADRATURE_ERROR)
-    stage, vectors, found = stage_for(len(points)), spectrum.vectors, []
-    canonical = {side.key: columns[side.key] @ vectors[space] for space, side in method.sides.items()}
-    arrays = stage.hamiltonian(orbitals, direct, canonical) | spectrum.decays(points)
-    for in_channels in occupied:
-        for side, own in zip((channel.occupied for channel in method.channels), in_channels, strict=True):
-            padding = stage.planned.plan.sizes[side.member] - own.shape[1]
-            arrays[side.to_member] = np.pad(own.T @ vectors[side.whole], [(0, padding), (0, 0)])
-        outputs = stage.run(arrays)
-        found.append(outputs | {space: x @ outputs[space] @ x.T for space, x in vectors.items()})
-    return found
+
+    # The stage needs one set at least, even if only its energies are wanted.
+    sets = paired or [[np.zeros((len(side.columns), 1)) for side in partition.occupied]]
+    dimensions = Dimensions(
+        orbitals=tuple(len(side.columns) for side in partition.sides),
+        auxiliary=integrals.metric.size,
+        fragments=tuple(into_sides((vectors.shape[1], 0) for vectors in by_channel) for by_channel in sets),
+        points=len(points),
+    )
+    stage = Standalone(plan_densities(dimensions, options, budget), runner, budget)
+
+    canonical = {side.key: columns[side.key] @ spectrum.vectors[space] for space, side in method.sides.items()}
+    arrays = stage.hamiltonian(reference, integrals, canonical) | spectrum.decays(points)
+    for number, channel in enumerate(method.channels):
+        rows = [by_channel[number].T @ spectrum.vectors[channel.occupied.whole] for by_channel in sets]
+        arrays[channel.occupied.to_members] = _padded_stack(rows)
+    outputs = stage.run(arrays, progress)
+
+    densities: list[list[np.ndarray]] = [[] for _ in paired]
+    for space, vectors in spectrum.vectors.items():
+        for by_side, density in zip(densities, outputs.pop(space), strict=False):
+            by_side.append(vectors @ density @ vectors.T)
+    return PassOfMP2(densities, {name: float(energy) for name, energy in outputs.items()}, dimensions)
+
+
+def _padded_stack(matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Return matrices as one array, in which those with fewer rows are padded with zeros."""
+    most = max(map(len, matrices))
+    return np.array([np.pad(matrix, [(0, most - len(matrix)), (0, 0)]) for matrix in matrices])

@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -15,11 +17,12 @@ from ..errors import EquationError, InputError, NetworkError
 from ..executor.backends import BACKENDS
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
-from ..methods.equations import check_local_energy, declared_method
+from ..methods.equations import check_local_energy, declared_method, working_method
 from ..methods.inputs import matched_inputs
 from ..methods.method import Method
 from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
+from .policy import Policy
 
 FACTOR_STAGES = "environment", "downfolding", "energy"
 ENERGIES = "whole", "local"
@@ -58,8 +61,9 @@ _CHECKS: dict[str, Check] = {
 }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """Class attributes are the defaults. `verbose`, `stdout` and `max_memory` start as the mean field's."""
+    """What a calculation is asked to do. `MPCC` describes each option, and takes its default from here."""
 
     fragment: Any = None
     energy: str = "whole"
@@ -91,25 +95,38 @@ class Options:
     verbose: int = 3
     stdout: Any = None
 
-    @staticmethod
-    def copy_of(options: Options) -> Options:
-        """The present values, without the two that tie them to this process."""
-        copy = Options()
-        vars(copy).update({name: getattr(options, name) for name in NAMES}, client=None, callback=None)
-        return copy
+    @property
+    def policy(self) -> Policy:
+        """The policy for these tolerances, before anything is known of the plans."""
+        return Policy(self.conv_tol, self.conv_tol_normt)
+
+    def method_for(self, channels: int) -> Method:
+        """Return the method that the solvers run on so many channels. It is the same object at every call."""
+        if channels not in self._methods:
+            self._methods[channels] = working_method(self.method, self.equations, is_open=channels > 1)
+        return self._methods[channels]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the values to pickle, without the two that tie the options to this process."""
+        return {name: getattr(self, name) for name in NAMES} | {"client": None, "callback": None}
+
+    @cached_property
+    def _methods(self) -> dict[int, Method]:
+        return {}
 
 
-NAMES = tuple(Options.__annotations__)
+NAMES = tuple(field.name for field in fields(Options))
 
 
 def check_names(names: Iterable[str], options: Sequence[str] = NAMES, owner: str = "MPCC") -> None:
+    """Refuse a name that is no option, and suggest the nearest one that is."""
     for name in (x for x in names if x not in options):
         close = difflib.get_close_matches(name, options, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(options)}."
         raise InputError(f"{owner} has no option {name!r}. {hint}")
 
 
-def check_values(values: dict[str, Any], earlier: Options | None = None, *, is_open: bool = False) -> None:
+def check_values(values: dict[str, Any], earlier: Any = None, *, is_open: bool = False) -> None:
     """Refuse bad values of options. If they change `earlier` options, the equations must also find their inputs."""
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):

@@ -21,7 +21,7 @@ from .plans.stage import Planned
 
 Arrays = Mapping[Any, Any]
 Advance = Callable[[Arrays], list[Amplitudes]]
-"""Runs the next phase on the inputs that it is the first to need, and gives each group of its outputs."""
+"""Such a function takes the inputs that the next phase is the first to need, and returns its groups of outputs."""
 
 
 @dataclass
@@ -34,8 +34,9 @@ class BoundStage:
     def start(
         self, precision: int = DOUBLE, points: int | None = None, progress: Callable[[float], None] | None = None
     ) -> Advance:
-        """The precision is at most that of the plan. The quadrature may have fewer points than were planned for."""
-        planned, phases = self.planned, iter(self.planned.outputs)
+        """Begin an evaluation, in at most the plan's precision, and with at most its number of quadrature points."""
+        planned = self.planned
+        phases = iter(planned.outputs)
         if isinstance(self.executor, Executor):
             sizes = None if points is None else {planned.method.quadrature: points}
             evaluation = self.executor.start(rough=precision < DOUBLE, sizes=sizes)
@@ -52,20 +53,22 @@ class BoundStage:
         return advance
 
     def run(self, arrays: Arrays, precision: int = DOUBLE, points: int | None = None) -> list[Amplitudes]:
-        """A stage of one phase."""
+        """Evaluate a stage that has one phase, and return each group of its outputs."""
         return self.start(precision, points)(arrays)
 
 
 @dataclass
 class Runner:
+    """Binds the stages of one calculation to their constants, and keeps account of their time."""
+
     cluster: Cluster | None = None
     backend: Backend = NUMPY
     workspace: Workspace = field(default_factory=Workspace)
-    """All stages share it, since they take turns."""
+    """All stages share one workspace, since they take turns."""
     profiles: dict[str, dict] = field(default_factory=dict)
-    """What each step of each stage has taken."""
+    """Each stage has here what each of its steps has taken."""
     timings: dict[str, float] = field(default_factory=dict)
-    """The seconds of each part of the calculation."""
+    """Each part of the calculation has its seconds here."""
     _executors: dict[tuple[str, int | None], Executor] = field(default_factory=dict)
     """Each stage's last executor is kept without its arrays, so that a stage is lowered only once."""
 
@@ -76,7 +79,7 @@ class Runner:
         self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
 
     def bind(self, planned: Planned, constants: Arrays, fragment: int | None = None) -> BoundStage:
-        """A stage that runs for each fragment needs that one's number."""
+        """Return a stage that is ready to run on these constants. A stage for each fragment needs that one's number."""
         plan = planned.plan if fragment is None else planned.each[fragment]
         profile = self.profiles.setdefault(planned.stage.name, {})
         if self.cluster and planned.is_remote:

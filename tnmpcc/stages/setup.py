@@ -1,306 +1,195 @@
-"""From a mean field to a `System`. The cheap steps, in which bad input is refused, come first."""
+"""From a mean field to the orbitals and their integrals. The cheap steps, which refuse bad input, come first."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from math import inf
 from typing import Any
 
 import numpy as np
-from pyscf.lib import logger
 
 from ..algebra import Space, Tensor
-from ..chemistry import basis, meanfield, scf_integrals, scratch
-from ..chemistry.auxiliary import Metric, auxiliary_molecule
-from ..chemistry.compression import Domain, compressed
+from ..chemistry import basis, compression, scratch
+from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
-from ..chemistry.orbitals.fragments import as_list, is_natural
-from ..chemistry.orbitals.frozen import chemical_core
-from ..chemistry.orbitals.partition import avas_references, has_amplitudes
-from ..chemistry.orbitals.working import WorkingOrbitals
-from ..chemistry.states import Search, State
-from ..errors import InputError
-from ..executor.backends import choose_backend
+from ..chemistry.orbitals.fragments import Fragment, as_list, is_natural
+from ..chemistry.orbitals.partition import Partition, avas_references, partition
+from ..chemistry.orbitals.selections import check_degeneracies, selections
+from ..chemistry.orbitals.working import WorkingOrbitals, drives_singles
+from ..chemistry.reference import Reference
 from ..executor.dask.cluster import Cluster
-from ..factorizations import DF, Factorization, Fit
-from ..factorizations.laplace import quadrature_for
-from ..factorizations.protocol import groups_of
-from ..factorizations.selection import select_factorizations
-from ..factorizations.validation import energy_error
-from ..methods.amplitudes import Amplitudes
-from ..methods.equations import working_method
+from ..factorizations import Factorization
+from ..factorizations.laplace import Quadrature, quadrature_for
 from ..methods.fragments import Fragments
 from ..methods.inputs import input_arrays
 from ..methods.method import Method
-from .arrays import Arrays
-from .bath import build_baths
-from .correction import Correction
-from .model import Model, sizes_of
-from .natural import NoGap, pair_densities
+from ..optimizer.similar import SimilarPlans
+from .budget import MB, Budget, NotEnoughMemory
+from .journal import Journal
+from .mean_field import budget_of, chosen_orbitals, ensure_solved, reference_of, whole_integrals
+from .natural import mp2_pass
 from .options import Options
-from .plans.choice import Choice, resolve_factors
-from .plans.memory import MB, held_bytes, plan_within, spare_bytes
-from .plans.planning import Plans
-from .plans.reuse import plans_for
-from .policy import Policy
+from .plans.choice import Choice
 from .runner import Runner
-from .standalone import Standalone
-from .system import System
+from .sizing.dimensions import Dimensions, Sizing, bytes_kept, factorizations_of
+from .sizing.estimate import Counts, Lean, TriplesWish, estimate
+from .sizing.outline import after_orbitals, choose_factors, outline
+from .sizing.refusals import QUICK_STEP, refuse_early, too_large
+
+SMALLER_WAYS = "A smaller fragment, a frozen core or a smaller basis needs less. `tnmpcc cost` shows what takes most."
 
 
-def in_storage_precision(model: Model, policy: Policy) -> Model:
-    needs_double = model.has_delicate_factors or model.workers > 0
-    return replace(model, entry_bytes=policy.storage(model.work, needs_double=needs_double))
-
-
+@dataclass(frozen=True, eq=False)
 class Setup:
-    """It alone reads the options, and hands each layer below it the few values that it needs."""
+    """All that a calculation knows before it is planned. `set_up` makes one for MPCC, and each tile makes its own."""
 
-    natural: Model | None = None
-    """The natural orbitals' stage had this model, if it has run."""
-    mp2: dict[str, float] | None = None
-    """A calculation with a domain keeps here the whole molecule's MP2 energy and its parts."""
-    _refuses_quickly = False
-
-    def __init__(self, orbitals: WorkingOrbitals, options: Options, runner: Runner):
-        self.orbitals, self.options, self.runner = orbitals, Options.copy_of(options), runner
-        self.policy = Policy(options.conv_tol, options.conv_tol_normt)
-        counts = [len(side.columns) for side in orbitals.sides]
-        work = orbitals.auxmol.nao * np.dot(counts[::2], counts[1::2]).item() ** 2
-        runner.backend = choose_backend(options.backend, 50 * work, options.max_memory * MB - held_bytes())
-
-    @classmethod
-    def of(
-        cls, mf: Any, options: Options, warn: Callable[[str], None], showing: Callable[[str], Any] = nullcontext
-    ) -> Setup:
-        """It runs the mean field if need be, but first checks what it can without.
-
-        `showing` gives a context in which the user sees a text, for the step that may take long.
-        """
-        cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
-        scratch.directory()
-        basis.check_cores(mf.mol)
-        auxmol = auxiliary_molecule(mf.mol, options.auxbasis, warn)
-        avas_references(mf.mol, fragments := [with_bonded_atoms(mf.mol, x) for x in as_list(options.fragment)])
-        ensure_solved(mf, options, warn)
-        orbitals = WorkingOrbitals.of(
-            mf,
-            auxmol,
-            options.mo_coeff,
-            options.frozen,
-            fragments,
-            warn,
-            allow_unconverged=options.allow_unconverged_scf,
-        )
-        setup = cls(orbitals, options, Runner(cluster))
-        orbitals.finish(setup._fragment_densities(showing), options.domain)
-        return setup
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("options", "policy", "orbitals", "mp2")} | {"runner": Runner()}
-
-    def _fragment_densities(self, showing: Callable[[str], Any]) -> dict[int, list[np.ndarray]]:
-        """Return the MP2 densities of the fragments with natural orbitals or a domain. A domain also sets `mp2`."""
-        partition, has_domain = self.orbitals.partition, self.options.domain is not None
-        asked = (n for n, fragment in enumerate(partition.fragments) if has_domain or is_natural(fragment))
-        vectors = {n: [side.fragments[n].paired for side in partition.sides[::2]] for n in asked}
-        own = {n: in_channels for n, in_channels in vectors.items() if any(x.size for x in in_channels)}
-        if self.orbitals.is_empty or not (own or has_domain):
-            return {}
-        with showing("MP2 and its natural orbitals"), self.runner.timing("natural_orbitals"):
-            found = self.pair_densities([*own.values()] or [[np.zeros((x.size, 1)) for x in partition.sides[::2]]])
-        if has_domain:
-            self.mp2 = {name: float(x) for name, x in found[0].items() if name not in self.method.sides}
-        return {n: [x[space] for space in self.method.sides] for n, x in zip(own, found, strict=False)}
-
-    def pair_densities(self, occupied: Sequence[Sequence[np.ndarray]]) -> list[Amplitudes]:
-        """Return the MP2 densities for each set of occupied vectors, which are in the correlated columns by channel."""
-
-        def stage_for(points: int) -> Standalone:
-            own = Fragments(self.method, tuple(tuple(n for x in each for n in (x.shape[1], 0)) for each in occupied))
-            self.natural = self._model(own, self.whole_sizes, "df").with_points(points)
-            return Standalone.within("natural_orbitals", self.natural, self.runner, self.options.max_memory)
-
-        return pair_densities(self.orbitals, self.method, self._whole_integrals, stage_for, occupied)
-
-    @cached_property
-    def method(self) -> Method:
-        return working_method(self.options.method, self.options.equations, is_open=self.orbitals.is_open)
-
-    @cached_property
-    def _whole_integrals(self) -> DirectIntegrals:
-        mol, auxmol = self.orbitals.mol, self.orbitals.auxmol
-        return DirectIntegrals(mol, auxmol, Metric(auxmol), self.runner.cluster, spare_bytes(self.options.max_memory))
+    options: Options
+    orbitals: WorkingOrbitals
+    integrals: DirectIntegrals
+    """In a domain, these are in its natural auxiliary functions."""
+    budget: Budget
+    runner: Runner
+    densities: Dimensions | None = None
+    """The pass of MP2 had these dimensions, if there was one."""
+    mp2: Mapping[str, float] | None = None
+    """A calculation with a domain has here the whole molecule's MP2 energy and its parts."""
+    similar_plans: SimilarPlans | None = None
+    """A tile shares its plans with the others through this."""
 
     @property
-    def _is_compressed(self) -> bool:
-        return bool(self.options.domain) and not self.orbitals.is_empty
+    def reference(self) -> Reference:
+        return self.orbitals.reference
 
-    @cached_property
-    def integrals(self) -> DirectIntegrals:
-        """The source of the fitted integrals, which in a domain uses its natural auxiliary functions."""
-        if not self._is_compressed:
-            return self._whole_integrals
-        mol, auxmol = self.orbitals.mol, self.orbitals.auxmol
-        channels = [np.hstack([*self.orbitals.of_channel(side.key).values()]) for side in self.orbitals.sides[::2]]
-        domain, room = Domain(channels, frozenset(range(mol.natm))), 2 * spare_bytes(self.options.max_memory)
-        with self.runner.timing("domain"):
-            return compressed(mol, auxmol, domain, self.options.domain or 0.0, room, cluster=self.runner.cluster)
+    @property
+    def method(self) -> Method:
+        return self.options.method_for(len(self.orbitals.partition.channels))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to correlate."""
+        return self.orbitals.partition.is_empty
 
     @property
     def fragments(self) -> Fragments:
         return Fragments(self.method, self.orbitals.partition.counts)
 
     @property
-    def whole_sizes(self) -> dict[Space, int]:
-        return sizes_of(self.fragments, [len(x.columns) for x in self.orbitals.sides], int(self.orbitals.auxmol.nao))
-
-    @property
-    def sizes(self) -> dict[Space, int]:
-        """The sizes of the spaces that the iterations work in, which are the domain's if there is one."""
-        auxiliary = self.integrals.metric.size if self._is_compressed else int(self.orbitals.auxmol.nao)
-        return sizes_of(self.fragments, [side.size for side in self.orbitals.sides], auxiliary)
-
-    @property
     def rotations(self) -> dict[Space, np.ndarray]:
         """The rotation of each side from the correlated columns of `mo_coeff` to the working orbitals."""
         return dict(zip(self.method.sides, self.orbitals.rotations, strict=True))
 
+    @property
+    def whole_sizes(self) -> dict[Space, int]:
+        """The sizes of all correlated orbitals, inside a domain and outside it."""
+        orbitals = tuple(len(side.columns) for side in self.orbitals.sides)
+        return Dimensions(orbitals, int(self.reference.auxmol.nao), self.fragments.counts).sizes(self.method)
+
+    @property
+    def sizes(self) -> dict[Space, int]:
+        """The sizes of the spaces that the iterations work in, which are the domain's if there is one."""
+        partition = self.orbitals.partition
+        return Dimensions(partition.sizes, self.integrals.metric.size, partition.counts).sizes(self.method)
+
     @cached_property
-    def _inputs(self) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
-        return input_arrays(self.options.inputs, self.method, self.orbitals.mf, self.whole_sizes)
+    def quadrature(self) -> Quadrature:
+        """The Laplace quadrature for the denominators of the bare Fock matrix."""
+        energies = [np.linalg.eigvalsh(self.orbitals.fock(2 * side.key)) for side in self.orbitals.sides]
+        return quadrature_for(energies, self.options.policy.quadrature_tolerance)
 
-    def factorizations(self, factors: Any) -> dict[str, Factorization]:
-        """Return each block's factorization. A spin without occupied or virtual orbitals has nothing to fit."""
-        chosen, sides = select_factorizations(factors, is_open=self.orbitals.is_open), self.orbitals.sides
-        for channel, occupied, virtual in zip(self.method.channels, sides[::2], sides[1::2], strict=True):
-            if self.orbitals.is_open and not has_amplitudes([occupied.size, virtual.size]):
-                chosen |= dict.fromkeys(channel.integrals, DF())
-        return chosen
+    @cached_property
+    def inputs(self) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
+        """The user's arrays in the correlated columns of `mo_coeff`, and the sizes of the spaces of their own."""
+        return input_arrays(self.options.inputs, self.method, self.reference.mf, self.whole_sizes)
 
-    def _model(self, fragments: Fragments, sizes: Mapping[Space, int], factors: Any) -> Model:
-        options, cluster = self.options, self.runner.cluster
-        settings = {name: getattr(options, name) for name in ("objective", "doubles", "paths")}
-        settings["prices"] = self.runner.backend.prices
-        settings["factor_stages"] = frozenset(options.factor_stages)
-        settings |= {"is_local": options.energy == "local", "has_domain": options.domain is not None}
-        model = Model.of(fragments, sizes, self.factorizations(factors), **settings)
-        return model.on_workers(len(cluster), cluster.worker_bytes) if cluster else model
+    @cached_property
+    def sizing(self) -> Sizing:
+        """The true dimensions of the calculation's parts, without (T)."""
+        partition = self.orbitals.partition
+        points = 1 if self.is_empty else len(self.quadrature)
+        iterations = Dimensions(partition.sizes, self.integrals.metric.size, partition.counts, points, self.inputs[1])
+        has_singles = self.mp2 is not None and drives_singles(self.reference, partition)
+        return Sizing(iterations, self.densities, bytes_kept(self.densities, iterations), has_singles)
 
-    def model(self, factors: Any, points: int | None = None) -> Model:
-        """Return the calculation's model in double precision. Without `points`, their number is estimated."""
-        if points is None and not self.orbitals.is_empty:
-            points = len(quadrature_for(self.orbitals.rough_energies, self.policy.quadrature_tolerance))
-        sizes = {**self.sizes, self.method.quadrature: points or 1, **self._inputs[1]}
-        return self._model(self.fragments, sizes, factors)
+    @property
+    def budget_of_iterations(self) -> Budget:
+        """The budget that is left beside what this record holds."""
+        return after_orbitals(self.sizing, self.options, self.budget)
 
     @cached_property
     def choice(self) -> Choice:
-        """The `factors`, once "auto" has chosen."""
-        if self.orbitals.is_empty:
-            return Choice(self.options.factors)
-        room = self.options.max_memory * MB - held_bytes()
-        return resolve_factors(self.options.factors, lambda x: in_storage_precision(self.model(x), self.policy), room)
+        """The option `factors`, after "auto" has chosen."""
+        return choose_factors(self.sizing.iterations, self.options, self.budget_of_iterations)
 
-    def system(
-        self,
-        *,
-        status: Callable[[str], None] = lambda text: None,
-        fitted: Mapping[str, Factorization] | None = None,
-        after_fit: Callable[[str, Fit], None] = lambda name, fit: None,
-        keep_exact: bool = False,
-        allow_single: bool = False,
-    ) -> System:
-        """The `fitted` blocks need no fit. Unless `keep_exact`, integrals that no plan reads are then dropped."""
-        orbitals = self.orbitals
-        if orbitals.is_empty:
-            raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-        factorizations = {**self.factorizations(self.choice.factors), **(fitted or {})}
-        energies = [np.linalg.eigvalsh(orbitals.fock(2 * side.key)) for side in orbitals.sides]
-        points = quadrature_for(energies, self.policy.quadrature_tolerance)
-        model = self.model(factorizations, len(points))
-        for name, factorization in factorizations.items():
-            factorization.check(orbitals.mol, orbitals.signature, tuple(orbitals.coefficients[side] for side in name))
-
-        def timing(name: str) -> Any:
-            status(name)
-            return self.runner.timing(name)
-
-        def plan(model: Model) -> Plans:
-            with timing("planning"):
-                return plan_within(model, self.options.max_memory, refuse_quickly=self._refuses_quickly)
-
-        def fill(system: System) -> None:
-            with timing("integrals"):
-                arrays = Arrays(orbitals, self.integrals, system.plans, self.policy)
-            with timing("fits"):
-                for name, factorization in groups_of(factorizations).items():
-                    system.fits[name] = arrays.fit(name, factorization, status, system.fits.get(name))
-                    after_fit(name, system.fits[name])
-            if any(system.plans.model.sizes[space] != rank for space, rank in arrays.ranks.items()):
-                with timing("planning"):
-                    fitted = system.plans.model.with_baths(None).resized(arrays.ranks)
-                    system.plans = plans_for(fitted, system.plans.max_bytes)
-            system.arrays = arrays.for_plans(system.plans, list(self._inputs[0].values()), keep_exact=keep_exact)
-            with timing("bath"):
-                system.baths = build_baths(system)
-            _account_for_errors(system, arrays, orbitals)
-
-        def reload(system: System, precision: int) -> None:
-            system.release()
-            system.arrays, system.baths = {}, []
-            system.plans = plan(replace(model.with_points(len(system.quadrature)), entry_bytes=precision))
-            fill(system)
-
-        plans = plan(in_storage_precision(model, self.policy) if allow_single else model)
-        system = System(plans, {}, orbitals.partition.counts, points, self.policy.quadrature_tolerance, self.runner)
-        system.reload = partial(reload, system) if allow_single else None
-        system.mp2 = self.mp2
-        fill(system)
-        return system
+    @cached_property
+    def factorizations(self) -> dict[str, Factorization]:
+        """The factorization of each block."""
+        return factorizations_of(self.choice.factors, self.method, self.orbitals.partition.sizes)
 
 
-def ensure_solved(mf: Any, options: Options, warn: Callable[[str], None], last: State | None = None) -> list[str]:
-    """Runs a mean field that has no orbitals, and refuses a solution that cannot be used. All our SCFs run here.
+def set_up(mf: Any, options: Options, journal: Journal) -> Setup:
+    """Return the set-up of MPCC on a mean field, which is run if it never was."""
+    cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
+    auxmol, fragments = check_input(mf, options, journal)
+    ensure_solved(mf, options, journal)
+    mo_coeff, occupations, frozen = chosen_orbitals(mf, options)
+    first = partition(mf.mol, mo_coeff, occupations, frozen, fragments, journal.warn)
+    reference = reference_of(mf, auxmol, options, journal)
+    for fock, picked in zip(
+        mo_coeff.mT @ reference.fock @ mo_coeff, selections(frozen, fragments, occupations), strict=True
+    ):
+        check_degeneracies(fock, picked, journal.warn)
 
-    `last` is the state at the geometry before. The result holds remarks on the choice of the state.
-    """
-    search = Search(mf, options.stability, partial(_mp2_energy, options=options), warn)
-    if mf.mo_coeff is None:
-        scratch.directory()
-        basis.check_cores(mf.mol)
-        scf_integrals.check_auxiliary(meanfield.hamiltonian_of(mf))
-        scf_integrals.prepare(mf)
-        search.run(last)
-        for remark in search.remarks:
-            logger.Logger(options.stdout, options.verbose).note("%s", remark)
-    meanfield.check_solution(mf, options.allow_unconverged_scf)
-    return search.remarks
+    budget = budget_of(reference, first, options, cluster)
+    runner = Runner(cluster, budget.backend)
+    paired = _paired(first, options)
+    integrals = whole_integrals(reference, budget, runner)
+    if first.is_empty or not (paired or options.domain is not None):
+        orbitals = WorkingOrbitals.of(reference, first, {}, options.domain, journal.warn)
+        return Setup(options, orbitals, integrals, budget, runner)
 
-
-def _mp2_energy(mf: Any, options: Options) -> float:
-    """Return a mean field's MP2 correlation energy with a frozen core, or infinity if it has no gap."""
-    # A set-up with a domain computes the whole molecule's MP2 energy, so we ask for one without fragments.
-    plain = Options()
-    plain.mo_coeff = mf.mo_coeff
-    plain.frozen = chemical_core(mf.mol, meanfield.by_channel(mf, mf.mo_coeff), meanfield.occupations(mf))
-    vars(plain).update(fragment=[], energy="local", domain=0, auxbasis=options.auxbasis, max_memory=options.max_memory)
     try:
-        energies = Setup.of(mf, plain, lambda told_by_the_run: None).mp2
-    except NoGap:
-        return inf
-    return energies["energy"] if energies else 0.0
+        with journal.progress("MP2 and its natural orbitals"), runner.timing("natural_orbitals"):
+            found = mp2_pass(reference, first, integrals, list(paired.values()), options, budget, runner)
+    except NotEnoughMemory as error:
+        generous = estimate(Counts(mf, auxmol, options), fragments, None, Lean.LARGE)
+        raise too_large(error, partial(outline, generous, options), budget, mf, QUICK_STEP) from None
+    densities = dict(zip(paired, found.densities, strict=True))
+    orbitals = WorkingOrbitals.of(reference, first, densities, options.domain, journal.warn)
+    integrals = in_domain(integrals, orbitals, options, runner)
+    return Setup(options, orbitals, integrals, budget, runner, found.dimensions, found.energies or None)
 
 
-def _account_for_errors(system: System, arrays: Arrays, orbitals: WorkingOrbitals) -> None:
-    """Give a system the estimated errors of its factors, and their correction if there is one."""
-    model, errors = system.plans.model, arrays.errors
-    if model.factor_stages == {"environment"}:
-        known, spins = (x for x in errors if x.lower() in ("ov", "vv")), len(model.method.channels)
-        system.energy_errors = {x: energy_error(x.lower(), errors[x], orbitals.mol) / spins for x in known}
-    if model.is_corrected:
-        system.correction = Correction(model.method, arrays.direct, orbitals.coefficients, errors)
+def check_input(
+    mf: Any, options: Options, journal: Journal, triples: TriplesWish | None = None
+) -> tuple[Any, list[Fragment]]:
+    """Refuse all that can be seen to fail without an SCF, and return the fitting functions and the fragments."""
+    scratch.directory()
+    basis.check_cores(mf.mol)
+    auxmol = auxiliary_molecule(mf.mol, options.auxbasis, journal.warn)
+    fragments = [with_bonded_atoms(mf.mol, fragment) for fragment in as_list(options.fragment)]
+    avas_references(mf.mol, fragments)
+    # Without an SCF or a pass of MP2 to wait for, the true sizes are at hand at once. Inputs may have any sizes.
+    is_long = mf.mo_coeff is None or options.domain is not None or any(map(is_natural, fragments))
+    if is_long and not options.inputs:
+        refuse_early(mf, partial(estimate, Counts(mf, auxmol, options), fragments, triples), options, SMALLER_WAYS)
+    return auxmol, fragments
+
+
+def in_domain(whole: DirectIntegrals, orbitals: WorkingOrbitals, options: Options, runner: Runner) -> DirectIntegrals:
+    """Return the integrals in the natural auxiliary functions of the domain, or as they are if there is none."""
+    if not options.domain or orbitals.partition.is_empty:
+        return whole
+    channels = [np.hstack([orbitals.coefficients[side.key] for side in sides]) for sides in orbitals.partition.channels]
+    with runner.timing("domain"):
+        return compression.compressed(
+            whole, compression.Domain(channels, frozenset(range(whole.mol.natm))), options.domain
+        )
+
+
+def _paired(first: Partition, options: Options) -> dict[int, Sequence[np.ndarray]]:
+    """Return the occupied vectors of each fragment that needs the densities of its pairs, under its number."""
+    asking = (n for n, fragment in enumerate(first.fragments) if options.domain is not None or is_natural(fragment))
+    paired = {number: first.paired(number) for number in asking}
+    return {number: vectors for number, vectors in paired.items() if any(x.size for x in vectors)}

@@ -5,103 +5,206 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
+from typing import Any
 
+from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.orbitals.partition import Partition, correlated_sides
+from ..chemistry.orbitals.working import drives_singles
+from ..chemistry.reference import Reference
+from ..errors import MemoryLimitError
 from ..executor.dask.cluster import Cluster
-from ..solvers.records.journal import Journal
+from ..optimizer.similar import SimilarPlans
+from ..solvers.calculation import environment_alone
+from ..solvers.records import log
+from ..solvers.records.checkpoint import Checkpoint
+from ..stages.budget import MB, Budget, NotEnoughMemory, enough_for
+from ..stages.journal import Journal
+from ..stages.mean_field import budget_of, reference_of
 from ..stages.options import Options
-from ..stages.plans.memory import MB
-from ..stages.setup import Setup
-from .checkpoint import Checkpoint
-from .domains import Domain, mp2_and_domains
+from ..stages.runner import Runner
+from ..stages.sizing.estimate import Counts, Lean
+from ..stages.sizing.outline import ample_bytes, outline
+from ..stages.sizing.refusals import QUICK_STEP, too_large
+from .domains import TileInput, input_bytes, mp2_and_tiles
+from .estimate import LESS_MEMORY, Estimate, largest_of
+from .finished import FinishedTiles, StoredTiles
 from .groups import named
-from .scheduling import solve_here, solve_on_workers
+from .scheduling import Memory, solve_here, solve_on_workers
 from .settings import Settings
-from .tile import Job, TileResult
+from .tile import CommonInput, TileResult
+
+WORKER_BYTES = 200 * MB
+"""A worker holds about this much before it begins a tile."""
 
 
-class Calculation:
-    """The set-up is that of the whole molecule without fragments. `results` has the finished tiles by their numbers."""
+@dataclass(frozen=True)
+class TiledResult:
+    """The outcome of a run. With its defaults, it stands for no run at all."""
 
-    def __init__(self, setup: Setup, settings: Settings, checkpoint: Checkpoint, journal: Journal):
-        self.setup = setup
+    e_hf: float | None = None
+    e_mp2: float | None = None
+    tile_results: list[TileResult] = field(default_factory=list)
+    reason: str | None = None
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.e_hf is not None and self.reason is None
+
+    @property
+    def e_corr(self) -> float | None:
+        """MP2's energy with the gains of all tiles, or None if one of them has diverged."""
+        shares = [self.e_mp2, *(result.gain for result in self.tile_results)]
+        return None if None in shares else sum(share or 0.0 for share in shares)
+
+    @property
+    def e_t(self) -> float:
+        return sum(result.e_t or 0.0 for result in self.tile_results)
+
+
+class TiledCalculation:
+    """One run. Making it builds the Fock matrix of a solved mean field, and refuses a checkpoint of anything else."""
+
+    def __init__(
+        self, mf: Any, settings: Settings, options: Options, checkpoint: Checkpoint[StoredTiles], journal: Journal
+    ):
         self.settings = settings
+        self.options = options
         self.journal = journal
-        self._checkpoint = checkpoint
-        self.e_mp2, self.results = checkpoint.e_mp2 or 0.0, checkpoint.finished(settings.triples)
+        self.reference = reference_of(mf, auxiliary_molecule(mf.mol, options.auxbasis, journal.warn), options, journal)
+        sides = correlated_sides(self.reference.mo_coeff, self.reference.occupations, self.reference.frozen)
+        self.partition = Partition(sides, [])
+        self.finished = FinishedTiles(checkpoint, self.reference, self.partition, settings, options)
+        self.budget = budget_of(self.reference, self.partition, options)
+        self.runner = Runner(backend=self.budget.backend)
 
-    def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        groups, thresholds, _ = self.settings
-        setup = self.setup
+    def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> TiledResult:
+        """Solve the tiles that the checkpoint lacks. The `observer` is told of each as it is finished."""
+        groups = self.settings.groups
         journal = self.journal
-        journal.log.info("\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *thresholds)
-        if setup.orbitals.is_empty:
-            self.results = {number: TileResult(number, atoms) for number, atoms in enumerate(groups)}
-            return
+        finished = self.finished
+        journal.log.info(
+            "\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *self.settings.thresholds
+        )
+        if self.partition.is_empty:
+            return self._result([TileResult(number, atoms) for number, atoms in enumerate(groups)])
         with journal.progress("MP2"):
-            missing = self._missing_domains() if len(self.results) < len(groups) else []
-            if self.results:
-                journal.log.note("%d of %d tiles are taken from the checkpoint", len(self.results), len(groups))
-            for domain in (x for x in missing if not x.work):
-                self._keep(TileResult(domain.number, domain.atoms))
-            if waiting := [domain for domain in missing if domain.work]:
-                with setup.runner.timing("tiles"):
+            missing = self._missing_tiles() if len(finished.results) < len(groups) else []
+            if finished.results:
+                journal.log.note("%d of %d tiles are taken from the checkpoint", len(finished.results), len(groups))
+            for tile in missing:
+                if not tile.work:
+                    finished.add(TileResult(tile.number, tile.atoms))
+            if waiting := [tile for tile in missing if tile.work]:
+                with self.runner.timing("tiles"):
                     self._solve(waiting, cluster, observer)
-        earlier = self._checkpoint.with_earlier_weights()
+        earlier = finished.with_earlier_weights()
         if 0 < len(earlier) < len(groups):
             journal.warn(
                 f"the tiles {earlier} are from a checkpoint of an earlier release, whose weights differ slightly from "
                 "those of the other tiles. For a total from one set of weights, start a new checkpoint."
             )
+        return self._result([finished.results[number] for number in range(len(groups))])
 
-    def _missing_domains(self) -> list[Domain]:
-        """Runs MP2's pass, and gives the domains of the tiles that the checkpoint lacks."""
-        settings = self.settings
-        with self.setup.runner.timing("mp2"):
-            e_mp2, domains = mp2_and_domains(self.setup, settings.groups, settings.thresholds, self._show_mp2)
-        self._checkpoint.recognize(e_mp2)
-        self.results = self._checkpoint.finished(settings.triples)
-        self.e_mp2 = self._checkpoint.e_mp2 or e_mp2
-        return [domain for domain in domains if domain.number not in self.results]
+    def _missing_tiles(self) -> list[TileInput]:
+        """Run MP2's pass, and return the inputs of the tiles that the checkpoint lacks."""
+        reference = self.reference
 
-    def _show_mp2(self, done: float) -> None:
-        self.journal.status(f"MP2 and its densities: {done:.0%}")
+        def show(done: float) -> None:
+            self.journal.status(f"MP2 and its densities: {done:.0%}")
 
-    def _keep(self, result: TileResult) -> None:
-        self.results[result.number] = result
-        self._checkpoint.add(result, self.settings.triples, self.e_mp2)
+        with self.runner.timing("mp2"):
+            try:
+                e_mp2, tiles = mp2_and_tiles(reference, self.settings, self.options, self.budget, self.runner, show)
+            except NotEnoughMemory as error:
+                generous = Estimate(Counts(reference.mf, reference.auxmol, self.options), self.settings).largest(
+                    Lean.LARGE
+                )
+                attempt = partial(outline, generous, self.options)
+                raise too_large(error, attempt, self.budget, reference.mf, QUICK_STEP, LESS_MEMORY) from None
+            if drives_singles(reference, self.partition):
+                e_mp2 = environment_alone(reference, self.options, self._beside(tiles))["energy"]
+        self.finished.take_mp2(e_mp2)
+        return [tile for tile in tiles if tile.number not in self.finished.results]
 
-    def _solve(self, domains: Sequence[Domain], cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
-        groups, thresholds, triples = self.settings
-        orbitals = self.setup.orbitals
+    def _beside(self, tiles: Sequence[TileInput]) -> Budget:
+        """Return the budget that is left beside the inputs of some tiles."""
+        return self.budget.less(sum(input_bytes(self.reference.mol.nao, tile.partition.sizes) for tile in tiles))
+
+    def _solve(self, tiles: Sequence[TileInput], cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
+        """Solve the tiles here or on workers. If one does not fit, refuse the run with a figure that fits them all."""
+        options = replace(self.options, mo_coeff=None, verbose=0, stdout=None, progress=False)
+        common = CommonInput(replace(self.reference, mf=None), options, self.settings.triples, SimilarPlans())
+        largest = largest_of(tiles, common)
+        budget = _on_a_worker(self.budget, cluster) if cluster else self._beside(tiles)
+        memory = Memory.shared(budget, ample_bytes(largest))
+        results = solve_on_workers(common, tiles, memory, cluster) if cluster else solve_here(common, tiles, memory)
+        try:
+            with closing(results):
+                self._collect(results, {tile.number: tile.work for tile in tiles}, observer)
+        except NotEnoughMemory as error:
+            attempt = partial(outline, largest, options)
+            if not cluster:
+                raise too_large(error, attempt, budget, self.reference.mf, QUICK_STEP, LESS_MEMORY) from None
+            needed = enough_for(attempt, budget, error, QUICK_STEP).max_memory
+            raise MemoryLimitError(
+                f"{error.subject} {needed} MB on its worker, not {budget.max_memory:.0f}. That is 60% of the worker's "
+                f"memory limit. {LESS_MEMORY}",
+                needed,
+            ) from None
+
+    def _collect(self, results: Any, work: dict[int, int], observer: Callable[[dict], None]) -> None:
+        """Keep and report each result as it arrives. `work` has that of each tile that is to come."""
+        started = time.perf_counter()
+        total = len(self.settings.groups)
+        all_work = sum(work.values())
+        self.journal.status(f"{len(self.finished.results)} of {total} tiles done")
+        for result in results:
+            self.finished.add(result)
+            del work[result.number]
+            seconds_left = (time.perf_counter() - started) * sum(work.values()) / (all_work - sum(work.values()))
+            state = {"tile": result, "done": len(self.finished.results), "total": total, "seconds_left": seconds_left}
+            self.journal.status(progress_line(state))
+            sizes = ", ".join(f"{symbol} = {size}" for symbol, size in result.sizes.items())
+            outcome = f"gain = {result.gain:.10f}" if result.converged else "not converged"
+            title = _name(self.reference, result)
+            self.journal.log.info("%s: %s, %s, %.1f s; %s", title, outcome, sizes, result.seconds, progress_line(state))
+            observer(state)
+
+    def _result(self, results: list[TileResult]) -> TiledResult:
+        reasons = [f"{_name(self.reference, result)}: {result.reason}" for result in results if result.reason]
+        e_mp2 = self.finished.e_mp2 or 0.0
+        return TiledResult(self.reference.energy, e_mp2, results, "; ".join(reasons) or None, self.runner.timings)
+
+    def tell(self, result: TiledResult) -> None:
+        """Log the energies of a result, and warn of tiles that are doubtful or have not converged."""
         journal = self.journal
-        options = Options.copy_of(self.setup.options)
-        vars(options).update(domain=thresholds.domain, mo_coeff=None, verbose=0, stdout=None, progress=False)
-        options.max_memory = cluster.worker_bytes / MB if cluster else options.max_memory
-        job, work = Job(orbitals.mol, orbitals.auxmol, options, triples), {x.number: x.work for x in domains}
-        started, all_work = time.perf_counter(), sum(work.values())
-        journal.status(f"{len(self.results)} of {len(groups)} tiles done")
-        with closing(solve_on_workers(job, domains, cluster) if cluster else solve_here(job, domains)) as finished:
-            for result in finished:
-                self._keep(result)
-                del work[result.number]
-                left = (time.perf_counter() - started) * sum(work.values()) / (all_work - sum(work.values()))
-                state = {"tile": result, "done": len(self.results), "total": len(groups), "seconds_left": left}
-                journal.status(progress_line(state))
-                self._log(result, state)
-                observer(state)
-
-    def _log(self, result: TileResult, state: dict) -> None:
-        sizes = ", ".join(f"{symbol} = {size}" for symbol, size in result.sizes.items())
-        outcome = f"gain = {result.gain:.10f}" if result.converged else "not converged"
-        title = tile_name(self.setup.orbitals.mol, result)
-        self.journal.log.info("%s: %s, %s, %.1f s; %s", title, outcome, sizes, result.seconds, progress_line(state))
+        for tile in result.tile_results:
+            if tile.doubt:
+                journal.warn(f"{_name(self.reference, tile)}: {tile.doubt}")
+        if not result.converged or result.e_corr is None:
+            journal.warn(f"the tiles did not all converge: {result.reason}")
+            return
+        e_tot = self.reference.energy + result.e_corr
+        log.subject(journal, self.reference, tiles=len(result.tile_results), **self.settings.thresholds._asdict())
+        journal.log.note("E(tiles) = %.12f  E_corr = %.12f", e_tot, result.e_corr)
+        if self.settings.triples is not None:
+            journal.log.note("E(tiles) with (T) = %.12f  (T) = %.12f", e_tot + result.e_t, result.e_t)
 
 
-def tile_name(mol: object, result: TileResult) -> str:
-    return f"tile {result.number} (atoms {named(mol, result.atoms)})"
+def _on_a_worker(budget: Budget, cluster: Cluster) -> Budget:
+    """Return the budget that every tile has on a worker, whatever that has done before."""
+    return Budget(cluster.worker_bytes / MB, WORKER_BYTES, budget.wish, budget.price, is_numba_loaded=False)
+
+
+def _name(reference: Reference, result: TileResult) -> str:
+    return f"tile {result.number} (atoms {named(reference.mol, result.atoms)})"
 
 
 def progress_line(state: dict) -> str:
+    """Return words on how many tiles are done, and how long the others will take."""
     left = f", about {timedelta(seconds=round(state['seconds_left']))} left" if state["done"] < state["total"] else ""
     return f"{state['done']} of {state['total']} tiles done{left}"

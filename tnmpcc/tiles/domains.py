@@ -1,137 +1,97 @@
-"""Each tile's fragment and domain, cut from the natural orbitals of its pairs."""
+"""Each tile's fragment and domain, drawn from the densities of its pairs just as a local fragment's are."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from ..chemistry import compression, meanfield
+from ..chemistry import compression
 from ..chemistry.basis import atoms_of_functions
-from ..chemistry.orbitals.natural import natural_orbitals, threshold_on
-from ..chemistry.orbitals.partition import Side, has_amplitudes
-from ..chemistry.orbitals.subspaces import NOISE, count_above
-from ..chemistry.orbitals.weights import LEAST_WEIGHT, MinimalBasis, Weights
-from ..chemistry.orbitals.working import WorkingOrbitals
-from ..solvers.calculation import environment_alone
-from ..stages.setup import Setup
-from .densities import tile_densities
+from ..chemistry.orbitals.fragments import Tile
+from ..chemistry.orbitals.natural import with_natural_orbitals, within_domain
+from ..chemistry.orbitals.partition import Partition, tile_partitions
+from ..chemistry.reference import Reference
+from ..sides import has_amplitudes, into_channels
+from ..stages.budget import Budget
+from ..stages.mean_field import whole_integrals
+from ..stages.natural import mp2_pass
+from ..stages.options import Options
+from ..stages.runner import Runner
 from .groups import Group
-from .settings import Thresholds
+from .settings import Settings
 
 FITTING_POPULATION = 10
-"""Times the root of the domain's threshold. An atom with less of the domain's orbitals lends no fitting functions."""
+"""An atom lends its fitting functions if the domain's population on it is above this times the threshold's root."""
 
 
-@dataclass(frozen=True)
-class Domain:
+@dataclass(frozen=True, eq=False)
+class TileInput:
     """All that a tile's calculation needs beside the molecule. It is small enough to be sent to a worker."""
 
     number: int
     atoms: Group
-    orbitals: Sequence[np.ndarray]
-    """Each side has its orbitals in the basis functions: the tile's own, the rest of its fragment, the environment."""
-    counts: tuple[int, ...]
-    """The fragment has so many orbitals on each side."""
-    own: Sequence[int]
-    counted: Sequence[np.ndarray]
-    """Each channel has its number of own orbitals in `own`, and here the columns that give W times their transposes."""
-    densities: Sequence[np.ndarray]
-    """The tile's pairs have these densities on the sides."""
-    fock: Sequence[np.ndarray]
-    """Each of the `channels` has its Fock matrix here."""
+    partition: Partition
+    """This has the orbitals of the tile's domain, as if the molecule had no others."""
     fitting_atoms: frozenset[int]
 
     @property
-    def channels(self) -> list[np.ndarray]:
-        """The occupied and then the virtual orbitals of each."""
-        return _by_channel(self.orbitals)
+    def domain(self) -> compression.Domain:
+        return compression.Domain(_by_channel(self.partition), self.fitting_atoms)
 
-    @property
-    def of_integrals(self) -> compression.Domain:
-        return compression.Domain(self.channels, self.fitting_atoms)
-
-    @property
+    @cached_property
     def work(self) -> int:
-        """Roughly in proportion to its time. It is zero if the fragment has no amplitudes."""
-        sizes = [x.shape[1] for x in self.orbitals]
-        return has_amplitudes(self.counts) * prod(sum(x[n::2]) for x in (self.counts, sizes) for n in (0, 1))
+        """A number that is roughly in proportion to the tile's time. It is zero if the fragment has no amplitudes."""
+        (counts,) = self.partition.counts
+        return has_amplitudes(counts) * _singles(counts) * _singles(self.partition.sizes)
 
 
-def _by_channel(sides: Sequence[np.ndarray]) -> list[np.ndarray]:
-    return [np.hstack(sides[n : n + 2]) for n in range(0, len(sides), 2)]
+def input_bytes(functions: int, orbitals: tuple[int, ...]) -> int:
+    """Return the size of a tile's input, with so many basis functions, and so many orbitals on each side."""
+    return 8 * sum(count * (functions + 3 * count) for count in orbitals)
 
 
-class _Weight(NamedTuple):
-    """One tile's W on one channel's working occupied orbitals."""
+def mp2_and_tiles(
+    reference: Reference,
+    settings: Settings,
+    options: Options,
+    budget: Budget,
+    runner: Runner,
+    progress: Callable[[float], None],
+) -> tuple[float, list[TileInput]]:
+    """Return the whole molecule's MP2 energy, and the input of each tile."""
+    mol = reference.mol
+    thresholds = settings.thresholds
+    tiles = [Tile(atoms, thresholds.natural) for atoms in settings.groups]
+    partitions = tile_partitions(mol, reference.mo_coeff, reference.occupations, reference.frozen, tiles)
+    paired = [partition.paired(0) for partition in partitions]
+    found = mp2_pass(
+        reference, partitions[0], whole_integrals(reference, budget, runner), paired, options, budget, runner, progress
+    )
 
-    vectors: np.ndarray
-    """These are the eigenvectors of the weight, the heaviest first."""
-    roots: np.ndarray
-    own: int
-    """How many of them are the tile's own orbitals."""
-
-    @property
-    def factor(self) -> np.ndarray:
-        return self.vectors * self.roots
-
-
-def mp2_and_domains(
-    setup: Setup, groups: Sequence[Group], thresholds: Thresholds, progress: Callable[[float], None]
-) -> tuple[float, list[Domain]]:
-    """Return the MP2 energy and each tile's domain, from the set-up of the whole molecule without fragments."""
-    orbitals, weights = setup.orbitals, _weights(setup.orbitals, groups)
-    energy, stacks = tile_densities(setup, [[x.factor[:, : x.own] for x in tile] for tile in weights], progress)
-    if orbitals.drive_singles:
-        energy = environment_alone(orbitals.mf, setup.options)["energy"]
-    overlaps, vectors = np.linalg.eigh(orbitals.mol.intor_symmetric("int1e_ovlp"))
-    to_lowdin, atoms = vectors * np.sqrt(abs(overlaps)) @ vectors.T, atoms_of_functions(orbitals.mol)
-
-    def domain(number: int) -> Domain:
-        densities, own = [stacks[space][number] for space in setup.method.sides], weights[number]
-        cuts = (_cut(x, own[x.channel], y, thresholds) for x, y in zip(orbitals.sides, densities, strict=True))
-        taken, counts = zip(*cuts, strict=True)
-        columns = [x @ y for x, y in zip(orbitals.coefficients.values(), taken, strict=True)]
-        channels = _by_channel(columns)
-        populations = np.bincount(atoms, np.square(to_lowdin @ np.hstack(channels)).sum(axis=1), orbitals.mol.natm)
-        is_near = populations / len(channels) >= FITTING_POPULATION * sqrt(thresholds.domain)
-        return Domain(
-            number,
-            groups[number],
-            columns,
-            counts,
-            own=[x.own for x in own],
-            counted=[x.T @ y.factor for x, y in zip(taken[::2], own, strict=True)],
-            densities=[x.T @ y @ x for x, y in zip(taken, densities, strict=True)],
-            fock=[x.T @ y @ x for x, y in zip(channels, orbitals.fock_and_energy[0], strict=True)],
-            fitting_atoms=frozenset([*groups[number], *np.flatnonzero(is_near).tolist()]),
-        )
-
-    return energy, list(map(domain, range(len(groups))))
+    overlaps, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    to_lowdin = vectors * np.sqrt(abs(overlaps)) @ vectors.T
+    inputs = []
+    for number, (first, densities) in enumerate(zip(partitions, found.densities, strict=True)):
+        whole = within_domain(with_natural_orbitals(first, {0: densities}), thresholds.domain)
+        partition = replace(whole, sides=[side.domain_alone() for side in whole.sides])
+        channels = _by_channel(partition)
+        by_function = np.square(to_lowdin @ np.hstack(channels)).sum(axis=1) / len(channels)
+        populations = np.bincount(atoms_of_functions(mol), by_function, mol.natm)
+        near = np.flatnonzero(populations >= FITTING_POPULATION * sqrt(thresholds.domain)).tolist()
+        atoms = settings.groups[number]
+        inputs.append(TileInput(number, atoms, partition, frozenset([*atoms, *near])))
+    return found.energies["energy"], inputs
 
 
-def _cut(side: Side, weight: _Weight, density: np.ndarray, thresholds: Thresholds) -> tuple[np.ndarray, int]:
-    """The domain's orbitals on one side, and how many of them are the fragment's."""
-    own = np.empty((side.size, 0)) if side.is_virtual else weight.vectors[:, : weight.own]
-    fragment = np.hstack([own, natural_orbitals(own, density, threshold_on(side, thresholds.natural))])
-    environment = natural_orbitals(fragment, density, threshold_on(side, thresholds.domain))
-    return np.hstack([fragment, environment]), fragment.shape[1]
+def _by_channel(partition: Partition) -> list[np.ndarray]:
+    """Return the occupied and then the virtual orbitals of each channel, in the basis functions."""
+    return [np.hstack([side.coefficients for side in sides]) for sides in partition.channels]
 
 
-def _weights(orbitals: WorkingOrbitals, groups: Sequence[Group]) -> list[list[_Weight]]:
-    """The weight of each tile, in each channel."""
-    minimal = MinimalBasis(orbitals.mol)
-    channels = []
-    for side, is_occupied in zip(orbitals.sides[::2], meanfield.occupations(orbitals.mf) > 0, strict=True):
-        working = np.eye(len(is_occupied))[np.ix_(is_occupied, side.columns)] @ orbitals.rotations[side.place]
-        channels.append(Weights(minimal, orbitals.mo_coeff[side.channel][:, is_occupied], working))
-    return [[_weight_of(group, weights) for weights in channels] for group in groups]
-
-
-def _weight_of(group: Group, weights: Weights) -> _Weight:
-    values, vectors = weights.of(lambda function: function.atom in group).eigen
-    rank = count_above(values, NOISE)
-    return _Weight(vectors[:, :rank], np.sqrt(values[:rank]), count_above(values, LEAST_WEIGHT))
+def _singles(counts: tuple[int, ...]) -> int:
+    """Return the number of occupied orbitals in all channels, times that of the virtual ones."""
+    return prod(map(sum, zip(*into_channels(counts), strict=True)))

@@ -1,45 +1,44 @@
-"""What a tiled calculation will cost, from the molecule alone."""
+"""The sizes of a tiled calculation and what it will cost, from the molecule alone."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Space
-from ..analysis.report import report
-from ..chemistry import meanfield
-from ..chemistry.auxiliary import auxiliary_molecule
+from ..analysis.report import budget_of_report, report
+from ..chemistry import compression
 from ..chemistry.orbitals import guesses
 from ..chemistry.orbitals.avas import AtomicOrbitals
 from ..chemistry.orbitals.fragments import AVAS
-from ..chemistry.orbitals.frozen import correlated_masks
-from ..chemistry.orbitals.partition import has_amplitudes
-from ..errors import InputError, MemoryLimitError
-from ..factorizations import DF
-from ..factorizations.laplace import quadrature_for
-from ..methods.equations import working_method
-from ..methods.fragments import Fragments
+from ..errors import InputError
 from ..reports import CostReport
-from ..stages.model import Model, sizes_of
-from ..stages.options import Options
-from ..stages.plans.memory import MB, held_bytes, plan_alone, plan_within
+from ..sides import has_amplitudes, into_sides
+from ..stages.budget import Budget
 from ..stages.plans.stage import Planned
-from ..stages.policy import Policy
-from ..stages.setup import in_storage_precision
-from .densities import plan_densities
-from .scheduling import BATCH_SHARE, too_little_memory
+from ..stages.sizing.dimensions import Dimensions, Sizing, bytes_kept
+from ..stages.sizing.estimate import Counts, Lean
+from ..stages.sizing.outline import Outline, after_orbitals, ample_bytes, outline, plan_in_orbitals, plan_whole_molecule
+from ..stages.sizing.refusals import budget_for, refuse_early
+from .domains import TileInput, input_bytes
+from .scheduling import Memory
 from .settings import Settings
+from .tile import CommonInput
 from .triples import COARSER
 
-Choice = Callable[[np.ndarray], np.ndarray]
-"""A choice takes the sizes of all tiles, and returns those of one."""
+LESS_MEMORY = 'Higher thresholds, such as those of accuracy="loose" (--accuracy loose), need less.'
+MANY_POINTS = 14
+"""A tile's quadrature seldom has more points than this."""
+
+Pick = Callable[[np.ndarray], np.ndarray]
+"""Such a function takes the sizes of all tiles, with a row for each, and returns those of one tile."""
 
 
 def _typical(sizes: np.ndarray) -> np.ndarray:
-    """A tile of the mean cost, which is of the sixth degree in its sizes."""
+    """Return the sizes of a tile of the mean cost, which is of the sixth degree in them."""
     return np.mean(sizes.astype(float) ** 6, axis=0) ** (1 / 6)
 
 
@@ -47,104 +46,123 @@ def _largest(sizes: np.ndarray) -> np.ndarray:
     return sizes.max(axis=0)
 
 
+def largest_of(tiles: Sequence[TileInput], common: CommonInput) -> Sizing:
+    """Return the sizing of a tile that is as large in every way as any of these, whose domains are known."""
+    orbitals = tuple(_largest(np.array([tile.partition.sizes for tile in tiles])).tolist())
+    fragment = tuple(_largest(np.array([tile.partition.counts[0] for tile in tiles])).tolist())
+    fitting = max(int(tile.domain.fitting_molecule(common.reference.auxmol).nao) for tile in tiles)
+    dimensions = Dimensions(orbitals, fitting, (fragment,), MANY_POINTS)
+    natural = getattr(tiles[0].partition.fragments[0], "natural", 0.0)
+    triples = None if common.triples is None else fragment if common.triples >= natural else orbitals
+    return Sizing(dimensions, kept_bytes=bytes_kept(dimensions, dimensions), triples=triples)
+
+
+@dataclass(frozen=True)
 class Estimate:
-    def __init__(self, mf: Any, settings: Settings, options: Options):
-        mol, is_open = mf.mol, meanfield.is_open(mf)
-        self._mol, self._settings, self._options = mol, settings, options
-        self._method = working_method(None, None, is_open=is_open)
-        self._auxiliary = int(auxiliary_molecule(mol, options.auxbasis, lambda told_by_the_run: None).nao)
-        is_filled = np.arange(mol.nao) < np.array(mol.nelec[: 1 + is_open])[:, None]
-        masks = zip(correlated_masks(options.frozen, is_filled), is_filled, strict=True)
-        self._orbitals = [int((mask & side).sum()) for mask, filled in masks for side in (filled, ~filled)]
-        self._own = [len(AtomicOrbitals(mol, AVAS(group)).functions) for group in settings.groups]
-        self._policy = Policy(options.conv_tol, options.conv_tol_normt)
+    """The tiles of a molecule, before any SCF."""
 
-    @cached_property
-    def _points(self) -> int:
-        """The number of points in the Laplace quadrature, which is the same for the molecule and for every tile."""
-        energies = guesses.orbital_energy_limits(self._mol, bool(self._options.frozen))
-        return len(quadrature_for(energies, self._policy.quadrature_tolerance))
+    counts: Counts
+    settings: Settings
 
-    def _model(self, counts: Sequence[int], orbitals: Sequence[int], auxiliary: int) -> Model:
-        method = self._method
-        fragments = Fragments(method, (tuple(counts),))
-        sizes = sizes_of(fragments, orbitals, auxiliary)
-        sizes[method.quadrature] = self._points
-        return Model.of(fragments, sizes, dict.fromkeys(method.integrals, DF()), is_local=True, has_domain=True)
+    def largest(self, lean: Lean) -> Sizing:
+        """Return the sizing of MP2's pass and of the largest tile."""
+        return self._sizing(_largest, lean)
 
-    def densities(self) -> tuple[Planned, int] | None:
-        """The plan of MP2's pass, and the number of its slices. It is refused if it cannot fit."""
-        if not has_amplitudes(self._orbitals):
-            return None
-        whole = self._model([0] * len(self._orbitals), self._orbitals, self._auxiliary)
-        own = [[min(count, occupied) for occupied in self._orbitals[::2]] for count in self._own]
-        return plan_densities(whole, own, self._options.max_memory * MB - held_bytes())
+    def refuse_early(self, *, on_workers: bool) -> None:
+        """Refuse a run that cannot fit in this process. Tiles that run on workers are judged there."""
+        plan: Any = plan_whole_molecule if on_workers else outline
+        refuse_early(self.counts.mf, self.largest, self.counts.options, LESS_MEMORY, plan)
 
-    def report(self) -> CostReport:
-        if not (found := self.densities()):
+    def report(self, *, may_raise_cap: bool = False) -> CostReport:
+        """Return the costs of MP2's pass and of all tiles, each taken to be of the mean cost."""
+        options = self.counts.options
+        if not has_amplitudes(into_sides(self.counts.channels)):
             raise InputError("there is nothing to correlate: no occupied or no virtual orbital is left")
-        (densities, slices), count = found, len(self._own)
-        peak_bytes = max(self._peak_of_tiles(), densities.plan.peak_bytes + densities.plan.output_bytes)
-        whole = ", ".join(f"{x}={densities.plan.sizes[x]}" for x in (*self._method.sides, self._method.auxiliary))
+        sizing = self._sizing(_typical, Lean.LIKELY)
+        budget = budget_of_report(self.counts.mf, self.largest, options, budget_for(sizing, options), may_raise_cap)
+        planned = outline(sizing, options, budget)
+        assert planned.densities
+        count = len(self.settings.groups)
+        model = planned.iterations.model
+        whole = ", ".join(
+            f"{x}={planned.densities.plan.sizes[x]}" for x in (*model.method.sides, model.method.auxiliary)
+        )
         choice = (
             f"The sizes are those of a tile of the mean cost, and the runs count all {count} tiles. The stage mp2 has "
-            f"the molecule's sizes, {whole}, and runs for each slice of its doubles"
+            f"the molecule's sizes, {whole}"
         )
-        model, natural = self._tile(_typical), self._settings.triples
-        tile = self._report(_typical, {"estimated": [x.symbol for x in model.sizes], "choice": choice, "tiles": count})
-        details = {
-            name: record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
-            for name, record in tile.to_dict().items()
+        remarks = {"estimated": [space.symbol for space in model.sizes], "choice": choice, "tiles": count}
+        tile = report(planned._replace(densities=None), remarks)
+        plans = tile.plans | {"mp2": planned.densities.plan}
+        details = {}
+        for name, record in tile.to_dict().items():
+            details[name] = record | {key: count * record[key] for key in ("evaluations", "hoisted_flops")}
+        for name, (stage, runs) in self._extrapolation(planned, budget).items():
+            plans[name] = stage.plan
+            details[name] = {"evaluations": count * runs}
+        return CostReport(plans, details, self._peak_bytes(budget))
+
+    def _sizing(self, pick: Pick, lean: Lean) -> Sizing:
+        counts = self.counts
+        thresholds = self.settings.thresholds
+        tile = counts.in_domain(
+            self._above(thresholds.domain, pick, lean), [self._above(thresholds.natural, pick, lean)], lean
+        )
+        paired = (into_sides((min(own, sides.occupied), 0) for sides in counts.channels) for own in self._own_orbitals)
+        whole = replace(counts.whole(lean), fragments=tuple(paired))
+        inputs = len(self.settings.groups) * input_bytes(counts.mf.mol.nao, tile.orbitals)
+        kept_bytes = inputs + bytes_kept(replace(tile, auxiliary=whole.auxiliary), tile)
+        triples = (
+            None
+            if self.settings.triples is None
+            else self._above(max(self.settings.triples, thresholds.domain), pick, lean)
+        )
+        return Sizing(tile, whole, kept_bytes, counts.has_singles, triples)
+
+    def _peak_bytes(self, budget: Budget) -> int:
+        """Return the most memory that the run adds. The largest tile runs first, beside the integrals of its batch."""
+        options = self.counts.options
+        sizing = self.largest(Lean.LIKELY)
+        planned = outline(sizing, options, budget)
+        alone: float = report(planned._replace(densities=None)).peak_bytes or 0
+        alone += budget.free_bytes - after_orbitals(sizing, options, budget).free_bytes
+        tables = 0
+        for orbitals in self._sizes(self.settings.thresholds.domain).tolist():
+            domain = self.counts.in_domain(orbitals, [], Lean.LIKELY)
+            tables += compression.held_bytes(domain.auxiliary, domain.in_channels)
+        batch_bytes = Memory.shared(budget, ample_bytes(replace(sizing, densities=None))).batch_bytes
+        in_tiles = min(alone + min(tables, batch_bytes), budget.free_bytes)
+        return int(max(in_tiles, planned.densities.plan.peak_bytes if planned.densities else 0))
+
+    def _extrapolation(self, planned: Outline, budget: Budget) -> dict[str, tuple[Planned, int]]:
+        """Return what a tile runs beside its (T), and how often. MP2's share is priced at the middle of its sizes."""
+        natural = self.settings.triples
+        threshold = self.settings.thresholds.domain
+        if natural is None or natural <= threshold:
+            return {}
+        fine, coarse, domain = (self._above(x, _typical, Lean.LIKELY) for x in (natural, COARSER * natural, threshold))
+        if fine in (coarse, domain):
+            return {}
+        model = planned.iterations.model
+        return {
+            "coarse_triples": (plan_in_orbitals("triples", model, coarse, budget), 1),
+            "mp2_share": (plan_in_orbitals("mp2_share", model, fine, budget), 3),
         }
-        plans, details = tile.plans | {"mp2": densities.plan}, details | {"mp2": {"evaluations": slices}}
-        if natural is not None:
-            for title, (planned, runs) in self._extrapolation(model, natural).items():
-                plans[title], details[title] = planned.plan, {"evaluations": count * runs}
-        return CostReport(plans, details, peak_bytes)
 
-    def _tile(self, choose: Choice) -> Model:
-        fragment, domain = (list(self._above(x, choose).values()) for x in self._settings.thresholds)
-        model = self._model(fragment, domain, self._fitting_size(sum(domain[:2])))
-        return in_storage_precision(model, self._policy)
-
-    def _report(self, choose: Choice, remarks: dict[str, Any] | None = None) -> CostReport:
-        natural, max_memory = self._settings.triples, self._options.max_memory
-        own = None if natural is None else self._above(natural, choose)
-        try:
-            plans = plan_within(self._tile(choose), max_memory, refuse_quickly=True)
-            return report(plans, remarks, triples=natural is not None, triples_sizes=own)
-        except MemoryLimitError as error:
-            raise too_little_memory("a tile of the estimated size", error.needed, max_memory) from None
-
-    def _peak_of_tiles(self) -> int:
-        """The largest one runs first, beside the integrals of its whole batch."""
-        room, alone = self._options.max_memory * MB - held_bytes(), self._report(_largest).peak_bytes or 0
-        orbitals = self._sizes(self._settings.thresholds.domain).reshape(len(self._own), -1, 2).sum(axis=2)
-        waiting = sum(8 * self._fitting_size(n) * n * (n + 1) // 2 for n in orbitals.ravel().tolist())
-        return alone + int(max(min(waiting, BATCH_SHARE * room, room - alone), 0))
-
-    def _fitting_size(self, orbitals: int) -> int:
-        return guesses.fitting_size(orbitals, self._auxiliary) if self._settings.thresholds.domain else self._auxiliary
+    @cached_property
+    def _own_orbitals(self) -> list[int]:
+        """The most occupied orbitals that each tile's weight can reach."""
+        return [self.counts.own_orbitals(AtomicOrbitals(self.counts.mf.mol, AVAS(x))) for x in self.settings.groups]
 
     @cached_property
     def _neighbourhoods(self) -> guesses.Neighbourhoods:
-        return guesses.Neighbourhoods(self._mol, self._settings.groups)
+        return guesses.Neighbourhoods(self.counts.mf.mol, self.settings.groups)
 
     def _sizes(self, threshold: float) -> np.ndarray:
-        """The numbers of natural orbitals, with a row for each tile and a column for each side."""
-        channels = zip(self._orbitals[::2], self._orbitals[1::2], strict=True)
-        return np.hstack([self._neighbourhoods.sizes(threshold, whole) for whole in channels])
+        """Return the numbers of natural orbitals, with a row for each tile and a column for each side."""
+        return np.hstack([self._neighbourhoods.sizes(threshold, (x.occupied, x.virtual)) for x in self.counts.channels])
 
-    def _above(self, threshold: float, choose: Choice = _typical) -> dict[Space, int]:
-        return dict(zip(self._method.sides, map(round, choose(self._sizes(threshold)).tolist()), strict=True))
-
-    def _extrapolation(self, model: Model, natural: float) -> dict[str, tuple[Planned, int]]:
-        """What a tile runs beside its (T), and how often. MP2's share is priced at the middle of its three sizes."""
-        fine, coarse, domain = map(self._above, (natural, COARSER * natural, self._settings.thresholds.domain))
-        if natural <= self._settings.thresholds.domain or fine in (coarse, domain):
-            return {}
-        room = self._options.max_memory * MB
-        return {
-            "coarse_triples": (plan_alone(model.resized(coarse), "triples", room), 1),
-            "mp2_share": (plan_alone(model.resized(fine), "mp2_share", room), 3),
-        }
+    def _above(self, threshold: float, pick: Pick, lean: Lean) -> tuple[int, ...]:
+        """Return the numbers of one tile's natural orbitals above a threshold, on each side."""
+        whole = into_sides(self.counts.channels)
+        return tuple(lean.of(pick(self._sizes(threshold)), whole)) if threshold else whole

@@ -14,11 +14,12 @@ Group = tuple[int, ...]
 
 
 def tile_atoms(mol: Any, given: Any) -> list[Group]:
-    """The user's groups, or else each heavy atom with its hydrogens. Ghost atoms are in none."""
+    """Return the user's groups, or else each heavy atom with its hydrogens. Ghost atoms are in none."""
     graph = bond_graph(mol)
     if given is not None:
         return _checked(mol, given, set(graph))
-    is_hydrogen, groups = dict(graph.nodes("is_hydrogen")), dict[int, list[int]]()
+    is_hydrogen = dict(graph.nodes("is_hydrogen"))
+    groups: dict[int, list[int]] = {}
     for atom in graph:
         # A hydrogen between two atoms is a tile of its own, so that the order of the atoms decides nothing.
         heavy = [other for other in graph[atom] if is_hydrogen[atom] and not is_hydrogen[other]]

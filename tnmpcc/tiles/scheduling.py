@@ -3,132 +3,116 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import time
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from math import ceil
 from typing import Any, NamedTuple
 
 from ..chemistry.compression import tables_of
-from ..errors import InputError, MemoryLimitError
+from ..errors import InputError
 from ..executor.dask.cluster import Cluster
-from ..stages.plans.memory import MB, held_bytes
-from .domains import Domain
-from .tile import Job, TileResult, solve_tile
+from ..stages.budget import Budget, NotEnoughMemory
+from .domains import TileInput
+from .tile import CommonInput, TileResult, solve_tile
 
 BATCH_SHARE = 0.35
-"""The integrals that wait for their tile may take this part of the memory."""
-LEAST_COPIES = 3
-"""A tile holds its integrals before the fit, after it, and in the solvers' blocks."""
+"""The integrals that wait for their tiles may take this part of the memory."""
 LOOK_FOR_WORKERS = 1.0
 """While tiles run, new workers are looked for after every so many seconds."""
 
 
+class Memory(NamedTuple):
+    """How the memory of a process is shared between a tile and the integrals of its batch."""
+
+    of_tile: Budget
+    batch_bytes: float
+
+    @classmethod
+    def shared(cls, budget: Budget, ample_bytes: float) -> Memory:
+        """Give a batch only such memory as is left once the largest tile has more than enough."""
+        batch_bytes = max(min(BATCH_SHARE * budget.free_bytes, budget.free_bytes - ample_bytes), 0)
+        return cls(budget.less(batch_bytes), batch_bytes)
+
+
 class _Batch(NamedTuple):
-    pairs: dict[int, list]
+    tables: dict[int, list]
+    """Each tile's number maps to the tables of its integrals. A tile that is alone computes them itself."""
     seconds: float
     """Each tile is charged so many seconds of the batch's pass."""
 
     def __sizeof__(self) -> int:
-        """Dask places tasks and spills data by this."""
-        return sum(x.nbytes for pairs in self.pairs.values() for x in pairs)
+        """Return the size by which Dask places tasks and spills data."""
+        return sum(table.nbytes for tables in self.tables.values() for table in tables)
 
 
-class _Shortage(NamedTuple):
-    needed: float
-    """The `max_memory` that a tile asks for while its batch is held."""
-
-
-def pair_bytes(auxmol: Any, domain: Domain) -> int:
-    return domain.of_integrals.table_bytes(auxmol)
-
-
-def _prepared(job: Job, domains: Sequence[Domain]) -> _Batch:
+def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Memory) -> _Batch:
+    """Run the pass that several tiles share."""
+    if len(tiles) == 1:
+        return _Batch({}, 0.0)
     started = time.perf_counter()
-    found = tables_of(job.mol, job.auxmol, [domain.of_integrals for domain in domains], job.options.max_memory * MB)
-    pairs = {domain.number: x for domain, x in zip(domains, found, strict=True)}
-    return _Batch(pairs, (time.perf_counter() - started) / len(domains))
+    reference = common.reference
+    spare_bytes = memory.batch_bytes + memory.of_tile.free_bytes
+    tables = tables_of(reference.mol, reference.auxmol, [tile.domain for tile in tiles], spare_bytes)
+    by_number = {tile.number: own for tile, own in zip(tiles, tables, strict=True)}
+    return _Batch(by_number, (time.perf_counter() - started) / len(tiles))
 
 
-def _solved(job: Job, domain: Domain, batch: _Batch) -> TileResult | _Shortage:
+def _solved(common: CommonInput, tile: TileInput, memory: Memory, batch: _Batch) -> TileResult:
     try:
-        result = solve_tile(job, domain, batch.pairs[domain.number])
+        result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number))
+    except NotEnoughMemory as error:
+        shortage = NotEnoughMemory(error.needed_bytes, error.given_bytes, f"tile {tile.number} needs")
+    else:
         return replace(result, seconds=result.seconds + batch.seconds)
-    except MemoryLimitError as error:
-        shortage = _Shortage(error.needed)
-    gc.collect()  # the error's traceback holds the tile's integrals
-    return shortage
+    raise shortage  # Raised here, it does not keep the tile's arrays alive.
 
 
-def too_little_memory(tile: str, needed: float, max_memory: float) -> MemoryLimitError:
-    return MemoryLimitError(
-        f"{tile} needs about max_memory={ceil(needed)} MB, not {max_memory:.0f}. "
-        "On a worker, that is 60% of its memory limit. Allow more memory, or raise the thresholds.",
-        needed,
-    )
+def table_bytes(common: CommonInput, tile: TileInput) -> int:
+    return tile.domain.table_bytes(common.reference.auxmol)
 
 
 class _Waiting:
     """The tiles that no one has begun. Large ones go first, since their plans serve the smaller ones."""
 
-    def __init__(self, job: Job, domains: Sequence[Domain], room: float):
-        self._job = job
-        self._batch_bytes = BATCH_SHARE * room
-        self._domains = sorted(domains, key=lambda domain: -domain.work)
-        self._bytes = {domain.number: pair_bytes(job.auxmol, domain) for domain in domains}
-        largest = max(domains, key=lambda domain: self._bytes[domain.number])
-        if (missing := LEAST_COPIES * self._bytes[largest.number] - room) > 0:
-            raise self._refusal(largest, job.options.max_memory + missing / MB + 10)
-
-    def _refusal(self, domain: Domain, needed: float) -> MemoryLimitError:
-        return too_little_memory(f"tile {domain.number}", needed, self._job.options.max_memory)
-
-    def take_back(self, undone: Sequence[Domain], held: Sequence[Domain], shortage: _Shortage) -> None:
-        """The first of the `undone` did not fit beside the integrals of the `held`. Later batches leave it the room."""
-        if len(held) == 1:
-            raise self._refusal(undone[0], shortage.needed)
-        missing = max(shortage.needed - self._job.options.max_memory, 0) * MB
-        self._batch_bytes = min(self._batch_bytes, sum(self._bytes[x.number] for x in held) - missing)
-        self._domains = sorted([*undone, *self._domains], key=lambda domain: -domain.work)
+    def __init__(self, common: CommonInput, tiles: Sequence[TileInput], batch_bytes: float):
+        self._batch_bytes = batch_bytes
+        self._tiles = sorted(tiles, key=lambda tile: -tile.work)
+        self._bytes = {tile.number: table_bytes(common, tile) for tile in tiles}
 
     def __bool__(self) -> bool:
-        return bool(self._domains)
+        return bool(self._tiles)
 
-    def next_batch(self, workers: int) -> list[Domain]:
+    def next_batch(self, workers: int) -> list[TileInput]:
         """Take the largest tile and its neighbours, which share fitting functions. At the end the batch is empty.
 
         With several workers, a batch has only a part of the work that is left, so that all workers end together.
         """
-        if not self._domains:
+        if not self._tiles:
             return []
-        atoms = self._domains[0].fitting_atoms
-        most_work = sum(domain.work for domain in self._domains) // (2 * workers - 1)
+        atoms = self._tiles[0].fitting_atoms
+        most_work = sum(tile.work for tile in self._tiles) // (2 * workers - 1)
         taken: set[int] = set()
         batch_bytes = work = 0
-        for domain in sorted(self._domains, key=lambda x: -len(atoms & x.fitting_atoms)):
-            batch_bytes += self._bytes[domain.number]
-            work += domain.work
+        for tile in sorted(self._tiles, key=lambda x: -len(atoms & x.fitting_atoms)):
+            batch_bytes += self._bytes[tile.number]
+            work += tile.work
             if taken and (batch_bytes >= self._batch_bytes or work > most_work):
                 break
-            taken.add(domain.number)
-        batch = [domain for domain in self._domains if domain.number in taken]
-        self._domains = [domain for domain in self._domains if domain.number not in taken]
+            taken.add(tile.number)
+        batch = [tile for tile in self._tiles if tile.number in taken]
+        self._tiles = [tile for tile in self._tiles if tile.number not in taken]
         return batch
 
 
-def solve_here(job: Job, domains: Sequence[Domain]) -> Generator[TileResult, None, None]:
+def solve_here(common: CommonInput, tiles: Sequence[TileInput], memory: Memory) -> Generator[TileResult, None, None]:
     """Yield the tiles' results as this process finishes them."""
-    waiting = _Waiting(job, domains, job.options.max_memory * MB - held_bytes())
+    waiting = _Waiting(common, tiles, memory.batch_bytes)
     while members := waiting.next_batch(1):
-        batch = _prepared(job, members)
-        for place, domain in enumerate(members):
-            if isinstance(result := _solved(job, domain, batch), _Shortage):
-                batch.pairs.clear()
-                waiting.take_back(members[place:], members[place:], result)
-                break
-            del batch.pairs[domain.number]
+        batch = _prepared(common, members, memory)
+        for tile in members:
+            result = _solved(common, tile, memory, batch)
+            batch.tables.pop(tile.number, None)
             yield result
 
 
@@ -136,7 +120,7 @@ class _Turn(NamedTuple):
     """A tile that has been handed to a worker."""
 
     worker: str
-    members: list[Domain]
+    members: list[TileInput]
     """The tile belongs to the batch of these tiles."""
     batch: Any
     """This is the future of the batch's integrals."""
@@ -144,7 +128,9 @@ class _Turn(NamedTuple):
     """The tile has this position among the `members`."""
 
 
-def solve_on_workers(job: Job, domains: Sequence[Domain], cluster: Cluster) -> Generator[TileResult, None, None]:
+def solve_on_workers(
+    common: CommonInput, tiles: Sequence[TileInput], memory: Memory, cluster: Cluster
+) -> Generator[TileResult, None, None]:
     """Yield the tiles' results as the workers finish them.
 
     Every idle worker gets a batch, also one that has just joined, and then that batch's tiles one at a time. If a
@@ -152,11 +138,11 @@ def solve_on_workers(job: Job, domains: Sequence[Domain], cluster: Cluster) -> G
     """
     from distributed import wait
 
-    waiting = _Waiting(job, domains, cluster.worker_bytes)
+    waiting = _Waiting(common, tiles, memory.batch_bytes)
     running: dict[Any, _Turn] = {}
 
     def start(turn: _Turn) -> None:
-        running[cluster.submit_alone(turn.worker, _solved, job, turn.members[turn.place], turn.batch)] = turn
+        running[cluster.submit_alone(turn.worker, _solved, common, turn.members[turn.place], memory, turn.batch)] = turn
 
     try:
         while running or waiting:
@@ -165,7 +151,7 @@ def solve_on_workers(job: Job, domains: Sequence[Domain], cluster: Cluster) -> G
             # The batches of lost workers go on elsewhere, so as many of the idle ones are spoken for.
             for worker in idle[: max(len(workers) - len(running), 0)]:
                 if members := waiting.next_batch(len(workers)):
-                    start(_Turn(worker, members, cluster.submit_alone(worker, _prepared, job, members), 0))
+                    start(_Turn(worker, members, cluster.submit_alone(worker, _prepared, common, members, memory), 0))
             if not running:
                 cluster.wait_for_a_worker()
                 continue
@@ -174,9 +160,6 @@ def solve_on_workers(job: Job, domains: Sequence[Domain], cluster: Cluster) -> G
             for future in [future for future in running if future.done()]:
                 turn = running.pop(future)
                 result = _result_of(future, turn.members[turn.place])
-                if isinstance(result, _Shortage):
-                    waiting.take_back(turn.members[turn.place :], turn.members, result)
-                    continue
                 if turn.place + 1 < len(turn.members):
                     start(turn._replace(place=turn.place + 1))
                 yield result
@@ -185,13 +168,13 @@ def solve_on_workers(job: Job, domains: Sequence[Domain], cluster: Cluster) -> G
             cluster.client.cancel(list(running))
 
 
-def _result_of(future: Any, domain: Domain) -> TileResult | _Shortage:
+def _result_of(future: Any, tile: TileInput) -> TileResult:
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker:
         raise InputError(
-            f"every worker that took up tile {domain.number} has died, most likely for lack of memory. Give the "
+            f"every worker that took up tile {tile.number} has died, most likely for lack of memory. Give the "
             "workers more memory, or raise the thresholds. A checkpoint keeps the finished tiles."
         ) from None

@@ -21,7 +21,7 @@ AS_IN_MPCC = (
     "verbose",
     "stdout",
 )
-"""The options that go to its set-up and its solvers as they are."""
+"""These options go to the set-up and the solvers of MPCC as they are."""
 _OWN = "tiles", "accuracy", "natural", "domain", "triples", "triples_natural"
 OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
 
@@ -59,7 +59,7 @@ class Settings(NamedTuple):
     groups: list[Group]
     thresholds: Thresholds
     triples: float | None
-    """The threshold of the natural orbitals that (T) is taken in, or None for no (T)."""
+    """(T) is taken in the natural orbitals above this threshold. None stands for no (T)."""
 
     @classmethod
     def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:

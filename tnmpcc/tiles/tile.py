@@ -3,33 +3,35 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
 
 from ..algebra import Sizes
 from ..chemistry import diagnostics
+from ..chemistry.auxiliary import Metric
 from ..chemistry.compression import compressed
 from ..chemistry.direct import DirectIntegrals
-from ..chemistry.orbitals.fragments import AVAS
-from ..chemistry.orbitals.partition import Partition, Side, Subspace
 from ..chemistry.orbitals.working import WorkingOrbitals
-from ..errors import warn_caller
+from ..chemistry.reference import Reference
+from ..chemistry.tables import Table
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.similar import SimilarPlans
-from ..solvers.calculation import macro_loop
-from ..solvers.results import Solution
-from ..stages.model import Model
+from ..solvers.calculation import macro_solver
+from ..solvers.solution import Solution
+from ..stages.budget import Budget
+from ..stages.journal import Journal
 from ..stages.options import Options
-from ..stages.plans.memory import spare_bytes
 from ..stages.runner import Runner
 from ..stages.setup import Setup
-from .domains import Domain
+from ..stages.sizing.dimensions import Dimensions
+from ..stages.sizing.outline import after_iterations
+from ..stages.system import build_system
+from .domains import TileInput
 from .groups import Group
-from .triples import tile_triples
+from .triples import plan_triples, tile_triples
 
-_PLANS = SimilarPlans()
+NO_MP2 = {"energy": 0.0, "opposite_spins": 0.0}
+"""A tile counts from an MP2 energy of zero, so that its correlation energy is its gain."""
 
 
 @dataclass(frozen=True)
@@ -70,64 +72,46 @@ class TileResult:
 
 
 @dataclass(frozen=True)
-class Job:
-    """What all tiles have in common."""
+class CommonInput:
+    """What all tiles of a run have in common."""
 
-    mol: Any
-    auxmol: Any
+    reference: Reference
     options: Options
     triples: float | None
-    """The threshold of (T), if that is wanted."""
+    """This is the threshold of (T), if that is wanted."""
+    similar_plans: SimilarPlans | None
 
 
-class _Orbitals(WorkingOrbitals):
-    def __init__(self, domain: Domain, integrals: DirectIntegrals):
-        self._counted, sides = domain.counted, []
-        for place, (orbitals, count) in enumerate(zip(domain.orbitals, domain.counts, strict=True)):
-            size, own = orbitals.shape[1], 0 if place % 2 else domain.own[place // 2]
-            fragment = Subspace(np.eye(size, count), np.empty(0), own, count - own, domain.densities[place])
-            sides.append(Side(place, "virtual" if place % 2 else "occupied", np.arange(size), orbitals, [fragment]))
-        partition = Partition(sides, [AVAS(domain.atoms, natural=0)])
-        super().__init__(integrals.mol, integrals.auxmol, domain.channels, partition, warn_caller)
-        fock = [x.dual.T @ matrix @ x.dual for x, matrix in zip(integrals.held, domain.fock, strict=True)]
-        self.fock_and_energy = np.array(fock), 0.0
-
-    def counted(self, channel: int, number: int) -> np.ndarray:
-        return self.rotations[2 * channel].T @ self._counted[channel]
-
-
-class _Setup(Setup):
-    _is_compressed = True
-    _refuses_quickly = True  # a refusal may only mean that the batch must be smaller
-
-    def __init__(self, domain: Domain, integrals: DirectIntegrals, options: Options):
-        super().__init__(_Orbitals(domain, integrals), options, Runner())
-        self.integrals, self.mp2 = integrals, {"energy": 0.0, "opposite_spins": 0.0}  # so that its energy is the gain
-
-    def _model(self, *arguments: Any) -> Model:
-        return replace(super()._model(*arguments), similar_plans=_PLANS)
-
-
-def solve_tile(job: Job, domain: Domain, pairs: list) -> TileResult:
+def solve_tile(common: CommonInput, tile: TileInput, budget: Budget, tables: Sequence[Table] | None) -> TileResult:
+    """Return the result of one tile. Unless it is given the `tables` of its integrals, it makes a pass of its own."""
     started = time.perf_counter()
-    options = job.options
-    room = 2 * spare_bytes(options.max_memory)
-    integrals = compressed(job.mol, job.auxmol, domain.of_integrals, options.domain or 0.0, room, tables=pairs)
-    setup = _Setup(domain, integrals, options)
-    system = setup.system(allow_single=True)
-    loop = macro_loop(system, options)
-    try:
-        loop.solve_from(Amplitudes())
-    finally:
-        system.release()
-        system.reload = None  # it refers back to the system, which would delay freeing the integrals
+    setup = _set_up(common, tile, budget, tables)
+    system = build_system(setup, Journal.silent(), allow_single=True)
+    budget_of_triples = after_iterations(system.plans, setup.budget_of_iterations)
+    parts = None if common.triples is None else plan_triples(system, common.triples, budget_of_triples)
+
+    solver = macro_solver(system).solve_from(Amplitudes())
+    system.release()
     sizes = Sizes(setup.sizes).by_symbol()
-    result = TileResult(domain.number, domain.atoms, loop.e_corr, None, loop.reason, loop.cycles, sizes)
-    if loop.converged and loop.environment:
-        singles = setup.method.packed(setup.method.singles_arrays(loop.amplitudes, setup.sizes))
-        figures = diagnostics.figures(singles, loop.largest_double)
-        result = replace(result, doubt=diagnostics.doubt(singles, loop.largest_double), diagnostics=figures)
-        if job.triples is not None:
-            triples = tile_triples(Solution(setup, system, loop.environment, {}), job.triples, options.max_memory)
+    result = TileResult(tile.number, tile.atoms, solver.e_corr, None, solver.reason, solver.cycles, sizes)
+    if solver.converged and solver.environment:
+        doubt = diagnostics.doubt(solver.t1, solver.largest_double)
+        result = replace(result, doubt=doubt, diagnostics=diagnostics.figures(solver.t1, solver.largest_double))
+        solution = Solution(solver.environment, {})
+        del solver  # (T) needs the memory of its histories.
+        if parts:
+            triples = tile_triples(solution, parts, budget_of_triples)
             result = replace(result, e_t=triples.energy, e_t_extrapolated=triples.extrapolated)
     return replace(result, seconds=time.perf_counter() - started)
+
+
+def _set_up(common: CommonInput, tile: TileInput, budget: Budget, tables: Sequence[Table] | None) -> Setup:
+    reference = common.reference
+    options = common.options
+    fitting = tile.domain.fitting_molecule(reference.auxmol)
+    uncompressed = DirectIntegrals(reference.mol, fitting, Metric(fitting), None, budget.free_bytes)
+    integrals = compressed(uncompressed, tile.domain, options.domain or 0.0, tables)
+    orbitals = WorkingOrbitals(reference, tile.partition, tile.partition)
+    before_compression = Dimensions(tile.partition.sizes, int(fitting.nao), tile.partition.counts)
+    runner = Runner(backend=budget.backend)
+    return Setup(options, orbitals, integrals, budget, runner, before_compression, NO_MP2, common.similar_plans)

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chemistry import copying, meanfield
-from ..chemistry.orbitals.chosen import ChosenOrbitals
+from ..chemistry import basis, meanfield, scratch
+from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.matching import same_signature
 from ..errors import ConvergenceError, InputError
 from ..executor.dask.cluster import Cluster
-from ..files import reserved
 from ..reports import CostReport
-from ..solvers.records.journal import Journal
+from ..solvers.face import Face, with_defaults
+from ..solvers.records.checkpoint import open_checkpoint
+from ..stages.budget import MB
+from ..stages.journal import Journal
+from ..stages.mean_field import ensure_solved
 from ..stages.options import Options, check_names
-from ..stages.plans.memory import MB
-from ..stages.setup import Setup, ensure_solved
-from .calculation import Calculation, tile_name
-from .checkpoint import Checkpoint, open_tiles
+from ..stages.sizing.estimate import Counts
+from .calculation import TiledCalculation, TiledResult
 from .estimate import Estimate
-from .settings import AS_IN_MPCC, OPTIONS, Settings, triples_threshold
-from .tile import TileResult
+from .finished import StoredTiles
+from .settings import AS_IN_MPCC, OPTIONS, Settings, thresholds_of, triples_threshold
+
+ATTRIBUTES = "e_hf", "e_corr", "e_mp2", "converged", "reason", "tile_results", "timings"
+"""`Tiled` shows these parts of a result as its own attributes."""
 
 
 class _Inputs(NamedTuple):
@@ -35,12 +40,13 @@ class _Inputs(NamedTuple):
 
 
 def _snapshot(mf: Any) -> list[np.ndarray]:
-    """Copies of the numbers that tell one solved mean field from another."""
+    """Return copies of the numbers that tell one solved mean field from another."""
     numbers = mf.mol.atom_coords(), mf.mo_coeff, mf.mo_occ, mf.e_tot, meanfield.core_fingerprint(mf)
     return [np.array(x) for x in numbers]
 
 
-class Tiled(ChosenOrbitals, copying.Picklable):
+@with_defaults(AS_IN_MPCC)
+class Tiled(Face):
     """CCSD(T)'s energy of a large molecule: MP2's, plus a gain for each tile from MPCC in that tile's own domain.
 
     Options go to the constructor, to `set` or to `run`, or are assigned as attributes.
@@ -98,13 +104,10 @@ class Tiled(ChosenOrbitals, copying.Picklable):
     client: Any = None
     callback: Callable[[dict], Any] | None = None
 
-    _keys = frozenset([*OPTIONS, "mol", "e_hf", "e_corr", "e_mp2", "converged", "reason", "tile_results", "timings"])
+    _keys = frozenset([*OPTIONS, *ATTRIBUTES, "mol"])
 
     def __init__(self, mf: Any, tiles: Sequence[Sequence[int]] | None = None, **options: Any):
-        meanfield.check_kind(mf)
-        self._scf, self._mo_coeff, self._frozen = mf, None, None
-        self.__dict__.update({name: getattr(Options, name) for name in AS_IN_MPCC})
-        self.mol, self.verbose, self.stdout, self.max_memory = mf.mol, mf.verbose, mf.stdout, mf.max_memory
+        super().__init__(mf)
         self.reset().set(tiles=tiles, **options)
 
     def set(self, **options: Any) -> Tiled:
@@ -124,17 +127,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
 
     def kernel(self) -> float | None:
         """Run the calculation, and return `e_corr`."""
-        started = time.perf_counter()
-        settings = self._settings()
-        with reserved(self.chkfile):
-            if self.chkfile:
-                open_tiles(self.chkfile)  # refuses a damaged file before the SCF
-            cluster = self._cluster()
-            if self._scf.mo_coeff is None:
-                self._estimate(settings).densities()  # refuses a job that cannot fit, also before the SCF
-            self._solve_mean_field()  # the frozen core depends on the orbitals
-            calculation = self._set_up(settings, self._options())
-            self.reset()._calculate(calculation, cluster, started)
+        self._calculate(self._settings(), self._options())
         return self.e_corr
 
     def reset(self, mol: Any = None) -> Tiled:
@@ -146,11 +139,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         if mol is not None:
             meanfield.move(self._scf, mol)
             self.mol = mol
-        self.e_hf: float | None = None
-        self.e_corr: float | None = None
-        self.e_mp2: float | None = None
-        self.reason: str | None = None
-        self.converged, self.tile_results, self.timings = False, list[TileResult](), dict[str, float]()
+        self._take(TiledResult())
         self._last: _Inputs | None = None
         return self
 
@@ -160,7 +149,7 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         return None if self.e_hf is None or self.e_corr is None else self.e_hf + self.e_corr
 
     def ccsd_t(self, *, natural: float | None = None) -> float:
-        """The perturbative triples correction (T), in Eh. Add it to `e_tot`.
+        """Return the perturbative triples correction (T), in Eh. Add it to `e_tot`.
 
         No amplitudes are kept. So if the last run was without this (T), it is repeated, with the options that it had.
 
@@ -177,72 +166,68 @@ class Tiled(ChosenOrbitals, copying.Picklable):
         if not self.converged:
             cause = f"the run has not converged ({self.reason})" if self.reason else "call run() first"
             raise ConvergenceError(f"(T) needs converged amplitudes: {cause}")
-        return sum(result.e_t or 0.0 for result in self.tile_results)
+        return self._result.e_t
 
     def cost_report(self) -> CostReport:
-        """What MP2's pass and all tiles would cost within `max_memory`, from estimated sizes. It needs no SCF."""
-        return self._estimate().report()
+        """Return what MP2's pass and all tiles would cost within `max_memory`, from estimated sizes with no SCF."""
+        return self._estimate(self._settings(), self._options()).report()
 
     def _settings(self, **changes: Any) -> Settings:
-        if type(self) is Tiled:  # a subclass may have attributes of its own
+        """Return the settings of the tiles after some changes, and refuse any bad name or value."""
+        if type(self) is Tiled:  # A subclass may have attributes of its own.
             check_names((x for x in vars(self) if not (x.startswith("_") or x in self._keys)), OPTIONS, "Tiled")
         return Settings.checked(self._scf.mol, {name: getattr(self, name) for name in OPTIONS} | changes)
 
     def _options(self) -> Options:
-        """Return the options of MPCC on the whole molecule without fragments, in this process."""
-        options = Options()
-        vars(options).update({name: getattr(self, name) for name in ("frozen", "mo_coeff", *AS_IN_MPCC)})
-        options.fragment, options.energy = [], "local"
-        return options
+        """Return the options that MP2 and each tile's MPCC have, in this process."""
+        shared = {name: getattr(self, name) for name in AS_IN_MPCC}
+        domain = thresholds_of(self.accuracy, self.natural, self.domain).domain
+        return Options(
+            fragment=[], energy="local", domain=domain, frozen=self._frozen, mo_coeff=self._mo_coeff, **shared
+        )
 
-    def _solve_mean_field(self) -> list[str]:
-        options = self._options()
-        return ensure_solved(self._scf, options, Journal(options).warn)
+    def _estimate(self, settings: Settings, options: Options) -> Estimate:
+        auxmol = auxiliary_molecule(self._scf.mol, options.auxbasis, lambda told_by_the_run: None)
+        return Estimate(Counts(self._scf, auxmol, options), settings)
 
-    def _estimate(self, settings: Settings | None = None) -> Estimate:
-        return Estimate(self._scf, settings or self._settings(), self._options())
-
-    def _cluster(self) -> Cluster | None:
-        return None if self.client is None else Cluster(self.client, self.max_memory * MB)
+    def _check_input(self, settings: Settings, options: Options) -> None:
+        """Refuse all that can be seen to fail without an SCF."""
+        scratch.directory()
+        basis.check_cores(self._scf.mol)
+        self._estimate(settings, options).refuse_early(on_workers=self.client is not None)
 
     def _repeat(self, last: _Inputs, triples: float) -> None:
+        """Run the last calculation again for another (T), in the present memory and with the present log."""
         if self._scf.mo_coeff is None or not all(map(same_signature, last.mean_field, _snapshot(self._scf))):
             raise InputError(
                 "this (T) needs the last run once more, but the mean field or its molecule has changed since then. "
                 "Call run() again, with triples=True."
             )
+        present = {name: getattr(self, name) for name in ("max_memory", "verbose", "stdout", "progress")}
+        self._calculate(last.settings._replace(triples=triples), replace(last.options, **present), keeps_results=True)
+
+    def _calculate(self, settings: Settings, options: Options, *, keeps_results: bool = False) -> None:
+        """Run all tiles. Unless it `keeps_results`, the object has none from the moment that its input has passed."""
         started = time.perf_counter()
-        options = Options.copy_of(last.options)
-        vars(options).update({name: getattr(self, name) for name in ("max_memory", "verbose", "stdout", "progress")})
-        with reserved(self.chkfile):
-            self._calculate(self._set_up(last.settings._replace(triples=triples), options), self._cluster(), started)
-
-    def _set_up(self, settings: Settings, options: Options) -> Calculation:
         journal = Journal(options)
-        setup = Setup.of(self._scf, options, journal.warn)
-        return Calculation(setup, settings, Checkpoint(self.chkfile, setup, settings), journal)
+        with open_checkpoint(self.chkfile, StoredTiles, journal.warn) as checkpoint:
+            cluster = None if self.client is None else Cluster(self.client, options.max_memory * MB)
+            if self._scf.mo_coeff is None or not checkpoint.stored:  # Stored tiles may leave nothing to compute.
+                self._check_input(settings, options)
+            ensure_solved(self._scf, options, journal)
+            calculation = TiledCalculation(self._scf, settings, options, checkpoint, journal)
+            if not keeps_results:
+                self.reset()
+            result = calculation.run(cluster, self._after_tile)
+        self._take(replace(result, timings=result.timings | {"total": time.perf_counter() - started}))
+        self._last = _Inputs(settings, options, _snapshot(self._scf))
+        calculation.tell(result)
 
-    def _calculate(self, calculation: Calculation, cluster: Cluster | None, started: float) -> None:
-        calculation.run(cluster, lambda state: self.callback and self.callback({"mycc": self, **state}))
-        setup = calculation.setup
-        self.e_hf = setup.orbitals.fock_and_energy[1]
-        self.e_mp2 = calculation.e_mp2
-        self._last = _Inputs(calculation.settings, setup.options, _snapshot(self._scf))
-        self.timings = setup.runner.timings | {"total": time.perf_counter() - started}
-        self._take([result for _, result in sorted(calculation.results.items())], calculation.journal)
+    def _after_tile(self, state: dict) -> None:
+        if self.callback:
+            self.callback({"mycc": self, **state})
 
-    def _take(self, results: list[TileResult], journal: Journal) -> None:
-        shares = [x for x in (self.e_mp2, *(result.gain for result in results)) if x is not None]
-        self.tile_results, self.e_corr = results, sum(shares) if len(shares) > len(results) else None
-        self.reason = "; ".join(f"{tile_name(self.mol, x)}: {x.reason}" for x in results if x.reason) or None
-        self.converged = self.reason is None
-        for result in (x for x in results if x.doubt):
-            journal.warn(f"{tile_name(self.mol, result)}: {result.doubt}")
-        if self.converged and self._last:
-            journal.subject(self.mol, tiles=len(results), **self._last.settings.thresholds._asdict())
-            journal.log.note("E(tiles) = %.12f  E_corr = %.12f", self.e_tot, self.e_corr)
-            if self._last.settings.triples is not None and self.e_tot is not None:
-                e_t = sum(result.e_t or 0.0 for result in results)
-                journal.log.note("E(tiles) with (T) = %.12f  (T) = %.12f", self.e_tot + e_t, e_t)
-        else:
-            journal.warn(f"the tiles did not all converge: {self.reason}")
+    def _take(self, result: TiledResult) -> None:
+        for name in ATTRIBUTES:
+            setattr(self, name, getattr(result, name))
+        self._result = result

@@ -1,36 +1,54 @@
 """A tile's share of (T), extrapolated from two sets of its natural orbitals to its whole domain.
 
-(T) has no environment to make up for its cut. But what the cut costs it is nearly in proportion to what it costs MP2.
+(T) ignores the orbitals that it is not taken in. What that costs it is nearly in proportion to what it costs MP2.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..methods.amplitudes import Amplitudes
-from ..solvers.results import Solution
-from ..solvers.triples import energy_in, parts_of
+from ..sides import has_amplitudes
+from ..solvers.solution import Solution
+from ..solvers.triples import Part, energy_in, parts_of
+from ..stages.budget import Budget
+from ..stages.sizing.estimate import TriplesWish
+from ..stages.sizing.outline import plan_in_orbitals
+from ..stages.system import System
 
 COARSER = 10
 """The second set has so many times the threshold. Its (T) then takes about a tenth of the time."""
 
 
+class Parts(NamedTuple):
+    """The three sets of orbitals that the extrapolation takes."""
+
+    fine: Part
+    coarse: Part
+    domain: Part
+
+
 class Triples(NamedTuple):
     energy: float
     extrapolated: float
-    """The part of the energy that lies beyond the larger set."""
+    """This part of the energy lies beyond the larger set."""
 
 
-def tile_triples(solution: Solution, natural: float, max_memory: float) -> Triples:
-    (fine,), (coarse,), (domain,) = (parts_of(solution, False, x, max_memory) for x in (natural, COARSER * natural, 0))
-    energy = energy_in(fine, "triples", solution, max_memory)
-    if fine.sizes in (coarse.sizes, domain.sizes):
+def plan_triples(system: System, natural: float, budget: Budget) -> Parts:
+    """Return a tile's sets of orbitals, once (T) in the largest is seen to fit. That is known before the iterations."""
+    thresholds = natural, COARSER * natural, 0
+    parts = Parts(*(parts_of(system.setup, TriplesWish(natural=x), budget)[0] for x in thresholds))
+    if has_amplitudes(parts.fine.sizes):
+        plan_in_orbitals("triples", system.plans.model, parts.fine.sizes, budget)
+    return parts
+
+
+def tile_triples(solution: Solution, parts: Parts, budget: Budget) -> Triples:
+    """Return a tile's (T) in its fine set of orbitals, with what the line through the two sets adds for the rest."""
+    energy = energy_in(parts.fine, "triples", solution, budget)
+    if parts.fine.sizes in (parts.coarse.sizes, parts.domain.sizes):
         return Triples(energy, 0.0)
-    in_coarse, in_fine, in_domain = (
-        energy_in(part._replace(amplitudes=Amplitudes), "mp2_share", solution, max_memory)
-        for part in (coarse, fine, domain)
-    )
-    step = energy - energy_in(coarse, "triples", solution, max_memory)
+    in_fine, in_coarse, in_domain = (energy_in(part, "mp2_share", solution, budget) for part in parts)
+    step = energy - energy_in(parts.coarse, "triples", solution, budget)
     extrapolated = step * further_steps(in_coarse - in_fine, in_fine - in_domain)
     return Triples(energy + extrapolated, extrapolated)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...sides import into_sides
 from ..basis import real_atoms
 
 USUAL_NATURAL = 1e-4
@@ -75,11 +76,11 @@ class AVAS:
 
 @dataclass(frozen=True)
 class HeldAVAS(AVAS):
-    """What a scanner puts in place of a fragment whose size must not change: counts take the thresholds' place."""
+    """A fragment that a scanner keeps at one size. Counts take the place of its thresholds."""
 
     valence: tuple[int, ...] = (0, 0)
     added: tuple[int, ...] = (0, 0)
-    """Each for the occupied and for the virtual orbitals of every channel."""
+    """On each side, so many orbitals are the fragment's valence ones, and so many natural ones join them."""
 
 
 class HeldDomain(float):
@@ -120,16 +121,25 @@ class Orbitals:
             object.__setattr__(self, name, checked)
 
     def on_sides(self, channels: int) -> list[Sequence[int]]:
-        """The occupied and then the virtual positions of each channel."""
-        lists = (for_each_channel(x, channels, "Orbitals") for x in (self.occ, self.vir))
-        return [x for pair in zip(*lists, strict=True) for x in pair]
+        """Return the positions on each side."""
+        occupied = for_each_channel(self.occ, channels, "Orbitals")
+        virtual = for_each_channel(self.vir, channels, "Orbitals")
+        return list(into_sides(zip(occupied, virtual, strict=True)))
 
 
-Fragment = AVAS | Orbitals
+@dataclass(frozen=True)
+class Tile:
+    """The fragment of one tile. Its atoms' weights give its own occupied orbitals, and all others are natural ones."""
+
+    atoms: Sequence[int]
+    natural: float
+
+
+Fragment = AVAS | Orbitals | Tile
 
 
 def as_list(fragment: Any) -> list[Fragment]:
-    """The fragments that the option `fragment` stands for. Bare atoms, or no value at all, get natural orbitals."""
+    """Return the fragments that the option `fragment` stands for. Bare atoms, or no value, get natural orbitals."""
     if fragment is None:
         return [AVAS(natural=USUAL_NATURAL)]
     listed = list(fragment) if _is_list(fragment) and not _are_atoms(fragment) else [fragment]
@@ -150,7 +160,7 @@ def _are_atoms(given: Any) -> bool:
 
 
 def usual_energy(mol: Any, fragment: Any) -> str:
-    """The default of the option `energy`, which is "local" if natural orbitals join a part of the molecule.
+    """Return the default of `energy`, which is "local" if natural orbitals join a part of the molecule.
 
     Such a fragment takes in its neighbours' orbitals, whose pairs the whole energy would count in full.
     """
@@ -171,11 +181,11 @@ def check_natural(threshold: Any) -> None:
 
 
 def is_natural(fragment: Fragment) -> bool:
-    return isinstance(fragment, AVAS) and fragment.natural is not None
+    return isinstance(fragment, AVAS | Tile) and fragment.natural is not None
 
 
 def is_pair(given: Any) -> bool:
-    """Whether it has a list for each spin."""
+    """Return whether a value has a list for each spin."""
     is_sequence = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
     return is_sequence and len(given) == 2 and all(np.iterable(x) and not isinstance(x, str) for x in given)
 
@@ -187,7 +197,7 @@ def for_each_channel(given: Any, channels: int, what: str) -> list[Any]:
 
 
 def positions(values: Iterable[int], what: str) -> tuple[int, ...]:
-    """Distinct whole numbers from zero up."""
+    """Return some values as distinct whole numbers from zero up, and refuse any others."""
     try:
         listed = list(values)
     except TypeError:

@@ -9,11 +9,25 @@ import numpy as np
 from pyscf.data import elements
 
 from ...errors import InputError
+from .. import meanfield
 from .fragments import check_range, for_each_channel, positions
+
+CHEMICAL_CORE = ...
+"""This value of `frozen` means the core of whatever orbitals there are. An ellipsis stays itself when pickled."""
+
+
+def frozen_orbitals(frozen: Any, mf: Any, mo_coeff: Any = None) -> Any:
+    """Return the option `frozen` as PySCF takes it, for the mean field's orbitals or for these others."""
+    mo_coeff = mf.mo_coeff if mo_coeff is None else mo_coeff
+    if frozen is not CHEMICAL_CORE:
+        return frozen
+    if mo_coeff is None or mf.mo_occ is None:
+        return int(core_sizes(mf.mol).sum())
+    return chemical_core(mf.mol, meanfield.by_channel(mf, mo_coeff), meanfield.occupations(mf))
 
 
 def correlated_masks(frozen: Any, occupations: np.ndarray) -> np.ndarray:
-    """A row for each channel. As in PySCF, `frozen` is a number of lowest orbitals, or one or two lists of any."""
+    """Return a mask for each channel. As in PySCF, `frozen` is a number of lowest orbitals, or one or two lists."""
     return np.array(list(map(_correlated_mask, for_each_channel(frozen, len(occupations), "frozen"), occupations)))
 
 
@@ -28,13 +42,13 @@ def _correlated_mask(frozen: Any, mo_occ: np.ndarray) -> np.ndarray:
 
 
 def core_sizes(mol: Any) -> np.ndarray:
-    """The number of core orbitals on each atom, by PySCF's table, less those that an ECP replaces."""
+    """Return the number of core orbitals on each atom, by PySCF's table, less those that an ECP replaces."""
     charges = np.array([elements.charge(mol.atom_symbol(atom)) for atom in range(mol.natm)], dtype=int)
     return np.maximum(np.take(elements.chemcore_atm, charges) - (charges - mol.atom_charges()) // 2, 0)
 
 
 def chemical_core(mol: Any, orbitals: np.ndarray, occupations: np.ndarray) -> int | list:
-    """Each atom's own lowest orbitals in each channel, as a value for `frozen`: their number, if they are the lowest.
+    """Return each atom's own lowest orbitals as a value for `frozen`, which is their number if they are the lowest.
 
     They need not be. The 3s of zinc, which is correlated, lies below the 2p of silicon, which is frozen.
     """

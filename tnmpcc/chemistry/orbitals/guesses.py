@@ -17,13 +17,13 @@ from .fragments import AVAS
 from .frozen import core_sizes
 
 _FRONTIER = -0.4, 0.1
-"""A typical HOMO and LUMO, in Eh."""
+"""A typical HOMO and LUMO have these energies, in Eh."""
 
 
 def fragment_size(
     mol: Any, reference: AtomicOrbitals, *, with_cut_bonds: bool = True, excess: int = 0
 ) -> tuple[int, int]:
-    """Occupied and virtual orbitals, by counting electrons. A bond that leaves the fragment adds to both.
+    """Estimate a fragment's occupied and virtual size by counting electrons. A bond that leaves it adds to both.
 
     In an open shell they are those of one spin, which has an `excess` of so many electrons over the other there.
     """
@@ -36,24 +36,28 @@ def fragment_size(
 
 
 def own_orbitals(mol: Any, reference: AtomicOrbitals, *, frozen_core: bool) -> int:
-    """The most occupied orbitals that a smooth weight can reach: one for each minimal function that is not frozen."""
+    """Return the most occupied orbitals that a smooth weight can reach, one for each correlated minimal function."""
     cores = 0 if frozen_core else core_sizes(mol)[sorted(reference.atoms)].sum()
     return len(reference.functions) + int(cores)
 
 
 def _occupation(mol: Any, function: Function) -> float:
     """Return the occupation of one orbital in the free atom."""
-    symbol, angular = mol.atom_pure_symbol(function.atom), "spdfghik".index(function.shell[-1])
+    symbol = mol.atom_pure_symbol(function.atom)
+    angular = "spdfghik".index(function.shell[-1])
     electrons = elements.CONFIGURATION[elements.charge(symbol)][angular] if angular < 4 else 0
     inner = (int(function.shell[:-1]) - angular - 1) * (4 * angular + 2)
     return float(np.clip((electrons - inner) / (2 * angular + 1), 0, 2))
 
 
 def orbital_energy_limits(mol: Any, frozen_core: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest occupied energies, and virtual ones. Only their orders of magnitude matter."""
-    lowest, highest, cores = -1.5, 1.0, core_sizes(mol)
+    """Estimate the lowest and highest occupied energies, and virtual ones. Only their orders of magnitude matter."""
+    lowest = -1.5
+    highest = 1.0
+    cores = core_sizes(mol)
     for atom in {mol.atom_symbol(atom): atom for atom in range(mol.natm)}.values():
-        charge, (first, last) = mol.atom_charge(atom), mol.aoslice_by_atom()[atom, :2]
+        charge = mol.atom_charge(atom)
+        first, last = mol.aoslice_by_atom()[atom, :2]
         has_1s = charge == elements.charge(mol.atom_symbol(atom)) and not (frozen_core and cores[atom])
         lowest = min(lowest, -0.4 * charge**2 if has_1s else -0.15 * charge)
         kinetic, overlap = (mol.intor(x, shls_slice=(first, last) * 2) for x in ("int1e_kin", "int1e_ovlp"))
@@ -85,30 +89,33 @@ def domain_size(valence: int, threshold: float, whole: tuple[int, int, int]) -> 
 
 
 def fitting_size(orbitals: int, whole: int) -> int:
-    """The natural auxiliary functions of a domain with so many orbitals."""
+    """Estimate the number of natural auxiliary functions in a domain with so many orbitals."""
     return min(6 * orbitals, whole)
 
 
 class Neighbourhoods:
-    """How the valence electrons lie around each tile. A tile in a ring or at a branch has more of them near."""
+    """How the valence electrons lie around each group of atoms. A group in a ring or at a branch has more near it."""
 
     def __init__(self, mol: Any, groups: Sequence[Sequence[int]]):
-        functions = AtomicOrbitals(mol, AVAS([atom for group in groups for atom in group])).functions
+        functions = AtomicOrbitals(mol, AVAS()).functions
         electrons = np.bincount([x.atom for x in functions], [_occupation(mol, x) for x in functions], mol.natm)
-        between = cdist(*[mol.atom_coords(unit="angstrom")] * 2)
+        positions = mol.atom_coords(unit="angstrom")
+        between = cdist(positions, positions)
         centres = ([atom for atom in group if mol.atom_pure_symbol(atom) != "H"] or list(group) for group in groups)
-        self._shares, self._distances = electrons / electrons.sum(), np.array([between[x].min(axis=0) for x in centres])
+        self._shares = electrons / electrons.sum()
+        self._distances = np.array([between[atoms].min(axis=0) for atoms in centres])
         for distances, group in zip(self._distances, groups, strict=True):
             distances[list(group)] = 0
 
     def sizes(self, threshold: float, whole: tuple[int, int]) -> np.ndarray:
-        """Estimate the number of occupied and virtual orbitals above a threshold, for each tile.
+        """Estimate the number of occupied and virtual orbitals above a threshold, for each group.
 
         The constants are fitted to chains, rings and clusters in four basis sets, to about 12%.
         """
         if not threshold:
             return np.tile(whole, (len(self._distances), 1))
-        decades, richness = np.log10(1e-4 / threshold), whole[1] / max(whole[0], 1) / 5
+        decades = np.log10(1e-4 / threshold)
+        richness = whole[1] / max(whole[0], 1) / 5
         reach = max(2.55 + 1.63 * decades, 1)
         occupied = whole[0] * np.exp(-((self._distances / reach) ** 4)) @ self._shares
         virtual = 5.2 * 1.19**decades * richness**0.6 * occupied**0.84

@@ -2,46 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .fragments import HeldAVAS, HeldDomain, is_natural
-from .partition import Side
+from .partition import Partition, SideOrbitals
 from .subspaces import NOISE, complement, count_above, diagonalized, shared_out, with_whole_sets
 
 OCCUPIED_THRESHOLD = 10
 """The threshold of occupied natural orbitals is so many times that of virtual ones."""
 
 
-def threshold_on(side: Side, threshold: float) -> float:
+def with_natural_orbitals(partition: Partition, densities: Mapping[int, Sequence[np.ndarray]]) -> Partition:
+    """Return the partition after natural orbitals have joined each fragment that asks for them.
+
+    The `densities` go by the fragment's number and then by side, and are in the correlated columns of `mo_coeff`.
+    """
+    sides = []
+    for side in partition.sides:
+        subspaces = list(side.fragments)
+        for number, by_side in densities.items():
+            subspaces[number] = subspaces[number]._replace(density=by_side[side.place])
+        sides.append(_enlarged(replace(side, fragments=subspaces), partition.fragments))
+    return replace(partition, sides=sides)
+
+
+def within_domain(partition: Partition, domain: float) -> Partition:
+    """Return the partition with an environment of the natural orbitals of all fragments' pairs together."""
+    sides = []
+    for side in partition.sides:
+        nothing = np.zeros((len(side.columns), len(side.columns)))
+        density = sum((x.density for x in side.fragments if x.density is not None), nothing)
+        count = domain.sizes[side.place] if isinstance(domain, HeldDomain) else None
+        environment = natural_orbitals(side.in_fragments, density, threshold_on(side, domain), count)
+        sides.append(replace(side, environment=environment))
+    return replace(partition, sides=sides)
+
+
+def threshold_on(side: SideOrbitals, threshold: float) -> float:
     return threshold * (1 if side.is_virtual else OCCUPIED_THRESHOLD)
 
 
 def natural_orbitals(taken: np.ndarray, density: np.ndarray, threshold: float, count: int | None = None) -> np.ndarray:
-    """The natural orbitals outside those that are `taken`: all above the threshold, or else the first `count`."""
+    """Return the natural orbitals outside the `taken` ones: all above the threshold, or else the first `count`."""
     occupations, vectors = diagonalized(density, complement(taken))
     return vectors[:, : count_above(occupations, threshold) if count is None else with_whole_sets(occupations, count)]
 
 
-def within_domain(side: Side, domain: float) -> Side:
-    """Gives the side an environment of the natural orbitals of all fragments' pairs together."""
-    density = sum((x.density for x in side.fragments if x.density is not None), np.zeros((len(side.columns),) * 2))
-    count = domain.sizes[side.place] if isinstance(domain, HeldDomain) else None
-    return replace(side, environment=natural_orbitals(side.in_fragments, density, threshold_on(side, domain), count))
-
-
-def with_natural_orbitals(side: Side, fragments: Sequence[Any]) -> Side:
-    """Lets natural orbitals join each fragment that asks for them, and that has a density."""
-    outside = complement(side.in_fragments)
+def _enlarged(side: SideOrbitals, fragments: Sequence[Any]) -> SideOrbitals:
+    """Return a side on which natural orbitals have joined each fragment that asks for them and has a density."""
     growing = {n: x.density for n, x in enumerate(side.fragments) if x.density is not None and is_natural(fragments[n])}
-    if not (outside.size and growing):
+    if not growing or side.in_fragments.shape[1] == side.size:
         return side
     subspaces = list(side.fragments)
     floor = territory_floor(fragments[number] for number in growing)
-    for number, (occupations, vectors) in shared_out(growing, outside, floor).items():
+    for number, (occupations, vectors) in shared_out(growing, complement(side.in_fragments), floor).items():
         fragment = fragments[number]
         old = subspaces[number]
         if isinstance(fragment, HeldAVAS) and fragment.natural:
@@ -54,5 +72,5 @@ def with_natural_orbitals(side: Side, fragments: Sequence[Any]) -> Side:
 
 
 def territory_floor(fragments: Iterable[Any]) -> float:
-    """The occupation below which several fragments share out no natural orbitals."""
+    """Return the occupation below which several fragments share out no natural orbitals."""
     return max(min(fragment.natural for fragment in fragments) / 10, NOISE)

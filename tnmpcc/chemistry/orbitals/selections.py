@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...sides import Sides, into_channels
 from .fragments import Fragment, Orbitals
 from .frozen import correlated_masks
 from .matching import rotation_between
@@ -18,16 +19,16 @@ DEGENERATE = 1e-5
 def selections(frozen: Any, fragments: Sequence[Fragment], occupations: np.ndarray) -> list[dict[str, np.ndarray]]:
     """Return, for each channel, the columns that `frozen` and each `Orbitals` fragment pick."""
     masks = correlated_masks(frozen, occupations)
-    picked = [{"frozen": np.flatnonzero(~mask)} for mask in masks]
-    sides = [
-        np.flatnonzero(mask & x) for mask, filled in zip(masks, occupations > 0, strict=True) for x in (filled, ~filled)
-    ]
-    for number, fragment in enumerate(fragments):
-        if isinstance(fragment, Orbitals):
-            listed = zip(sides, fragment.on_sides(len(masks)), strict=True)
-            parts = [side[[x for x in own if x < len(side)]] for side, own in listed]
-            for channel, occupied, virtual in zip(picked, parts[::2], parts[1::2], strict=True):
-                channel[f"fragment {number}"] = np.concatenate([occupied, virtual])
+    picked = []
+    for channel, mask in enumerate(masks):
+        is_filled = occupations[channel] > 0
+        columns = Sides(np.flatnonzero(mask & is_filled), np.flatnonzero(mask & ~is_filled))
+        picked.append({"frozen": np.flatnonzero(~mask)})
+        for number, fragment in enumerate(fragments):
+            if isinstance(fragment, Orbitals):
+                listed = into_channels(fragment.on_sides(len(masks)))[channel]
+                parts = (side[[x for x in own if x < len(side)]] for side, own in zip(columns, listed, strict=True))
+                picked[channel][f"fragment {number}"] = np.concatenate(list(parts))
     return picked
 
 
@@ -50,11 +51,12 @@ def check_degeneracies(fock: np.ndarray, picked: dict[str, np.ndarray], warn: Ca
 def are_interchangeable(
     ours: np.ndarray, theirs: np.ndarray, occupations: np.ndarray, frozen: Any, fragments: Sequence[Fragment]
 ) -> bool:
-    """Whether the occupied columns, and each choice of columns, span the same space in two sets of orbitals."""
+    """Return whether the occupied columns, and each choice of columns, span one space in both sets of orbitals."""
     if ours.shape != theirs.shape:
         return False
     # The molecule may have moved in place already; the orbitals still know the old overlap.
-    overlap = (dual := np.linalg.pinv(theirs[0])).T @ dual
+    dual = np.linalg.pinv(theirs[0])
+    overlap = dual.T @ dual
     channels = zip(ours, theirs, occupations, selections(frozen, fragments, occupations), strict=True)
     pairs = ((x[:, own], y[:, own]) for x, y, filled, picked in channels for own in (filled > 0, *picked.values()))
     return all(rotation_between(*pair, overlap) is not None for pair in pairs if pair[0].size)

@@ -13,21 +13,25 @@ from .natural import natural_orbitals, threshold_on
 from .working import WorkingOrbitals
 
 PairDensities = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
-"""Computes the density on each side for the pairs of some occupied vectors of each channel, in correlated columns."""
+"""Such a function takes occupied vectors for each channel, and returns the density of their pairs on each side."""
 
 
 def of_molecule(orbitals: WorkingOrbitals, threshold: float, densities_of: PairDensities) -> list[np.ndarray]:
-    """All occupied orbitals; the fragments' valence virtual ones, and beside them the natural orbitals of all pairs."""
-    sides, columns = orbitals.sides, [np.eye(side.size) for side in orbitals.sides]
-    known = [sum(np.square(x.paired).sum() for x in side.fragments if x.density is not None) for side in sides[::2]]
-    if np.allclose(known, [side.size for side in sides[::2]], rtol=0, atol=1e-9):
-        densities: Sequence = [sum(x.density for x in side.fragments if x.density is not None) for side in sides]
+    """Return all occupied orbitals, the fragments' virtual valence ones, and the natural orbitals of all pairs."""
+    occupied = orbitals.partition.occupied
+    known = [sum(np.square(x.paired).sum() for x in side.fragments if x.density is not None) for side in occupied]
+    if np.allclose(known, [side.size for side in occupied], rtol=0, atol=1e-9):
+        densities: Sequence = [sum(x.density for x in y.fragments if x.density is not None) for y in orbitals.sides]
     else:
-        densities = densities_of(columns[::2])
-    for side in sides[1::2]:
-        valence = np.hstack([np.empty((side.size, 0)), *(x.valence for x in side.fragments)])
-        natural = natural_orbitals(valence, densities[side.place], threshold)
-        columns[side.place] = orbitals.rotations[side.place].T @ np.hstack([valence, natural])
+        densities = densities_of([np.eye(side.size) for side in occupied])
+    columns = []
+    for side in orbitals.sides:
+        if side.is_virtual:
+            valence = np.hstack([np.empty((side.size, 0)), *(x.valence for x in side.fragments)])
+            natural = natural_orbitals(valence, densities[side.place], threshold)
+            columns.append(orbitals.rotations[side.place].T @ np.hstack([valence, natural]))
+        else:
+            columns.append(np.eye(side.size))
     return columns
 
 
@@ -35,9 +39,12 @@ def of_fragment(
     orbitals: WorkingOrbitals, number: int, threshold: float, densities_of: PairDensities
 ) -> list[np.ndarray]:
     """Return a fragment's orbitals for (T): its valence orbitals, and its own pairs' natural orbitals in any domain."""
-    own, columns = [side.fragments[number] for side in orbitals.sides], []
-    densities = densities_of([x.paired for x in own[::2]]) if own[0].density is None else [x.density for x in own]
-    for side, rotation, whole in zip(orbitals.sides, orbitals.rotations, densities, strict=True):
-        valence, density = orbitals.valence(side.place, number), rotation.T @ whole @ rotation
+    densities: Sequence = [side.fragments[number].density for side in orbitals.sides]
+    if densities[0] is None:
+        densities = densities_of(orbitals.partition.paired(number))
+    columns = []
+    for side, rotation in zip(orbitals.sides, orbitals.rotations, strict=True):
+        valence = orbitals.valence(side, number)
+        density = rotation.T @ densities[side.place] @ rotation
         columns.append(np.hstack([valence, natural_orbitals(valence, density, threshold_on(side, threshold))]))
     return columns

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import mmap
 import os
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
@@ -31,6 +32,10 @@ class NumbaBackend(NumpyBackend):
     name = "numba"
     prices = Prices()
     own_bytes = 110e6
+
+    @property
+    def is_loaded(self) -> bool:
+        return f"{__package__}.compiled" in sys.modules
 
     def combine(self, operation: Combine, threads: int) -> Kernel:
         out = operation.out

@@ -34,6 +34,11 @@ class Backend(ABC):
     own_bytes: float = 0
     """Loading the back end adds this much memory to the process."""
 
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the process holds those bytes already."""
+        return True
+
     @abstractmethod
     def allocate(self, entries: int, dtype: np.dtype) -> Any:
         """Return a flat array with any contents."""

@@ -2,7 +2,7 @@
 
 The names are those of `tnmpcc.networks`, but the spaces `occupied` and `virtual` run over the orbitals of both spins,
 and `t2` is antisymmetric. `tensors` has the inputs and the dressed Hamiltonian, `equations` both levels and the energy,
-`densities` what natural orbitals are taken from, `tiles` the same for all tiles at once, and `triples` has (T).
+`densities` what natural orbitals are taken from, and `triples` has (T).
 `spins` has `SPIN`, which splits them all.
 """
 

@@ -1,40 +1,47 @@
-"""The densities of one fragment's own MP2 pairs, doubled so that a closed shell gets its usual occupations."""
+"""The densities of each fragment's own MP2 pairs, doubled so that a closed shell gets its usual occupations.
+
+x runs over the fragments or the tiles, and p over the occupied orbitals of one, which T picks and weighs.
+"""
 
 from ...algebra import Definition, define
-from ..spaces import alpha
-from .tensors import ANTISYMMETRY, OCCUPIED, VIRTUAL, a, b, c, e_o, e_v, i, j, k, l, v
+from ..spaces import Q, alpha, stack
+from .tensors import OCCUPIED, VIRTUAL, J_ov, a, b, c, e_o, e_v, i, j, k, l, v
 
+x = stack.index("x")
 p = OCCUPIED.member.index("p")
-T, w_o, w_v = OCCUPIED.to_member, OCCUPIED.decays, VIRTUAL.decays
-_IN_VIRTUALS = [(0, 1, 3, 2)]
+T = OCCUPIED.to_members
+w_o = OCCUPIED.decays
+w_v = VIRTUAL.decays
+_OWN = [x, p, j, a, b]
+_IN_OCCUPIED = [(1, 0, 2, 3)]
+_IN_VIRTUALS = [(0, 1, 2, 4, 3)]
+
+# Only the occupied indices are ever swapped, so that a plan can take the doubles one slice of a and b at a time.
+g = define("g", [i, j, a, b], J_ov[Q, i, a] * J_ov[Q, j, b], keep=True)
+w = define("v", [i, j, a, b], g[i, j, a, b] - g[j, i, a, b], antisymmetry=_IN_OCCUPIED, keep=True)
+t = define("t", [i, j, a, b], w[i, j, a, b], over=e_o[i] + e_o[j] - e_v[a] - e_v[b], antisymmetry=_IN_OCCUPIED)
+"""These are MP2's doubles in semicanonical orbitals."""
+
+mp2_energy = define("mp2_energy", [], w[i, j, a, b] * t[i, j, a, b] / 4)
+mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * w[i, j, a, b] * t[k, j, a, b] / 4)
 
 
-def _own_pairs(doubles: Definition) -> Definition:
-    return define("t_F", [p, j, a, b], T[p, i] * doubles[i, j, a, b], antisymmetry=_IN_VIRTUALS)
-
-
-_gaps = e_o[i] + e_o[j] - e_v[a] - e_v[b]
-_decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
-_mp2 = define("t", [i, j, a, b], v(i, j, a, b), over=_gaps, antisymmetry=ANTISYMMETRY)
-MP2_PAIRS = {
-    "denominators": _own_pairs(_mp2),
-    "laplace": _own_pairs(define("t", [i, j, a, b], -v(i, j, a, b) * _decays, antisymmetry=ANTISYMMETRY)),
-}
-"""These are a fragment's own MP2 pairs in semicanonical orbitals, in each form of the doubles."""
-
-mp2_energy = define("mp2_energy", [], v(i, j, a, b) * _mp2[i, j, a, b] / 4)
-mp2_share = define("mp2_share", [], OCCUPIED.projector[i, k] * v(i, j, a, b) * _mp2[k, j, a, b] / 4)
-
-e_F = define("ε_F", [p], T[p, i] * e_o[i])
-rough_pairs = define(
-    "t_F", [p, j, a, b], T[p, i] * v(i, j, a, b), over=e_F[p] + e_o[j] - e_v[a] - e_v[b], antisymmetry=_IN_VIRTUALS
-)
-"""These pairs take the diagonal of f as the energies of any orbitals."""
-
-
-def densities(t: Definition) -> list[Definition]:
-    """The occupied and the virtual one, of a fragment's pairs t[p,j,a,b]."""
+def _densities(t: Definition) -> list[Definition]:
+    """Return the occupied and the virtual density of the fragments' own pairs t[x,p,j,a,b]."""
     return [
-        define("density_oo", [k, l], t[p, k, a, b] * t[p, l, a, b]),
-        define("density_vv", [a, b], t[p, j, a, c] * t[p, j, b, c]),
+        define("density_oo", [x, k, l], t[x, p, k, a, b] * t[x, p, l, a, b]),
+        define("density_vv", [x, a, b], t[x, p, j, a, c] * t[x, p, j, b, c]),
     ]
+
+
+_decays = w_o[alpha, i] * w_o[alpha, j] * w_v[alpha, a] * w_v[alpha, b]
+_pairs = define("t_F", _OWN, T[x, p, i] * t[i, j, a, b], keep=True)
+_laplace_pairs = define("t_F", _OWN, -T[x, p, i] * v(i, j, a, b) * _decays, antisymmetry=_IN_VIRTUALS, keep=True)
+MP2_DENSITIES = {"denominators": _densities(_pairs), "laplace": _densities(_laplace_pairs)}
+"""Each form of the doubles has its densities here."""
+
+e_F = define("ε_F", [x, p], T[x, p, i] * e_o[i])
+_rough_gaps = e_F[x, p] + e_o[j] - e_v[a] - e_v[b]
+_rough_pairs = define("t_F", _OWN, T[x, p, i] * v(i, j, a, b), over=_rough_gaps, antisymmetry=_IN_VIRTUALS)
+ROUGH_DENSITIES = _densities(_rough_pairs)
+"""These take the diagonal of f as the energies of any orbitals. That is good enough for a bath."""

@@ -1,4 +1,4 @@
-"""What a run tells and keeps on the way.
+"""What a run writes down: the `history` of its iterations, its `log`, and a `checkpoint`.
 
-It has a `history`, a `journal` that the user reads, and a `checkpoint`, whose `contents` have a versioned format.
+MPCC's checkpoint has the `contents`, which a `resumption` takes over. Tiles keep other contents in the same way.
 """

@@ -1,5 +1,5 @@
 """From a model to the plans of all stages.
 
-`stage` plans one, and `planning` all of them within the `memory` that is left, for the cheapest of the `schemes`,
-unless it can `reuse` earlier ones. `choice` decides between DF and CP by their prices.
+`stage` plans one. `planning` plans all of the iterations, for the cheapest of the `schemes`, and `alone` a stage that
+has the memory to itself. Both `reuse` earlier plans. `choice` decides between DF and CP by their prices.
 """

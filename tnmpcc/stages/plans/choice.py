@@ -11,15 +11,15 @@ from ...errors import MemoryLimitError
 from ...factorizations.cp.fit import fit_price
 from ...factorizations.selection import is_auto
 from ...optimizer.prices import DISK, FLOPS_PER_SECOND
+from ...sides import without_spin
 from ..model import Model
-from .planning import Plans
-from .reuse import plans_for
+from .planning import Plans, plans_for
 
 CHOICES = {"DF": "df", "vv in CP": {"vv": "cp"}, "all in CP": "cp"}
 INEXACT = 2
 """Factors that change the energy must make the run this many times faster."""
 INTEGRAL = 2000
-"""The price of one three-centre integral."""
+"""One three-centre integral has this price."""
 PASSES = 3
 """A typical run takes this many passes of the exact correction."""
 
@@ -35,10 +35,11 @@ class Choice(NamedTuple):
 
 
 def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: float) -> Choice:
-    """The option as it is, unless that is "auto". If no choice fits, DF, whose planning then refuses the run."""
+    """Return the option as it is, or for "auto" the fastest choice. If none fits, that is DF, to be refused later."""
     if not is_auto(factors):
         return Choice(factors)
-    prices, notes = dict[str, float](), {}
+    prices: dict[str, float] = {}
+    notes = {}
     for name, choice in CHOICES.items():
         model = model_for(choice)
         is_exact = not model.forms.factorized or (model.is_corrected and len(model.factor_stages) == 1)
@@ -69,14 +70,14 @@ def setup_price(model: Model, *, on_disk: bool) -> float:
 
 
 def _channel_price(model: Model, channel: Any, on_disk: bool) -> float:
-    """One pass over the AO integrals serves all channels."""
+    """Return one channel's part of that price. One pass over the integrals serves all channels."""
     X, O, V = (model.sizes[space] for space in channel.mixed_pairs.spaces)
     N = O + V
     integrals = INTEGRAL * X * N * N / 2 / len(model.method.channels)
     if model.keeps_virtual_pairs:
         return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
     price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
-    ranks = ((name.lower(), model.sizes[x]) for name in channel.integrals for x in model.forms.single[name].sizes)
+    ranks = ((without_spin(name), model.sizes[x]) for name in channel.integrals for x in model.forms.single[name].sizes)
     return price + sum(fit_price(name, rank, X, O, V, INTEGRAL) for name, rank in ranks)
 
 

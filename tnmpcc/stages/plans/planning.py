@@ -16,8 +16,10 @@ from ...methods.method import Scope, Stage, When
 from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
 from ...optimizer.prices import NETWORK
+from ..budget import NotEnoughMemory
 from ..model import Model
 from . import schemes
+from .reuse import kept
 from .stage import Planned, plan_stage
 
 BATH_SHARE = 0.05
@@ -30,20 +32,13 @@ INTERRUPTING_SHARE = 0.25
 """A stage whose workspace is lost to all the others gets this part of the memory that is left."""
 
 
-class NotEnoughMemory(MemoryLimitError):
-    def __init__(self, needed_bytes: float):
-        needed = needed_bytes / 1e6
-        super().__init__(
-            f"the plans need {needed:.0f} MB or more beside what the process holds. Raise max_memory.", needed
-        )
-        self.needed_bytes = needed_bytes
-
-
 class Plans:
     """A calculation's plans by the names of their stages. The `streamed` integrals are not in this process's memory."""
 
     def __init__(self, model: Model, max_bytes: float, streamed: frozenset[Tensor]):
-        self.model, self.max_bytes, self.streamed = model, max_bytes, streamed
+        self.model = model
+        self.max_bytes = max_bytes
+        self.streamed = streamed
         self.planned: dict[str, Planned] = {}
         integrals: list[Any] = [*model.three_index, *model.method.fragment_rows]
         elsewhere = integrals if model.workers else streamed
@@ -52,40 +47,42 @@ class Plans:
         sizes = (model.stored_bytes(x) if x in integrals else model.bytes(*x.spaces) for x in self.resident)
         self.resident_bytes = model.solver_bytes + sum(sizes)
         if self.resident_bytes + model.setup_bytes > max_bytes:
-            raise NotEnoughMemory(self.resident_bytes + model.setup_bytes)
+            raise NotEnoughMemory(self.resident_bytes + model.setup_bytes, max_bytes)
         largest_baths = schemes.bath_bytes(model.with_baths(schemes.BATHS[-1].bath))
-        self._bath_bytes = min(largest_baths, BATH_SHARE * (max_bytes - self.resident_bytes))
+        self.bath_bytes = min(largest_baths, BATH_SHARE * (max_bytes - self.resident_bytes))
         self._plan_stages(*model.occasions, *[When.CORRECTION] * model.is_corrected)
         self.scheme = self._with_cheapest_scheme()
-        self._bath_bytes = schemes.bath_bytes(self.model)
+        self.bath_bytes = schemes.bath_bytes(self.model)
 
     def __getitem__(self, name: str) -> Plan:
         return self.planned[name].plan
 
     def _stages(self, *when: When) -> list[Stage]:
-        """The small ones come first, so that the large ones can take all that is left."""
+        """Return the stages of some occasions. The small ones come first, so that the large ones can take the rest."""
         stages = (stage for stage in self.model.method.stages if stage.when in when)
         return sorted(stages, key=lambda stage: stage.scope is Scope.MOLECULE)
 
     def _plan_stages(self, *when: When) -> None:
         # A stage's hoisted tensors can leave too little for one that was planned before it; that one is planned again.
         for stage in 2 * [x for x in self._stages(*when) if not (self.model.workers and x.on_workers)]:
-            room, name = self.max_bytes - self._held_bytes(stage), stage.name
+            room = self.max_bytes - self._held_bytes(stage)
+            name = stage.name
             if name not in self.planned or self.planned[name].working_bytes > room:
                 copies = len(self.model.fragments) if stage.scope is Scope.BATH else 1
                 cap = INTERRUPTING_SHARE * room if stage.interrupts else room / copies
                 self.planned[name] = plan_stage(self.model, name, cap, self.streamed)
                 if self.planned[name].working_bytes > room:
-                    raise NotEnoughMemory(self.max_bytes - room + self.planned[name].working_bytes)
+                    raise NotEnoughMemory(self.max_bytes - room + self.planned[name].working_bytes, self.max_bytes)
         if self.peak_bytes > self.max_bytes:
-            raise NotEnoughMemory(self.peak_bytes)
+            raise NotEnoughMemory(self.peak_bytes, self.max_bytes)
 
     def _with_cheapest_scheme(self) -> schemes.Scheme:
-        """If that has baths, their stages are planned too. If those do not fit, there are no baths."""
-        scheme = schemes.cheapest_scheme(self.model, self.planned, self._bath_bytes)
+        """Return the cheapest scheme, and plan its baths' stages. If those do not fit, the scheme has no baths."""
+        scheme = schemes.cheapest_scheme(self.model, self.planned, self.bath_bytes)
         if scheme.bath:
-            without, self.model = (self.model, dict(self.planned)), self.model.with_baths(scheme.bath)
-            self._bath_bytes = schemes.bath_bytes(self.model)
+            without = self.model, dict(self.planned)
+            self.model = self.model.with_baths(scheme.bath)
+            self.bath_bytes = schemes.bath_bytes(self.model)
             try:
                 self._plan_stages(When.BATH, *[When.NATURAL_BATH] * schemes.needs_densities(self.model))
             except MemoryLimitError:
@@ -96,7 +93,7 @@ class Plans:
     def _held_bytes(self, running: Stage) -> float:
         """Return the bytes that the integrals and the other stages hold while this one runs."""
         others = (x for x in self.planned.values() if not x.is_remote and x.stage is not running)
-        return self.resident_bytes + self._bath_bytes + sum(x.lasting_bytes for x in others) * (not running.runs_alone)
+        return self.resident_bytes + self.bath_bytes + sum(x.lasting_bytes for x in others) * (not running.runs_alone)
 
     @property
     def peak_bytes(self) -> int:
@@ -112,18 +109,12 @@ class Plans:
         plans._plan_stages(*self.model.occasions)
         return plans
 
-    def within(self, max_bytes: float) -> Plans:
-        """Return these plans for a calculation that has this much memory."""
-        plans = copy.copy(self)
-        plans.max_bytes = max_bytes
-        return plans
-
     def on_request(self, name: str, sizes: Mapping[Space, int], max_bytes: float) -> Planned:
-        """A stage after the iterations, within so much of this process's memory, or else as little as it can."""
+        """Plan a stage after the iterations within so much of this process's memory, or else in as little as it can."""
         return plan_stage(self.model.resized(sizes), name, max_bytes, self.streamed)
 
     def needs(self, tensor: Tensor) -> bool:
-        """Whether the iterations or the energy read it."""
+        """Return whether the iterations or the energy read a tensor."""
         plans = (x.plan for x in self.planned.values() if x.stage.when in self.model.occasions)
         return tensor in self.model.constants or any(tensor in plan.inputs.values() for plan in plans)
 
@@ -160,7 +151,8 @@ class ClusterPlans(Plans):
 
     def _plan_stages(self, *when: When) -> None:
         super()._plan_stages(*when)
-        model, remote = self.model, [stage.name for stage in self._stages(*when) if stage.on_workers]
+        model = self.model
+        remote = [stage.name for stage in self._stages(*when) if stage.on_workers]
         for name in remote:
             self.planned[name] = self._plan_on_workers(name)
         if (needed := max(map(self._worker_bytes, remote))) > model.worker_bytes:
@@ -171,8 +163,12 @@ class ClusterPlans(Plans):
             )
 
     def _plan_on_workers(self, name: str) -> Planned:
-        """Within a few shares of MP2's integrals, so that the workers' memory adds up; or twice that, if it pays."""
-        model, room = self.model, self.model.worker_bytes - self._lasting_bytes(name)
+        """Plan a stage within a few shares of MP2's integrals, so that the workers' memory adds up.
+
+        It gets twice as much if that pays.
+        """
+        model = self.model
+        room = model.worker_bytes - self._lasting_bytes(name)
         ample = max(10 * model.stored_bytes(*(x.mixed_pairs for x in model.method.channels)) / model.workers, 40e6)
         modest = plan_stage(model, name, min(room, ample))
         traffic = NETWORK * modest.communication.bytes_moved(model.workers) / DOUBLE
@@ -200,7 +196,8 @@ class ClusterPlans(Plans):
     def traffic(self, name: str) -> dict[str, Any]:
         if not self.planned[name].is_remote:
             return {}
-        workers, communication = self.model.workers, self.planned[name].communication
+        workers = self.model.workers
+        communication = self.planned[name].communication
         return {
             "streamed": [],
             "workers": workers,
@@ -211,7 +208,7 @@ class ClusterPlans(Plans):
 
 
 def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
-    """The largest integrals stay in memory if they are used and leave the stages enough room. Else they go to disk."""
+    """Plan all stages. The largest integrals stay in memory if they leave enough room, and otherwise go to disk."""
     largest = model.method.virtual_pairs
     if model.workers:
         return ClusterPlans(model, max_bytes)
@@ -221,3 +218,8 @@ def plan_stages(model: Model, max_bytes: float = inf) -> Plans:
         except NotEnoughMemory:
             pass
     return Plans(model, max_bytes, frozenset(largest))
+
+
+def plans_for(model: Model, max_bytes: float) -> Plans:
+    """Return what `plan_stages` does, from the cache if it can. Plans from there bring their own, equal model."""
+    return kept("iterations", model, max_bytes, lambda: plan_stages(model, max_bytes))

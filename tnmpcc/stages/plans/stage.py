@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import inf
@@ -18,6 +18,7 @@ from ...optimizer.planner import optimize_best
 from ...optimizer.problem import Problem
 from ...optimizer.scheduling.communication import Communication
 from ..model import Model
+from .reuse import cached
 
 LEAST_BULK = 200_000
 """A tensor with fewer entries may always travel whole."""
@@ -67,7 +68,7 @@ class Planned:
 def plan_stage(
     model: Model, stage: Stage | str, max_bytes: float = inf, streamed: frozenset[Tensor] = frozenset()
 ) -> Planned:
-    """The best plan under the cap, in the form of the doubles that suits the stage best; or else the smallest."""
+    """Return the best plan under the cap, in whichever form of the doubles, or else the smallest plan."""
     stage = model.method.stage[stage] if isinstance(stage, str) else stage
     is_for_each = stage.scope in (Scope.FRAGMENT, Scope.BATH)
     layout = model.fragments if stage.scope in (Scope.MOLECULE, Scope.FRAGMENTS) else None
@@ -79,23 +80,31 @@ def plan_stage(
     alternatives = [phases if layout is None else layout.laid_out(phases) for phases in flat]
     used = spaces_in(output for phases in alternatives for phase in phases for output in phase)
     problem = _problem(model, stage, used, streamed)
-    label = model.method, stage, model.is_short_of_memory
-    optimize = partial(model.similar_plans.best, label) if model.similar_plans else optimize_best
+    optimize: Callable[..., tuple[int, Plan]] = optimize_best
+    if model.similar_plans:
+        label = model.method, stage, model.is_short_of_memory, model.occasions, model.doubles
+        optimize = partial(model.similar_plans.best, label, cached)
     try:
         number, plan = optimize(alternatives, problem, max_bytes)
     except DoesNotFit as error:
-        number, plan = error.formulation, error.smallest
+        number = error.formulation
+        plan = error.smallest
     each = [plan.shrunk(model.sizes_in(stage.scope, n)) for n in range(len(model.fragments) * is_for_each)]
     form = list(formulations)[number]
     return Planned(model.method, stage, plan, form, formulations[form], problem.workers > 0, layout, each)
 
 
 def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozenset[Tensor]) -> Problem:
-    method, scope, is_large = model.method, stage.scope, model.has_large_fragment
-    model, workers = model.in_scope(scope), model.workers * stage.on_workers
+    """Return all that the optimizer is told of a stage beside its equations, which have the `used` spaces."""
+    method = model.method
+    scope = stage.scope
+    is_large = model.has_large_fragment
+    workers = model.workers * stage.on_workers
+    model = model.in_scope(scope)
     sizes = {**model.sizes, **(stage.own_sizes(model.sizes) if stage.own_sizes else {})}
     sizes |= {space: size for space, size in model.fragments.stack_sizes.items() if space in used}
-    sharded, bulk = model.three_index, [channel.mixed_pairs for channel in method.channels]
+    sharded = model.three_index
+    bulk = [channel.mixed_pairs for channel in method.channels]
     if scope is Scope.OWN_ORBITALS:
         sizes = {space: size for space, size in sizes.items() if space in used}
         sharded += [block.tensor for block in method.doubles.values()]

@@ -8,7 +8,7 @@ from typing import Any
 
 
 class StatusLine:
-    """It is on standard error, and leaves the process's streams as they are. Until it is `shown`, it does nothing."""
+    """A line on standard error, which leaves the process's streams as they are. It does nothing until it is `shown`."""
 
     def __init__(self) -> None:
         self._display: Any = None
@@ -35,7 +35,7 @@ class StatusLine:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Otherwise a message would be printed into the line."""
+        """Take the line away for a while, so that a message is not printed into it."""
         if self._display:
             self._display.stop()
         try:
