@@ -55,7 +55,7 @@ def test_a_local_fragment_takes_the_orbitals_of_its_own_pairs_under_a_cap(monkey
         patch.setattr("tnmpcc.stages.setup.refuse_early", lambda *_: None)  # The iterations would need more.
         setup = MPCC(mf, AVAS([0, 1, 2], natural=1e-4), max_memory=2)._setup()
     assert setup.orbitals.partition.fragment_sizes == [(6 + added[0], 2 + added[1])]
-    with pytest.raises(MemoryLimitError, match="natural orbitals need max_memory="):
+    with pytest.raises(MemoryLimitError, match="needs max_memory="):
         MPCC(mf, AVAS(natural=1e-4), max_memory=0.5).run()
 
 

@@ -4,21 +4,27 @@ import io
 import json
 import os
 import pickle
+import re
 import shutil
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
 
 import h5py
 import pytest
 from distributed import Client, LocalCluster
 from molecules import ROOT, geometry, mean_field, molecule, solved
+from pyscf import lib
 
 from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled
 from tnmpcc.cli import main
 from tnmpcc.solvers.records.checkpoint import open_checkpoint
-from tnmpcc.tiles import scheduling
+from tnmpcc.tiles import calculation, scheduling
+from tnmpcc.tiles.domains import mp2_and_tiles
+from tnmpcc.tiles.estimate import Estimate
 from tnmpcc.tiles.finished import StoredTiles
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
@@ -157,6 +163,41 @@ def test_workers_get_equal_work_from_unequal_tiles(count, workers, monkeypatch):
         loads[loads.index(min(loads))] += sum(tile.work for tile in batch)
     assert sorted(tile.number for batch in batches for tile in batch) == list(range(count))
     assert max(loads) < 1.05 * sum(works) / workers
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+@pytest.mark.slow
+def test_a_tile_that_does_not_fit_is_refused_before_it_iterates_with_a_figure_for_all(mf, plain, monkeypatch, on_dask):
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    monkeypatch.setattr(Estimate, "refuse_early", lambda *_, **__: None)
+    monkeypatch.setattr(calculation, "mp2_and_tiles", with_ample_memory)
+    monkeypatch.setattr(calculation, "WORKER_BYTES", 30e6)
+    options = {"n_workers": 1, "processes": False, "memory_limit": 0, "dashboard_address": None}
+    with Client(**options, host="127.0.0.1", protocol="tcp") if on_dask else nullcontext() as client:
+        cc = Tiled(mf, client=client, max_memory=30.2, callback=lambda _: pytest.fail("a tile has run"), **CRUDE)
+        with pytest.raises(MemoryLimitError, match=r"tile \d needs (max_memory=)?\d+ MB") as refusal:
+            cc.run()
+        assert_same(cc.run(max_memory=refusal.value.needed, callback=None), plain)
+
+
+def with_ample_memory(reference, settings, options, budget, *rest):
+    return mp2_and_tiles(reference, settings, options, replace(budget, max_memory=4000), *rest)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "cap", "is_refused"),
+    [("alkane-2", "--charge 1 --spin 1 --reference rohf", 400, False), ("alkane-2", "--triples", 100, True)],
+)
+@pytest.mark.slow
+def test_equal_tiles_get_one_verdict_and_the_advised_figure_works(name, flags, cap, is_refused):
+    def run(megabytes):
+        command = [sys.executable, "-m", "tnmpcc", "run", geometry(name), "--basis", "cc-pvdz", "--tiles"]
+        return subprocess.run([*command, *flags.split(), "--max-memory", megabytes], capture_output=True, text=True)
+
+    first = run(str(cap))
+    assert first.returncode == 2 * is_refused
+    if is_refused:
+        assert run(re.search(r"max_memory=(\d+)", first.stderr)[1]).returncode == 0
 
 
 @pytest.mark.slow

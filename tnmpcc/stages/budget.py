@@ -27,12 +27,13 @@ RUNGS = 12
 """The free memory is rounded down to a ladder with so many rungs for each doubling, so that plans are found again."""
 MARGIN = 10 * MB
 """A figure that a refusal advises is larger than it must be by this much."""
+THIS_CALCULATION = "this calculation needs"
 
 
 class NotEnoughMemory(MemoryLimitError):
     """Some plans need more than the memory that they were given."""
 
-    def __init__(self, needed_bytes: float, given_bytes: float, subject: str = "this calculation needs"):
+    def __init__(self, needed_bytes: float, given_bytes: float, subject: str = THIS_CALCULATION):
         needed = needed_bytes / MB
         super().__init__(f"{subject} {needed:.0f} MB or more beside what the process holds. Raise max_memory.", needed)
         self.needed_bytes = needed_bytes

@@ -34,9 +34,9 @@ from .options import Options
 from .plans.choice import Choice
 from .runner import Runner
 from .sizing.dimensions import Dimensions, Sizing, bytes_kept, factorizations_of
-from .sizing.estimate import Counts, Lean, TriplesWish, estimate
-from .sizing.outline import after_orbitals, choose_factors, outline
-from .sizing.refusals import QUICK_STEP, refuse_early, too_large
+from .sizing.estimate import Counts, TriplesWish, estimate
+from .sizing.outline import after_orbitals, choose_factors
+from .sizing.refusals import refuse_early, too_large_as_estimated
 
 SMALLER_WAYS = "A smaller fragment, a frozen core or a smaller basis needs less. `tnmpcc cost` shows what takes most."
 
@@ -153,8 +153,8 @@ def set_up(mf: Any, options: Options, journal: Journal) -> Setup:
         with journal.progress("MP2 and its natural orbitals"), runner.timing("natural_orbitals"):
             found = mp2_pass(reference, first, integrals, list(paired.values()), options, budget, runner)
     except NotEnoughMemory as error:
-        generous = estimate(Counts(mf, auxmol, options), fragments, None, Lean.LARGE)
-        raise too_large(error, partial(outline, generous, options), budget, mf, QUICK_STEP) from None
+        estimator = partial(estimate, Counts(mf, auxmol, options), fragments, None)
+        raise too_large_as_estimated(error, estimator, options, budget, mf, SMALLER_WAYS) from None
     densities = dict(zip(paired, found.densities, strict=True))
     orbitals = WorkingOrbitals.of(reference, first, densities, options.domain, journal.warn)
     integrals = in_domain(integrals, orbitals, options, runner)

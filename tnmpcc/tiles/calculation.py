@@ -25,9 +25,9 @@ from ..stages.journal import Journal
 from ..stages.mean_field import budget_of, reference_of
 from ..stages.options import Options
 from ..stages.runner import Runner
-from ..stages.sizing.estimate import Counts, Lean
+from ..stages.sizing.estimate import Counts
 from ..stages.sizing.outline import ample_bytes, outline
-from ..stages.sizing.refusals import QUICK_STEP, too_large
+from ..stages.sizing.refusals import QUICK_STEP, too_large, too_large_as_estimated
 from .domains import TileInput, input_bytes, mp2_and_tiles
 from .estimate import LESS_MEMORY, Estimate, largest_of
 from .finished import FinishedTiles, StoredTiles
@@ -120,11 +120,10 @@ class TiledCalculation:
             try:
                 e_mp2, tiles = mp2_and_tiles(reference, self.settings, self.options, self.budget, self.runner, show)
             except NotEnoughMemory as error:
-                generous = Estimate(Counts(reference.mf, reference.auxmol, self.options), self.settings).largest(
-                    Lean.LARGE
-                )
-                attempt = partial(outline, generous, self.options)
-                raise too_large(error, attempt, self.budget, reference.mf, QUICK_STEP, LESS_MEMORY) from None
+                estimate = Estimate(Counts(reference.mf, reference.auxmol, self.options), self.settings)
+                raise too_large_as_estimated(
+                    error, estimate.largest, self.options, self.budget, reference.mf, LESS_MEMORY
+                ) from None
             if drives_singles(reference, self.partition):
                 e_mp2 = environment_alone(reference, self.options, self._beside(tiles))["energy"]
         self.finished.take_mp2(e_mp2)

@@ -16,7 +16,7 @@ from ..chemistry.orbitals.avas import AtomicOrbitals
 from ..chemistry.orbitals.fragments import AVAS
 from ..errors import InputError
 from ..reports import CostReport
-from ..sides import has_amplitudes, into_sides
+from ..sides import has_amplitudes, into_channels, into_sides
 from ..stages.budget import Budget
 from ..stages.plans.stage import Planned
 from ..stages.sizing.dimensions import Dimensions, Sizing, bytes_kept
@@ -156,7 +156,7 @@ class Estimate:
 
     @cached_property
     def _neighbourhoods(self) -> guesses.Neighbourhoods:
-        return guesses.Neighbourhoods(self.counts.mf.mol, self.settings.groups)
+        return guesses.Neighbourhoods(self.counts.mf.mol, self.settings.groups, frozen_core=self.counts.has_frozen_core)
 
     def _sizes(self, threshold: float) -> np.ndarray:
         """Return the numbers of natural orbitals, with a row for each tile and a column for each side."""
@@ -164,5 +164,6 @@ class Estimate:
 
     def _above(self, threshold: float, pick: Pick, lean: Lean) -> tuple[int, ...]:
         """Return the numbers of one tile's natural orbitals above a threshold, on each side."""
-        whole = into_sides(self.counts.channels)
-        return tuple(lean.of(pick(self._sizes(threshold)), whole)) if threshold else whole
+        if not threshold:
+            return into_sides(self.counts.channels)
+        return into_sides(map(lean.of, into_channels(pick(self._sizes(threshold)).tolist()), self.counts.channels))

@@ -96,7 +96,7 @@ def fitting_size(orbitals: int, whole: int) -> int:
 class Neighbourhoods:
     """How the valence electrons lie around each group of atoms. A group in a ring or at a branch has more near it."""
 
-    def __init__(self, mol: Any, groups: Sequence[Sequence[int]]):
+    def __init__(self, mol: Any, groups: Sequence[Sequence[int]], *, frozen_core: bool):
         functions = AtomicOrbitals(mol, AVAS()).functions
         electrons = np.bincount([x.atom for x in functions], [_occupation(mol, x) for x in functions], mol.natm)
         positions = mol.atom_coords(unit="angstrom")
@@ -106,6 +106,10 @@ class Neighbourhoods:
         self._distances = np.array([between[atoms].min(axis=0) for atoms in centres])
         for distances, group in zip(self._distances, groups, strict=True):
             distances[list(group)] = 0
+        cores = core_sizes(mol) * (not frozen_core)
+        self._all_cores = int(cores.sum())
+        self._own_cores = np.array([cores[list(group)].sum() for group in groups])
+        """A correlated core orbital joins only its own group."""
 
     def sizes(self, threshold: float, whole: tuple[int, int]) -> np.ndarray:
         """Estimate the number of occupied and virtual orbitals above a threshold, for each group.
@@ -115,8 +119,9 @@ class Neighbourhoods:
         if not threshold:
             return np.tile(whole, (len(self._distances), 1))
         decades = np.log10(1e-4 / threshold)
-        richness = whole[1] / max(whole[0], 1) / 5
+        valence = max(whole[0] - self._all_cores, 1)
+        richness = whole[1] / valence / 5
         reach = max(2.55 + 1.63 * decades, 1)
-        occupied = whole[0] * np.exp(-((self._distances / reach) ** 4)) @ self._shares
+        occupied = valence * np.exp(-((self._distances / reach) ** 4)) @ self._shares
         virtual = 5.2 * 1.19**decades * richness**0.6 * occupied**0.84
-        return np.column_stack([occupied, virtual]).round().clip(1, whole).astype(int)
+        return np.column_stack([occupied + self._own_cores, virtual]).round().clip(1, whole).astype(int)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,18 +23,20 @@ from .dimensions import Dimensions, Sizing, bytes_kept
 
 
 class Lean(enum.Enum):
-    """The side on which an estimate errs. Its value multiplies the guessed numbers of natural orbitals."""
+    """The side on which an estimate errs: by a factor, and by some more occupied and virtual orbitals."""
 
-    SMALL = 0.7
-    """A calculation that does not fit with these sizes is refused."""
-    LIKELY = 1.0
+    SMALL = 0.7, 0, 0
+    """A calculation that does not fit even with these sizes is refused."""
+    LIKELY = 1.0, 0, 0
     """A cost report has these sizes."""
-    LARGE = 1.25
+    LARGE = 1.1, 2, 8
     """The memory that a refusal advises is enough for these sizes."""
 
-    def of(self, guessed: Any, most: Any) -> Any:
-        """Return guessed sizes as whole numbers that lean to this side, and are no larger than `most`."""
-        return np.minimum(np.round(np.multiply(guessed, self.value)), most).astype(int).tolist()
+    def of(self, guessed: Iterable[float], whole: Sides[int]) -> Sides[int]:
+        """Return a guess of one channel's natural orbitals that leans to this side, and is within the whole."""
+        factor, *more = self.value
+        sizes = (round(factor * size) + extra for size, extra in zip(guessed, more, strict=True))
+        return Sides(*map(min, sizes, whole))
 
 
 class TriplesWish(NamedTuple):
@@ -132,8 +134,10 @@ def with_triples(sizing: Sizing, wish: TriplesWish, options: Options, lean: Lean
     if wish.natural is not None:
         guessed = []
         for own, whole in zip(into_channels(orbitals), into_channels(iterations.orbitals), strict=True):
-            occupied, virtual = guesses.with_natural_orbitals((own.occupied, 0), wish.natural, (*whole,))
-            guessed.append((occupied, lean.of(virtual, whole.virtual) if wish.natural else virtual))
+            occupied, virtual = guesses.with_natural_orbitals(
+                (own.occupied, 0), wish.natural, (whole.occupied, whole.virtual)
+            )
+            guessed.append((occupied, lean.of((occupied, virtual), whole).virtual if wish.natural else virtual))
         orbitals = into_sides(guessed)
     return replace(sizing, triples=orbitals, evaluations_of_triples=len(iterations.fragments) if is_for_each else 1)
 
@@ -186,11 +190,11 @@ def _natural_sizes(
         return tuple(np.add(fragment.valence, fragment.added).tolist())
     sizes = []
     for first, least, whole in zip(valence, own, counts.channels, strict=True):
-        guessed = guesses.with_natural_orbitals((*first,), fragment.natural, (*whole,))
-        if not fragment.labels:
-            guessed = np.maximum(guessed, _around(counts, [fragment], fragment.natural, whole))
-        occupied, virtual = lean.of(guessed, [*whole])
-        sizes.append((max(occupied, least), max(virtual, first.virtual)))
+        by_pairs = guesses.with_natural_orbitals(
+            (first.occupied, first.virtual), fragment.natural, (whole.occupied, whole.virtual)
+        )
+        guessed = _leaning(counts, [fragment], fragment.natural, by_pairs, whole, lean)
+        sizes.append((max(guessed.occupied, least), max(guessed.virtual, first.virtual)))
     return into_sides(sizes)
 
 
@@ -199,19 +203,31 @@ def _domain_sizes(
 ) -> tuple[int, ...]:
     """Return the size of the fragments' domain on each side."""
     threshold = counts.options.domain or 0.0
-    on_atoms = [fragment for fragment in fragments if isinstance(fragment, AVAS) and not fragment.labels]
+    if not threshold:
+        return into_sides(counts.channels)
     sizes = []
     for number, whole in enumerate(counts.channels):
         pairs = sum(by_channel[number].occupied for by_channel in valence)
-        guessed = guesses.domain_size(pairs, threshold, (whole.occupied, whole.virtual, 0))[:2]
-        if on_atoms:
-            guessed = np.maximum(guessed, _around(counts, on_atoms, threshold, whole))
-        sizes.append(lean.of(guessed, [*whole]))
+        by_pairs = guesses.domain_size(pairs, threshold, (whole.occupied, whole.virtual, 0))[:2]
+        sizes.append(_leaning(counts, fragments, threshold, by_pairs, whole, lean))
     return into_sides(sizes)
 
 
-def _around(counts: Counts, fragments: Sequence[AVAS], threshold: float, whole: Sides[int]) -> np.ndarray:
-    """Return the numbers of natural orbitals that the atoms of some fragments would have as one tile."""
+def _leaning(
+    counts: Counts,
+    fragments: Sequence[Fragment],
+    threshold: float,
+    by_pairs: Sequence[int],
+    whole: Sides[int],
+    lean: Lean,
+) -> Sides[int]:
+    """Return the natural orbitals of some fragments, from a guess by their pairs and one by their neighbourhood."""
     mol = counts.mf.mol
-    atoms = [atom for fragment in fragments for atom in fragment.atoms or real_atoms(mol)]
-    return guesses.Neighbourhoods(mol, [atoms]).sizes(threshold, (*whole,))[0]
+    on_atoms = (fragment for fragment in fragments if isinstance(fragment, AVAS) and not fragment.labels)
+    atoms = [atom for fragment in on_atoms for atom in fragment.atoms or real_atoms(mol)]
+    if not atoms:
+        return lean.of(by_pairs, whole)
+    as_one_tile = guesses.Neighbourhoods(mol, [atoms], frozen_core=counts.has_frozen_core).sizes(
+        threshold, (whole.occupied, whole.virtual)
+    )[0]
+    return lean.of(map(min if lean is Lean.SMALL else max, by_pairs, as_one_tile.tolist()), whole)

@@ -15,7 +15,7 @@ from ...errors import MemoryLimitError
 from ...factorizations import CP
 from ...factorizations.rewriting import Forms
 from ...sides import has_amplitudes
-from ..budget import MB, Budget, NotEnoughMemory, enough_for, refusal
+from ..budget import MB, THIS_CALCULATION, Budget, NotEnoughMemory, enough_for, refusal
 from ..model import Model
 from ..options import Options
 from ..plans.planning import plan_stages
@@ -25,7 +25,7 @@ from .outline import ample_bytes, outline
 
 CLOSE_STEP = 1.04
 """For known sizes, the advised memory is within about this factor of the least that would do."""
-QUICK_STEP = 1.3
+QUICK_STEP = 1.5
 """For estimated sizes, it is within about this factor."""
 AMPLE_STEP = 4
 """A report that has no cap from the user is planned with so many times the least memory."""
@@ -45,6 +45,21 @@ def too_large(
 ) -> MemoryLimitError:
     """Return the refusal of a calculation that did not fit. The `attempt` plans all of its stages in any budget."""
     return refusal(error.subject, budget, enough_for(attempt, with_scf(budget, mf), error, step), advice)
+
+
+def too_large_as_estimated(
+    error: NotEnoughMemory,
+    estimator: Estimator,
+    options: Options,
+    budget: Budget,
+    mf: Any,
+    advice: str = "",
+    plan: Planner = outline,
+) -> MemoryLimitError:
+    """Return the refusal of a calculation whose sizes are not yet known, with a figure for the largest to expect."""
+    attempt = partial(plan, estimator(Lean.LARGE), options)
+    advice = f"The figure allows for the largest sizes that the orbitals may turn out to have. {advice}"
+    return refusal(THIS_CALCULATION, budget, enough_for(attempt, with_scf(budget, mf), error, QUICK_STEP), advice)
 
 
 def with_scf(budget: Budget, mf: Any) -> Budget:
@@ -82,8 +97,7 @@ def refuse_early(mf: Any, estimator: Estimator, options: Options, advice: str, p
         if is_tight and options.client is None and has_amplitudes(least.iterations.orbitals):
             plan(least, options, budget)
     except NotEnoughMemory as error:
-        attempt = partial(plan, estimator(Lean.LARGE), options)
-        raise too_large(error, attempt, budget, mf, QUICK_STEP, advice) from None
+        raise too_large_as_estimated(error, estimator, options, budget, mf, advice, plan) from None
     if shortage := scratch.shortage(scf_integrals.WHAT, scf_integrals.file_sizes(mf) if mf.mo_coeff is None else []):
         raise MemoryLimitError(shortage)
 
@@ -97,7 +111,7 @@ def budget_that_fits(mf: Any, estimator: Estimator, options: Options, budget: Bu
     except NotEnoughMemory as error:
         if may_raise_cap:
             return enough_for(likely, after_scf, error, AMPLE_STEP)
-        raise too_large(error, partial(outline, estimator(Lean.LARGE), options), budget, mf, QUICK_STEP) from None
+        raise too_large_as_estimated(error, estimator, options, budget, mf) from None
     return after_scf
 
 
