@@ -51,6 +51,6 @@ def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path, 
 @pytest.mark.slow
 def test_a_refused_estimate_names_a_memory_that_does_for_the_largest_tile():
     cc = Tiled(molecule("alkane-6", "cc-pvdz").RHF(), max_memory=lib.current_memory()[0] + 250).set_frozen()
-    with pytest.raises(MemoryLimitError, match="needs max_memory=.* largest sizes") as refusal:
+    with pytest.raises(MemoryLimitError, match=r"needs max_memory=.* largest sizes") as refusal:
         cc.cost_report()
     assert cc.set(max_memory=refusal.value.needed).cost_report().peak_bytes < refusal.value.needed * 1e6

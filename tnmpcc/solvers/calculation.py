@@ -46,7 +46,6 @@ def calculate(mf: Any, options: Options, start: Start | None, observer: Observer
                 energies = environment_alone(setup.reference, options, setup.budget_of_iterations, setup.runner.cluster)
             setup = replace(setup, mp2=energies)
         result = Result.of_setup(setup)
-        observer(result, None)
         log.settings(journal, setup)
 
         if not setup.is_empty:
