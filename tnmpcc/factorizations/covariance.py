@@ -5,21 +5,27 @@ from __future__ import annotations
 from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
+import opt_einsum
 
 from ..algebra import Access, Definition, Index, Space
 from ..algebra.expressions import Term
 
 
 def rotated(array: np.ndarray, spaces: Sequence[Space], rotations: Mapping[Space, np.ndarray]) -> np.ndarray:
-    """Each rotation has the new orbitals as its columns."""
+    """Return a new array with every axis rotated whose space has a rotation. That has the new orbitals as columns."""
+    old_axes = list(range(len(spaces)))
+    new_axes = list(old_axes)
+    operands: list = [array, old_axes]
     for axis, space in enumerate(spaces):
         if space in rotations:
-            array = np.moveaxis(np.tensordot(array, rotations[space], (axis, 0)), -1, axis)
-    return np.array(array, order="C")
+            new_axes[axis] = len(spaces) + axis
+            operands += [rotations[space], [axis, new_axes[axis]]]
+    # The order matters, since a rotation to a fragment makes its axis far shorter.
+    return np.array(opt_einsum.contract(*operands, new_axes), order="C")
 
 
 def fixed_indices(definition: Definition, orbitals: Container[Space]) -> list[tuple[Term, Access, Index]]:
-    """The orbital indices that tie a formula to one set of orbitals, each with its term and factor.
+    """Return the orbital indices that tie a formula to one set of orbitals, each with its term and factor.
 
     The others are summed over two factors, or are free on one; and are outside any denominator or function.
     """
