@@ -15,7 +15,7 @@ from tnmpcc.executor.dask.cluster import Cluster
 from tnmpcc.tiles import scheduling
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
-MEMORY = scheduling.Memory(None, 4e8)
+MEMORY = scheduling.Shares(None, 4e8)
 OPTIONS = {"memory_limit": "2GB", "host": "127.0.0.1", "dashboard_address": None}
 
 

@@ -26,7 +26,7 @@ class _Source(NamedTuple):
     """One worker's tables of (P|pq)."""
 
     rows: slice
-    place: peers.Place
+    place: peers.Location
     recipe: Callable[[], list]
     """This computes the tables again."""
 

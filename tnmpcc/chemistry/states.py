@@ -2,7 +2,7 @@
 
 The lowest Hartree-Fock solution is not always that one. A saddle point with the wrong orbitals occupied must be left,
 as in CuO. But a solution that is lower only because it breaks a symmetry, as in C2 or N2+, has a higher coupled-cluster
-energy. `Search._prefers_lower` tells the two apart.
+energy. `StateSearch._prefers_lower` tells the two apart.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ def system_of(mol: Any) -> tuple:
 
 
 @dataclass
-class Search:
+class StateSearch:
     """Solves one mean field, in place."""
 
     mf: Any

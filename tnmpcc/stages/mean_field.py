@@ -14,7 +14,7 @@ from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE, frozen_orbitals
 from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.reference import Reference
-from ..chemistry.states import Search, State
+from ..chemistry.states import State, StateSearch
 from .budget import MB, SCF_SHARE, Budget
 from .journal import Journal
 from .natural import NoGap, mp2_pass
@@ -28,7 +28,7 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Non
 
     `last` is the state at the geometry before. The result holds remarks on the choice of the state.
     """
-    search = Search(mf, options.stability, partial(_mp2_energy, options=options), journal.warn)
+    search = StateSearch(mf, options.stability, partial(_mp2_energy, options=options), journal.warn)
     if mf.mo_coeff is None:
         scratch.directory()
         basis.check_cores(mf.mol)

@@ -32,7 +32,7 @@ from .domains import TileInput, input_bytes, mp2_and_tiles
 from .estimate import LESS_MEMORY, Estimate, largest_of
 from .finished import FinishedTiles, StoredTiles
 from .groups import named
-from .scheduling import Memory, solve_here, solve_on_workers
+from .scheduling import Shares, solve_here, solve_on_workers
 from .settings import Settings
 from .tile import CommonInput, TileResult
 
@@ -139,7 +139,7 @@ class TiledCalculation:
         common = CommonInput(replace(self.reference, mf=None), options, self.settings.triples, SimilarPlans())
         largest = largest_of(tiles, common)
         budget = _on_a_worker(self.budget, cluster) if cluster else self._beside(tiles)
-        memory = Memory.shared(budget, ample_bytes(largest))
+        memory = Shares.shared(budget, ample_bytes(largest))
         results = solve_on_workers(common, tiles, memory, cluster) if cluster else solve_here(common, tiles, memory)
         try:
             with closing(results):

@@ -24,7 +24,7 @@ from ..stages.sizing.estimate import Counts, Lean
 from ..stages.sizing.outline import Outline, after_orbitals, ample_bytes, outline, plan_in_orbitals, plan_whole_molecule
 from ..stages.sizing.refusals import budget_for, refuse_early
 from .domains import TileInput, input_bytes
-from .scheduling import Memory
+from .scheduling import Shares
 from .settings import Settings
 from .tile import CommonInput
 from .triples import COARSER
@@ -130,7 +130,7 @@ class Estimate:
         for orbitals in self._sizes(self.settings.thresholds.domain).tolist():
             domain = self.counts.in_domain(orbitals, [], Lean.LIKELY)
             tables += compression.held_bytes(domain.auxiliary, domain.in_channels)
-        batch_bytes = Memory.shared(budget, ample_bytes(replace(sizing, densities=None))).batch_bytes
+        batch_bytes = Shares.shared(budget, ample_bytes(replace(sizing, densities=None))).batch_bytes
         in_tiles = min(alone + min(tables, batch_bytes), budget.free_bytes)
         return int(max(in_tiles, planned.densities.plan.peak_bytes if planned.densities else 0))
 

@@ -22,14 +22,14 @@ LOOK_FOR_WORKERS = 1.0
 """While tiles run, new workers are looked for after every so many seconds."""
 
 
-class Memory(NamedTuple):
+class Shares(NamedTuple):
     """How the memory of a process is shared between a tile and the integrals of its batch."""
 
     of_tile: Budget
     batch_bytes: float
 
     @classmethod
-    def shared(cls, budget: Budget, ample_bytes: float) -> Memory:
+    def shared(cls, budget: Budget, ample_bytes: float) -> Shares:
         """Give a batch only such memory as is left once the largest tile has more than enough."""
         batch_bytes = max(min(BATCH_SHARE * budget.free_bytes, budget.free_bytes - ample_bytes), 0)
         return cls(budget.less(batch_bytes), batch_bytes)
@@ -46,7 +46,7 @@ class _Batch(NamedTuple):
         return sum(table.nbytes for tables in self.tables.values() for table in tables)
 
 
-def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Memory) -> _Batch:
+def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) -> _Batch:
     """Run the pass that several tiles share."""
     if len(tiles) == 1:
         return _Batch({}, 0.0)
@@ -58,7 +58,7 @@ def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Memory) -
     return _Batch(by_number, (time.perf_counter() - started) / len(tiles))
 
 
-def _solved(common: CommonInput, tile: TileInput, memory: Memory, batch: _Batch) -> TileResult:
+def _solved(common: CommonInput, tile: TileInput, memory: Shares, batch: _Batch) -> TileResult:
     try:
         result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number))
     except NotEnoughMemory as error:
@@ -105,7 +105,7 @@ class _Waiting:
         return batch
 
 
-def solve_here(common: CommonInput, tiles: Sequence[TileInput], memory: Memory) -> Generator[TileResult, None, None]:
+def solve_here(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) -> Generator[TileResult, None, None]:
     """Yield the tiles' results as this process finishes them."""
     waiting = _Waiting(common, tiles, memory.batch_bytes)
     while members := waiting.next_batch(1):
@@ -129,7 +129,7 @@ class _Turn(NamedTuple):
 
 
 def solve_on_workers(
-    common: CommonInput, tiles: Sequence[TileInput], memory: Memory, cluster: Cluster
+    common: CommonInput, tiles: Sequence[TileInput], memory: Shares, cluster: Cluster
 ) -> Generator[TileResult, None, None]:
     """Yield the tiles' results as the workers finish them.
 

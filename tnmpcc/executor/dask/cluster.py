@@ -111,7 +111,7 @@ class Cluster:
         packed = [in_parcels(argument, submit, 1 + len(arguments)) for argument in (work, *arguments)]
         return submit(tasks.with_threads, *packed, resources=resources)
 
-    def locate(self, futures: Sequence[Any]) -> list[peers.Place]:
+    def locate(self, futures: Sequence[Any]) -> list[peers.Location]:
         """Waits for results, and says where other workers can read parts of them."""
         while True:
             for failed in (future for future in futures if future.exception()):
@@ -120,7 +120,7 @@ class Cluster:
             homes = [min(holders.get(future.key, ()), default="") for future in futures]
             if all(homes):
                 break
-        return [peers.Place(home, future.key[::-1]) for home, future in zip(homes, futures, strict=True)]
+        return [peers.Location(home, future.key[::-1]) for home, future in zip(homes, futures, strict=True)]
 
     @contextmanager
     def listening(self, listener: Callable[[Any], None] | None) -> Iterator[str]:

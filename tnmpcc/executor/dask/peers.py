@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     address: str
     name: str
     """The result's key, spelled backwards: Dask would take the key itself for a dependency, and send the result."""
@@ -29,7 +29,7 @@ def serve(worker: Any) -> None:
     worker.handlers["tnmpcc_read"] = answer
 
 
-def read(place: Place, select: Callable[..., Any], *arguments: Any) -> Any:
+def read(place: Location, select: Callable[..., Any], *arguments: Any) -> Any:
     """What `select(result, *arguments)` gives on the worker that holds the result. Call it in a task."""
     from distributed import get_worker
     from distributed.utils import sync
@@ -51,7 +51,7 @@ def read(place: Place, select: Callable[..., Any], *arguments: Any) -> Any:
     return part
 
 
-def check(places: Iterable[Place]) -> None:
+def check(places: Iterable[Location]) -> None:
     """Asks the scheduler, which answers at once, whereas a lost worker would be waited for."""
     from distributed import get_worker
     from distributed.utils import sync

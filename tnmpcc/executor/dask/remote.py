@@ -19,7 +19,7 @@ from ..validation import checked_input
 from . import tasks
 from .cluster import Cluster, ShardedArray
 from .peers import PeerLost
-from .windows import Part
+from .windows import RemotePart
 
 MOST_LOSSES = 5
 """In one phase."""
@@ -167,10 +167,12 @@ class Attempt:
                 self._cluster.locate(worked)  # until all have read it, the last round's data must stay
             self.worked = worked
 
-    def _parts_of(self, tensor: Tensor, stage: int) -> list[Part]:
+    def _parts_of(self, tensor: Tensor, stage: int) -> list[RemotePart]:
         executor, locate = self._executor, self._cluster.locate
         if (array := executor.sharded.get(tensor)) is not None:
-            return [Part(place, None, 0, span) for place, span in zip(locate(array.shards), array.spans, strict=True)]
+            return [
+                RemotePart(place, None, 0, span) for place, span in zip(locate(array.shards), array.spans, strict=True)
+            ]
         is_lasting = stage and any(step.result.tensor is tensor for step in self._plan.hoisted.steps)
         places = locate([futures[-1] for futures in executor.lasting] if is_lasting else self.worked)
         axis, span = executor.communication.divisions[tensor]
@@ -178,7 +180,7 @@ class Attempt:
         spans = (
             overlap(self._plan.sizes.span(tensor.spaces[axis]), part_of(span, x, len(places))) for x in self._parts
         )
-        return [Part(place, executor.numbers[tensor], axis, x) for place, x in zip(places, spans, strict=True)]
+        return [RemotePart(place, executor.numbers[tensor], axis, x) for place, x in zip(places, spans, strict=True)]
 
     def _gather(self, tensors: list[Tensor], where: int) -> Any:
         """Partial sums are added in pairs first, so that no worker ever holds more than two of them."""

@@ -22,10 +22,10 @@ from ..views import Excerpt, Place, Scratch, Span, View, within
 from . import peers
 
 
-class Part(NamedTuple):
+class RemotePart(NamedTuple):
     """Where one worker's part of a tensor lies."""
 
-    place: peers.Place
+    place: peers.Location
     number: int | None
     """The tensor has this number in the result at that place, if the result holds several."""
     axis: int
@@ -135,7 +135,7 @@ def _cut(span: Span, length: int) -> list[Span]:
 
 
 def _read_from_peers(
-    whole: Sequence[range], order: Sequence[int], excerpt: tuple[Sequence[Part], Sequence[range]], out: np.ndarray
+    whole: Sequence[range], order: Sequence[int], excerpt: tuple[Sequence[RemotePart], Sequence[range]], out: np.ndarray
 ) -> None:
     """Fill an array with some positions of a tensor, from each worker that holds any of them."""
     parts, wanted = excerpt

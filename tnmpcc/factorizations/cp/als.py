@@ -30,7 +30,7 @@ SLICE_BYTES = 30e6, 400e6
 """The least and the most memory for slices. Between these, half a Khatri-Rao matrix is allowed."""
 
 
-class State(NamedTuple):
+class Sweep(NamedTuple):
     """Orbital factors with unit columns, and the auxiliary factor that is best for them."""
 
     aux: np.ndarray
@@ -107,15 +107,15 @@ class ALS:
             else Executor(plan, constants, workspace=self._workspace, check=False)
         )
 
-    def start(self, left: np.ndarray, right: np.ndarray) -> State:
+    def start(self, left: np.ndarray, right: np.ndarray) -> Sweep:
         equations, integrals = self._equations, self._integrals
         left = _normalized(left)
         right = left if integrals.symmetric else _normalized(right)
         arrays = {equations.left: left, equations.right: right, equations.whitener: whitener(_gram(left, right))}
         aux, captured, target = self._first_pass.run(arrays)
-        return State(aux, left, right, _relative_error(integrals, float(captured)), target)
+        return Sweep(aux, left, right, _relative_error(integrals, float(captured)), target)
 
-    def sweep(self, state: State) -> State:
+    def sweep(self, state: Sweep) -> Sweep:
         """The next state, or the same one if no step lowers the error."""
         left = _solve(state.left_target, state.left, state.aux, state.right)
         if not self._integrals.symmetric:

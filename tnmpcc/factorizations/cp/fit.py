@@ -17,7 +17,7 @@ from ...optimizer.plan import DOUBLE
 from ...optimizer.prices import FLOPS_PER_SECOND
 from ..blocks import Block, Integrals
 from ..protocol import Factorization, Fit, Form
-from .als import ALS, State
+from .als import ALS, Sweep
 from .factors import CPFactors, cp_form, matrices_of
 from .pivoting import choose_points
 from .quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
@@ -190,7 +190,7 @@ class CP(Factorization):
             new = [values[0][points].T, values[-1][points].T]
         return np.hstack([left, new[0]]), np.hstack([right, new[1]])
 
-    def _refined(self, left: np.ndarray, right: np.ndarray, integrals: Integrals) -> tuple[State, int]:
+    def _refined(self, left: np.ndarray, right: np.ndarray, integrals: Integrals) -> tuple[Sweep, int]:
         random = self._starts("random")
         most = self.sweeps if self.sweeps is not None else RANDOM_SWEEPS if random else GRID_SWEEPS
         als = ALS(integrals, left.shape[1])

@@ -61,7 +61,7 @@ class Assignment(NamedTuple):
     definition: Definition
 
 
-class Program(NamedTuple):
+class Expansion(NamedTuple):
     assignments: list[Assignment]
     outputs: list[Access]
     affected: dict[Access, set[str]]
@@ -101,7 +101,7 @@ class Expander:
     def blocks_used_by(self, block: Access) -> list[Access]:
         return self._defined_blocks(self._body(block, Choices(level=float("inf")), {}))
 
-    def expand(self, choices: Choices) -> Program:
+    def expand(self, choices: Choices) -> Expansion:
         bodies, stored, affected = self._stored_blocks(choices)
         resolve = self._resolver(stored)
 
@@ -117,7 +117,7 @@ class Expander:
             for x in bodies
         ]
         results = {body.result: x.result for body, x in zip(bodies, assignments, strict=True)}
-        return Program(assignments, [resolve(output) for output in self._outputs], affected, results)
+        return Expansion(assignments, [resolve(output) for output in self._outputs], affected, results)
 
     def _stored_blocks(
         self, choices: Choices

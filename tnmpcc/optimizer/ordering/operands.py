@@ -24,7 +24,7 @@ Splits = dict[int, tuple[int, int]]
 """A path: the two halves of each product on it."""
 
 
-class Result(NamedTuple):
+class Joined(NamedTuple):
     """What the search needs to know about the product of a set of factors."""
 
     indices: frozenset[Index]
@@ -45,7 +45,7 @@ class Operands:
         self.lengths = {index: max(problem.sizes[index.space], 1) for index in self.holders}
         self.varying = sum(1 << position for position, flag in enumerate(constant) if not flag)
         self._kinds = [(x.tensor.serial, *sorted(space.serial for space in x.spaces)) for x in factors]
-        self._results: dict[int, Result] = {}
+        self._results: dict[int, Joined] = {}
         self.sets = [1 << position for position in range(len(factors))]
         """What is left to be ordered."""
         self.fused: Splits = {}
@@ -68,13 +68,13 @@ class Operands:
     def indices_among(self, operands: Iterable[int]) -> list[Index]:
         return list(dict.fromkeys(index for operand in operands for index in self.open_indices(operand)))
 
-    def result(self, subset: int) -> Result:
+    def result(self, subset: int) -> Joined:
         if subset not in self._results:
             indices = self.open_indices(subset)
             spaces, entries = [index.space for index in indices], float(prod([self.lengths[x] for x in indices]))
             is_hoisted = not subset & self.varying and self.problem.may_hoist(spaces)
             kinds = sorted([kind for position, kind in enumerate(self._kinds) if subset >> position & 1])
-            self._results[subset] = Result(frozenset(indices), entries, is_hoisted, exponent(spaces), (entries, *kinds))
+            self._results[subset] = Joined(frozenset(indices), entries, is_hoisted, exponent(spaces), (entries, *kinds))
         return self._results[subset]
 
     @cached_property

@@ -27,7 +27,7 @@ from ..effort import PRICED_STEP
 from ..graph import HOISTED, Graph
 from ..prices import FLOPS_PER_SECOND, Extents
 from ..problem import Problem
-from .expansion import Choices, Expander, Mode, Program, TooManyTerms, can_inline
+from .expansion import Choices, Expander, Expansion, Mode, TooManyTerms, can_inline
 from .factoring import factor_sums
 from .hoisting import phases_of
 from .sharing import Builder, Draft
@@ -54,7 +54,7 @@ class Move(NamedTuple):
 @dataclass(frozen=True)
 class Candidate:
     choices: Choices
-    program: Program
+    program: Expansion
     draft: Draft
     graph: Graph
     prices: dict[Tensor, float]

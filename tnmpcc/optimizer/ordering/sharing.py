@@ -21,7 +21,7 @@ from ...algebra.expressions import Identity, Ones, Term
 from ..prices import Extents
 from ..problem import Problem
 from ..steps import Product, Step, Sum, Summand
-from .expansion import Assignment, Program
+from .expansion import Assignment, Expansion
 from .merging import Family, families, pivot_sum
 from .paths import PathSearch, Splits
 
@@ -117,7 +117,7 @@ class Builder:
     def is_constant(self, tensor: Tensor) -> bool:
         return tensor in self._constants or isinstance(tensor, Identity | Ones)
 
-    def build(self, program: Program) -> Draft:
+    def build(self, program: Expansion) -> Draft:
         draft = Draft()
         for assignment in program.assignments:
             self._assign(assignment, draft)

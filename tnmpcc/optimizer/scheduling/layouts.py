@@ -22,7 +22,7 @@ from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
 from ..prices import FLOPS_PER_SECOND
 from ..steps import Load, Matmul, Product, Step
-from .matmuls import Group, View, cheapest_matmul, ideal_price
+from .matmuls import Group, MemoryOrder, cheapest_matmul, ideal_price
 from .sequence import Schedule
 
 WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
@@ -51,18 +51,18 @@ class Layouts:
                 self._improve(tensor)
         self.steps = {tensor: self._arrange(tensor)[1] for tensor in steps}
 
-    def view(self, access: Access, step: Step) -> View:
+    def view(self, access: Access, step: Step) -> MemoryOrder:
         tensor, sizes = access.tensor, self._looped.sizes
         axes = self.order[tensor]
         order = permute(access.indices, axes)
         if len(set(order)) < len(order):
-            return View(tuple(dict.fromkeys(order)), {}, False)
+            return MemoryOrder(tuple(dict.fromkeys(order)), {}, False)
         follower = {}
         for previous, index, axis in zip(order, order[1:], axes[1:], strict=False):
             window = index in step.cuts and axis not in self._cut_axes(tensor)
             if not window and sizes[index.space] == sizes[tensor.spaces[axis]]:
                 follower[previous] = index
-        return View(order, follower, True)
+        return MemoryOrder(order, follower, True)
 
     def _cut_axes(self, tensor: Tensor) -> list[int]:
         """Return the axes along which only a block of the tensor is in memory."""

@@ -24,7 +24,7 @@ from ..steps import Matmul, Product
 Group = tuple[Index, ...]
 
 
-class View(NamedTuple):
+class MemoryOrder(NamedTuple):
     """How an access lies in memory."""
 
     order: Group
@@ -35,7 +35,7 @@ class View(NamedTuple):
     """False for a diagonal, whose smallest stride is not one."""
 
 
-Views = tuple[View, View, View | None]
+Views = tuple[MemoryOrder, MemoryOrder, MemoryOrder | None]
 _OVERFLOW = 17_000.0
 """Each entry by which the copies exceed the spare memory pays this."""
 _COPIES = sorted(itertools.product((False, True), repeat=3), key=sum)
@@ -112,7 +112,7 @@ def ideal_price(step: Product, extents: Extents) -> float:
     return (2 * extents.volume(step.indices) + TRAFFIC * moved) * (0.5 if step.is_gram else 1)
 
 
-def _runs(indices: list[Index], first: View | None, second: View | None) -> list[Group]:
+def _runs(indices: list[Index], first: MemoryOrder | None, second: MemoryOrder | None) -> list[Group]:
     """The indices in groups that both views can merge; None stands for a copy, which can merge any."""
     first, second = first or second, second or first
     if not (first and second and indices[1:]):
@@ -126,7 +126,7 @@ def _runs(indices: list[Index], first: View | None, second: View | None) -> list
     return runs
 
 
-def _longest(indices: list[Index], first: View | None, second: View | None, extents: Extents) -> Group:
+def _longest(indices: list[Index], first: MemoryOrder | None, second: MemoryOrder | None, extents: Extents) -> Group:
     """The run to use as a matrix dimension: the one with a unit stride, or else the longest."""
     runs = _runs(indices, first, second)
     if len(runs) < 2:
