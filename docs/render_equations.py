@@ -47,7 +47,7 @@ def page():
         )
     text += section(
         "Natural orbitals",
-        "T takes the canonical occupied orbitals to those of one fragment, over which p runs.",
+        "T takes the canonical occupied orbitals to the weighted ones of each fragment or tile x, over which p runs.",
         _with_helpers(densities.MP2_DENSITIES["denominators"]),
     )
     text += section(
