@@ -52,9 +52,11 @@ class Diverged(ArithmeticError):
 
 def warn_caller(message: str) -> None:
     """A warning that points at the user's own line of code."""
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.", "functools", "contextlib")):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, stacklevel=depth)
 
 

@@ -33,7 +33,8 @@ class Definition(Tensor):
         function: Function | None = None,
         keep: bool = False,
     ):
-        self.function, self.keep = function, keep
+        self.function = function
+        self.keep = keep
         self.indices = tuple(indices)
         if not all(isinstance(index, Index) for index in self.indices):
             raise NetworkError(f"the left side of {name} must list indices, not {list(self.indices)}")
@@ -141,7 +142,8 @@ def as_rule(definition: Definition) -> Callable[..., Expression]:
 
 def inline(term: Term, position: int, definition: Definition, free: Iterable[Index]) -> list[Term]:
     """Replace one factor by the terms of a definition, and multiply out."""
-    before, after = term.factors[:position], term.factors[position + 1 :]
+    before = term.factors[:position]
+    after = term.factors[position + 1 :]
     taken = (*free, *indices_of(term.factors))
     parts = (definition.instantiate(part, term.factors[position].indices, taken) for part in definition.terms)
     # A plain number is the same for all values of the indices, over which the term may still sum.

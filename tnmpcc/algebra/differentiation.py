@@ -56,7 +56,9 @@ class ChainRule:
         stepwise: bool = False,
         eigenvalues: Collection[Tensor] = (),
     ):
-        self._prefix, self._keep, self._eigenvalues = prefix, stepwise, eigenvalues
+        self._prefix = prefix
+        self._keep = stepwise
+        self._eigenvalues = eigenvalues
         self._terms: dict[Tensor, list[Term]] = {tensor: [] for tensor in tensors}
         on_the_way = []
         for other in dependencies([scalar]):
@@ -74,7 +76,8 @@ class ChainRule:
         slope = self._like(tensor, Definition(f"{self._prefix}{tensor}", indices, self._terms[tensor]))
         if not symmetric or len(slope.signs) == len(tensor.signs):
             return slope
-        plain, count = slope.with_terms(slope.terms, f"{slope.name}_plain"), len(tensor.signs)
+        plain = slope.with_terms(slope.terms, f"{slope.name}_plain")
+        count = len(tensor.signs)
         images = (Term(sign / count, (plain.at(permute(indices, x)),)) for x, sign in tensor.signs.items())
         return slope.with_terms(images, **tensor.symmetry_arguments)
 
@@ -87,7 +90,8 @@ class ChainRule:
 
     def _outer(self, definition: Definition) -> Term:
         """The slope by a definition, at its own indices. A multiple of one tensor needs no name of its own."""
-        slope, indices = self._slope(definition, symmetric=self._keep), definition.indices
+        slope = self._slope(definition, symmetric=self._keep)
+        indices = definition.indices
         factors = [factor for term in slope.terms for factor in term.factors]
         if len(factors) == 1 and len(factors[0].indices) == len(indices) == len(slope.terms[0].indices):
             return slope.instantiate(slope.terms[0], indices)
@@ -106,7 +110,9 @@ class ChainRule:
 
     def _slopes_by_sides(self, definition: Definition, outer: Term) -> Iterator[tuple[Sequence[Term], Term]]:
         """The terms above and below the fraction bar, each with the slope of the scalar by their sum."""
-        name, indices, quotient = definition.name, definition.indices, definition
+        name = definition.name
+        indices = definition.indices
+        quotient = definition
 
         def named(name: str, terms: Sequence[Term], **more: object) -> Definition:
             return self._like(definition, Definition(name, indices, terms, **more))  # type: ignore[arg-type]
@@ -131,7 +137,8 @@ class ChainRule:
         for coefficient, (vector, *_) in definition.denominator:
             if vector.tensor in self._eigenvalues and vector.tensor in self._terms:
                 # The quotient solves a linear equation, in which the matrix acts on one of its axes.
-                (row,), column = vector.indices, vector.spaces[0].fresh(indices)
+                (row,) = vector.indices
+                column = vector.spaces[0].fresh(indices)
                 acted_on = quotient.whole.renamed({row: column})
                 self._terms[vector.tensor].append(
                     _on_default_indices(-coefficient, [*top.factors, acted_on], [row, column])
@@ -155,7 +162,8 @@ def _check_denominator(definition: Definition, term: Term, side: Sequence[Term])
 
 def _without(term: Term, position: int) -> Term:
     """The derivative of a term by one of its factors, on the default indices of that factor's tensor."""
-    factor, rest = term.factors[position], [*term.factors[:position], *term.factors[position + 1 :]]
+    factor = term.factors[position]
+    rest = [*term.factors[:position], *term.factors[position + 1 :]]
     free: list[Index] = []
     for space, index in zip(factor.tensor.spaces, factor.indices, strict=True):
         # A block or a diagonal is put in its place by a delta.

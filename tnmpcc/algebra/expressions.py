@@ -46,7 +46,8 @@ class Tensor(Declared):
         antisymmetry: Iterable[Sequence[int]] = (),
         meaning: str = "",
     ):
-        self.name, self.meaning = name, meaning
+        self.name = name
+        self.meaning = meaning
         self.spaces = tuple(spaces)
         if not all(isinstance(space, Space) for space in self.spaces):
             raise NetworkError(f"the axes of {name} must be spaces, not {list(self.spaces)}")
@@ -60,7 +61,9 @@ class Tensor(Declared):
     def twin(self) -> Tensor:
         """Another tensor of the same kind."""
         twin = type(self)(self.name, self.spaces)
-        twin.signs, twin.symmetries, twin.antisymmetries = self.signs, self.symmetries, self.antisymmetries
+        twin.signs = self.signs
+        twin.symmetries = self.symmetries
+        twin.antisymmetries = self.antisymmetries
         return twin
 
     @property

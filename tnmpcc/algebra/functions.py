@@ -32,7 +32,8 @@ class Function(Declared):
     ):
         if not callable(values) or not (callable(slope) or isinstance(slope, Function | None)):
             raise NetworkError(f"the function {name} and its slope must be callables on arrays, such as numpy.exp")
-        self.name, self.values = name, values
+        self.name = name
+        self.values = values
         self.slope: Function | None = Function(f"{name}'", slope) if callable(slope) else slope
 
     def __repr__(self) -> str:
@@ -43,7 +44,10 @@ class _Stock(Function):
     """A stock function makes its slope when that is first asked for, so its chain of slopes has no end."""
 
     def __init__(self, name: str, values: Callable, source: str, make_slope: Callable[[str], Function]):
-        self.name, self.values, self.source, self._make_slope = name, values, source, make_slope
+        self.name = name
+        self.values = values
+        self.source = source
+        self._make_slope = make_slope
 
     @cached_property
     def slope(self) -> Function:  # type: ignore[override]
@@ -59,16 +63,15 @@ def _raised(exponent: float, x: np.ndarray) -> np.ndarray:
 
 
 def _power(factor: float, exponent: float, name: str) -> Function:
-    values, slope = (
-        partial(_scaled, factor, partial(_raised, exponent)),
-        partial(_power, factor * exponent, exponent - 1),
-    )
+    values = partial(_scaled, factor, partial(_raised, exponent))
+    slope = partial(_power, factor * exponent, exponent - 1)
     return _Stock(name, values, f"{factor!r} * ({{}}) ** {exponent!r}", slope)
 
 
 def _wave(order: int, name: str) -> Function:
     """The slope of the sine of this order."""
-    sign, wave = (-1) ** (order // 2), np.cos if order % 2 else np.sin
+    sign = (-1) ** (order // 2)
+    wave = np.cos if order % 2 else np.sin
     return _Stock(name, partial(_scaled, sign, wave), f"{sign} * np.{wave.__name__}({{}})", partial(_wave, order + 1))
 
 
@@ -107,7 +110,8 @@ absolute = _of_numpy(np.abs, partial(_of_numpy, np.sign, _zero), "abs")
 STOCK: dict[str, Function] = {}
 for _variable, _function in list(globals().items()):
     if isinstance(_function, Function):
-        STOCK[_function.name], _function.home = _function, (__name__, _variable)
+        STOCK[_function.name] = _function
+        _function.home = (__name__, _variable)
 
 
 def as_function(given: Any, owner: str) -> Function | None:

@@ -42,7 +42,8 @@ def _signed(
 
 def _group(name: str, spaces: tuple[Space, ...], generators: list[tuple[Permutation, int]]) -> dict[Permutation, int]:
     identity = tuple(range(len(spaces)))
-    signs, needed = {identity: 1}, []
+    signs = {identity: 1}
+    needed = []
     for generator in (x for x in generators if signs.get(x[0]) != x[1]):
         needed.append(generator)
         members = list(signs)

@@ -48,7 +48,8 @@ class Space(Declared):
     ):
         if not letters.split():
             raise NetworkError(f"space {symbol} needs at least one index letter")
-        self.symbol, self.meaning = symbol, meaning
+        self.symbol = symbol
+        self.meaning = meaning
         self.letters = tuple(letters.split())
         self.grows = grows
         self.parent = parent

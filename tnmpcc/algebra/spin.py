@@ -59,7 +59,8 @@ class SpinBlocks:
     def _checked(self, tensor: Tensor, pairs: Iterable[Sequence[int]]) -> list[Sequence[int]]:
         if type(tensor) is not Tensor:
             raise NetworkError(f"conserving takes inputs, not {tensor!r}: a definition's blocks follow from its terms")
-        axes, listed = [axis for axis, space in enumerate(tensor.spaces) if self._has_spin(space)], list(pairs)
+        axes = [axis for axis, space in enumerate(tensor.spaces) if self._has_spin(space)]
+        listed = list(pairs)
         if not all(isinstance(x, tuple | list) and len(x) == 2 and x[0] in axes and x[1] in axes for x in listed):
             raise NetworkError(f"{tensor} has spin on its axes {axes}. List pairs of those to conserve, not {listed}")
         return listed
@@ -104,12 +105,15 @@ class SpinBlocks:
 
     def _block(self, tensor: Tensor, spins: Spins) -> Tensor | None:
         """None if it vanishes."""
-        name, whole = f"{tensor.name}_{''.join(spins)}" if any(spins) else tensor.name, tensor.whole
+        name = f"{tensor.name}_{''.join(spins)}" if any(spins) else tensor.name
+        whole = tensor.whole
         indices = tuple(map(self._index, whole.indices, spins))
         free = anchor(tuple(index.space for index in indices)).at(indices)
-        symmetries, meaning = tensor.symmetries_over(free.spaces), _with_spins(tensor.meaning, spins)
+        symmetries = tensor.symmetries_over(free.spaces)
+        meaning = _with_spins(tensor.meaning, spins)
         if not isinstance(tensor, Definition):
-            images, pairs = (permute(spins, p) for p in tensor.signs), self._pairs.get(tensor, ())
+            images = (permute(spins, p) for p in tensor.signs)
+            pairs = self._pairs.get(tensor, ())
             is_allowed = any(all(image[x] == image[y] for x, y in pairs) for image in images)
             return Tensor(name, free.spaces, meaning=meaning, **symmetries) if is_allowed else None
         known = dict(zip(whole.indices, spins, strict=True))
@@ -142,7 +146,8 @@ class SpinBlocks:
 
         The sign is zero if those entries vanish.
         """
-        tensor, indices = factor.tensor, tuple(map(self._index, factor.indices, spins))
+        tensor = factor.tensor
+        indices = tuple(map(self._index, factor.indices, spins))
         if not (any(spins) or isinstance(tensor, Definition)):
             return 1, factor
         if isinstance(tensor, Ones):

@@ -81,7 +81,8 @@ class Stacker:
 
         With one cut axis, every entry lies in some block. With more, the selectors move on into the tensor's formula.
         """
-        tensor, key = access.tensor, (access.tensor, access.spaces, axes)
+        tensor = access.tensor
+        key = (access.tensor, access.spaces, axes)
         if key not in self._stacks:
             spaces = self._stack_spaces(access.spaces, axes)
             is_sum = isinstance(tensor, Definition) and not (tensor.denominator or tensor.function)

@@ -18,8 +18,10 @@ from ..stages.system import System
 
 
 def check_forms(system: System) -> CheckReport:
-    model, method = system.plans.model, system.method
-    sizes, random = Sizes(model.sizes), np.random.default_rng(0)
+    model = system.plans.model
+    method = system.method
+    sizes = Sizes(model.sizes)
+    random = np.random.default_rng(0)
     exact: dict[Any, Any] = {key: x if isinstance(x, np.ndarray) else x.rows() for key, x in system.arrays.items()}
     noise = Amplitudes((name, random.normal(0, 0.1, sizes.shape(x.spaces))) for name, x in method.tensors.items())
     exact |= method.symmetrized(noise).keyed(method.tensors)
@@ -62,13 +64,15 @@ def check_forms(system: System) -> CheckReport:
                 "error": relative_error(factored, evaluate(equation, exact)),
             }
     for key, rule in model.forms.pair_rules.items():
-        whole, (first, second) = evaluate(rule, exact), key.split("|")
+        whole = evaluate(rule, exact)
+        (first, second) = key.split("|")
         swaps = (
             [(1, 0, 2, 3)] * (first[0] == first[1])
             + [(0, 1, 3, 2)] * (second[0] == second[1])
             + [(2, 3, 0, 1)] * (first == second)
         )
-        left, right = exact[method.integrals[first]], exact[method.integrals[second]]
+        left = exact[method.integrals[first]]
+        right = exact[method.integrals[second]]
         error = relative_error(whole, np.tensordot(left, right, (0, 0)))
         blocks[key] = {"fit_error": error, "asymmetry": max(relative_error(whole.transpose(p), whole) for p in swaps)}
     return CheckReport(blocks, equations, poor)

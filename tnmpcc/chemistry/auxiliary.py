@@ -169,7 +169,8 @@ class Metric:
     def compressed(self, combinations: np.ndarray) -> Metric:
         """The metric for some orthonormal combinations of its rows."""
         metric = copy.copy(self)
-        metric.inverse_root, metric.size = combinations.T @ self.inverse_root, combinations.shape[1]
+        metric.inverse_root = combinations.T @ self.inverse_root
+        metric.size = combinations.shape[1]
         metric.combinations = np.pad(combinations, [(0, self.size - len(self)), (0, 0)])
         metric._triangular = metric.is_reproducible = False
         return metric

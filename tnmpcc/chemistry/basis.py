@@ -45,7 +45,8 @@ def lacks_core(shells: list, symbol: str) -> bool:
             primitives = np.array([row for row in rows if np.ndim(row)], dtype=float)
             functions.append(np.exp(-primitives[:, 0] * radii**2) * primitives[:, 0] ** 0.75 @ primitives[:, 1:])
     # On a logarithmic grid, the weight of a point is r³.
-    span, slater = np.hstack(functions) * radii**1.5, (np.exp(-(charge - 0.3) * radii) * radii**1.5).ravel()
+    span = np.hstack(functions) * radii**1.5
+    slater = (np.exp(-(charge - 0.3) * radii) * radii**1.5).ravel()
     span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
     return bool(slater @ span @ np.linalg.lstsq(span, slater, rcond=1e-5)[0] < HAS_CORE * slater @ slater)
 

@@ -47,7 +47,8 @@ def _solvent_is_stale(mf: Any, density: np.ndarray) -> bool:
     solvent = getattr(mf, "with_solvent", None)
     if solvent is None or solvent.frozen:
         return False
-    kept, fresh = independent_copy(solvent), independent_copy(solvent).reset(mf.mol)
+    kept = independent_copy(solvent)
+    fresh = independent_copy(solvent).reset(mf.mol)
     return bool(abs(kept.kernel(density)[0] - fresh.kernel(density)[0]) > SAME)
 
 
@@ -64,14 +65,16 @@ def _exact_coulomb(mol: Any, density: np.ndarray) -> np.ndarray:
 
 def _is_exact(eri: np.ndarray, mol: Any) -> bool:
     def agrees(probe: np.ndarray, block: slice = slice(None)) -> bool:
-        ours, theirs = _exact_coulomb(mol, probe), scf.hf.dot_eri_dm(eri, probe, hermi=1, with_k=False)[0]
+        ours = _exact_coulomb(mol, probe)
+        theirs = scf.hf.dot_eri_dm(eri, probe, hermi=1, with_k=False)[0]
         return bool(abs(ours - theirs)[block, block].max() <= SAME * abs(ours).max())
 
     probe = _probe(mol)
     if agrees(probe):
         return True
     # A move leaves the one-centre integrals as they were, and an approximation does not.
-    atom, one_centre = slice(*mol.aoslice_by_atom()[mol.bas_atom(0), 2:]), np.zeros_like(probe)
+    atom = slice(*mol.aoslice_by_atom()[mol.bas_atom(0), 2:])
+    one_centre = np.zeros_like(probe)
     one_centre[atom, atom] = probe[atom, atom]
     if agrees(one_centre, atom):
         raise InputError(f"mf._eri holds integrals of another geometry, or was edited. {RESET}")
@@ -84,10 +87,12 @@ def _is_fit_of(fitting: Any, mol: Any) -> bool:
     auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)
     auxmol = fitting.auxmol or fitting_molecule(mol, auxbasis, lambda message: None)
     width = 1 if mol.nao > _DENSE_PROBE else mol.nbas
-    potential, starts = np.zeros(auxmol.nao), mol.ao_loc
+    potential = np.zeros(auxmol.nao)
+    starts = mol.ao_loc
     for first in range(0, mol.nbas, 8):
         last = min(first + 8, mol.nbas)
-        low, high = max(first - width, 0), min(last + width, mol.nbas)
+        low = max(first - width, 0)
+        high = min(last + width, mol.nbas)
         integrals = df.incore.aux_e2(mol, auxmol, shls_slice=(first, last, low, high, 0, auxmol.nbas))
         potential += np.tensordot(probe[starts[first] : starts[last], starts[low] : starts[high]], integrals, 2)
     ours = np.square(Metric(auxmol).inverse_root @ potential).sum()

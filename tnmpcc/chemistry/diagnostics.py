@@ -26,7 +26,8 @@ def _matrices(t1: Any) -> list[np.ndarray]:
 
 def t1_diagnostic(t1: Any) -> float:
     """A closed shell has the same value whether or not its spins are kept apart."""
-    squares, rows = sum(np.vdot(x, x) for x in _matrices(t1)), sum(map(len, _matrices(t1)))
+    squares = sum(np.vdot(x, x) for x in _matrices(t1))
+    rows = sum(map(len, _matrices(t1)))
     return float(np.sqrt(squares / (2 * rows))) if rows else 0.0
 
 

@@ -14,7 +14,8 @@ from pyscf import df, lib
 from ..executor.backends.products import multiply_stacks
 from ..executor.threads import in_parallel, one_pool
 
-BLOCK_BYTES, PIECE_BYTES = 32e6, 2e6
+BLOCK_BYTES = 32e6
+PIECE_BYTES = 2e6
 
 
 def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.ndarray) -> Any:
@@ -44,7 +45,9 @@ def coulomb_and_exchange(fitting: Any, occupied: np.ndarray) -> tuple[np.ndarray
     if not count:
         return density, density
     pairs = lib.pack_tril(2 * density - np.diag(density.diagonal()))
-    coulomb, exchange, step = np.zeros(len(pairs)), np.zeros((size, size)), max(int(PIECE_BYTES / 8 / size**2), 1)
+    coulomb = np.zeros(len(pairs))
+    exchange = np.zeros((size, size))
+    step = max(int(PIECE_BYTES / 8 / size**2), 1)
     with one_pool():
         for block in fitting.loop(max(int(BLOCK_BYTES / 8 / max(len(pairs), size * count)), 1)):
             halves = np.empty((len(block), count, size))

@@ -66,7 +66,8 @@ def _asks_the_exchange() -> bool:
 
 def _is_in_pyscf(name: str, symbol: str) -> bool:
     """Raises one of `LIBRARY_ERRORS` if the name is known but lacks the element."""
-    library, plain = gto.basis, plain_name(name)
+    library = gto.basis
+    plain = plain_name(name)
     folder = os.path.dirname(library.__file__)
     if entry := library.ALIAS.get(plain) or library.ALIAS.get(without_polarization(name)):
         if isinstance(entry, str) and "dat" not in entry:

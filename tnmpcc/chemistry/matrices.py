@@ -53,7 +53,8 @@ class Matrix:
         return Matrix(self.value - other.value, (self, np.positive), (other, np.negative))
 
     def __matmul__(self, other: Matrix) -> Matrix:
-        left, right = self.value, other.value
+        left = self.value
+        right = other.value
         return Matrix(left @ right, (self, lambda slope: slope @ right.T), (other, lambda slope: left.T @ slope))
 
     def scaled(self, factors: np.ndarray) -> Matrix:

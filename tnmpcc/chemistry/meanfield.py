@@ -89,7 +89,8 @@ def is_solved(mf: Any) -> bool:
 
 def _gradient(mf: Any, fock: np.ndarray) -> float:
     """Return the norm of the orbital gradient at the mean field's own orbitals."""
-    orbitals, filled = np.asarray(mf.mo_coeff), np.asarray(mf.mo_occ)
+    orbitals = np.asarray(mf.mo_coeff)
+    filled = np.asarray(mf.mo_occ)
     if isinstance(mf, scf.rohf.ROHF):
         return float(np.linalg.norm(scf.rohf.get_grad(orbitals, filled, _majority_first(mf, fock))))
     gradient = scf.uhf.get_grad(orbitals, filled, fock) if is_open(mf) else scf.hf.get_grad(orbitals, filled, fock[0])
@@ -113,7 +114,8 @@ def checked_orbitals(mf: Any, mo_coeff: Any) -> np.ndarray:
     orbitals = by_channel(mf, mo_coeff)
     if np.iscomplexobj(orbitals):
         raise InputError("the orbitals are complex, and MPCC needs real ones. Use a real Hartree-Fock solution.")
-    orbitals, (channels, count) = orbitals.astype(float), occupations(mf).shape
+    orbitals = orbitals.astype(float)
+    (channels, count) = occupations(mf).shape
     if orbitals.shape != (channels, mf.mol.nao, count):
         shape = (channels, mf.mol.nao, count)[channels == 1 :]
         raise InputError(f"mo_coeff has shape {np.shape(mo_coeff)}, but the mean field's orbitals have {shape}")
@@ -144,7 +146,8 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     `mo_energy` and `e_tot` are no substitutes: they can hold a level shift, or be those of another method.
     """
     scf_integrals.prepare(hamiltonian_of(mf))
-    solved, occupied = hamiltonian_of(mf).copy().set(scf_summary={}), _occupied(mf, orbitals)
+    solved = hamiltonian_of(mf).copy().set(scf_summary={})
+    occupied = _occupied(mf, orbitals)
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
     density = np.array([x @ x.T for x in occupied]) if is_open(mf) else mf.make_rdm1(orbitals[0], occupations(mf)[0])

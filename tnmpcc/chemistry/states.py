@@ -20,8 +20,10 @@ from . import meanfield
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
 STABILITY = "auto", "check", "follow", "skip"
-CONV_TOL, MAX_CYCLE = 1e-11, 100
-"""These take the place of PySCF's defaults, with which the correlation energy can be 1e-6 Eh off."""
+CONV_TOL = 1e-11
+"""This takes the place of PySCF's default, with which the correlation energy can be 1e-6 Eh off."""
+MAX_CYCLE = 100
+"""The tighter tolerance may take this many cycles."""
 STALLED_GRADIENT = 1e-5
 """An SCF that cannot reach `CONV_TOL` counts as converged below this orbital gradient, as it would in PySCF."""
 MOST_DESCENTS = 8

@@ -37,7 +37,12 @@ from .arguments import parse_arguments
 from .printing import tell
 from .values import NONE
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, UNEXPECTED, INTERRUPTED, READER_GONE = 0, 1, 2, 3, 130, 141
+CONVERGED = 0
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+UNEXPECTED = 3
+INTERRUPTED = 130
+READER_GONE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -18,7 +18,8 @@ def atom_ranges(text: str) -> list[int]:
         match = re.fullmatch(r"(\d{1,9})(?: ?- ?(\d{1,9}))?", " ".join(part.split()), re.ASCII)
         if not match:
             raise InputError(f"{text[:80]!r} is not a list of atom numbers and ranges, such as 0-2,7")
-        first, last = int(match[1]), int(match[2] or match[1])
+        first = int(match[1])
+        last = int(match[2] or match[1])
         if not first <= last < MOST_ATOMS:
             raise InputError(f"the atom range {match[0]} {'runs backwards' if last < first else 'is out of range'}")
         spans.add((first, last))

@@ -18,10 +18,14 @@ from ..chemistry.orbitals.subspaces import DEGENERATE, SHARED, count_above
 from ..chemistry.orbitals.weights import LEAST_WEIGHT
 from ..errors import InputError
 
-NEAR, MEETING = 1e-2, 1e-8
-"""Eigenvalues that differ by less than these parts of themselves nearly meet, and are equal."""
-ENERGY_SCALE, LEAST_OCCUPATION = 0.2, 1e-11
-"""All orbital energies are judged as if they were the first, in Eh, and smaller occupations as if the second."""
+NEAR = 1e-2
+"""Eigenvalues nearly meet if they differ by less than this part of themselves."""
+MEETING = 1e-8
+"""Eigenvalues count as equal if they differ by less than this part of themselves."""
+ENERGY_SCALE = 0.2
+"""Differences of orbital energies are judged against this many Eh."""
+LEAST_OCCUPATION = 1e-11
+"""Differences of smaller occupations are judged against this one."""
 SAME_PROJECTOR = 0.02
 _ENERGIES = "orbital energies"
 
@@ -30,8 +34,10 @@ class Tracer:
     """A tracer follows how subspaces of some orthonormal orbitals were chosen. Messages call those by its `name`."""
 
     def __init__(self, name: str, size: int, warn: Callable[[str], None]):
-        self._name, self._warn = name, warn
-        self.identity, self.zero = Matrix(np.eye(size)), Matrix(np.zeros((size, size)))
+        self._name = name
+        self._warn = warn
+        self.identity = Matrix(np.eye(size))
+        self.zero = Matrix(np.zeros((size, size)))
 
     def total(self, parts: Iterable[Matrix]) -> Matrix:
         return sum(parts, self.zero)
@@ -42,7 +48,8 @@ class Tracer:
         for upper in np.flatnonzero(chosen[1:] != chosen[:-1]):
             pair = values[upper : upper + 2]
             scale = ENERGY_SCALE if what == _ENERGIES else max(*abs(pair), LEAST_OCCUPATION)
-            closeness, text = (pair[0] - pair[1]) / scale, f"the {self._name} {what} {pair[0]:.6g} and {pair[1]:.6g}"
+            closeness = (pair[0] - pair[1]) / scale
+            text = f"the {self._name} {what} {pair[0]:.6g} and {pair[1]:.6g}"
             if closeness < MEETING:
                 raise InputError(
                     f"{text} are equal, but lie on both sides of a boundary, so the energy has no derivative here. "

@@ -50,7 +50,8 @@ def _by_overlap(mol: Any, frame: Frame, generalized_fock: np.ndarray) -> np.ndar
     if count < mol.nao:
         # The kept eigenvectors of the overlap turn towards the dropped ones, by first-order perturbation theory.
         values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
-        low, high = slice(mol.nao - count), slice(mol.nao - count, None)
+        low = slice(mol.nao - count)
+        high = slice(mol.nao - count, None)
         by_orbitals = frame.coefficients[:, frame.dropped] @ generalized_fock[frame.dropped, :count]
         by_vectors = vectors[:, low].T @ by_orbitals @ orbitals.T @ vectors[:, high]
         slope += vectors[:, low] @ (by_vectors / (values[high] - values[low, None])) @ vectors[:, high].T
@@ -94,10 +95,14 @@ def _of_correlation(direct: DirectIntegrals, frames: Sequence[Frame]) -> np.ndar
 
 def _of_fitted_mean_field(direct: DirectIntegrals, frames: Sequence[Frame]) -> np.ndarray:
     """Only the integrals with an occupied orbital are held, which is all that the exchange needs."""
-    mol, auxmol, partner = direct.mol, direct.auxmol, np.sum([x.in_basis(_partner(x)) for x in frames], axis=0)
+    mol = direct.mol
+    auxmol = direct.auxmol
+    partner = np.sum([x.in_basis(_partner(x)) for x in frames], axis=0)
     projections = (np.tensordot(partner, df.incore.aux_e2(mol, auxmol, shls_slice=x)) for x, _ in _batches(direct))
-    partner_vector, own_vector = direct.metric.inverse_root @ np.concatenate(list(projections)), np.zeros(auxmol.nao)
-    sides, blocks = [(x.coefficients[:, x.occupied], x.coefficients) for x in frames], []
+    partner_vector = direct.metric.inverse_root @ np.concatenate(list(projections))
+    own_vector = np.zeros(auxmol.nao)
+    sides = [(x.coefficients[:, x.occupied], x.coefficients) for x in frames]
+    blocks = []
     for frame, (left, right), integrals in zip(frames, sides, direct.blocks([Wanted(*x) for x in sides]), strict=True):
         occupations = np.diag(frame.occupations)[frame.occupied]
         own_vector += np.tensordot(integrals, occupations)
@@ -109,7 +114,8 @@ def _of_fitted_mean_field(direct: DirectIntegrals, frames: Sequence[Frame]) -> n
 
 def _batches(direct: DirectIntegrals) -> Iterator[tuple[tuple[int, ...], slice]]:
     """Yield batches of auxiliary functions, each as PySCF's ranges of shells and as a slice of the rows P."""
-    mol, ends = direct.mol, direct.auxmol.ao_loc
+    mol = direct.mol
+    ends = direct.auxmol.ao_loc
     count = max(int(min(BLOCK_BYTES, direct.spare_bytes / 2) / (7 * 8 * mol.nao**2)), 1)
     for first, last, _ in balance_partition(ends, count):
         yield (0, mol.nbas, 0, mol.nbas, first, last), slice(ends[first], ends[last])
@@ -120,7 +126,9 @@ def _of_fit(direct: DirectIntegrals, blocks: Sequence[_Block], coulomb: Sequence
 
     `coulomb` adds one more term: a density between the basis functions, its product with J, and the slope by that.
     """
-    mol, auxmol, inverse_root = direct.mol, direct.auxmol, direct.metric.inverse_root
+    mol = direct.mol
+    auxmol = direct.auxmol
+    inverse_root = direct.metric.inverse_root
     by_metric = np.outer(*coulomb[1:]) if coulomb else np.zeros(inverse_root.shape)
     for block in blocks:
         rows = block.slope.reshape(auxmol.nao, -1, copy=False)
@@ -129,7 +137,8 @@ def _of_fit(direct: DirectIntegrals, blocks: Sequence[_Block], coulomb: Sequence
             columns = rows[:, start : start + COLUMNS_AT_ONCE]
             columns[...] = inverse_root.T @ columns
     by_metric = inverse_root.T @ (by_metric + by_metric.T) @ inverse_root
-    on_auxiliary, on_basis = np.einsum("xpq,pq->xp", auxmol.intor("int2c2e_ip1"), by_metric) / 2, np.zeros((3, mol.nao))
+    on_auxiliary = np.einsum("xpq,pq->xp", auxmol.intor("int2c2e_ip1"), by_metric) / 2
+    on_basis = np.zeros((3, mol.nao))
     for shells, span in _batches(direct):
         slope: Any = sum(block.left @ block.slope[span] @ block.right.T for block in blocks)
         if coulomb:

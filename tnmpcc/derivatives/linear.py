@@ -24,7 +24,8 @@ class LinearSolver(NamedTuple):
 
     def root(self, what: str, constant: Amplitudes, linear: Callable[[Amplitudes], Amplitudes]) -> Amplitudes:
         """The x with constant + linear(x) = 0. Both are preconditioned, so that the map is nearly the identity."""
-        right_side, norms = -constant.flat(), [constant.norm()]
+        right_side = -constant.flat()
+        norms = [constant.norm()]
 
         def mapped(vector: np.ndarray) -> np.ndarray:
             return linear(constant.unflattened(vector)).flat()

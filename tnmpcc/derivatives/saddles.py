@@ -13,8 +13,10 @@ from scipy.linalg import null_space
 
 from ..chemistry.symmetry import operations
 
-SYMMETRIC, STEP = 0.02, 0.01
-"""The tolerance of a symmetry, and the length of a displacement, in bohr."""
+SYMMETRIC = 0.02
+"""A symmetry may move an atom so many bohr away from its image."""
+STEP = 0.01
+"""A displacement is so many bohr long."""
 DOWNHILL = -5e-4
 """A flatter curvature, in Eh/bohr², is within the error of the differences."""
 
@@ -32,7 +34,8 @@ def downhill(
     actions = [operation.matrix for operation in operations(positions, kinds, SYMMETRIC)]
     breaking = null_space(np.vstack([np.mean(actions, axis=0), _rigid_motions(positions)]), rcond=0.05)
     random = np.random.default_rng(0)
-    moves, changes = [], []
+    moves = []
+    changes = []
     unexplored = breaking
     while unexplored.size:
         move = unexplored @ random.normal(size=unexplored.shape[1])

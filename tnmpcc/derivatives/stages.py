@@ -28,7 +28,8 @@ def _after_fock(model: Formulator, formulations: Formulations) -> Formulations:
 
 def energy(model: Formulator, *, held: bool) -> Formulations:
     """Return the energy's stage. A local energy takes the fragments' own pairs from MPCC, and the rest from MP2."""
-    method, counted = model.method, model.method.energy
+    method = model.method
+    counted = model.method.energy
     if model.is_local:
         matrices = zip(method.energy_matrices, method.channels, strict=True)
         own = sum((local_share("share", matrix, x.occupied).whole for matrix, x in matrices), Expression())

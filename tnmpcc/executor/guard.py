@@ -18,14 +18,16 @@ class Guard:
     """`executor_for` makes an executor without a guard, for the plans that test a formula."""
 
     def __init__(self, plan: Plan, executor_for: Callable[[Plan], Any]):
-        self._plan, self._executor_for = plan, executor_for
+        self._plan = plan
+        self._executor_for = executor_for
         self._constants: dict[Any, Any] = {}
         self._fingerprints: dict[Any, tuple[np.ndarray, float]] = {}
         self._unproven = unproven_symmetries([request.tensor for phase in plan.phases for request in phase.requests])
 
     def check_arrays(self, arrays: Mapping[Any, Any], checked: dict[Any, Any]) -> dict[Any, Any]:
         """Those of an evaluation's arrays that were checked before, and the new ones."""
-        plan, new = self._plan, {}
+        plan = self._plan
+        new = {}
         for tensor, key in plan.inputs.items():
             if key in arrays and key not in checked:
                 array = new[key] = checked_input(tensor, arrays[key], plan, lazy=tensor in plan.streamed)
@@ -48,7 +50,8 @@ class Guard:
 
     def check_definitions(self, arrays: Mapping[Any, Any]) -> None:
         """A symmetry that a formula does not show may still hold for these arrays, so they decide."""
-        plan, arrays = self._plan, {**self._constants, **arrays}
+        plan = self._plan
+        arrays = {**self._constants, **arrays}
         for definition, permutation in self._unproven:
             sign = definition.signs[permutation]
             check_formula(definition, permutation, sign, arrays, plan.sizes, self._executor_for, like=plan)
@@ -73,7 +76,8 @@ def check_formula(
     arrays = {**arrays, **probes}
     if not all(key in arrays for key in plan.inputs.values()):
         return  # only a block of some input was given
-    executor, signs = executor_for(plan), np.random.default_rng(0)
+    executor = executor_for(plan)
+    signs = np.random.default_rng(0)
     # With mixed signs the scalars show an asymmetry best; without, they give the scale of the rounding errors.
     scale = abs(executor.run(arrays)[0])
     first, second = executor.run(arrays | {x: v * signs.choice([-1, 1], len(v)) for x, v in probes.items()})

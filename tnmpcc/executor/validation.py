@@ -73,7 +73,9 @@ def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.nd
     """The array's product with a fixed random vector on each axis, in each order of the vectors; and its norm."""
     if not array.shape:
         return np.full(len(permutations), float(array)), abs(float(array))
-    vectors, values, square = tuple(_vectors(array.shape)), np.zeros(len(permutations)), 0.0
+    vectors = tuple(_vectors(array.shape))
+    values = np.zeros(len(permutations))
+    square = 0.0
     for where, slab in _slabs(array):
         square += float(np.vdot(slab, slab))
         for number, permutation in enumerate(permutations):
@@ -83,7 +85,8 @@ def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.nd
 
 
 def check_symmetry(tensor: Tensor, array: Any) -> None:
-    permutations, signs = list(tensor.signs), np.array(list(tensor.signs.values()))
+    permutations = list(tensor.signs)
+    signs = np.array(list(tensor.signs.values()))
     if len(signs) > 1 and all(permute(array.shape, x) == array.shape for x in permutations):
         values, norm = fingerprints(array, permutations)
         if (errors := abs(signs * values - values[0])).max() > ASYMMETRY * norm:

@@ -66,7 +66,8 @@ class DeferredArray:
     """A block that is computed only if it is read."""
 
     def __init__(self, shape: tuple[int, ...], compute: Callable[[], DiskArray | ShardedArray]):
-        self.shape, self._compute = shape, compute
+        self.shape = shape
+        self._compute = compute
 
     @cached_property
     def stored(self) -> DiskArray | ShardedArray:

@@ -67,7 +67,8 @@ class Forms:
     @classmethod
     def _of_blocks(cls, blocks: Mapping[str, Block], factorizations: Mapping[str, Factorization]) -> Forms:
         single = {name: factorization.form(blocks[name]) for name, factorization in factorizations.items()}
-        groups, pairs = groups_of(factorizations), {}
+        groups = groups_of(factorizations)
+        pairs = {}
         for fit, one in groups.items():
             if isinstance(one, JointFactorization):
                 pairs[fit] = one.four_index_form({name: blocks[name] for name in fit.split("+")})
@@ -138,7 +139,8 @@ class Forms:
 
         To bring each product J[Q,p,q] J[Q,r,s] into one term, the definitions that carry Q are multiplied out.
         """
-        rules, blocks = self.pair_rules, {tensor: name for name, tensor in self.tensors.items()}
+        rules = self.pair_rules
+        blocks = {tensor: name for name, tensor in self.tensors.items()}
 
         def with_pairs(old: Definition) -> Definition | None:
             if auxiliary in old.spaces:

@@ -34,8 +34,11 @@ class StoredFit(JointFactorization):
         signature: np.ndarray,
         summary: Mapping[str, float],
     ):
-        self.description, self.arrays, self.orbitals = description, dict(arrays), dict(orbitals)
-        self.signature, self.summary = signature, dict(summary)
+        self.description = description
+        self.arrays = dict(arrays)
+        self.orbitals = dict(orbitals)
+        self.signature = signature
+        self.summary = dict(summary)
         self._spaces = _spaces_from(description["spaces"])
         self._tensors: list[Tensor] = []
         for entry in description["tensors"]:
@@ -68,7 +71,8 @@ class StoredFit(JointFactorization):
         return tuple(self._spaces[number].index(name) for name, number in entries)
 
     def _factor(self, entry: list) -> Access:
-        tensor, indices = entry[0], self._indices(entry[1])
+        tensor = entry[0]
+        indices = self._indices(entry[1])
         if tensor == "δ":
             return delta(*indices)
         return (ones(*indices) if indices else ONE) if tensor == "1" else self._tensors[tensor].at(indices)
@@ -90,7 +94,8 @@ class StoredFit(JointFactorization):
 
     def rotations(self, mol: Any, orbitals: Mapping[str, np.ndarray]) -> dict[Space, np.ndarray]:
         """Return the rotations from the stored orbitals to others, which must span the same spaces."""
-        overlap, found = mol.intor_symmetric("int1e_ovlp"), {}
+        overlap = mol.intor_symmetric("int1e_ovlp")
+        found = {}
         is_fixed = any(fixed_indices(x, ORBITALS.values()) for x in self._tensors if isinstance(x, Definition))
         is_fixed |= any(space.parent in ORBITALS.values() for space in self._spaces)
         for side, space in ORBITALS.items():

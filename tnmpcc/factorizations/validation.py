@@ -112,12 +112,16 @@ def _probed(
     sizes: Mapping[Space, int],
 ) -> np.ndarray:
     """The array of an expression, with each of its last axes multiplied by a matrix of `vectors`."""
-    arrays, sizes, free = dict(arrays), dict(sizes), list(indices)
+    arrays = dict(arrays)
+    sizes = dict(sizes)
+    free = list(indices)
     for axis, matrix in enumerate(vectors, len(indices) - len(vectors)):
         probes = Space("probes", "g")
-        tensor, free[axis] = Tensor("x", [indices[axis].space, probes]), probes.index("g")
+        tensor = Tensor("x", [indices[axis].space, probes])
+        free[axis] = probes.index("g")
         value = value * tensor[indices[axis], free[axis]]
-        arrays[tensor], sizes[probes] = matrix, matrix.shape[1]
+        arrays[tensor] = matrix
+        sizes[probes] = matrix.shape[1]
     probed = define("probed", free, value)
     streamed = [tensor for tensor in dependencies([probed]) if hasattr(arrays.get(tensor), "read")]
     return Executor(optimize(probed, sizes=sizes, repeats=1, streamed=streamed), check=False).run(arrays)[0]

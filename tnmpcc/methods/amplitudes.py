@@ -75,9 +75,11 @@ class Amplitudes(dict[Any, Any]):
         result = Amplitudes()
         for key, block in sorted(self.items(), key=operator.itemgetter(0)):
             if isinstance(block, Amplitudes):
-                result[key], size = block.unflattened(vector), sum(x.size for x in block.arrays())
+                result[key] = block.unflattened(vector)
+                size = sum(x.size for x in block.arrays())
             else:
-                result[key], size = vector[: block.size].reshape(block.shape), block.size
+                result[key] = vector[: block.size].reshape(block.shape)
+                size = block.size
             vector = vector[size:]
         return result
 

@@ -66,7 +66,8 @@ def triples_arrays(channels: Counterparts, sizes: Mapping[Space, int]) -> dict[T
 
 
 def triples_stage(outputs: Callable[[Formulator], Formulations], channels: Counterparts) -> Stage:
-    sizes, arrays = partial(triples_sizes, channels), partial(triples_arrays, channels)
+    sizes = partial(triples_sizes, channels)
+    arrays = partial(triples_arrays, channels)
     return Stage("triples", outputs, reported_as="triples", own_sizes=sizes, own_arrays=arrays, **_ON_OWN_ORBITALS)
 
 

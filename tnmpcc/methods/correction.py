@@ -25,7 +25,8 @@ _TENSORS = J_vv, t1, X, Jt1, JX, t1_0, X_0, Jt1_0, JX_0
 def exact_products(counterparts: Counterparts) -> ExactProducts:
     channels = {x.virtual.key: {tensor: own(tensor) for tensor in _TENSORS} for x, own in counterparts.items()}
     constants = dict.fromkeys(own[x] for own in channels.values() for x in (t1_0, X_0, Jt1_0, JX_0))
-    rewrite, arrays = partial(with_exact_products, channels), partial(exact_pass, channels)
+    rewrite = partial(with_exact_products, channels)
+    arrays = partial(exact_pass, channels)
     return ExactProducts(tuple(2 * key for key in channels), (*constants,), _vector(channels), rewrite, arrays)
 
 
@@ -89,6 +90,8 @@ def coulomb_vector(model: Formulator) -> Formulations:
     return {"explicit": [[{vector: vector}]]}
 
 
-EXACT_PRODUCTS, EXACT_PRODUCTS_BY_SPIN = exact_products(ONE_CHANNEL), exact_products(BOTH_SPINS)
-EXACT_PRODUCTS.home, EXACT_PRODUCTS_BY_SPIN.home = (__name__, "EXACT_PRODUCTS"), (__name__, "EXACT_PRODUCTS_BY_SPIN")
+EXACT_PRODUCTS = exact_products(ONE_CHANNEL)
+EXACT_PRODUCTS_BY_SPIN = exact_products(BOTH_SPINS)
+EXACT_PRODUCTS.home = (__name__, "EXACT_PRODUCTS")
+EXACT_PRODUCTS_BY_SPIN.home = (__name__, "EXACT_PRODUCTS_BY_SPIN")
 COULOMB_VECTOR = Stage("coulomb_vector", coulomb_vector, when=When.CORRECTION, on_workers=True, runs_alone=True)

@@ -23,7 +23,8 @@ Matrix = Callable[[Side, Index, Index], Expression]
 def solved(method: Method, name: str, form: str, *, source: Tensor | None = None, held: bool = True) -> Definition:
     """The doubles of this name. Without a `source` only Λ drives them, and unless they are `held`, Λ is zero."""
     tensor = method.tensors[name]
-    free, right_side = tensor.whole.indices, Expression()
+    free = tensor.whole.indices
+    right_side = Expression()
     summed = fresh_indices(tensor.spaces, free)
     if held:
         right_side += method.multipliers[name].whole

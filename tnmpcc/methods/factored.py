@@ -35,8 +35,10 @@ class DoublesFactors:
     ):
         if len((method := model.method).channels) > 1:
             raise InputError("the factor Y is that of a closed shell's doubles. For an open shell, read t2.")
-        ((name, doubles),), (occupied, virtual) = method.doubles.items(), method.sides.values()
-        (i, j, a, b), first = doubles.source.indices, doubles.source.terms[0].factors[0]
+        ((name, doubles),) = method.doubles.items()
+        (occupied, virtual) = method.sides.values()
+        (i, j, a, b) = doubles.source.indices
+        first = doubles.source.terms[0].factors[0]
         is_square = first.indices[1:] == (a, i) and doubles.source.terms == (first * first.renamed({a: b, i: j})).terms
         is_plain = is_square and has_plain_denominators(method) and not model.forms.pairs
         if not is_plain or any(form.correction for form in model.forms.single.values()):

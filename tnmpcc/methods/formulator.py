@@ -44,7 +44,8 @@ class Formulator:
     @cached_property
     def is_corrected(self) -> bool:
         """Whether passes over the AO integrals make up for the error of the factors."""
-        correction, forms = self.method.correction, self.forms
+        correction = self.method.correction
+        forms = self.forms
         if not correction or "environment" not in self.factor_stages or forms.pairs:
             return False
         own = [form for name in correction.blocks if (form := forms.factorized.get(forms.tensors[name]))]
@@ -53,7 +54,8 @@ class Formulator:
     @cached_property
     def constants(self) -> list[Tensor]:
         """The arrays that the iterations keep, apart from the fragments' rows of the largest integrals."""
-        method, forms = self.method, self.forms
+        method = self.method
+        forms = self.forms
         spared = method.virtual_pairs if "environment" in self.factor_stages else []
         exact = [tensor for tensor in method.integrals.values() if tensor not in spared]
         factors = (tensor for tensors in forms.factors.values() for tensor in tensors)

@@ -111,7 +111,8 @@ class Fragments:
         return Amplitudes((n, np.ascontiguousarray(array[self.where(n, spaces)])) for n in range(len(self)))
 
     def _shape(self, blocks: Amplitudes, spaces: Sequence[Space], sizes: Mapping[Side, int]) -> list[int]:
-        sides, others = self.method.sides, blocks[0].shape if blocks else [0] * len(spaces)
+        sides = self.method.sides
+        others = blocks[0].shape if blocks else [0] * len(spaces)
         return [sizes[sides[x.root]] if x.root in sides else size for x, size in zip(spaces, others, strict=True)]
 
     def _in_stack(self, number: int, spaces: Sequence[Space]) -> tuple:
@@ -147,7 +148,8 @@ class Fragments:
         """Outputs that are declared for the fragments side by side, in the layout."""
         if not self.is_stacked:
             return phases
-        stacker, old = self.method.stacker(), [x.tensor for phase in phases for x in phase]
+        stacker = self.method.stacker()
+        old = [x.tensor for phase in phases for x in phase]
         definitions = [tensor for tensor in old if isinstance(tensor, Definition)]
         new: dict = dict(zip(definitions, stacker.on_stacks(definitions, self.method.stacked_multipliers), strict=True))
         outputs = [[new.get(x.tensor, x.tensor).at(x.indices) for x in phase] for phase in phases]

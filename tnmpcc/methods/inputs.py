@@ -20,7 +20,8 @@ def matched_inputs(inputs: Any, method: Method) -> dict[Tensor, Any]:
     """A value for each of the equations' own tensors, in their order. This much can be checked without orbitals."""
     if not isinstance(inputs, Mapping | None):
         raise EquationError(f"inputs must be a dict from tensors to arrays, not {type(inputs).__name__}")
-    given, equations = dict(inputs or {}), method.equations
+    given = dict(inputs or {})
+    equations = method.equations
     for key in given:
         if key in method.supplied or isinstance(key, Definition):
             raise EquationError(f"MPCC computes {key} itself. Declare a Tensor of your own, and use it in equations=.")
@@ -36,7 +37,8 @@ def matched_inputs(inputs: Any, method: Method) -> dict[Tensor, Any]:
 
 def _check_covariance(method: Method) -> None:
     """The arrays are rotated to the working orbitals, which must leave the meaning of each equation as it is."""
-    equations, orbitals = method.equations, method.sides
+    equations = method.equations
+    orbitals = method.sides
     source = {tensor: tensor for tensor in method.inputs if any(space.root in orbitals for space in tensor.spaces)}
     for tensor in source:
         if any(space.root in orbitals and space.parent for space in tensor.spaces):
@@ -60,15 +62,15 @@ def input_arrays(
     inputs: Any, method: Method, mf: Any, sizes: Mapping[Space, int]
 ) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
     """The arrays, in the orbitals of `mo_coeff`, and the sizes of the spaces that only they have."""
-    arrays, own = {}, dict[Space, int]()
-    matched, equations = matched_inputs(inputs, method), method.equations
+    arrays = {}
+    own: dict[Space, int] = {}
+    matched = matched_inputs(inputs, method)
+    equations = method.equations
     for key in (key for key in inputs or () if key not in matched and key not in [x.name for x in matched]):
         raise EquationError(f"inputs has an array for {key}, which no equation uses. Use it in equations=, or drop it.")
     for tensor, value in matched.items():
-        where, array = (
-            f"{tensor}, in {first_use(tensor, equations)},",
-            _numbers(value(mf) if callable(value) else value),
-        )
+        where = f"{tensor}, in {first_use(tensor, equations)},"
+        array = _numbers(value(mf) if callable(value) else value)
         if array is None:
             raise EquationError(f"the input {where} must be an array of finite real numbers")
         own = dict(zip(tensor.spaces, array.shape, strict=False)) | own

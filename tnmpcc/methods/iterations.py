@@ -84,10 +84,13 @@ def bath(model: Formulator) -> Formulations:
 
 def bath_integrals(model: Formulator) -> Formulations:
     """The blocks of J in every bath's orbitals; and each fragment's exact rows of any that comes from its factors."""
-    method, blocks, rows = model.method, {}, {}
+    method = model.method
+    blocks = {}
+    rows = {}
     for name, tensor in method.integrals.items():
         Q, p, q = tensor.whole.indices
-        left, right = method.sides[p.space], method.sides[q.space]
+        left = method.sides[p.space]
+        right = method.sides[q.space]
         x, m, n, own, member = fresh_indices([stack, left.bath, right.bath, left.fragments, left.member], [Q, p, q])
         in_bath = left.to_bath[x, p, m] * tensor[Q, p, q] * right.to_bath[x, q, n]
         blocks[tensor] = define(f"{tensor}_bath", [x, Q, m, n], in_bath)
@@ -101,7 +104,8 @@ def bath_integrals(model: Formulator) -> Formulations:
 
 def all_doubles(model: Formulator) -> Formulations:
     """The doubles of the whole molecule, in other orbitals."""
-    method, rotated = model.method, {}
+    method = model.method
+    rotated = {}
     for name in method.doubles:
         old = method.tensors[name].whole
         new = fresh_indices(method.sides[space].other for space in old.spaces)

@@ -314,8 +314,10 @@ class Method(Declared):
             return {key: new.get(tensor, tensor) for key, tensor in tensors.items()}
 
         amplitudes = [replace(block, **replaced(vars(block))) for block in self.amplitudes]
-        fock, dressed = replaced(self.fock), replaced(self.dressed)
-        energy, matrix = new[self.energy], next((new[x] for x in self.energy_matrices), None)
+        fock = replaced(self.fock)
+        dressed = replaced(self.dressed)
+        energy = new[self.energy]
+        matrix = next((new[x] for x in self.energy_matrices), None)
         return replace(self, amplitudes=amplitudes, energy=energy, energy_matrix=matrix, fock=fock, dressed=dressed)
 
     @cached_property

@@ -38,7 +38,8 @@ def by_spin(method: Method) -> Method:
         for kind in method.amplitudes
         for spins in SPIN.blocks(kind.tensor)
     ]
-    energy, matrices = _block(method.energy), tuple(_by_space(method.energy_matrices).values())
+    energy = _block(method.energy)
+    matrices = tuple(_by_space(method.energy_matrices).values())
     stock = [*SPIN.blocks(u.correlation_energy).values(), *SPIN.blocks(u.energy_matrix).values()]
     return replace(
         method,

@@ -30,7 +30,9 @@ class Spectrum:
     def __init__(self, method: Method, fock: Mapping[Space, np.ndarray]):
         if not all(np.isfinite(matrix).all() for matrix in fock.values()):
             raise Diverged("the Fock matrix is no longer finite")
-        self.method, self.energies, self.vectors = method, {}, {}
+        self.method = method
+        self.energies = {}
+        self.vectors = {}
         self.diagonals = {space: matrix.diagonal() for space, matrix in fock.items()}
         for space, matrix in fock.items():
             with single_blas() if len(matrix) < THREADED_EIGENVECTORS else nullcontext():
@@ -64,7 +66,8 @@ class Spectrum:
 
     def exponentials(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
         """Return the `decays` as functions of the Fock matrices, in the working orbitals."""
-        arrays, decays = {}, self.decays(points)
+        arrays = {}
+        decays = self.decays(points)
         for space, side in self.method.sides.items():
             vectors = self.vectors[space]
             matrices = arrays[side.exponentials] = np.empty((len(points), *vectors.shape))
@@ -83,10 +86,12 @@ class Spectrum:
         found = {}
         for channel in self.method.channels:
             for side, sign in zip(channel.sides, (1, -1), strict=True):
-                vectors, energies = self.vectors[side.whole], self.energies[side.whole]
+                vectors = self.vectors[side.whole]
+                energies = self.energies[side.whole]
                 total = np.zeros(vectors.shape) + slopes.get(side.energies, 0.0)
                 if points and side.exponentials in slopes:
-                    distances, decays = abs(energies[:, None] - energies), self.decays(points)[side.decays]
+                    distances = abs(energies[:, None] - energies)
+                    decays = self.decays(points)[side.decays]
                     for slope, rate, decay in zip(slopes[side.exponentials], points.exponents, decays, strict=True):
                         divided_differences = sign * rate * np.maximum.outer(decay, decay) * exprel(-rate * distances)
                         total += vectors.T @ slope @ vectors * divided_differences
@@ -98,7 +103,8 @@ class Spectrum:
         result = Amplitudes()
         for name, block in self.method.singles.items():
             occupied, virtual = block.tensor.spaces
-            occ, vir = self.vectors[occupied], self.vectors[virtual]
+            occ = self.vectors[occupied]
+            vir = self.vectors[virtual]
             gaps = np.maximum(self.energies[virtual] - self.energies[occupied][:, None], SMALLEST_GAP) + shift
             result[name] = occ @ (occ.T @ residuals[name] @ vir / gaps) @ vir.T
         return result
@@ -110,7 +116,8 @@ def _rounded(vectors: np.ndarray) -> np.ndarray:
     An error in a column's length scales that orbital's share of the energy. Neighbours have like shares, so the errors
     cancel, where they would otherwise grow with the molecule.
     """
-    rounded, missing = np.empty(vectors.shape), 0.0
+    rounded = np.empty(vectors.shape)
+    missing = 0.0
     for number, column in enumerate(vectors.T):
         rounded[:, number] = kept = (column * np.sqrt(1 + missing)).astype(np.float32).astype(float)
         missing += 1 - kept @ kept

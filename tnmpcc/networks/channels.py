@@ -19,14 +19,19 @@ class Side:
     def __init__(
         self, key: str, whole: Space, fragments: Space, member: Space, bath: Space, other: Space, energies: Tensor
     ):
-        self.key, self.whole, self.energies = key, whole, energies
+        self.key = key
+        self.whole = whole
+        self.energies = energies
         self.fragments = fragments
         """The leading part of the whole space, where the fragments lie side by side."""
-        self.member, self.bath = member, bath
-        """The orbitals of any one fragment, and those of its bath."""
+        self.member = member
+        """This space has the orbitals of any one fragment."""
+        self.bath = bath
+        """This space has the orbitals of that fragment's bath."""
         self.other = other
         """Orbitals that results are wanted in, which may be fewer or more than the whole space has."""
-        square, points = [whole, whole], spaces.quadrature
+        square = [whole, whole]
+        points = spaces.quadrature
         self.eigenvectors = Tensor(f"U_{key}", square, meaning=f"the eigenvectors of Fh_{2 * key}")
         self.exponentials = Tensor(
             f"E_{key}", [points, *square], symmetry=[(0, 2, 1)], meaning=f"the Laplace exponentials of Fh_{2 * key}"

@@ -18,7 +18,8 @@ J_ov = Tensor("J_ov", [auxiliary, occupied, virtual])
 J_vo = define("J_vo", [Q, a, i], J_ov[Q, i, a])
 J_vv = Tensor("J_vv", [auxiliary, virtual, virtual], symmetry=[(0, 2, 1)])
 
-e_o, e_v = Tensor("ε_o", [occupied]), Tensor("ε_v", [virtual])
+e_o = Tensor("ε_o", [occupied])
+e_v = Tensor("ε_v", [virtual])
 
 t1 = Tensor("t1", [occupied, virtual])
 t2 = Tensor("t2", [occupied, occupied, virtual, virtual], symmetry=PAIR_SYMMETRY)

@@ -13,7 +13,9 @@ from .tensors import J_oo, J_ov, J_vv, e_o, e_v, f_ov, g, t1, t2
 
 orbital = Space("P", "p", meaning="all orbitals, the virtual ones first")
 pair = Space("S", "s", grows=False, meaning="the two disconnected terms of (T)")
-m, p, s = occupied.index("m"), orbital.index("p"), pair.index("s")
+m = occupied.index("m")
+p = orbital.index("p")
+s = pair.index("s")
 P_o = Tensor("P_o", [occupied, orbital], meaning="puts the occupied orbitals among all")
 P_v = Tensor("P_v", [virtual, orbital], meaning="puts the virtual orbitals among all")
 first, second = (Tensor(x, [pair], meaning=f"picks the {x} disconnected term") for x in ("first", "second"))

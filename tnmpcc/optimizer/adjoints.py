@@ -71,7 +71,8 @@ def adjoint(
     """
     if not isinstance(plan, Plan):
         raise NetworkError(f"adjoint takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
-    by, max_bytes = _checked_inputs(by), checked_cap(max_bytes)
+    by = _checked_inputs(by)
+    max_bytes = checked_cap(max_bytes)
     outputs, equations = _as_definitions(plan)
     scalar = Definition("weighted", (), _weighted(plan, [x for phase in outputs for x in phase], weights))
     slopes = ChainRule(scalar, by, stepwise=True, eigenvalues=eigenvalues).slopes
@@ -115,7 +116,8 @@ def _as_definitions(plan: Plan) -> tuple[list[list[Access]], dict[str, str]]:
 
 
 def _as_definition(step: Step) -> Definition:
-    tensor, indices = step.result.tensor, step.result.indices
+    tensor = step.result.tensor
+    indices = step.result.indices
     options = {"keep": True, **tensor.symmetry_arguments}
     if not isinstance(step, Sum):
         return Definition(tensor.name, indices, [Term(1.0, joined(step.operands))], **options)

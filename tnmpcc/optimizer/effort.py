@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-LEAST_SECONDS, MOST_SECONDS = 2.0, 8.0
-"""The allowance of a plan that runs in no time, and of one that runs for long."""
-SPLIT, PAIR, PRICED_STEP, VISITED_STEP = 1e-7, 2e-5, 1.5e-4, 1.5e-5
-"""Roughly the seconds for a split of a subset, a greedy pair, a step of a candidate, and a step of a loop's graph."""
+LEAST_SECONDS = 2.0
+"""A plan that runs in no time has this allowance."""
+MOST_SECONDS = 8.0
+"""A plan that runs for long has this allowance."""
+SPLIT = 1e-7
+"""Pricing one split of a subset takes roughly so many seconds."""
+PAIR = 2e-5
+"""Pricing one pair in a greedy search takes roughly so many seconds."""
+PRICED_STEP = 1.5e-4
+"""Pricing one step of a candidate takes roughly so many seconds."""
+VISITED_STEP = 1.5e-5
+"""Visiting one step of a loop's graph takes roughly so many seconds."""
 
 
 class Allowance:
     """Once it is exhausted, optional work stops, and the best plan so far is finished."""
 
     def __init__(self) -> None:
-        self.spent, self.seconds = 0.0, LEAST_SECONDS
+        self.spent = 0.0
+        self.seconds = LEAST_SECONDS
 
     def spend(self, seconds: float) -> None:
         self.spent += seconds

@@ -44,7 +44,8 @@ class Graph:
             members.setdefault(loop.get(tensor, tensor), []).append(tensor)
 
         def reached(neighbours: Callable[[Tensor], Iterable[Tensor]]) -> set[Tensor]:
-            found, pending = {loop[member]}, [loop[member]]
+            found = {loop[member]}
+            pending = [loop[member]]
             while pending:
                 new = {loop.get(y, y) for x in members.get(pending.pop(), ()) for y in neighbours(x)} - found
                 found |= new
@@ -71,7 +72,8 @@ class Graph:
 
 def _after_their_operands(roots: Iterable[Tensor], steps: Mapping[Tensor, Step]) -> dict[Tensor, None]:
     """Depth first. A search makes hundreds of graphs, and building each in networkx would take a tenth of its time."""
-    order, pending = dict[Tensor, None](), [(root, False) for root in reversed(list(roots))]
+    order: dict[Tensor, None] = {}
+    pending = [(root, False) for root in reversed(list(roots))]
     while pending:
         tensor, is_ready = pending.pop()
         if is_ready or tensor not in steps:

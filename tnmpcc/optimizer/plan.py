@@ -19,8 +19,10 @@ from .blocks import Blocks
 from .polynomials import Polynomial
 from .steps import Product, Step
 
-DOUBLE, SINGLE = 8, 4
-"""The bytes of one entry in each precision."""
+DOUBLE = 8
+"""An entry in double precision takes so many bytes."""
+SINGLE = 4
+"""An entry in single precision takes so many bytes."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Loop:
         On the diagonal, where some of a block's ranges are equal, two of them may compute the same block.
         """
         last_read = {x.tensor: position for position, step in enumerate(self.steps) for x in step.operands}
-        twins, alike = dict[Step, list[Step]](), defaultdict[tuple, list[Step]](list)
+        twins: dict[Step, list[Step]] = {}
+        alike = defaultdict[tuple, list[Step]](list)
         for position, step in enumerate(self.steps):
             if isinstance(step, Product) and step.summed and step.result.tensor in last_read:
                 earlier = alike[step.result.indices, step.operands]
@@ -172,10 +175,12 @@ class Plan:
         Each node has a `name`, the `step` that computes it (None for an input), that step's `flops`, the `bytes` that
         are held at a time, and the flags `hoisted` and `output`. It is a new graph each time.
         """
-        graph, steps = nx.DiGraph(), {step.result.tensor: step for step in self.hoisted.steps + self.steps}
+        graph = nx.DiGraph()
+        steps = {step.result.tensor: step for step in self.hoisted.steps + self.steps}
         graph.add_nodes_from([*self.inputs, *steps])
         graph.add_edges_from((operand.tensor, tensor) for tensor, step in steps.items() for operand in step.operands)
-        hoisted, outputs = set(self.hoisted.steps), {x.tensor for phase in self.phases for x in phase.outputs}
+        hoisted = set(self.hoisted.steps)
+        outputs = {x.tensor for phase in self.phases for x in phase.outputs}
         for tensor, node in graph.nodes.items():
             step = steps.get(tensor)
             entries = self.storage[tensor].entries if step else self.sizes.volume(tensor.spaces)

@@ -65,7 +65,8 @@ class DoesNotFit(MemoryError):
         super().__init__(
             f"the smallest plan found needs {smallest.working_bytes} bytes, but the cap is {max_bytes:.0f}"
         )
-        self.formulation, self.smallest = formulation, smallest
+        self.formulation = formulation
+        self.smallest = smallest
 
 
 def optimize(
@@ -191,9 +192,11 @@ def _smallest(outputs: Sequence[Any], problem: Problem, enough: float) -> _Found
 
 def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
-    problem, plans = search.problem, []
+    problem = search.problem
+    plans = []
     graph = named(candidate.graph, candidate.names(), problem.sizes)
-    looped, ordering = unsliced(graph, problem), Ordering(tuple(graph.steps.values()), tuple(map(tuple, graph.outputs)))
+    looped = unsliced(graph, problem)
+    ordering = Ordering(tuple(graph.steps.values()), tuple(map(tuple, graph.outputs)))
     room = max_bytes / problem.entry_bytes - looped.lasting_entries(problem)
     budget = 0.9 * room
     for _ in range(3):

@@ -12,9 +12,11 @@ __all__ = ["A", "B", "C", "F", "I", "N", "T", "define", "delta", "i", "j", "k", 
 
 N = Space("N", "i j k l")
 F = N.subspace("F", "I J")
-(i, j, k, l), I = N.indices("i j k l"), F.index("I")
+(i, j, k, l) = N.indices("i j k l")
+I = F.index("I")
 A, B, C = (Tensor(name, [N, N]) for name in "ABC")
-T, v = Tensor("T", [N, N, N]), Tensor("v", [N])
+T = Tensor("T", [N, N, N])
+v = Tensor("v", [N])
 
 
 def plan_of(*equations: Definition, **options: Any) -> Plan:

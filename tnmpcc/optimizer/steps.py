@@ -110,7 +110,8 @@ class Product(Step):
     @cached_property
     def is_gram(self) -> bool:
         """Whether this is a matrix times its own transpose."""
-        left, right = self.left, self.right
+        left = self.left
+        right = self.right
         if (
             left.tensor is not right.tensor
             or left.spaces != right.spaces

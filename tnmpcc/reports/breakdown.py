@@ -23,7 +23,8 @@ def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
 
     With `copies` of the plan in other sizes, an evaluation is one of each. They take turns in one workspace.
     """
-    copies, steps = copies or [plan], plan.hoisted.steps + plan.steps
+    copies = copies or [plan]
+    steps = plan.hoisted.steps + plan.steps
     sizes = [copy.sizes for copy in copies]
     requested = (request.tensor for phase in plan.phases for request in phase.requests)
     formulas = {x.name: x.formula for x in dependencies(requested) if isinstance(x, Definition)}
@@ -85,7 +86,8 @@ def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
 
 
 def _costs(steps: Sequence[Step], tensors: Sequence[Tensor], all_sizes: Sequence[Sizes]) -> Record:
-    flops, sizes = flop_polynomial(steps), all_sizes[0]
+    flops = flop_polynomial(steps)
+    sizes = all_sizes[0]
     shapes = Polynomial((1, tensor.spaces) for tensor in tensors)
     largest = Polynomial((1, monomial) for monomial in shapes.terms if exponent(monomial) == shapes.exponent).largest(
         sizes

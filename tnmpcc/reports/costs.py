@@ -43,7 +43,8 @@ class CostReport(Report):
         self._stages = {
             x: {"evaluations": 1, **plan_record(plan), **(details or {}).get(x, {})} for x, plan in plans.items()
         }
-        self._depth, self._threshold = "equation", 0.05
+        self._depth = "equation"
+        self._threshold = 0.05
 
     def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.05) -> CostReport:
         """This report in more or less detail.
@@ -58,9 +59,11 @@ class CostReport(Report):
         if stage is not None and stage not in self._stages:
             raise InputError(f"the stage must be one of {', '.join(self._stages)}, not {stage!r}")
         report = copy.copy(self)
-        report._depth, report._threshold = depth, threshold
+        report._depth = depth
+        report._threshold = threshold
         if stage is not None:
-            report._stages, report.peak_bytes = {stage: self._stages[stage]}, None
+            report._stages = {stage: self._stages[stage]}
+            report.peak_bytes = None
         return report
 
     def to_dict(self) -> dict[str, Any]:

@@ -19,11 +19,18 @@ from ..optimizer import Plan
 from ..optimizer.ordering.paths import PathSearch
 from ..optimizer.problem import Objective, Problem
 
-WIDTH, GAP, LINE, CHARACTER = 12.0, 0.12, 0.17, 0.076
-"""These are the width of a row of panels, the gap between panels, and a caption's line and letter, in inches."""
+WIDTH = 12.0
+"""A row of panels is so many inches wide."""
+GAP = 0.12
+"""Panels lie so many inches apart."""
+LINE = 0.17
+"""A line of a caption is so many inches high."""
+CHARACTER = 0.076
+"""A letter of a caption is so many inches wide."""
 INCHES = 0.62
 """One unit of the layout, which is the distance from a tensor to one of its indices, is so many inches long."""
-_TENSOR, _INDEX = "tensor", "index"
+_TENSOR = "tensor"
+_INDEX = "index"
 
 
 def draw(
@@ -52,7 +59,8 @@ def draw(
     except ImportError as error:
         raise ImportError(f"diagrams need {error.name}: install tnmpcc with its [plot] extra") from None
     if isinstance(equation, Plan):
-        equation, sizes = _only_equation(equation), sizes or equation.sizes
+        sizes = sizes or equation.sizes
+        equation = _only_equation(equation)
     if not isinstance(equation, Definition):
         raise InputError(f"draw takes one definition, or a plan of one, not {equation!r}. Name it with define().")
     sizes = None if sizes is None else sizes_for([equation], sizes)
@@ -72,10 +80,12 @@ def draw(
     figure.text(GAP / width, 1 - 1.5 * LINE / height, f"{equation.whole} =", parse_math=False, fontweight="bold")
     bottom = height - 2 * LINE
     for row, (captions, tallest) in zip(rows, heights, strict=True):
-        left, bottom = GAP, bottom - captions - tallest
+        left = GAP
+        bottom = bottom - captions - tallest
         for panel in row:
             axes = figure.add_axes((left / width, bottom / height, panel.size[0] / width, tallest / height))
-            x, y = panel.size[0] / INCHES / 2, tallest / INCHES / 2
+            x = panel.size[0] / INCHES / 2
+            y = tallest / INCHES / 2
             axes.set(xlim=(-x, x), ylim=(-y, y), xticks=[], yticks=[])
             axes.spines[:].set_color("0.85")
             axes.set_title(
@@ -100,7 +110,8 @@ def _only_equation(plan: Plan) -> Any:
 
 class _Panel:
     def __init__(self, term: Term, layout: dict[tuple, np.ndarray], prefix: str):
-        self.term, self.layout = term, layout
+        self.term = term
+        self.layout = layout
         self.size = 2 * INCHES * (np.abs(np.array([[1.0, 0.2], *layout.values()])).max(axis=0) + 0.6)
         coefficient = {1.0: "+", -1.0: "-"}.get(term.coefficient, f"{term.coefficient:+g}")
         text = " ".join([prefix + coefficient, *map(str, term.factors)])
@@ -145,7 +156,9 @@ def _layout(graph: Any) -> dict[tuple, np.ndarray]:
 def _summation_steps(term: Term, equation: Definition, sizes: Sizes, objective: Objective) -> dict[Index, int]:
     problem = Problem(sizes, objective)
     search = PathSearch(term.factors, equation.indices, [False] * len(term.factors), problem)
-    splits, steps, numbers = search.order(), {}, itertools.count(1)
+    splits = search.order()
+    steps = {}
+    numbers = itertools.count(1)
 
     def visit(subset: int) -> None:
         if subset in splits:
@@ -162,7 +175,8 @@ def _draw_term(axes: Any, term: Term, equation: Definition, layout: dict, steps:
     centred = {"ha": "center", "va": "center", "parse_math": False, "zorder": 3}
     for index in term.indices:
         holders = [layout[_TENSOR, n] for n, factor in enumerate(term.factors) if index in factor.indices]
-        place, is_free = layout[_INDEX, index], index in equation.indices
+        place = layout[_INDEX, index]
+        is_free = index in equation.indices
         is_junction = len(holders) + is_free > 2
         for holder in holders:
             axes.plot(

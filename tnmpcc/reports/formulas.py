@@ -78,7 +78,8 @@ def _number(value: float) -> str:
 
 def _joined(terms: Sequence[Signed], separator: str = " ") -> str:
     """A sum. `separator` goes before a term that would make the line too long."""
-    text, printed = "", 0
+    text = ""
+    printed = 0
     for weight, body in terms:
         factor = "" if abs(weight) == 1 else f"{_number(abs(weight))} "
         factor, body = ("", factor.strip() or "1") if body == r"\text{1}" else (factor, body)

@@ -34,7 +34,8 @@ def numpy_source(plan: Plan, name: str = "evaluate") -> str:
 
 class _Writer:
     def __init__(self, plan: Plan, name: str):
-        self._plan, self._name = plan, name
+        self._plan = plan
+        self._name = name
         self._variables: dict[Tensor, str] = {}
 
     def module(self) -> str:
@@ -102,7 +103,8 @@ class _Writer:
         return f'np.einsum("{",".join(inputs)}->{output}", {arrays}{", optimize=True" * optimize})'
 
     def _array(self, access: Access) -> str:
-        tensor, sizes = access.tensor, self._plan.sizes
+        tensor = access.tensor
+        sizes = self._plan.sizes
         if isinstance(tensor, Identity | Ones):
             shape = sizes.shape(tensor.spaces)
             array = f"np.{'eye' if isinstance(tensor, Identity) else 'ones'}({shape[0] if shape else ()})"

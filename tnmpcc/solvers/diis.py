@@ -21,7 +21,8 @@ class DIIS:
     """
 
     def __init__(self, method: Method):
-        self._method, self._shapes = method, Amplitudes()
+        self._method = method
+        self._shapes = Amplitudes()
         self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DIIS_SPACE)
         self._gram = np.empty((0, 0))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
@@ -31,9 +32,11 @@ class DIIS:
 
     def record(self, x: Amplitudes, change_of_x: Amplitudes) -> None:
         step = change_of_x.flat()
-        target, self._shapes = x.flat() + step, x.map(lambda block: np.broadcast_to(0.0, block.shape))
+        target = x.flat() + step
+        self._shapes = x.map(lambda block: np.broadcast_to(0.0, block.shape))
         if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
-            move, change = (target - self._last[0]) / length, (step - self._last[1]) / length
+            move = (target - self._last[0]) / length
+            change = (step - self._last[1]) / length
             # Their rounding errors shrink with the steps, so long vectors can do with half the memory.
             dtype = np.float32 if step.size > LONG_VECTOR else float
             self._differences.append((move.astype(dtype, copy=False), change.astype(dtype, copy=False)))
@@ -44,7 +47,8 @@ class DIIS:
 
     def extrapolate(self) -> Amplitudes:
         assert self._last is not None
-        result, step = self._last[0].copy(), self._last[1]
+        result = self._last[0].copy()
+        step = self._last[1]
         if self._differences:
             weights = np.linalg.lstsq(self._gram, self._overlaps(step), rcond=1e-10)[0]
             for weight, (move, _) in zip(weights, self._differences, strict=True):

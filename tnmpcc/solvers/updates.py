@@ -19,7 +19,8 @@ def gaps(method: Method, energies: Mapping[Space, np.ndarray], level_shift: floa
     """The diagonal of the Jacobian, for one fragment."""
     found = Amplitudes()
     for name, tensor in method.tensors.items():
-        along, rank = np.ix_(*(energies[space] for space in tensor.spaces)), len(tensor.spaces) // 2
+        along = np.ix_(*(energies[space] for space in tensor.spaces))
+        rank = len(tensor.spaces) // 2
         excitations = zip(along[:rank], along[rank:], strict=True)
         found[name] = sum(np.maximum(vir - occ, SMALLEST_GAP) + level_shift for occ, vir in excitations)
     return found

@@ -261,7 +261,8 @@ class Policy:
         if self.stored == SINGLE:
             is_held_up = any(self._is_noise(x) and x.waited >= STALLED for x in self._setbacks(history))
             return DOUBLE if is_held_up else SINGLE
-        *_, before, last = FIRST_STEP, FIRST_STEP, *(cycle.step_norm for cycle in history)
+        steps = [FIRST_STEP, FIRST_STEP, *(cycle.step_norm for cycle in history)]
+        before, last = steps[-2:]
         expected = last * last / before if last < before else last
         return SINGLE if may_be_rough and expected > max(SINGLE_PRECISION_STEP, self.conv_tol_normt) else DOUBLE
 

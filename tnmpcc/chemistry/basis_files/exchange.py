@@ -103,7 +103,8 @@ def _ecp(symbol: str, entry: dict[str, Any]) -> list:
     highest = max(x["angular_momentum"][0] for x in potentials)
     channels = {}
     for potential in potentials:
-        (angular,), (factors,) = potential["angular_momentum"], potential["coefficients"]
+        (angular,) = potential["angular_momentum"]
+        (factors,) = potential["coefficients"]
         rows = zip(potential["r_exponents"], potential["gaussian_exponents"], factors, strict=True)
         channels[LOCAL if angular == highest else angular] = [[contents.number(str(x)) for x in row] for row in rows]
     return contents.ecp(symbol, int(entry["ecp_electrons"]), channels)

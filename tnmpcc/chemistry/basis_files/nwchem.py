@@ -37,14 +37,16 @@ def read(lines: list[Line]) -> BasisFile:
 
 def _sections(lines: list[Line]) -> Iterator[tuple[Line | None, list[_Entry]]]:
     """Each BASIS or ECP line with what follows it. Shells may also stand outside any section."""
-    directive, entries = None, list[_Entry]()
+    directive = None
+    entries: list[_Entry] = []
     for line in (Line(x.number, x.text.partition("#")[0]) for x in lines):
         first, *rest = fields = line.text.split() or [""]
         if first.upper() in ("BASIS", "ECP"):
             _check_ended(directive)
         if first.upper() in ("BASIS", "ECP", "END"):
             yield directive, entries
-            directive, entries = None if first.upper() == "END" else line, []
+            directive = None if first.upper() == "END" else line
+            entries = []
         elif entries and all(map(NUMBER.fullmatch, fields)):
             entries[-1].rows.append([contents.number(field) for field in fields])
         elif first.isalpha() and element(first) == first.title() and rest and all(map(str.isalnum, rest)):
@@ -91,7 +93,8 @@ def _name_and_keywords(directive: Line) -> tuple[str, set[str]]:
 
 
 def _ecp(symbol: str, entries: list[_Entry]) -> list:
-    electrons, channels = dict[str, int](), dict[int, list]()
+    electrons: dict[str, int] = {}
+    channels: dict[int, list] = {}
     for line, _, words, rows in entries:
         if words[0] == "NELEC" and re.fullmatch(r"\d{1,3}", " ".join(words[1:]), re.ASCII) and not rows:
             add_once(electrons, symbol, int(words[1]), "ECP")

@@ -60,7 +60,10 @@ class AtomicOrbitals:
         self.atoms = {function.atom for function in self.functions}
         self.substituted = [symbol for symbol, name in minimal.basis.items() if name != fragment.minao]
         """The elements for which `FALLBACK` stands in."""
-        self._mol, self._minimal, self._chosen, self._atoms = mol, minimal, chosen, atoms
+        self._mol = mol
+        self._minimal = minimal
+        self._chosen = chosen
+        self._atoms = atoms
         self._labels = labels
 
     def has(self, function: Function) -> bool:
@@ -84,7 +87,9 @@ class AtomicOrbitals:
 
     def gradient(self, slope: np.ndarray) -> np.ndarray:
         """Return the nuclear gradient, from a symmetric slope by the `matrix` of the basis functions."""
-        mol, minimal, chosen = self._mol, self._minimal, self._chosen
+        mol = self._mol
+        minimal = self._minimal
+        chosen = self._chosen
         fitted = np.linalg.solve(*self._overlaps)
         cross = gto.intor_cross("int1e_ipovlp", mol, minimal)[:, :, chosen] * (2 * slope @ fitted.T)
         own = minimal.intor("int1e_ipovlp")[:, chosen][:, :, chosen] * (2 * fitted @ slope @ fitted.T)
@@ -135,7 +140,8 @@ def _real_atoms(mol: Any, fragment: AVAS) -> list[int]:
 def minimal_molecule(mol: Any, atoms: list[int], minao: str) -> Any:
     """Return some atoms in the reference basis. Their shells are numbered as without an ECP, whatever the basis."""
     symbols = [mol.atom_pure_symbol(atom) for atom in atoms]
-    basis, ecp = {}, {}
+    basis = {}
+    ecp = {}
     for symbol in dict.fromkeys(symbols):
         name = basis[symbol] = FALLBACK if minao == AVAS.minao and not load_basis(minao, symbol) else minao
         if core := matching_ecp(name, symbol):

@@ -15,7 +15,8 @@ def bath_orbitals(fock: np.ndarray, fragment: slice, size: int, density: np.ndar
     `fock` is the virtual block, or minus the occupied one.
     """
     identity = np.eye(len(fock))
-    inside, others = identity[:, fragment], np.delete(np.arange(len(fock)), fragment)
+    inside = identity[:, fragment]
+    others = np.delete(np.arange(len(fock)), fragment)
     if size == (count := inside.shape[1]):
         return inside
     resolvent = fock + (SHIFT - eigh(fock, eigvals_only=True)[0]) * identity

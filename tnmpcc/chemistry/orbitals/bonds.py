@@ -21,9 +21,11 @@ HYDROGEN_IN_TRANSIT = 1.6
 def bond_graph(mol: Any) -> nx.Graph:
     """Return the graph of bonds. Its nodes are the numbers of the real atoms, and say whether each `is_hydrogen`."""
     real = real_atoms(mol)
-    symbols, graph = [mol.atom_pure_symbol(atom) for atom in real], nx.Graph()
+    symbols = [mol.atom_pure_symbol(atom) for atom in real]
+    graph = nx.Graph()
     graph.add_nodes_from((atom, {"is_hydrogen": symbol == "H"}) for atom, symbol in zip(real, symbols, strict=True))
-    positions, radii = BOHR * mol.atom_coords()[real], covalent_radii(symbols)
+    positions = BOHR * mol.atom_coords()[real]
+    radii = covalent_radii(symbols)
     near = KDTree(positions).query_pairs(2 * HYDROGEN_IN_TRANSIT * radii.max(initial=0.0), output_type="ndarray")
     stretch = np.linalg.norm(positions[near[:, 0]] - positions[near[:, 1]], axis=1) / radii[near].sum(axis=1)
     pairs = np.array(real, dtype=int)[near]

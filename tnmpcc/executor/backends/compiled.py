@@ -48,7 +48,9 @@ def _add_row(
     """Add a multiple of one array's row to a sum. Entries that lie apart are gathered first, to be added in vectors."""
     source = _array_at(address, len(total), total)
     if kind == Kind.IN_FOURS:
-        one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+        one = np.uint64(1)
+        two = np.uint64(2)
+        three = np.uint64(3)
         for entry in fours:
             start = table[entry]
             values = source[start], source[start + one], source[start + two], source[start + three]
@@ -67,7 +69,11 @@ def combine_rows(record: np.ndarray, weights: np.ndarray, addresses: np.ndarray,
     """Compute some rows of a sum, or of the quotient or the product of two sums. The result is the last array."""
     arrays = len(addresses)
     terms = arrays - 1
-    first_count, divides, width, axes, groups = record[0], record[1], record[2], record[3], record[4]
+    first_count = record[0]
+    divides = record[1]
+    width = record[2]
+    axes = record[3]
+    groups = record[4]
     kinds = record[5:]  # Each array lies along a row in this way.
     lengths = kinds[arrays:]  # The rows are counted by axes of these lengths, of which the last changes fastest.
     strides = lengths[axes:]  # For each of those axes, each array's rows are so many bytes apart.
@@ -93,7 +99,8 @@ def combine_rows(record: np.ndarray, weights: np.ndarray, addresses: np.ndarray,
             _add_row(total, weights[term], starts[term], kinds[term], tables[term * width :], fours, gathered)
 
     sums = np.empty((2, width), weights.dtype)
-    top, bottom = sums[0], sums[1]
+    top = sums[0]
+    bottom = sums[1]
     for _ in range(first_row, last_row):
         for side in range(1 + (first_count < terms)):
             own_terms = range(first_count, terms) if side else range(first_count)
@@ -143,7 +150,9 @@ def _multiply_stack(record: np.ndarray, weights: np.ndarray, addresses: np.ndarr
     lengths = record[9:]
     strides = lengths[axes:]  # For each axis of the stack, the matrices of each array are so many bytes apart.
     for matrix in range(count):
-        a, b, c = addresses[0], addresses[1], addresses[2]
+        a = addresses[0]
+        b = addresses[1]
+        c = addresses[2]
         number = matrix
         for axis in range(axes - 1, -1, -1):
             position = number % lengths[axis]
@@ -194,7 +203,8 @@ def play(
         array_start = 0
         for number in range(len(contents)):
             read_clock(clock, now.ctypes)
-            whole_seconds, nanoseconds = now[0], now[1]
+            whole_seconds = now[0]
+            nanoseconds = now[1]
             routine, length, arrays, repeats = contents[number]
             record = records[record_start : record_start + length]
             own_weights = weights[array_start : array_start + arrays]

@@ -19,8 +19,10 @@ from .parcels import in_parcels
 
 MANAGED = 0.6
 """Dask spills to disk when its data passes this part of a worker's memory limit."""
-STARTING_SECONDS, UNKNOWN_SECONDS = 3600, 20
-"""How long to wait for a first worker once the cluster has asked for one, and until then."""
+STARTING_SECONDS = 3600
+"""We wait this long for a first worker that the cluster has asked for."""
+UNKNOWN_SECONDS = 20
+"""We wait this long for the cluster to ask for one."""
 
 
 def connect(address: str, timeout: float = 10) -> Any:
@@ -166,7 +168,10 @@ class ShardedArray:
     """An array cut along its first axis, with one shard for each part of a cluster."""
 
     def __init__(self, cluster: Cluster, shape: tuple[int, ...], shards: list[Any], spans: list[range]):
-        self.cluster, self.shape, self.shards, self.spans = cluster, shape, shards, spans
+        self.cluster = cluster
+        self.shape = shape
+        self.shards = shards
+        self.spans = spans
         self.again: Callable[[], ShardedArray] | None = None
         """Computes it anew, if Dask cannot: a task that has read from its peers cannot be repeated."""
 

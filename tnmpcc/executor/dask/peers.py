@@ -34,7 +34,8 @@ def read(place: Location, select: Callable[..., Any], *arguments: Any) -> Any:
     from distributed import get_worker
     from distributed.utils import sync
 
-    worker, request = get_worker(), pickle.dumps((place.name, select, arguments))
+    worker = get_worker()
+    request = pickle.dumps((place.name, select, arguments))
 
     async def ask() -> dict:
         if place.address == worker.address:
@@ -56,7 +57,8 @@ def check(places: Iterable[Location]) -> None:
     from distributed import get_worker
     from distributed.utils import sync
 
-    worker, homes = get_worker(), {place.name[::-1]: place.address for place in places}
+    worker = get_worker()
+    homes = {place.name[::-1]: place.address for place in places}
     holders = sync(worker.loop, worker.scheduler.who_has, keys=list(homes))
     if any(home not in holders.get(key, ()) for key, home in homes.items()):
         raise PeerLost("a worker is gone, or has dropped its data")

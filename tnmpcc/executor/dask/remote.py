@@ -64,7 +64,8 @@ class RemoteEvaluation:
     """If a worker is lost while others read from it, all phases so far are run again."""
 
     def __init__(self, executor: RemoteExecutor):
-        self._executor, self._inputs = executor, list[Arrays]()
+        self._executor = executor
+        self._inputs: list[Arrays] = []
         self._attempt: Attempt | None = None
         self.progress: Callable[[float], None] | None = None
         """Told what part of its loop the first worker has done."""
@@ -78,7 +79,8 @@ class RemoteEvaluation:
         return outputs
 
     def _last_phase(self) -> list[Any]:
-        executor, losses = self._executor, 0
+        executor = self._executor
+        losses = 0
         while True:
             try:
                 if not executor.lasting:
@@ -90,7 +92,9 @@ class RemoteEvaluation:
                             self._attempt.advance(earlier, topic)
                     return self._attempt.advance(self._inputs[-1], topic)
             except PeerLost:
-                self._attempt, executor.lasting, losses = None, [], losses + 1
+                self._attempt = None
+                executor.lasting = []
+                losses = losses + 1
                 if losses > MOST_LOSSES:
                     raise
                 for array in executor.sharded.values():
@@ -107,7 +111,9 @@ def _again(executor: RemoteExecutor, inputs: list[Arrays], position: int) -> Sha
 
 class Attempt:
     def __init__(self, executor: RemoteExecutor, given: list[list[Any]]):
-        self._executor, self._cluster, self._plan = executor, executor.cluster, executor.plan
+        self._executor = executor
+        self._cluster = executor.cluster
+        self._plan = executor.plan
         self._cluster.look_for_losses()
         self._parts = range(len(self._cluster))
         self._unsent = [tensor for tensor in self._plan.inputs if tensor not in self._plan.constants]
@@ -118,7 +124,9 @@ class Attempt:
         """For each part, the future of its last round."""
 
     def advance(self, arrays: Arrays, topic: str) -> list[Any]:
-        executor, submit, phase = self._executor, self._cluster.submit, self._phase
+        executor = self._executor
+        submit = self._cluster.submit
+        phase = self._phase
         arrived = [tensor for tensor in self._unsent if self._plan.inputs[tensor] in arrays]
         self._unsent = [tensor for tensor in self._unsent if tensor not in arrived]
         self.send(arrays, arrived)
@@ -138,7 +146,9 @@ class Attempt:
 
     def _in_shards(self, parts: list[Any], position: int, shape: tuple[int, ...]) -> ShardedArray:
         """Each worker sends each other one the rows that it has for it."""
-        submit, spans, shards = self._cluster.submit, self._cluster.spans(shape[0]), []
+        submit = self._cluster.submit
+        spans = self._cluster.spans(shape[0])
+        shards = []
         for part, rows in enumerate(spans):
             from_each = (submit(other, tasks.rows_of, x, position, rows) for other, x in enumerate(parts))
             shards.append(submit(part, tasks.shard, (len(rows), *shape[1:]), *from_each))
@@ -154,7 +164,8 @@ class Attempt:
                 given.append(future)
 
     def run_rounds(self, stage: int, topic: str = "") -> None:
-        executor, submit = self._executor, self._cluster.submit
+        executor = self._executor
+        submit = self._cluster.submit
         for number, round in enumerate(executor.communication.rounds[stage]):
             gathered = self._gather(round.gathered, number) if round.gathered else None
             distant = pickle.dumps({executor.numbers[x]: self._parts_of(x, stage) for x in round.read})
@@ -168,7 +179,8 @@ class Attempt:
             self.worked = worked
 
     def _parts_of(self, tensor: Tensor, stage: int) -> list[RemotePart]:
-        executor, locate = self._executor, self._cluster.locate
+        executor = self._executor
+        locate = self._cluster.locate
         if (array := executor.sharded.get(tensor)) is not None:
             return [
                 RemotePart(place, None, 0, span) for place, span in zip(locate(array.shards), array.spans, strict=True)
@@ -184,7 +196,8 @@ class Attempt:
 
     def _gather(self, tensors: list[Tensor], where: int) -> Any:
         """Partial sums are added in pairs first, so that no worker ever holds more than two of them."""
-        executor, submit = self._executor, self._cluster.submit
+        executor = self._executor
+        submit = self._cluster.submit
 
         def selected(*, partial: bool) -> list[Any]:
             divisions = executor.communication.divisions

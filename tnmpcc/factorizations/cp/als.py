@@ -79,10 +79,12 @@ class ALS:
         return self._executor([self._equations.right_target])
 
     def _executor(self, outputs: list[Definition]) -> BaseExecutor:
-        integrals, rank = self._integrals, self._sizes[self._equations.rank]
+        integrals = self._integrals
+        rank = self._sizes[self._equations.rank]
         khatri_rao = 8 * rank * integrals.shape[1] * integrals.shape[2]
         factors = 8 * rank * sum(integrals.shape)
-        source, tensors = integrals.stored, frozenset([integrals.tensor])
+        source = integrals.stored
+        tensors = frozenset([integrals.tensor])
         cluster = source.cluster if isinstance(source, ShardedArray) else None
         problem = Problem(Sizes(self._sizes), constants=tensors, repeats=5, hoist_exponent=-1)
         if cluster:
@@ -108,7 +110,8 @@ class ALS:
         )
 
     def start(self, left: np.ndarray, right: np.ndarray) -> Sweep:
-        equations, integrals = self._equations, self._integrals
+        equations = self._equations
+        integrals = self._integrals
         left = _normalized(left)
         right = left if integrals.symmetric else _normalized(right)
         arrays = {equations.left: left, equations.right: right, equations.whitener: whitener(_gram(left, right))}
@@ -132,7 +135,8 @@ class ALS:
 
     def error_of(self, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
         """The relative error of factors as they are."""
-        equations, integrals = self._equations, self._integrals
+        equations = self._equations
+        integrals = self._integrals
         (target,) = self._second_pass.run({equations.aux: aux, equations.left: left})
         return _relative_error(
             integrals, float(2 * np.vdot(target, right) - np.vdot(_gram(aux, left), right.T @ right))

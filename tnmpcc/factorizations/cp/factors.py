@@ -24,7 +24,8 @@ RANKS = {
 
 
 def cp_form(block: Block, rank: int, exact: bool | None = False) -> Form:
-    space, names = RANKS[block.name], _NAMES[block.name]
+    space = RANKS[block.name]
+    names = _NAMES[block.name]
     tensors = {
         name: Tensor(name, [axis, space], meaning=f"the CP factor of J_{block.name} for its {axis.meaning}")
         for name, axis in zip(names, block.spaces, strict=True)
@@ -120,7 +121,8 @@ class CPFactors(Factorization):
 def _tested_error(integrals: Integrals, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
     """Factors of these integrals would have an auxiliary factor that is nearly the best for their other two."""
     als = ALS(integrals, aux.shape[1])
-    error, best = als.error_of(aux, left, right), als.start(left, right).error
+    error = als.error_of(aux, left, right)
+    best = als.start(left, right).error
     if error > min(1.5 * best + 1e-3, 0.7):
         raise InputError(
             f"the CPTensor for {integrals.name} was made for other orbitals or is not converged: its relative error is "

@@ -24,13 +24,17 @@ from .quadrature import POINTS_PER_RANK as QUADRATURE_POINTS
 from .quadrature import auxiliary_factor
 
 DEFAULT_RANKS = {"oo": "0.25X", "ov": "1.5X", "vv": "1.25X"}
-UNSWEPT_RANK, LEAST_UNSWEPT = "2.5X", 2
-"""The default for vv from a quadrature, and the multiple of X below which uncorrected factors need sweeps."""
+UNSWEPT_RANK = "2.5X"
+"""Factors for vv that come from a quadrature have this rank by default."""
+LEAST_UNSWEPT = 2
+"""Below this multiple of X, uncorrected factors need sweeps."""
 FIRST_RANK = "0.25X"
 """Where the growth towards a tolerance begins."""
 GRID_SWEEPS = 5
-RANDOM_SWEEPS, RANDOM_GAIN = 200, 1e-3
-"""A fit from a random start takes at most so many sweeps. As in the paper, it stops at a smaller gain than this."""
+RANDOM_SWEEPS = 200
+"""A fit from a random start takes at most so many sweeps."""
+RANDOM_GAIN = 1e-3
+"""As in the paper, such a fit stops when a sweep gains less than this."""
 POINTS_PER_RANK = 4
 GROWTH = 1.25
 SWEEP_GAIN = 3.0
@@ -136,11 +140,13 @@ class CP(Factorization):
         return self._fit_to_quadrature(integrals) if self._takes_quadrature(integrals) else self._fit_by_als(integrals)
 
     def _fit_to_quadrature(self, integrals: Integrals) -> Fit:
-        started, none = time.perf_counter(), np.empty((integrals.shape[1], 0))
+        started = time.perf_counter()
+        none = np.empty((integrals.shape[1], 0))
         factor, _ = self._extended(none, none, self._first_rank(integrals), integrals, np.random.default_rng(self.seed))
         factor /= np.linalg.norm(factor, axis=0)
         integrals.progress("CP fit of vv: the quadrature")
-        aux, (left, right) = auxiliary_factor(integrals, factor), (x.T @ factor for x in integrals.probes)
+        aux = auxiliary_factor(integrals, factor)
+        (left, right) = (x.T @ factor for x in integrals.probes)
         missing = np.stack([aux @ (row * right).T for row in left], axis=1) - integrals.probed
         error = float(np.linalg.norm(missing) / np.linalg.norm(integrals.probed))
         summary = {"error": error, "sweeps": 0, "seconds": time.perf_counter() - started}
@@ -148,12 +154,15 @@ class CP(Factorization):
 
     def _fit_by_als(self, integrals: Integrals) -> Fit:
         """Always in double precision, since a rank may have to grow up to the numerical one."""
-        started, integrals = time.perf_counter(), replace(integrals, precision=DOUBLE)
-        left, right = np.empty((integrals.shape[1], 0)), np.empty((integrals.shape[2], 0))
+        started = time.perf_counter()
+        integrals = replace(integrals, precision=DOUBLE)
+        left = np.empty((integrals.shape[1], 0))
+        right = np.empty((integrals.shape[2], 0))
         if not isinstance(self.init, str):
             _, *given = matrices_of(self.init, integrals)
             left, right = (rotation.T @ factor for rotation, factor in zip(integrals.rotations, given, strict=True))
-        rank, sweeps = self._first_rank(integrals), 0
+        rank = self._first_rank(integrals)
+        sweeps = 0
         generator = np.random.default_rng(self.seed)
         while True:
             left, right = self._extended(left, right, rank, integrals, generator)
@@ -168,7 +177,8 @@ class CP(Factorization):
                 )
             # Grid points that sweeps have moved are a worse base for further points than the points themselves.
             if not self._starts("grid"):
-                left, right = state.left, state.right
+                left = state.left
+                right = state.right
             rank = min(int(GROWTH * rank) + 1, integrals.pairs)
         summary = {"error": state.error, "sweeps": sweeps, "seconds": time.perf_counter() - started}
         return CPFactors.fitted(integrals, state.aux, state.left, state.right, summary)
@@ -194,14 +204,17 @@ class CP(Factorization):
         random = self._starts("random")
         most = self.sweeps if self.sweeps is not None else RANDOM_SWEEPS if random else GRID_SWEEPS
         als = ALS(integrals, left.shape[1])
-        state, count = als.start(left, right), 0
+        state = als.start(left, right)
+        count = 0
         if self.tol and self._starts("grid") and state.error > SWEEP_GAIN * self.tol:
             return state, 0
         while count < most and state.error > (self.tol or EXACT):
             integrals.progress(
                 f"CP fit of {integrals.name}: rank {left.shape[1]}, sweep {count + 1}, error {state.error:.2e}"
             )
-            previous, state, count = state.error, als.sweep(state), count + 1
+            previous = state.error
+            state = als.sweep(state)
+            count = count + 1
             if previous - state.error <= (RANDOM_GAIN if random else 0.0):
                 break
         return state, count

@@ -83,6 +83,7 @@ def _invert_triangle(lower: np.ndarray) -> np.ndarray:
     if half < 24:
         lower[...] = np.tril(np.linalg.inv(lower))
     else:
-        top, bottom = _invert_triangle(lower[:half, :half]), _invert_triangle(lower[half:, half:])
+        top = _invert_triangle(lower[:half, :half])
+        bottom = _invert_triangle(lower[half:, half:])
         lower[half:, :half] = -bottom @ (lower[half:, :half] @ top)
     return lower

@@ -21,19 +21,25 @@ POINTS_PER_RANK = 8
 LEAST_POINTS = 10_000
 RIDGE = 1e-10
 
-_GRID, _RANK = Space("G", "g"), Space("R", "S")
-g, S = _GRID.index("g"), _RANK.index("S")
-potential, values = Tensor("W", [auxiliary, _GRID]), Tensor("φ", [_GRID, virtual])
+_GRID = Space("G", "g")
+_RANK = Space("R", "S")
+g = _GRID.index("g")
+S = _RANK.index("S")
+potential = Tensor("W", [auxiliary, _GRID])
+values = Tensor("φ", [_GRID, virtual])
 factor = Tensor("C", [virtual, _RANK])
 overlaps = define("overlaps", [Q, S], potential[Q, g] * values[g, a] * values[g, b] * factor[a, S] * factor[b, S])
 
 
 def auxiliary_factor(integrals: Integrals, orbital_factor: np.ndarray) -> np.ndarray:
     """The one that fits best with this orbital factor."""
-    direct, size, rank = integrals.direct, integrals.shape[1], orbital_factor.shape[1]
+    direct = integrals.direct
+    size = integrals.shape[1]
+    rank = orbital_factor.shape[1]
     assert direct
     count = int(direct.auxmol.nao)
-    total, executors = np.zeros((count, rank)), {}
+    total = np.zeros((count, rank))
+    executors = {}
     for positions, weights, functions in grid_blocks(integrals.mol, max(POINTS_PER_RANK * rank, LEAST_POINTS)):
         if len(weights) not in executors:
             sizes = {auxiliary: count, virtual: size, _RANK: rank, _GRID: len(weights)}

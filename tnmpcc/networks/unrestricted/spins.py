@@ -33,7 +33,8 @@ def _counterpart(spin: str, spatial: Any) -> Any:
 
 ALPHA = SPIN_ORBITALS.mapped(partial(of_spin, "a"))
 BETA = SPIN_ORBITALS.mapped(partial(of_spin, "b"), str.upper)
-ALPHA.home, BETA.home = (__name__, "ALPHA"), (__name__, "BETA")
+ALPHA.home = (__name__, "ALPHA")
+BETA.home = (__name__, "BETA")
 BOTH_SPINS: Counterparts = {ALPHA: partial(_counterpart, "a"), BETA: partial(_counterpart, "b")}
 
 

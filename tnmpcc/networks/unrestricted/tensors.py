@@ -11,7 +11,8 @@ from ..spaces import Q
 SPACES: dict[Space, Space] = {}
 """Each space of spatial orbitals maps to its space of spin orbitals."""
 for _space in *CLOSED_SHELL.spaces, triples.orbital:
-    _parent, _letters = _space.parent and SPACES[_space.parent], " ".join(_space.letters)
+    _parent = _space.parent and SPACES[_space.parent]
+    _letters = " ".join(_space.letters)
     SPACES[_space] = Space(_space.symbol, _letters, grows=_space.grows, parent=_parent, meaning=_space.meaning)
 
 _INPUTS = moved([*CLOSED_SHELL.tensors, tensors.t1, triples.P_o, triples.P_v], SPACES, {})
@@ -20,7 +21,10 @@ SPIN_ORBITALS = CLOSED_SHELL.mapped(lambda item: SPACES.get(item) or _INPUTS[ite
 SPIN_ORBITALS.home = __name__, "SPIN_ORBITALS"
 
 OCCUPIED, VIRTUAL = SPIN_ORBITALS.sides
-occupied, virtual, e_o, e_v = OCCUPIED.whole, VIRTUAL.whole, OCCUPIED.energies, VIRTUAL.energies
+occupied = OCCUPIED.whole
+virtual = VIRTUAL.whole
+e_o = OCCUPIED.energies
+e_v = VIRTUAL.energies
 i, j, k, l, m = occupied.indices("i j k l m")
 a, b, c, d, e = virtual.indices("a b c d e")
 
@@ -28,7 +32,9 @@ f_oo, f_ov, f_vv = SPIN_ORBITALS.fock.values()
 J_oo, J_ov, J_vv = SPIN_ORBITALS.integrals.values()
 f_vo, J_vo = SPIN_ORBITALS.transposes
 
-orbital, P_o, P_v = SPACES[triples.orbital], _INPUTS[triples.P_o], _INPUTS[triples.P_v]
+orbital = SPACES[triples.orbital]
+P_o = _INPUTS[triples.P_o]
+P_v = _INPUTS[triples.P_v]
 
 ANTISYMMETRY = [(1, 0, 2, 3), (0, 1, 3, 2)]
 t1 = _INPUTS[tensors.t1]

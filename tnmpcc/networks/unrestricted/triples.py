@@ -8,7 +8,8 @@ from ..triples import first, s, second
 from .tensors import OCCUPIED, P, P_o, P_v, a, b, c, e, e_o, e_v, f_ov, i, j, k, m, orbital, t1, t2, v
 
 p = orbital.index("p")
-_IN_FIRST, _IN_LAST = [(1, 0, 2, 3)], [(0, 1, 3, 2)]
+_IN_FIRST = [(1, 0, 2, 3)]
+_IN_LAST = [(0, 1, 3, 2)]
 _IN_ALL = [(1, 0, 2, 3, 4, 5), (0, 2, 1, 3, 4, 5), (0, 1, 2, 4, 3, 5), (0, 1, 2, 3, 5, 4)]
 
 

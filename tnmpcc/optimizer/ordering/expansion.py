@@ -25,8 +25,10 @@ from ...algebra.expressions import Term
 from ...algebra.spaces import exponent, fresh_indices
 from .rules import simplify
 
-MOST_INLINED_TERMS, MOST_INLINED_FACTORS = 48, 40
-"""Inlining multiplies terms and lengthens them. A choice that takes one term beyond these is abandoned."""
+MOST_INLINED_TERMS = 48
+"""Inlining multiplies terms. A choice that makes more than this many of one term is abandoned."""
+MOST_INLINED_FACTORS = 40
+"""Inlining lengthens terms. A choice that gives one more than this many factors is abandoned."""
 
 
 class Mode(enum.Enum):

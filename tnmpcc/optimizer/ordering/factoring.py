@@ -75,7 +75,8 @@ def _factor_once(
             # Taking out a small factor saves little itself, but may uncover a large one.
             saved += _factor_once(inner, steps, private, problem)[0]
             if saved > most_saved:
-                best, most_saved = new, saved
+                best = new
+                most_saved = saved
     return most_saved, best
 
 

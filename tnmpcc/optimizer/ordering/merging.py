@@ -43,7 +43,9 @@ def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family
         sign = 1
         if len(rest) > 1 and kinds.count(kinds[number]) > 1 and len(set(factor.indices)) == len(factor.indices):
             form = canonical([*rest, anchor(result.spaces).at(result.indices)], factor.indices)
-            key, indices, sign = form.key, form.indices, form.sign or 1
+            key = form.key
+            indices = form.indices
+            sign = form.sign or 1
         first_indices, first_sign, family = found.setdefault(key, (indices, sign, Family([], pivot, [])))
         family.terms.append(term)
         renamed = factor.renamed(dict(zip(indices, first_indices, strict=True)))

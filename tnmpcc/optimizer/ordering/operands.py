@@ -37,7 +37,8 @@ class Joined(NamedTuple):
 
 class Operands:
     def __init__(self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem):
-        self.problem, self.free = problem, free
+        self.problem = problem
+        self.free = free
         self.holders = {
             index: sum(1 << position for position, factor in enumerate(factors) if index in factor.indices)
             for index in indices_of(factors)
@@ -71,7 +72,8 @@ class Operands:
     def result(self, subset: int) -> Joined:
         if subset not in self._results:
             indices = self.open_indices(subset)
-            spaces, entries = [index.space for index in indices], float(prod([self.lengths[x] for x in indices]))
+            spaces = [index.space for index in indices]
+            entries = float(prod([self.lengths[x] for x in indices]))
             is_hoisted = not subset & self.varying and self.problem.may_hoist(spaces)
             kinds = sorted([kind for position, kind in enumerate(self._kinds) if subset >> position & 1])
             self._results[subset] = Joined(frozenset(indices), entries, is_hoisted, exponent(spaces), (entries, *kinds))
@@ -82,11 +84,14 @@ class Operands:
         return max(3, *(self.result(subset).power for subset in (*self.sets, self.whole)))
 
     def flops(self, first: int, second: int) -> float:
-        left, right = self.result(first), self.result(second)
+        left = self.result(first)
+        right = self.result(second)
         return 2 * left.entries * right.entries / prod([self.lengths[index] for index in left.indices & right.indices])
 
     def price(self, first: int, second: int) -> float:
-        left, right, result = self.result(first), self.result(second), self.result(first | second)
+        left = self.result(first)
+        right = self.result(second)
+        result = self.result(first | second)
         is_gram = left.kind == right.kind and (left.indices & right.indices).isdisjoint(result.indices)
         flops = self.flops(first, second) / (1 + is_gram)
         is_steeper = result.power > self._unavoidable_power

@@ -77,7 +77,8 @@ def _borrowing(kind: type) -> type:
 
 def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
     """Where a step of the path takes more than two operands, they are multiplied in pairs, the cheapest first."""
-    remaining, splits = list(operands), Splits()
+    remaining = list(operands)
+    splits = Splits()
     for step in [*path, None]:
         group = remaining if step is None else [remaining[position] for position in step]
         remaining = [operand for operand in remaining if operand not in group]

@@ -37,7 +37,8 @@ TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
 """A trial is made for each such share of the time that the plan will run, about twenty times its own."""
 LEAST_PROMISE = 0.5, 10.0
 """Most trials save nothing. A move must promise a hundredth of the plan's time, within these bounds in seconds."""
-OFTEN, SELDOM = 0.4, 0.03
+OFTEN = 0.4
+SELDOM = 0.03
 NEGLIGIBLE = 0.02
 PROMISING = 2
 """A formulation that starts this many times dearer than another is not searched further."""
@@ -122,7 +123,8 @@ class Search:
 
     def improve(self, best: Candidate, most_trials: float = inf) -> Candidate:
         """Change one choice at a time, those that promise most first, while it pays."""
-        trials, tried = 0, set[tuple[Access, Mode, bool]]()
+        trials = 0
+        tried: set[tuple[Access, Mode, bool]] = set()
         while trials < min(self._trials(best), most_trials) and not self.problem.effort.search.is_exhausted():
             moves = {key: move for key, move in self._promising_moves(best).items() if key not in tried}
             if not moves:
@@ -162,7 +164,8 @@ class Search:
 
     def _moves(self, block: Access, candidate: Candidate) -> Iterator[Move]:
         """Each promises the part of the block's stake that such moves tend to save."""
-        choices, volume = candidate.choices, self.problem.sizes.volume
+        choices = candidate.choices
+        volume = self.problem.sizes.volume
         mode = choices.mode(block)
         if mode is not Mode.STORE:
             yield Move([block], Mode.STORE, SELDOM)
@@ -206,7 +209,8 @@ class Search:
         return Candidate(choices, program, draft, graph, prices, self._exponents(graph))
 
     def _prices(self, graph: Graph) -> dict[Tensor, float]:
-        extents, prices = Extents(self.problem.sizes), {}
+        extents = Extents(self.problem.sizes)
+        prices = {}
         for tensor, phase in phases_of(graph, self.problem).items():
             step = graph.steps[tensor]
             price = self.problem.prices.of_step(step, extents)
@@ -234,5 +238,6 @@ def best_formulation(
     for other in others:
         promising = (starts[other].exponents, starts[other].price / PROMISING) < best.score
         if promising and (rival := searches[other].improve(starts[other], RIVAL_TRIALS)).beats(best):
-            number, best = other, searches[other].improve(rival)
+            number = other
+            best = searches[other].improve(rival)
     return number, searches[number], best

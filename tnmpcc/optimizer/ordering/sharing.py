@@ -132,7 +132,8 @@ class Builder:
         result = assignment.result
         terms = self._summands(assignment.terms, assignment.origins, result, draft)
         denominator = self._summands(assignment.denominator, assignment.origins[len(assignment.terms) :], result, draft)
-        function, is_plain = assignment.definition.function, len(terms) == 1 and not denominator
+        function = assignment.definition.function
+        is_plain = len(terms) == 1 and not denominator
         if is_plain and terms[0][0] == 1 and not function and {*terms[0][1].indices} == {*result.indices}:
             draft.aliases[result.tensor] = result, terms[0][1]
         else:

@@ -110,7 +110,9 @@ class Subsets:
         is_steeper = self._powers > max(self._least_power, 3)
         prices = []
         for level in levels:
-            left, right, whole = level.left, level.right, level.whole[:, None]
+            left = level.left
+            right = level.right
+            whole = level.whole[:, None]
             is_gram = (self.fingerprints[left] == self.fingerprints[right]) & (
                 masks[left] & masks[right] & masks[whole] == 0
             )

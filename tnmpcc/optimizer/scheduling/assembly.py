@@ -42,7 +42,8 @@ def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
     tensors: dict[Tensor, Tensor] = {}
     steps: dict[Tensor, Step] = {}
     for tensor, step in graph.steps.items():
-        given, step = tensor.name or names.get(tensor), redirected(step, tensors)
+        given = tensor.name or names.get(tensor)
+        step = redirected(step, tensors)
         kind, label = (Tensor, given) if given else (Temporary, next(numbered))
         signs = symmetries_of(step, sizes)
         same, opposite = ([p for p in signs if signs[p] == sign] for sign in (1, -1))
@@ -57,7 +58,8 @@ def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
 
 def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, search: Search) -> Plan:
     problem = search.problem
-    looped, graph = schedule.looped, schedule.looped.graph
+    looped = schedule.looped
+    graph = schedule.looped.graph
 
     def loop(unit: Unit) -> Loop:
         steps = tuple(allocation.steps[tensor] for tensor in unit)

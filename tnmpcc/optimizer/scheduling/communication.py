@@ -131,7 +131,8 @@ class Communication:
 
     def bytes_moved(self, workers: int, *, hoisting: bool = False) -> int:
         """Between processes, in one evaluation or in the hoisting: inputs, exchanges and outputs."""
-        plan, others = self.plan, workers - 1
+        plan = self.plan
+        others = workers - 1
         phases = self.rounds[:1] if hoisting else self.rounds[1:]
         gathered = [tensor for rounds in phases for round in rounds for tensor in round.gathered]
         moved = sum(others * (self._bytes(tensor, workers) + self._bytes(tensor)) for tensor in gathered)
@@ -159,7 +160,8 @@ class Communication:
 
     def lasting_bytes(self, workers: int) -> int:
         """What a worker keeps between evaluations, beside its shards."""
-        plan, last = self.plan, self.rounds[0][-1]
+        plan = self.plan
+        last = self.rounds[0][-1]
         gathered = {tensor for round in self.rounds[0] for tensor in round.gathered}
         kept = last.kept & {*gathered, *(step.result.tensor for step in plan.hoisted.steps)}
         return sum(self._bytes(x, 1 if x in gathered else workers) for x in kept | (plan.constants - plan.sharded))
@@ -168,10 +170,8 @@ class Communication:
         """The most that the plan adds to one worker's shards."""
         plan = self.plan
         held = {tensor: self._bytes(tensor) for tensor in plan.inputs if tensor not in plan.sharded}
-        lasting, peak = (
-            {*plan.inputs, *self.rounds[0][-1].kept.intersection(x.result.tensor for x in plan.hoisted.steps)},
-            0,
-        )
+        lasting = {*plan.inputs, *self.rounds[0][-1].kept.intersection(x.result.tensor for x in plan.hoisted.steps)}
+        peak = 0
         for round in (round for rounds in self.rounds for round in rounds):
             # The worker that puts a tensor together has its parts or two partial sums too. Dask keeps a task's inputs.
             parts = sum(self._bytes(x) * (2 if self.divisions[x].axis is None else 1) for x in round.gathered)
@@ -181,7 +181,8 @@ class Communication:
             peak = max(peak, given + parts)
             for loop, dead in zip(round.loops, last_uses(round), strict=True):
                 for step in loop.steps:
-                    tensor, storage = step.result.tensor, plan.storage[step.result.tensor]
+                    tensor = step.result.tensor
+                    storage = plan.storage[step.result.tensor]
                     own[tensor] = self._bytes(tensor, workers) if not storage.in_slices else DOUBLE * storage.entries
                 scratch = max(plan.storage[step.result.tensor].scratch_entries for step in loop.steps)
                 scratch += 3 * piece_entries(plan, workers) * bool(round.read)
@@ -193,7 +194,8 @@ class Communication:
 
 def last_uses(round: Round) -> list[set[Tensor]]:
     """Return, for each loop of a round, the tensors that a worker can drop after it."""
-    needed, dead = set(round.kept), []
+    needed = set(round.kept)
+    dead = []
     for loop in reversed(round.loops):
         touched = {access.tensor for step in loop.steps for access in (step.result, *step.operands)}
         dead.append(touched - needed)

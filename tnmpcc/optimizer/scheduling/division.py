@@ -30,7 +30,9 @@ _PARTIAL = -1
 
 def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
     """Each step in turn gets the index, or none, that is cheapest with its operands where they then are."""
-    steps, loop, thickness = dict(looped.graph.steps), dict(looped.loop), dict(looped.thickness)
+    steps = dict(looped.graph.steps)
+    loop = dict(looped.loop)
+    thickness = dict(looped.thickness)
     divided: dict[Tensor, int] = dict.fromkeys(problem.sharded, 0)
     # One worker gets the plan of two, so that its memory and its speed can be compared with theirs.
     workers = max(problem.workers, 2)
@@ -65,7 +67,8 @@ def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
         if not step.cuts:
             step = steps[tensor] = min(options(step), key=price)
             if step.sliced:
-                loop[tensor], thickness[tensor] = tensor, share(step.sliced)
+                loop[tensor] = tensor
+                thickness[tensor] = share(step.sliced)
         for operand in {x.tensor for x in exchanged(step) if not looped.is_bulky(x.tensor)}:
             del divided[operand]
         if step.cuts:

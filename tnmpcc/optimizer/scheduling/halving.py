@@ -32,7 +32,9 @@ WORTH_IT = 0.8
 
 
 def halved(looped: LoopGraph) -> LoopGraph:
-    steps, loop, blocks = dict(looped.graph.steps), dict(looped.loop), dict(looped.blocks)
+    steps = dict(looped.graph.steps)
+    loop = dict(looped.loop)
+    blocks = dict(looped.blocks)
     for tensor, step in looped.graph.steps.items():
         if isinstance(step, Product) and step.summed and len(tensor.signs) > 1 and tensor not in loop:
             best = min(_options(step, looped.sizes, looped.prices), key=lambda option: option[0], default=None)

@@ -52,7 +52,8 @@ class Layouts:
         self.steps = {tensor: self._arrange(tensor)[1] for tensor in steps}
 
     def view(self, access: Access, step: Step) -> MemoryOrder:
-        tensor, sizes = access.tensor, self._looped.sizes
+        tensor = access.tensor
+        sizes = self._looped.sizes
         axes = self.order[tensor]
         order = permute(access.indices, axes)
         if len(set(order)) < len(order):
@@ -73,7 +74,8 @@ class Layouts:
 
     def _flat_axes(self, tensor: Tensor) -> Permutation:
         """Return the axes along which a block of the tensor has a single entry, if the tensor has many axes."""
-        indices, extents = self._looped.graph.steps[tensor].result.indices, self._looped.extents(tensor)
+        indices = self._looped.graph.steps[tensor].result.indices
+        extents = self._looped.extents(tensor)
         cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
         return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
 
@@ -97,7 +99,8 @@ class Layouts:
     def _improve(self, tensor: Tensor) -> None:
         users = [tensor, *dict.fromkeys(self._looped.graph.consumers[tensor])]
 
-        best, least = self.order[tensor], {user: self._arrange(user)[0] for user in users}
+        best = self.order[tensor]
+        least = {user: self._arrange(user)[0] for user in users}
         if sum(price - self._ideal(user) for user, price in least.items()) * self._repeats < WORTH_A_SEARCH:
             return
         for order in self._orders_to_try(tensor, users):
@@ -109,7 +112,8 @@ class Layouts:
                 if sum(prices.values()) >= sum(least.values()):
                     break
             else:
-                best, least = order, prices
+                best = order
+                least = prices
         self.order[tensor] = best
 
     def _orders_to_try(self, tensor: Tensor, users: Sequence[Tensor]) -> list[Permutation]:
@@ -159,7 +163,8 @@ class Layouts:
 
     def _ideal(self, tensor: Tensor) -> float:
         if tensor not in self._ideals:
-            step, extents = self._looped.graph.steps[tensor], self._looped.extents(tensor)
+            step = self._looped.graph.steps[tensor]
+            extents = self._looped.extents(tensor)
             if isinstance(step, Product) and step.summed:
                 self._ideals[tensor] = extents.passes * ideal_price(step, extents)
             else:

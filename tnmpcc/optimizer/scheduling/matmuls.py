@@ -68,7 +68,8 @@ def cheapest_matmul(
 
 def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Extents) -> Matmul | None:
     """Rows, columns and loops that BLAS can take from the arrays that are not copied, if there are any."""
-    (left, right, _), kept = views, step.result.indices
+    (left, right, _) = views
+    kept = step.result.indices
     a, b, c = (None if copy else view for view, copy in zip(views, copies, strict=True))
     inner, *more = _runs([index for index in left.order if index not in kept], a, b)
     if more or (a and not a.dense) or (b and not b.dense):

@@ -35,7 +35,8 @@ class _Buffer:
 
 class Allocation:
     def __init__(self, schedule: Schedule, layouts: Layouts):
-        self._schedule, self._layouts = schedule, layouts
+        self._schedule = schedule
+        self._layouts = layouts
         self.steps = dict(layouts.steps)
         looped = schedule.looped
         buffers: dict[Tensor, _Buffer] = {}
@@ -68,7 +69,9 @@ class Allocation:
 
     def _in_place(self, step: Sum) -> Sum | None:
         """The sum led by a term whose buffer it may overwrite, if it has one."""
-        schedule, looped, tensor = self._schedule, self._schedule.looped, step.result.tensor
+        schedule = self._schedule
+        looped = self._schedule.looped
+        tensor = step.result.tensor
         target = self._layouts.view(step.result, step).order
         sources = [operand.tensor for operand in step.operands]
         for position, (_, term) in enumerate(step.terms):

@@ -39,7 +39,8 @@ class Schedule:
     @cached_property
     def lifetimes(self) -> dict[Tensor, tuple[int, int]]:
         """The first and last position at which each tensor of the workspace is needed."""
-        looped, position = self.looped, self.position
+        looped = self.looped
+        position = self.position
         span = {x: (position[unit[0]], position[unit[-1]]) for unit in self.units for x in unit}
         phase_end = {looped.phase[tensor]: position[tensor] for tensor in self.steps}
         handed_over = {
@@ -82,7 +83,8 @@ class Schedule:
 
 class _Sequencer:
     def __init__(self, looped: LoopGraph):
-        self._looped, graph = looped, looped.graph
+        self._looped = looped
+        graph = looped.graph
         self._unit_of: dict[Tensor, Unit] = {tensor: (tensor,) for tensor in graph.steps}
         for loop in dict.fromkeys(looped.loop.values()):
             members = tuple(looped.members(loop))
@@ -98,7 +100,8 @@ class _Sequencer:
 
     def order(self) -> list[Unit]:
         """Return the units in the order in which they run. The most urgent one with ready operands is always next."""
-        rank, ordered = self._depth_first_ranks(), []
+        rank = self._depth_first_ranks()
+        ordered = []
         waiting = {unit: len(reads) for unit, reads in self._reads.items()}
         ready = [unit for unit in waiting if not waiting[unit]]
         while ready:
@@ -118,7 +121,8 @@ class _Sequencer:
 
     def _depth_first_ranks(self) -> dict[Unit, int]:
         """The branch that needs the most memory beside its result comes first."""
-        graph, entries = self._looped.graph, self._entries
+        graph = self._looped.graph
+        entries = self._entries
         largest: dict[Tensor, int] = {}
         for tensor, step in graph.steps.items():
             largest[tensor] = max([entries[tensor]] + [largest.get(x.tensor, 0) for x in step.operands])

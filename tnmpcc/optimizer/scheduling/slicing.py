@@ -89,7 +89,8 @@ def _in_slices(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
 
 def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
     """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
-    looped, repeats = schedule.looped, problem.repeats
+    looped = schedule.looped
+    repeats = problem.repeats
     price = looped.price(repeats)
     seeds = [x for x in schedule.alive_at_peak() if looped.may_slice(x) and 50 * looped.entries(x) > schedule.peak]
     offered = 0
@@ -137,7 +138,8 @@ def _grow(
     looped: LoopGraph, seed: Tensor, axis: int, recompute: bool, budget: int, problem: Problem
 ) -> LoopGraph | None:
     """Slice the seed, then every larger-than-a-slice neighbour that carries the loop's index."""
-    length, size = looped.sizes[seed.spaces[axis]], looped.entries(seed)
+    length = looped.sizes[seed.spaces[axis]]
+    size = looped.entries(seed)
     grown = _sliced(looped, seed, axis, recompute, problem) if length > 1 else None
     if grown is None:
         return None

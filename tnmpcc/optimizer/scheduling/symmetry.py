@@ -29,7 +29,9 @@ def symmetries_of(step: Step, sizes: Sizes) -> dict[Permutation, int]:
         swaps = ((dict(zip(form.indices, permute(form.indices, p), strict=True)), sign) for p, sign in signs.items())
         return {**known, **{tuple(result.indices.index(swap[x]) for x in result.indices): sign for swap, sign in swaps}}
     assert isinstance(step, Sum)
-    found, top, bottom = dict(known), terms_of(step.terms, {}), terms_of(step.denominator, {})
+    found = dict(known)
+    top = terms_of(step.terms, {})
+    bottom = terms_of(step.denominator, {})
     for p in (p for p in _permutations(result.spaces) if p not in known):
         names = dict(zip(result.indices, permute(result.indices, p), strict=True))
         if terms_of(step.denominator, names) == bottom:
@@ -67,10 +69,8 @@ def adds_the_same(step: Step, cuts: Sequence[Index]) -> bool:
     """Whether a product that sums over these indices gets the same from a block as from its mirror images."""
     if not isinstance(step, Product) or len({index.space for index in cuts}) > 1 or {*cuts} & {*step.result.indices}:
         return False
-    network, marker = (
-        [*step.operands, anchor(step.result.spaces).at(step.result.indices)],
-        _marker(cuts[0].space, len(cuts)),
-    )
+    network = [*step.operands, anchor(step.result.spaces).at(step.result.indices)]
+    marker = _marker(cuts[0].space, len(cuts))
     forms = (canonical([*network, marker.at(order)], ()) for order in itertools.permutations(cuts))
     return len({(form.key, form.sign) for form in forms}) == 1
 

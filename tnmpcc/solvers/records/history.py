@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-LOW_LEVEL, HIGH_LEVEL, MACRO = "low-level", "high-level", "macro"
+LOW_LEVEL = "low-level"
+HIGH_LEVEL = "high-level"
+MACRO = "macro"
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,9 @@ def needs_densities(model: Model) -> bool:
 def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: float) -> Scheme:
     """A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size."""
     environment, downfolding, fragment = (planned[name] for name in ("environment", "downfolding", "fragment"))
-    cycle, count, spins = downfolding.price + 3 * environment.price, len(model.fragments), len(model.method.channels)
+    cycle = downfolding.price + 3 * environment.price
+    count = len(model.fragments)
+    spins = len(model.method.channels)
     steps = model.prices.step * (len(downfolding.plan.steps) + len(environment.plan.steps))
 
     def price(scheme: Scheme) -> float:
