@@ -49,7 +49,7 @@ class MPCCCalculator(Calculator):
         self.scanner = method.copy().as_scanner()
 
     def set(self, **parameters: Any) -> dict[str, Any]:
-        """ASE would keep any parameter, to no effect. So all are refused."""
+        """Refuse every parameter, since ASE would keep it to no effect."""
         for name in parameters:
             raise InputError(
                 f"the calculator takes no parameter {name!r}. Give the charge, the spin and all options to the "
@@ -78,7 +78,7 @@ class MPCCCalculator(Calculator):
             self.results["dipole"] = scanner.dip_moment(unit="AU") * units.Bohr
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
-        """ASE calls this before it reuses a result. It does not look at a charge or a spin in `atoms.info`."""
+        """Return what has changed in the atoms. ASE itself does not look at a charge or a spin in `atoms.info`."""
         _check_charge_and_spin(atoms, self.scanner._scf)
         return super().check_state(atoms, tol)
 

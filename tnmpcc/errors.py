@@ -51,7 +51,7 @@ class Diverged(ArithmeticError):
 
 
 def warn_caller(message: str) -> None:
-    """A warning that points at the user's own line of code."""
+    """Give a warning that points at the user's own line of code."""
     frame = inspect.currentframe()
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.", "functools", "contextlib")):

@@ -34,7 +34,7 @@ def complaint(what: str, directory: str, needed_bytes: float, cause: str, advice
 
 @contextmanager
 def explained(what: str, directory: str, needed_bytes: float, advice: str) -> Iterator[None]:
-    """Turns a full disk or a quota, as Python or HDF5 reports it, into a `DiskError`."""
+    """Turn a full disk or a quota, as Python or HDF5 reports it, into a `DiskError`."""
     try:
         yield
     except (OSError, RuntimeError) as error:
@@ -45,7 +45,7 @@ def explained(what: str, directory: str, needed_bytes: float, advice: str) -> It
 
 
 def try_out(directory: str, files: Sequence[float]) -> None:
-    """Takes the room for these files and gives it back, so that a quota shows before the work is done."""
+    """Take the room for these files and gives it back, so that a quota shows before the work is done."""
     with ExitStack() as trial:
         for size in (size for size in files if size and hasattr(os, "posix_fallocate")):
             try:

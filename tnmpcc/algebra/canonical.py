@@ -21,11 +21,11 @@ _Numbering = tuple[int, tuple[Index, ...], int]
 
 class Canonical(NamedTuple):
     key: tuple
-    """Equal for two networks exactly when they are the same up to renaming and symmetry."""
+    """Two networks have equal keys exactly when they are the same up to renaming and symmetry."""
     indices: tuple[Index, ...]
-    """The open indices, in the order that makes networks with equal keys equal arrays."""
+    """The open indices lie in the order that makes networks with equal keys equal arrays."""
     symmetries: tuple[Permutation, ...]
-    """The permutations of `indices` that leave the value unchanged."""
+    """These permutations of `indices` leave the value unchanged."""
     antisymmetries: tuple[Permutation, ...]
     sign: int
     """The network is this times the one that the key spells. It is zero if the network equals its own negative."""
@@ -71,7 +71,10 @@ def anchor(spaces: tuple[Space, ...]) -> Tensor:
 
 
 def is_manifestly_symmetric(definition: Definition, permutation: Permutation, sign: int = 1) -> bool:
-    """Whether permuting the free indices only reorders the terms, with this sign. If not, the symmetry may hold."""
+    """Return whether permuting the free indices only reorders the terms, with this sign.
+
+    If not, the symmetry may hold.
+    """
 
     def coefficients(terms: Sequence[Term], indices: tuple[Index, ...], scale: int = 1) -> dict[tuple, float]:
         found: dict[tuple, float] = {}

@@ -66,7 +66,7 @@ class Definition(Tensor):
         return changed
 
     def instantiate(self, term: Term, indices: Sequence[Index], taken: Iterable[Index] = ()) -> Term:
-        """One of the terms at the given indices, its summed indices renamed to avoid the taken ones."""
+        """Return one of the terms at the given indices, its summed indices renamed to avoid the taken ones."""
         names = dict(zip(self.indices, indices, strict=True))
         used = {*taken, *indices}
         for index in term.indices:
@@ -130,13 +130,13 @@ def define(
 
 
 def from_rule(name: str, spaces: Iterable[Space], rule: Callable[..., Expression]) -> Definition:
-    """The definition that a function from indices to an expression stands for."""
+    """Return the definition that a function from indices to an expression stands for."""
     indices = placeholders(spaces)
     return define(name, indices, rule(*indices))
 
 
 def as_rule(definition: Definition) -> Callable[..., Expression]:
-    """The reverse of `from_rule`: a function that spells the definition's terms out at any indices."""
+    """Return a function that spells a definition's terms out at any indices. This is the reverse of `from_rule`."""
     return lambda *indices: Expression(definition.instantiate(term, indices) for term in definition.terms)
 
 
@@ -155,7 +155,7 @@ def inline(term: Term, position: int, definition: Definition, free: Iterable[Ind
 
 
 def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:
-    """The roots and every tensor that they are defined by, each after those that it needs."""
+    """Return the roots and every tensor that they are defined by, each after those that it needs."""
     ordered: dict[Tensor, None] = {}
 
     def visit(tensor: Tensor) -> None:
@@ -170,7 +170,7 @@ def dependencies(roots: Iterable[Tensor]) -> list[Tensor]:
 
 
 def spaces_in(roots: Iterable[Tensor | Access]) -> list[Space]:
-    """All that these equations need the sizes of."""
+    """Return all spaces whose sizes these equations need."""
     accesses = [root.whole if isinstance(root, Tensor) else root for root in roots]
     for tensor in dependencies(access.tensor for access in accesses.copy()):
         terms = tensor.terms + tensor.denominator if isinstance(tensor, Definition) else ()
@@ -182,7 +182,7 @@ def spaces_in(roots: Iterable[Tensor | Access]) -> list[Space]:
 
 
 def sizes_for(roots: Iterable[Tensor | Access], sizes: Any) -> Sizes:
-    """`Sizes` from a mapping whose keys are spaces, or the symbols of spaces in these equations."""
+    """Return the `Sizes` of a mapping whose keys are spaces, or the symbols of spaces in these equations."""
     if isinstance(sizes, Sizes):
         return sizes
     if not isinstance(sizes, Mapping):

@@ -13,7 +13,7 @@ from .spaces import Index, fresh_indices
 
 
 def derivative(scalar: Definition, tensor: Tensor) -> Definition:
-    """The derivative of a scalar by each entry of a tensor, as a definition over that tensor's spaces.
+    """Return the derivative of a scalar by each entry of a tensor, as a definition over that tensor's spaces.
 
     It has the tensor's symmetries, so that for any change with those symmetries the scalar changes by the sum of
     derivative times change, over all entries. It is zero if the scalar does not depend on the tensor.
@@ -71,7 +71,10 @@ class ChainRule:
         self.slopes = {tensor: self._slope(tensor, symmetric=True) for tensor in tensors}
 
     def _slope(self, tensor: Tensor, *, symmetric: bool) -> Definition:
-        """A symmetric tensor changes only symmetrically, so the symmetric part of its slope is all that counts."""
+        """Return the slope by a tensor.
+
+        A symmetric tensor changes only symmetrically, so the symmetric part of its slope is all that counts.
+        """
         indices = fresh_indices(tensor.spaces * (1 + (tensor in self._eigenvalues)))
         slope = self._like(tensor, Definition(f"{self._prefix}{tensor}", indices, self._terms[tensor]))
         if not symmetric or len(slope.signs) == len(tensor.signs):
@@ -89,7 +92,7 @@ class ChainRule:
         return new.with_terms(new.terms, keep=self._keep, **(tensor.symmetry_arguments if has_them else {}))
 
     def _outer(self, definition: Definition) -> Term:
-        """The slope by a definition, at its own indices. A multiple of one tensor needs no name of its own."""
+        """Return the slope by a definition, at its own indices. A multiple of one tensor needs no name of its own."""
         slope = self._slope(definition, symmetric=self._keep)
         indices = definition.indices
         factors = [factor for term in slope.terms for factor in term.factors]
@@ -98,7 +101,7 @@ class ChainRule:
         return Term(1.0, (slope.at(indices),))
 
     def _pass_on(self, definition: Definition, outer: Term) -> None:
-        """Gives each operand its share of the definition's slope."""
+        """Give each operand its share of the definition's slope."""
         for side, slope in self._slopes_by_sides(definition, outer):
             for coefficient, factors in side:
                 term = Term(coefficient * slope.coefficient, factors + slope.factors)
@@ -109,7 +112,7 @@ class ChainRule:
                         self._terms[factor.tensor].append(_without(term, position))
 
     def _slopes_by_sides(self, definition: Definition, outer: Term) -> Iterator[tuple[Sequence[Term], Term]]:
-        """The terms above and below the fraction bar, each with the slope of the scalar by their sum."""
+        """Yield the terms above and below the fraction bar, each with the slope of the scalar by their sum."""
         name = definition.name
         indices = definition.indices
         quotient = definition
@@ -146,7 +149,7 @@ class ChainRule:
 
 
 def spread(terms: Sequence[Term], indices: Sequence[Index]) -> list[Term]:
-    """The terms, with a vector of ones for each of the indices that they lack."""
+    """Return the terms, with a vector of ones for each of the indices that they lack."""
     return [Term(x.coefficient, joined(x.factors, (ones(i) for i in indices if i not in x.indices))) for x in terms]
 
 
@@ -161,7 +164,7 @@ def _check_denominator(definition: Definition, term: Term, side: Sequence[Term])
 
 
 def _without(term: Term, position: int) -> Term:
-    """The derivative of a term by one of its factors, on the default indices of that factor's tensor."""
+    """Return the derivative of a term by one of its factors, on the default indices of that factor's tensor."""
     factor = term.factors[position]
     rest = [*term.factors[:position], *term.factors[position + 1 :]]
     free: list[Index] = []

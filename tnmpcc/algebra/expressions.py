@@ -52,14 +52,14 @@ class Tensor(Declared):
         if not all(isinstance(space, Space) for space in self.spaces):
             raise NetworkError(f"the axes of {name} must be spaces, not {list(self.spaces)}")
         self.signs = signs_of(name, self.spaces, symmetry, antisymmetry)
-        """What each permutation of its group multiplies it by."""
+        """Each permutation of the tensor's symmetry group maps to the sign that it multiplies the tensor by."""
         self.symmetries = tuple(permutation for permutation, sign in self.signs.items() if sign > 0)
         self.antisymmetries = tuple(permutation for permutation, sign in self.signs.items() if sign < 0)
         self.serial = next(_serials)
         self._accesses: dict[tuple[Index, ...], Access] = {}
 
     def twin(self) -> Tensor:
-        """Another tensor of the same kind."""
+        """Return another tensor of the same kind."""
         twin = type(self)(self.name, self.spaces)
         twin.signs = self.signs
         twin.symmetries = self.symmetries
@@ -126,12 +126,12 @@ class Term(NamedTuple):
 
 
 def indices_of(factors: Iterable[Access]) -> tuple[Index, ...]:
-    """The distinct indices of a product, in order of appearance."""
+    """Return the distinct indices of a product, in order of appearance."""
     return tuple(dict.fromkeys([index for factor in factors for index in factor.indices]))
 
 
 def joined(*groups: Iterable[Access]) -> tuple[Access, ...]:
-    """The factors of a product, in which the number one stands only if there is no other."""
+    """Return the factors of a product, in which the number one stands only if there is no other."""
     return tuple([factor for group in groups for factor in group if factor is not ONE]) or (ONE,)
 
 
@@ -219,7 +219,7 @@ class Access(Expression):
         return self.tensor.at(tuple([names.get(index, index) for index in self.indices]))
 
     def equivalents(self) -> Sequence[Access]:
-        """This access, then the others that the tensor's symmetries make equal to it."""
+        """Return this access, then the others that the tensor's symmetries make equal to it."""
         if self._equivalents is None:
             self._equivalents = [self.tensor.at(permute(self.indices, x)) for x in self.tensor.symmetries]
         return self._equivalents
@@ -230,7 +230,7 @@ class Access(Expression):
         return [(1, access) for access in self.equivalents()] + opposites
 
     def within(self, spaces: Sequence[Space]) -> Access | None:
-        """An equivalent access that stays inside the block with these spaces, if there is one."""
+        """Return an equivalent access that stays inside the block with these spaces, if there is one."""
         for access in self.equivalents():
             if all(outer.contains(inner) for outer, inner in zip(spaces, access.spaces, strict=True)):
                 return access
@@ -262,7 +262,7 @@ ONE = NUMBER[()]
 
 
 def delta(first: Index, second: Index) -> Access:
-    """The Kronecker delta of two indices of one space, or of its subspaces. It needs no array."""
+    """Return the Kronecker delta of two indices of one space, or of its subspaces. It needs no array."""
     return _identity(first.space.root)[first, second]
 
 

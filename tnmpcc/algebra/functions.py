@@ -69,7 +69,7 @@ def _power(factor: float, exponent: float, name: str) -> Function:
 
 
 def _wave(order: int, name: str) -> Function:
-    """The slope of the sine of this order."""
+    """Return the slope of the sine of this order."""
     sign = (-1) ** (order // 2)
     wave = np.cos if order % 2 else np.sin
     return _Stock(name, partial(_scaled, sign, wave), f"{sign} * np.{wave.__name__}({{}})", partial(_wave, order + 1))
@@ -80,7 +80,10 @@ def _at_tanh(polynomial: list[float], x: np.ndarray) -> np.ndarray:
 
 
 def _in_tanh(polynomial: list[float], name: str) -> Function:
-    """The slope of tanh is 1 - tanh², so each further one is a polynomial in tanh too."""
+    """Return the slope of tanh of this order.
+
+    The first is 1 - tanh², so each further one is a polynomial in tanh too.
+    """
     slope = partial(_in_tanh, np.polymul(np.polyder(polynomial), [-1, 0, 1]).tolist())
     return _Stock(name, partial(_at_tanh, polynomial), f"np.polyval({polynomial}, np.tanh({{}}))", slope)
 

@@ -10,7 +10,7 @@ from .expressions import Tensor, Term
 
 
 def linearize(equations: Sequence[Definition], corrections: Mapping[Tensor, Tensor]) -> list[Definition]:
-    """The equations with each tensor T taken as T + corrections[T], without products of two corrections."""
+    """Return the equations with each tensor T taken as T + corrections[T], without products of two corrections."""
     changes: dict[Tensor, Tensor] = dict(corrections)
 
     def first_order(definition: Definition) -> list[Term]:

@@ -18,7 +18,7 @@ def permute(items: tuple, permutation: Permutation) -> tuple:
 def signs_of(
     name: str, spaces: tuple[Space, ...], symmetry: Iterable[Sequence[int]], antisymmetry: Iterable[Sequence[int]]
 ) -> dict[Permutation, int]:
-    """Each permutation that follows from the declared ones, with what it multiplies the tensor by."""
+    """Return each permutation that follows from the declared ones, with what it multiplies the tensor by."""
     return _group(name, spaces, [*_signed(name, spaces, symmetry, 1), *_signed(name, spaces, antisymmetry, -1)])
 
 

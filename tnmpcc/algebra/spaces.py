@@ -58,8 +58,9 @@ class Space(Declared):
         self._indices: dict[str, Index] = {}
 
     def subspace(self, symbol: str, letters: str, *, grows: bool = False) -> Space:
-        """A contiguous part of this space, whose indices select a block of any tensor. The arguments are as for
-        `Space`.
+        """Return a contiguous part of this space, whose indices select a block of any tensor.
+
+        The arguments are as for `Space`.
         """
         return Space(symbol, letters, grows=grows, parent=self)
 
@@ -67,17 +68,17 @@ class Space(Declared):
         return other is self or (other.parent is not None and self.contains(other.parent))
 
     def index(self, name: str) -> Index:
-        """The index of this name. It is the same object each time."""
+        """Return the index of this name. It is the same object each time."""
         if name not in self._indices:
             self._indices.setdefault(name, Index(name, self))  # another thread may have been first
         return self._indices[name]
 
     def indices(self, names: str) -> tuple[Index, ...]:
-        """One index for each name in a string such as "i j k"."""
+        """Return one index for each name in a string such as "i j k"."""
         return tuple(self.index(name) for name in names.split())
 
     def fresh(self, taken: Container[Index]) -> Index:
-        """The first index of this space that is not taken."""
+        """Return the first index of this space that is not taken."""
         suffixes = (str(lap or "") for lap in itertools.count())
         candidates = (self.index(letter + suffix) for suffix in suffixes for letter in self.letters)
         return next(index for index in candidates if index not in taken)
@@ -124,12 +125,12 @@ def fresh_indices(spaces: Iterable[Space], taken: Iterable[Index] = ()) -> tuple
 
 
 def placeholders(spaces: Iterable[Space]) -> tuple[Index, ...]:
-    """Indices to call a rule with. The summed indices that the rule brings along cannot have their names."""
+    """Return indices to call a rule with. The summed indices that the rule brings along cannot have their names."""
     return tuple(space.index(f"{space.letters[0]}·{axis}") for axis, space in enumerate(spaces))
 
 
 def exponent(spaces: Iterable[Space]) -> int:
-    """The power of the system size in the product of these spaces' sizes."""
+    """Return the power of the system size in the product of these spaces' sizes."""
     return sum(space.grows for space in spaces)
 
 
@@ -163,7 +164,7 @@ class Sizes:
         self.lengths = _Lengths({space: len(self.span(space)) for space in sizes})
 
     def span(self, space: Space) -> range:
-        """The positions of the space within its root."""
+        """Return the positions of the space within its root."""
         if space not in self._spans:
             self._spans[space] = self._locate(space)
         return self._spans[space]
@@ -189,7 +190,7 @@ class Sizes:
         return Sizes({**self._given, **sizes})
 
     def shape(self, spaces: Iterable[Space]) -> tuple[int, ...]:
-        """The shape of an array over these spaces."""
+        """Return the shape of an array over these spaces."""
         return tuple([self.lengths[space] for space in spaces])
 
     def volume(self, spaces: Iterable[Space]) -> int:

@@ -16,10 +16,10 @@ from .permutations import permute
 from .spaces import Index, Space
 
 ARROWS = {"a": "↑", "b": "↓"}
-"""The two spins, and what marks their indices."""
+"""Each of the two spins maps to the arrow that marks its indices."""
 
 Spins = tuple[str, ...]
-"""The spin of each axis of a block. It is empty on an axis that has none."""
+"""A block has a spin for each axis. That is empty on an axis without one."""
 
 
 class SpinBlocks:
@@ -69,7 +69,7 @@ class SpinBlocks:
         return space.root in self._roots
 
     def space(self, space: Space, spin: str) -> Space:
-        """The part of a space with the spin "a" or "b". Its symbol ends in that letter, as O_a does."""
+        """Return the part of a space with the spin "a" or "b". Its symbol ends in that letter, as O_a does."""
         if spin not in ARROWS or not self._has_spin(space):
             raise NetworkError(f'{space} has no part with the spin {spin!r}: {list(self._roots)} have "a" and "b"')
         with self._lock:
@@ -84,7 +84,9 @@ class SpinBlocks:
             return self._spaces[space, spin]
 
     def blocks(self, tensor: Tensor) -> dict[str, Tensor]:
-        """The blocks of an input or a definition, by the spins of their axes, such as "abab". They are made once.
+        """Return the blocks of an input or a definition, by the spins of their axes, such as "abab".
+
+        They are made once.
 
         A definition's blocks are definitions on the blocks of what it uses. A scalar has one block, under "".
         """
@@ -104,7 +106,7 @@ class SpinBlocks:
         return itertools.product(*(ARROWS if self._has_spin(space) else [""] for space in spaces))
 
     def _block(self, tensor: Tensor, spins: Spins) -> Tensor | None:
-        """None if it vanishes."""
+        """Return one spin block of a tensor, or None if it vanishes."""
         name = f"{tensor.name}_{''.join(spins)}" if any(spins) else tensor.name
         whole = tensor.whole
         indices = tuple(map(self._index, whole.indices, spins))
@@ -132,7 +134,7 @@ class SpinBlocks:
         return self.space(index.space, spin).index(index.name + ARROWS[spin]) if spin else index
 
     def _sum(self, terms: Iterable[Term], known: Mapping[Index, str]) -> Iterator[Term]:
-        """Each term once for each choice of spins for its summed indices, unless a factor then vanishes."""
+        """Yield each term once for each choice of spins for its summed indices, unless a factor then vanishes."""
         for term in terms:
             summed = [index for index in indices_of(term.factors) if index not in known]
             for choice in self._choices(index.space for index in summed):

@@ -36,16 +36,16 @@ class Stacker:
         self._stacks: dict[tuple, Tensor] = {}
 
     def stack_of(self, tensor: Tensor) -> Tensor:
-        """What holds the blocks of a block-diagonal input."""
+        """Return the tensor that holds the blocks of a block-diagonal input."""
         spaces = self._stack_spaces(tensor.spaces, self._cut_axes(tensor.whole))
         return Tensor(tensor.name, spaces, meaning=tensor.meaning, **_symmetries(tensor, spaces))
 
     def diagonal(self, access: Access) -> Access:
-        """The stack of those blocks of an access in which all its cut axes are in one group."""
+        """Return the stack of those blocks of an access in which all its cut axes are in one group."""
         return self._stack(access, self._cut_axes(access)).whole
 
     def on_stacks(self, equations: Sequence[Definition], stacks: Mapping[Tensor, Tensor]) -> list[Definition]:
-        """The equations with stacks in place of block-diagonal inputs, all of whose indices must be summed."""
+        """Return the equations with stacks in place of block-diagonal inputs, all of whose indices must be summed."""
 
         def on_stacks(old: Definition) -> Definition | None:
             is_reader = stacks.keys() & old.operands
@@ -64,7 +64,7 @@ class Stacker:
         return self._with_stacks(Term(term.coefficient, (*picked.factors, stack)), stacks)
 
     def _picked(self, term: Term, group: Index, members: Mapping[Index, Index]) -> Term:
-        """The term with some of its indices confined to the members of one group."""
+        """Return the term with some of its indices confined to the members of one group."""
 
         def cut_axes(factor: Access) -> tuple[int, ...]:
             return tuple(axis for axis, index in enumerate(factor.indices) if index in members)

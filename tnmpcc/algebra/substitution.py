@@ -11,7 +11,7 @@ from .expressions import Access, Expression, Identity, Ones, Tensor, Term, delta
 from .spaces import Index, Space, fresh_indices
 
 Rule = Tensor | Callable[..., Expression]
-"""What takes a tensor's place: another tensor, or a function from its indices to an expression."""
+"""A rule takes a tensor's place. It is another tensor, or a function from its indices to an expression."""
 
 
 def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *, suffix: str = "") -> list[Definition]:
@@ -54,7 +54,7 @@ def substitute(equations: Sequence[Definition], rules: Mapping[Tensor, Rule], *,
 
 
 def rewritten(equations: Sequence[Definition], rewrite: Callable[[Definition], Definition | None]) -> list[Definition]:
-    """The equations with each definition in them rewritten, outermost first. For None it stays as it is."""
+    """Return the equations with each definition in them rewritten, outermost first. For None it stays as it is."""
     equations = list(equations)
     for old in reversed(dependencies(equations)):
         if isinstance(old, Definition) and (new := rewrite(old)):
@@ -99,7 +99,10 @@ def restrict(equations: Sequence[Definition], subspaces: Mapping[Space, Space]) 
 def moved(
     tensors: Iterable[Tensor], spaces: Mapping[Space, Space], known: Mapping[Tensor, Tensor], suffix: str = ""
 ) -> dict[Tensor, Any]:
-    """Each of these tensors, and of those that they use, over other spaces. Some have a counterpart that is `known`."""
+    """Return each of these tensors, and of those that they use, over other spaces.
+
+    Some have a counterpart that is `known`.
+    """
     found = dict(known)
 
     def index(old: Index) -> Index:

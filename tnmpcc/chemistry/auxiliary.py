@@ -51,12 +51,12 @@ def _lacks_its_default(mol: Any, atom: int, for_correlation: bool) -> bool:
 
 
 def _kinds_of_atoms(mol: Any) -> dict[str, int]:
-    """One atom for each label."""
+    """Return one atom for each label."""
     return {mol.atom_symbol(atom): atom for atom in range(mol.natm)}
 
 
 def auxiliary_molecule(mol: Any, auxbasis: Any, warn: Callable[[str], None]) -> Any:
-    """The RI (MP2-fit) basis that goes with the orbital basis, unless another one is given."""
+    """Return the RI (MP2-fit) basis that goes with the orbital basis, unless another one is given."""
     is_default = auxbasis is None
     if is_default:
         auxbasis = default_auxbasis(mol, for_correlation=True)
@@ -147,7 +147,7 @@ class Metric:
     def __init__(self, auxmol: Any):
         coulomb = auxmol.intor("int2c2e", hermi=1)
         self.size = len(coulomb)
-        """The number of rows Q in an array. Those beyond the metric's length are zero."""
+        """An array has this many rows Q. Those beyond the metric's length are zero."""
         self.combinations: np.ndarray | None = None
         """If it was compressed, its rows Q as columns in those that it had before."""
         try:
@@ -167,7 +167,7 @@ class Metric:
         return len(self.inverse_root)
 
     def compressed(self, combinations: np.ndarray) -> Metric:
-        """The metric for some orthonormal combinations of its rows."""
+        """Return the metric for some orthonormal combinations of its rows."""
         metric = copy.copy(self)
         metric.inverse_root = combinations.T @ self.inverse_root
         metric.size = combinations.shape[1]

@@ -25,7 +25,7 @@ _FAMILIES = {
 
 
 def matching_ecp(basis: str, symbol: str) -> str | None:
-    """The name of the ECP that an element's basis was made for, if PySCF has it."""
+    """Return the name of the ECP that an element's basis was made for, if PySCF has it."""
     basis = re.sub("(?i)^unc[-_]?", "", basis.split("@")[0])
     plain = plain_name(basis)
     relatives = (match.expand(ecp) for family, ecp in _FAMILIES.items() if (match := re.fullmatch(family, plain)))
@@ -35,7 +35,7 @@ def matching_ecp(basis: str, symbol: str) -> str | None:
 
 
 def lacks_core(shells: list, symbol: str) -> bool:
-    """Whether these functions cannot hold the element's 1s electrons, whatever the basis is called."""
+    """Return whether these functions cannot hold the element's 1s electrons, whatever the basis is called."""
     if (charge := elements.charge(symbol)) <= 2:
         return False
     radii = np.geomspace(1e-5, 40, 400)[:, None]
@@ -60,17 +60,20 @@ def shells_of(mol: Any, atom: int) -> list:
 
 
 def has_d_functions(shells: list) -> bool:
-    """Or higher ones. Only those differ between cartesian and spherical."""
+    """Return whether there are d functions or higher ones. Only those differ between cartesian and spherical."""
     return any(shell[0] > 1 for shell in shells)
 
 
 def element_of(mol: Any, atom: int) -> str:
-    """Also of a ghost."""
+    """Return the element of an atom, also if it is a ghost."""
     return re.sub("(?i)^(ghost|x)-", "", mol.atom_pure_symbol(atom))
 
 
 def entry_for(basis: Any, mol: Any, atom: int) -> Any:
-    """What one basis for all atoms, or a dict of them by label, gives this atom. As in PySCF, a ghost may borrow."""
+    """Return what one basis for all atoms, or a dict of them by label, gives this atom.
+
+    As in PySCF, a ghost may borrow.
+    """
     if not isinstance(basis, dict):
         return basis
     by_label = {_plain_label(label): value for label, value in basis.items()}
@@ -88,7 +91,7 @@ def basis_name(mol: Any, atom: int) -> str | None:
 
 
 def check_cores(mol: Any) -> None:
-    """Refuses atoms that have core electrons for which their basis has no functions."""
+    """Refuse atoms that have core electrons for which their basis has no functions."""
     for atom in {mol.atom_symbol(atom): atom for atom in real_atoms(mol)}.values():
         if not mol.atom_nshells(atom):
             continue
@@ -110,10 +113,10 @@ def check_cores(mol: Any) -> None:
 
 
 def atoms_of_functions(mol: Any) -> np.ndarray:
-    """The atom that each basis function sits on."""
+    """Return the atom that each basis function sits on."""
     return np.repeat([mol.bas_atom(shell) for shell in range(mol.nbas)], np.diff(mol.ao_loc))
 
 
 def real_atoms(mol: Any) -> list[int]:
-    """The numbers of the atoms that are no ghosts."""
+    """Return the numbers of the atoms that are no ghosts."""
     return [atom for atom in range(mol.natm) if not elements.is_ghost_atom(mol.atom_symbol(atom))]

@@ -28,7 +28,7 @@ METRIC_COPIES = 4
 
 
 class Domain(NamedTuple):
-    """What the integrals need to know of a domain."""
+    """A domain as the integrals see it: its orbitals, and the atoms that lend it their fitting functions."""
 
     channels: Sequence[np.ndarray]
     """Each channel has its occupied and then its virtual orbitals here, in the basis functions."""

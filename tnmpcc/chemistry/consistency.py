@@ -18,7 +18,7 @@ from .copying import independent_copy
 
 SAME = 1e-8
 APPROXIMATE = 2e-4
-"""The relative error in the Coulomb energy that density fitting or a Cholesky decomposition stays below."""
+"""Density fitting or a Cholesky decomposition stays below this relative error in the Coulomb energy."""
 RESET = "After moving atoms in place, call mf.reset(mol) and then mf.run()."
 _DENSE_PROBE = 60
 """Up to this many basis functions, every integral is compared."""
@@ -53,7 +53,7 @@ def _solvent_is_stale(mf: Any, density: np.ndarray) -> bool:
 
 
 def _probe(mol: Any) -> np.ndarray:
-    """A random symmetric matrix on each shell and its neighbour, so on all atoms but cheap to contract."""
+    """Return a random symmetric matrix on each shell and its neighbour, so on all atoms but cheap to contract."""
     shell = np.repeat(np.arange(mol.nbas), np.diff(mol.ao_loc))
     probe = np.random.default_rng(0).uniform(0.5, 1.5, (mol.nao, mol.nao))
     return (probe + probe.T) * (abs(shell[:, None] - shell) <= (1 if mol.nao > _DENSE_PROBE else mol.nbas))
@@ -82,7 +82,7 @@ def _is_exact(eri: np.ndarray, mol: Any) -> bool:
 
 
 def _is_fit_of(fitting: Any, mol: Any) -> bool:
-    """Compares the Coulomb energy of a probe in the stored fit and in a new one."""
+    """Compare the Coulomb energy of a probe in the stored fit and in a new one."""
     probe = _probe(mol)
     auxbasis = fitting.auxbasis or default_auxbasis(mol, for_correlation=False)
     auxmol = fitting.auxmol or fitting_molecule(mol, auxbasis, lambda message: None)

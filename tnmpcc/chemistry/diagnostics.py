@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 DOUBTFUL_T1 = 0.02, 0.045
-"""The usual limits for closed and for open shells."""
+"""These are the usual limits of the T1 diagnostic, for closed and for open shells."""
 DOUBTFUL_D1 = 0.1, 0.15
 """T1 is an average, in which a large molecule hides one bad bond. D1 is not, but its usual limit of 0.05 is passed by
 closed shells as plain as formamide and formic acid."""
 DOUBTFUL_DOUBLE = 0.25
 """A larger double gives a second determinant a large share of the state, which the singles need not show."""
 CONTAMINATED = 0.1
-"""The part of S(S+1) by which <S²> is far off; for a singlet, of a doublet's."""
+"""<S²> is far off if it misses S(S+1) by this part of that. A singlet is judged by a doublet's value."""
 
 
 def _matrices(t1: Any) -> list[np.ndarray]:
@@ -25,7 +25,7 @@ def _matrices(t1: Any) -> list[np.ndarray]:
 
 
 def t1_diagnostic(t1: Any) -> float:
-    """A closed shell has the same value whether or not its spins are kept apart."""
+    """Return the T1 diagnostic. A closed shell has the same value whether or not its spins are kept apart."""
     squares = sum(np.vdot(x, x) for x in _matrices(t1))
     rows = sum(map(len, _matrices(t1)))
     return float(np.sqrt(squares / (2 * rows))) if rows else 0.0
@@ -36,12 +36,12 @@ def d1_diagnostic(t1: Any) -> float:
 
 
 def figures(t1: Any, largest_double: float) -> dict[str, float]:
-    """The three diagnostics by name."""
+    """Return the three diagnostics by name."""
     return {"t1": t1_diagnostic(t1), "d1": d1_diagnostic(t1), "largest_double": float(largest_double)}
 
 
 def doubt(t1: Any, largest_double: float) -> str | None:
-    """A warning, if the singles or the largest of the fragments' doubles call for one."""
+    """Return a warning, if the singles or the largest of the fragments' doubles call for one."""
     average = t1_diagnostic(t1)
     largest = d1_diagnostic(t1)
     usual_t1, usual_d1 = (limits[len(_matrices(t1)) - 1] for limits in (DOUBTFUL_T1, DOUBTFUL_D1))
@@ -59,7 +59,7 @@ def doubt(t1: Any, largest_double: float) -> str | None:
 
 
 def contamination(spin_square: float, spin: int, *, has_natural_orbitals: bool) -> str | None:
-    """A warning, if <S²> is far from that of a pure state with this 2S."""
+    """Return a warning, if <S²> is far from that of a pure state with this 2S."""
     pure = abs(spin) / 2 * (abs(spin) / 2 + 1)
     if spin_square - pure <= CONTAMINATED * max(pure, 0.75):
         return None

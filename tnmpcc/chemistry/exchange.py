@@ -19,7 +19,7 @@ PIECE_BYTES = 2e6
 
 
 def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.ndarray) -> Any:
-    """A copy of `with_df` that answers for this one density itself, from the occupied orbitals of each of its matrices.
+    """Return a copy of `with_df` that answers for this one density itself, from its occupied orbitals.
 
     A kind of the user's own stays as it is.
     """

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 _LADDER = [(8, 14), (10, 26), (12, 38), (14, 50), (20, 86), (30, 146), (45, 302)]
-"""Radial and angular points of a heavy atom. Hydrogen and helium get two thirds of the radial ones."""
+"""A heavy atom has so many radial and angular points. Hydrogen and helium get two thirds of the radial ones."""
 
 
 def sample_orbitals(mol: Any, orbitals: Sequence[np.ndarray], points: int) -> list[np.ndarray]:
-    """Each set of orbitals on the coarsest grid with that many points, times the fourth root of the weights."""
+    """Return each set of orbitals on the coarsest grid with that many points, times the fourth root of the weights."""
     blocks = (values * abs(weights[:, None]) ** 0.25 for _, weights, values in grid_blocks(mol, points))
     samples = [[block @ coefficients for coefficients in orbitals] for block in blocks]
     return [np.concatenate(parts) for parts in zip(*samples, strict=True)]
 
 
 def grid_blocks(mol: Any, points: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The positions, weights and basis functions' values of the coarsest grid with that many points, in blocks."""
+    """Yield positions, weights and basis functions' values in blocks, on the coarsest grid with that many points."""
     from pyscf.dft import gen_grid  # slow to import, and only CP needs it
 
     symbols = [mol.atom_symbol(atom) for atom in range(mol.natm)]

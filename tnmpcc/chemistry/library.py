@@ -16,11 +16,11 @@ from pyscf import gto
 from pyscf.gto.basis import parse_cp2k, parse_nwchem
 
 LIBRARY_ERRORS = RuntimeError, LookupError, ValueError, TypeError, AssertionError, AttributeError, OSError
-"""What PySCF raises for a basis that it cannot find."""
+"""PySCF raises one of these for a basis that it cannot find."""
 
 
 def load_basis(name: str, symbol: str) -> Any:
-    """An element's shells, or None."""
+    """Return an element's shells, or None."""
 
     def load() -> Any:
         if _asks_the_exchange() or _is_in_pyscf(re.sub("(?i)^unc", "", name.split("@")[0]), symbol):
@@ -44,7 +44,7 @@ def plain_name(name: str) -> str:
 
 
 def without_polarization(name: str) -> str:
-    """A Pople basis such as 6-31g(d,p) as 631g, and any other as `plain_name` gives it."""
+    """Return a Pople basis such as 6-31g(d,p) as 631g, and any other as `plain_name` gives it."""
     plain = plain_name(name)
     return plain.split("g")[0] + "g" if plain.startswith(("631", "321", "431")) else plain
 
@@ -60,12 +60,15 @@ def _by_name(name: str, load: Callable[[], Any]) -> Any:
 
 
 def _asks_the_exchange() -> bool:
-    """Whether PySCF looks in the Basis Set Exchange for what it lacks. Otherwise it warns."""
+    """Return whether PySCF looks in the Basis Set Exchange for what it lacks. Otherwise it warns."""
     return importlib.import_module("pyscf.gto.basis.bse").basis_set_exchange is not None
 
 
 def _is_in_pyscf(name: str, symbol: str) -> bool:
-    """Raises one of `LIBRARY_ERRORS` if the name is known but lacks the element."""
+    """Return whether PySCF has the basis.
+
+    It raises one of `LIBRARY_ERRORS` if it knows the name but lacks the element.
+    """
     library = gto.basis
     plain = plain_name(name)
     folder = os.path.dirname(library.__file__)

@@ -24,7 +24,7 @@ EQUAL = 1e-7
 
 _serials = itertools.count()
 Source = tuple["Matrix", Callable[[np.ndarray], np.ndarray]]
-"""An operand, with the function that turns the slope by the result into that by the operand."""
+"""A source is an operand, with the function that turns the slope by the result into that by the operand."""
 
 
 class Matrix:
@@ -58,7 +58,7 @@ class Matrix:
         return Matrix(left @ right, (self, lambda slope: slope @ right.T), (other, lambda slope: left.T @ slope))
 
     def scaled(self, factors: np.ndarray) -> Matrix:
-        """Multiplies each column by a constant factor."""
+        """Multiply each column by a constant factor."""
         return Matrix(self.value * factors, (self, lambda slope: slope * factors))
 
     def between(self, outer: Matrix) -> Matrix:
@@ -71,7 +71,7 @@ class Matrix:
         return values[::-1], vectors[:, ::-1]
 
     def power(self, exponent: float, chosen: np.ndarray | None = None) -> Matrix:
-        """Raises the chosen eigenvalues to a power, and zeroes the others. The exponent zero gives a projector."""
+        """Raise the chosen eigenvalues to a power, and zeroes the others. The exponent zero gives a projector."""
         values = self.eigen[0]
         chosen = values > NULL if chosen is None else chosen
         safe = np.where(chosen, values, 1.0)
@@ -79,7 +79,7 @@ class Matrix:
         return self.function(chosen * safe**exponent, chosen * slopes, chosen)
 
     def function(self, results: np.ndarray, slopes: np.ndarray, branches: np.ndarray) -> Matrix:
-        """Applies a function that has these `results` and `slopes` at the eigenvalues.
+        """Apply a function that has these `results` and `slopes` at the eigenvalues.
 
         `branches` says for each eigenvalue on which smooth piece of the function it lies.
         """
@@ -96,7 +96,7 @@ class Matrix:
 
 
 def pass_back(slopes: Mapping[Matrix, np.ndarray]) -> None:
-    """Takes the slopes by some results, and adds what follows from them to the `slope` of each leaf."""
+    """Take the slopes by some results, and adds what follows from them to the `slope` of each leaf."""
     pending = dict(slopes)
     while pending:
         latest = max(pending, key=lambda matrix: matrix.serial)

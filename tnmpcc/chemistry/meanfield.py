@@ -38,7 +38,7 @@ def check_kind(mf: Any) -> None:
 
 
 def is_open(mf: Any) -> bool:
-    """Whether each spin has orbitals of its own in the correlation, whatever the molecule's spin."""
+    """Return whether each spin has orbitals of its own in the correlation, whatever the molecule's spin."""
     return isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF)
 
 
@@ -47,7 +47,7 @@ def reference_name(mf: Any) -> str:
 
 
 def occupations(mf: Any) -> np.ndarray:
-    """A row for each channel: the one of a closed shell, or the two spins."""
+    """Return the occupations with a row for each channel: the one of a closed shell, or the two spins."""
     given = np.asarray(mf.mo_occ)
     if isinstance(mf, scf.rohf.ROHF):
         return _majority_first(mf, np.array([given > 0, given > 1], dtype=float))
@@ -55,12 +55,12 @@ def occupations(mf: Any) -> np.ndarray:
 
 
 def _majority_first(mf: Any, spins: np.ndarray) -> np.ndarray:
-    """Or back again. ROHF's unpaired electrons are beta if the molecule's spin is negative."""
+    """Return the two spins with the majority first, or back again. With a negative spin, ROHF's majority is beta."""
     return spins[::-1] if mf.mol.spin < 0 else spins
 
 
 def by_channel(mf: Any, mo_coeff: Any) -> np.ndarray:
-    """One matrix of orbitals serves both spins."""
+    """Return orbitals as a matrix for each channel. A single matrix serves both spins."""
     try:
         orbitals = np.asarray(mo_coeff)
     except ValueError:
@@ -69,7 +69,7 @@ def by_channel(mf: Any, mo_coeff: Any) -> np.ndarray:
 
 
 def check_solution(mf: Any, allow_unconverged: bool) -> None:
-    """Refuses a solution that cannot be used."""
+    """Refuse a solution that cannot be used."""
     whole = (0, 1) if isinstance(mf, scf.uhf.UHF) else (0, 1, 2) if is_open(mf) else (0, 2)
     if not np.isin(mf.mo_occ, whole).all():
         raise InputError(f"the mean field has fractional{' or single' * (not is_open(mf))} occupations. {_WAY_OUT}")
@@ -81,7 +81,7 @@ def check_solution(mf: Any, allow_unconverged: bool) -> None:
 
 
 def is_solved(mf: Any) -> bool:
-    """A solution that was loaded from a chkfile comes without its flag."""
+    """Return whether the mean field has converged. A solution that was loaded from a chkfile comes without its flag."""
     if mf.converged:
         return True
     return _gradient(mf, fock_and_energy(mf, checked_orbitals(mf, mf.mo_coeff))[0]) < _gradient_tolerance(mf)
@@ -110,7 +110,7 @@ def orthonormality_error(mf: Any, orbitals: Any) -> float:
 
 
 def checked_orbitals(mf: Any, mo_coeff: Any) -> np.ndarray:
-    """A matrix for each channel."""
+    """Return orbitals as a matrix for each channel, and refuse them unless they are real and orthonormal."""
     orbitals = by_channel(mf, mo_coeff)
     if np.iscomplexobj(orbitals):
         raise InputError("the orbitals are complex, and MPCC needs real ones. Use a real Hartree-Fock solution.")
@@ -125,12 +125,12 @@ def checked_orbitals(mf: Any, mo_coeff: Any) -> np.ndarray:
 
 
 def hamiltonian_of(mf: Any) -> Any:
-    """The object whose equations were solved. A second-order solver may wrap it in a cheaper Hessian."""
+    """Return the object whose equations were solved. A second-order solver may wrap it in a cheaper Hessian."""
     return mf._scf if hasattr(mf, "undo_soscf") else mf
 
 
 def core_fingerprint(mf: Any) -> float:
-    """A number that changes with the one-electron Hamiltonian, such as in a field, and not with the orbitals."""
+    """Return a number that changes with the one-electron Hamiltonian, such as in a field, and not with the orbitals."""
     core = np.asarray(hamiltonian_of(mf).get_hcore(mf.mol))
     return float(np.vdot(core, np.sin(np.arange(1, core.size + 1) ** 1.5)).real)
 
@@ -141,7 +141,7 @@ def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:
 
 
 def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean field's own Fock matrix for each channel, and its total energy, for the determinant of these orbitals.
+    """Return the mean field's Fock matrix for each channel, and its energy, for the determinant of these orbitals.
 
     `mo_energy` and `e_tot` are no substitutes: they can hold a level shift, or be those of another method.
     """
@@ -165,7 +165,7 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
 def verified_fock_and_energy(
     mf: Any, orbitals: np.ndarray, allow_unconverged: bool, warn: Callable[[str], None]
 ) -> tuple[np.ndarray, float]:
-    """Gives `fock_and_energy`, after making sure that the mean field is of this molecule and this Hamiltonian."""
+    """Return `fock_and_energy`, after making sure that the mean field is of this molecule and this Hamiltonian."""
     check_integrals(hamiltonian_of(mf), np.sum([x @ x.T for x in _occupied(mf, orbitals)], axis=0), warn)
     fock, energy = fock_and_energy(mf, orbitals)
     is_its_own = mf.converged and np.array_equal(orbitals, by_channel(mf, mf.mo_coeff))
@@ -178,7 +178,7 @@ def verified_fock_and_energy(
 
 
 def outside_window(mf: Any, window: tuple[float, float]) -> list:
-    """The orbitals of a solved mean field whose energies lie outside the window, as a value for `frozen`."""
+    """Return the orbitals of a solved mean field whose energies lie outside the window, as a value for `frozen`."""
     orbitals = by_channel(mf, mf.mo_coeff)
     energies = (orbitals * (fock_and_energy(mf, orbitals)[0] @ orbitals)).sum(axis=1)
     outside = [np.flatnonzero((x < window[0]) | (x > window[1])).tolist() for x in energies]
@@ -186,7 +186,7 @@ def outside_window(mf: Any, window: tuple[float, float]) -> list:
 
 
 def check_overrides(mf: Any, mol: Any, warn: Callable[[str], None]) -> None:
-    """Refuses to move a mean field to `mol` if a function that was assigned to it holds on to the old geometry."""
+    """Refuse to move a mean field to `mol` if a function that was assigned to it holds on to the old geometry."""
     solved = hamiltonian_of(mf)
     assigned = [name for name in ("get_hcore", "get_ovlp", "energy_nuc", "get_veff", "get_jk") if name in vars(solved)]
     if assigned and abs(mol.energy_nuc() - solved.mol.energy_nuc()) > 1e-9:

@@ -22,7 +22,7 @@ from .xyz.names import element
 
 DEFAULT = "default"
 Names = Mapping[str, str]
-"""Names of bases or ECPs, or paths of their files, by element or as the default."""
+"""Bases or ECPs are given by their names or the paths of their files, for each element or as the default."""
 _PYSCFS_OPTIONS = "symmetry", "symmetry_subgroup", "max_memory", "verbose", "output"
 
 

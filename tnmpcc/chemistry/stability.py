@@ -22,7 +22,7 @@ _WITHOUT_SYMMETRY = {
 
 
 def is_worth_checking(mf: Any) -> bool:
-    """Whether a lower solution is likely, or cheap to look for."""
+    """Return whether a lower solution is likely, or cheap to look for."""
     if is_open(mf):
         return True
     gaps = mf.mo_energy[mf.mo_occ == 0, None] - mf.mo_energy[mf.mo_occ > 0]
@@ -30,7 +30,7 @@ def is_worth_checking(mf: Any) -> bool:
 
 
 def without_symmetry(mf: Any) -> Any:
-    """A copy of the solved mean field that may leave its point group, as a lower solution often does."""
+    """Return a copy of the solved mean field that may leave its point group, as a lower solution often does."""
     free = hamiltonian_of(mf).copy()
     if free.mol.symmetry:
         free.mol = free.mol.copy().set(symmetry=False)
@@ -41,7 +41,7 @@ def without_symmetry(mf: Any) -> Any:
 
 
 def lower_orbitals(mf: Any) -> np.ndarray | None:
-    """Orbitals a little way down from a saddle point, or None if the solution is a minimum."""
+    """Return orbitals a little way down from a saddle point, or None if the solution is a minimum."""
     direction = _downhill(mf)
     if direction is None:
         return None
@@ -52,7 +52,7 @@ def lower_orbitals(mf: Any) -> np.ndarray | None:
 
 
 def _downhill(mf: Any) -> np.ndarray | None:
-    """A rotation of the orbitals that lowers the energy, if there is one."""
+    """Return a rotation of the orbitals that lowers the energy, if there is one."""
     from pyscf.soscf import newton_ah
 
     if all(x.all() or not x.any() for x in occupations(mf)):

@@ -64,7 +64,7 @@ class State:
         return [polar(x)[0][:, filled > 0] for x, filled in zip(self._orbitals, self._occupations, strict=True)]
 
     def has_configuration_of(self, other: State) -> bool:
-        """Whether every occupied orbital overlaps well with the other state's occupied ones."""
+        """Return whether every occupied orbital overlaps well with the other state's occupied ones."""
         overlaps = (ours.T @ theirs for ours, theirs in zip(self._occupied, other._occupied, strict=True))
         return all(np.linalg.svd(x, compute_uv=False).min() > SAME_CONFIGURATION for x in overlaps if x.size)
 
@@ -73,7 +73,7 @@ class State:
 
 
 def system_of(mol: Any) -> tuple:
-    """What stays the same when only the atoms move."""
+    """Return all that stays the same in a molecule when only its atoms move."""
     return mol.elements, mol.ao_loc.tolist(), mol.nelec
 
 
@@ -84,10 +84,10 @@ class StateSearch:
     mf: Any
     stability: str
     mp2_energy: Callable[[Any], float]
-    """Gives the correlation energy of a solved mean field. It is needed only to choose between two solutions."""
+    """This gives the correlation energy of a solved mean field. It is needed only to choose between two solutions."""
     warn: Callable[[str], None]
     remarks: list[str] = field(default_factory=list)
-    """What the user may like to know of the choice."""
+    """These sentences tell the user how the state was chosen."""
 
     def run(self, last: State | None = None) -> None:
         """Solve the mean field. Go on from the `last` geometry's state, and warn if the SCF ends on another."""
@@ -117,7 +117,7 @@ class StateSearch:
         return meanfield.reference_name(self.mf)
 
     def _converge(self, density: np.ndarray | None = None) -> State:
-        """Runs DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
+        """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
         with lib.temporary_env(mf, **self._settings):
             mf.kernel(dm0=density)
@@ -167,7 +167,10 @@ class StateSearch:
         return best
 
     def _is_looked_into(self) -> bool:
-        """A state that the user has fixed, by irreps or by a function for the occupations, is left alone."""
+        """Return whether to look for a lower solution.
+
+        A state that the user has fixed by irreps or occupations is left alone.
+        """
         mf = self.mf
         is_fixed = getattr(mf, "irrep_nelec", None) or "get_occ" in vars(mf)
         if is_fixed or self.stability == "skip" or mf.mol.nelectron == 1:
@@ -175,7 +178,10 @@ class StateSearch:
         return self.stability != "auto" or is_worth_checking(mf)
 
     def _descents(self) -> Iterator[State]:
-        """The solutions on the way down from the mean field's. Newton's method finds them: DIIS might climb back."""
+        """Yield the solutions on the way down from the mean field's.
+
+        Newton's method finds them: DIIS might climb back.
+        """
         free = without_symmetry(self.mf)
         for _ in range(MOST_DESCENTS):
             orbitals = lower_orbitals(free)
@@ -191,7 +197,7 @@ class StateSearch:
         )
 
     def _prefers_lower(self, lower: State, higher: State) -> bool:
-        """Whether the solution with the lower Hartree-Fock energy is also the better start for coupled cluster."""
+        """Return whether the solution with the lower SCF energy is also the better start for coupled cluster."""
         if self.stability == "follow":
             return True
         spin_growth = lower.spin_square - higher.spin_square

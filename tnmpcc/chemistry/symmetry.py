@@ -23,7 +23,10 @@ class Operation(NamedTuple):
 
 
 def operations(positions: np.ndarray, kinds: Sequence[Hashable], tolerance: float) -> list[Operation]:
-    """All operations that take each atom to within the tolerance of one of its kind. A line gets its quarter turns."""
+    """Return all operations that take each atom to within the tolerance of one of its kind.
+
+    A line gets its quarter turns.
+    """
     points = positions - positions.mean(axis=0)
     tree = KDTree(points)
     found = []
@@ -35,7 +38,10 @@ def operations(positions: np.ndarray, kinds: Sequence[Hashable], tolerance: floa
 
 
 def _candidates(points: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
-    """An operation is fixed by its handedness, and by where it takes two points that are not in line."""
+    """Yield the operations that may be symmetries.
+
+    An operation is fixed by its handedness, and by where it takes two points that are not in line.
+    """
     radii = np.linalg.norm(points, axis=1)
     first = points[radii.argmax()]
     off_axis = np.linalg.norm(np.cross(points, first), axis=1) / radii.max()

@@ -24,7 +24,7 @@ from .printing import tell
 CONVERGENCE = {"loose": "GAU_LOOSE", "normal": "GAU", "tight": "GAU_TIGHT"}
 """geomeTRIC's names for its sets of criteria."""
 KICK = 0.4
-"""How far a saddle point is left behind before the optimization goes on, in bohr."""
+"""The optimization goes on so many bohr away from a saddle point."""
 SAME_ENERGY = 1e-6
 """A geometry counts as lower than a saddle point only if it has gained more than this, in Eh."""
 _NO_LOG = {
@@ -55,11 +55,11 @@ class Steps:
             files.check_writable(path)
         self.count = 0
         self.best: dict[str, Any] = {"e_tot": inf}
-        """The step that `output` holds."""
+        """The file `output` holds this step."""
         self._started = time.perf_counter()
 
     def _choose_files(self) -> None:
-        """A file that the user has not named gets the first free name of NAME-opt.xyz, NAME-opt-2.xyz and so on."""
+        """Give each file that the user has not named the first free name of NAME-opt.xyz, NAME-opt-2.xyz and so on."""
         for suffix in itertools.chain([""], (f"-{number}" for number in itertools.count(2))):
             self.output = self._named[0] or f"{self._name}-opt{suffix}.xyz"
             self.trajectory = self._named[1] or f"{self._name}-steps{suffix}.xyz"
@@ -86,7 +86,7 @@ class Steps:
 
 
 def _xyz(mol: Any, remark: str) -> str:
-    """One frame, with all that a run from this file needs in its comment line."""
+    """Return one frame, with all that a run from this file needs in its comment line."""
     comment = f"charge={mol.charge} multiplicity={abs(mol.spin) + 1} unit=angstrom {remark}"
     positions = enumerate(mol.atom_coords(unit="Angstrom"))
     lines = (f"{mol.atom_symbol(atom):<3}" + "".join(f" {x:15.9f}" for x in position) for atom, position in positions)
@@ -94,7 +94,7 @@ def _xyz(mol: Any, remark: str) -> str:
 
 
 def optimize(cc: MPCC, steps: Steps, most_steps: int, convergence: str) -> tuple[dict[str, Any], MPCC]:
-    """Gives the result as plain data, and the calculation at the last geometry."""
+    """Optimize, and return the result as plain data with the calculation at the last geometry."""
     scanner = cc.nuc_grad_method().set(verbose=0).as_scanner()
     try:
         is_converged = _to_a_minimum(scanner, steps, most_steps, convergence)
@@ -107,7 +107,7 @@ def optimize(cc: MPCC, steps: Steps, most_steps: int, convergence: str) -> tuple
 
 
 def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str) -> bool:
-    """Optimizes, and starts again from beside each saddle point that a symmetry has held. Says whether it converged."""
+    """Optimize, start again beside each saddle point that a symmetry has held, and return whether it converged."""
     from pyscf.geomopt import geometric_solver
 
     def record(step: dict[str, Any]) -> None:
@@ -134,7 +134,10 @@ def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str)
 
 
 def _way_down(scanner: Any, mol: Any, gradient: np.ndarray) -> np.ndarray | None:
-    """Atoms are equivalent only if they are of one element and in one fragment."""
+    """Return a way down from a saddle point, or None.
+
+    Atoms are equivalent only if they are of one element and in one fragment.
+    """
     groups = [fragment.atoms or () for fragment in scanner.base.fragment]
     kinds = [(mol.atom_symbol(atom), *(atom in group for group in groups)) for atom in range(mol.natm)]
     return downhill(mol.atom_coords(), kinds, gradient, lambda positions: scanner(moved_to(mol, positions))[1])

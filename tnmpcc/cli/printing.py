@@ -24,7 +24,7 @@ def tell(text: str) -> None:
 
 
 def as_text(text: str) -> str:
-    """Spells out control characters, which a file's name may hold, so that a terminal does not act on them."""
+    """Spell out control characters, which a file's name may hold, so that a terminal does not act on them."""
     return "".join(x if x.isprintable() else x.encode("unicode_escape").decode() for x in text)
 
 

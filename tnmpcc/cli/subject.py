@@ -20,7 +20,7 @@ from ..tiles.groups import named
 
 
 def names_by_element(arguments: argparse.Namespace, flag: str) -> dict[str, str]:
-    """Merges the repeats of a flag such as `--basis`."""
+    """Merge the repeats of a flag such as `--basis`."""
     merged: dict[str, str] = {}
     for key, name in (entry for names in getattr(arguments, flag) or () for entry in names.items()):
         if merged.setdefault(key, name) != name:
@@ -30,7 +30,7 @@ def names_by_element(arguments: argparse.Namespace, flag: str) -> dict[str, str]
 
 
 def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
-    """The entries of the JSON that describe a calculation. Its "warnings" are a list that may still grow."""
+    """Return the entries of the JSON that describe a calculation. Its "warnings" are a list that may still grow."""
     mol = cc.mol
     counts = Counter(mol.atom_pure_symbol(atom) for atom in real_atoms(mol))
     in_hill_order = sorted(counts, key=lambda symbol: ("C" not in counts or symbol not in "CH", symbol))
@@ -103,7 +103,7 @@ def fragment_in_words(mol: Any, fragment: AVAS) -> str:
 
 
 def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """The lines above a printed result, each as a label and its text."""
+    """Yield the lines above a printed result, each as a label and its text."""
     source = about["file"] + ("" if about["frame"] is None else f", frame {about['frame']}")
     yield (
         "molecule",

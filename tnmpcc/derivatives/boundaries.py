@@ -43,7 +43,7 @@ class Tracer:
         return sum(parts, self.zero)
 
     def eigenspace(self, matrix: Matrix, chosen: np.ndarray, what: str, exponent: float = 0.0) -> Matrix:
-        """The projector on the chosen eigenvectors, or a power on those. `what` names the eigenvalues."""
+        """Return the projector on the chosen eigenvectors, or a power on those. `what` names the eigenvalues."""
         values = matrix.eigen[0]
         for upper in np.flatnonzero(chosen[1:] != chosen[:-1]):
             pair = values[upper : upper + 2]
@@ -69,7 +69,7 @@ class Tracer:
         return self.largest(matrix, int(np.count_nonzero(matrix.eigen[0] > threshold)), what)
 
     def canonical(self, fock: Matrix, vectors: np.ndarray) -> Matrix:
-        """The projector on some eigenvectors of the Fock matrix, which these vectors span."""
+        """Return the projector on some eigenvectors of the Fock matrix, which these vectors span."""
         chosen = np.square(vectors.T @ fock.eigen[1]).sum(axis=0) > 0.5
         return self.checked(self.eigenspace(fock, chosen, _ENERGIES), vectors)
 
@@ -129,18 +129,18 @@ class Boundaries(Tracer):
         ]
 
     def paired(self, number: int) -> Matrix:
-        """The weight of the occupied orbitals in a fragment's density."""
+        """Return the weight of the occupied orbitals in a fragment's density."""
         return self._weight(number, self._valence[number])
 
     def counted(self, number: int) -> Matrix:
-        """The weight of the occupied orbitals in a fragment's local energy."""
+        """Return the weight of the occupied orbitals in a fragment's local energy."""
         return self._weight(number, self.whole[number])
 
     def _weight(self, number: int, within: Matrix) -> Matrix:
         return self.total(self._smooth.values()).between(within) if number in self._smooth else self._valence[number]
 
     def _cut_by_avas(self) -> dict[int, Matrix]:
-        """The projectors on the orbitals that are listed, and on those that pass AVAS's threshold."""
+        """Return the projectors on the orbitals that are listed, and on those that pass AVAS's threshold."""
         numbers = (number for number in range(len(self._own)) if number not in (*self.weights, *self._smooth))
         listed = {n: self.canonical(self.fock, self._rotation.T @ self._own[n].vectors) for n in numbers}
         free = self.identity - self.total(listed.values())
@@ -157,7 +157,7 @@ class Boundaries(Tracer):
     def _shared_out(
         self, matrices: Mapping[int, Matrix], counts: Mapping[int, int], floor: float, what: str
     ) -> dict[int, Matrix]:
-        """The projectors on so many leading vectors of `subspaces.shared_out`, outside the orbitals taken so far."""
+        """Return the projectors on so many leading vectors of `subspaces.shared_out`, outside those taken so far."""
         outside = self.identity - self.total(self._valence.values())
         territories = dict.fromkeys(matrices, outside)
         if len(territories) > 1:

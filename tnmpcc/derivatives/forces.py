@@ -43,7 +43,7 @@ def nuclear_gradient(
 
 
 def _by_overlap(mol: Any, frame: Frame, generalized_fock: np.ndarray) -> np.ndarray:
-    """The slope by the basis functions' overlap: the orbitals stay orthonormal, and clear of the dropped functions."""
+    """Return the slope by the basis overlap. The orbitals stay orthonormal, and clear of the dropped functions."""
     count = frame.dropped.start
     orbitals = frame.coefficients[:, :count]
     slope = -orbitals @ generalized_fock[:count, :count] @ orbitals.T / 2
@@ -65,7 +65,7 @@ def _by_atom(mol: Any, by_function: np.ndarray) -> np.ndarray:
 
 
 def _partner(frame: Frame) -> np.ndarray:
-    """The two-electron energy is this density in the potential of the mean field's."""
+    """Return the density whose energy in the potential of the mean field's density is the two-electron energy."""
     return np.diag(frame.occupations / 2) + frame.density
 
 
@@ -94,7 +94,10 @@ def _of_correlation(direct: DirectIntegrals, frames: Sequence[Frame]) -> np.ndar
 
 
 def _of_fitted_mean_field(direct: DirectIntegrals, frames: Sequence[Frame]) -> np.ndarray:
-    """Only the integrals with an occupied orbital are held, which is all that the exchange needs."""
+    """Return the fitted mean field's part of the gradient.
+
+    Only the integrals with an occupied orbital are held, which is all that the exchange needs.
+    """
     mol = direct.mol
     auxmol = direct.auxmol
     partner = np.sum([x.in_basis(_partner(x)) for x in frames], axis=0)
@@ -122,7 +125,7 @@ def _batches(direct: DirectIntegrals) -> Iterator[tuple[tuple[int, ...], slice]]
 
 
 def _of_fit(direct: DirectIntegrals, blocks: Sequence[_Block], coulomb: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """The part from J, through the three-centre integrals and the metric. It overwrites the slopes.
+    """Return the part from J, through the three-centre integrals and the metric. It overwrites the slopes.
 
     `coulomb` adds one more term: a density between the basis functions, its product with J, and the slope by that.
     """

@@ -23,7 +23,10 @@ class LinearSolver(NamedTuple):
     report: Callable[[str], None]
 
     def root(self, what: str, constant: Amplitudes, linear: Callable[[Amplitudes], Amplitudes]) -> Amplitudes:
-        """The x with constant + linear(x) = 0. Both are preconditioned, so that the map is nearly the identity."""
+        """Return the x with constant + linear(x) = 0.
+
+        Both are preconditioned, so that the map is nearly the identity.
+        """
         right_side = -constant.flat()
         norms = [constant.norm()]
 

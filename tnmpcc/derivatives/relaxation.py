@@ -73,7 +73,7 @@ class Frame:
         self.weights: dict[int, np.ndarray] = {}
         """Each AVAS fragment's number maps to the slope by its matrix of weights."""
         self.smooth: Weights | None = None
-        """The smooth weights of the fragments with natural orbitals, which collect their own slopes."""
+        """These are the smooth weights of the fragments with natural orbitals. They collect their own slopes."""
 
     def add(self, target: np.ndarray, block: str, slope: np.ndarray) -> None:
         """Add the slope by a block such as "ov" to the slope by a whole symmetric matrix, or by a stack of those."""

@@ -27,7 +27,7 @@ def downhill(
     gradient: np.ndarray,
     gradient_at: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray | None:
-    """A unit displacement that breaks the symmetry and lowers the energy, or None if there is none.
+    """Return a unit displacement that breaks the symmetry and lowers the energy, or None if there is none.
 
     Only atoms of the same kind are equivalent.
     """
@@ -52,7 +52,7 @@ def downhill(
 
 
 def _rigid_motions(positions: np.ndarray) -> np.ndarray:
-    """Rows for the translations and the rotations of the whole molecule. The longest have the length one."""
+    """Return rows for the translations and the rotations of the whole molecule. The longest have the length one."""
     points = positions - positions.mean(axis=0)
     translations = np.tile(np.eye(3), len(points)) / np.sqrt(len(points))
     rotations = np.array([np.cross(axis, points).ravel() for axis in np.eye(3)])

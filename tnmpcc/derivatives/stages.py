@@ -38,7 +38,7 @@ def energy(model: Formulator, *, held: bool) -> Formulations:
 
 
 def residuals(model: Formulator, *, held: bool) -> Formulations:
-    """The low level's, and the fragments' blocks of the high level's."""
+    """Return the stage of the low level's residuals, and of the fragments' blocks of the high level's."""
     method = model.method
     formulations = model.on_all_amplitudes(
         low_level_residuals(method), high_level_residuals(method) if held else {}, held=held

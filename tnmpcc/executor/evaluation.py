@@ -49,7 +49,7 @@ class Workspace:
 
 
 class BaseExecutor:
-    """What the executor in this process and the one on Dask have in common."""
+    """The base of the executor in this process and of the one on Dask."""
 
     def __init__(self, plan: Plan, profile: dict[Step, StepProfile] | None):
         self.plan = plan

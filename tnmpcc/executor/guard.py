@@ -25,7 +25,7 @@ class Guard:
         self._unproven = unproven_symmetries([request.tensor for phase in plan.phases for request in phase.requests])
 
     def check_arrays(self, arrays: Mapping[Any, Any], checked: dict[Any, Any]) -> dict[Any, Any]:
-        """Those of an evaluation's arrays that were checked before, and the new ones."""
+        """Check an evaluation's new arrays, and that those which were checked before are unchanged."""
         plan = self._plan
         new = {}
         for tensor, key in plan.inputs.items():
@@ -49,7 +49,10 @@ class Guard:
             )
 
     def check_definitions(self, arrays: Mapping[Any, Any]) -> None:
-        """A symmetry that a formula does not show may still hold for these arrays, so they decide."""
+        """Check the declared symmetries of the definitions.
+
+        One that a formula does not show may still hold for these arrays.
+        """
         plan = self._plan
         arrays = {**self._constants, **arrays}
         for definition, permutation in self._unproven:
@@ -66,7 +69,7 @@ def check_formula(
     executor_for: Callable[[Plan], Any],
     like: Plan | None = None,
 ) -> None:
-    """Tests one symmetry of a definition on random vectors, within the memory of the plan that it is `like`."""
+    """Test one symmetry of a definition on random vectors, within the memory of the plan that it is `like`."""
     scalars, probes = symmetry_probe(definition, permutation, sizes.shape(definition.spaces))
     limits: dict[str, Any] = {"max_bytes": max(like.working_bytes, 1e7), "streamed": like.streamed} if like else {}
     try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass
 class StepProfile:
-    """What one step has taken so far, over all slices and evaluations.
+    """The time and the work that one step has taken so far, over all slices and evaluations.
 
     Attributes:
         seconds (float): Wall time.

@@ -18,11 +18,11 @@ from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Plan
 
 ASYMMETRY = 1e-6
-"""Relative. It lets the rounding errors of single precision pass."""
+"""An array may have this relative asymmetry, which lets the rounding errors of single precision pass."""
 
 
 def by_key(arrays: Any, plan: Plan) -> dict[Any, Any]:
-    """The arrays, with names replaced by the inputs that have them."""
+    """Return the arrays, with names replaced by the inputs that have them."""
     if not isinstance(arrays, Mapping | None):
         raise NetworkError(f"arrays must come as a dict from tensors to arrays, not as {type(arrays).__name__}")
     keyed = dict(arrays or {})
@@ -70,7 +70,7 @@ def _slabs(array: Any) -> Iterator[tuple[slice, np.ndarray]]:
 
 
 def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.ndarray, float]:
-    """The array's product with a fixed random vector on each axis, in each order of the vectors; and its norm."""
+    """Return the array's product with a fixed random vector on each axis, in every order of those, and its norm."""
     if not array.shape:
         return np.full(len(permutations), float(array)), abs(float(array))
     vectors = tuple(_vectors(array.shape))
@@ -98,7 +98,7 @@ def check_symmetry(tensor: Tensor, array: Any) -> None:
 
 
 def unproven_symmetries(roots: Sequence[Tensor]) -> list[tuple[Definition, Permutation]]:
-    """The declared symmetries of these definitions, and of those they use, that their formulas do not show."""
+    """Return the declared symmetries of these definitions, and of those they use, that their formulas do not show."""
     definitions = (tensor for tensor in dependencies(roots) if isinstance(tensor, Definition))
     return [(x, p) for x in definitions for p in list(x.signs)[1:] if not is_manifestly_symmetric(x, p, x.signs[p])]
 
@@ -106,7 +106,7 @@ def unproven_symmetries(roots: Sequence[Tensor]) -> list[tuple[Definition, Permu
 def symmetry_probe(
     definition: Definition, permutation: Permutation, shape: Sequence[int]
 ) -> tuple[list[Definition], dict[Tensor, np.ndarray]]:
-    """Scalars that are equal in pairs if the formula has the symmetry, and the random vectors that they need."""
+    """Return scalars that are equal in pairs if the formula has the symmetry, and the random vectors that they need."""
     plain = definition.with_terms(definition.terms, symmetry=(), antisymmetry=())
     probes = tuple(Tensor("probe", [space]) for space in definition.spaces)
     scalars = [

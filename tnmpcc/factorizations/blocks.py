@@ -37,7 +37,7 @@ class Block:
 
     @staticmethod
     def of(name: str, tensor: Tensor, sizes: Mapping[Space, int]) -> Block:
-        """A block of either spin is offered as if it were a closed shell's, so that any factorization serves it."""
+        """Return a block of either spin as if it were a closed shell's, so that any factorization serves it."""
         return Block(without_spin(name), tuple(sizes[space] for space in tensor.spaces))
 
     @property
@@ -81,7 +81,7 @@ class DeferredArray:
 
 
 def probe_vectors(size: int, axis: int) -> np.ndarray:
-    """Orthonormal random columns. For a small block they are complete, so that what they measure is exact."""
+    """Return orthonormal random columns. For a small block they are complete, so that what they measure is exact."""
     return np.linalg.qr(np.random.default_rng(axis).normal(size=(size, min(size, PROBES))))[0]
 
 
@@ -101,23 +101,23 @@ class Integrals(Block):
     source: np.ndarray | DiskArray | ShardedArray | DeferredArray
     orbitals: tuple[np.ndarray, ...]
     rotations: tuple[np.ndarray, ...]
-    """What turns the correlated columns of `mo_coeff` into those."""
+    """These matrices turn the correlated columns of `mo_coeff` into the `orbitals`."""
     mol: Any
     signature: np.ndarray
-    """Numbers that tell this geometry and these two basis sets from others."""
+    """These numbers tell this geometry and these two basis sets from others."""
     max_bytes: float
     progress: Callable[[str], None]
     reproducible: bool = True
-    """False if the auxiliary basis is so dependent that its rows Q may be other combinations in another run."""
+    """This is false if the auxiliary basis is so dependent that another run may have other rows Q."""
     direct: DirectIntegrals | None = None
     sample: np.ndarray | None = None
-    """The value of `probed`, if it is known without reading the block."""
+    """This is the value of `probed`, if that is known without reading the block."""
     is_corrected: bool = False
     """Whether exact passes will make up for the fit's error."""
     precision: int = DOUBLE
-    """The bytes of an entry that the accuracy policy asks of a fit. More never harms."""
+    """The accuracy policy asks a fit for entries of so many bytes. More never harms."""
     all_orbitals: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The AO coefficients of the occupied ("o") and the virtual ("v") ones."""
+    """The occupied orbitals are here under "o" and the virtual ones under "v", in the basis functions."""
 
     @property
     def stored(self) -> np.ndarray | DiskArray | ShardedArray:

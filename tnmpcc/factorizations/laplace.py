@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from ..sides import into_channels
 
 FINEST = 2e-11
-"""The smallest relative error that a fit in double precision reaches reliably."""
+"""A fit in double precision reaches no smaller relative error than this reliably."""
 MOST_POINTS = 64
 SMALLEST_DENOMINATOR = 1e-4
 
@@ -67,7 +67,7 @@ def quadrature_for(energies: Iterable[np.ndarray], tolerance: float) -> Quadratu
 
 
 def fit_quadrature(lower: float, upper: float, tolerance: float, at_least: int = 1) -> Quadrature:
-    """The fewest points that reach a relative tolerance on a range a little wider than the given one."""
+    """Return the quadrature with the fewest points that reaches a relative tolerance on a slightly wider range."""
     lower *= 0.8
     ratio = 2 ** (max(ceil(4 * log2(1.05 * upper / lower)), 8) / 4)  # on a ladder, so that fits are reused
     return _fewest_points(lower, ratio, tolerance, at_least)
@@ -86,7 +86,7 @@ def _fewest_points(lower: float, ratio: float, tolerance: float, at_least: int) 
 
 @cache
 def _fit(ratio: float, count: int) -> tuple[np.ndarray, float]:
-    """The logarithms of the exponents and weights on [1, ratio], and the largest relative error."""
+    """Return the logarithms of the exponents and weights on [1, ratio], and the largest relative error."""
     x = ratio ** ((1 - np.cos(np.linspace(0, np.pi, 6 * count + 6))) / 2)[:, None]
 
     def parts(flat: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def _fit(ratio: float, count: int) -> tuple[np.ndarray, float]:
 
 
 def _start(ratio: float, count: int) -> np.ndarray:
-    """The fit is ill-conditioned, so each one starts from the shape of those with fewer points."""
+    """Return the start of a fit. That is ill-conditioned, so it starts from the shape of the fit with fewer points."""
     if count <= 3:
         spacing = np.log(4 * ratio) / count
         exponents = np.log(0.5 / ratio) + spacing * (np.arange(count) + 0.5)

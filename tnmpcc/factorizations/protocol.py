@@ -61,14 +61,14 @@ class Factorization(ABC):
 
     @abstractmethod
     def form(self, block: Block) -> Form:
-        """The block as a `Form`, from its sizes alone."""
+        """Return the block as a `Form`, from its sizes alone."""
 
     @abstractmethod
     def fit(self, integrals: Integrals) -> Fit:
-        """The arrays of that form's tensors, as a `Fit`."""
+        """Return the arrays of that form's tensors, as a `Fit`."""
 
     def check(self, mol: Any, signature: np.ndarray, orbitals: tuple[np.ndarray, ...]) -> None:  # noqa: B027
-        """A chance to refuse a molecule before its integrals are computed."""
+        """Refuse a molecule that this factorization cannot serve, before its integrals are computed."""
 
     @property
     def recipe(self) -> str:
@@ -80,7 +80,7 @@ class Factorization(ABC):
 
 
 def code_digest(factorization: Factorization) -> int:
-    """A number that changes when a method of the factorization's own classes is edited."""
+    """Return a number that changes when a method of the factorization's own classes is edited."""
     classes = (kind for kind in type(factorization).__mro__ if not kind.__module__.startswith("tnmpcc."))
     methods = (value for kind in classes for value in vars(kind).values() if isinstance(value, FunctionType))
     return zlib.crc32(" ".join(_instructions(method.__code__) for method in methods).encode())
@@ -92,7 +92,7 @@ def _instructions(code: CodeType) -> str:
 
 
 def _digest(value: Any, depth: int = 4) -> str:
-    """A text that changes with a value, and is the same in another process."""
+    """Return a text that changes with a value, and is the same in another process."""
     if isinstance(value, np.ndarray):
         return f"{value.shape}:{zlib.crc32(value.tobytes())}"
     if isinstance(value, Space | Tensor | str | bytes | Number | None):
@@ -112,11 +112,13 @@ class JointFactorization(Factorization):
     """
 
     def form(self, block: Block) -> Form:
-        """One block's `Form`. By default it stays as it is."""
+        """Return one block's `Form`. By default it stays as it is."""
         return DF().form(block)
 
     def four_index_form(self, blocks: Mapping[str, Block]) -> Form | None:
-        """A `Form` for (pq|rs), which takes the place of J[Q,p,q] J[Q,r,s] for any two of these blocks. Default: none.
+        """Return a `Form` for (pq|rs), which takes the place of J[Q,p,q] J[Q,r,s] for any two of these blocks.
+
+        Default: none.
 
         Its rule gets four indices; `index.space.root` tells an occupied one from a virtual one.
         """
@@ -124,7 +126,7 @@ class JointFactorization(Factorization):
 
     @abstractmethod
     def fit_together(self, blocks: Mapping[str, Integrals]) -> Fit:
-        """The arrays of all the forms' tensors, from the `Integrals` of each block by its name."""
+        """Return the arrays of all the forms' tensors, from the `Integrals` of each block by its name."""
 
     def fit(self, integrals: Integrals) -> Fit:
         return self.fit_together({integrals.name: integrals})

@@ -30,19 +30,19 @@ class OfSpin(NamedTuple):
         return self.counterparts.get(item, item)
 
     def seen(self, values: Mapping[Any, Any]) -> dict[Any, Any]:
-        """Arrays or sizes, also under the tensors or spaces of the forms."""
+        """Return arrays or sizes, also under the tensors or spaces of the forms."""
         return {**values, **{item: values[own] for item, own in self.counterparts.items() if own in values}}
 
 
 @dataclass(frozen=True)
 class Forms:
-    """How some blocks of J are factorized. A fit goes by the names of its blocks, joined as in "oo+ov+vv"."""
+    """The factorized forms of some blocks of J. A fit goes by the names of its blocks, joined as in "oo+ov+vv"."""
 
     tensors: Mapping[str, Tensor]
     single: Mapping[str, Form]
-    """Each block's exact tensor and its form, by its name."""
+    """`tensors` and `single` have each block's exact tensor and its form, under its name."""
     pairs: Mapping[str, Form] = field(default_factory=dict)
-    """The four-index forms, by fit."""
+    """Each fit that has a four-index form has it here."""
     fits: tuple[str, ...] = ()
     spins: tuple[OfSpin, ...] = ()
     """An open shell has here the forms of each spin, as they were declared."""
@@ -75,7 +75,7 @@ class Forms:
         return cls(CLOSED_SHELL.integrals, single, {fit: form for fit, form in pairs.items() if form}, tuple(groups))
 
     def as_declared(self, fit: str) -> OfSpin:
-        """One fit's forms as its factorization gave them, on the spaces of a closed shell."""
+        """Return one fit's forms as its factorization gave them, on the spaces of a closed shell."""
         if not self.spins:
             return OfSpin(self.of_fit(fit), {})
         forms, counterparts = self.spins[channel_of(fit)]
@@ -121,7 +121,7 @@ class Forms:
         return rules
 
     def applied(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
-        """The equations on the factors. The names of those that change get the suffix."""
+        """Return the equations on the factors. The names of those that change get the suffix."""
         return self.singly_applied(self._applied_to_pairs(equations, suffix), suffix)
 
     def singly_applied(self, equations: Sequence[Definition], suffix: str = "") -> list[Definition]:
@@ -154,7 +154,10 @@ class Forms:
 
 
 def _in_spin(forms: Forms, channel: Channel, spin: str) -> tuple[Forms, OfSpin]:
-    """A closed shell's forms on one spin's orbitals. Ranks and factors get twins, since each spin has its own fit."""
+    """Return a closed shell's forms on one spin's orbitals.
+
+    Ranks and factors get twins, since each spin has its own fit.
+    """
     rules = forms.rules
     key = partial(in_channel, channel=channel_of(channel.occupied.key))
     spaces = dict(zip(CLOSED_SHELL.spaces, channel.spaces, strict=True))
@@ -177,7 +180,7 @@ def _in_spin(forms: Forms, channel: Channel, spin: str) -> tuple[Forms, OfSpin]:
 
 
 def pair_key(indices: Sequence[Index]) -> str:
-    """Such as "ov|vv", for the four indices of (pq|rs)."""
+    """Return a key such as "ov|vv" for the four indices of (pq|rs)."""
     p, q, r, s = ("o" if index.space.root is occupied else "v" for index in indices)
     return f"{p}{q}|{r}{s}"
 

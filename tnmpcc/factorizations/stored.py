@@ -20,7 +20,7 @@ from .protocol import Fit, Form, JointFactorization
 from .rewriting import Forms, pair_key
 
 ORBITALS = {"o": networks.occupied, "v": networks.virtual}
-"""The spaces of the orbitals that are stored with a fit."""
+"""The orbitals of these spaces are stored with a fit."""
 
 
 class StoredFit(JointFactorization):
@@ -116,7 +116,7 @@ class StoredFit(JointFactorization):
 
 
 def describe(forms: Forms) -> dict[str, Any] | None:
-    """The forms as JSON can hold them; or None if they have a function or a subspace of the user's own."""
+    """Return the forms as JSON can hold them; or None if they have a function or a subspace of the user's own."""
     rules = forms.rules
     tensors = [x for x in dependencies(rules.values()) if not isinstance(x, Identity | Ones)]
     spaces = spaces_in(rules.values())

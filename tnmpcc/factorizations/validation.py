@@ -20,7 +20,7 @@ from .protocol import Factorization, Fit, Form
 from .rewriting import Forms
 
 POOR_FIT = {"oo": 0.2, "ov": 0.07, "vv": 0.7}
-"""Relative errors from which on the energy may be off by tenths of a mEh for each non-hydrogen atom."""
+"""From these relative errors on, the energy may be off by tenths of a mEh for each non-hydrogen atom."""
 PAIR_PROBES = 12
 
 
@@ -35,7 +35,7 @@ def as_fit(result: Any, factorization: Factorization) -> Fit:
 
 
 def factor_array(fit: Fit, tensor: Tensor, factorization: Factorization, earlier: np.ndarray | None) -> np.ndarray:
-    """The array for one tensor of a form. `earlier` is the one that another block's fit gave for it."""
+    """Return the array for one tensor of a form. `earlier` is the one that another block's fit gave for it."""
     given = fit.arrays.get(tensor.name, fit.arrays.get(tensor, earlier))  # type: ignore[call-overload]
     if given is None:
         raise EquationError(f"the fit of {factorization!r} gave no array for its tensor {tensor.name!r}")
@@ -63,7 +63,7 @@ def judged(
     sizes: Mapping[Space, int],
     warn: Callable[[str], None],
 ) -> dict[str, float]:
-    """The relative error of each of a fit's forms, with a warning for a poor one."""
+    """Return the relative error of each of a fit's forms, with a warning for a poor one."""
     errors = {}
     for name, block in blocks.items():
         if block.tensor in forms.factorized:
@@ -78,13 +78,13 @@ def judged(
 
 
 def energy_error(name: str, fit_error: float, mol: Any) -> float:
-    """About what uncorrected factors of ov or vv leave in the energy, in Eh, from the runs in the manual."""
+    """Estimate what uncorrected factors of ov or vv leave in the energy, in Eh, from the runs in the manual."""
     heavy_atoms = max(int((mol.atom_charges() > 2).sum()), 1)
     return heavy_atoms * (4e-4 * fit_error**2 if name == "vv" else 3e-3 * fit_error)
 
 
 def probed_error(block: Integrals, form: Form, arrays: Mapping[Any, Any], sizes: Mapping[Space, int]) -> float:
-    """The relative error of a form, estimated from its entries between a few random vectors."""
+    """Return the relative error of a form, estimated from its entries between a few random vectors."""
     indices = placeholders(block.spaces)
     whole = form.rule(*indices) + form.correction(*indices) if form.correction else form.rule(*indices)
     return relative_error(_probed(whole, indices, block.probes, arrays, sizes), block.probed)
@@ -111,7 +111,7 @@ def _probed(
     arrays: Mapping[Any, Any],
     sizes: Mapping[Space, int],
 ) -> np.ndarray:
-    """The array of an expression, with each of its last axes multiplied by a matrix of `vectors`."""
+    """Return the array of an expression, with each of its last axes multiplied by a matrix of `vectors`."""
     arrays = dict(arrays)
     sizes = dict(sizes)
     free = list(indices)

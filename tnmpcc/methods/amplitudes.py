@@ -54,7 +54,7 @@ class Amplitudes(dict[Any, Any]):
         return Amplitudes({name: block for name, block in self.items() if name in names})
 
     def keyed(self, keys: Mapping[Any, Any]) -> dict[Any, Any]:
-        """The blocks that have a key, under that key, such as the tensor that a plan knows them by."""
+        """Return the blocks that have a key, under that key, such as the tensor that a plan knows them by."""
         return {keys[name]: block for name, block in self.items() if name in keys}
 
     def arrays(self) -> Iterator[np.ndarray]:
@@ -71,7 +71,7 @@ class Amplitudes(dict[Any, Any]):
         return np.concatenate([np.empty(0), *(block.ravel() for block in self.arrays())])
 
     def unflattened(self, vector: np.ndarray) -> Amplitudes:
-        """Blocks like these, which are views of the vector."""
+        """Return blocks like these, which are views of the vector."""
         result = Amplitudes()
         for key, block in sorted(self.items(), key=operator.itemgetter(0)):
             if isinstance(block, Amplitudes):
@@ -84,7 +84,7 @@ class Amplitudes(dict[Any, Any]):
         return result
 
     def write(self, group: Any) -> None:
-        """Into an HDF5 group."""
+        """Write the blocks into an HDF5 group."""
         for key, block in self.items():
             if isinstance(block, Amplitudes):
                 block.write(group.create_group(key))

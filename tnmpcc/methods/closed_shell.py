@@ -81,7 +81,7 @@ STAGES = (
     *LOCAL_STAGES,
     Stage("bath_densities", bath_densities, when=When.NATURAL_BATH, on_workers=True, runs_alone=True),
 )
-"""The stages that serve any closed-shell method: for the iterations, the local energy, baths and natural orbitals."""
+"""These stages serve any closed-shell method: for the iterations, the local energy, baths and natural orbitals."""
 
 # fmt: off
 CCSD = Method(
@@ -104,6 +104,6 @@ CCSD = Method(
         *STAGES, COULOMB_VECTOR, OPPOSITE_SPINS, MP2_SHARE, triples_stage(triples_energy, ONE_CHANNEL),
     ),
 )
-"""The default method: CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
+"""The default method has CCSD in the fragments, and an environment of relaxed singles and first-order doubles."""
 # fmt: on
 object.__setattr__(CCSD, "home", (__name__, "CCSD"))

@@ -31,12 +31,12 @@ def exact_products(counterparts: Counterparts) -> ExactProducts:
 
 
 def _vector(channels: Mapping[str, Mapping]) -> Definition:
-    """All channels have the same X."""
+    """Return the vector X, which is the same for all channels."""
     return next(iter(channels.values()))[X]
 
 
 def with_exact_products(channels: Mapping[str, Mapping], equations: Sequence[Definition]) -> list[Definition]:
-    """The equations with `Jt1` and `JX` wherever they have those products."""
+    """Return the equations with `Jt1` and `JX` wherever they have those products."""
 
     def with_products(own: Mapping, old: Definition) -> Definition | None:
         is_reader = own[J_vv] in old.operands

@@ -17,11 +17,11 @@ from .method import Method
 FORMS = "denominators", "laplace"
 
 Matrix = Callable[[Side, Index, Index], Expression]
-"""The entry of a side's matrix for a new index and an old one."""
+"""Such a function gives the entry of a side's matrix for a new index and an old one."""
 
 
 def solved(method: Method, name: str, form: str, *, source: Tensor | None = None, held: bool = True) -> Definition:
-    """The doubles of this name. Without a `source` only Λ drives them, and unless they are `held`, Λ is zero."""
+    """Return the doubles of this name. Without a `source` only Λ drives them, and unless they are `held`, Λ is zero."""
     tensor = method.tensors[name]
     free = tensor.whole.indices
     right_side = Expression()
@@ -44,7 +44,7 @@ def solved(method: Method, name: str, form: str, *, source: Tensor | None = None
 
 
 def transformed(method: Method, tensors: Expression, free: tuple[Index, ...], matrix: Matrix) -> Expression:
-    """A sum of tensors, each taken to the free indices by one matrix on each axis."""
+    """Return a sum of tensors, each taken to the free indices by one matrix on each axis."""
     total = Expression()
     for coefficient, (tensor,) in tensors.terms:
         matrices = (
@@ -55,7 +55,7 @@ def transformed(method: Method, tensors: Expression, free: tuple[Index, ...], ma
 
 
 def has_plain_denominators(method: Method) -> bool:
-    """Whether each formula only divides by the differences of orbital energies, which a Laplace sum can stand for."""
+    """Return whether each formula only divides by differences of orbital energies, as a Laplace sum can."""
     signs = {side: sign for channel in method.channels for side, sign in zip(channel.sides, (-1, 1), strict=True)}
 
     def is_plain(formula: Definition, right_side: Tensor | None) -> bool:

@@ -34,13 +34,16 @@ _stock_by_spin = cache(partial(by_spin, UCCSD))
 
 
 def working_method(method: Any, replacements: Any, *, is_open: bool = False) -> Method:
-    """What the solvers run: the `declared_method`, and for an open shell its blocks."""
+    """Return the method that the solvers run: the `declared_method`, and for an open shell its spin blocks."""
     declared = declared_method(method, replacements, is_open=is_open)
     return _stock_by_spin() if declared is UCCSD else by_spin(declared) if is_open else declared
 
 
 def declared_method(method: Any, replacements: Any, *, is_open: bool = False) -> Method:
-    """The method, by default the stock one, with some equations replaced. A replacement may use what it replaces."""
+    """Return the method, by default the stock one, with some equations replaced.
+
+    A replacement may use what it replaces.
+    """
     stock_method = UCCSD if is_open else CCSD
     method = stock_method if method is None else method
     if not isinstance(replacements, Mapping | None):
@@ -116,7 +119,7 @@ def _counterpart(stock: Method) -> Method:
 
 
 def _check_spin(given: Iterable[Any], stock: Method) -> None:
-    """A closed shell's equations have factors of two that are wrong in spin orbitals."""
+    """Refuse equations for the other treatment of spin. A closed shell's factors of two are wrong in spin orbitals."""
     for equation in (x for x in given if isinstance(x, Tensor)):
         if any(space in _counterpart(stock).sides for space in spaces_in([equation])):
             raise _other_spin(f"{equation}, or a tensor in it,", stock)
@@ -151,7 +154,7 @@ def _checked(key: Any, replacement: Any, known: Mapping[str, Definition]) -> tup
 
 
 def _check_structure(method: Any, stock: Method) -> None:
-    """Each part is of its kind, and each equation runs over the spaces of what it is for."""
+    """Refuse a method unless each part is of its kind, and each equation runs over the spaces of what it is for."""
     if not isinstance(method, Method):
         raise InputError(f"method must be a tnmpcc.methods.Method, not {method!r}")
     if not isinstance(method.name, str):
@@ -196,7 +199,7 @@ def _check_structure(method: Any, stock: Method) -> None:
 
 
 def _check_closed_form(method: Method, declared: Method) -> None:
-    """The doubles must follow from their source by a linear formula, which is in other orbitals than the rest."""
+    """Refuse doubles that do not follow from their source by a linear formula in the Fock matrices' eigenvectors."""
     for name, block in method.doubles.items():
         roles = [(declared.fock[space], x) for space, x in method.fock.items()]
         for role, equation in (*roles, (declared.doubles[name].source, block.source)):
@@ -235,7 +238,10 @@ def _nonlinear_part(formula: Definition, variable: Tensor | None) -> Definition 
 
 
 def _required_symmetries(method: Method) -> list[Claim]:
-    """The Fock matrices are symmetric, and the doubles' equations are as symmetric as the doubles."""
+    """Return the symmetries that the equations must have.
+
+    The Fock matrices are symmetric, and the doubles' equations are as symmetric as the doubles.
+    """
     (fock,) = together(list, method.fock)
     claims: list[Claim] = [(matrix, (1, 0), 1) for matrix in fock.values()]
     for block in method.doubles.values():

@@ -60,7 +60,7 @@ class DoublesFactors:
         self.multipliers = fragments.side_by_side(arrays[method.multipliers[name]], doubles.tensor.spaces)
 
     def blocks(self, size: int = 64) -> Iterator[tuple[slice, np.ndarray]]:
-        """Ranges of Q, each with its block of Y[Q,α,a,i]."""
+        """Yield ranges of Q, each with its block of Y[Q,α,a,i]."""
         if not isinstance(size, Integral) or size < 1:
             raise InputError(f"the size of a block must be a positive whole number, not {size!r}")
         auxiliary = range(self._sizes[self._block.root])

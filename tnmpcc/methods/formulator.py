@@ -29,7 +29,7 @@ class Formulator:
     forms: Forms
     factor_stages: frozenset[str] = frozenset(["environment"])
     doubles: str = "auto"
-    """The form of the doubles, unless each stage is to take the cheaper."""
+    """The doubles have this form, unless each stage is to take the cheaper."""
     is_local: bool = False
     has_domain: bool = False
     is_short_of_memory: bool = False
@@ -75,7 +75,7 @@ class Formulator:
         return any(tensor in self.constants for tensor in self.method.virtual_pairs)
 
     def on_factors(self, stage: str, *groups: Equations, suffix: str = "") -> list[dict]:
-        """The equations on the integrals that a stage sees."""
+        """Return the equations on the integrals that a stage sees."""
 
         def rewrite(equations: list[Definition]) -> list[Definition]:
             if stage not in self.factor_stages:
@@ -87,7 +87,7 @@ class Formulator:
         return together(rewrite, *groups)
 
     def in_each_form(self, usual: str, phases: Callable[[str], Phases]) -> Formulations:
-        """A stage in each form of the doubles that it may use."""
+        """Return a stage in each form of the doubles that it may use."""
         forms = dict.fromkeys([usual, *FORMS]) if self.doubles == "auto" else [self.doubles]
         return {form: phases(form) for form in (forms if has_plain_denominators(self.method) else ["denominators"])}
 
@@ -103,7 +103,7 @@ class Formulator:
         return together(lambda equations: substitute(equations, rules), *groups)
 
     def on_all_amplitudes(self, *groups: Equations, fragment_blocks: bool = False, held: bool = True) -> Formulations:
-        """A stage of one phase, with the doubles that the environment gives, on whatever integrals that sees."""
+        """Return a stage of one phase, with the doubles that the environment gives, on whatever integrals that sees."""
         (sources,) = self.on_factors("environment", self.sources, suffix="_env")
 
         def phases(form: str) -> Phases:

@@ -65,7 +65,7 @@ class Fragments:
         return sum(prod(sizes[x] if cut == slice(None) else cut.stop - cut.start for x, cut in y) for y in shapes)
 
     def where(self, number: int, spaces: Sequence[Space]) -> tuple[slice, ...]:
-        """One fragment's block in an array over the working orbitals, or over the fragments side by side."""
+        """Return one fragment's block in an array over the working orbitals, or over the fragments side by side."""
         return tuple(self._slices[number].get(space.root, slice(None)) for space in spaces)
 
     @cached_property
@@ -74,25 +74,28 @@ class Fragments:
         return [dict(zip(self.method.sides, map(slice, *ends[n : n + 2]), strict=True)) for n in range(len(self))]
 
     def part(self, amplitudes: Amplitudes, number: int) -> Amplitudes:
-        """One fragment's blocks. Those of the singles are views."""
+        """Return one fragment's blocks. The blocks of the singles are views."""
         return Amplitudes(
             (name, x[number] if isinstance(x, Amplitudes) else x[self.where(number, self.method.tensors[name].spaces)])
             for name, x in amplitudes.items()
         )
 
     def gathered(self, parts: Sequence[Amplitudes]) -> Amplitudes:
-        """The doubles of all fragments, from the part of each."""
+        """Return the doubles of all fragments, from the part of each."""
         return Amplitudes((name, Amplitudes(enumerate(x[name] for x in parts))) for name in self.method.doubles)
 
     def placed(self, part: Amplitudes, number: int, like: Amplitudes | None = None) -> Amplitudes:
-        """One fragment's part as a change in all amplitudes. It has singles if it is told what those are `like`."""
+        """Return one fragment's part as a change in all amplitudes.
+
+        It has singles if it is told what those are `like`.
+        """
         singles = (like or Amplitudes()).only(self.method.singles).map(np.zeros_like)
         for name, block in self.part(singles, number).items():
             block[...] = part[name]
         return singles | {name: Amplitudes({number: part[name]}) for name in self.method.doubles}
 
     def clear(self, singles: Amplitudes, apart_from: int | None = None) -> Amplitudes:
-        """Sets the fragments' own singles to zero, in place."""
+        """Set the fragments' own singles to zero, in place."""
         for number in set(range(len(self))) - {apart_from}:
             for block in self.part(singles, number).values():
                 block[...] = 0.0
@@ -107,7 +110,7 @@ class Fragments:
         return array
 
     def separated(self, array: np.ndarray, spaces: Sequence[Space]) -> Amplitudes:
-        """The reverse of `side_by_side`."""
+        """Return each fragment's own block of an array. This is the reverse of `side_by_side`."""
         return Amplitudes((n, np.ascontiguousarray(array[self.where(n, spaces)])) for n in range(len(self)))
 
     def _shape(self, blocks: Amplitudes, spaces: Sequence[Space], sizes: Mapping[Side, int]) -> list[int]:
@@ -120,12 +123,12 @@ class Fragments:
         return number, *(cut if cut == slice(None) else slice(cut.stop - cut.start) for cut in cuts)
 
     def for_plan(self, arrays: Mapping[Any, Any]) -> dict[Any, Any]:
-        """Inputs, of which those that have a block for each fragment are put in the layout."""
+        """Return inputs, of which those that have a block for each fragment are put in the layout."""
         keys = self.method.stacked_multipliers if self.is_stacked else {}
         return {keys.get(x, x): self.joined(y, x.spaces) if isinstance(y, Amplitudes) else y for x, y in arrays.items()}
 
     def joined(self, blocks: Amplitudes, spaces: Sequence[Space]) -> np.ndarray:
-        """The blocks of all fragments as one array, in the layout."""
+        """Return the blocks of all fragments as one array, in the layout."""
         if not self.is_stacked:
             return self.side_by_side(blocks, spaces)
         array = np.zeros([len(self), *self._shape(blocks, spaces, self.largest)])
@@ -134,7 +137,7 @@ class Fragments:
         return array
 
     def from_plan(self, array: np.ndarray, output: Access) -> np.ndarray | Amplitudes:
-        """An output, with a block for each fragment if it has an axis over them."""
+        """Return an output, with a block for each fragment if it has an axis over them."""
         if not self._has_blocks(output):
             return array
         if not self.is_stacked:
@@ -145,7 +148,7 @@ class Fragments:
         return any(side.fragments in output.spaces for side in self._sides)
 
     def laid_out(self, phases: Sequence[Sequence[Access]]) -> Sequence[Sequence[Access]]:
-        """Outputs that are declared for the fragments side by side, in the layout."""
+        """Return outputs that are declared for the fragments side by side, in the layout."""
         if not self.is_stacked:
             return phases
         stacker = self.method.stacker()

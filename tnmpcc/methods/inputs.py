@@ -17,7 +17,10 @@ from .method import Method
 
 
 def matched_inputs(inputs: Any, method: Method) -> dict[Tensor, Any]:
-    """A value for each of the equations' own tensors, in their order. This much can be checked without orbitals."""
+    """Return a value for each of the equations' own tensors, in their order.
+
+    This much can be checked without orbitals.
+    """
     if not isinstance(inputs, Mapping | None):
         raise EquationError(f"inputs must be a dict from tensors to arrays, not {type(inputs).__name__}")
     given = dict(inputs or {})
@@ -36,7 +39,7 @@ def matched_inputs(inputs: Any, method: Method) -> dict[Tensor, Any]:
 
 
 def _check_covariance(method: Method) -> None:
-    """The arrays are rotated to the working orbitals, which must leave the meaning of each equation as it is."""
+    """Refuse equations whose meaning would change when their inputs are rotated to the working orbitals."""
     equations = method.equations
     orbitals = method.sides
     source = {tensor: tensor for tensor in method.inputs if any(space.root in orbitals for space in tensor.spaces)}
@@ -61,7 +64,7 @@ def _check_covariance(method: Method) -> None:
 def input_arrays(
     inputs: Any, method: Method, mf: Any, sizes: Mapping[Space, int]
 ) -> tuple[dict[Tensor, np.ndarray], dict[Space, int]]:
-    """The arrays, in the orbitals of `mo_coeff`, and the sizes of the spaces that only they have."""
+    """Return the arrays, in the orbitals of `mo_coeff`, and the sizes of the spaces that only they have."""
     arrays = {}
     own: dict[Space, int] = {}
     matched = matched_inputs(inputs, method)
@@ -88,7 +91,7 @@ def input_arrays(
 
 
 def tied_to_a_geometry(inputs: Any, method: Method) -> list[Tensor]:
-    """The inputs that are plain arrays over orbitals or auxiliary functions."""
+    """Return the inputs that are plain arrays over orbitals or auxiliary functions."""
     matched = matched_inputs(inputs, method).items()
     return [tensor for tensor, value in matched if not callable(value) and any(x.home for x in tensor.spaces)]
 

@@ -36,7 +36,7 @@ def environment(model: Formulator) -> Formulations:
 
 
 def multipliers(model: Formulator) -> Formulations:
-    """The fragments' blocks of 𝓛⁻¹Λ."""
+    """Return the stage that gives the fragments' blocks of 𝓛⁻¹Λ."""
     method = model.method
     return model.in_each_form(
         "laplace", lambda form: [[model.fragment_blocks({x: solved(method, x, form) for x in method.doubles})]]
@@ -44,7 +44,7 @@ def multipliers(model: Formulator) -> Formulations:
 
 
 def downfolding(model: Formulator) -> Formulations:
-    """The fragments' blocks of the high level's residuals, and of the dressed Hamiltonian."""
+    """Return the stage that gives the fragments' blocks of the high-level residuals and the dressed Hamiltonian."""
     method = model.method
     dressed = {own: method.dressed.get(bare, bare) for bare, own in method.hamiltonian.items()}
     groups = model.on_factors("downfolding", high_level_residuals(method), dressed)
@@ -56,7 +56,7 @@ def energy(model: Formulator) -> Formulations:
 
 
 def fragment(model: Formulator) -> Formulations:
-    """The high level's residuals, with every index in one fragment."""
+    """Return the stage that gives the high level's residuals, with every index in one fragment."""
     return _in_one_fragment(model.method, high_level_residuals(model.method))
 
 
@@ -74,7 +74,10 @@ def _in_one_fragment(method: Method, equations: Equations) -> Formulations:
 
 
 def bath(model: Formulator) -> Formulations:
-    """The whole method on a bath's orbitals. In two phases: the Fock matrices; both residuals, and the doubles."""
+    """Return the whole method on a bath's orbitals.
+
+    One phase gives the Fock matrices, the next the residuals and doubles.
+    """
     method = model.method
     doubles = model.closed_doubles("denominators", model.sources)
     low_level, high_level = model.with_doubles(doubles, low_level_residuals(method), high_level_residuals(method))
@@ -83,7 +86,7 @@ def bath(model: Formulator) -> Formulations:
 
 
 def bath_integrals(model: Formulator) -> Formulations:
-    """The blocks of J in every bath's orbitals; and each fragment's exact rows of any that comes from its factors."""
+    """Return the stage that gives J in each bath's orbitals, and the fragments' exact rows of factorized blocks."""
     method = model.method
     blocks = {}
     rows = {}
@@ -103,7 +106,7 @@ def bath_integrals(model: Formulator) -> Formulations:
 
 
 def all_doubles(model: Formulator) -> Formulations:
-    """The doubles of the whole molecule, in other orbitals."""
+    """Return the stage that gives the doubles of the whole molecule in other orbitals."""
     method = model.method
     rotated = {}
     for name in method.doubles:

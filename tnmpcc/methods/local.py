@@ -14,13 +14,13 @@ def _with_parts(method: Method, energy: Definition) -> dict[str, Definition]:
 
 
 def mp2(model: Formulator) -> Formulations:
-    """The whole energy when no fragment holds any doubles."""
+    """Return the stage that gives the whole energy when no fragment holds any doubles."""
     energies = _with_parts(model.method, model.method.energy)
     return model.on_all_amplitudes(*model.on_factors("energy", energies), held=False)
 
 
 def local_energy(model: Formulator) -> Formulations:
-    """The share of each occupied orbital in the fragments, in a group for each channel."""
+    """Return the stage that gives each occupied fragment orbital's share in the energy, by channel."""
     method = model.method
     shares = (
         {name: local_share(f"local_{name}", x, channel.occupied) for name, x in _with_parts(method, matrix).items()}

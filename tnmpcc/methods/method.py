@@ -20,14 +20,14 @@ from .amplitudes import Amplitudes
 
 Value = TypeVar("Value")
 Group = Mapping[Any, Tensor | Access]
-"""Outputs that belong together, such as the residuals, by the keys under which a solver gets their arrays."""
+"""A group has outputs that belong together, such as the residuals, under the keys by which a solver gets them."""
 Phases = Sequence[Sequence[Group]]
 Formulations = Mapping[str, Phases]
-"""A stage's outputs in each form of the doubles that it may use, the usual one first."""
+"""A stage has its outputs in each form of the doubles that it may use, the usual one first."""
 
 
 class Scope(enum.Enum):
-    """What a stage works on."""
+    """The kinds of arrays that a stage can work on."""
 
     MOLECULE = "the molecule's integrals, for all fragments at once"
     FRAGMENTS = "the amplitudes of all fragments at once, and no integrals"
@@ -55,11 +55,11 @@ class Stage:
 
     name: str
     outputs: Callable[..., Formulations]
-    """Takes a `Formulator`. It gives no formulation if the stage does not hold for that method."""
+    """This takes a `Formulator`. It gives no formulation if the stage does not hold for that method."""
     scope: Scope = Scope.MOLECULE
     when: When = When.ALWAYS
     runs: int = 1
-    """How many evaluations the optimizer should expect."""
+    """The optimizer should expect this many evaluations."""
     runs_if_large: int | None = None
     """The stage runs about this often if the fragment is most of the molecule."""
     on_workers: bool = False
@@ -68,7 +68,7 @@ class Stage:
     runs_alone: bool = False
     """No other stage holds any memory meanwhile."""
     interrupts: str = ""
-    """The stage between whose phases it runs, so that the two cannot share a workspace."""
+    """The stage runs between the phases of the one with this name, so the two cannot share a workspace."""
     reads_fragment_rows: bool = False
     """Whether the stage reads the fragments' rows of the largest integrals, which are always exact and in memory."""
     hoist_exponent: float = inf
@@ -76,7 +76,7 @@ class Stage:
     """Cost reports list the stage under this title. Without one they leave it out."""
     own_sizes: Callable[[Mapping[Space, int]], Mapping[Space, int]] | None = None
     own_arrays: Callable[[Mapping[Space, int]], Mapping[Tensor, Any]] | None = None
-    """The spaces and constant inputs that no other stage has, from the sizes."""
+    """`own_sizes` and `own_arrays` take the sizes, and give the spaces and the constants that no other stage has."""
 
 
 @dataclass(frozen=True)
@@ -115,16 +115,16 @@ class Doubles:
 
 @dataclass(eq=False)
 class ExactProducts(Declared):
-    """How a method makes up for the error of factorized blocks, with passes over the AO integrals."""
+    """A method's way of making up for the error of factorized blocks, with passes over the integrals."""
 
     blocks: tuple[str, ...]
     constants: tuple[Tensor, ...]
     vector: Definition
-    """What a pass needs beside the singles."""
+    """A pass needs this vector beside the singles."""
     rewrite: Callable[[Sequence[Definition]], list[Definition]]
-    """Puts those constants into equations."""
+    """This puts the `constants` into equations."""
     arrays: Callable[..., Mapping[Tensor, Any]]
-    """Makes them at given singles, in one pass."""
+    """This computes the `constants` at given singles, in one pass."""
 
 
 class _made_once(cached_property[Value]):
@@ -196,7 +196,7 @@ class Method(Declared):
 
     @property
     def energy_matrices(self) -> tuple[Definition, ...]:
-        """One for each channel, or none."""
+        """The energy's matrix for each channel, or none at all."""
         matrix = self.energy_matrix
         return matrix if isinstance(matrix, tuple) else (matrix,) if matrix else ()
 
@@ -241,7 +241,7 @@ class Method(Declared):
         return {stage.name: stage for stage in self.stages}
 
     def in_fragments(self, tensor: Tensor) -> Access:
-        """The part of a tensor that has all its orbitals in the fragments."""
+        """Return the part of a tensor that has all its orbitals in the fragments."""
         return tensor.at(fresh_indices(self.sides[x].fragments if x in self.sides else x for x in tensor.spaces))
 
     def _fragment_input(self, name: str, like: Tensor, meaning: str) -> Tensor:
@@ -275,7 +275,7 @@ class Method(Declared):
         return {tensor: self.stacker().stack_of(tensor) for tensor in self.multipliers.values()}
 
     def singles_arrays(self, amplitudes: Amplitudes, sizes: Mapping[Space, int]) -> list[np.ndarray]:
-        """One for each channel. They are zero in a method that has none."""
+        """Return the singles as an array for each channel. They are zero in a method that has none."""
         found = [amplitudes[name] for name in self.singles]
         return found or [np.zeros([sizes[space] for space in channel.pairs]) for channel in self.channels]
 

@@ -75,7 +75,7 @@ def triples_energy(model: Formulator) -> Formulations:
 
 _DENSITIES = {"natural_orbitals": natural_orbitals, "bath_densities": bath_densities}
 OPEN_SHELL_STAGES = tuple(replace(stage, outputs=_DENSITIES.get(stage.name, stage.outputs)) for stage in STAGES)
-"""The stages that serve any method in spin orbitals."""
+"""These stages serve any method in spin orbitals."""
 
 # fmt: off
 UCCSD = Method(

@@ -40,7 +40,7 @@ class Spectrum:
 
     @property
     def denominator_range(self) -> tuple[float, float]:
-        """Over all channels."""
+        """The smallest and the largest denominator of the doubles, over all channels."""
         return denominator_range(*(self.energies[space] for space in self.method.sides))
 
     def check_gap(self) -> None:
@@ -55,7 +55,10 @@ class Spectrum:
         return arrays
 
     def decays(self, points: Quadrature) -> dict[Tensor, np.ndarray]:
-        """The Laplace factor of each eigenvalue, with the fourth root of the weight. Energies count from mid-gap."""
+        """Return the Laplace factor of each eigenvalue, with the fourth root of the weight.
+
+        Energies count from mid-gap.
+        """
         arrays = {}
         for channel in self.method.channels:
             occ, vir = (self.energies[side.whole] for side in channel.sides)
@@ -99,7 +102,7 @@ class Spectrum:
         return found
 
     def divided_by_gaps(self, residuals: Amplitudes, shift: float = 0.0) -> Amplitudes:
-        """𝓛⁻¹ on the singles, with gaps of at least `SMALLEST_GAP`, and a shift added to them."""
+        """Return 𝓛⁻¹ of the singles, with gaps of at least `SMALLEST_GAP`, and a shift added to them."""
         result = Amplitudes()
         for name, block in self.method.singles.items():
             occupied, virtual = block.tensor.spaces

@@ -23,13 +23,13 @@ class Side:
         self.whole = whole
         self.energies = energies
         self.fragments = fragments
-        """The leading part of the whole space, where the fragments lie side by side."""
+        """The fragments lie side by side in this leading part of the whole space."""
         self.member = member
         """This space has the orbitals of any one fragment."""
         self.bath = bath
         """This space has the orbitals of that fragment's bath."""
         self.other = other
-        """Orbitals that results are wanted in, which may be fewer or more than the whole space has."""
+        """Results may be wanted in these other orbitals, which can be fewer or more than the whole space has."""
         square = [whole, whole]
         points = spaces.quadrature
         self.eigenvectors = Tensor(f"U_{key}", square, meaning=f"the eigenvectors of Fh_{2 * key}")
@@ -58,7 +58,7 @@ class Channel(Declared):
     integrals: Mapping[str, Tensor]
     """`fock` and `integrals` hold the stored blocks of f and of J, under the keys of their sides, such as "ov"."""
     transposes: tuple[Tensor, ...]
-    """The other blocks, which are defined by the stored ones."""
+    """These other blocks are defined by the stored ones."""
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -80,7 +80,7 @@ class Channel(Declared):
         return [*self.fock.values(), *self.integrals.values(), *self.transposes, *own]
 
     def mapped(self, counterpart: Callable[[Any], Any], key: Callable[[str], str] = str) -> Channel:
-        """The channel that has a counterpart in place of each of these `spaces`, `tensors` and keys."""
+        """Return the channel that has a counterpart in place of each of these `spaces`, `tensors` and keys."""
         occupied, virtual = map(copy.copy, self.sides)
         for side in occupied, virtual:
             vars(side).update({name: key(x) if name == "key" else counterpart(x) for name, x in vars(side).items()})
@@ -123,7 +123,7 @@ VIRTUAL = Side(
 CLOSED_SHELL = Channel(
     OCCUPIED, VIRTUAL, {"oo": f_oo, "ov": f_ov, "vv": f_vv}, {"oo": J_oo, "ov": J_ov, "vv": J_vv}, (f_vo, J_vo)
 )
-"""The spatial orbitals of a closed shell: the spaces `occupied` and `virtual`, with the blocks of f and J on them."""
+"""This channel has the spatial orbitals of a closed shell, `occupied` and `virtual`, with their blocks of f and J."""
 CLOSED_SHELL.home = __name__, "CLOSED_SHELL"
 
 

@@ -21,6 +21,6 @@ opposite_spin_matrix = define("opposite_spin_matrix", [i, k], g[i, a, j, b] * (t
 
 
 def local_share(name: str, matrix: Definition, occupied: Side) -> Definition:
-    """The trace of W times a matrix, orbital by orbital. It needs only the rows of the fragments."""
+    """Return the trace of W times a matrix, orbital by orbital. It needs only the rows of the fragments."""
     I, K = fresh_indices([occupied.fragments] * 2)
     return define(name, [I], occupied.projector[I, K] * matrix[I, K])

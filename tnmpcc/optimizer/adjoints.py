@@ -39,7 +39,7 @@ def adjoint(
     repeats: int = 10,
     max_bytes: float | None = inf,
 ) -> Plan:
-    """The vector-Jacobian product of a plan: the derivatives of the sum of its outputs times their weights.
+    """Return the vector-Jacobian product of a plan: the derivatives of the sum of its outputs times their weights.
 
     It scales as the plan does, and takes about three times its flops.
 
@@ -103,7 +103,7 @@ def _checked_inputs(by: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _as_definitions(plan: Plan) -> tuple[list[list[Access]], dict[str, str]]:
-    """Each phase's outputs, with every step as a definition of its own; and by name, the equation that it is for."""
+    """Return each phase's outputs with every step as a definition of its own, and the equation of each by name."""
     new: dict[Tensor, Tensor] = {x: key.tensor for x, key in plan.inputs.items() if isinstance(key, Access)}
 
     def moved(access: Access) -> Access:
@@ -142,7 +142,7 @@ def _weighted(plan: Plan, outputs: Sequence[Access], weights: Sequence[Tensor | 
 
 
 def _by_equation(plan: Plan, equations: Mapping[str, str]) -> Plan:
-    """Reports group the steps by equation. Each goes under that of the step which it repeats or differentiates."""
+    """Give each step the equation of the step that it repeats or differentiates, since reports group the steps so."""
 
     def relabelled(step: Step) -> Step:
         name = step.equation.removesuffix("_plain").removesuffix("_top").removesuffix("_bottom")

@@ -12,7 +12,7 @@ from ..algebra.expressions import Identity, Ones
 from .steps import Step
 
 HOISTED = -1
-"""The phase of the steps that run once, before any evaluation."""
+"""The steps that run once, before any evaluation, have this phase."""
 
 
 class Graph:
@@ -38,7 +38,7 @@ class Graph:
         return flow
 
     def entangled(self, member: Tensor, loop: Mapping[Tensor, Tensor]) -> set[Tensor]:
-        """The steps outside a member's loop that both need it and are needed by it, when each loop runs as one."""
+        """Return the steps outside a member's loop that both need it and are needed by it, if each loop runs as one."""
         members: dict[Tensor, list[Tensor]] = {}
         for tensor in self.steps:
             members.setdefault(loop.get(tensor, tensor), []).append(tensor)

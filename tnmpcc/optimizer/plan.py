@@ -72,7 +72,7 @@ class Phase:
     loops: tuple[Loop, ...]
     outputs: tuple[Access, ...] = ()
     requests: tuple[Access, ...] = ()
-    """What was asked for: each equals its output, and gives the order of the returned array's axes."""
+    """These were asked for. Each equals its output, and gives the order of the returned array's axes."""
 
     @property
     def steps(self) -> list[Step]:
@@ -90,14 +90,14 @@ class Ordering:
 @dataclass(frozen=True)
 class Storage:
     order: Permutation
-    """The axes, from the largest stride to the smallest."""
+    """The axes lie in this order, from the largest stride to the smallest."""
     entries: int
     offset: int | None
     """The tensor starts at this entry of the workspace, unless it is hoisted and kept in an array of its own."""
     in_slices: bool
     """Whether only one slice or block of it exists at a time."""
     scratch_offset: int
-    """Where in the workspace the step that computes this tensor makes its copies."""
+    """The step that computes this tensor makes its copies at this place in the workspace."""
     scratch_entries: int
 
 
@@ -115,15 +115,15 @@ class Plan:
     constants: frozenset[Tensor]
     streamed: frozenset[Tensor]
     sharded: frozenset[Tensor]
-    """The inputs that are divided among workers, along their first axis."""
+    """These inputs are divided among the workers, along their first axis."""
     hoisted: Phase
     phases: tuple[Phase, ...]
     storage: Mapping[Tensor, Storage]
     workspace_bytes: int
     price: float
-    """The modelled time of one evaluation, in flops of a large matrix multiplication."""
+    """This is the modelled time of one evaluation, in flops of a large matrix multiplication."""
     entry_bytes: int = DOUBLE
-    """A plan that is made for single precision always runs in it."""
+    """An entry takes so many bytes. A plan that is made for single precision always runs in it."""
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker."""
     output_parts: int = 0
@@ -151,7 +151,7 @@ class Plan:
         return replace(self, sizes=self.sizes.changed(sizes))
 
     def order(self, tensor: Tensor) -> Permutation:
-        """A tensor's axes, from the largest stride to the smallest."""
+        """Return a tensor's axes, from the largest stride to the smallest."""
         return self.storage[tensor].order if tensor in self.storage else tuple(range(len(tensor.spaces)))
 
     def scratch_bytes(self, loop: Loop) -> int:

@@ -49,7 +49,7 @@ from .scheduling.sequence import Schedule
 from .scheduling.slicing import slice_to_fit
 
 DESCENT = 0.3, 0.97
-"""The steps by which the cap falls in the search for the smallest plan: long ones first."""
+"""In the search for the smallest plan, the cap falls by these factors, the long steps first."""
 THIN_SLICES = 1.5
 """A plan that slicing has made this many times dearer gets one rival, which is ordered with less memory in mind."""
 
@@ -134,7 +134,7 @@ def optimize(
 
 
 def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
-    """The best plan among formulations of the same result, and which formulation it is for.
+    """Return the best plan among formulations of the same result, and which formulation it is for.
 
     The first one is taken without a look at the others if it costs next to nothing.
     """
@@ -191,7 +191,7 @@ def _smallest(outputs: Sequence[Any], problem: Problem, enough: float) -> _Found
 
 
 def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
-    """The passes of `scheduling`, again with a smaller budget if copies and gaps took more than was left for them."""
+    """Run the passes of `scheduling`, and again with a smaller budget if copies and gaps took too much."""
     problem = search.problem
     plans = []
     graph = named(candidate.graph, candidate.names(), problem.sizes)
@@ -215,7 +215,7 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
 
 
 def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
-    """The problem, then versions of it that trade more and more time for memory."""
+    """Yield the problem, then versions of it that trade more and more time for memory."""
     large = max(max_bytes, 0) / problem.entry_bytes / 2.5 * (problem.workers if problem.bulky < inf else 1)
     yield replace(problem, large=large)
     yield replace(problem, large=large / 4)

@@ -35,7 +35,7 @@ class Polynomial:
         return max(map(exponent, self.terms), default=0)
 
     def largest(self, sizes: Sizes, count: int = 1) -> Polynomial:
-        """The terms that are largest at these sizes."""
+        """Return the terms that are largest at these sizes."""
         ranked = sorted(self.terms.items(), key=lambda term: -term[1] * sizes.volume(term[0]))
         return Polynomial((prefactor, monomial) for monomial, prefactor in ranked[:count])
 

@@ -57,7 +57,7 @@ class Extents:
 
 @dataclass(frozen=True)
 class Prices:
-    """What a back end's kernels cost. The defaults are those of compiled sums on a processor."""
+    """The costs of a back end's kernels. The defaults are those of compiled sums on a processor."""
 
     step: float = 1e6
     """The interpreter takes this long for one step."""

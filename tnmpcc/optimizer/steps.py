@@ -21,7 +21,7 @@ class Temporary(Tensor):
 
 @dataclass(frozen=True)
 class Matmul:
-    """How a product runs in BLAS: for all values of `loops`, (rows × inner) times (inner × columns)."""
+    """A product as BLAS runs it: for all values of `loops`, (rows × inner) times (inner × columns)."""
 
     loops: tuple[Index, ...]
     rows: tuple[Index, ...]
@@ -38,24 +38,24 @@ class Matmul:
 class Step:
     result: Access
     equation: str
-    """The name of the definition that first needed this step."""
+    """The definition of this name was the first to need the step."""
     term: Term | None = None
-    """The term of that definition, as it was declared."""
+    """The step is for this term of that definition, as it was declared."""
     sliced: Index | None = None
-    """The index whose blocks the enclosing loop runs over."""
+    """The enclosing loop runs over the slices of this index."""
     blocked: tuple[Index | None, ...] = ()
     """A loop over several indices runs over these of the step's, with None for any that the step lacks."""
     once: bool = False
     """Whether, in a symmetric loop, the step runs for only one of the blocks that are each other's mirror images."""
     share: Fraction = Fraction(1)
-    """How much of the step's whole work its loop does: less than all by symmetry, or more by recomputing."""
+    """The loop does this part of the step's whole work: less than all by symmetry, or more by recomputing."""
 
     @property
     def operands(self) -> tuple[Access, ...]:
         raise NotImplementedError
 
     def rewritten(self, rewrite: Rewrite, **changes: Any) -> Step:
-        """This step on other operands, and with any other changes."""
+        """Return this step on other operands, and with any other changes."""
         raise NotImplementedError
 
     @cached_property
@@ -64,7 +64,10 @@ class Step:
 
     @property
     def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
-        """Counts, each for every value of some indices. A multiplication and an addition are two."""
+        """Return the counts of flops, each for every value of some indices.
+
+        A multiplication and an addition are two.
+        """
         return []
 
     @cached_property

@@ -19,7 +19,9 @@ Record = dict[str, Any]
 
 
 def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
-    """Flops are those of one evaluation; memory polynomials count entries of whole tensors.
+    """Return a plan as plain data.
+
+    Flops are those of one evaluation, and memory polynomials count whole tensors' entries.
 
     With `copies` of the plan in other sizes, an evaluation is one of each. They take turns in one workspace.
     """

@@ -27,7 +27,7 @@ class CheckReport(Report):
 
     @property
     def failures(self) -> list[str]:
-        """What is wrong with the forms, as sentences."""
+        """The sentences that say what is wrong with the forms."""
         lopsided = [f"J_{name} is not symmetric" for name, x in self.tensors.items() if not x["asymmetry"] < TOLERANCE]
         return lopsided + [f"{name} deviates" for name, x in self.equations.items() if not x["deviation"] < TOLERANCE]
 
@@ -37,7 +37,7 @@ class CheckReport(Report):
         return not self.failures
 
     def to_dict(self) -> dict[str, Any]:
-        """ "passed", "tensors" and "equations"."""
+        """Return the report as plain data, under the keys "passed", "tensors" and "equations"."""
         return {"passed": self.passed, "tensors": self.tensors, "equations": self.equations}
 
     def blocks(self) -> list[Block]:

@@ -55,7 +55,7 @@ class Comparison(Report):
         return float(SCALES[np.argmax(dearer != dearer[0])]) if dearer[-1] != dearer[0] else None
 
     def to_dict(self) -> dict[str, Any]:
-        """The "choices" with their stages and memory, and the "crossovers" of each pair."""
+        """Return the "choices" with their stages and memory, and the "crossovers" of each pair."""
         crossovers = []
         for pair in itertools.combinations(self.reports, 2):
             cheaper, dearer = sorted(pair, key=lambda name: self._flops[name][0])
@@ -90,7 +90,7 @@ class Comparison(Report):
 
 
 def _grown(plan: Plan, base: Plan) -> np.ndarray:
-    """The flops of a plan at each multiple of another plan's sizes."""
+    """Return the flops of a plan at each multiple of another plan's sizes."""
     terms = flop_polynomial(plan.steps).terms.items()
     parts = (
         prod(map(float, base.sizes.shape(spaces))) * float(weight) * SCALES ** exponent(spaces)

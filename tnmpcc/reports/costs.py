@@ -47,7 +47,7 @@ class CostReport(Report):
         self._threshold = 0.05
 
     def at(self, depth: str, *, stage: str | None = None, threshold: float = 0.05) -> CostReport:
-        """This report in more or less detail.
+        """Return this report in more or less detail.
 
         Args:
             depth: "stage", "equation" or "step".
@@ -67,7 +67,7 @@ class CostReport(Report):
         return report
 
     def to_dict(self) -> dict[str, Any]:
-        """A record for each stage, such as "environment", "downfolding", "fragment" and "energy".
+        """Return a record for each stage, such as "environment", "downfolding", "fragment" and "energy".
 
         Each has `flops`, `hoisted_flops`, `peak_bytes`, `time_exponent`, `memory_exponent`, `flop_polynomial`,
         `memory_polynomial`, `sizes`, `legend`, `bottleneck` and `equations`, whose entries have a `name`, a `formula`,

@@ -132,7 +132,10 @@ def _edges(term: Term) -> list[tuple[tuple, tuple]]:
 
 
 def _layout(graph: Any) -> dict[tuple, np.ndarray]:
-    """The best of a few stress layouts, with its long axis level. Parts that are not connected lie side by side."""
+    """Return the best of a few stress layouts, with its long axis level.
+
+    Parts that are not connected lie side by side.
+    """
     nodes = list(graph)
     lengths = dict(networkx.shortest_path_length(graph))
     farthest = max(length for row in lengths.values() for length in row.values())

@@ -43,10 +43,10 @@ class Report(ABC):
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The report as plain data."""
+        """Return the report as plain data."""
 
     def render(self, format: str = "text", *, width: int | None = None) -> str:
-        """The report as text.
+        """Return the report as text.
 
         Args:
             format: "text", "terminal" (with colours), "markdown", "json", "html" or "latex" (it needs longtable).
@@ -80,7 +80,7 @@ class Report(ABC):
 
 
 def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
-    """Lines with their styles. The further lines of a table's first column run under its figures."""
+    """Yield lines with their styles. The further lines of a table's first column run under its figures."""
     if not isinstance(block, Table):
         yield from ((line, "bold" * isinstance(block, Heading)) for line in _wrapped(block.text, width, "", ""))
         return
@@ -99,7 +99,7 @@ def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
 
 
 def _wrapped(text: str, width: int, first: str, later: str) -> list[str]:
-    """A sum that is too long breaks between its terms where it can."""
+    """Break a long text into lines. A sum breaks between its terms where it can."""
     terms = re.split(r" (?=[+-] )", _printable(text))
     glued = " ".join(term.replace(" ", "\0") if later and len(term) < width - len(later) else term for term in terms)
     lines = textwrap.wrap(glued, width, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
@@ -143,7 +143,7 @@ def _html(block: Block) -> str:
 
 
 def _latex(block: Block) -> str:
-    """Tables need the longtable package."""
+    """Return the document in LaTeX. Its tables need the longtable package."""
     if not isinstance(block, Table):
         text = escape_latex(block.text)
         return rf"\subsubsection*{{{text}}}" if isinstance(block, Heading) else rf"\noindent {text}"

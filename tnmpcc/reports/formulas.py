@@ -14,7 +14,7 @@ from ..optimizer.steps import Load, Product, Step, Sum, Temporary
 from .tex import GREEK, escape_latex
 
 LINE = 70
-"""Roughly how many printed characters go on a line before the next term starts a new one."""
+"""About so many printed characters go on a line before the next term starts a new one."""
 _ACCENTS = {"b": "bar", "t": "tilde", "h": "hat"}
 _ARROWS = {"↑": r"{\uparrow}", "↓": r"{\downarrow}"}
 _BRACKETS = [(r"\big(", r"\big)"), (r"\Big[", r"\Big]"), (r"\bigg(", r"\bigg)"), (r"\Bigg[", r"\Bigg]")]
@@ -23,7 +23,7 @@ Signed = tuple[float, str]
 
 
 def latex(subject: Definition | Sequence[Definition] | Plan) -> str:
-    """An `aligned` environment (amsmath, in math mode).
+    """Return an `aligned` environment (amsmath, in math mode).
 
     Args:
         subject: One or several definitions, which are shown as declared; or a plan, in which brackets enclose what is
@@ -37,7 +37,7 @@ def latex(subject: Definition | Sequence[Definition] | Plan) -> str:
 
 
 def symbol(name: str) -> str:
-    """A tensor's name. As in the stock equations, Fb, Ft and Fh are F with a bar, a tilde and a hat."""
+    """Return a tensor's name. As in the stock equations, Fb, Ft and Fh are F with a bar, a tilde and a hat."""
     stem, _, suffix = name.partition("_")
     if match := re.fullmatch(r"([A-Za-zΑ-Ωα-ω])(\d*)|([A-Z])([bth])", stem):
         base = GREEK.get(match[1], match[1]) if match[1] else rf"\{_ACCENTS[match[4]]}{{{match[3]}}}"
@@ -77,7 +77,7 @@ def _number(value: float) -> str:
 
 
 def _joined(terms: Sequence[Signed], separator: str = " ") -> str:
-    """A sum. `separator` goes before a term that would make the line too long."""
+    """Return the text of a sum. `separator` goes before a term that would make the line too long."""
     text = ""
     printed = 0
     for weight, body in terms:
@@ -154,7 +154,7 @@ class _Nested:
         return [(weight, text) for (weight, _), (text, _) in zip(terms, parts, strict=True)], depth
 
     def _operand(self, access: Access, taken: set[Index], is_factor: bool) -> tuple[str, int]:
-        """The text, and how deep its brackets are."""
+        """Return the text, and how deep its brackets are."""
         if (step := self._inner.get(access.tensor)) is None:
             return _access(access), 0
         text, depth = self._body(step, dict(zip(step.result.indices, access.indices, strict=True)), taken)

@@ -19,7 +19,7 @@ _ALWAYS = {
 
 
 def symbols_of(plan: Plan) -> dict[str, str]:
-    """The meaning of each space by its symbol, and of each tensor by its name and a pair of brackets."""
+    """Return the meaning of each space by its symbol, and of each tensor by its name and a pair of brackets."""
     requests = [request for phase in plan.phases for request in phase.requests]
     symbols = {}
     for space in sorted(spaces_in(requests), key=lambda space: space.serial):

@@ -31,7 +31,7 @@ class ProfileReport(Report):
         }
 
     def __or__(self, other: ProfileReport) -> ProfileReport:
-        """The stages of both, and of those that both have, the other's."""
+        """Return the stages of both reports. Where both have a stage, it is the other's."""
         report = ProfileReport({})
         report._stages = self._stages | other._stages
         return report

@@ -16,7 +16,7 @@ from ..optimizer.steps import Product, Step, Sum
 
 
 def numpy_source(plan: Plan, name: str = "evaluate") -> str:
-    """A plan as Python code that needs only NumPy.
+    """Return a plan as Python code that needs only NumPy.
 
     It follows the plan's contraction order, holds intermediates whole, and has the bounds of subspaces built in.
 
@@ -57,7 +57,7 @@ class _Writer:
         return "\n".join([*lines, f"    return {returned}", ""])
 
     def _variable(self, tensor: Tensor) -> str:
-        """A name of plain ASCII, so that no name that a user chose can be anything but a variable."""
+        """Return a name of plain ASCII, so that no name that a user chose can be anything but a variable."""
         if tensor not in self._variables:
             spelled = tensor.name.encode("ascii", "namereplace").decode()
             stem = re.sub(r"\W", "_", re.sub(r"\\N\{[^}]*?(\w+)\}", lambda match: match[1].lower(), spelled))

@@ -26,7 +26,7 @@ class OwnProblem(NamedTuple):
 
 @dataclass(frozen=True)
 class FragmentProblem:
-    """What a downfolding leaves for `HighLevelSolver`.
+    """The problem that a downfolding leaves for `HighLevelSolver`.
 
     Attributes:
         hamiltonian (dict): The fragment blocks of the dressed f and J.

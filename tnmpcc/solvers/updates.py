@@ -16,7 +16,7 @@ LONGEST_STEP = 1e3
 
 
 def gaps(method: Method, energies: Mapping[Space, np.ndarray], level_shift: float = 0.0) -> Amplitudes:
-    """The diagonal of the Jacobian, for one fragment."""
+    """Return the diagonal of the Jacobian, for one fragment."""
     found = Amplitudes()
     for name, tensor in method.tensors.items():
         along = np.ix_(*(energies[space] for space in tensor.spaces))

@@ -30,7 +30,7 @@ class NoGap(InputError):
 
 
 class PassOfMP2(NamedTuple):
-    """What the pass leaves."""
+    """The outcome of MP2's pass."""
 
     densities: list[list[np.ndarray]]
     """Each set of occupied vectors has its density on each side, in the correlated columns of `mo_coeff`."""

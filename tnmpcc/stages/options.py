@@ -63,7 +63,7 @@ _CHECKS: dict[str, Check] = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """What a calculation is asked to do. `MPCC` describes each option, and takes its default from here."""
+    """The options of a calculation. `MPCC` describes each, and takes its default from here."""
 
     fragment: Any = None
     energy: str = "whole"

@@ -68,11 +68,11 @@ PATIENCE = 12
 
 
 Cycle = Any
-"""The record of a macro-iteration, with its `step_norm` and its `fragment_energy`."""
+"""A cycle is the record of a macro-iteration, with its `step_norm` and its `fragment_energy`."""
 
 
 class Accuracy(NamedTuple):
-    """How accurately one solve is done. A precision is the number of bytes in an entry."""
+    """The accuracy of one solve. A precision is the number of bytes in an entry."""
 
     tolerance: float
     """The solve ends when the norm of its step is below this."""
@@ -86,7 +86,7 @@ class Accuracy(NamedTuple):
     is_provisional: bool = False
     """Whether the solve has less precision or fewer points than the run's result must have."""
     holding: float = inf
-    """The most that Λ may miss the fragments' doubles by, if that is less than the `tolerance` calls for."""
+    """Λ may miss the fragments' doubles by this much at most, if that is less than the `tolerance` calls for."""
     runaway: float = inf
     """If a step grows to this multiple of the first, the solve gives up and takes that one alone."""
 
@@ -100,7 +100,7 @@ class Accuracy(NamedTuple):
 
 
 class CycleAccuracy(NamedTuple):
-    """How accurately the three parts of one macro-iteration are done."""
+    """The accuracies of the three parts of one macro-iteration."""
 
     low_level: Accuracy
     precision: int
@@ -126,7 +126,7 @@ class Policy:
     conv_tol_normt: float = 1e-5
     max_cycle: int = 50
     stored: int = DOUBLE
-    """The precision of the integrals."""
+    """The integrals are stored in this precision."""
     downfolding_seconds: float = 0.0
     has_fragment: bool = True
     has_bath: bool = False

@@ -56,7 +56,7 @@ class TiledResult:
 
     @property
     def e_corr(self) -> float | None:
-        """MP2's energy with the gains of all tiles, or None if one of them has diverged."""
+        """The sum of MP2's energy and the gains of all tiles, or None if one of them has diverged."""
         shares = [self.e_mp2, *(result.gain for result in self.tile_results)]
         return None if None in shares else sum(share or 0.0 for share in shares)
 

@@ -29,7 +29,7 @@ _WITHOUT_TRIPLES = {"e_t": None, "e_t_extrapolated": 0.0}
 
 @dataclass(frozen=True)
 class StoredTiles:
-    """What a checkpoint of tiles holds."""
+    """The contents of a checkpoint of tiles."""
 
     GROUP: ClassVar[str] = "tnmpcc_tiles"
     FORMAT_VERSION: ClassVar[int] = 2

@@ -23,7 +23,7 @@ LOOK_FOR_WORKERS = 1.0
 
 
 class Shares(NamedTuple):
-    """How the memory of a process is shared between a tile and the integrals of its batch."""
+    """The shares that a tile and the integrals of its batch have in the memory of a process."""
 
     of_tile: Budget
     batch_bytes: float

@@ -36,7 +36,7 @@ NO_MP2 = {"energy": 0.0, "opposite_spins": 0.0}
 
 @dataclass(frozen=True)
 class TileResult:
-    """What one tile adds to the energy, and what that took.
+    """The share of one tile in the energy, with its sizes and its time.
 
     Attributes:
         number (int): Its place among the tiles, from zero.
@@ -73,7 +73,7 @@ class TileResult:
 
 @dataclass(frozen=True)
 class CommonInput:
-    """What all tiles of a run have in common."""
+    """The input that all tiles of a run have in common."""
 
     reference: Reference
     options: Options

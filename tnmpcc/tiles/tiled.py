@@ -32,7 +32,7 @@ ATTRIBUTES = "e_hf", "e_corr", "e_mp2", "converged", "reason", "tile_results", "
 
 
 class _Inputs(NamedTuple):
-    """What a run was given, so that it can be repeated for (T)."""
+    """The inputs of a run, which are kept so that it can be repeated for (T)."""
 
     settings: Settings
     options: Options

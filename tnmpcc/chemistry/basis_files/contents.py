@@ -29,7 +29,7 @@ class Block:
     shells: dict[str, list] = field(default_factory=dict)
     """Each element's symbol maps to its shells."""
     shapes: set[str] = field(default_factory=set)
-    """What the file says of its d and higher functions: "cartesian", "spherical", nothing, or both if they differ."""
+    """The file says this of its d and higher functions: "cartesian", "spherical", nothing, or both if they differ."""
 
 
 @dataclass
@@ -37,10 +37,10 @@ class BasisFile:
     blocks: list[Block]
     ecps: dict[str, list] = field(default_factory=dict)
     source: str = ""
-    """How messages name it."""
+    """Messages call the file by this name."""
 
     def block(self, symbol: str, *, for_fitting: bool) -> Block | None:
-        """The block with an element's orbital functions, or with its fitting functions for correlation."""
+        """Return the block with an element's orbital functions, or with its fitting functions for correlation."""
         names = list(dict.fromkeys(block.name for block in self.blocks if block.shells))
         fitting = [name for name in names if _FITTING.search(name)]
         if for_fitting:

@@ -36,7 +36,7 @@ def read(lines: list[Line]) -> BasisFile:
 
 
 def _sections(lines: list[Line]) -> Iterator[tuple[Line | None, list[_Entry]]]:
-    """Each BASIS or ECP line with what follows it. Shells may also stand outside any section."""
+    """Yield each BASIS or ECP line with what follows it. Shells may also stand outside any section."""
     directive = None
     entries: list[_Entry] = []
     for line in (Line(x.number, x.text.partition("#")[0]) for x in lines):

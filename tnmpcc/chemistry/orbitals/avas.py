@@ -20,7 +20,7 @@ from ..library import load_basis
 from .fragments import AVAS, check_range
 
 FALLBACK = "ano"
-"""The reference basis of the elements that STO-3G lacks, from xenon on."""
+"""This reference basis serves the elements that STO-3G lacks, from xenon on."""
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
 _D_BLOCKS = (range(21, 31), range(39, 49), range(57, 81), range(89, 113))
 _LABEL = re.compile(r"(?:(\d{1,9})(?: |$))?(?:([A-Za-z]\S*)(?: |$))?(\d[a-z]\S*)?", re.ASCII)
@@ -59,7 +59,7 @@ class AtomicOrbitals:
         self.functions = {functions[n] for n in chosen}
         self.atoms = {function.atom for function in self.functions}
         self.substituted = [symbol for symbol, name in minimal.basis.items() if name != fragment.minao]
-        """The elements for which `FALLBACK` stands in."""
+        """`FALLBACK` stands in for these elements."""
         self._mol = mol
         self._minimal = minimal
         self._chosen = chosen
@@ -67,7 +67,7 @@ class AtomicOrbitals:
         self._labels = labels
 
     def has(self, function: Function) -> bool:
-        """Whether the fragment's weight counts this function. Without labels, that includes its atoms' cores."""
+        """Return whether the fragment's weight counts this function. Without labels, that includes its atoms' cores."""
         is_named = not self._labels or any(label.matches(self._mol, function) for label in self._labels)
         return function.atom in self._atoms and is_named
 
@@ -82,7 +82,7 @@ class AtomicOrbitals:
         return np.linalg.solve(np.linalg.cholesky(self._overlaps[0]), self._overlaps[1])
 
     def matrix(self, orbitals: np.ndarray) -> np.ndarray:
-        """Between these orbitals. Its eigenvalues are their `weights`."""
+        """Return the projector on the reference between some orbitals. Its eigenvalues are their `weights`."""
         return (projected := self._projector @ orbitals).T @ projected
 
     def gradient(self, slope: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class AtomicOrbitals:
         return gradient
 
     def weights(self, orbitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the reference in combinations of these orbitals, largest first, and the combinations."""
+        """Return the weights of the reference in combinations of these orbitals, largest first, and those."""
         _, singular_values, vectors = np.linalg.svd(self._projector @ orbitals, full_matrices=False)
         return singular_values**2, vectors.T
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import eigh, solve, svd
 
 SHIFT = 1.0
-"""How far beyond the spectrum the resolvent is taken, in Eh."""
+"""The resolvent is taken so many Eh beyond the spectrum."""
 
 
 def bath_orbitals(fock: np.ndarray, fragment: slice, size: int, density: np.ndarray | None) -> np.ndarray:
-    """The fragment, then what the resolvent reaches from it, then the natural orbitals with most weight.
+    """Return the fragment, then what the resolvent reaches from it, then the natural orbitals with most weight.
 
     `fock` is the virtual block, or minus the occupied one.
     """

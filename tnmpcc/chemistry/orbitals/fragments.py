@@ -15,7 +15,7 @@ from ...sides import into_sides
 from ..basis import real_atoms
 
 USUAL_NATURAL = 1e-4
-"""The threshold for natural orbitals of a fragment that is given only by its atoms, or not at all."""
+"""A fragment that is given only by its atoms, or not at all, takes the natural orbitals above this threshold."""
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def fitting_size(orbitals: int, whole: int) -> int:
 
 
 class Neighbourhoods:
-    """How the valence electrons lie around each group of atoms. A group in a ring or at a branch has more near it."""
+    """The valence electrons around each group of atoms. A group in a ring or at a branch has more near it."""
 
     def __init__(self, mol: Any, groups: Sequence[Sequence[int]], *, frozen_core: bool):
         functions = AtomicOrbitals(mol, AVAS()).functions

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 SAME_SPACE = 1e-4
-"""How far an orbital may lean out of the stored space, as those of a repeated SCF do."""
+"""An orbital may lean this far out of the stored space, as those of a repeated SCF do."""
 SAME_NATURAL_SPACE = 1e-2
 """Spaces of natural orbitals count as the same within this looser bound, since their occupations lie close together."""
 
@@ -38,6 +38,6 @@ def rotation_between(
 
 
 def lies_within(inner: np.ndarray, outer: np.ndarray, overlap: np.ndarray) -> bool:
-    """Whether the `outer` orbitals span all of the `inner` ones."""
+    """Return whether the `outer` orbitals span all of the `inner` ones."""
     weights = np.square(outer.T @ overlap @ inner).sum(axis=0)
     return bool((weights >= 1 - SAME_NATURAL_SPACE**2).all())

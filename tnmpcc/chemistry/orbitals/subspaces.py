@@ -15,34 +15,34 @@ NOISE = 1e-13
 """Smaller eigenvalues are rounding errors."""
 
 Eigensystem = tuple[np.ndarray, np.ndarray]
-"""Eigenvalues with the largest first, and their vectors as columns."""
+"""An eigensystem has its eigenvalues with the largest first, and their vectors as columns."""
 
 
 def complement(vectors: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span all that is orthogonal to these."""
+    """Return orthonormal columns that span all that is orthogonal to these."""
     return null_space(vectors.T) if vectors.size else np.eye(len(vectors))
 
 
 def diagonalized(matrix: np.ndarray, within: np.ndarray) -> Eigensystem:
-    """Diagonalizes a matrix in the space of some orthonormal columns."""
+    """Diagonalize a matrix in the space of some orthonormal columns."""
     values, vectors = np.linalg.eigh(within.T @ matrix @ within)
     return values[::-1], within @ vectors[:, ::-1]
 
 
 def with_whole_sets(values: np.ndarray, count: int) -> int:
-    """Raises a count of leading eigenvalues until it splits no degenerate set."""
+    """Raise a count of leading eigenvalues until it splits no degenerate set."""
     while 0 < count < len(values) and values[count] > max((1 - DEGENERATE) * values[count - 1], NOISE):
         count += 1
     return min(count, len(values))
 
 
 def count_above(values: np.ndarray, threshold: float) -> int:
-    """Counts the leading eigenvalues above a threshold, with whole degenerate sets. A threshold of zero takes all."""
+    """Count the leading eigenvalues above a threshold, with whole degenerate sets. A threshold of zero takes all."""
     return with_whole_sets(values, int(np.count_nonzero(values > threshold))) if threshold else len(values)
 
 
 def shared_out(matrices: Mapping[int, np.ndarray], free: np.ndarray, floor: float) -> dict[int, Eigensystem]:
-    """Gives each fragment the part of the `free` space in which its matrix has most of their sum, and its eigensystem.
+    """Give each fragment the part of the `free` space in which its matrix has most of their sum, and its eigensystem.
 
     The parts are orthogonal, and do not depend on the order of the fragments. An orbital in which no fragment has
     most goes to none. Neither does one with a sum below the `floor`, whose noise would tilt the others.

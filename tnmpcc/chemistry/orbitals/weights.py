@@ -43,11 +43,11 @@ class MinimalBasis:
         self.functions = [listed[n] for n in self._kept]
 
     def overlap(self) -> np.ndarray:
-        """The overlaps of the minimal functions with each other."""
+        """Return the overlaps of the minimal functions with each other."""
         return self._minimal.intor_symmetric("int1e_ovlp")[np.ix_(self._kept, self._kept)]
 
     def cross_overlap(self) -> np.ndarray:
-        """The overlaps of the molecule's basis functions, as rows, with the minimal ones."""
+        """Return the overlaps of the molecule's basis functions, as rows, with the minimal ones."""
         return gto.intor_cross("int1e_ovlp", self.mol, self._minimal)[:, self._kept]
 
     def shares_of_basis(self, is_chosen: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class MinimalBasis:
         return shares[nearest[atoms_of_functions(self.mol)]]
 
     def gradient(self, by_overlap: np.ndarray, by_cross_overlap: np.ndarray) -> np.ndarray:
-        """The gradient by the atoms' positions, from the slopes by `overlap` and by `cross_overlap`."""
+        """Return the gradient by the atoms' positions, from the slopes by `overlap` and by `cross_overlap`."""
         kept = self._kept
         cross = gto.intor_cross("int1e_ipovlp", self.mol, self._minimal)[:, :, kept] * by_cross_overlap
         own = self._minimal.intor("int1e_ipovlp")[:, kept][:, :, kept] * (by_overlap + by_overlap.T)
@@ -99,7 +99,7 @@ class Weights:
         self._on_basis = None if on_basis is None else normalize @ on_basis
 
     def of(self, is_wanted: Callable[[Function], bool]) -> Matrix:
-        """The weight W of the minimal functions that pass this test."""
+        """Return the weight W of the minimal functions that pass this test."""
         is_chosen = np.array([is_wanted(function) for function in self._minimal.functions])
         weight = self._on_minimal.scaled(is_chosen) @ self._on_minimal.T
         if self._on_basis is None:
@@ -107,18 +107,18 @@ class Weights:
         return weight + self._on_basis.scaled(self._minimal.shares_of_basis(is_chosen)) @ self._on_basis.T
 
     def gradient(self) -> np.ndarray:
-        """The part of the gradient that comes from the minimal functions, once all slopes have been passed back."""
+        """Return the part of the gradient that comes from the minimal functions, once all slopes are passed back."""
         return self._minimal.gradient(self._overlap.slope, self._cross_overlap.slope)
 
 
 def _fading_in(spanned: Matrix) -> Matrix:
-    """A function of B Bᵀ that is zero from `FAINT` on, and rises smoothly to the root of that at zero."""
+    """Return a function of B Bᵀ that is zero from `FAINT` on, and rises smoothly to the root of that at zero."""
     lack = np.maximum(1 - spanned.eigen[0] / FAINT, 0)
     return spanned.function(FAINT**0.5 * lack**2, -2 * lack / FAINT**0.5, lack > 0)
 
 
 def _shells_of(mol: Any, atom: int) -> set[str]:
-    """The free atom's occupied and valence shells, without those that an ECP replaces."""
+    """Return the free atom's occupied and valence shells, without those that an ECP replaces."""
     symbol = mol.atom_pure_symbol(atom)
     shells = {(int(name[:-1]), "spdf".index(name[-1])) for name in valence_shells(symbol)}
     for angular, electrons in enumerate(elements.CONFIGURATION[elements.charge(symbol)]):

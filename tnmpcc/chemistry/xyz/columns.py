@@ -19,7 +19,7 @@ WHOLE = 0.02
 
 
 def with_columns(comment: Comment, header: Line | None, atoms: Sequence[Line]) -> Comment:
-    """Adds to a comment what the columns say. A named one states its sum, and one without a name only hints at it."""
+    """Add to a comment what the columns say. A named one states its sum, and one without a name only hints at it."""
     named = _named_columns(header, atoms)
     for name, values in named.items():
         comment = _with_charges(comment, name, values) if name in CHARGES else _with_moments(comment, name, values)
@@ -47,7 +47,7 @@ def _named_columns(header: Line | None, atoms: Sequence[Line]) -> dict[str, np.n
 
 
 def _column(atoms: Sequence[Line], fields: slice) -> np.ndarray:
-    """The numbers in some fields of each line, with NaN for any that is missing."""
+    """Return the numbers in some fields of each line, with NaN for any that is missing."""
     values = np.full((len(atoms), fields.stop - fields.start), np.nan)
     for row, line in zip(values, atoms, strict=True):
         for place, field in enumerate(line.fields[fields]):

@@ -25,26 +25,26 @@ class Hint(NamedTuple):
     """Something in a file that may state a charge or a spin, but may as well not."""
 
     value: int | None
-    """The charge or the 2S that it would mean, if that is clear."""
+    """The hint would mean this charge or this 2S, if that is clear."""
     words: str
-    """How a message names it."""
+    """A message quotes the hint in these words."""
 
 
 @dataclass(frozen=True)
 class Comment:
-    """What a file says beside its atoms, in its comment line or in further columns."""
+    """The statements of a file beside its atoms, in its comment line or in further columns."""
 
     charge: int | None = None
     spins: tuple[int, ...] = ()
-    """The values of 2S that it may name. Of two, the number of electrons allows only one."""
+    """The file may mean these values of 2S. Of two, the number of electrons allows only one."""
     statement: str = ""
-    """The words that name them."""
+    """The file names the spin in these words."""
     charge_hint: Hint | None = None
     spin_hint: Hint | None = None
     unit: str | None = None
 
     def spin(self, electrons: int) -> int:
-        """2S, which is zero if the file names none."""
+        """The spin 2S, which is zero if the file names none."""
         return min(self.spins, key=lambda spin: (spin - electrons) % 2, default=0)
 
     @property
@@ -55,7 +55,7 @@ class Comment:
 
 
 def read_comment(line: Line | None) -> Comment:
-    """Refuses a line that names a periodic cell, or contradicts itself."""
+    """Return what a comment line says, and refuse one that names a periodic cell or contradicts itself."""
     if line is None:
         return Comment()
     text = line.text[:_LONGEST]
@@ -79,7 +79,7 @@ def read_comment(line: Line | None) -> Comment:
 
 
 def _unit(text: str) -> str | None:
-    """The unit that the line names, as in `unit=bohr` or `in bohr`. Extended XYZ is always in ångström."""
+    """Return the unit that the line names, as in `unit=bohr` or `in bohr`. Extended XYZ is always in ångström."""
     if named := _UNIT.search(text):
         return "bohr" if named[1] else "angstrom"
     return "angstrom" if "Properties=" in text else None
@@ -99,7 +99,7 @@ def _spins(text: str, number: int) -> tuple[tuple[int, ...], str]:
 
 
 def _named(keys: str, text: str) -> list[tuple[str, float]]:
-    """Each `key=number`, `key: number` or `key integer`, with its number."""
+    """Return each `key=number`, `key: number` or `key integer`, with its number."""
     value = r"""(?:["']?\s?[=:]\s{0,9}["']?([+-]?\d{1,4}(?:\.\d+)?)|\s([+-]?\d{1,2})(?![.,]?\d))([+-](?![\w.]))?"""
     found = re.finditer(rf"(?<![\w.-])(?:{keys})\s{{0,9}}{value}(?!\w)", text, re.IGNORECASE | re.ASCII)
     return [(match[0], float(match[1] or match[2]) * (-1 if match[3] == "-" else 1)) for match in found]

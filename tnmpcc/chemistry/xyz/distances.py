@@ -82,7 +82,7 @@ class Distances:
             raise InputError(f"{places}: the atoms are on top of each other")
 
     def _refuse_if_unbonded(self, atom: int) -> None:
-        """A first letter is trusted only if the atom has a bond of the right length."""
+        """Refuse an atom that is known only by its first letter, unless it has a bond of the right length."""
         if not 0.7 < self._stretch[atom].min() < BONDED:
             raise unknown_element(self._lines[atom])
 

@@ -12,12 +12,12 @@ _FORCE_FIELD_NAME = re.compile(r"(?:[HCNOS][A-Z]|[OH]w|OXT)\d{0,2}", re.ASCII)
 
 
 def element(name: str) -> str | None:
-    """The symbol, with "GHOST-" before it for a ghost atom."""
+    """Return the symbol, with "GHOST-" before it for a ghost atom."""
     return _spelled_out(name) or (name[0] if is_force_field_name(name) else None)
 
 
 def ghost_of_another_program(name: str) -> str | None:
-    """The element, if the name is a ghost atom as Psi4, ORCA, Gaussian or Q-Chem write it: @O, Gh(O), O: or O-Bq."""
+    """Return the element of a ghost atom as Psi4, ORCA, Gaussian or Q-Chem write it: @O, Gh(O), O: or O-Bq."""
     match = re.fullmatch(
         r"@(\w+)|gh(?:ost)?\((\w+)\)|(\w+?)(?::|-bq|\(bq\))|bq_?(\w*)|gh|x", name, re.ASCII | re.IGNORECASE
     )
@@ -25,7 +25,7 @@ def ghost_of_another_program(name: str) -> str | None:
 
 
 def is_force_field_name(name: str) -> bool:
-    """Whether the element is only the first letter, as in OW, HW1 or CB."""
+    """Return whether the element is only the first letter, as in OW, HW1 or CB."""
     return not _spelled_out(name) and bool(_FORCE_FIELD_NAME.fullmatch(name))
 
 

@@ -17,7 +17,7 @@ from ..views import View, dense_strides
 
 
 class Kind(IntEnum):
-    """How an array's entries lie along a row."""
+    """The ways in which an array's entries can lie along a row."""
 
     DENSE = 0
     """They are all next to each other."""
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
     """A sum in the form that `compiled.combine_rows` takes."""
 
     record: np.ndarray
-    """That function says what these integers are."""
+    """`combine_rows` takes these integers, and says what they are."""
     weights: np.ndarray
     """There is one weight for each array, in the sum's precision. The last belongs to the result, and is not used."""
     number: int

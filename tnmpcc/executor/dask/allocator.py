@@ -32,7 +32,10 @@ UNDER_PYTHON = Thresholds(trim=2**26, mmap=2**25)
 
 @contextmanager
 def reusing_memory(worker: Any) -> Iterator[None]:
-    """Afterwards the memory goes back, since Dask judges a worker by its size. A user's own thresholds are kept."""
+    """Let a task reuse freed memory, and give that back afterwards, since Dask judges a worker by its size.
+
+    A user's own thresholds are kept.
+    """
     settings = os.environ.get("MALLOC_TRIM_THRESHOLD_"), os.environ.get("MALLOC_MMAP_THRESHOLD_")
     if not worker.nanny or settings != (str(UNDER_NANNY.trim), None) or platform.libc_ver()[0] != "glibc":
         yield

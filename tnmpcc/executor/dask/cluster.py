@@ -73,7 +73,10 @@ class Cluster:
             self._claim = self._first_worker()
 
     def _first_worker(self) -> Any:
-        """An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result."""
+        """Wait for a worker, and return the result that keeps it.
+
+        An adaptive cluster starts a worker only for a task, and keeps it only while it holds a result.
+        """
         claim = self.client.submit(int, pure=False)
         for patience in UNKNOWN_SECONDS, STARTING_SECONDS:
             with suppress(TimeoutError, asyncio.TimeoutError):
@@ -107,14 +110,17 @@ class Cluster:
         return self._submit(worker, WHOLE_WORKER, work, arguments)
 
     def _submit(self, worker: str, resources: Any, work: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-        """The arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held."""
+        """Start a task.
+
+        The arguments travel inside the task, not by `scatter`, so Dask can recompute what a lost worker held.
+        """
         self.check_open()
         submit = partial(self.client.submit, pure=False, workers=[worker], allow_other_workers=True)
         packed = [in_parcels(argument, submit, 1 + len(arguments)) for argument in (work, *arguments)]
         return submit(tasks.with_threads, *packed, resources=resources)
 
     def locate(self, futures: Sequence[Any]) -> list[peers.Location]:
-        """Waits for results, and says where other workers can read parts of them."""
+        """Wait for results, and return where other workers can read parts of them."""
         while True:
             for failed in (future for future in futures if future.exception()):
                 failed.result()
@@ -126,7 +132,7 @@ class Cluster:
 
     @contextmanager
     def listening(self, listener: Callable[[Any], None] | None) -> Iterator[str]:
-        """Gives the topic under which workers log events for it, which is empty if there is no listener."""
+        """Yield the topic under which workers log events for a listener, which is empty if there is none."""
         if listener is None:
             yield ""
             return
@@ -147,7 +153,7 @@ class Cluster:
         *arguments: Any,
         own: Callable[[range], Any] | None = None,
     ) -> list[ShardedArray]:
-        """Arrays with the same first axis, whose rows in a range are `make(rows, *arguments, own(rows))`."""
+        """Return arrays with the same first axis, whose rows in a range are `make(rows, *arguments, own(rows))`."""
         spans = self.spans(shapes[0][0])
         made = [self.submit(n, make, x, *arguments, *([own(x)] if own else [])) for n, x in enumerate(spans)]
         shards = [
@@ -173,15 +179,15 @@ class ShardedArray:
         self.shards = shards
         self.spans = spans
         self.again: Callable[[], ShardedArray] | None = None
-        """Computes it anew, if Dask cannot: a task that has read from its peers cannot be repeated."""
+        """This computes the array anew, which Dask cannot if its tasks have read from their peers."""
 
     def restore(self) -> None:
-        """After the loss of a worker."""
+        """Make the shards again after the loss of a worker."""
         if self.again:
             self.shards = self.again().shards
 
     def __getitem__(self, cuts: tuple) -> np.ndarray:
-        """A block that spans the whole first axis, brought to the client."""
+        """Return a block that spans the whole first axis, brought to the client."""
         return self._fetch([cuts] * len(self.shards))
 
     def rows(self, span: range | None = None) -> np.ndarray:

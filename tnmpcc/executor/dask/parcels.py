@@ -8,7 +8,7 @@ from typing import Any
 
 
 def in_parcels(argument: Any, submit: Callable[..., Any], sharing: int) -> Any:
-    """The argument itself, or a future of it if it is too large to travel with `sharing` others in one task."""
+    """Return the argument itself, or a future of it if it is too large to travel with `sharing` others in one task."""
     import dask
     from distributed.protocol.pickle import dumps  # it can also pack a function of the user's
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 class Location(NamedTuple):
     address: str
     name: str
-    """The result's key, spelled backwards: Dask would take the key itself for a dependency, and send the result."""
+    """This is the result's key spelled backwards. Dask would take the key itself for a dependency, and send it."""
 
 
 class PeerLost(Exception):
@@ -18,7 +18,7 @@ class PeerLost(Exception):
 
 
 def serve(worker: Any) -> None:
-    """Lets a worker answer reads, also while it runs a task."""
+    """Let a worker answer reads, also while it runs a task."""
     from distributed.protocol import to_serialize
 
     def answer(request: bytes) -> dict:
@@ -30,7 +30,7 @@ def serve(worker: Any) -> None:
 
 
 def read(place: Location, select: Callable[..., Any], *arguments: Any) -> Any:
-    """What `select(result, *arguments)` gives on the worker that holds the result. Call it in a task."""
+    """Return what `select(result, *arguments)` gives on the worker that holds the result. Call it in a task."""
     from distributed import get_worker
     from distributed.utils import sync
 
@@ -53,7 +53,10 @@ def read(place: Location, select: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def check(places: Iterable[Location]) -> None:
-    """Asks the scheduler, which answers at once, whereas a lost worker would be waited for."""
+    """Raise `PeerLost` if a worker is gone.
+
+    The scheduler tells that at once, whereas the worker would be waited for.
+    """
     from distributed import get_worker
     from distributed.utils import sync
 

@@ -22,7 +22,7 @@ from .peers import PeerLost
 from .windows import RemotePart
 
 MOST_LOSSES = 5
-"""In one phase."""
+"""One phase goes on after the loss of so many workers at most."""
 
 
 class RemoteExecutor(BaseExecutor):
@@ -68,10 +68,10 @@ class RemoteEvaluation:
         self._inputs: list[Arrays] = []
         self._attempt: Attempt | None = None
         self.progress: Callable[[float], None] | None = None
-        """Told what part of its loop the first worker has done."""
+        """This function is told what part of its loop the first worker has done."""
 
     def advance(self, arrays: Arrays) -> list[Any]:
-        """The outputs are `ShardedArray`s if the plan leaves them on the workers."""
+        """Run the next phase. The outputs are `ShardedArray`s if the plan leaves them on the workers."""
         self._inputs.append(dict(arrays))
         outputs = self._last_phase()
         for position, output in enumerate(outputs if self._executor.plan.output_parts else ()):
@@ -119,9 +119,9 @@ class Attempt:
         self._unsent = [tensor for tensor in self._plan.inputs if tensor not in self._plan.constants]
         self._phase = 0
         self.given = given
-        """For each part, the futures that last the whole evaluation."""
+        """Each part has here the futures that last the whole evaluation."""
         self.worked: list[Any] = [None for _ in self._parts]
-        """For each part, the future of its last round."""
+        """Each part has here the future of its last round."""
 
     def advance(self, arrays: Arrays, topic: str) -> list[Any]:
         executor = self._executor
@@ -145,7 +145,7 @@ class Attempt:
         return outputs
 
     def _in_shards(self, parts: list[Any], position: int, shape: tuple[int, ...]) -> ShardedArray:
-        """Each worker sends each other one the rows that it has for it."""
+        """Return a result in shards. Each worker sends each other one the rows that it has for it."""
         submit = self._cluster.submit
         spans = self._cluster.spans(shape[0])
         shards = []
@@ -211,7 +211,7 @@ class Attempt:
         return submit(where, tasks.gather, executor.packed, *sums.values(), *selected(partial=False))
 
     def _holdings(self, part: int) -> tuple:
-        """All that a part has: its shards, what lasts, and what its last round left."""
+        """Return all that a part has: its shards, what lasts, and what its last round left."""
         numbers = self._executor.numbers
         shards = [[numbers[x], array.shards[part], array.spans[part]] for x, array in self._executor.sharded.items()]
         return shards, self.given[part], self.worked[part]

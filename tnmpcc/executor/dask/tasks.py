@@ -52,7 +52,7 @@ Profile = dict[int, StepProfile]
 
 @dataclass
 class Holding:
-    """What a task leaves on its worker: pieces of tensors by their numbers, and the profile so far."""
+    """The data that a task leaves on its worker: pieces of tensors by their numbers, and the profile so far."""
 
     pieces: Pieces
     profile: Profile
@@ -73,7 +73,7 @@ def _unpacked(packed: bytes) -> Communication:
 
 
 def with_threads(work: Callable[..., Any], *arguments: Any) -> Any:
-    """One task runs on a worker at a time, so BLAS and OpenMP get all of that worker's threads."""
+    """Run a task with all of its worker's threads for BLAS and OpenMP, since a worker has one task at a time."""
     from distributed import get_worker
 
     worker = get_worker()

@@ -23,7 +23,7 @@ from . import peers
 
 
 class RemotePart(NamedTuple):
-    """Where one worker's part of a tensor lies."""
+    """The place of one worker's part of a tensor."""
 
     place: peers.Location
     number: int | None

@@ -22,12 +22,12 @@ from ..blocks import Integrals
 from .pivoting import whitener
 
 DAMPING = 1.0
-"""The part of an ALS step that a shared factor takes at first. It is halved whenever the error would rise."""
+"""A shared factor takes this part of a step at first. The part is halved whenever the error would rise."""
 SMALLEST_DAMPING = 0.05
 RIDGE = 1e-8
-"""Holds an orbital factor to its last value in the directions that the integrals leave open."""
+"""This holds an orbital factor to its last value in the directions that the integrals leave open."""
 SLICE_BYTES = 30e6, 400e6
-"""The least and the most memory for slices. Between these, half a Khatri-Rao matrix is allowed."""
+"""Slices take at least and at most this memory. Between the two, half a Khatri-Rao matrix is allowed."""
 
 
 class Sweep(NamedTuple):
@@ -37,9 +37,9 @@ class Sweep(NamedTuple):
     left: np.ndarray
     right: np.ndarray
     error: float
-    """Relative, in the Frobenius norm."""
+    """This is the relative error in the Frobenius norm."""
     left_target: np.ndarray
-    """The right side of the equations for the next left factor."""
+    """The equations for the next left factor have this right side."""
 
 
 class Equations:
@@ -119,7 +119,7 @@ class ALS:
         return Sweep(aux, left, right, _relative_error(integrals, float(captured)), target)
 
     def sweep(self, state: Sweep) -> Sweep:
-        """The next state, or the same one if no step lowers the error."""
+        """Return the next state, or the same one if no step lowers the error."""
         left = _solve(state.left_target, state.left, state.aux, state.right)
         if not self._integrals.symmetric:
             equations = self._equations
@@ -134,7 +134,7 @@ class ALS:
         return state
 
     def error_of(self, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
-        """The relative error of factors as they are."""
+        """Return the relative error of factors as they are."""
         equations = self._equations
         integrals = self._integrals
         (target,) = self._second_pass.run({equations.aux: aux, equations.left: left})
@@ -158,7 +158,7 @@ def _gram(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _solve(target: np.ndarray, old: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The factor that fits best with the two others fixed, regularized towards its old value."""
+    """Return the factor that fits best with the two others fixed, regularized towards its old value."""
     gram = _gram(first, second)
     residual = target - old @ gram
     inverse_root = whitener(gram, RIDGE)

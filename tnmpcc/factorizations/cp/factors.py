@@ -16,7 +16,7 @@ from ..protocol import Factorization, Fit, Form
 from .als import ALS
 
 _NAMES = {"oo": ("M_oo", "I_oo", "I_oo"), "ov": ("L_ov", "K_ov", "A_ov"), "vv": ("V_vv", "C_vv", "C_vv")}
-"""The paper's letters."""
+"""The paper calls the factors by these letters."""
 RANKS = {
     name: Space(f"R_{name}", letters, meaning=f"the CP rank of {name}")
     for name, letters in (("oo", "U V"), ("ov", "S T"), ("vv", "W Y"))
@@ -48,12 +48,12 @@ class CPFactors(Factorization):
     """
 
     matrices: tuple[np.ndarray, ...]
-    """The auxiliary, left and right factor."""
+    """These are the auxiliary, the left and the right factor."""
     block: str | None = None
     orbitals: tuple[np.ndarray, ...] | None = None
-    """What the orbital factors refer to. Without it, that is taken to be `mo_coeff`, and is put to a test."""
+    """The orbital factors refer to these orbitals. Without them `mo_coeff` is assumed, and is put to a test."""
     basis: np.ndarray | None = None
-    """The `signature` of the integrals that were fitted."""
+    """The integrals that were fitted had this `signature`."""
     summary: Mapping[str, float] = field(default_factory=dict)
     exact: bool = False
 
@@ -61,7 +61,7 @@ class CPFactors(Factorization):
     def fitted(
         cls, integrals: Integrals, aux: np.ndarray, left: np.ndarray, right: np.ndarray, summary: Mapping[str, float]
     ) -> Fit:
-        """A fit from factors in the working orbitals. They are kept in those of `mo_coeff`."""
+        """Return a fit from factors in the working orbitals. They are kept in those of `mo_coeff`."""
         summary = {"rank": aux.shape[1], **summary}
         rotations = integrals.rotations
         orbitals = tuple(x @ rotation.T for x, rotation in zip(integrals.orbitals, rotations, strict=True))
@@ -119,7 +119,10 @@ class CPFactors(Factorization):
 
 
 def _tested_error(integrals: Integrals, aux: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
-    """Factors of these integrals would have an auxiliary factor that is nearly the best for their other two."""
+    """Return the error of stored factors on these integrals.
+
+    Factors of these integrals would have an auxiliary factor that is nearly the best for their other two.
+    """
     als = ALS(integrals, aux.shape[1])
     error = als.error_of(aux, left, right)
     best = als.start(left, right).error
@@ -132,7 +135,7 @@ def _tested_error(integrals: Integrals, aux: np.ndarray, left: np.ndarray, right
 
 
 def matrices_of(tensor: Any, block: Block | None = None) -> tuple[np.ndarray, ...]:
-    """The three factors of a `CPTensor`, with its weights in the first, checked against a block if one is given."""
+    """Return the three factors of a `CPTensor`, with its weights in the first, checked against any given block."""
     try:
         weights, factors = tensor
         aux, left, right = (np.asarray(factor, dtype=float) for factor in factors)

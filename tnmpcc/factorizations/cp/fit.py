@@ -29,7 +29,7 @@ UNSWEPT_RANK = "2.5X"
 LEAST_UNSWEPT = 2
 """Below this multiple of X, uncorrected factors need sweeps."""
 FIRST_RANK = "0.25X"
-"""Where the growth towards a tolerance begins."""
+"""A rank that grows towards a tolerance begins here."""
 GRID_SWEEPS = 5
 RANDOM_SWEEPS = 200
 """A fit from a random start takes at most so many sweeps."""
@@ -38,11 +38,11 @@ RANDOM_GAIN = 1e-3
 POINTS_PER_RANK = 4
 GROWTH = 1.25
 SWEEP_GAIN = 3.0
-"""About the most that a few sweeps take off a grid start's error. Ranks further from `tol` are not swept."""
+"""A few sweeps take at most about this off a grid start's error. Ranks further from `tol` are not swept."""
 EXACT = 1e-6
 """Errors come from a difference of squares, which cannot resolve smaller ones."""
 FIXED_PRICE = 0.5 * FLOPS_PER_SECOND
-"""What any fit costs, for its grids and its plans."""
+"""Any fit costs this much, for its grids and its plans."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,7 +122,7 @@ class CP(Factorization):
         return block.name == "vv" and self._has_default_fit
 
     def _takes_quadrature(self, integrals: Integrals) -> bool:
-        """Not if the factors are about as large as the block, so that they spare nothing."""
+        """Return whether to fit by quadrature, which does not pay if the factors are about as large as the block."""
         rank = self._first_rank(integrals)
         is_enough = integrals.is_corrected or rank >= LEAST_UNSWEPT * integrals.shape[0]
         return bool(integrals.direct) and self._is_unswept(integrals) and is_enough and 2 * rank < integrals.pairs
@@ -153,7 +153,7 @@ class CP(Factorization):
         return CPFactors.fitted(integrals, aux, factor, factor, summary)
 
     def _fit_by_als(self, integrals: Integrals) -> Fit:
-        """Always in double precision, since a rank may have to grow up to the numerical one."""
+        """Fit by alternating least squares, in double precision, since a rank may have to reach the numerical one."""
         started = time.perf_counter()
         integrals = replace(integrals, precision=DOUBLE)
         left = np.empty((integrals.shape[1], 0))
@@ -186,7 +186,7 @@ class CP(Factorization):
     def _extended(
         self, left: np.ndarray, right: np.ndarray, rank: int, integrals: Integrals, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The factors with new columns up to the rank, or up to the numerical rank if that is lower."""
+        """Return the factors with new columns up to the rank, or up to the numerical rank if that is lower."""
         count = rank - left.shape[1]
         if not count:
             return left, right
@@ -229,7 +229,7 @@ def fit_price(name: str, R: int, X: int, O: int, V: int, integral: float) -> flo
 
 
 def _grid_values(integrals: Integrals, rank: int) -> list[np.ndarray]:
-    """The orbitals on a grid, thinned evenly if the Cholesky vectors would not fit in memory."""
+    """Return the orbitals on a grid, thinned evenly if the Cholesky vectors would not fit in memory."""
     orbitals = integrals.orbitals[: 1 if integrals.symmetric else 2]
     values = sample_orbitals(integrals.mol, orbitals, max(POINTS_PER_RANK * rank, 1500))
     room = max(int(0.6 * integrals.max_bytes / (8 * (rank + 2 * integrals.shape[2]))), 2 * rank)

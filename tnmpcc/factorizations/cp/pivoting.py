@@ -50,7 +50,7 @@ def choose_points(left: np.ndarray, right: np.ndarray, count: int, given: tuple[
 
 
 def _pivoted(matrix: np.ndarray, most: int, floor: float) -> tuple[list[int], np.ndarray]:
-    """The first pivots of a small matrix, and its Cholesky factor on them."""
+    """Return the first pivots of a small matrix, and its Cholesky factor on them."""
     diagonal = matrix.diagonal().copy()
     factor = np.empty((most, len(matrix)))
     pivots: list[int] = []

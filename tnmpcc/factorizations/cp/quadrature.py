@@ -32,7 +32,7 @@ overlaps = define("overlaps", [Q, S], potential[Q, g] * values[g, a] * values[g,
 
 
 def auxiliary_factor(integrals: Integrals, orbital_factor: np.ndarray) -> np.ndarray:
-    """The one that fits best with this orbital factor."""
+    """Return the auxiliary factor that fits best with this orbital factor."""
     direct = integrals.direct
     size = integrals.shape[1]
     rank = orbital_factor.shape[1]

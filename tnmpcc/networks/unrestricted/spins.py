@@ -19,11 +19,11 @@ SPIN = SpinBlocks(
     [space for space in SPACES.values() if not space.parent],
     {x: [_orbital_axes(x)] for x in _MATRICES} | dict.fromkeys([t2, right_side], ((0, 2), (1, 3))),
 )
-"""Gives the blocks of anything that is written in these spin orbitals."""
+"""This gives the spin blocks of anything that is written in the spin orbitals."""
 
 
 def of_spin(spin: str, item: Any) -> Any:
-    """The part of a space, or the block of a tensor, that has all its orbitals in one spin."""
+    """Return the part of a space, or the block of a tensor, that has all its orbitals in one spin."""
     return SPIN.space(item, spin) if isinstance(item, Space) else SPIN.blocks(item)[spin * len(_orbital_axes(item))]
 
 

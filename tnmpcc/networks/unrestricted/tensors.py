@@ -17,7 +17,7 @@ for _space in *CLOSED_SHELL.spaces, triples.orbital:
 
 _INPUTS = moved([*CLOSED_SHELL.tensors, tensors.t1, triples.P_o, triples.P_v], SPACES, {})
 SPIN_ORBITALS = CLOSED_SHELL.mapped(lambda item: SPACES.get(item) or _INPUTS[item])
-"""The spin orbitals of an open shell, with the blocks of f and J on them. A method on them is split by spin."""
+"""This channel has the spin orbitals of an open shell, with their blocks of f and J. Its methods are split by spin."""
 SPIN_ORBITALS.home = __name__, "SPIN_ORBITALS"
 
 OCCUPIED, VIRTUAL = SPIN_ORBITALS.sides
@@ -50,12 +50,12 @@ Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt_oo, Jt_vo, Jt_vv = (COUNTERPARTS[x] for x in _DRE
 
 
 def v(p: Index, q: Index, r: Index, s: Index) -> Expression:
-    """The antisymmetrized integral <pq||rs>, as products of J."""
+    """Return the antisymmetrized integral <pq||rs>, as products of J."""
     return _antisymmetrized({"oo": J_oo, "ov": J_ov, "vo": J_vo, "vv": J_vv}, p, q, r, s)
 
 
 def dressed(p: Index, q: Index, r: Index, s: Index) -> Expression:
-    """The antisymmetrized integral <pq||rs> after its transformation by the singles, as products of J."""
+    """Return the antisymmetrized integral <pq||rs> after its transformation by the singles, as products of J."""
     return _antisymmetrized({"oo": Jt_oo, "ov": J_ov, "vo": Jt_vo, "vv": Jt_vv}, p, q, r, s)
 
 
@@ -67,7 +67,10 @@ def _antisymmetrized(blocks: Mapping[str, Tensor], p: Index, q: Index, r: Index,
 
 
 def P(first: Index, *others_and_value: Index | Expression) -> Expression:
-    """`P(i, j, x)` is x, less x with i and j swapped. `P(i, j, k, x)` also subtracts x with i and k swapped."""
+    """Antisymmetrize a value.
+
+    `P(i, j, x)` is x, less x with i and j swapped. `P(i, j, k, x)` also subtracts x with i and k swapped.
+    """
     *others, value = others_and_value
     assert isinstance(value, Expression)
     swapped = (x.renamed({first: y, y: first}) for y in others if isinstance(y, Index) for x in value.terms)

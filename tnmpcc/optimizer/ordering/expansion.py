@@ -94,7 +94,7 @@ class Expander:
         self.input_blocks = {self._tensor_for(block): block for block in input_blocks}
 
     def block_of(self, access: Access) -> Access:
-        """One name for all accesses that cover the same entries, up to symmetry."""
+        """Return one name for all accesses that cover the same entries, up to symmetry."""
         if access not in self._blocks:
             spaces = max((x.spaces for x in access.equivalents()), key=lambda s: [x.serial for x in s])
             self._blocks[access] = access.tensor.at(fresh_indices(spaces))
@@ -145,7 +145,7 @@ class Expander:
         return bodies[::-1], stored, affected
 
     def _resolver(self, stored: Mapping[Tensor, list[Access]]) -> Callable[[Access], Access]:
-        """A function from an access to the same entries in the stored block that holds them."""
+        """Return a function from an access to the same entries in the stored block that holds them."""
 
         @cache
         def resolve(access: Access) -> Access:
@@ -165,7 +165,7 @@ class Expander:
         return self._tensors[block]
 
     def _body(self, block: Access, choices: Choices, consulted: dict[Access, bool]) -> Assignment:
-        """The terms of a block. `consulted` learns which blocks they met, and whether those were inlined."""
+        """Return the terms of a block. `consulted` learns which blocks they met, and whether those were inlined."""
         for answers, body in self._bodies.setdefault(block, []):
             if all((choices.mode(used) is Mode.INLINE) == answer for used, answer in answers.items()):
                 consulted.update(answers)

@@ -51,7 +51,7 @@ def factor_sums(graph: Graph, problem: Problem, kept: set[Tensor]) -> Graph:
 def _factor_once(
     total: Sum, steps: dict[Tensor, Step], private: set[Tensor], problem: Problem
 ) -> tuple[float, list[Step]]:
-    """What the most profitable common factor of a sum saves, and the steps that then replace the sum."""
+    """Return what the most profitable common factor of a sum saves, and the steps that then replace the sum."""
     groups: dict[tuple[Access, frozenset[Index]], dict[int, _Split]] = {}
     candidates = [(n, term, steps[term.tensor]) for n, (_, term) in enumerate(total.terms) if term.tensor in private]
     if len(candidates) < 2 or total.function:
@@ -81,7 +81,7 @@ def _factor_once(
 
 
 def _splits(product: Product, term: Access) -> Iterator[_Split]:
-    """The ways to write a term as two factors, with summed indices named by their place on the first."""
+    """Yield the ways to write a term as two factors, with summed indices named by their place on the first."""
     if term.spaces != term.tensor.spaces or len(set(term.indices)) < len(term.indices):
         return
     for sign, variant in term.signed_equivalents():

@@ -54,7 +54,7 @@ def families(terms: Sequence[Term], result: Access, sizes: Sizes) -> list[Family
 
 
 def pivot_sum(family: Family, equation: str, tensors: dict[tuple, Tensor]) -> Sum:
-    """The step that sums a family's pivots. `tensors` gives equal sums the same result."""
+    """Return the step that sums a family's pivots. `tensors` gives equal sums the same result."""
     first = family.summands[0][1]
     names = dict(zip(first.indices, fresh_indices(first.spaces), strict=True))
     key = tuple((coefficient, access.renamed(names)) for coefficient, access in family.summands)

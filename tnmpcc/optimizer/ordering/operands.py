@@ -21,11 +21,11 @@ from ...algebra.spaces import exponent
 from ..problem import Problem
 
 Splits = dict[int, tuple[int, int]]
-"""A path: the two halves of each product on it."""
+"""A path maps each product on it to its two halves."""
 
 
 class Joined(NamedTuple):
-    """What the search needs to know about the product of a set of factors."""
+    """The product of a set of factors, as the search sees it."""
 
     indices: frozenset[Index]
     entries: float
@@ -48,13 +48,16 @@ class Operands:
         self._kinds = [(x.tensor.serial, *sorted(space.serial for space in x.spaces)) for x in factors]
         self._results: dict[int, Joined] = {}
         self.sets = [1 << position for position in range(len(factors))]
-        """What is left to be ordered."""
+        """These sets of factors are left to be ordered."""
         self.fused: Splits = {}
         self._fuse_equal_indices()
         self.whole = sum(self.sets)
 
     def _fuse_equal_indices(self) -> None:
-        """A Hadamard product first never costs more, unless it ties a constant to a varying factor."""
+        """Multiply factors on equal indices first.
+
+        That never costs more, unless it ties a constant to a varying factor.
+        """
         seen: dict[tuple[frozenset[Index], bool], int] = {}
         for operand in list(self.sets):
             kind = frozenset(self.open_indices(operand)), bool(operand & self.varying)
@@ -63,7 +66,7 @@ class Operands:
             seen[kind] = seen.get(kind, 0) | operand
 
     def open_indices(self, subset: int) -> list[Index]:
-        """The indices that the product of these factors keeps."""
+        """Return the indices that the product of these factors keeps."""
         return [i for i, held in self.holders.items() if held & subset and (held & ~subset or i in self.free)]
 
     def indices_among(self, operands: Iterable[int]) -> list[Index]:
@@ -106,6 +109,6 @@ class Operands:
 
 
 def joined(operands: Sequence[int], first: int, second: int, splits: Splits) -> list[int]:
-    """The operands with two of them multiplied, which is noted in the path."""
+    """Return the operands with two of them multiplied, which is noted in the path."""
     splits[first | second] = first, second
     return [operand for operand in operands if operand not in (first, second)] + [first | second]

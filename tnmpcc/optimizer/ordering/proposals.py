@@ -52,7 +52,7 @@ def proposed(network: Operands, operands: Sequence[int], optimizer: Any) -> Spli
 
 
 def _fresh(optimizer: Any) -> Any:
-    """A copy of an optimizer that remembers its best path, which it would give again for the next network.
+    """Return a copy of an optimizer that remembers its best path, which it would give again for the next network.
 
     The copy borrows the original's pool of workers, and whatever else cannot be copied.
     """
@@ -71,12 +71,15 @@ def _fresh(optimizer: Any) -> Any:
 
 @cache
 def _borrowing(kind: type) -> type:
-    """The class without its finalizer, which would shut the user's pool down."""
+    """Return the class without its finalizer, which would shut the user's pool down."""
     return type(kind.__name__, (kind,), {"__del__": lambda self: None})
 
 
 def _as_splits(network: Operands, operands: Sequence[int], path: Sequence[Sequence[int]]) -> Splits:
-    """Where a step of the path takes more than two operands, they are multiplied in pairs, the cheapest first."""
+    """Return opt_einsum's path as splits.
+
+    Where a step of the path takes more than two operands, they are multiplied in pairs, the cheapest first.
+    """
     remaining = list(operands)
     splits = Splits()
     for step in [*path, None]:

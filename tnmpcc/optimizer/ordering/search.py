@@ -89,7 +89,7 @@ class Candidate:
         return savings
 
     def names(self) -> dict[Tensor, str]:
-        """The intermediates that turned out to be a named definition."""
+        """Return the intermediates that turned out to be a named definition."""
         return {value.tensor: block.tensor.name for block, value in reversed(self.draft.aliases.values())}
 
 
@@ -110,7 +110,7 @@ class Search:
         self._input_exponent = max((exponent(x.spaces) for x in tensors if not isinstance(x, Definition)), default=0)
 
     def start(self, thorough: bool) -> Candidate:
-        """The best of a few uniform choices, which single changes could not lead from one to another."""
+        """Return the best of a few uniform choices, which single changes could not lead from one to another."""
         lean = max(self._input_exponent, 3)
         best = self._evaluate(Choices(lean))
         if best is None or (self._has_choices and (thorough or self.is_worthwhile(best))):
@@ -155,7 +155,7 @@ class Search:
         return moves
 
     def is_worthwhile(self, candidate: Candidate) -> bool:
-        """Whether a better plan could repay the time of looking for it."""
+        """Return whether a better plan could repay the time of looking for it."""
         return self._trials(candidate) > 3
 
     def _trials(self, candidate: Candidate) -> int:
@@ -163,7 +163,7 @@ class Search:
         return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
 
     def _moves(self, block: Access, candidate: Candidate) -> Iterator[Move]:
-        """Each promises the part of the block's stake that such moves tend to save."""
+        """Yield the changes to try. Each promises the part of the block's stake that such moves tend to save."""
         choices = candidate.choices
         volume = self.problem.sizes.volume
         mode = choices.mode(block)
@@ -184,7 +184,10 @@ class Search:
                 yield Move(chain, Mode.INLINE, SELDOM)
 
     def _odds_of_inlining(self, block: Access) -> float:
-        """A constant term can then be hoisted with what it multiplies, and a product can be taken in another order."""
+        """Return how likely it is that inlining a block pays.
+
+        A constant term can then be hoisted with what it multiplies, and a product can be taken in another order.
+        """
         assert isinstance(block.tensor, Definition)
         terms = block.tensor.terms
         is_constant = [all(x.tensor in self.problem.constants for x in term.factors) for term in terms]
@@ -228,7 +231,10 @@ class Search:
 def best_formulation(
     alternatives: Sequence[Sequence[Sequence[Access]]], problem: Problem, *, compare_all: bool
 ) -> tuple[int, Search, Candidate]:
-    """Among formulations of one result. Unless `compare_all`, the first is taken if it costs next to nothing."""
+    """Return the best of several formulations of one result.
+
+    Unless `compare_all`, the first is taken if it costs next to nothing.
+    """
     searches = [Search(phases, problem) for phases in alternatives]
     starts = [searches[0].start(compare_all)]
     if compare_all or searches[0].is_worthwhile(starts[0]):

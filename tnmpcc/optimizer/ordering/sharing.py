@@ -54,7 +54,7 @@ class Network:
         return self._products[key]
 
     def access(self, subset: int) -> Access:
-        """The intermediate that holds the product of these factors."""
+        """Return the intermediate that holds the product of these factors."""
         if subset not in self._accesses:
             factors = [factor for position, factor in enumerate(self._factors) if subset >> position & 1]
             form = canonical(factors, set(self._search.open_indices(subset)))
@@ -68,12 +68,12 @@ class Network:
         return self._accesses[subset]
 
     def sign(self, subset: int, draft: Draft) -> int:
-        """What the draft's intermediate for these factors must be multiplied by to give their product."""
+        """Return what the draft's intermediate for these factors must be multiplied by to give their product."""
         tensor = self.access(subset).tensor
         return self.signs[subset] * draft.signs.get(tensor, 1) if subset & subset - 1 else 1
 
     def order(self, draft: Draft) -> Splits:
-        """The best order, given that what the draft computes already is free."""
+        """Return the best order, given that what the draft computes already is free."""
         candidates = (x for mark in self._positions.keys() & draft.fingerprints for x in self._positions[mark])
         subsets = self._search.subsets
         known = tuple(sorted(x for x in candidates if self.access(subsets[x]).tensor in draft.steps))
@@ -82,7 +82,7 @@ class Network:
         return self._orders[known]
 
     def path(self, position: int, draft: Draft) -> list[Product]:
-        """The products that one factor takes part in."""
+        """Return the products that one factor takes part in."""
         return [self.product(*halves) for subset, halves in self.order(draft).items() if subset >> position & 1]
 
 
@@ -95,7 +95,7 @@ class Draft:
     kept: set[Tensor] = field(default_factory=set)
     """These tensors must be computed as they were declared."""
     aliases: dict[Tensor, tuple[Access, Access]] = field(default_factory=dict)
-    """Stored blocks that need no step of their own: the block, and the access that equals it."""
+    """A stored block that needs no step of its own maps to the access that equals it."""
 
     def resolve(self, access: Access) -> Access:
         if access.tensor not in self.aliases:
@@ -155,7 +155,7 @@ class Builder:
         return tuple((coefficient, value) for value, coefficient in coefficients.items())
 
     def _merged(self, terms: tuple[Term, ...], result: Access, draft: Draft) -> Iterator[tuple[Term, Term]]:
-        """The terms, with each family as one term where summing its pivots costs less than contracting them.
+        """Yield the terms, with each family as one term where summing its pivots costs less than contracting them.
 
         Each comes after the first of the given terms that it stands for.
         """
@@ -183,7 +183,7 @@ class Builder:
         return self._networks[key]
 
     def _product(self, factors: tuple[Access, ...], result: Access, origin: Term, draft: Draft) -> tuple[int, Access]:
-        """A tensor that holds the product, and the sign that it is to be taken with."""
+        """Return a tensor that holds the product, and the sign that it is to be taken with."""
         if len(factors) == 1:
             return 1, factors[0]
         network = self._network(factors, result)

@@ -33,7 +33,7 @@ from .symmetry import symmetries_of
 
 
 def named(graph: Graph, names: Mapping[Tensor, str], sizes: Sizes) -> Graph:
-    """The graph with a readable name on every intermediate: its definition's, or else a numbered one.
+    """Return the graph with a readable name on every intermediate: its definition's, or else a numbered one.
 
     Each also gets the symmetries that follow from its operands'.
     """

@@ -141,9 +141,9 @@ class _Shape(NamedTuple):
     """The lengths of a step's result, from which the size of its block follows. Many steps have the same shape."""
 
     uncut: int
-    """The product of the lengths that are not cut."""
+    """This is the product of the lengths that are not cut."""
     cut: tuple[int, ...]
-    """The length along each of the loop's indices, or one if the result lacks it."""
+    """The result has this length along each of the loop's indices, or one if it lacks that index."""
 
     def entries(self, lengths: Sequence[int]) -> int:
         return self.uncut * prod(map(min, self.cut, lengths))
@@ -172,7 +172,7 @@ class BlockLoop:
         self.steps: dict[Tensor, Step] = {}
         self.sinks: list[Tensor] = []
         self._copies: dict[tuple[Tensor, tuple[int | None, ...]], Tensor] = {}
-        """The tensors that hold blocks. A key is the whole tensor, and its axis for each of the loop's indices."""
+        """These tensors hold blocks. A key is the whole tensor, with its axis for each of the loop's indices."""
 
     def with_sink(self, sink: Tensor, cuts: Cuts) -> BlockLoop:
         loop = BlockLoop(self._looped, self._region)

@@ -32,22 +32,22 @@ class Division(NamedTuple):
     axis: int | None
     """None for partial sums."""
     span: range
-    """What is cut in equal parts."""
+    """This range is cut in equal parts."""
 
 
 @dataclass
 class Round:
     gathered: list[Tensor] = field(default_factory=list)
-    """Put together on one worker, and sent to all, before the round begins."""
+    """These tensors are put together on one worker, and sent to all, before the round begins."""
     read: set[Tensor] = field(default_factory=set)
-    """Bulky tensors, whose parts the workers read from each other."""
+    """The workers read the parts of these bulky tensors from each other."""
     loops: list[Loop] = field(default_factory=list)
     kept: set[Tensor] = field(default_factory=set)
-    """What each worker still needs afterwards."""
+    """Each worker still needs these tensors afterwards."""
 
 
 def piece_entries(plan: Plan, workers: int) -> int:
-    """How much of a bulky operand a worker reads at a time."""
+    """Return how much of a bulky operand a worker reads at a time."""
     return int(max(plan.bulky / min(workers, 8), 1 << 16)) if plan.bulky < inf else 0
 
 
@@ -75,7 +75,7 @@ class Communication:
         return self.divisions[tensor].axis is not None and self.plan.sizes.volume(tensor.spaces) >= self.plan.bulky
 
     def _gathering_of_constants(self) -> Round:
-        """They are put together once, not in every evaluation."""
+        """Count what gathering the constants takes. They are put together once, not in every evaluation."""
         constants = {*self.plan.constants, *(step.result.tensor for step in self.plan.hoisted.steps)}
         later = (tensor for phase in self.plan.phases for loop in phase.loops for tensor in self._needed_whole(loop))
         gathered = [tensor for tensor in dict.fromkeys(later) if tensor in constants and not self._is_bulky(tensor)]
@@ -94,7 +94,7 @@ class Communication:
         return (operand.tensor for _, operand in self._from_others(loop))
 
     def _from_others(self, loop: Loop) -> Iterator[tuple[Step, Access]]:
-        """The operands for which a worker's own part is not enough."""
+        """Yield the operands for which a worker's own part is not enough."""
         for step in loop.steps:
             for operand in step.operands:
                 if operand.tensor in self.divisions and operand.tensor not in self._whole:
@@ -120,7 +120,7 @@ class Communication:
         return rounds
 
     def is_partial(self, tensor: Tensor, phase: int) -> bool:
-        """Whether the workers hold partial sums of a tensor at the end of a phase."""
+        """Return whether the workers hold partial sums of a tensor at the end of a phase."""
         gathered = any(tensor in round.gathered for rounds in self.rounds[: phase + 2] for round in rounds)
         return tensor in self.divisions and self.divisions[tensor].axis is None and not gathered
 
@@ -130,7 +130,7 @@ class Communication:
         return DOUBLE * self.plan.sizes.volume(tensor.spaces) // (workers if in_parts else 1)
 
     def bytes_moved(self, workers: int, *, hoisting: bool = False) -> int:
-        """Between processes, in one evaluation or in the hoisting: inputs, exchanges and outputs."""
+        """Return the bytes of the inputs, exchanges and outputs of one evaluation, or of the hoisting."""
         plan = self.plan
         others = workers - 1
         phases = self.rounds[:1] if hoisting else self.rounds[1:]
@@ -159,7 +159,7 @@ class Communication:
         return int(DOUBLE * sum(sizes.volume(x.spaces) * readings(y, x, loop.blocks, sizes, workers) for y, x in bulky))
 
     def lasting_bytes(self, workers: int) -> int:
-        """What a worker keeps between evaluations, beside its shards."""
+        """Return what a worker keeps between evaluations, beside its shards."""
         plan = self.plan
         last = self.rounds[0][-1]
         gathered = {tensor for round in self.rounds[0] for tensor in round.gathered}
@@ -167,7 +167,7 @@ class Communication:
         return sum(self._bytes(x, 1 if x in gathered else workers) for x in kept | (plan.constants - plan.sharded))
 
     def worker_bytes(self, workers: int) -> int:
-        """The most that the plan adds to one worker's shards."""
+        """Return the most that the plan adds to one worker's shards."""
         plan = self.plan
         held = {tensor: self._bytes(tensor) for tensor in plan.inputs if tensor not in plan.sharded}
         lasting = {*plan.inputs, *self.rounds[0][-1].kept.intersection(x.result.tensor for x in plan.hoisted.steps)}

@@ -29,7 +29,7 @@ _PARTIAL = -1
 
 
 def divide_among_workers(looped: LoopGraph, problem: Problem) -> LoopGraph:
-    """Each step in turn gets the index, or none, that is cheapest with its operands where they then are."""
+    """Give each step in turn the index, or none, that is cheapest to divide with its operands where they then are."""
     steps = dict(looped.graph.steps)
     loop = dict(looped.loop)
     thickness = dict(looped.thickness)

@@ -174,14 +174,14 @@ class Layouts:
         return self._ideals[tensor] * self._weight(tensor)
 
     def _is_worth_a_search(self, price: float, tensor: Tensor) -> bool:
-        """Among the ways to turn the operands of a step that has this price."""
+        """Return whether a step of this price repays a search among the ways to turn its operands."""
         return (price * self._weight(tensor) - self._ideal(tensor)) * self._repeats > WORTH_A_SEARCH / 100
 
     def _weight(self, tensor: Tensor) -> float:
         return 1 / self._repeats if self._looped.phase[tensor] == HOISTED else 1
 
     def _variants(self, access: Access, step: Step) -> Sequence[Access]:
-        """The equivalent accesses that a step may read instead."""
+        """Return the equivalent accesses that a step may read instead."""
         loop = self._looped.loop
         if access.tensor in loop and loop[access.tensor] is loop.get(step.result.tensor):
             source = self._looped.graph.steps[access.tensor]
@@ -190,7 +190,7 @@ class Layouts:
         return access.equivalents()
 
     def _arrange(self, tensor: Tensor) -> tuple[float, Step]:
-        """The price of a step in the present layouts, and the step with its operands best turned."""
+        """Return the price of a step in the present layouts, and the step with its operands best turned."""
         step = self._looped.graph.steps[tensor]
         key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
         if key not in self._arranged:

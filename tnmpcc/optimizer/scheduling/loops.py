@@ -48,11 +48,11 @@ class LoopGraph:
     loop: dict[Tensor, Tensor] = field(default_factory=dict)
     """A step in a loop maps to the member that its loop is named after."""
     in_slices: frozenset[Tensor] = frozenset()
-    """The tensors that exist only one slice or block at a time."""
+    """These tensors exist only one slice or block at a time."""
     thickness: dict[Tensor, int] = field(default_factory=dict)
-    """The length of each loop's slices."""
+    """Each loop has slices of this length."""
     blocks: dict[Tensor, Blocks] = field(default_factory=dict)
-    """The blocks of each loop over several indices. `blocking` makes those loops, and nothing here changes them."""
+    """Each loop over several indices has its blocks here. `blocking` makes those, and nothing here changes them."""
     bulky: float = inf
     """A tensor with this many entries is never whole on one worker, so no loop may add it up."""
     workers: int = 1

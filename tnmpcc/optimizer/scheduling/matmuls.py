@@ -25,14 +25,14 @@ Group = tuple[Index, ...]
 
 
 class MemoryOrder(NamedTuple):
-    """How an access lies in memory."""
+    """The way in which an access lies in memory."""
 
     order: Group
     """The array's indices lie in this order, from the largest stride to the smallest."""
     follower: dict[Index, Index]
-    """The pairs of neighbouring indices that can be merged into one without a copy."""
+    """An index maps to its neighbour if the two can be merged into one without a copy."""
     dense: bool
-    """False for a diagonal, whose smallest stride is not one."""
+    """This is false for a diagonal, whose smallest stride is not one."""
 
 
 Views = tuple[MemoryOrder, MemoryOrder, MemoryOrder | None]
@@ -67,7 +67,7 @@ def cheapest_matmul(
 
 
 def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Extents) -> Matmul | None:
-    """Rows, columns and loops that BLAS can take from the arrays that are not copied, if there are any."""
+    """Return rows, columns and loops that BLAS can take from the arrays that are not copied, if there are any."""
     (left, right, _) = views
     kept = step.result.indices
     a, b, c = (None if copy else view for view, copy in zip(views, copies, strict=True))
@@ -108,13 +108,13 @@ def _copy_price(
 
 
 def ideal_price(step: Product, extents: Extents) -> float:
-    """A lower bound: one matrix multiplication and no copy."""
+    """Return a lower bound on the price, which is that of one matrix multiplication and no copy."""
     moved = sum(extents.volume(indices_of([access])) for access in (step.result, *step.operands))
     return (2 * extents.volume(step.indices) + TRAFFIC * moved) * (0.5 if step.is_gram else 1)
 
 
 def _runs(indices: list[Index], first: MemoryOrder | None, second: MemoryOrder | None) -> list[Group]:
-    """The indices in groups that both views can merge; None stands for a copy, which can merge any."""
+    """Return the indices in groups that both views can merge; None stands for a copy, which can merge any."""
     first, second = first or second, second or first
     if not (first and second and indices[1:]):
         return [tuple(indices)] if indices or not first else []
@@ -128,7 +128,7 @@ def _runs(indices: list[Index], first: MemoryOrder | None, second: MemoryOrder |
 
 
 def _longest(indices: list[Index], first: MemoryOrder | None, second: MemoryOrder | None, extents: Extents) -> Group:
-    """The run to use as a matrix dimension: the one with a unit stride, or else the longest."""
+    """Return the run to use as a matrix dimension: the one with a unit stride, or else the longest."""
     runs = _runs(indices, first, second)
     if len(runs) < 2:
         return runs[0] if runs else ()
@@ -137,7 +137,7 @@ def _longest(indices: list[Index], first: MemoryOrder | None, second: MemoryOrde
 
 
 def copy_orders(matmul: Matmul, left: Group, right: Group, result: Group) -> list[Group]:
-    """The order in memory of each copy: loops first, and the original's last index still last if possible."""
+    """Return the order in memory of each copy: loops first, and the original's last index still last if possible."""
     groups = [(matmul.rows, matmul.inner), (matmul.inner, matmul.columns), (matmul.rows, matmul.columns)]
     orders = []
     for original, (first, second) in zip((left, right, result), groups, strict=True):

@@ -68,7 +68,7 @@ class Allocation:
         return sum(min(extents.volume(indices_of([x])), self._schedule.looped.share(x.tensor)) for x in copied)
 
     def _in_place(self, step: Sum) -> Sum | None:
-        """The sum led by a term whose buffer it may overwrite, if it has one."""
+        """Return the sum led by a term whose buffer it may overwrite, if it has one."""
         schedule = self._schedule
         looped = self._schedule.looped
         tensor = step.result.tensor

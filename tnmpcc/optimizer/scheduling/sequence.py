@@ -26,7 +26,7 @@ from ...algebra import Tensor
 from .loops import LoopGraph
 
 Unit = tuple[Tensor, ...]
-"""The steps of one loop, or a single step."""
+"""A unit has the steps of one loop, or a single step."""
 
 
 class Schedule:
@@ -120,7 +120,7 @@ class _Sequencer:
         return sum(self._entries[tensor] for tensor in unit) > freed
 
     def _depth_first_ranks(self) -> dict[Unit, int]:
-        """The branch that needs the most memory beside its result comes first."""
+        """Rank the steps depth first. The branch that needs the most memory beside its result comes first."""
         graph = self._looped.graph
         entries = self._entries
         largest: dict[Tensor, int] = {}

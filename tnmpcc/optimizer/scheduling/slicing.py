@@ -36,7 +36,7 @@ MOST_ROUNDS = 40
 
 
 def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
-    """A schedule with at most `budget` entries alive, or else the smallest that was found."""
+    """Return a schedule with at most `budget` entries alive, or else the smallest that was found."""
     by_rows = _with_sliced_loads(looped, problem)
     starts = [*_all_blockings(by_rows, budget, problem), by_rows]
     if problem.loads_blocks and by_rows is not looped:
@@ -46,7 +46,10 @@ def slice_to_fit(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
 
 
 def _with_sliced_loads(looped: LoopGraph, problem: Problem) -> LoopGraph:
-    """An input is streamed because it is too large to hold, so it is read in slices whatever the budget."""
+    """Slice the loads of streamed inputs.
+
+    An input is streamed because it is too large to hold, so it is read in slices whatever the budget.
+    """
     for _ in range(MOST_ROUNDS):
         loads = (x for x, step in looped.graph.steps.items() if isinstance(step, Load) and looped.may_slice(x))
         trials = (
@@ -59,7 +62,10 @@ def _with_sliced_loads(looped: LoopGraph, problem: Problem) -> LoopGraph:
 
 
 def _all_blockings(looped: LoopGraph, budget: int, problem: Problem) -> list[LoopGraph]:
-    """Each goes on with the next largest tensors for as long as that pays, or one of them alone is too large."""
+    """Return the ways to cut the graph into blocks.
+
+    Each goes on with the next largest tensors for as long as that pays, or one of them alone is too large.
+    """
     found = []
     for blocked in blockings(looped, budget, problem):
         while further := min(blockings(blocked, budget, problem), key=lambda x: x.price(problem.repeats), default=None):
@@ -88,7 +94,7 @@ def _in_slices(looped: LoopGraph, budget: int, problem: Problem) -> Schedule:
 
 
 def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tuple[tuple[float, float], LoopGraph]]:
-    """Ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
+    """Yield ways to slice a tensor that is alive at the peak, ranked by what they rule out, then by time per entry."""
     looped = schedule.looped
     repeats = problem.repeats
     price = looped.price(repeats)
@@ -115,7 +121,7 @@ def _options(schedule: Schedule, budget: int, problem: Problem) -> Iterator[tupl
 
 
 def _floor(looped: LoopGraph, member: Tensor) -> int:
-    """The memory that a loop will always need: its largest step's slices, and the whole tensors that it touches."""
+    """Return the memory that a loop will always need: its largest step's slices, and the whole tensors in it."""
     steps = [looped.graph.steps[tensor] for tensor in looped.members(looped.loop[member])]
     touched = [{access.tensor for access in (step.result, *step.operands)} for step in steps]
     whole = {
@@ -163,7 +169,7 @@ def _grow(
 
 
 def _accumulated(looped: LoopGraph) -> int:
-    """The entries that are summed over slices, and so can never be sliced themselves."""
+    """Return the entries that are summed over slices, and so can never be sliced themselves."""
     return sum(looped.entries(tensor) for tensor in looped.loop if looped.graph.steps[tensor].accumulates)
 
 

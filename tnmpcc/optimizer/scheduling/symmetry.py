@@ -13,7 +13,7 @@ from ...algebra.permutations import Permutation, permute
 from ..steps import Product, Step, Sum, Summand
 
 WORTH_A_LOOK = 1 << 8
-"""The entries from which on a result's symmetries are looked for."""
+"""A result's symmetries are looked for if it has this many entries or more."""
 MOST_AXES = 6
 
 
@@ -48,7 +48,7 @@ def _permutations(spaces: tuple[Space, ...]) -> list[Permutation]:
 
 
 def terms_of(summands: Sequence[Summand], names: Mapping[Index, Index], scale: int = 1) -> Counter[frozenset[Summand]]:
-    """A sum with its indices renamed, in a form that ignores the order of terms and their symmetries."""
+    """Return a sum with its indices renamed, in a form that ignores the order of terms and their symmetries."""
     return Counter(
         frozenset((scale * sign * weight, x) for sign, x in access.renamed(names).signed_equivalents())
         for weight, access in summands
@@ -56,7 +56,7 @@ def terms_of(summands: Sequence[Summand], names: Mapping[Index, Index], scale: i
 
 
 def axes_moved_by(tensor: Tensor, axes: Sequence[int], order: Sequence[int]) -> Permutation | None:
-    """A symmetry of the tensor that brings these of its axes into another order, or else an antisymmetry, or None."""
+    """Return a symmetry that brings these axes of a tensor into another order, or an antisymmetry, or None."""
     permutations = tensor.symmetries + tensor.antisymmetries
     return next((p for p in permutations if all(p[axis] == axes[x] for axis, x in zip(axes, order, strict=True))), None)
 
@@ -66,7 +66,7 @@ def is_symmetric_in(tensor: Tensor, axes: Sequence[int]) -> bool:
 
 
 def adds_the_same(step: Step, cuts: Sequence[Index]) -> bool:
-    """Whether a product that sums over these indices gets the same from a block as from its mirror images."""
+    """Return whether a product that sums over these indices gets the same from a block as from its mirror images."""
     if not isinstance(step, Product) or len({index.space for index in cuts}) > 1 or {*cuts} & {*step.result.indices}:
         return False
     network = [*step.operands, anchor(step.result.spaces).at(step.result.indices)]

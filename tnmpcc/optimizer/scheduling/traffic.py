@@ -25,7 +25,7 @@ from ..steps import Step
 
 
 def readings(step: Step, operand: Access, blocks: Blocks | None, sizes: Sizes, workers: int) -> float:
-    """How many times its size is read of an operand, by all workers together."""
+    """Return how many times its size is read of an operand, by all workers together."""
     if blocks is None:
         return workers
     if step.sliced is None:

@@ -19,7 +19,7 @@ SPIN_TREATMENTS = {2: "a closed shell (restricted)", 4: "an open shell (unrestri
 
 
 class Subject(NamedTuple):
-    """What a checkpoint is of."""
+    """The molecule and the orbitals that a checkpoint is of."""
 
     signature: np.ndarray
     """These numbers tell the geometry and the two basis sets from others."""

@@ -32,7 +32,7 @@ class Iteration:
 
 
 Report = Callable[[int, float, Callable[[], float]], None]
-"""What an inner solver tells of each iteration: its number, its step norm, and how to get its energy."""
+"""An inner solver calls a report in each iteration with its number, its step norm, and a function for its energy."""
 
 
 class History(list[Iteration]):

@@ -25,7 +25,7 @@ from .stage import Planned, plan_stage
 BATH_SHARE = 0.05
 """This part of the memory is set aside for the baths' integrals before their size is known."""
 WORTH_MORE_MEMORY = 0.15
-"""The part of a stage's time on a cluster that a larger plan must save."""
+"""On a cluster, a larger plan must save this part of a stage's time."""
 RESIDENT_SHARE = 0.3
 """If the largest integrals would take more of the memory, they are read from disk."""
 INTERRUPTING_SHARE = 0.25
@@ -43,7 +43,7 @@ class Plans:
         integrals: list[Any] = [*model.three_index, *model.method.fragment_rows]
         elsewhere = integrals if model.workers else streamed
         self.resident: list[Any] = [x for x in (*model.constants, *model.method.fragment_rows) if x not in elsewhere]
-        """The constant arrays that stay in this process's memory."""
+        """These constant arrays stay in this process's memory."""
         sizes = (model.stored_bytes(x) if x in integrals else model.bytes(*x.spaces) for x in self.resident)
         self.resident_bytes = model.solver_bytes + sum(sizes)
         if self.resident_bytes + model.setup_bytes > max_bytes:

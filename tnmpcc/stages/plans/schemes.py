@@ -10,12 +10,12 @@ from ..model import Model
 from .stage import Planned
 
 PLANNING = 1e10
-"""What the baths' three plans cost to make, in the unit of all prices."""
+"""Making the baths' three plans has this price."""
 
 
 class Scheme(NamedTuple):
     downfoldings: float
-    """How many a run takes at the default tolerances."""
+    """A run takes this many downfoldings at the default tolerances."""
     evaluations: Mapping[str, float]
     """Each stage is evaluated so often for every downfolding."""
     bath: tuple[int, int] | None = None
@@ -24,7 +24,7 @@ class Scheme(NamedTuple):
 
 NO_BATH = Scheme(8.0, {"environment": 2.5, "downfolding": 1, "fragment": 3.75})
 SINGLE_STEPS = Scheme(13.0, {"environment": 1.3, "downfolding": 1, "fragment": 0})
-"""Not even a high-level solve: one step for each downfolding. That suits a fragment which is most of the molecule."""
+"""This scheme takes one step for each downfolding in place of a solve, which suits a fragment that is most of all."""
 _IN_BATH = {"environment": 2.5, "downfolding": 1, "bath": 6.0}
 BATHS = tuple(Scheme(n, _IN_BATH, x) for n, x in [(4.6, (2, 2)), (3.9, (3, 6)), (3.2, (4, 12)), (2.8, (4, 20))])
 """The first has the resolvent's orbitals alone. The others add natural orbitals."""
@@ -37,7 +37,7 @@ def bath_bytes(model: Model) -> int:
 
 
 def needs_densities(model: Model) -> bool:
-    """Whether a bath is more than the resolvent's orbitals, and less than all."""
+    """Return whether a bath is more than the resolvent's orbitals, and less than all."""
     assert model.baths
     orbitals = [model.sizes[space] for space in model.method.sides]
     pairs = zip(model.fragments.counts, model.baths.counts, strict=True)
@@ -45,7 +45,10 @@ def needs_densities(model: Model) -> bool:
 
 
 def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: float) -> Scheme:
-    """A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size."""
+    """Return the scheme with the lowest price.
+
+    A bath's evaluation is priced as the molecule's downfolding and environment, scaled to its size.
+    """
     environment, downfolding, fragment = (planned[name] for name in ("environment", "downfolding", "fragment"))
     cycle = downfolding.price + 3 * environment.price
     count = len(model.fragments)

@@ -45,12 +45,12 @@ class Planned:
 
     @cached_property
     def communication(self) -> Communication:
-        """What the stage sends between the workers."""
+        """The traffic of the stage between the workers."""
         return Communication(self.plan)
 
     @property
     def lasting_bytes(self) -> int:
-        """What the stage holds while others run."""
+        """The bytes that the stage holds while others run."""
         if self.stage.interrupts:
             return self.plan.working_bytes
         return self.plan.hoisted_bytes * (len(self.each) if self.stage.scope is Scope.BATH else 1)

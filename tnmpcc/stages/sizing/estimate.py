@@ -48,7 +48,7 @@ class TriplesWish(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts:
-    """What is known of a molecule's correlated orbitals without an SCF."""
+    """The numbers of a molecule's correlated orbitals, as far as they are known without an SCF."""
 
     mf: Any
     auxmol: Any
