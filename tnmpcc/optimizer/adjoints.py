@@ -83,6 +83,7 @@ def adjoint(
         blocks=tuple(key for key in plan.inputs.values() if isinstance(key, Access)),
         streamed=plan.streamed,
         entry_bytes=plan.entry_bytes,
+        prices=plan.prices,
     )
     phases = [[slopes[tensor] for tensor in phase] for phase in by_phase(plan, by)]
     return _by_equation(optimize_best([phases], problem, max_bytes)[1], equations)

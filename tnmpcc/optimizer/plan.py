@@ -17,6 +17,7 @@ from ..algebra.spaces import exponent
 from ..errors import NetworkError
 from .blocks import Blocks
 from .polynomials import Polynomial
+from .prices import Prices
 from .steps import Product, Step
 
 DOUBLE = 8
@@ -122,6 +123,8 @@ class Plan:
     workspace_bytes: int
     price: float
     """This is the modelled time of one evaluation, in flops of a large matrix multiplication."""
+    prices: Prices = field(default_factory=Prices, repr=False)
+    """The plan was chosen by these prices."""
     entry_bytes: int = DOUBLE
     """An entry takes so many bytes. A plan that is made for single precision always runs in it."""
     bulky: float = inf
@@ -197,6 +200,11 @@ class Plan:
     def hoisted_flops(self) -> int:
         """The floating-point operations of the work on constants, which is done once."""
         return flop_polynomial(self.hoisted.steps)(self.sizes)
+
+    @property
+    def seconds(self) -> float:
+        """The modelled time of one evaluation."""
+        return self.price / self.prices.second
 
     @property
     def input_bytes(self) -> int:

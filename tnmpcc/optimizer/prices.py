@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import prod
 
 from ..algebra import Index, Sizes
 from .steps import Load, Product, Step
 
 FLOPS_PER_SECOND = 5e10
+"""A processor does about this many flops in a second."""
 TRAFFIC = 40.0
 """BLAS takes this long to read or write one entry."""
 OVERSIZED = 150.0
@@ -59,6 +61,8 @@ class Extents:
 class Prices:
     """The costs of a back end's kernels. The defaults are those of compiled sums on a processor."""
 
+    second: float = FLOPS_PER_SECOND
+    """One second has this price."""
     step: float = 1e6
     """The interpreter takes this long for one step."""
     block: float = 5e6
@@ -94,6 +98,12 @@ class Prices:
         flops = extents.volume(step.indices) * (1 if step.is_gram else 2)
         return extents.passes * (self.step + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
 
+    def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
+        """Return the time of multiplying two stacks of matrices, which have these lengths."""
+        flops = 2 * rows * inner * columns
+        moved = rows * inner + inner * columns + rows * columns
+        return prod(stack) * (BLAS_CALL + flops + min(flops, THREADED_FLOPS) + TRAFFIC * moved)
+
     def of_step_in_blocks(self, step: Step, extents: Extents) -> float:
         """Return the time of a step in a loop over blocks. A sum pays more if even a block's longest axis is short."""
         price = self.of_step(step, extents) + extents.passes * self.block
@@ -109,10 +119,3 @@ class Prices:
         volumes = [extents.volume(operand.indices) for operand in step.operands]
         reading = sum(x * (self.cached if x <= self.largest_cached_block else self.in_order) for x in volumes)
         return extents.passes * (self.call_in_reduction + flops + reading)
-
-
-def matmul_price(count: int, rows: int, inner: int, columns: int) -> float:
-    """Return the price of so many matrix multiplications of one shape."""
-    flops = 2 * rows * inner * columns
-    moved = rows * inner + inner * columns + rows * columns
-    return count * (BLAS_CALL + flops + min(flops, THREADED_FLOPS) + TRAFFIC * moved)

@@ -11,7 +11,6 @@ from ..algebra.spaces import exponent
 from ..optimizer import Plan
 from ..optimizer.plan import flop_polynomial
 from ..optimizer.polynomials import Polynomial
-from ..optimizer.prices import FLOPS_PER_SECOND
 from ..optimizer.steps import Step
 from .legends import symbols_of
 
@@ -78,7 +77,7 @@ def plan_record(plan: Plan, copies: Sequence[Plan] = ()) -> Record:
     return {
         **group_record(steps, [*plan.inputs, *plan.storage]),
         "peak_bytes": plan.workspace_bytes + sum(copy.peak_bytes - copy.workspace_bytes for copy in copies),
-        "modelled_seconds": len(copies) * plan.price / FLOPS_PER_SECOND,
+        "modelled_seconds": len(copies) * plan.seconds,
         "sizes": plan.sizes.by_symbol(),
         "streamed": sorted(tensor.name for tensor in plan.streamed),
         "bottleneck": max(repeated, key=lambda step: step["flops"], default=None),

@@ -11,7 +11,6 @@ import numpy as np
 from ..errors import Diverged
 from ..executor.threads import one_pool
 from ..methods.amplitudes import Amplitudes
-from ..optimizer.prices import FLOPS_PER_SECOND
 from ..stages.plans.schemes import SINGLE_STEPS
 from ..stages.policy import FIRST_STEP, LAST_PASSES, Accuracy, CycleAccuracy, Policy
 from ..stages.system import System
@@ -241,7 +240,7 @@ class MacroSolver:
         self.policy = replace(
             self.policy,
             stored=system.precision,
-            downfolding_seconds=system.plans["downfolding"].price / FLOPS_PER_SECOND,
+            downfolding_seconds=system.plans["downfolding"].seconds,
             has_fragment=bool(system.fragments),
             has_bath=bool(system.baths),
             takes_single_steps=system.plans.scheme is SINGLE_STEPS,

@@ -25,7 +25,7 @@ from ...algebra.definitions import dependencies
 from ...algebra.spaces import exponent
 from ..effort import PRICED_STEP
 from ..graph import HOISTED, Graph
-from ..prices import FLOPS_PER_SECOND, Extents
+from ..prices import Extents
 from ..problem import Problem
 from .expansion import Choices, Expander, Expansion, Mode, TooManyTerms, can_inline
 from .factoring import factor_sums
@@ -33,8 +33,8 @@ from .hoisting import phases_of
 from .sharing import Builder, Draft
 
 MOST_TRIALS = 50
-TRIAL_PRICE = 0.4 * FLOPS_PER_SECOND
-"""A trial is made for each such share of the time that the plan will run, about twenty times its own."""
+SECONDS_FOR_A_TRIAL = 0.4
+"""A trial is made for every so many seconds that the plan will run, which is about twenty times its own time."""
 LEAST_PROMISE = 0.5, 10.0
 """Most trials save nothing. A move must promise a hundredth of the plan's time, within these bounds in seconds."""
 OFTEN = 0.4
@@ -145,7 +145,7 @@ class Search:
 
         Each has the saving that it promises for one evaluation.
         """
-        lowest, highest = (x * FLOPS_PER_SECOND / self.problem.repeats for x in LEAST_PROMISE)
+        lowest, highest = (x * self.problem.prices.second / self.problem.repeats for x in LEAST_PROMISE)
         least = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time")
         moves: dict[tuple[Access, Mode, bool], Move] = {}
         for block, stake in candidate.possible_savings().items():
@@ -159,8 +159,12 @@ class Search:
         return self._trials(candidate) > 3
 
     def _trials(self, candidate: Candidate) -> int:
-        worthwhile = min(int(candidate.price * self.problem.repeats / TRIAL_PRICE), MOST_TRIALS)
+        worthwhile = min(int(self._seconds(candidate.price) / SECONDS_FOR_A_TRIAL), MOST_TRIALS)
         return max(worthwhile, 4) if self.problem.objective == "scaling" else worthwhile
+
+    def _seconds(self, price: float) -> float:
+        """Return the time of all evaluations, if each has this price."""
+        return price * self.problem.repeats / self.problem.prices.second
 
     def _moves(self, block: Access, candidate: Candidate) -> Iterator[Move]:
         """Yield the changes to try. Each promises the part of the block's stake that such moves tend to save."""
@@ -206,9 +210,7 @@ class Search:
         graph = factor_sums(Graph(draft.steps, outputs), self.problem, draft.kept)
         prices = self._prices(graph)
         self.problem.effort.search.spend(PRICED_STEP * len(prices))
-        self.problem.effort.allow_for(
-            (sum(prices.values()) - self.problem.prices.step * len(prices)) * self.problem.repeats / FLOPS_PER_SECOND
-        )
+        self.problem.effort.allow_for(self._seconds(sum(prices.values()) - self.problem.prices.step * len(prices)))
         return Candidate(choices, program, draft, graph, prices, self._exponents(graph))
 
     def _prices(self, graph: Graph) -> dict[Tensor, float]:

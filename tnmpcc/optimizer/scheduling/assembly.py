@@ -100,6 +100,7 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
         bulky=problem.bulky,
         output_parts=problem.workers * problem.leaves_outputs,
         price=looped.price(problem.repeats),
+        prices=problem.prices,
     )
 
 

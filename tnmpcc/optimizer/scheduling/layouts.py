@@ -20,13 +20,12 @@ from ...algebra import Access, Tensor
 from ...algebra.expressions import indices_of
 from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
-from ..prices import FLOPS_PER_SECOND
 from ..steps import Load, Matmul, Product, Step
 from .matmuls import Group, MemoryOrder, cheapest_matmul, ideal_price
 from .sequence import Schedule
 
-WORTH_A_SEARCH = 0.1 * FLOPS_PER_SECOND
-"""Other orders of a tensor's axes are tried only if its steps lose this much, over all evaluations."""
+WORTH_A_SEARCH = 0.1
+"""Other orders of a tensor's axes are tried only if its steps lose so many seconds, over all evaluations."""
 MOST_AXES = 5
 
 
@@ -35,6 +34,7 @@ class Layouts:
         self._looped = looped = schedule.looped
         self._prices = looped.prices
         self._repeats = repeats
+        self._least_loss = WORTH_A_SEARCH * looped.prices.second
         self._spare = {x: max(room - schedule.live_entries[position], 0) for x, position in schedule.position.items()}
         self.order: dict[Tensor, Permutation] = {x: tuple(range(len(x.spaces))) for x in looped.graph.inputs}
         self._arranged: dict[tuple, tuple[float, Step]] = {}
@@ -43,7 +43,7 @@ class Layouts:
         for tensor, step in steps.items():
             self.order[tensor] = self._natural(step)
         volume = looped.sizes.volume
-        large = [x for x in steps if volume(x.spaces) * self._prices.strided * repeats > WORTH_A_SEARCH]
+        large = [x for x in steps if volume(x.spaces) * self._prices.strided * repeats > self._least_loss]
         large = [x for x in large if not isinstance(steps[x], Load)]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
@@ -101,7 +101,7 @@ class Layouts:
 
         best = self.order[tensor]
         least = {user: self._arrange(user)[0] for user in users}
-        if sum(price - self._ideal(user) for user, price in least.items()) * self._repeats < WORTH_A_SEARCH:
+        if sum(price - self._ideal(user) for user, price in least.items()) * self._repeats < self._least_loss:
             return
         for order in self._orders_to_try(tensor, users):
             self.order[tensor] = order
@@ -175,7 +175,7 @@ class Layouts:
 
     def _is_worth_a_search(self, price: float, tensor: Tensor) -> bool:
         """Return whether a step of this price repays a search among the ways to turn its operands."""
-        return (price * self._weight(tensor) - self._ideal(tensor)) * self._repeats > WORTH_A_SEARCH / 100
+        return (price * self._weight(tensor) - self._ideal(tensor)) * self._repeats > self._least_loss / 100
 
     def _weight(self, tensor: Tensor) -> float:
         return 1 / self._repeats if self._looped.phase[tensor] == HOISTED else 1

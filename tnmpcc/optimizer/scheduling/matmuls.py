@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from ...algebra import Index
 from ...algebra.expressions import indices_of
-from ..prices import TRAFFIC, Extents, Prices, matmul_price
+from ..prices import TRAFFIC, Extents, Prices
 from ..steps import Matmul, Product
 
 Group = tuple[Index, ...]
@@ -58,7 +58,7 @@ def cheapest_matmul(
         if best and ideal + prices.in_runs * copied + overflow >= best[0]:
             continue
         if matmul := _as_matmul(step, views, copies, extents):
-            price = _blas_price(step, matmul, extents) + overflow
+            price = _blas_price(matmul, extents, prices) + overflow
             price += _copy_price(matmul, views, copies, volumes, extents, prices)
             if best is None or price < best[0]:
                 best = price, matmul
@@ -86,8 +86,9 @@ def _as_matmul(step: Product, views: Views, copies: Sequence[bool], extents: Ext
     return Matmul(loops, rows, inner, columns, copies[0], copies[1] and not syrk, copies[2], syrk)
 
 
-def _blas_price(step: Product, matmul: Matmul, extents: Extents) -> float:
-    price = matmul_price(*map(extents.volume, (matmul.loops, matmul.rows, matmul.inner, matmul.columns)))
+def _blas_price(matmul: Matmul, extents: Extents, prices: Prices) -> float:
+    stack = [extents.volume([index]) for index in matmul.loops]
+    price = prices.of_matrices(stack, *map(extents.volume, (matmul.rows, matmul.inner, matmul.columns)))
     return price * (0.55 if matmul.gram else 1)
 
 

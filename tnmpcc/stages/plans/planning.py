@@ -15,7 +15,7 @@ from ...errors import MemoryLimitError
 from ...methods.method import Scope, Stage, When
 from ...optimizer import Plan
 from ...optimizer.plan import DOUBLE
-from ...optimizer.prices import NETWORK
+from ...optimizer.prices import FLOPS_PER_SECOND, NETWORK
 from ..budget import NotEnoughMemory
 from ..model import Model
 from . import schemes
@@ -132,9 +132,9 @@ class Plans:
 
     @property
     def price(self) -> float:
-        """The modelled time of a typical run's iterations and energy."""
+        """The modelled time of a typical run's iterations and energy, in the flops of a processor."""
         total = sum(self.evaluations(x.stage.name) * x.price for x in self.reported.values())
-        return total * self.model.entry_bytes / DOUBLE
+        return total * (FLOPS_PER_SECOND / self.model.prices.second) * self.model.entry_bytes / DOUBLE
 
     def traffic(self, name: str) -> dict[str, Any]:
         """Return what a report says of a stage's traffic, which is nothing unless it runs on workers."""

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ..model import Model
 from .stage import Planned
 
-PLANNING = 1e10
-"""Making the baths' three plans has this price."""
+PLANNING_SECONDS = 0.2
+"""Making the baths' three plans takes this long for a closed shell."""
 
 
 class Scheme(NamedTuple):
@@ -63,7 +63,8 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
         share = prod(size / model.sizes[side.whole] for side, size in baths.largest.items()) ** (1.6 / spins)
         evaluation = count * steps + max(share * downfolding.price, fragment.price)
         densities = 0.4 * downfolding.price * needs_densities(with_baths)
-        return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + PLANNING * spins**2
+        planning = PLANNING_SECONDS * model.prices.second * spins**2
+        return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + planning
 
     def is_possible(with_baths: Model) -> bool:
         has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)
