@@ -7,7 +7,8 @@ which share their work among `threads`. `disk` holds streamed inputs, and `dask`
 """
 
 from .disk import DiskArray
-from .evaluation import Evaluation, Executor, Workspace
+from .evaluation import Evaluation, Executor
 from .profile import StepProfile
+from .workspace import Workspace
 
 __all__ = ["DiskArray", "Evaluation", "Executor", "StepProfile", "Workspace"]

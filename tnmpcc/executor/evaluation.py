@@ -12,7 +12,7 @@ import numpy as np
 from ..algebra import Access, Space, Tensor
 from ..algebra.expressions import indices_of
 from ..errors import NetworkError
-from ..optimizer.plan import DOUBLE, SINGLE, Phase, Plan
+from ..optimizer.plan import SINGLE, Phase, Plan
 from ..optimizer.steps import Step
 from .backends import Backend, choose_backend
 from .guard import Guard
@@ -22,30 +22,10 @@ from .profile import StepProfile
 from .runner import Memory, Progress, run_loop
 from .threads import single_blas, thread_count
 from .validation import by_key, checked_input, describe
+from .workspace import Workspace
 
 Arrays = Mapping[Any, Any]
 """Arrays are given by their `Tensor`, or by the block that was declared for them."""
-
-
-class Workspace:
-    """The memory that intermediates live in. Executors that never run at the same time can share one."""
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0)
-        self.user: object = None
-        """This object marks the evaluation whose intermediates are in the workspace now."""
-
-    def reserve(self, size_in_bytes: int) -> np.ndarray:
-        """Return the memory, which is first replaced by a larger one if it has fewer bytes."""
-        if self._memory.nbytes < size_in_bytes:
-            self.release()
-            self._memory = np.empty(-(-size_in_bytes // DOUBLE))
-        return self._memory
-
-    def release(self) -> None:
-        """Free the memory. It is allocated again when it is next needed."""
-        self._memory = np.empty(0)
-        self.user = None
 
 
 class BaseExecutor:

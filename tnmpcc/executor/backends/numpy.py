@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from math import inf, prod
 from typing import Any
 
 import numpy as np
 
 from ...optimizer.prices import Prices
 from ..operations import Apply, Combine, Contract
-from ..threads import in_parallel
 from ..views import View
+from .pieces import in_pieces
 from .products import product_kernel
 from .protocol import Backend, Kernel
 
 PIECE_BYTES = 1 << 19
 LEAST_ENTRIES_TO_LOOK_FOR_ZEROS = 1 << 18
-Piece = tuple[slice, ...]
 
 
 class NumpyBackend(Backend):
@@ -45,10 +42,10 @@ class NumpyBackend(Backend):
         return partial(_unless_zero, kernel, adds_with is not None)
 
     def combine(self, operation: Combine, threads: int) -> Kernel:
-        return _in_pieces(partial(_combine, operation), operation.views, threads)
+        return in_pieces(partial(_combine, operation), operation.views, PIECE_BYTES, threads)
 
     def apply(self, operation: Apply, threads: int) -> Kernel:
-        return _in_pieces(partial(_apply, operation.function), operation.views, threads)
+        return in_pieces(partial(_apply, operation.function), operation.views, PIECE_BYTES, threads)
 
 
 def _unless_zero(product: Kernel, adds: bool, a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
@@ -96,38 +93,3 @@ def _apply(function: Callable[[np.ndarray], Any], out: np.ndarray) -> None:
     if values.shape != out.shape:
         raise ValueError(f"it gave the shape {values.shape} for {out.shape}")
     np.copyto(out, values)
-
-
-def _in_pieces(kernel: Kernel, views: Sequence[View], threads: int) -> Kernel:
-    """Return a kernel that runs the given one on each piece of large arrays. Small arrays keep the given one."""
-    out = views[-1]
-    if out.size * out.dtype.itemsize <= PIECE_BYTES:
-        return kernel
-    return partial(_run_pieces, kernel, _piece_shape(views), threads)
-
-
-def _piece_shape(views: Sequence[View]) -> list[int]:
-    """Return the shape of a piece that fits the cache. It stays long along each axis on which some array is dense."""
-    out = views[-1]
-    shape = list(out.shape)
-    least_strides = [min(view.strides[axis] or inf for view in views) for axis in range(len(shape))]
-    while prod(shape) * out.dtype.itemsize > PIECE_BYTES:
-        widest = max(range(len(shape)), key=lambda axis: (shape[axis] > 1, shape[axis] * least_strides[axis]))
-        shape[widest] = -(-shape[widest] // 2)
-    return shape
-
-
-def _run_pieces(kernel: Kernel, shape: Sequence[int], threads: int, *arrays: np.ndarray) -> None:
-    def run(piece: Piece) -> None:
-        kernel(*[_cut(array, piece) for array in arrays])
-
-    cuts = [
-        [slice(start, start + step) for start in range(0, length, step)]
-        for length, step in zip(arrays[-1].shape, shape, strict=True)
-    ]
-    in_parallel(run, list(itertools.product(*cuts)), threads)
-
-
-def _cut(array: np.ndarray, piece: Piece) -> np.ndarray:
-    """Return an array's part in a piece. An axis of length one stands for all positions, and is left whole."""
-    return array[tuple([slice(None) if length == 1 else cut for length, cut in zip(array.shape, piece, strict=True)])]
