@@ -99,7 +99,7 @@ def test_the_choice_depends_on_its_arguments_alone():
         assert choose_backend("auto", 1e6) is NUMPY
         assert choose_backend("auto", 1e12, max_bytes=2e8) is NUMPY
         assert choose_backend("numba", 0, max_bytes=0) is NUMBA
-    with pytest.raises(NetworkError, match="one of 'auto', 'numpy', 'numba', not 'gpu'"):
+    with pytest.raises(NetworkError, match="one of 'auto', 'numpy', 'numba', 'torch', not 'gpu'"):
         choose_backend("gpu", 0)
 
 

@@ -17,7 +17,8 @@ class Function(Declared):
 
     Args:
         name: As it is printed.
-        values: Takes an array, and returns the function of each entry.
+        values: Takes an array, and returns the function of each entry. On the back end "torch" it is given a tensor,
+            on which NumPy's functions call PyTorch's of the same name.
         slope: Its derivative, as another `Function` or in the manner of `values`. Only derivatives need it.
 
     Examples:
@@ -76,7 +77,11 @@ def _wave(order: int, name: str) -> Function:
 
 
 def _at_tanh(polynomial: list[float], x: np.ndarray) -> np.ndarray:
-    return np.polyval(np.array(polynomial, x.dtype), np.tanh(x))
+    tanh = np.tanh(x)
+    value = np.zeros_like(x)
+    for coefficient in polynomial:
+        value = value * tanh + coefficient
+    return value
 
 
 def _in_tanh(polynomial: list[float], name: str) -> Function:

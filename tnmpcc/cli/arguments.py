@@ -11,7 +11,7 @@ from ..chemistry import basis_files, xyz
 from ..chemistry.molecule import by_element
 from ..chemistry.states import STABILITY
 from ..errors import InputError
-from ..executor.backends import BACKENDS
+from ..executor.backends import NAMES as BACKENDS
 from ..factorizations.selection import parse_factors
 from ..optimizer.problem import OBJECTIVES
 from ..reports.costs import DEPTHS
@@ -78,7 +78,8 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("file", metavar="FILE", help="the geometry, as XYZ or in another format")
     add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
-    add("--backend", choices=["auto", *BACKENDS], help="numpy compiles nothing (default: numba for a large run)")
+    add("--backend", choices=BACKENDS, help="what runs the plans (default: numba for a large run, else numpy)")
+    add("--device", metavar="NAME", help="run on this device of PyTorch's, such as cuda")
     add("--json", action="store_true", help="print one JSON object")
     add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
     _add_molecule(parser.add_argument_group("molecule").add_argument)

@@ -102,7 +102,7 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
     fragments = None if arguments.tiles else _fragments(arguments, mol)
     options: dict[str, Any] = {"verbose": verbose, "progress": not verbose}
     options["auxbasis"] = molecule.chosen_auxbasis(mol, auxbasis, arguments.basis_format)
-    options |= _given(arguments, "energy", "domain", "factors", "objective", "backend")
+    options |= _given(arguments, "energy", "domain", "factors", "objective", "backend", "device")
     options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "stability")
     options |= _outputs(arguments, cleanup)
     cc = tiles.tiled(mf, arguments, _triples(arguments), options) if arguments.tiles else MPCC(mf, fragments, **options)

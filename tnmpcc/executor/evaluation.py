@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Access, Space, Tensor
-from ..algebra.expressions import indices_of
+from ..algebra import Space, Tensor
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Phase, Plan
 from ..optimizer.steps import Step
-from .backends import Backend, choose_backend
+from .backends import Backend, choose_backend, wish_on
 from .guard import Guard
-from .loops import LoweredLoop
-from .lowering import Lowering
+from .kinds import device_of, is_tensor, is_tracked
+from .lowering import DOUBLES
 from .profile import StepProfile
-from .runner import Memory, Progress, run_loop
-from .threads import single_blas, thread_count
+from .program import Output, Program
+from .runner import Memory, Progress, run_loop, running
+from .threads import thread_count
 from .validation import by_key, checked_input, describe
 from .workspace import Workspace
 
@@ -46,7 +46,7 @@ class BaseExecutor:
         """
         raise NotImplementedError
 
-    def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[np.ndarray]:
+    def run(self, arrays: Arrays | None = None, *, rough: bool = False) -> list[Any]:
         """Evaluate all phases.
 
         Args:
@@ -63,10 +63,15 @@ class BaseExecutor:
 class Executor(BaseExecutor):
     """Evaluates one plan in this process, any number of times. Hoisted steps run once, when it is made.
 
+    If any of its arrays is a tensor of PyTorch's, it runs on that tensor's device and gives tensors back. Those take
+    part in autograd, through the plan's adjoint. Otherwise it gives NumPy's arrays. Outputs are in double precision.
+
     Args:
         plan: From `optimize`.
         constants: The arrays of the plan's constants, by tensor or by name.
         backend: "numba" compiles the sums, and "numpy" compiles nothing. "auto" takes the first for a large plan.
+            "torch" runs on PyTorch, whatever the kind of the arrays.
+        device: Run on this device of PyTorch's, such as "cuda". By default the tensors decide.
         workspace: Memory to share with other executors.
         profile: A dict of `StepProfile`s by step, to add to.
         check: Verify declared symmetries, and that a constant which is given again is unchanged.
@@ -75,7 +80,7 @@ class Executor(BaseExecutor):
         profile (dict): A `StepProfile` for each step.
 
     Raises:
-        NetworkError: An array is missing, complex, of the wrong shape, or fails a check.
+        NetworkError: An array is missing, complex, of the wrong shape, of another library, or fails a check.
 
     Examples:
         >>> from tnmpcc.optimizer.samples import *
@@ -90,6 +95,7 @@ class Executor(BaseExecutor):
         constants: Arrays | None = None,
         *,
         backend: str | Backend = "auto",
+        device: Any = None,
         workspace: Workspace | None = None,
         profile: dict[Step, StepProfile] | None = None,
         check: bool = True,
@@ -97,11 +103,34 @@ class Executor(BaseExecutor):
         if not isinstance(plan, Plan):
             raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
         super().__init__(plan, profile)
-        self.backend = choose_backend(backend, plan.price)
+        self._wish = backend if device is None else wish_on(backend, device)
+        self.backend = self._backend_for(by_key(constants, plan)) or choose_backend(self._wish, plan.price)
         self.workspace = workspace or Workspace()
         self._checks = check
         self._programs: dict[tuple, Program] = {}
+        self._adjoints: Any = None
         self._hoist(constants)
+
+    def _backend_for(self, arrays: Arrays) -> Backend | None:
+        """Return the back end on the device of these arrays' tensors, or None if there are no tensors."""
+        device = device_of(arrays[key] for key in self.plan.inputs.values() if key in arrays)
+        if device is None:
+            return None
+        if not (isinstance(self._wish, Backend) and self._wish.device):
+            return choose_backend(wish_on(self._wish, device), self.plan.price)
+        if self._wish.device != device:
+            raise NetworkError(f"the executor is for the device {self._wish.device}, but a tensor lies on {device}")
+        return self._wish
+
+    def _move_to(self, backend: Backend) -> None:
+        """Take another back end from now on, and give it the constants and what was hoisted."""
+        if self._has_tensors:
+            raise NetworkError(f"the constants lie on {self.backend.device}, but a tensor lies on {backend.device}")
+        for tensor in self.constants.keys() - self.plan.streamed:
+            array = self.backend.fetch(self.constants[tensor])
+            self.constants[tensor] = backend.put(array, array.dtype)
+        self.backend = backend
+        self._programs = {}
 
     def with_constants(self, constants: Arrays, workspace: Workspace) -> Executor:
         """Return an executor of the same plan for other constants. It takes over the calls that were prepared here."""
@@ -121,14 +150,35 @@ class Executor(BaseExecutor):
     def _hoist(self, constants: Arrays | None) -> None:
         """Run the steps on constants alone, and keep their results beside the constants themselves."""
         plan = self.plan
-        self.guard = Guard(plan, partial(Executor, backend=self.backend, check=False)) if self._checks else None
+        constants = by_key(constants, plan)
+        given = [constants[key] for tensor, key in plan.inputs.items() if tensor in plan.constants and key in constants]
+        if any(map(is_tracked, given)):
+            raise NetworkError("a constant cannot require a gradient. Leave it out of the constants of `optimize`.")
+        self._has_tensors = any(map(is_tensor, given))
+        self.guard = Guard(plan, self._executor_for) if self._checks else None
         self.constants: dict[Tensor, Any] = {}
-        hoisting = Evaluation(self, self._program(plan, is_rough=False))
+        hoisting = Evaluation(self, plan, is_rough=False)
         hoisting.bind(hoisting.admitted(constants), plan.constants)
         hoisting.run_phase(plan.hoisted)
         transient = {tensor for tensor, storage in plan.storage.items() if storage.offset is not None}
         held = hoisting.memory.tensors | hoisting.memory.sources
         self.constants = {tensor: array for tensor, array in held.items() if tensor not in transient}
+
+    @property
+    def _executor_for(self) -> Callable[[Plan], Executor]:
+        """A function that makes an executor like this one, without checks, for another plan."""
+        return partial(Executor, backend=self._wish, check=False)
+
+    def _with_gradients(self, phase: int, arrays: Arrays, outputs: list[Any]) -> list[Any]:
+        """Return a phase's outputs as results that PyTorch can trace back to these arrays."""
+        from .autograd import Adjoints
+
+        plan = self.plan
+        self._adjoints = self._adjoints or Adjoints(plan, self._executor_for)
+        constants = {plan.inputs[x]: self.constants[x] for x in plan.constants & plan.streamed}
+        for tensor in plan.constants - plan.streamed:
+            constants[plan.inputs[tensor]] = self.constants[tensor].reshape(plan.sizes.shape(tensor.spaces))
+        return self._adjoints.attach(phase, {**arrays, **constants}, outputs)
 
     def _program(self, plan: Plan, *, is_rough: bool) -> Program:
         """Return the plan's calls in its present sizes, for the threads that are at hand now."""
@@ -149,48 +199,38 @@ class Executor(BaseExecutor):
         plan = self.plan
         # Single precision frees half of the workspace, which must hold the converted inputs.
         is_rough = rough and plan.input_bytes + plan.hoisted_bytes <= plan.workspace_bytes
-        return Evaluation(self, self._program(plan.shrunk(sizes or {}), is_rough=is_rough))
-
-
-class Program:
-    """A plan in one precision, with the lowered loops of each phase that has run so far."""
-
-    def __init__(self, plan: Plan, backend: Backend, dtype: Any, threads: int):
-        self.plan = plan
-        self.lowering = Lowering(plan, backend, dtype, threads)
-        self._for_one_thread = Lowering(plan, backend, dtype, threads=1)
-        self._loops: dict[int, list[LoweredLoop]] = {}
-
-    def loops(self, phase: Phase) -> list[LoweredLoop]:
-        """Return the lowered loops of a phase. Each thread of a reduction runs its calls alone."""
-        if id(phase) not in self._loops:
-            self._loops[id(phase)] = [
-                LoweredLoop(loop, self._for_one_thread if loop.is_reduction else self.lowering) for loop in phase.loops
-            ]
-        return self._loops[id(phase)]
+        return Evaluation(self, plan.shrunk(sizes or {}), is_rough=is_rough)
 
 
 class Evaluation:
     """One evaluation of a plan with several phases. Get it from `Executor.start`."""
 
-    def __init__(self, executor: Executor, program: Program):
-        plan = program.plan
+    def __init__(self, executor: Executor, plan: Plan, *, is_rough: bool):
         self.plan = plan
         self.progress: Progress | None = None
         self._executor = executor
-        self._program = program
-        self._phases = list(plan.phases)
-        self._given: dict[Any, Any] = {}
+        self._is_rough = is_rough
+        self._phases_done = 0
+        self._checked: dict[Any, Any] = {}
+        self._as_given: dict[Any, Any] = {}
+        self._begin()
 
-        workspace = executor.workspace.reserve(plan.workspace_bytes).view(program.lowering.dtype)
+    def _begin(self) -> None:
+        """Take the executor's workspace and its constants."""
+        executor = self._executor
+        backend = executor.backend
+        plan = self.plan
+        self._program = executor._program(plan, is_rough=self._is_rough)
+        memory = executor.workspace.reserve(plan.workspace_bytes, backend)
+        workspace = backend.reinterpret(memory, self._program.lowering.dtype)
         self._token = object()
         executor.workspace.user = self._token
         self._unused = workspace[plan.workspace_bytes // plan.entry_bytes :]
-        self.memory = Memory(plan, executor.backend, workspace)
+        self.memory = Memory(plan, backend, workspace)
         for tensor, array in executor.constants.items():
             self._keep(tensor, array)
 
-    def advance(self, arrays: Arrays) -> list[np.ndarray]:
+    def advance(self, arrays: Arrays) -> list[Any]:
         """Run the next phase.
 
         Args:
@@ -202,23 +242,45 @@ class Evaluation:
         Raises:
             RuntimeError: No phase is left, or another evaluation has used the workspace meanwhile.
         """
-        if not self._phases:
+        executor = self._executor
+        phase = self._phases_done
+        if phase == len(self.plan.phases):
             raise RuntimeError("this evaluation has run all its phases")
-        if self._executor.workspace.user is not self._token:
+        if executor.workspace.user is not self._token:
             raise RuntimeError("another evaluation has used the workspace since this one's last phase")
+        arrays = by_key(arrays, self.plan)
+        self._follow_tensors(arrays)
         held = self.memory.tensors | self.memory.sources
-        self.bind(self.admitted(arrays), [tensor for tensor in self.plan.inputs if tensor not in held])
-        outputs = self.run_phase(self._phases.pop(0))
-        if self._executor.guard and not self._phases:
-            self._executor.guard.check_definitions(self._given)
-        return outputs
+        missing = [tensor for tensor in self.plan.inputs if tensor not in held]
+        self.bind(self.admitted(arrays), missing)
+        self._as_given |= {key: arrays[key] for key in map(self.plan.inputs.get, missing) if key in arrays}
+        self._phases_done += 1
+        outputs = self.run_phase(self.plan.phases[phase])
+        if executor.guard and self._phases_done == len(self.plan.phases):
+            executor.guard.check_definitions(self._checked)
+        if any(map(is_tracked, self._as_given.values())):
+            return executor._with_gradients(phase, self._as_given, outputs)
+        gives_tensors = executor._has_tensors or any(map(is_tensor, self._as_given.values()))
+        return outputs if gives_tensors else list(map(executor.backend.fetch, outputs))
 
-    def admitted(self, arrays: Arrays | None) -> Arrays:
+    def _follow_tensors(self, arrays: Arrays) -> None:
+        """Move to the device of any tensors among the arrays."""
+        backend = self._executor._backend_for(arrays)
+        if backend is None or backend.device == self._executor.backend.device:
+            return
+        if self._phases_done:
+            raise NetworkError(
+                f"a tensor on {backend.device} came after a phase that ran elsewhere. Give the executor that device."
+            )
+        self._executor._move_to(backend)
+        self._begin()
+
+    def admitted(self, arrays: Arrays) -> Arrays:
         """Return all arrays that this evaluation has been given, once any guard has checked the new ones."""
         if not self._executor.guard:
-            return arrays or {}
-        self._given = self._executor.guard.check_arrays(by_key(arrays, self.plan), self._given)
-        return self._given
+            return arrays
+        self._checked = self._executor.guard.check_arrays(arrays, self._checked, self.memory.backend)
+        return self._checked
 
     def bind(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
         """Take the arrays of these inputs, as far as they are given. A constant must be."""
@@ -226,20 +288,23 @@ class Evaluation:
         for tensor in tensors:
             key = plan.inputs[tensor]
             if key in arrays:
-                self._keep(tensor, checked_input(tensor, arrays[key], plan, lazy=tensor in plan.streamed))
+                array = checked_input(tensor, arrays[key], plan, self.memory.backend, lazy=tensor in plan.streamed)
+                self._keep(tensor, array)
             elif tensor in plan.constants:
                 raise NetworkError(f"no array was given for the constant {describe(tensor, plan).rstrip(',')}")
 
-    def run_phase(self, phase: Phase) -> list[np.ndarray]:
+    def run_phase(self, phase: Phase) -> list[Any]:
         """Run the loops of a phase, and return copies of its outputs."""
-        with single_blas():
+        with running(self.memory):
             for loop in self._program.loops(phase):
                 run_loop(loop, self.memory, self._executor.profile, self.progress)
-        return [self._output(value, request) for value, request in zip(phase.outputs, phase.requests, strict=True)]
+            return [self._copy(output) for output in self._program.outputs(phase)]
 
-    def _output(self, value: Access, request: Access) -> np.ndarray:
-        view = self._program.lowering.view(value, {}).along(indices_of([request]))
-        return self.memory.array(view).astype(float, order="C")
+    def _copy(self, output: Output) -> Any:
+        array = self.memory.backend.allocate(output.view.size, DOUBLES).reshape(output.view.shape)
+        if output.view.size:
+            output.copy(self.memory.array(output.view), array)
+        return array
 
     def _keep(self, tensor: Tensor, array: Any) -> None:
         """Keep an input or a hoisted tensor as a flat array in this evaluation's precision."""
@@ -248,9 +313,10 @@ class Evaluation:
             return
         flat = array.reshape(-1)
         if not tensor.spaces:
-            flat = flat.astype(np.float64)
+            flat = self.memory.backend.put(flat, DOUBLES)
         elif flat.dtype != self._unused.dtype:
-            converted, self._unused = np.split(self._unused, [flat.size])
+            converted = self._unused[: len(flat)]
+            self._unused = self._unused[len(flat) :]
             converted[...] = flat
             flat = converted
         self.memory.tensors[tensor] = flat

@@ -11,6 +11,7 @@ from ..algebra import Definition, Sizes, Tensor
 from ..algebra.permutations import Permutation
 from ..errors import NetworkError
 from ..optimizer import DoesNotFit, Plan, optimize
+from .backends import Backend
 from .validation import ASYMMETRY, check_symmetry, checked_input, fingerprints, symmetry_probe, unproven_symmetries
 
 
@@ -24,13 +25,13 @@ class Guard:
         self._fingerprints: dict[Any, tuple[np.ndarray, float]] = {}
         self._unproven = unproven_symmetries([request.tensor for phase in plan.phases for request in phase.requests])
 
-    def check_arrays(self, arrays: Mapping[Any, Any], checked: dict[Any, Any]) -> dict[Any, Any]:
+    def check_arrays(self, arrays: Mapping[Any, Any], checked: dict[Any, Any], backend: Backend) -> dict[Any, Any]:
         """Check an evaluation's new arrays, and that those which were checked before are unchanged."""
         plan = self._plan
         new = {}
         for tensor, key in plan.inputs.items():
             if key in arrays and key not in checked:
-                array = new[key] = checked_input(tensor, arrays[key], plan, lazy=tensor in plan.streamed)
+                array = new[key] = checked_input(tensor, arrays[key], plan, backend, lazy=tensor in plan.streamed)
                 if key not in self._constants:
                     check_symmetry(tensor, array)
                 if tensor in plan.constants:

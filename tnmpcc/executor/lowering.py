@@ -26,6 +26,7 @@ from ..optimizer.plan import Loop, Plan
 from ..optimizer.scheduling.matmuls import copy_orders
 from ..optimizer.steps import Load, Matmul, Product, Step, Sum
 from .backends import Backend, Kernel
+from .kinds import is_tensor
 from .operations import Apply, Combine, Contract, Operation
 from .profile import StepProfile
 from .views import Excerpt, Place, Scratch, Span, View, dense_strides, within
@@ -95,7 +96,7 @@ class Lowering:
         if isinstance(step, Load):
             source = Excerpt(step.source.tensor, self.spans(step.result, window))
             whole = [self.plan.sizes.span(space) for space in step.source.tensor.spaces]
-            return [Call(step, partial(_load, whole), (source, out), None, self.work(step, [out]))]
+            return [Call(step, partial(_load, self.backend, whole), (source, out), None, self.work(step, [out]))]
         operands = [self.view(access, window) for access in step.operands]
         return self.calls_on(step, operands, out, weight, adds=step.accumulates)
 
@@ -213,16 +214,23 @@ class Lowering:
         return {access.tensor for step in scalars for access in (step.result, *step.operands)}
 
 
-def _load(whole: Sequence[range], excerpt: tuple[Any, Sequence[range]], out: np.ndarray) -> None:
-    """Read some positions of a streamed input, which may be on disk or in memory."""
+def _load(backend: Backend, whole: Sequence[range], excerpt: tuple[Any, Sequence[range]], out: Any) -> None:
+    """Read some positions of a streamed input, which may be on disk, in this process's memory or on the device."""
     source, wanted = excerpt
     cuts = tuple(map(within, wanted, whole))
-    if isinstance(source, np.ndarray):
+
+    def read(buffer: np.ndarray) -> None:
+        if isinstance(source, np.ndarray):
+            buffer[...] = source[cuts]
+        elif wanted[1:] == whole[1:] and buffer.flags.c_contiguous:
+            source.read(cuts[0].start, buffer)
+        else:
+            source.read_window(cuts, buffer)
+
+    if is_tensor(source):
         out[...] = source[cuts]
-    elif wanted[1:] == whole[1:] and out.flags.c_contiguous:
-        source.read(cuts[0].start, out)
     else:
-        source.read_window(cuts, out)
+        backend.fill(out, read)
 
 
 def _apply(step: Sum, kernel: Kernel, out: Any) -> None:

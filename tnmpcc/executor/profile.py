@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 
 
@@ -31,3 +32,20 @@ class StepProfile:
         self.single_precision_flops += times * other.single_precision_flops
         self.bytes += times * other.bytes
         self.saved_flops += times * other.saved_flops
+
+
+class Stopwatch:
+    """Adds the time of each kernel to its step's profile. This one suits kernels that return when they are done."""
+
+    def start(self) -> None:
+        """Note that a kernel is about to begin."""
+        self._last = time.perf_counter()
+
+    def lap(self, profile: StepProfile) -> None:
+        """Charge a step with the time since the start or the last lap."""
+        now = time.perf_counter()
+        profile.seconds += now - self._last
+        self._last = now
+
+    def stop(self) -> None:
+        """Finish the accounts of all laps so far."""

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import time
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -44,6 +46,7 @@ class Memory:
     Attributes:
         tensors: The inputs and the results so far have their flat arrays here.
         sources: The tensors that are read in excerpts have here what they are read from.
+        stopwatch: It times the kernels that run on this memory.
     """
 
     def __init__(self, plan: Plan, backend: Backend, workspace: Any = None):
@@ -51,6 +54,7 @@ class Memory:
         self.backend = backend
         self.tensors: dict[Tensor, Any] = {}
         self.sources: dict[Tensor, Any] = {}
+        self.stopwatch = backend.stopwatch()
         self._workspace = workspace
         self._scratch: dict[Hashable, Any] = {}
 
@@ -106,15 +110,24 @@ class Memory:
 
     def _implicit(self, tensor: Tensor, dtype: np.dtype) -> Any:
         """Return the flat array of a delta or of ones, which are the only inputs that need not be given."""
+        if not isinstance(tensor, Identity | Ones):
+            raise self._missing(tensor)
         shape = self.plan.sizes.shape(tensor.spaces)
-        if isinstance(tensor, Identity):
-            return np.eye(shape[0], dtype=dtype).reshape(-1)
-        if isinstance(tensor, Ones):
-            return np.ones(shape, dtype).reshape(-1)
-        raise self._missing(tensor)
+        flat = self.backend.allocate(prod(shape), dtype)
+        flat[...] = 0.0
+        flat[:: shape[0] + 1 if isinstance(tensor, Identity) else 1] = 1.0
+        return flat
 
     def _missing(self, tensor: Tensor) -> NetworkError:
         return NetworkError(f"no array was given for {describe(tensor, self.plan).rstrip(',')}")
+
+
+@contextmanager
+def running(memory: Memory) -> Iterator[None]:
+    """Return the context in which loops run. When it ends, their work is done and their time is in the profile."""
+    with memory.backend.running():
+        yield
+    memory.stopwatch.stop()
 
 
 def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Progress | None = None) -> None:
@@ -122,7 +135,7 @@ def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Prog
     for tensor, place in loop.results.items():
         memory.allocate(tensor, place)
     run_calls(loop.before, (), memory, profile)
-    if loop.loop.is_reduction:
+    if loop.loop.is_reduction and not memory.backend.device:
         _run_reduction(loop, memory, profile, progress)
     else:
         for done, block in enumerate(loop.blocks(), 1):
@@ -136,15 +149,15 @@ def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Prog
 
 def run_calls(calls: Iterable[Call], shift: Sequence[int], memory: Memory, profile: Profile) -> None:
     """Run calls on their arrays, and add their time and work to the profile."""
+    memory.stopwatch.start()
     for step, kernel, views, _, work in calls:
-        started = time.perf_counter()
         was_spared = kernel(*[memory.array(view, shift) for view in views])
         taken = profile[step]
         if was_spared:
             taken.saved_flops += work.flops
         else:
             taken.add(work)
-        taken.seconds += time.perf_counter() - started
+        memory.stopwatch.lap(taken)
 
 
 def _run_reduction(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Progress | None) -> None:

@@ -16,6 +16,8 @@ from ..algebra.definitions import dependencies
 from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Plan
+from .backends import NUMPY, Backend
+from .kinds import is_foreign, is_tensor
 
 ASYMMETRY = 1e-6
 """An array may have this relative asymmetry, which lets the rounding errors of single precision pass."""
@@ -34,19 +36,24 @@ def by_key(arrays: Any, plan: Plan) -> dict[Any, Any]:
     return keyed
 
 
-def checked_input(tensor: Tensor, array: Any, plan: Plan, *, lazy: bool) -> Any:
-    """Return an input as a dense array in the plan's precision. If `lazy`, one that is on disk is left there."""
+def checked_input(tensor: Tensor, array: Any, plan: Plan, backend: Backend = NUMPY, *, lazy: bool) -> Any:
+    """Return an input as a dense array of the back end, in the plan's precision. If `lazy`, it stays where it is."""
     if not (lazy and hasattr(array, "read")):
-        if np.iscomplexobj(array):
+        if is_foreign(array):
+            kind = f"{type(array).__module__.partition('.')[0]}.{type(array).__name__}"
+            raise NetworkError(
+                f"the array for {describe(tensor, plan)} is a {kind}. Give one of NumPy's or of PyTorch's."
+            )
+        if array.is_complex() if is_tensor(array) else np.iscomplexobj(array):
             raise NetworkError(f"the array for {describe(tensor, plan)} is complex")
-        dtype = np.float32 if plan.entry_bytes == SINGLE else np.float64
+        holder = NUMPY if lazy and not is_tensor(array) else backend
         try:
-            array = np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+            array = holder.put(array, np.float32 if plan.entry_bytes == SINGLE else np.float64)
         except (TypeError, ValueError):
             raise NetworkError(f"the value for {describe(tensor, plan)} is not an array of numbers") from None
     shape = plan.sizes.shape(tensor.spaces)
     if tuple(array.shape) != shape:
-        raise NetworkError(f"the array for {describe(tensor, plan)} has shape {array.shape}, not {shape}")
+        raise NetworkError(f"the array for {describe(tensor, plan)} has shape {tuple(array.shape)}, not {shape}")
     return array
 
 
@@ -66,7 +73,8 @@ def _slabs(array: Any) -> Iterator[tuple[slice, np.ndarray]]:
     for start in range(0, array.shape[0], step):
         rows = range(array.shape[0])[start : start + step]
         where = slice(rows.start, rows.stop)
-        yield where, array[where] if isinstance(array, np.ndarray) else array.rows(rows)
+        slab = array.rows(rows) if hasattr(array, "rows") else array[where]
+        yield where, slab.numpy(force=True) if is_tensor(slab) else slab
 
 
 def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.ndarray, float]:
@@ -87,7 +95,7 @@ def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.nd
 def check_symmetry(tensor: Tensor, array: Any) -> None:
     permutations = list(tensor.signs)
     signs = np.array(list(tensor.signs.values()))
-    if len(signs) > 1 and all(permute(array.shape, x) == array.shape for x in permutations):
+    if len(signs) > 1 and all(permute(array.shape, x) == tuple(array.shape) for x in permutations):
         values, norm = fingerprints(array, permutations)
         if (errors := abs(signs * values - values[0])).max() > ASYMMETRY * norm:
             kind = "symmetry" if signs[errors.argmax()] > 0 else "antisymmetry"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from math import prod
+from math import ceil, inf, prod
 
 from ..algebra import Index, Sizes
 from .steps import Load, Product, Step
@@ -28,6 +28,8 @@ STEEPER = 3e7
 BLAS_CALL = 2e4
 THREADED_FLOPS = 1e6
 """Smaller products run on one thread."""
+GPU_PADDING = 64
+"""A GPU computes the rows and the columns of a product in multiples of about this many."""
 
 
 @dataclass(frozen=True)
@@ -119,3 +121,27 @@ class Prices:
         volumes = [extents.volume(operand.indices) for operand in step.operands]
         reading = sum(x * (self.cached if x <= self.largest_cached_block else self.in_order) for x in volumes)
         return extents.passes * (self.call_in_reduction + flops + reading)
+
+
+@dataclass(frozen=True)
+class GpuPrices(Prices):
+    """The costs of PyTorch's kernels on a GPU, where starting one takes as long as a large product does elsewhere."""
+
+    second: float = 4e13
+    step: float = 2e9
+    block: float = 0.0
+    call_in_reduction: float = inf
+    in_order: float = 150.0
+    in_runs: float = 170.0
+    strided: float = 400.0
+    run: float = 0.0
+    transposed_run: float = 0.0
+    largest_block: int = 1 << 28
+
+    def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
+        """Return the time of a product. One call takes the longest axis of the stack, and pads each matrix."""
+        further_calls = prod(stack) / max([*stack, 1]) - 1
+        padded = prod(GPU_PADDING * ceil(length / GPU_PADDING) for length in (rows, columns))
+        entries = rows * columns if min(rows, columns) == 1 else padded
+        moved = rows * inner + inner * columns + rows * columns
+        return max(further_calls, 0) * self.step + prod(stack) * (2 * entries * inner + TRAFFIC * moved)

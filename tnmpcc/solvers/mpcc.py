@@ -84,6 +84,9 @@ class MPCC(Face):
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
         backend (str): What runs the plans. "numba" compiles their sums, and "numpy" compiles nothing. By default
             ("auto") a calculation of more than a second or two takes the first, if memory and the system allow it.
+            "torch" runs them on PyTorch.
+        device (str): The device of PyTorch's to run on, such as "cuda:1". Giving one implies the back end "torch",
+            whose default is a GPU if there is one.
         chkfile (str | PathLike): A checkpoint to write, and to resume from. Default: none.
         client (distributed.Client): Run on this Dask cluster. Default: none.
         track_energy (bool): Put energies in `history`, at a DF-MP2 for each low-level iteration. Default: False.

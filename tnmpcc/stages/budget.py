@@ -61,6 +61,8 @@ class Budget:
     """The SCF's fitted integrals, which were not in memory at that time, may come to take this much."""
     taken_bytes: float = 0
     """Earlier parts of the calculation keep this much."""
+    device_bytes: float = inf
+    """The back end's device had this much memory free. The plans must fit there too."""
     workers: int = 0
     worker_bytes: float = inf
 
@@ -71,7 +73,10 @@ class Budget:
             _give_back_unused_memory()
         reserve = RESERVE + THREAD_BYTES * max(thread_count() - 2, 0)
         budget = cls(max_memory, _resident_bytes() + reserve, wish, price, NUMBA.is_loaded)
-        return replace(budget, workers=len(cluster), worker_bytes=cluster.worker_bytes) if cluster else budget
+        budget = replace(budget, device_bytes=budget.backend.free_bytes())
+        if not cluster:
+            return budget
+        return replace(budget, workers=len(cluster), worker_bytes=cluster.bytes_on(budget.backend))
 
     @property
     def backend(self) -> Backend:
@@ -86,7 +91,7 @@ class Budget:
         elif not self.is_numba_loaded and choose_backend(self.wish, self.price) is NUMBA:
             # Under a larger cap numba is loaded. The plans must not have less memory there than they have here.
             left = min(left, NUMBA.own_bytes / LARGEST_SHARE_OF_MEMORY - NUMBA.own_bytes)
-        return _on_the_ladder(left) - self.taken_bytes
+        return _on_the_ladder(min(left, self.device_bytes)) - self.taken_bytes
 
     @property
     def _left_bytes(self) -> float:
@@ -100,6 +105,12 @@ class Budget:
     def raised_by(self, missing_bytes: float) -> Budget:
         """Return a budget whose cap, a whole number of MB, leaves at least so many more bytes free."""
         wanted = self.free_bytes + missing_bytes
+        if wanted > _on_the_ladder(self.device_bytes) - self.taken_bytes:
+            needed = (wanted + self.taken_bytes) / MB
+            raise MemoryLimitError(
+                f"{THIS_CALCULATION} about {needed:.0f} MB on the device {self.backend.device}, which has only "
+                f"{max(self.device_bytes, 0) / MB:.0f} MB to give. Free some of its memory, or run without it."
+            )
         budget = self
         while budget.free_bytes < wanted:
             step = max((wanted - budget.free_bytes) / MB / 2, 1)

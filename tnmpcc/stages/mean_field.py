@@ -62,7 +62,7 @@ def reference_of(mf: Any, auxmol: Any, options: Options, journal: Journal) -> Re
 def budget_of(reference: Reference, partition: Partition, options: Options, cluster: Any = None) -> Budget:
     """Measure the process, and return the budget of a calculation on these correlated orbitals."""
     price = price_of([len(side.columns) for side in partition.sides], int(reference.auxmol.nao))
-    return Budget.read(options.max_memory, options.backend, price, cluster)
+    return Budget.read(options.max_memory, options.wished_backend, price, cluster)
 
 
 def whole_integrals(reference: Reference, budget: Budget, runner: Runner) -> DirectIntegrals:
@@ -74,7 +74,9 @@ def whole_integrals(reference: Reference, budget: Budget, runner: Runner) -> Dir
 def _mp2_energy(mf: Any, options: Options) -> float:
     """Return a mean field's MP2 correlation energy with a frozen core, or infinity if it has no gap."""
     # A calculation with a domain takes the whole molecule's MP2 energy, so these are the options of one.
-    plain = Options(frozen=CHEMICAL_CORE, domain=0, max_memory=options.max_memory, backend=options.backend)
+    plain = Options(
+        frozen=CHEMICAL_CORE, domain=0, max_memory=options.max_memory, backend=options.backend, device=options.device
+    )
     journal = Journal.silent()
     reference = reference_of(mf, auxiliary_molecule(mf.mol, options.auxbasis, journal.warn), plain, journal)
     partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])

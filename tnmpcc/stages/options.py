@@ -14,7 +14,7 @@ from typing import Any
 from ..chemistry.orbitals.fragments import as_list, is_natural
 from ..chemistry.states import STABILITY
 from ..errors import EquationError, InputError, NetworkError
-from ..executor.backends import BACKENDS
+from ..executor import backends
 from ..factorizations.selection import select_factorizations
 from ..methods.doubles import FORMS, has_plain_denominators
 from ..methods.equations import check_local_energy, declared_method, working_method
@@ -52,7 +52,7 @@ _CHECKS: dict[str, Check] = {
     "energy": _one_of(*ENERGIES),
     "stability": _one_of(*STABILITY),
     "domain": (lambda value: value is None or (_is_number(value) and value >= 0), "a threshold such as 1e-6, or None"),
-    "backend": _one_of("auto", *BACKENDS),
+    "backend": _one_of(*backends.NAMES),
     "objective": _one_of(*OBJECTIVES),
     "doubles": _one_of("auto", *FORMS),
     "chkfile": (lambda value: value is None or isinstance(value, str | os.PathLike), "a path"),
@@ -87,6 +87,7 @@ class Options:
     allow_unconverged_scf: bool = False
     stability: str = "auto"
     backend: str = "auto"
+    device: Any = None
     client: Any = None
     chkfile: Any = None
     callback: Callable[[dict], Any] | None = None
@@ -99,6 +100,11 @@ class Options:
     def policy(self) -> Policy:
         """The policy for these tolerances, before anything is known of the plans."""
         return Policy(self.conv_tol, self.conv_tol_normt)
+
+    @property
+    def wished_backend(self) -> str | backends.Backend:
+        """The back end on the device that is asked for, or else the name of one that needs no device."""
+        return _wished_backend(self.backend, self.device)
 
     def method_for(self, channels: int) -> Method:
         """Return the method that the solvers run on so many channels. It is the same object at every call."""
@@ -131,6 +137,7 @@ def check_values(values: dict[str, Any], earlier: Any = None, *, is_open: bool =
     for name, value in values.items():
         if name in _CHECKS and not _CHECKS[name][0](value):
             raise InputError(f"{name} must be {_CHECKS[name][1]}, not {value!r}")
+    _wished_backend(*(values.get(x, getattr(earlier or Options, x)) for x in ("backend", "device")))
     method = declared_method(values.get("method", earlier and earlier.method), values.get("equations"), is_open=is_open)
     if earlier:
         matched_inputs(values.get("inputs", earlier.inputs), method)
@@ -149,6 +156,13 @@ def check_values(values: dict[str, Any], earlier: Any = None, *, is_open: bool =
     except NetworkError as error:
         raise EquationError(str(error)) from None
     select_factorizations(values.get("factors", "df"), is_open=is_open)
+
+
+def _wished_backend(name: str, device: Any) -> str | backends.Backend:
+    try:
+        return backends.wish_on(name, device)
+    except NetworkError as error:
+        raise InputError(str(error)) from None
 
 
 def _check_energy(method: Method, energy: str, domain: float | None, fragment: Any) -> None:

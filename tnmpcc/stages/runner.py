@@ -12,11 +12,13 @@ import numpy as np
 
 from ..executor import Executor, Workspace
 from ..executor.backends import NUMPY, Backend
+from ..executor.copies import copy_on
 from ..executor.dask.cluster import Cluster
 from ..executor.dask.remote import RemoteExecutor
 from ..executor.evaluation import BaseExecutor
+from ..executor.kinds import is_tensor
 from ..methods.amplitudes import Amplitudes
-from ..optimizer.plan import DOUBLE
+from ..optimizer.plan import DOUBLE, Plan
 from .plans.stage import Planned
 
 Arrays = Mapping[Any, Any]
@@ -30,6 +32,7 @@ class BoundStage:
 
     planned: Planned
     executor: BaseExecutor
+    backend: Backend = NUMPY
 
     def start(
         self, precision: int = DOUBLE, points: int | None = None, progress: Callable[[float], None] | None = None
@@ -46,7 +49,8 @@ class BoundStage:
 
         def advance(arrays: Arrays) -> list[Amplitudes]:
             layout = planned.layout
-            found = iter(evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays))
+            outputs = evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays)
+            found = (self.backend.fetch(x) if is_tensor(x) else x for x in outputs)
             unpacked = layout.from_plan if layout is not None else lambda array, _: array
             return [Amplitudes({key: unpacked(next(found), x) for key, x in group.items()}) for group in next(phases)]
 
@@ -85,11 +89,21 @@ class Runner:
         if self.cluster and planned.is_remote:
             here = (x for x in plan.sharded if isinstance(constants[plan.inputs[x]], np.ndarray))
             constants = {**constants, **{tensor: self.cluster.divide(constants[tensor]) for tensor in here}}
-            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile, self.backend.name))
+            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile, self.backend))
+        constants = self._on_the_device(constants, plan)
         workspace = Workspace() if planned.stage.interrupts else self.workspace
         earlier = self._executors.get((planned.stage.name, fragment))
         if earlier and earlier.plan is plan:
-            return BoundStage(planned, earlier.with_constants(constants, workspace))
+            return BoundStage(planned, earlier.with_constants(constants, workspace), self.backend)
         executor = Executor(plan, constants, backend=self.backend, workspace=workspace, profile=profile, check=False)
         self._executors[planned.stage.name, fragment] = executor.without_constants()
-        return BoundStage(planned, executor)
+        return BoundStage(planned, executor, self.backend)
+
+    def _on_the_device(self, arrays: Arrays, plan: Plan) -> Arrays:
+        """Return a plan's constants as the back end's arrays. Those that are streamed stay where they are."""
+        moved = dict(arrays)
+        for tensor in plan.constants - plan.streamed if self.backend.device else ():
+            key = plan.inputs[tensor]
+            if isinstance(arrays.get(key), np.ndarray):
+                moved[key] = copy_on(self.backend, arrays[key], f"f{plan.entry_bytes}")
+        return moved

@@ -196,7 +196,8 @@ class TiledCalculation:
 
 def _on_a_worker(budget: Budget, cluster: Cluster) -> Budget:
     """Return the budget that every tile has on a worker, whatever that has done before."""
-    return Budget(cluster.worker_bytes / MB, WORKER_BYTES, budget.wish, budget.price, is_numba_loaded=False)
+    max_memory = cluster.bytes_on(budget.backend) / MB
+    return Budget(max_memory, WORKER_BYTES, budget.wish, budget.price, is_numba_loaded=False)
 
 
 def _name(reference: Reference, result: TileResult) -> str:

@@ -17,6 +17,7 @@ AS_IN_MPCC = (
     "stability",
     "max_memory",
     "backend",
+    "device",
     "progress",
     "verbose",
     "stdout",

@@ -64,7 +64,7 @@ class Tiled(Face):
         triples_natural (float): Take (T) in the natural orbitals above this, and extrapolate it to the whole domain.
             Default: `natural`.
         frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `stability`, `backend`,
-            `verbose` and `stdout`.
+            `device`, `verbose` and `stdout`.
         conv_tol (float): As for `MPCC`, but for each tile, and so are `conv_tol_normt`, `max_cycle` and `level_shift`.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
         chkfile (str | PathLike): A file that keeps each finished tile, and that a later run goes on from.

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from ...optimizer.prices import Prices
 from ..operations import Apply, Combine, Contract, Operation
+from ..profile import Stopwatch
+from ..threads import single_blas
 from ..views import Owner, View
 
 Kernel = Callable[..., Any]
@@ -26,6 +30,9 @@ class Backend(ABC):
 
     A kernel is prepared once from an operation, whose views have shapes and strides but no entries. It may then run
     any number of times, on the number of threads that it was prepared for.
+
+    The methods that are not abstract suit NumPy's arrays. A back end with arrays of another kind has a `device`, and
+    replaces them.
     """
 
     name: str
@@ -33,11 +40,43 @@ class Backend(ABC):
     """The planner makes its choices by these prices."""
     own_bytes: float = 0
     """Loading the back end adds this much memory to the process."""
+    device: str | None = None
+    """The back end's arrays lie on this device, unless they are NumPy's."""
+    has_own_memory: bool = False
+    """Whether its arrays lie outside the process's memory, so that `put` has to copy."""
 
     @property
     def is_loaded(self) -> bool:
         """Whether the process holds those bytes already."""
         return True
+
+    def free_bytes(self) -> float:
+        """Return how much of the device's own memory the plans can take now."""
+        return inf
+
+    def running(self) -> AbstractContextManager:
+        """Return the context in which the kernels run."""
+        return single_blas()
+
+    def stopwatch(self) -> Stopwatch:
+        """Return a new stopwatch for the kernels that one thread starts."""
+        return Stopwatch()
+
+    def put(self, array: Any, dtype: Any) -> Any:
+        """Return an array of NumPy's, or of this back end's, as a dense one of this back end in the given precision."""
+        return np.require(array, dtype, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+
+    def fetch(self, array: Any) -> np.ndarray:
+        """Return an array of this back end's as one of NumPy's."""
+        return array
+
+    def fill(self, out: Any, write: Callable[[np.ndarray], None]) -> None:
+        """Fill an array of this back end's through a function that can write only to one of NumPy's."""
+        write(out)
+
+    def reinterpret(self, flat: Any, dtype: np.dtype) -> Any:
+        """Return the memory of a flat array as entries of another precision."""
+        return flat.view(dtype)
 
     @abstractmethod
     def allocate(self, entries: int, dtype: np.dtype) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...optimizer.blocks import overlap, part_of
+from ..backends import Backend
 from . import peers, tasks
 from .parcels import in_parcels
 
@@ -59,6 +60,11 @@ class Cluster:
 
     def __len__(self) -> int:
         return len(self._homes)
+
+    def bytes_on(self, backend: Backend) -> float:
+        """Return the memory that every worker has for plans on a back end, which may have a device with less."""
+        on_devices = self.client.run(backend.free_bytes).values() if backend.has_own_memory else []
+        return min([self.worker_bytes, *on_devices])
 
     def check_open(self) -> None:
         if self.client.status != "running":

@@ -13,6 +13,7 @@ from ...optimizer.blocks import overlap, part_of
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
+from ..backends import Backend
 from ..evaluation import Arrays, BaseExecutor
 from ..profile import StepProfile
 from ..validation import checked_input
@@ -34,14 +35,14 @@ class RemoteExecutor(BaseExecutor):
         constants: Arrays,
         cluster: Cluster,
         profile: dict[Step, StepProfile] | None = None,
-        backend: str = "auto",
+        backend: str | Backend = "auto",
     ):
         from distributed.protocol.pickle import dumps  # it can also pack a function of the user's
 
         super().__init__(plan, profile)
         self.cluster = cluster
         self.backend = backend
-        """Each worker chooses its back end by this name."""
+        """Each worker takes this back end, on a device of its own if it has one."""
         self.communication = Communication(plan)
         self.numbers = tasks.numbered(plan)
         self.packed = cluster.submit(0, bytes, dumps(self.communication))

@@ -23,12 +23,13 @@ from ...optimizer.blocks import overlap
 from ...optimizer.plan import Plan
 from ...optimizer.scheduling.communication import Communication, Round, last_uses, piece_entries
 from ...optimizer.steps import Step
-from ..backends import NUMPY, choose_backend
+from ..backends import NUMPY, Backend, choose_backend
+from ..copies import copy_on
 from ..loops import LoweredLoop
 from ..lowering import DOUBLES, Lowering
 from ..profile import StepProfile
-from ..runner import Memory, run_loop
-from ..threads import all_pools_at, single_blas, thread_count
+from ..runner import Memory, run_loop, running
+from ..threads import all_pools_at, thread_count
 from ..views import Place, Span, within
 from .allocator import reusing_memory
 from .windows import WorkerLowering
@@ -88,7 +89,7 @@ class Job(NamedTuple):
     round: int
     part: int
     workers: int
-    backend: str
+    backend: str | Backend
     worker_bytes: float
 
 
@@ -105,7 +106,7 @@ def _memory_with(pieces: Pieces, lowering: Lowering) -> Memory:
     memory = Memory(lowering.plan, lowering.backend)
     tensors = list(numbered(lowering.plan))
     for number, piece in pieces.items():
-        memory.tensors[tensors[number]] = np.ascontiguousarray(piece.memory, DOUBLES).reshape(-1)
+        memory.tensors[tensors[number]] = copy_on(lowering.backend, piece.memory, DOUBLES).reshape(-1)
     return memory
 
 
@@ -125,11 +126,11 @@ def _lowered(
     return round, lowering, [LoweredLoop(loop, lowering, (job.part, job.workers)) for loop in round.loops]
 
 
-def _piece_of(step: Step, lowering: Lowering, flat: np.ndarray) -> Piece:
+def _piece_of(step: Step, lowering: Lowering, flat: Any) -> Piece:
     """Return what a worker has computed of a step's result."""
     tensor = step.result.tensor
     spans = [span.positions for span in lowering.place(tensor).spans]
-    array = flat.reshape(permute(tuple(map(len, spans)), lowering.plan.order(tensor)))
+    array = lowering.backend.fetch(flat).reshape(permute(tuple(map(len, spans)), lowering.plan.order(tensor)))
     if step.sliced and not step.accumulates:
         axis = step.result.indices.index(step.sliced)
         return Piece(array, (axis, spans[axis]))
@@ -173,7 +174,7 @@ def work(
 
     profile: Mapping[Step, StepProfile] = defaultdict(StepProfile)
     progress = _reporter(topic) if topic else None
-    with single_blas():
+    with running(memory):
         for loop, dead in zip(loops, last_uses(round), strict=True):
             run_loop(loop, memory, profile, progress)
             for tensor in dead:

@@ -96,7 +96,7 @@ class WorkerLowering(Lowering):
         place = Place.dense(scratch, self.dtype, spans, order)
         whole = [self.plan.sizes.span(space) for space in tensor.spaces]
         target = place.view(tensor.whole.indices, spans)
-        call = Call(step, partial(_read_from_peers, whole, order), (Excerpt(tensor, spans), target))
+        call = Call(step, partial(_fill_from_peers, self.backend, whole, order), (Excerpt(tensor, spans), target))
         return call, place.view(access.indices, spans)
 
     def _pieces(self, step: Step, distant: list[Access], window: Window) -> Iterator[Window]:
@@ -132,6 +132,10 @@ class WorkerLowering(Lowering):
 def _cut(span: Span, length: int) -> list[Span]:
     starts = range(0, len(span.positions), length)
     return [Span(span.positions[start : start + length], span.follows) for start in starts]
+
+
+def _fill_from_peers(backend: Backend, whole: Sequence[range], order: Sequence[int], excerpt: Any, out: Any) -> None:
+    backend.fill(out, partial(_read_from_peers, whole, order, excerpt))
 
 
 def _read_from_peers(

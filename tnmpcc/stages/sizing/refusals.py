@@ -77,7 +77,7 @@ def with_scf(budget: Budget, mf: Any) -> Budget:
 def budget_for(sizing: Sizing, options: Options) -> Budget:
     """Measure the process, and return the budget of a calculation with these estimated sizes."""
     whole = sizing.densities or sizing.iterations
-    return Budget.read(options.max_memory, options.backend, price_of(whole.orbitals, whole.auxiliary))
+    return Budget.read(options.max_memory, options.wished_backend, price_of(whole.orbitals, whole.auxiliary))
 
 
 def refuse_early(mf: Any, estimator: Estimator, options: Options, advice: str, plan: Planner = outline) -> None:
