@@ -36,7 +36,7 @@ def torch():
 @pytest.fixture(autouse=True)
 def plans_for_a_gpu(monkeypatch, torch):
     """Without a GPU, the processor runs the plans that one would get."""
-    monkeypatch.setattr("tnmpcc.executor.backends.torch.ON_A_PROCESSOR", GpuPrices())
+    monkeypatch.setattr("tnmpcc.executor.backends.torch.TorchPrices", GpuPrices)
 
 
 def both(kind, mf, device, **options):

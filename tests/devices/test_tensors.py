@@ -200,3 +200,15 @@ def test_a_later_phase_may_take_what_torch_makes_of_an_earlier_one(torch, normal
         return evaluation.advance({v: first.softmax(0)})[0]
 
     assert torch.autograd.gradcheck(energy, normal(4, 4, tracked=True))
+
+
+@pytest.mark.parametrize("rows", [2048, 3001])
+def test_a_large_matrix_times_its_transpose(rows, torch, normal):
+    M = Space("M", "m n")
+    m, n = M.indices("m n")
+    X = Tensor("X", [M, N])
+    plan = optimize(define("G", [m, n], X[m, i] * X[n, i]), sizes={M: rows, N: 30}, prices=GpuPrices())
+    assert plan.steps[0].matmul.gram
+    executor = Executor(plan, device=(matrix := normal(rows, 30)).device)
+    executor.workspace.reserve(plan.workspace_bytes, executor.backend).fill_(torch.nan)
+    assert executor.run({X: matrix})[0].allclose(matrix @ matrix.T)

@@ -124,13 +124,27 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class GpuPrices(Prices):
+class TorchPrices(Prices):
+    """The costs of PyTorch's kernels on a processor. It takes one axis of a stack in a call, and has no reductions."""
+
+    call_in_reduction: float = inf
+    in_runs: float = 120.0
+    run: float = 600.0
+
+    def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
+        return super().of_matrices(stack, rows, inner, columns) + self._of_further_calls(stack)
+
+    def _of_further_calls(self, stack: Sequence[int]) -> float:
+        return self.step * prod(sorted(stack)[:-1]) - self.step if all(stack) else 0.0
+
+
+@dataclass(frozen=True)
+class GpuPrices(TorchPrices):
     """The costs of PyTorch's kernels on a GPU, where starting one takes as long as a large product does elsewhere."""
 
     second: float = 4e13
     step: float = 2e9
     block: float = 0.0
-    call_in_reduction: float = inf
     in_order: float = 150.0
     in_runs: float = 170.0
     strided: float = 400.0
@@ -139,9 +153,8 @@ class GpuPrices(Prices):
     largest_block: int = 1 << 28
 
     def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
-        """Return the time of a product. One call takes the longest axis of the stack, and pads each matrix."""
-        further_calls = prod(stack) / max([*stack, 1]) - 1
+        """Return the time of a product. Each result is padded, unless it is a vector."""
         padded = prod(GPU_PADDING * ceil(length / GPU_PADDING) for length in (rows, columns))
         entries = rows * columns if min(rows, columns) == 1 else padded
         moved = rows * inner + inner * columns + rows * columns
-        return max(further_calls, 0) * self.step + prod(stack) * (2 * entries * inner + TRAFFIC * moved)
+        return prod(stack) * (2 * entries * inner + TRAFFIC * moved) + self._of_further_calls(stack)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...errors import NetworkError
-from ...optimizer.prices import GpuPrices, Prices
+from ...optimizer.prices import GpuPrices, TorchPrices
 from ..operations import Apply, Combine, Contract
 from ..profile import StepProfile, Stopwatch
 from ..threads import one_pool
@@ -23,7 +23,6 @@ from .protocol import Backend, Kernel
 from .torch_kernels import apply_function, combine, product_kernel
 
 DTYPES = {np.dtype(np.float32): torch.float32, np.dtype(np.float64): torch.float64}
-ON_A_PROCESSOR = Prices(call_in_reduction=inf, in_runs=120.0, run=600.0)
 RESERVE = 1e9
 """This many bytes of a GPU are left to its libraries, and to the kernels' temporary arrays."""
 USABLE_SHARE = 0.9
@@ -40,7 +39,7 @@ class TorchBackend(Backend):
     def __init__(self, device: torch.device, wish: str | None):
         self.device = str(device)
         self.has_own_memory = self._is_gpu = device.type == "cuda"
-        self.prices = GpuPrices() if self._is_gpu else ON_A_PROCESSOR
+        self.prices = GpuPrices() if self._is_gpu else TorchPrices()
         self._piece_bytes = 1 << (27 if self._is_gpu else 21)
         self._wish = wish
 

@@ -18,6 +18,10 @@ from .protocol import Kernel
 
 LEAST_RUN = 512
 """A long sum into a small result is cut into runs of at least this length, which a GPU takes side by side."""
+LEAST_STRIP = 1024
+"""PyTorch has no product of a matrix with its transpose, so that goes in strips, of a multiple of so many rows."""
+MOST_STRIPS = 8
+"""More strips than about this would spare little more."""
 
 
 def product_kernel(operation: Contract, piece_bytes: int) -> Kernel:
@@ -31,16 +35,17 @@ def product_kernel(operation: Contract, piece_bytes: int) -> Kernel:
         run = min(max(LEAST_RUN, 4 * min(out.shape[-2:])), inner)
         runs = max(piece_bytes // (8 * (out.size + copied * run)), 1)
         return partial(_long_sum, run, runs, needs_double, adds_with)
-    if len(out.shape) == 2:
-        return partial(_multiply, Tensor.addmm_, adds_with)
+    if operation.is_gram and len(out.shape) == 2 and adds_with is None and out.shape[0] >= 2 * LEAST_STRIP:
+        return partial(_mirrored, max(LEAST_STRIP, out.shape[0] // MOST_STRIPS // LEAST_STRIP * LEAST_STRIP))
     return partial(_stacks, _Stack(operation.views), adds_with)
 
 
-def _multiply(add_product: Callable, adds_with: float | None, a: Tensor, b: Tensor, c: Tensor) -> None:
-    if adds_with is None:
-        add_product(c, a, b, beta=0)
-    else:
-        add_product(c, a, b, alpha=adds_with)
+def _mirrored(width: int, a: Tensor, b: Tensor, c: Tensor) -> None:
+    """Compute a symmetric result in strips as far as the diagonal, and copy those to their mirror images."""
+    for start in range(0, len(c), width):
+        rows = slice(start, start + width)
+        c[None, rows, : rows.stop].baddbmm_(a[None, rows], b[None, :, : rows.stop], beta=0)
+        c[:start, rows] = c[rows, :start].T
 
 
 class _Stack:
@@ -68,8 +73,11 @@ class _Stack:
 def _stacks(stack: _Stack, adds_with: float | None, *arrays: Tensor) -> None:
     for offsets in stack.offsets():
         layouts = zip(arrays, stack.shapes, stack.strides, offsets, strict=True)
-        parts = [x.as_strided(shape, strides, x.storage_offset() + offset) for x, shape, strides, offset in layouts]
-        _multiply(Tensor.baddbmm_, adds_with, *parts)
+        a, b, c = [x.as_strided(shape, strides, x.storage_offset() + offset) for x, shape, strides, offset in layouts]
+        if adds_with is None:
+            c.baddbmm_(a, b, beta=0)
+        else:
+            c.baddbmm_(a, b, alpha=adds_with)
 
 
 def _long_sum(run: int, runs: int, in_double: bool, adds_with: float | None, a: Tensor, b: Tensor, c: Tensor) -> None:
