@@ -14,6 +14,8 @@ from pyscf.data import elements
 from scipy.linalg import blas
 
 from ..errors import InputError
+from ..executor.backends import NUMPY, Backend
+from ..executor.copies import copy_on
 from ..executor.threads import in_parallel
 from .basis import basis_name, element_of, entry_for, has_d_functions, shells_of
 from .basis_files import Block, read_basis_file, read_basis_text
@@ -169,14 +171,16 @@ class Metric:
     def compressed(self, combinations: np.ndarray) -> Metric:
         """Return the metric for some orthonormal combinations of its rows."""
         metric = copy.copy(self)
-        metric.inverse_root = combinations.T @ self.inverse_root
+        metric.inverse_root = NUMPY.multiply(np.ascontiguousarray(combinations.T), self.inverse_root)
         metric.size = combinations.shape[1]
         metric.combinations = np.pad(combinations, [(0, self.size - len(self)), (0, 0)])
         metric._triangular = metric.is_reproducible = False
         return metric
 
-    def fit(self, three_centre: np.ndarray) -> np.ndarray:
-        """Return J[Q,x] from (P|x), which is overwritten."""
+    def fit(self, three_centre: np.ndarray, backend: Backend = NUMPY) -> Any:
+        """Return J[Q,x] as an array of the back end, from (P|x), which may be overwritten."""
+        if backend.device:
+            return copy_on(backend, self.inverse_root, float) @ backend.put(three_centre, float)
         if self._triangular and three_centre.size:
             # Fortran sees the transpose, so the triangular matrix acts from the right.
             return blas.dtrmm(1.0, self.inverse_root, three_centre.T, side=1, lower=1, trans_a=1, overwrite_b=1).T

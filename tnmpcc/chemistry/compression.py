@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
-from scipy.linalg import blas, eigh
+from scipy.linalg import eigh
 
-from ..executor.backends.products import multiply_stacks
+from ..executor.backends import Backend
 from . import scratch
 from .auxiliary import Metric
 from .direct import WHAT, DirectIntegrals, HeldIntegrals, one_pass
@@ -77,7 +77,7 @@ def compressed(
     if tables is None:
         (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes)
         spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
-    metric = _natural_metric(whole.metric, domain, tables, threshold, spare_bytes)
+    metric = _natural_metric(whole, domain, tables, threshold, spare_bytes)
     if whole.cluster:
         return replace(whole, metric=metric)
     size = held_bytes(len(metric), [orbitals.shape[1] for orbitals in domain.channels])
@@ -86,23 +86,27 @@ def compressed(
     held = []
     with scratch.room_for(WHAT, [size] if on_disk else []):
         for orbitals, table in zip(domain.channels, tables, strict=True):
-            held.append(HeldIntegrals(_fitted(metric, table, on_disk, spare_bytes), orbitals.T @ overlap))
+            fitted = _fitted(metric, table, on_disk, spare_bytes, whole.backend)
+            held.append(HeldIntegrals(fitted, orbitals.T @ overlap))
     return replace(whole, metric=metric, held=held)
 
 
 def _natural_metric(
-    metric: Metric, domain: Domain, tables: Sequence[Table], threshold: float, spare_bytes: float
+    whole: DirectIntegrals, domain: Domain, tables: Sequence[Table], threshold: float, spare_bytes: float
 ) -> Metric:
     """Return the metric of the natural auxiliary functions. For an open shell they are those of both spins' mean."""
-    overlaps = np.zeros((len(metric), len(metric)), order="F")
+    metric = whole.metric
+    backend = whole.backend
+    overlaps = backend.put(np.zeros((len(metric), len(metric))), float)
     for orbitals, table in zip(domain.channels, tables, strict=True):
         # A pair p > q stands for two.
         weights = np.where(np.equal(*np.tril_indices(orbitals.shape[1])), 1.0, np.sqrt(2))
         for cut, strip in strips(table, spare_bytes):
             strip *= weights[cut]
-            fitted = metric.fit(strip)
-            blas.dsyrk(1 / len(tables), fitted.T, beta=1.0, c=overlaps, trans=1, lower=1, overwrite_c=1)
-    values, vectors = eigh(overlaps, driver="evd", overwrite_a=True)
+            fitted = metric.fit(strip, backend)
+            overlaps += backend.multiply(fitted, fitted.T)
+    overlaps /= len(tables)
+    values, vectors = eigh(backend.fetch(overlaps).T, driver="evd", overwrite_a=True)
     if isinstance(threshold, HeldDomain):
         kept = threshold.sizes[-1]
     else:
@@ -110,11 +114,11 @@ def _natural_metric(
     return metric.compressed(vectors[:, ::-1][:, :kept])
 
 
-def _fitted(metric: Metric, table: Table, on_disk: bool, spare_bytes: float) -> Table:
+def _fitted(metric: Metric, table: Table, on_disk: bool, spare_bytes: float, backend: Backend) -> Table:
     """Return a new table of J[Q,pq] from one of (P|pq)."""
     out = new_table((len(metric), table.shape[1]), on_disk=on_disk)
+    inverse_root = backend.put(metric.inverse_root, float)
     for cut, strip in strips(table, spare_bytes):
-        fitted = np.empty((len(metric), strip.shape[1]))
-        multiply_stacks(metric.inverse_root, strip, fitted)
-        write_strip(out, cut, fitted)
+        fitted = backend.multiply(inverse_root, backend.put(strip, float))
+        write_strip(out, cut, backend.fetch(fitted))
     return out

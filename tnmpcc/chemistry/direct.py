@@ -16,6 +16,8 @@ import numpy as np
 from pyscf import gto, lib
 
 from ..executor import DiskArray
+from ..executor.backends import NUMPY, Backend
+from ..executor.copies import copy_on
 from ..executor.dask.cluster import Cluster
 from ..executor.threads import in_parallel, threads_within
 from . import scratch
@@ -27,6 +29,8 @@ from .tables import Table, new_table, read_rows, strips, write_rows, write_strip
 WHAT = "the integrals"
 CHUNK_BYTES = 1e6
 """A thread fills about so many bytes of a block at a time."""
+CHUNK_BYTES_ON_A_DEVICE = 64e6
+"""A device is given so many bytes at a time, since it would be done with fewer before the next had been started."""
 
 
 class Wanted(NamedTuple):
@@ -53,10 +57,6 @@ class HeldIntegrals(NamedTuple):
         """Return how much of a block's orbitals lies in the held ones."""
         return sum(float(np.square(self.dual @ orbitals).sum()) for orbitals in pairs)
 
-    def transformed(self, left: np.ndarray, right: np.ndarray, rows: range) -> np.ndarray:
-        """Return some rows Q of the block between two sets of combinations of the held orbitals."""
-        return left.T @ lib.unpack_tril(read_rows(self.triangles, rows)) @ right
-
 
 @dataclass(frozen=True)
 class DirectIntegrals:
@@ -70,6 +70,8 @@ class DirectIntegrals:
     """A pass may take this much memory beside the blocks that it leaves in memory."""
     held: Sequence[HeldIntegrals] = ()
     """A domain keeps its integrals here, for each channel. Every block must then lie in one of those channels."""
+    backend: Backend = NUMPY
+    """A domain's integrals are compressed and transformed with this."""
 
     def within(self, spare_bytes: float) -> DirectIntegrals:
         """Return the same source, for passes that may take this much memory."""
@@ -127,16 +129,29 @@ class DirectIntegrals:
 
     def _from_held(self, block: Wanted) -> Table:
         held = max(self.held, key=lambda integrals: integrals.weight(block.pairs))
-        rows_of = partial(held.transformed, held.dual @ block.left, held.dual @ block.right)
-        return self._filled(block, rows_of, len(held.dual) ** 2, self.spare_bytes)
+        backend = self.backend
+        left, right = (backend.put(held.dual @ orbitals, float) for orbitals in block.pairs)
+        triangles = held.triangles if isinstance(held.triangles, DiskArray) else copy_on(backend, held.triangles, float)
+
+        def rows_of(rows: range) -> np.ndarray:
+            squares = _squares(backend.put(read_rows(triangles, rows), float), len(held.dual))
+            return backend.fetch(backend.put(left.T @ squares @ right, block.dtype))
+
+        chunk_bytes = min(CHUNK_BYTES_ON_A_DEVICE, self.spare_bytes / 3) if backend.has_own_memory else CHUNK_BYTES
+        return self._filled(block, rows_of, len(held.dual) ** 2, self.spare_bytes, chunk_bytes)
 
     def _filled(
-        self, block: Wanted, rows_of: Callable[[range], np.ndarray], row_entries: int, spare_bytes: float
+        self,
+        block: Wanted,
+        rows_of: Callable[[range], np.ndarray],
+        row_entries: int,
+        spare_bytes: float,
+        chunk_bytes: float = CHUNK_BYTES,
     ) -> Table:
         """Return a new block, whose rows a function gives. That works on about so many entries for each row."""
         out = new_table(self._shape(block), block.dtype, on_disk=block.on_disk)
         count = len(self.metric)
-        step = max(int(CHUNK_BYTES / (8 * max(row_entries, 1))), 1)
+        step = max(int(chunk_bytes / (8 * max(row_entries, 1))), 1)
 
         def fill(start: int) -> None:
             write_rows(out, start, rows_of(range(start, min(start + step, count))))
@@ -146,6 +161,13 @@ class DirectIntegrals:
         # The rows of linearly dependent combinations are zero.
         write_rows(out, count, np.zeros((self.metric.size - count, *block.pairs.shape), block.dtype))
         return out
+
+
+def _squares(triangles: Any, size: int) -> Any:
+    """Return the symmetric matrices whose lower triangles are these rows, as arrays of the same kind."""
+    if isinstance(triangles, np.ndarray):
+        return lib.unpack_tril(triangles)
+    return triangles[:, lib.square_mat_in_trilu_indices(size)]
 
 
 def _unpacked(table: Table, pairs: Pairs, rows: range) -> np.ndarray:

@@ -68,7 +68,9 @@ def budget_of(reference: Reference, partition: Partition, options: Options, clus
 def whole_integrals(reference: Reference, budget: Budget, runner: Runner) -> DirectIntegrals:
     """Return the source of the integrals in all auxiliary functions."""
     auxmol = reference.auxmol
-    return DirectIntegrals(reference.mol, auxmol, Metric(auxmol), runner.cluster, budget.free_bytes)
+    return DirectIntegrals(
+        reference.mol, auxmol, Metric(auxmol), runner.cluster, budget.free_bytes, backend=runner.backend
+    )
 
 
 def _mp2_energy(mf: Any, options: Options) -> float:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ..chemistry.compression import tables_of
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
+from ..executor.threads import one_pool
 from ..stages.budget import Budget, NotEnoughMemory
 from .domains import TileInput
 from .tile import CommonInput, TileResult, solve_tile
@@ -60,7 +61,8 @@ def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) -
 
 def _solved(common: CommonInput, tile: TileInput, memory: Shares, batch: _Batch) -> TileResult:
     try:
-        result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number))
+        with one_pool():
+            result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number))
     except NotEnoughMemory as error:
         shortage = NotEnoughMemory(error.needed_bytes, error.given_bytes, f"tile {tile.number} needs")
     else:

@@ -109,7 +109,9 @@ def _set_up(common: CommonInput, tile: TileInput, budget: Budget, tables: Sequen
     reference = common.reference
     options = common.options
     fitting = tile.domain.fitting_molecule(reference.auxmol)
-    uncompressed = DirectIntegrals(reference.mol, fitting, Metric(fitting), None, budget.free_bytes)
+    uncompressed = DirectIntegrals(
+        reference.mol, fitting, Metric(fitting), None, budget.free_bytes, backend=budget.backend
+    )
     integrals = compressed(uncompressed, tile.domain, options.domain or 0.0, tables)
     orbitals = WorkingOrbitals(reference, tile.partition, tile.partition)
     before_compression = Dimensions(tile.partition.sizes, int(fitting.nao), tile.partition.counts)

@@ -12,7 +12,7 @@ from ...optimizer.prices import Prices
 from ..operations import Apply, Combine, Contract
 from ..views import View
 from .pieces import in_pieces
-from .products import product_kernel
+from .products import multiply_stacks, product_kernel
 from .protocol import Backend, Kernel
 
 PIECE_BYTES = 1 << 19
@@ -32,6 +32,12 @@ class NumpyBackend(Backend):
         if not flat.size or 0 in view.shape:
             return np.empty(view.shape, view.dtype)
         return np.ndarray(view.shape, view.dtype, flat, offset * flat.itemsize, view.byte_strides)
+
+    def multiply(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        product = np.empty((*stack, left.shape[-2], right.shape[-1]), left.dtype)
+        multiply_stacks(left, right, product)
+        return product
 
     def contract(self, operation: Contract, threads: int) -> Kernel:
         left, right, out, adds_with, is_precise = operation

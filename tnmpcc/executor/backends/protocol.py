@@ -87,6 +87,10 @@ class Backend(ABC):
         """Return the array that has the view's shape and strides, and starts at this entry of a flat one."""
 
     @abstractmethod
+    def multiply(self, left: Any, right: Any) -> Any:
+        """Return the product of two matrices or stacks of them as a new array. This is for work outside plans."""
+
+    @abstractmethod
     def contract(self, operation: Contract, threads: int) -> Kernel:
         """Return the kernel of a matrix product."""
 

@@ -101,6 +101,9 @@ class TorchBackend(Backend):
             return flat.new_empty(view.shape)
         return flat.as_strided(view.shape, view.strides, flat.storage_offset() + offset)
 
+    def multiply(self, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+        return left @ right
+
     def contract(self, operation: Contract, threads: int) -> Kernel:
         return product_kernel(operation, self._piece_bytes)
 
