@@ -108,7 +108,7 @@ def test_with_vv_in_cp_no_array_is_as_large_as_j_vv():
     mf = mean_field("water-2", "cc-pvtz")
     mf.get_fock()
     tracemalloc.start()
-    system = MPCC(mf, AVAS(atoms=[0, 1, 2]), factors={"vv": CP("0.5X", sweeps=1)}).build()
+    system = MPCC(mf, AVAS(atoms=[0, 1, 2]), factors={"vv": CP("0.5X", sweeps=1)}, backend="numpy").build()
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert held < 0.5 * 8 * 282 * 106**2

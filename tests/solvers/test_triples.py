@@ -77,7 +77,7 @@ def test_with_j_vv_on_disk(monkeypatch):
     cc, windows, read = MPCC(mf, AVAS(natural=1e-2), frozen=1).run(), [], DiskArray.read_window
     monkeypatch.setattr(DiskArray, "read_window", lambda *arguments: windows.append(read(*arguments)))
     monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
-    room = 30 + 2 * 8 * cc.sizes["X"] * cc.sizes["V"] ** 2 / 1e6
+    room = 30 + 1.2 * 8 * cc.sizes["X"] * cc.sizes["V"] ** 2 / 1e6
     assert cc.set(max_memory=room).ccsd_t() == pytest.approx(pyscf_triples(mf, cc.t1, cc.t2, frozen=1), abs=5e-9)
     assert windows
 
