@@ -57,10 +57,12 @@ def held_bytes(functions: int, orbitals: Sequence[int]) -> int:
     return sum(4 * functions * count * (count + 1) for count in orbitals)
 
 
-def tables_of(mol: Any, auxmol: Any, domains: Sequence[Domain], spare_bytes: float) -> list[list[Table]]:
+def tables_of(
+    mol: Any, auxmol: Any, domains: Sequence[Domain], spare_bytes: float, backend: Backend
+) -> list[list[Table]]:
     """Return the tables of (P|pq) for each domain and channel, all from one pass."""
     requests = [request for domain in domains for request in domain.requests(auxmol)]
-    with one_pass(mol, auxmol, requests, spare_bytes) as unfitted:
+    with one_pass(mol, auxmol, requests, spare_bytes, backend=backend) as unfitted:
         tables = iter(unfitted.tables)
     return [[next(tables) for _ in domain.channels] for domain in domains]
 
@@ -75,7 +77,7 @@ def compressed(
     """
     spare_bytes = (1 - HELD_SHARE) * whole.spare_bytes - METRIC_COPIES * whole.metric.inverse_root.nbytes
     if tables is None:
-        (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes)
+        (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes, whole.backend)
         spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
     metric = _natural_metric(whole, domain, tables, threshold, spare_bytes)
     if whole.cluster:

@@ -71,7 +71,7 @@ class DirectIntegrals:
     held: Sequence[HeldIntegrals] = ()
     """A domain keeps its integrals here, for each channel. Every block must then lie in one of those channels."""
     backend: Backend = NUMPY
-    """A domain's integrals are compressed and transformed with this."""
+    """The orbitals are applied with this, and a domain's integrals are compressed with it."""
 
     def within(self, spare_bytes: float) -> DirectIntegrals:
         """Return the same source, for passes that may take this much memory."""
@@ -90,7 +90,7 @@ class DirectIntegrals:
         every_shell = np.ones(self.auxmol.nbas, bool)
         requests = [Request(block.pairs, every_shell) for block in wanted]
         in_place = [number for number, block in enumerate(wanted) if self._is_fitted_in_place(block)]
-        passing = one_pass(self.mol, self.auxmol, requests, self.spare_bytes, weights, in_place, files)
+        passing = one_pass(self.mol, self.auxmol, requests, self.spare_bytes, weights, in_place, files, self.backend)
         with passing as (tables, coulomb, spare_bytes):
             # Each table is dropped as soon as its block is made.
             arrays = [self._from_table(tables.pop(0), block, spare_bytes) for block in wanted]
@@ -195,6 +195,7 @@ def one_pass(
     weights: np.ndarray | None = None,
     counted: Sequence[int] = (),
     files: Sequence[float] = (),
+    backend: Backend = NUMPY,
 ) -> Iterator[Unfitted]:
     """Run a pass within the spare memory, and yield its tables of (P|pq). The largest go to disk if they must.
 
@@ -206,6 +207,7 @@ def one_pass(
         weights: If given, the pass also sums (P|μν) with these weights.
         counted: The numbers of the requests whose memory the caller has counted already.
         files: The sizes of the files that the caller will write in this context. Their room is tried out first.
+        backend: Its device, if it has one, applies the orbitals.
     """
     sizes = {n: 8 * prod(request.shape(auxmol)) for n, request in enumerate(requests) if n not in counted}
     on_disk = {}
@@ -215,5 +217,5 @@ def one_pass(
     spare_bytes -= sum(sizes.values())
     with scratch.room_for(WHAT, [*files, *on_disk.values()]):
         tables = [new_table(request.shape(auxmol), on_disk=n in on_disk) for n, request in enumerate(requests)]
-        coulomb = fill_tables(mol, auxmol, requests, tables, spare_bytes, weights)
+        coulomb = fill_tables(mol, auxmol, requests, tables, spare_bytes, weights, backend)
         yield Unfitted(tables, coulomb, spare_bytes)

@@ -15,9 +15,11 @@ from pyscf import gto, lib, scf
 from pyscf.gto import moleintor
 
 from ..executor import DiskArray
+from ..executor.backends import NUMPY, Backend
 from ..executor.backends.products import multiply_stacks
+from ..executor.copies import copy_on
 from ..executor.threads import in_parallel, single_blas, threads_within
-from .tables import Table
+from .tables import Table, write_rows
 
 NEGLIGIBLE = 1e-11
 """A pair of shells is dropped if it adds less than this to any J[Q,p,q], by the Schwarz inequality.
@@ -89,10 +91,12 @@ def fill_tables(
     tables: Sequence[Table],
     buffer_bytes: float,
     weights: np.ndarray | None = None,
+    backend: Backend = NUMPY,
 ) -> np.ndarray | None:
     """Fill a table for each request, on as many threads as have room in `buffer_bytes`.
 
-    If there are `weights`, the result is the matrix Σ weights[P] (P|μν), summed over all P that were asked for.
+    If there are `weights`, the result is the matrix Σ weights[P] (P|μν), summed over all P that were asked for. If the
+    back end has a device with its own memory, the orbitals are applied there.
     """
     shell_pairs = ShellPairs(mol, auxmol, [orbitals for request in requests for orbitals in request.pairs])
     threads, batch_length, piece_length = _work_within(mol, auxmol, buffer_bytes)
@@ -106,8 +110,11 @@ def fill_tables(
     def transform(shells: range) -> None:
         matrices = shell_pairs.matrices(shells)
         own_targets = [target for target in targets if target.request.shells[shells.start]]
-        for start in range(0, len(matrices), piece_length):
-            _transform_piece(matrices[start : start + piece_length], own_targets, shells.start, start)
+        if backend.has_own_memory:
+            _transform_on_device(backend, matrices, own_targets, shells.start)
+        else:
+            for start in range(0, len(matrices), piece_length):
+                _transform_piece(matrices[start : start + piece_length], own_targets, shells.start, start)
         if weights is not None:
             own_weights = weights[None, ends[shells.start] : ends[shells.stop]]
             with adding:
@@ -154,6 +161,17 @@ class _Target:
         widths = np.diff(ends) * request.shells
         self.first_rows = np.cumsum(widths) - widths
         """The functions of each shell begin at this row of the table."""
+
+
+def _transform_on_device(backend: Backend, matrices: np.ndarray, targets: Sequence[_Target], shell: int) -> None:
+    """Write the rows of some (P|μν), which begin with this shell, to the tables."""
+    on_device = backend.put(matrices, float)
+    for target in targets:
+        pairs = target.request.pairs
+        rows = copy_on(backend, target.left, float).T @ on_device @ copy_on(backend, target.right, float)
+        if pairs.is_symmetric:
+            rows = rows[(slice(None), *np.tril_indices(pairs.shape[0]))]
+        write_rows(target.table, target.first_rows[shell], backend.fetch(rows.reshape(len(matrices), pairs.columns)))
 
 
 def _transform_piece(matrices: np.ndarray, targets: Sequence[_Target], shell: int, offset: int) -> None:

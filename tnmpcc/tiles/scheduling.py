@@ -54,7 +54,8 @@ def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) -
     started = time.perf_counter()
     reference = common.reference
     spare_bytes = memory.batch_bytes + memory.of_tile.free_bytes
-    tables = tables_of(reference.mol, reference.auxmol, [tile.domain for tile in tiles], spare_bytes)
+    domains = [tile.domain for tile in tiles]
+    tables = tables_of(reference.mol, reference.auxmol, domains, spare_bytes, memory.of_tile.backend)
     by_number = {tile.number: own for tile, own in zip(tiles, tables, strict=True)}
     return _Batch(by_number, (time.perf_counter() - started) / len(tiles))
 
