@@ -15,6 +15,7 @@ from ..chemistry.orbitals.fragments import Tile
 from ..chemistry.orbitals.natural import with_natural_orbitals, within_domain
 from ..chemistry.orbitals.partition import Partition, tile_partitions
 from ..chemistry.reference import Reference
+from ..executor.threads import in_parallel, threads_within
 from ..sides import has_amplitudes, into_channels
 from ..stages.budget import Budget
 from ..stages.mean_field import whole_integrals
@@ -26,6 +27,8 @@ from .settings import Settings
 
 FITTING_POPULATION = 10
 """An atom lends its fitting functions if the domain's population on it is above this times the threshold's root."""
+DRAWING_MATRICES = 16
+"""Drawing one tile's orbitals takes about so many matrices over the basis functions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +77,21 @@ def mp2_and_tiles(
 
     overlaps, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
     to_lowdin = vectors * np.sqrt(abs(overlaps)) @ vectors.T
-    inputs = []
-    for number, (first, densities) in enumerate(zip(partitions, found.densities, strict=True)):
-        whole = within_domain(with_natural_orbitals(first, {0: densities}), thresholds.domain)
+
+    def input_of(number: int) -> TileInput:
+        whole = within_domain(
+            with_natural_orbitals(partitions[number], {0: found.densities[number]}), thresholds.domain
+        )
         partition = replace(whole, sides=[side.domain_alone() for side in whole.sides])
         channels = _by_channel(partition)
         by_function = np.square(to_lowdin @ np.hstack(channels)).sum(axis=1) / len(channels)
         populations = np.bincount(atoms_of_functions(mol), by_function, mol.natm)
         near = np.flatnonzero(populations >= FITTING_POPULATION * sqrt(thresholds.domain)).tolist()
         atoms = settings.groups[number]
-        inputs.append(TileInput(number, atoms, partition, frozenset([*atoms, *near])))
-    return found.energies["energy"], inputs
+        return TileInput(number, atoms, partition, frozenset([*atoms, *near]))
+
+    threads = threads_within(budget.free_bytes - found.dimensions.density_bytes, 8 * DRAWING_MATRICES * mol.nao**2)
+    return found.energies["energy"], in_parallel(input_of, range(len(tiles)), threads)
 
 
 def _by_channel(partition: Partition) -> list[np.ndarray]:
