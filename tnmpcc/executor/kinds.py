@@ -1,9 +1,12 @@
-"""The kinds of array that an executor takes: NumPy's and PyTorch's. Telling them apart never imports PyTorch."""
+"""The kinds of array that an executor takes: NumPy's and PyTorch's. Telling them apart never imports PyTorch.
+
+The few operations that the two spell differently are here too, so that other code can work on either kind.
+"""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,3 +37,37 @@ def device_of(arrays: Iterable[Any]) -> str | None:
     if len(devices) > 1:
         raise NetworkError(f"the tensors lie on several devices ({', '.join(devices)}). Move them all to one.")
     return devices[0] if devices else None
+
+
+def on_host(array: Any) -> np.ndarray:
+    """Return an array as one of NumPy's."""
+    return array.numpy(force=True) if is_tensor(array) else array
+
+
+def dense(array: Any) -> Any:
+    """Return an array whose entries lie in order and without gaps. It is a copy only if it has to be."""
+    return array.contiguous() if is_tensor(array) else np.ascontiguousarray(array)
+
+
+def permuted(array: Any, axes: Sequence[int]) -> Any:
+    """Return a view of an array with its axes in this order."""
+    return array.permute(axes) if is_tensor(array) else array.transpose(axes)
+
+
+def in_single(array: Any) -> Any:
+    """Return an array in single precision."""
+    return array.float() if is_tensor(array) else array.astype(np.float32)
+
+
+def dot(first: Any, second: Any) -> float:
+    """Return the sum of the products of two arrays' entries, which is taken in double precision."""
+    if is_tensor(first):
+        return float(first.double().reshape(-1) @ second.double().reshape(-1))
+    if first.dtype == second.dtype == np.float64:
+        return float(np.vdot(first, second))
+    return float(np.einsum("i,i", first.reshape(-1), second.reshape(-1), dtype=float))  # This makes no copies.
+
+
+def zeros(shape: Sequence[int], like: Any = None) -> Any:
+    """Return zeros of the same kind as an array, and on its device."""
+    return like.new_zeros(shape) if is_tensor(like) else np.zeros(shape)

@@ -17,7 +17,7 @@ from ..algebra.permutations import Permutation, permute
 from ..errors import NetworkError
 from ..optimizer.plan import SINGLE, Plan
 from .backends import NUMPY, Backend
-from .kinds import is_foreign, is_tensor
+from .kinds import is_foreign, is_tensor, on_host
 
 ASYMMETRY = 1e-6
 """An array may have this relative asymmetry, which lets the rounding errors of single precision pass."""
@@ -74,7 +74,7 @@ def _slabs(array: Any) -> Iterator[tuple[slice, np.ndarray]]:
         rows = range(array.shape[0])[start : start + step]
         where = slice(rows.start, rows.stop)
         slab = array.rows(rows) if hasattr(array, "rows") else array[where]
-        yield where, slab.numpy(force=True) if is_tensor(slab) else slab
+        yield where, on_host(slab)
 
 
 def fingerprints(array: Any, permutations: Sequence[Permutation]) -> tuple[np.ndarray, float]:

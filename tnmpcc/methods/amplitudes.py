@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
 
 from .. import files
+from ..executor import kinds
 
 
 class Amplitudes(dict[Any, Any]):
     """Arrays by name. In place of an array, a name may have `Amplitudes` with a block for each fragment's number.
 
     Arithmetic goes block by block, and keeps the blocks of the left operand. One that the right operand lacks is
-    left as it is, so a step in the singles can be added to all amplitudes.
+    left as it is, so a step in the singles can be added to all amplitudes. On a device, the blocks of the
+    doubles are its tensors during the iterations, and those of the singles are still NumPy's.
 
     >>> t = Amplitudes(t1=np.array([3.0]), t2=Amplitudes({0: np.array([2.0]), 1: np.array([2.0])}))
     >>> (t + Amplitudes(t1=np.array([-2.0]))).norm()
     3.0
     """
 
-    def map(self, function: Callable[[np.ndarray], Any]) -> Amplitudes:
+    def map(self, function: Callable[[Any], Any]) -> Amplitudes:
         return Amplitudes(
             {key: x.map(function) if isinstance(x, Amplitudes) else function(x) for key, x in self.items()}
         )
@@ -57,15 +60,30 @@ class Amplitudes(dict[Any, Any]):
         """Return the blocks that have a key, under that key, such as the tensor that a plan knows them by."""
         return {keys[name]: block for name, block in self.items() if name in keys}
 
-    def arrays(self) -> Iterator[np.ndarray]:
+    def arrays(self) -> Iterator[Any]:
         for _, block in sorted(self.items(), key=operator.itemgetter(0)):
             yield from block.arrays() if isinstance(block, Amplitudes) else [block]
 
+    def dot(self, other: Amplitudes) -> float:
+        """Return the scalar product with amplitudes that have the same blocks."""
+        return sum(map(kinds.dot, self.arrays(), other.arrays()), 0.0)
+
     def norm(self) -> float:
-        return float(np.linalg.norm([np.linalg.norm(block) for block in self.arrays()]))
+        return sqrt(self.dot(self))
 
     def largest(self) -> float:
-        return max((float(abs(block).max(initial=0.0)) for block in self.arrays()), default=0.0)
+        """Return the largest absolute value of any entry."""
+        ends = (end for block in self.arrays() if prod(block.shape) for end in (block.max(), -block.min()))
+        return max(map(float, ends), default=0.0)
+
+    def add_multiple(self, factor: float, other: Amplitudes) -> None:
+        """Add a multiple of amplitudes with the same blocks to these arrays, in place."""
+        for block, theirs in zip(self.arrays(), other.arrays(), strict=True):
+            block += factor * theirs
+
+    def on_host(self) -> Amplitudes:
+        """Return the same amplitudes in NumPy's arrays."""
+        return self.map(kinds.on_host)
 
     def flat(self) -> np.ndarray:
         return np.concatenate([np.empty(0), *(block.ravel() for block in self.arrays())])
@@ -89,7 +107,7 @@ class Amplitudes(dict[Any, Any]):
             if isinstance(block, Amplitudes):
                 block.write(group.create_group(key))
             else:
-                files.write_array(group, str(key), block)
+                files.write_array(group, str(key), kinds.on_host(block))
 
     @classmethod
     def read(cls, group: Any) -> Amplitudes:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Access, Definition, Space, Tensor
+from ..executor import kinds
 from ..networks.channels import Side
 from ..networks.spaces import stack
 from .amplitudes import Amplitudes
@@ -104,14 +105,14 @@ class Fragments:
     def side_by_side(self, blocks: Amplitudes, spaces: Sequence[Space]) -> np.ndarray:
         if len(self) == 1:
             return blocks[0]
-        array = np.zeros(self._shape(blocks, spaces, self.total))
+        array = kinds.zeros(self._shape(blocks, spaces, self.total), like=blocks.get(0))
         for number, block in blocks.items():
             array[self.where(number, spaces)] = block
         return array
 
     def separated(self, array: np.ndarray, spaces: Sequence[Space]) -> Amplitudes:
         """Return each fragment's own block of an array. This is the reverse of `side_by_side`."""
-        return Amplitudes((n, np.ascontiguousarray(array[self.where(n, spaces)])) for n in range(len(self)))
+        return Amplitudes((n, kinds.dense(array[self.where(n, spaces)])) for n in range(len(self)))
 
     def _shape(self, blocks: Amplitudes, spaces: Sequence[Space], sizes: Mapping[Side, int]) -> list[int]:
         sides = self.method.sides
@@ -131,7 +132,7 @@ class Fragments:
         """Return the blocks of all fragments as one array, in the layout."""
         if not self.is_stacked:
             return self.side_by_side(blocks, spaces)
-        array = np.zeros([len(self), *self._shape(blocks, spaces, self.largest)])
+        array = kinds.zeros([len(self), *self._shape(blocks, spaces, self.largest)], like=blocks[0])
         for number, block in blocks.items():
             array[self._in_stack(number, spaces)] = block
         return array
@@ -142,7 +143,7 @@ class Fragments:
             return array
         if not self.is_stacked:
             return self.separated(array, output.spaces)
-        return Amplitudes((n, np.ascontiguousarray(array[self._in_stack(n, output.spaces)])) for n in range(len(self)))
+        return Amplitudes((n, kinds.dense(array[self._in_stack(n, output.spaces)])) for n in range(len(self)))
 
     def _has_blocks(self, output: Access) -> bool:
         return any(side.fragments in output.spaces for side in self._sides)

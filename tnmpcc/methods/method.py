@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -15,6 +16,7 @@ from ..algebra import Access, Definition, Space, Tensor
 from ..algebra.definitions import dependencies
 from ..algebra.spaces import Declared, fresh_indices
 from ..algebra.stacking import Stacker
+from ..executor import kinds
 from ..networks.channels import Channel, Side
 from .amplitudes import Amplitudes
 
@@ -289,11 +291,12 @@ class Method(Declared):
     def symmetrized(self, amplitudes: Amplitudes) -> Amplitudes:
         """Return the amplitudes with their exact symmetry, which rounding erodes."""
 
-        def mean(signs: Mapping[tuple[int, ...], int], block: np.ndarray) -> np.ndarray:
-            total = np.zeros(block.shape, block.dtype)
+        def mean(signs: Mapping[tuple[int, ...], int], block: Any) -> Any:
+            total = kinds.zeros(block.shape, like=block)
             for permutation, sign in signs.items():
-                (np.add if sign > 0 else np.subtract)(total, block.transpose(permutation), out=total)
-            return np.divide(total, len(signs), out=total)
+                (operator.iadd if sign > 0 else operator.isub)(total, kinds.permuted(block, permutation))
+            total /= len(signs)
+            return total
 
         def symmetric(name: str) -> Any:
             return amplitudes.only({name: ...}).map(partial(mean, self.tensors[name].signs))[name]

@@ -46,7 +46,7 @@ class BathSolver(FragmentSolver):
         self._bath = system.baths[number]
         sizes = system.fragments.sizes_of(number).items()
         energies = {x.whole: self._bath.arrays[method.bare_fock[x.whole]].diagonal()[:size] for x, size in sizes}
-        self._gaps = gaps(method, energies).only(method.doubles)
+        self._gaps = gaps(system, energies).only(method.doubles)
 
     def solve(
         self, environment: Environment, problem: OwnProblem | None, accuracy: Accuracy, report: Report | None = None

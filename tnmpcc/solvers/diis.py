@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections import deque
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
+from ..executor.kinds import in_single
 from ..methods.amplitudes import Amplitudes
 from ..methods.method import Method
 from ..stages.model import DIIS_SPACE
 
 LONG_VECTOR = 10_000
+"""The differences of longer vectors are kept in single precision, since their rounding shrinks with the steps."""
+
+
+class _Iterate(NamedTuple):
+    """The point x + step that an iteration leads to, and that step. The difference of two is one of these too."""
+
+    target: Amplitudes
+    step: Amplitudes
 
 
 class DIIS:
@@ -22,38 +33,43 @@ class DIIS:
 
     def __init__(self, method: Method):
         self._method = method
-        self._shapes = Amplitudes()
-        self._differences: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DIIS_SPACE)
+        self._differences: deque[_Iterate] = deque(maxlen=DIIS_SPACE)
         self._gram = np.empty((0, 0))
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._last: _Iterate | None = None
 
     def next_equation(self) -> None:
+        """Note that the equation's constant has changed, so that no difference is taken to the last iterate."""
         self._last = None
 
-    def record(self, x: Amplitudes, change_of_x: Amplitudes) -> None:
-        step = change_of_x.flat()
-        target = x.flat() + step
-        self._shapes = x.map(lambda block: np.broadcast_to(0.0, block.shape))
-        if self._last is not None and (length := np.linalg.norm(step - self._last[1])) > 0:
-            move = (target - self._last[0]) / length
-            change = (step - self._last[1]) / length
-            # Their rounding errors shrink with the steps, so long vectors can do with half the memory.
-            dtype = np.float32 if step.size > LONG_VECTOR else float
-            self._differences.append((move.astype(dtype, copy=False), change.astype(dtype, copy=False)))
-            dropped = len(self._gram) + 1 - len(self._differences)
-            self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1))
-            self._gram[-1] = self._gram[:, -1] = self._overlaps(self._differences[-1][1].astype(float))
-        self._last = target, step
+    def record(self, x: Amplitudes, step: Amplitudes) -> None:
+        """Take in a point and its step, whose arrays must then stay as they are."""
+        iterate = _Iterate(x + step, step)
+        if self._last is not None:
+            self._add(_Iterate(iterate.target - self._last.target, step - self._last.step))
+        self._last = iterate
 
     def extrapolate(self) -> Amplitudes:
+        """Return the combination of the targets so far whose step is expected to be shortest."""
         assert self._last is not None
-        result = self._last[0].copy()
-        step = self._last[1]
+        result = self._last.target * 1.0
         if self._differences:
-            weights = np.linalg.lstsq(self._gram, self._overlaps(step), rcond=1e-10)[0]
-            for weight, (move, _) in zip(weights, self._differences, strict=True):
-                result -= weight * move
-        return self._method.symmetrized(self._shapes.unflattened(result))
+            # Each difference counts as if its step had length one.
+            lengths = np.sqrt(self._gram.diagonal())
+            overlaps = self._overlaps(self._last.step) / lengths
+            weights = np.linalg.lstsq(self._gram / np.outer(lengths, lengths), overlaps, rcond=1e-10)[0] / lengths
+            for weight, difference in zip(weights.tolist(), self._differences, strict=True):
+                result.add_multiple(-weight, difference.target)
+        return self._method.symmetrized(result)
 
-    def _overlaps(self, vector: np.ndarray) -> list[float]:
-        return [np.vdot(change, vector) for _, change in self._differences]
+    def _add(self, difference: _Iterate) -> None:
+        if not difference.step.largest():
+            return
+        if sum(prod(block.shape) for block in difference.step.arrays()) > LONG_VECTOR:
+            difference = _Iterate(*(part.map(in_single) for part in difference))
+        self._differences.append(difference)
+        dropped = len(self._gram) + 1 - len(self._differences)
+        self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1))
+        self._gram[-1] = self._gram[:, -1] = self._overlaps(difference.step)
+
+    def _overlaps(self, step: Amplitudes) -> list[float]:
+        return [difference.step.dot(step) for difference in self._differences]

@@ -44,8 +44,8 @@ class FragmentSolver:
         """Return the change in the fragment's own amplitudes. A `report` gets the change in energy."""
         method = self.system.method
         energies = {x: problem.hamiltonian[method.hamiltonian[fock]].diagonal() for x, fock in method.bare_fock.items()}
-        diagonal = gaps(method, energies, self.level_shift)
-        start = problem.residual.map(np.zeros_like) | problem.doubles
+        diagonal = gaps(self.system, energies, self.level_shift)
+        start = problem.residual.only(method.singles).map(np.zeros_like) | problem.doubles
         first_step = -problem.residual / diagonal
         tolerance = max(accuracy.tolerance, accuracy.reduction * first_step.norm())
         amplitudes = start

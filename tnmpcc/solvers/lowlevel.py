@@ -10,7 +10,6 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..errors import Diverged
 from ..executor.threads import one_pool
@@ -23,7 +22,7 @@ from .diis import DIIS
 from .local import baseline_of, local_energy
 from .plain import doubles_array, from_arrays, singles_array
 from .records.history import Report
-from .updates import checked_norm, gaps
+from .updates import checked_norm, conjugate_gradients, gaps
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class LowLevelSolver:
         self.level_shift = level_shift
         self._ignores_fragments = ignore_fragments
         self._diis = DIIS(system.method)
-        self._multipliers: np.ndarray | None = None
+        self._multipliers: Amplitudes | None = None
 
     def solve(
         self,
@@ -173,7 +172,7 @@ class LowLevelSolver:
         arrays |= spectrum.exponentials(points)
 
         (free_doubles,) = advance(arrays)
-        amplitudes = free_doubles | amplitudes
+        amplitudes = free_doubles | system.with_doubles_on_device(amplitudes)
         shift = method.symmetrized(amplitudes.only(free_doubles) - free_doubles)
         multipliers = self._hold(shift, partial(self._response, arrays, len(points)), spectrum, accuracy)
         arrays |= multipliers.keyed(method.multipliers)
@@ -228,7 +227,7 @@ class LowLevelSolver:
         parts = []
         for number in range(len(fragments)):
             energies = {space: x[fragments.where(number, [space])] for space, x in spectrum.diagonals.items()}
-            parts.append(gaps(self.system.method, energies, level_shift))
+            parts.append(gaps(self.system, energies, level_shift))
         return fragments.gathered(parts)
 
     def _hold(
@@ -245,19 +244,16 @@ class LowLevelSolver:
         """
         if not shift.largest():
             return shift
-        wanted = shift.flat()
-        diagonal = self._gaps(spectrum).flat()
-        operator = partial(LinearOperator, (wanted.size, wanted.size), dtype=float)
 
-        def response(vector: np.ndarray, precision: int = DOUBLE) -> np.ndarray:
-            return self.system.method.symmetrized(respond(shift.unflattened(vector), precision)).flat()
+        def response(multipliers: Amplitudes, precision: int = DOUBLE) -> Amplitudes:
+            return self.system.method.symmetrized(respond(multipliers, precision))
 
-        start = np.zeros_like(wanted) if self._multipliers is None else self._multipliers
-        left = wanted - response(start) if start.any() else wanted
-        tolerance = max(accuracy.holding_tolerance, 1e-12 * float(np.linalg.norm(wanted)))
-        rough = partial(response, precision=accuracy.precision_to_hold(float(np.linalg.norm(left))))
-        change, failed = cg(operator(rough), left, rtol=0, atol=tolerance, maxiter=200, M=operator(diagonal.__mul__))
-        if failed:
+        start = self._multipliers
+        left = shift if start is None else shift - response(start)
+        tolerance = max(accuracy.holding_tolerance, 1e-12 * shift.norm())
+        rough = partial(response, precision=accuracy.precision_to_hold(left.norm()))
+        change = conjugate_gradients(rough, left, self._gaps(spectrum), tolerance)
+        if change is None:
             raise Diverged("the doubles could not be held at the fragment's values")
-        self._multipliers = start + change
-        return shift.unflattened(self._multipliers)
+        self._multipliers = change if start is None else start + change
+        return self._multipliers

@@ -70,7 +70,7 @@ class MacroSolver:
         self._reset(Amplitudes(), ())
 
     def _reset(self, start: Amplitudes, history: Iterable[Iteration]) -> None:
-        self.amplitudes = self.system.zero_singles() | start
+        self.amplitudes = self.system.zero_singles() | self.system.with_doubles_on_device(start)
         self.history = History(history)
         self.cycles = 0
         self.converged = False

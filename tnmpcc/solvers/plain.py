@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ..executor.kinds import on_host
 from ..methods.amplitudes import Amplitudes
 from ..stages.system import System
 
@@ -20,7 +21,7 @@ def from_arrays(system: System, t1: Any, t2: Any) -> Amplitudes:
     amplitudes.update(zip(method.singles, method.unpacked(t1), strict=False))
     for name, array in zip(method.doubles, method.unpacked(t2), strict=False):
         amplitudes[name] = system.fragments.separated(array, method.tensors[name].spaces)
-    return amplitudes
+    return system.with_doubles_on_device(amplitudes)
 
 
 def singles_array(system: System, amplitudes: Amplitudes) -> Any:
@@ -30,7 +31,7 @@ def singles_array(system: System, amplitudes: Amplitudes) -> Any:
 def doubles_array(system: System, amplitudes: Amplitudes) -> Any:
     method = system.method
     blocks = (system.fragments.side_by_side(amplitudes[name], method.tensors[name].spaces) for name in method.doubles)
-    return method.packed(blocks)
+    return method.packed(map(on_host, blocks))
 
 
 def fragment_arrays(system: System, parts: Sequence[Amplitudes]) -> tuple[Any, Any]:

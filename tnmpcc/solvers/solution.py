@@ -31,7 +31,7 @@ class Solution:
     def __init__(self, environment: Environment, fitted: Mapping[str, Factorization]):
         system = environment.system
         setup = system.setup
-        self.amplitudes = environment.amplitudes
+        self.amplitudes = environment.amplitudes.on_host()
         self.orbitals = setup.orbitals
         self.derived: dict[str, Any] = {}
         """The derivatives keep here what they have found."""
@@ -86,7 +86,7 @@ class Solution:
         """Return the solution as the derivatives take it."""
         environment = self.environment
         singles = self.amplitudes.only(environment.system.method.singles)
-        return Converged(environment.system, singles, environment.multipliers, environment.spectrum)
+        return Converged(environment.system, singles, environment.multipliers.on_host(), environment.spectrum)
 
     def doubles(self, rotations: Mapping[Space, np.ndarray], max_bytes: float = inf) -> Amplitudes:
         """Return the whole molecule's doubles, which stay on any workers. A rotation has the new orbitals as rows."""
@@ -101,7 +101,7 @@ class Solution:
     def doubles_factors(self) -> DoublesFactors:
         environment = self.environment
         model = self.system.plans.model.with_points(environment.points)
-        arrays = self.system.arrays | environment.arrays
+        arrays = self.system.arrays | Amplitudes(environment.arrays).on_host()
         return DoublesFactors(model, model.fragments, model.sizes, arrays, self.setup.rotations)
 
     @cached_property

@@ -33,6 +33,8 @@ class BoundStage:
     planned: Planned
     executor: BaseExecutor
     backend: Backend = NUMPY
+    leaves_doubles: bool = False
+    """Whether the outputs with four axes are the back end's arrays. All others are NumPy's."""
 
     def start(
         self, precision: int = DOUBLE, points: int | None = None, progress: Callable[[float], None] | None = None
@@ -49,12 +51,17 @@ class BoundStage:
 
         def advance(arrays: Arrays) -> list[Amplitudes]:
             layout = planned.layout
-            outputs = evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays)
-            found = (self.backend.fetch(x) if is_tensor(x) else x for x in outputs)
+            found = iter(evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays))
             unpacked = layout.from_plan if layout is not None else lambda array, _: array
-            return [Amplitudes({key: unpacked(next(found), x) for key, x in group.items()}) for group in next(phases)]
+            groups = [Amplitudes({key: unpacked(next(found), x) for key, x in group.items()}) for group in next(phases)]
+            return [group.map(self._delivered) for group in groups]
 
         return advance
+
+    def _delivered(self, output: Any) -> Any:
+        if self.leaves_doubles and len(output.shape) == 4:
+            return self.backend.put(output, float)
+        return self.backend.fetch(output) if is_tensor(output) else output
 
     def run(self, arrays: Arrays, precision: int = DOUBLE, points: int | None = None) -> list[Amplitudes]:
         """Evaluate a stage that has one phase, and return each group of its outputs."""
@@ -89,7 +96,9 @@ class Runner:
         if self.cluster and planned.is_remote:
             here = (x for x in plan.sharded if isinstance(constants[plan.inputs[x]], np.ndarray))
             constants = {**constants, **{tensor: self.cluster.divide(constants[tensor]) for tensor in here}}
-            return BoundStage(planned, RemoteExecutor(plan, constants, self.cluster, profile, self.backend))
+            return BoundStage(
+                planned, RemoteExecutor(plan, constants, self.cluster, profile, self.backend), self.backend
+            )
         constants = self._on_the_device(constants, plan)
         workspace = Workspace() if planned.stage.interrupts else self.workspace
         earlier = self._executors.get((planned.stage.name, fragment))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,7 +139,15 @@ class System:
 
     def bind(self, name: str, fragment: int | None = None, constants: Arrays | None = None) -> BoundStage:
         """Return a stage that is bound to its constants for as long as the caller keeps it."""
-        return self.runner.bind(self.plans.planned[name], self.arrays if constants is None else constants, fragment)
+        bound = self.runner.bind(self.plans.planned[name], self.arrays if constants is None else constants, fragment)
+        return replace(bound, leaves_doubles=True)
+
+    def on_device(self, array: Any) -> Any:
+        """Return an array as one of the back end's, which is where the solvers keep the doubles."""
+        return self.runner.backend.put(array, float)
+
+    def with_doubles_on_device(self, amplitudes: Amplitudes) -> Amplitudes:
+        return amplitudes | amplitudes.only(self.method.doubles).map(self.on_device)
 
     def release(self) -> None:
         """Free the hoisted tensors and the workspace. They are made again when needed."""
