@@ -59,4 +59,15 @@ def _options(step: Product, sizes: Sizes, prices: Prices) -> Iterator[tuple[floa
             for length in {-(-len(span) // count) for count in COUNTS}:
                 blocks = Blocks((span, span), (length, length), symmetric=True)
                 extents = Extents(sizes, dict.fromkeys(cuts, length), blocks.passes(once=True))
-                yield prices.of_step(blocked, extents) + mirroring, blocked, blocks
+                price = prices.of_step(blocked, extents) + _copying(blocked, extents, length, prices)
+                yield price + mirroring, blocked, blocks
+
+
+def _copying(step: Step, extents: Extents, length: int, prices: Prices) -> float:
+    """Return the price of copying the blocks that are cut along both indices, which BLAS cannot take as they lie.
+
+    Their entries may lie together only in runs as short as the blocks.
+    """
+    windows = (access for access in (step.result, *step.operands) if {*step.blocked} <= {*access.indices})
+    entries = extents.passes * sum(extents.volume(access.indices) for access in windows)
+    return entries * (prices.in_runs + prices.strided / length)
