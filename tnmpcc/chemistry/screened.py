@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 import threading
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,6 +163,11 @@ class _Target:
         self.first_rows = np.cumsum(widths) - widths
         """The functions of each shell begin at this row of the table."""
 
+    @cached_property
+    def triangle(self) -> tuple[np.ndarray, ...]:
+        """The p and the q of each column in the table of a symmetric block."""
+        return np.tril_indices(self.left.shape[1])
+
 
 def _transform_on_device(backend: Backend, matrices: np.ndarray, targets: Sequence[_Target], shell: int) -> None:
     """Write the rows of some (P|μν), which begin with this shell, to the tables."""
@@ -170,7 +176,7 @@ def _transform_on_device(backend: Backend, matrices: np.ndarray, targets: Sequen
         pairs = target.request.pairs
         rows = copy_on(backend, target.left, float).T @ on_device @ copy_on(backend, target.right, float)
         if pairs.is_symmetric:
-            rows = rows[(slice(None), *np.tril_indices(pairs.shape[0]))]
+            rows = rows[(slice(None), *target.triangle)]
         write_rows(target.table, target.first_rows[shell], backend.fetch(rows.reshape(len(matrices), pairs.columns)))
 
 
