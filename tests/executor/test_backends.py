@@ -11,14 +11,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import routes
-from random_networks import random_case
+from random_networks import random_case, with_symmetries
 from threadpoolctl import threadpool_limits
 
 import tnmpcc
 from tnmpcc import NetworkError
-from tnmpcc.executor import Executor
+from tnmpcc.algebra import Space, Tensor, define
+from tnmpcc.executor import Executor, runner
 from tnmpcc.executor.backends import BACKENDS, NUMBA, NUMPY, choose_backend
 from tnmpcc.executor.lowering import Lowering
+from tnmpcc.executor.operations import Combine
 from tnmpcc.optimizer import DoesNotFit, optimize
 from tnmpcc.optimizer.plan import SINGLE
 
@@ -91,6 +93,29 @@ def test_a_plan_is_lowered_once_for_all_evaluations_and_constants(monkeypatch):
     assert len(lowered) == len(plan.hoisted.steps + plan.steps)
     for ours, value in zip(found, case.expected(), strict=True):
         np.testing.assert_allclose(ours, value, atol=1e-10)
+
+
+def test_the_blocks_of_a_halved_product_share_the_copy_of_an_operand_that_they_all_read(monkeypatch):
+    M = Space("M", "m n p q")
+    m, n, p, q = M.indices("m n p q")
+    K = Space("K", "I J", parent=M)
+    I, J = K.indices("I J")
+    t, g = (Tensor(name, [M] * 4, symmetry=[(1, 0, 3, 2)]) for name in "tg")
+    equation = define("Y", [I, J, p, q], t[I, J, m, n] * g[m, n, p, q], symmetry=[(1, 0, 3, 2)])
+    plan = optimize(equation, sizes={M: 56, K: 47})
+    (loop,) = plan.phases[0].loops
+    sources = []
+    run_calls = runner.run_calls
+
+    def watched(calls, *others):
+        sources.extend((x.views[0].owner, x.views[0].size) for x in calls if isinstance(x.operation, Combine))
+        run_calls(calls, *others)
+
+    monkeypatch.setattr(runner, "run_calls", watched)
+    arrays = {x: with_symmetries(np.random.default_rng(0).normal(size=(56,) * 4), x) for x in (t, g)}
+    (found,) = Executor(plan).run(arrays)
+    np.testing.assert_allclose(found, np.tensordot(arrays[t][:47, :47], arrays[g], 2), atol=1e-10)
+    assert 0 < sources.count((t, (47 * 56) ** 2)) < loop.blocks.count() / 2
 
 
 def test_the_choice_depends_on_its_arguments_alone():

@@ -26,6 +26,7 @@ from ..optimizer.scheduling.symmetry import axes_moved_by
 from ..optimizer.steps import Step
 from .backends import Chain
 from .lowering import DOUBLES, Call, Lowering, Window
+from .operations import Combine
 from .profile import StepProfile
 from .views import Place, Scratch, Span, View
 
@@ -86,6 +87,7 @@ class LoweredLoop:
         for step in loop.steps:
             if not lowering.plan.storage[step.result.tensor].in_slices:
                 self._add_result(step, own_slices)
+        self._has_its_scratch_to_itself = len(loop.steps) == 1 and part is None
         self._limits = lowering.limits(loop)
         self._bodies: dict[tuple, Body] = {}
 
@@ -103,6 +105,15 @@ class LoweredLoop:
                 body.chain = self._lowering.backend.chain([call.operation for call in body.calls if call.operation])
             self._bodies[kind] = body
         return self._bodies[kind]
+
+    def calls_by_block(self) -> Iterator[tuple[list[Call], list[int]]]:
+        """Yield the calls and the shift of each block in turn, without the copies that the block before has left."""
+        copies: list[tuple] = []
+        for block in self.blocks():
+            body = self.body(block)
+            yield [call for call in body.calls if call.views not in copies], body.shift(block)
+            if self._has_its_scratch_to_itself:
+                copies = [call.views for call in body.calls if _is_fixed_copy(call)]
 
     def _kind(self, block: Block) -> tuple:
         """Return a key that is equal for blocks which differ only in where they start.
@@ -238,6 +249,14 @@ class LoweredLoop:
                 if not _is_empty(window):
                     self._place_block_of(step, window)
                     yield from lowering.calls(step, window)
+
+
+def _is_fixed_copy(call: Call) -> bool:
+    """Return whether a call copies an operand for a product, and takes the same entries of it in every block."""
+    if not (isinstance(call.operation, Combine) and len(call.operation.terms) == 1):
+        return False
+    source, target = call.operation.views
+    return isinstance(target.owner, Scratch) and isinstance(source.owner, Tensor) and not source.moves
 
 
 def _is_empty(window: Window) -> bool:

@@ -138,10 +138,9 @@ def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Prog
     if loop.loop.is_reduction and not memory.backend.device:
         _run_reduction(loop, memory, profile, progress)
     else:
-        for done, block in enumerate(loop.blocks(), 1):
-            body = loop.body(block)
-            run_calls(body.calls, body.shift(block), memory, profile)
-            if progress and block:
+        for done, (calls, shift) in enumerate(loop.calls_by_block(), 1):
+            run_calls(calls, shift, memory, profile)
+            if progress and shift:
                 progress(done / len(loop.numbers))
     run_calls(loop.after, (), memory, profile)
     memory.drop_scratch()
