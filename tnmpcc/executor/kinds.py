@@ -13,6 +13,9 @@ import numpy as np
 
 from ..errors import NetworkError
 
+MOST_ENTRIES_AT_ONCE = 1 << 17
+"""NumPy goes through a larger array by rows, so that its temporary array stays in the cache."""
+
 
 def is_tensor(array: Any) -> bool:
     """Return whether an array is PyTorch's."""
@@ -66,6 +69,17 @@ def dot(first: Any, second: Any) -> float:
     if first.dtype == second.dtype == np.float64:
         return float(np.vdot(first, second))
     return float(np.einsum("i,i", first.reshape(-1), second.reshape(-1), dtype=float))  # This makes no copies.
+
+
+def add_multiple(total: Any, factor: float, term: Any) -> None:
+    """Add a multiple of an array to another, in place."""
+    if is_tensor(total):
+        total.add_(term, alpha=factor)
+    elif total.size > MOST_ENTRIES_AT_ONCE and total.ndim > 1:
+        for row, row_of_term in zip(total, term, strict=True):
+            add_multiple(row, factor, row_of_term)
+    else:
+        total += factor * term
 
 
 def zeros(shape: Sequence[int], like: Any = None) -> Any:

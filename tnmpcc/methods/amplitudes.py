@@ -79,7 +79,7 @@ class Amplitudes(dict[Any, Any]):
     def add_multiple(self, factor: float, other: Amplitudes) -> None:
         """Add a multiple of amplitudes with the same blocks to these arrays, in place."""
         for block, theirs in zip(self.arrays(), other.arrays(), strict=True):
-            block += factor * theirs
+            kinds.add_multiple(block, factor, theirs)
 
     def on_host(self) -> Amplitudes:
         """Return the same amplitudes in NumPy's arrays."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -292,10 +291,9 @@ class Method(Declared):
         """Return the amplitudes with their exact symmetry, which rounding erodes."""
 
         def mean(signs: Mapping[tuple[int, ...], int], block: Any) -> Any:
-            total = kinds.zeros(block.shape, like=block)
-            for permutation, sign in signs.items():
-                (operator.iadd if sign > 0 else operator.isub)(total, kinds.permuted(block, permutation))
-            total /= len(signs)
+            total = kinds.dense(block / len(signs))
+            for permutation, sign in list(signs.items())[1:]:
+                kinds.add_multiple(total, sign / len(signs), kinds.permuted(block, permutation))
             return total
 
         def symmetric(name: str) -> Any:
