@@ -144,3 +144,10 @@ def test_without_ase_the_extra_is_named(file, monkeypatch):
     monkeypatch.setitem(sys.modules, "ase.io", None)
     with pytest.raises(InputError, match=r"\[ase\] extra"):
         read_molecule(file("a.pdb", pdb()), "sto-3g")
+
+
+def test_read_xyz_takes_the_argument_that_its_error_names(tmp_path):
+    (path := tmp_path / "water.txt").write_text(gaussian())
+    with pytest.raises(InputError, match="name its format with --input-format"):
+        read_xyz(path)
+    assert [symbol for symbol, _ in read_xyz(path, input_format="gaussian-in")] == ["O", "H", "H"]

@@ -39,7 +39,9 @@ class _Frame(NamedTuple):
     header: Line | None = None
 
 
-def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | None = None) -> list[Atom]:
+def read_xyz(
+    path: str | os.PathLike, *, frame: int | None = None, unit: str | None = None, input_format: str | None = None
+) -> list[Atom]:
     """Read the atoms of an XYZ file. Nothing in the file is evaluated.
 
     Args:
@@ -47,6 +49,7 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | N
         frame: Which frame of a trajectory, from zero. A file with several needs it.
         unit: That of the file, "angstrom" or "bohr". The default is ångström, unless the comment line says `unit=bohr`.
             A file whose distances look like bohr needs it.
+        input_format: "xyz", or a format that ASE reads for us, such as "sdf". By default the extension tells it.
 
     Returns:
         Pairs of a symbol and coordinates in ångström, as `pyscf.M(atom=...)` takes them.
@@ -56,7 +59,7 @@ def read_xyz(path: str | os.PathLike, *, frame: int | None = None, unit: str | N
             or a spin, which the list cannot carry: `read_molecule` applies those.
     """
     with flags_as_arguments():
-        atoms, comment = read_geometry(path, frame, unit)
+        atoms, comment = read_geometry(path, frame, unit, input_format)
     stated = [f"it names the charge {comment.charge}"] if comment.charge else []
     if comment.spin(sum(elements.charge(symbol) for symbol, _ in atoms) - (comment.charge or 0)):
         stated.append(f"it names {comment.statement}")
