@@ -109,6 +109,19 @@ def test_our_search_and_opt_einsums_find_the_same_price(seed):
     assert network.path_price(ours, ()) == pytest.approx(network.path_price(theirs, ()))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_with_constants_to_hoist_our_search_finds_the_cheapest_of_all_paths(seed):
+    factors, sizes = sparse_network(seed, 6)
+    arguments = factors, (), [True] * 3 + [False] * 3, Problem(tnmpcc.algebra.Sizes(sizes), repeats=10)
+    network = Operands(*arguments)
+
+    def cheapest(subset):
+        halves = [half for half in range(1, subset) if half & subset == half]
+        return min((network.price(x, subset - x) + cheapest(x) + cheapest(subset - x) for x in halves), default=0.0)
+
+    assert network.path_price(paths.PathSearch(*arguments).order(), ()) == pytest.approx(cheapest(network.whole))
+
+
 def test_the_graph_of_a_plan():
     plan = optimize(CHAIN, sizes={N: 50}, constants=[A, B], repeats=1000)
     graph = plan.graph

@@ -93,7 +93,7 @@ def test_a_scanner_tells_of_a_change_in_size_or_holds_it():
     with pytest.warns(UserWarning, match="size changed.*hold_size=True"):
         free = cc.as_scanner(hold_size=False)(stretched)
     held = cc.as_scanner()
-    assert abs(held(stretched) - free) < 3e-3
+    assert 1e-6 < abs(held(stretched) - free) < 3e-3
     assert (cc.fragment_sizes, held.fragment_sizes) == ([(5, 7)], [(5, 8)])  # seven would split a degenerate pair
     assert held(mf.mol) == pytest.approx(cc.e_tot, abs=1e-6)
     with pytest.raises(InputError, match="mean field's auxiliary basis has no functions for Cl"):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from molecules import WATER, mean_field, molecule, solved
 from pyscf import lib, mp, qmmm, scf
+from references import E_TOTAL
 
 from tnmpcc import AVAS, CP, MPCC, InputError, Orbitals, networks
 from tnmpcc.algebra import define
@@ -127,3 +128,9 @@ def test_pickled_equations_run_in_another_process():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).run().e_tot)"
     printed = subprocess.run([sys.executable, "-c", script], input=pickle.dumps(cc), capture_output=True, check=True)
     assert float(printed.stdout) == pytest.approx(cc.e_tot, abs=1e-9)
+
+
+def test_a_scan_with_the_papers_fragment_reaches_the_stored_energy_of_nitrogen():
+    scanner = MPCC(solved(molecule("N 0 0 0; N 0 0 1.0", "cc-pvdz")), AVAS()).as_scanner()
+    scanner("N 0 0 0; N 0 0 1.0")
+    assert scanner("N 0 0 0; N 0 0 1.1") == pytest.approx(E_TOTAL["N2"], abs=2e-6)
