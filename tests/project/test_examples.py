@@ -5,8 +5,11 @@ import runpy
 
 import numpy as np
 import pytest
-from molecules import ROOT
+from molecules import ROOT, df_ccsd, df_mp2, geometry, molecule
+from pyscf.data.elements import chemcore
 from references import E_CORR
+
+import tnmpcc
 
 
 def numbers(text, label):
@@ -14,6 +17,25 @@ def numbers(text, label):
         float(x)
         for x in re.findall(r"-?\d+\.\d+(?:e[+-]\d+)?", re.findall(f"^{label}.*", text, re.MULTILINE)[-1][len(label) :])
     ]
+
+
+def kcal_by_pyscf(energy, basis, before, after):
+    """Return the energy of the molecules `after` less that of those `before`, with a frozen core."""
+    total = 0.0
+    for sign, atoms in [*((-1, x) for x in before), *((1, x) for x in after)]:
+        mf = molecule(atoms, basis).RHF().density_fit().run()
+        total += sign * energy(mf, frozen=chemcore(mf.mol))
+    return 627.509 * total
+
+
+def with_triples(mf, frozen):
+    ccsd = df_ccsd(mf, frozen=frozen)
+    return ccsd.e_tot + ccsd.ccsd_t()
+
+
+def methane_on_water():
+    atoms = tnmpcc.read_xyz(geometry("methane-water-4"))
+    return kcal_by_pyscf(lambda mf, frozen: df_mp2(mf, frozen=frozen).e_tot, "6-31g", [atoms[:5], atoms[5:]], [atoms])
 
 
 CHECKS = {
@@ -33,7 +55,9 @@ CHECKS = {
     "08": lambda out: r"\Big[" in out,
     "09": lambda out: all(abs(np.diff(numbers(out, x)[1:])) < 2e-4 for x in ("  1.10", "  1.80")),
     "10": lambda out: numbers(out, "uncorrected")[0] < numbers(out, "counterpoise")[0] < -2,
-    "11": lambda out: "fragment: (" in out and abs(numbers(out, "interaction")[0]) < 3,
+    "11": lambda out: (
+        "of (20, 44)" in out and numbers(out, "interaction")[0] == pytest.approx(methane_on_water(), abs=0.1)
+    ),
     "12": lambda out: abs(numbers(out, "    90")[0]) < 5 < abs(numbers(out, "    60")[0]),
     "13": lambda out: (
         [x < y for x, y in zip(numbers(out, "  1.70"), numbers(out, "  2.00"), strict=True)] == [False, *[True] * 3]
@@ -47,6 +71,8 @@ CHECKS = {
     ),
     "17": lambda out: (
         numbers(out, "bonds=1")[2] == pytest.approx(numbers(out, "bonds=2")[2], abs=0.05)
+        and numbers(out, "bonds=2")[2]
+        == pytest.approx(kcal_by_pyscf(with_triples, "sto-3g", ["pentanal"], ["pentenol"]), abs=0.05)
         and abs(numbers(out, "bonds=2")[0] - numbers(out, "bonds=2")[2]) > 1
     ),
     "18": lambda out: (
@@ -59,13 +85,17 @@ CHECKS = {
     ),
     "21": lambda out: 123 < numbers(out, "C=O")[0] < 127 and numbers(out, "largest force")[0] < 4.5e-4,
     "22": lambda out: numbers(out, "tiles") == pytest.approx(numbers(out, "CCSD.T."), abs=5e-4) != numbers(out, "MP2"),
+    "23": lambda out: abs(numbers(out, "rank 40")[0]) < min(abs(numbers(out, "rank 10")[0]) / 10, 50),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path, monkeypatch, capsys):
+    if "torch" in path.stem:
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert CHECKS[path.name[:2]](printed), printed

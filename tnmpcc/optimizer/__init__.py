@@ -10,5 +10,6 @@ allowance of `effort`. `polynomials` states costs in the sizes of spaces, `adjoi
 from .adjoints import adjoint
 from .plan import Plan
 from .planner import DoesNotFit, optimize
+from .prices import GpuPrices
 
-__all__ = ["DoesNotFit", "Plan", "adjoint", "optimize"]
+__all__ = ["DoesNotFit", "GpuPrices", "Plan", "adjoint", "optimize"]

@@ -98,7 +98,7 @@ def optimize(
         never_hoist: Lists of spaces that no hoisted intermediate may have.
         paths: What orders each term's products: any name or `PathOptimizer` that opt_einsum takes, such as "dp" or one
             of cotengra's. By default, the order with the lowest estimated time is taken.
-        prices: The `prices` of the back end that will run the plan. The default suits those that run on a processor.
+        prices: The model of time to choose by. The default suits a processor, and `GpuPrices()` a GPU.
 
     Returns:
         A plan for `Executor`.
