@@ -70,7 +70,7 @@ STACKS = {
     (2, 30, 20, 10): "_whole",
     (1, 900, 70, 1500): "_piece",
     (7, 130, 500, 90): "_piece",
-    (1, 20, 150_001, 33): "matmul",
+    (1, 40, 150_001, 33): "matmul",
     (1, 30_000, 700, 1): "_piece",
     (1, 1, 700, 30_000): "_piece",
 }
@@ -117,6 +117,17 @@ def test_a_long_sum_in_single_precision_keeps_its_digits(is_precise, route, erro
     assert route in routes_of(kernel)
     kernel(a, b.T, c)
     assert c.item() == pytest.approx(np.vdot(a.astype(float), b), rel=error)
+
+
+@pytest.mark.parametrize("shape", [(8, 9540, 8), (4, 1_000_000, 30), (2, 25380, 4), (40, 1_000_000, 40)], ids=str)
+def test_a_long_sum_into_a_small_matrix_keeps_the_many_small_terms_behind_its_large_ones(shape):
+    """Local orbitals give such sums. Taken in one run, each of the small terms would be rounded away."""
+    rows, inner, columns = shape
+    a, b = np.full((inner, rows), 1e-8 * 9540 / inner, np.float32).T, np.ones((inner, columns), np.float32)
+    a[:, 0] = 1
+    c = np.empty((rows, columns), np.float32)
+    NUMPY.contract(Contract(*map(view_of, (a, b, c))), threads=1)(a, b, c)
+    np.testing.assert_allclose(c - 1, 9540e-8, rtol=0.08)
 
 
 @pytest.mark.parametrize("adds_with", [None, 2.0])

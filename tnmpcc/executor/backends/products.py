@@ -27,8 +27,12 @@ MOST_ENTRIES_TO_ADD = 1 << 18
 """NumPy cannot add a product to a result. So it makes a temporary array of at most this size, which stays in cache."""
 MOST_ENTRIES_OF_A_SMALL_RESULT = 1 << 16
 LONG_SUM = 2048
+MOST_ENTRIES_OF_A_TINY_MATRIX = 1 << 10
 RUN = 256
-"""In single precision, a product with a vector is summed in runs of this length, and the runs in double precision."""
+"""In single precision, a long sum loses its small terms, all in one direction. So it goes in runs of this length.
+
+BLAS makes such runs by itself for large matrices, but not for vectors and tiny ones, and it adds them in single.
+"""
 
 
 def multiply_stacks(a: np.ndarray, b: np.ndarray, c: np.ndarray, *, adds: bool = False) -> None:
@@ -58,11 +62,16 @@ def product_kernel(
     if prod(shape) <= MOST_ENTRIES_OF_A_SMALL_RESULT and is_single and is_precise:
         cuts = _cuts(inner, max(threads, ceil(prod(stack) * (rows + columns) * inner / MOST_ENTRIES_TO_ADD)))
         return partial(_long_sum, _in_double, cuts, adds_with, threads)
-    if prod(shape) <= MOST_ENTRIES_OF_A_SMALL_RESULT and inner > LONG_SUM:
-        if is_single and min(rows, columns) == 1:
+    if prod(shape) <= MOST_ENTRIES_OF_A_SMALL_RESULT:
+        is_tiny = rows * columns <= MOST_ENTRIES_OF_A_TINY_MATRIX or min(rows, columns) == 1
+        if is_single and is_tiny and inner > LONG_SUM:
             cuts = _cuts(inner, max(threads, ceil(prod(shape) * inner / RUN / MOST_ENTRIES_TO_ADD)))
             return partial(_long_sum, _in_runs, cuts, adds_with, threads)
-        if prod(stack) < threads and inner > 4 * max(rows, columns):
+        if is_single and inner > RUN**2:
+            return partial(
+                _long_sum, np.matmul, _cuts(inner, threads * ceil(inner / RUN**2 / threads)), adds_with, threads
+            )
+        if prod(stack) < threads and inner > max(LONG_SUM, 4 * rows, 4 * columns):
             return partial(_long_sum, np.matmul, _cuts(inner, threads), adds_with, threads)
     if is_gram and len(shape) == 2 and rows > 1 and adds_with is None:
         count = 1 if threads == 1 else isqrt(2 * threads)
@@ -137,7 +146,7 @@ def _in_double(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _in_runs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return a b, with the sum taken in short runs. BLAS does that by itself for matrices, but not for vectors."""
+    """Return a b, with the sum taken in short runs, which are added in double precision."""
 
     def stack_of_runs(matrix: np.ndarray) -> np.ndarray:
         return matrix[..., :whole].reshape(*matrix.shape[:-1], whole // RUN, RUN).swapaxes(-2, -3)
