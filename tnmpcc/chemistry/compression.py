@@ -14,13 +14,12 @@ from ..executor.backends import Backend
 from . import scratch
 from .auxiliary import Metric
 from .direct import WHAT, DirectIntegrals, HeldIntegrals, one_pass
-from .orbitals.fragments import HeldDomain
 from .orbitals.subspaces import count_above
 from .screened import Pairs, Request
 from .tables import Table, new_table, strips, write_strip
 
 THRESHOLD = 10
-"""A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
+"""MPCC keeps a natural auxiliary function if its eigenvalue, in Eh, is above this times the domain's threshold."""
 HELD_SHARE = 0.15
 """The domain's integrals stay in memory if they fit in this part of it. Otherwise they are kept on disk."""
 METRIC_COPIES = 4
@@ -68,9 +67,15 @@ def tables_of(
 
 
 def compressed(
-    whole: DirectIntegrals, domain: Domain, threshold: float, tables: Sequence[Table] | None = None
+    whole: DirectIntegrals,
+    domain: Domain,
+    least: float,
+    tables: Sequence[Table] | None = None,
+    count: int | None = None,
 ) -> DirectIntegrals:
     """Return a domain's integrals in the leading eigenvectors of Σ J[P,p,q] J[Q,p,q], with p and q over its orbitals.
+
+    Those with an eigenvalue above `least`, in Eh, are kept, unless their `count` is given.
 
     The domain's `tables` are computed unless they are given, and stay unchanged. Without a cluster, the result holds
     all of the domain's integrals, so that it needs no further pass.
@@ -79,7 +84,9 @@ def compressed(
     if tables is None:
         (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes, whole.backend)
         spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
-    metric = _natural_metric(whole, domain, tables, threshold, spare_bytes)
+    values, vectors = _natural_functions(whole, domain, tables, spare_bytes)
+    metric = whole.metric.compressed(vectors[:, : max(count_above(values, least), 1) if count is None else count])
+    del vectors
     if whole.cluster:
         return replace(whole, metric=metric)
     size = held_bytes(len(metric), [orbitals.shape[1] for orbitals in domain.channels])
@@ -93,10 +100,10 @@ def compressed(
     return replace(whole, metric=metric, held=held)
 
 
-def _natural_metric(
-    whole: DirectIntegrals, domain: Domain, tables: Sequence[Table], threshold: float, spare_bytes: float
-) -> Metric:
-    """Return the metric of the natural auxiliary functions. For an open shell they are those of both spins' mean."""
+def _natural_functions(
+    whole: DirectIntegrals, domain: Domain, tables: Sequence[Table], spare_bytes: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues, from the largest down, and the functions. An open shell has those of both spins' mean."""
     metric = whole.metric
     backend = whole.backend
     overlaps = backend.put(np.zeros((len(metric), len(metric))), float)
@@ -109,11 +116,7 @@ def _natural_metric(
             overlaps += backend.multiply(fitted, fitted.T)
     overlaps /= len(tables)
     values, vectors = eigh(backend.fetch(overlaps).T, driver="evd", overwrite_a=True)
-    if isinstance(threshold, HeldDomain):
-        kept = threshold.sizes[-1]
-    else:
-        kept = max(count_above(values[::-1], THRESHOLD * threshold), 1)
-    return metric.compressed(vectors[:, ::-1][:, :kept])
+    return values[::-1], vectors[:, ::-1]
 
 
 def _fitted(metric: Metric, table: Table, on_disk: bool, spare_bytes: float, backend: Backend) -> Table:

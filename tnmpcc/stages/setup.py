@@ -14,7 +14,7 @@ from ..chemistry import basis, compression, scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.bonds import with_bonded_atoms
-from ..chemistry.orbitals.fragments import Fragment, as_list, is_natural
+from ..chemistry.orbitals.fragments import Fragment, HeldDomain, as_list, is_natural
 from ..chemistry.orbitals.partition import Partition, avas_references, partition
 from ..chemistry.orbitals.selections import check_degeneracies, selections
 from ..chemistry.orbitals.working import WorkingOrbitals, drives_singles
@@ -182,10 +182,10 @@ def in_domain(whole: DirectIntegrals, orbitals: WorkingOrbitals, options: Option
     if not options.domain or orbitals.partition.is_empty:
         return whole
     channels = [np.hstack([orbitals.coefficients[side.key] for side in sides]) for sides in orbitals.partition.channels]
+    domain = compression.Domain(channels, frozenset(range(whole.mol.natm)))
+    count = options.domain.sizes[-1] if isinstance(options.domain, HeldDomain) else None
     with runner.timing("domain"):
-        return compression.compressed(
-            whole, compression.Domain(channels, frozenset(range(whole.mol.natm))), options.domain
-        )
+        return compression.compressed(whole, domain, compression.THRESHOLD * options.domain, count=count)
 
 
 def _paired(first: Partition, options: Options) -> dict[int, Sequence[np.ndarray]]:
