@@ -13,6 +13,8 @@ SINGLE_CONV_TOL = 1e-7
 """A run with a tighter `conv_tol` than this is not done wholly in single precision."""
 SINGLE_CONV_TOL_NORMT = 5e-6
 """A run with a tighter `conv_tol_normt` than this is not done wholly in single precision."""
+SINGLE_MP2_CONV_TOL = 1e-5
+"""From this `conv_tol` on, MP2's pass is in single precision too. Its energy is that of the whole molecule."""
 LONG_RUN = 1e9
 """With less work than this, single precision saves no time worth having."""
 LONG_DOWNFOLDING = 0.5
@@ -145,6 +147,10 @@ class Policy:
         """Return the precision to keep the integrals in: the highest that the iterations are expected to ask for."""
         is_loose = self.conv_tol >= SINGLE_CONV_TOL and self.conv_tol_normt >= SINGLE_CONV_TOL_NORMT
         return SINGLE if is_loose and work > LONG_RUN and not needs_double else DOUBLE
+
+    def for_mp2(self, work: float, *, needs_double: bool) -> int:
+        """Return the precision of the pass that gives MP2's energy and densities."""
+        return self.storage(work, needs_double=needs_double or self.conv_tol < SINGLE_MP2_CONV_TOL)
 
     def for_fit(self, *, is_corrected: bool) -> int:
         """Return the precision of a block's fit. The exact passes of a corrected fit also make up for its rounding."""

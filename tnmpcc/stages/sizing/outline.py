@@ -58,9 +58,9 @@ def plan_whole_molecule(sizing: Sizing, options: Options, budget: Budget) -> Pla
 
 def plan_densities(dimensions: Dimensions, options: Options, budget: Budget) -> Planned:
     """Plan the pass of MP2. Its outputs are held twice for a while, since they are rotated."""
-    return plan_alone(
-        make_model(dimensions, options, budget), "natural_orbitals", budget.less(dimensions.density_bytes)
-    )
+    model = make_model(dimensions, options, budget)
+    model = replace(model, entry_bytes=options.policy.for_mp2(model.work, needs_double=model.workers > 0))
+    return plan_alone(model, "natural_orbitals", budget.less(dimensions.density_bytes))
 
 
 def choose_factors(dimensions: Dimensions, options: Options, budget: Budget) -> Choice:
