@@ -19,6 +19,7 @@ from tnmpcc.tiles.settings import ACCURACIES
 
 AMIDOGEN = "N 0 0 0; H 0 0.8 0.63; H 0.1 -0.8 0.6"
 METHANOL = "C 0 0 0; O 1.42 0 0; H 1.74 0.9 0; H -0.36 -1.03 0; H -0.39 0.5 0.89; H -0.39 0.52 -0.88"
+KCAL = 627.509
 CRUDE = {"natural": 1e-3, "domain": 1e-4}
 
 
@@ -148,7 +149,7 @@ def test_each_accuracy_beats_the_one_before_it_and_so_do_triples_in_more_orbital
 
 @pytest.mark.parametrize("kind", ["RHF", "UHF"])
 @pytest.mark.slow
-def test_the_triples_follow_a_line_in_mp2s_share_towards_pyscfs(kind, monkeypatch):
+def test_the_triples_follow_a_power_of_what_mp2_lacks_towards_pyscfs(kind, monkeypatch):
     mf = mean_field("water-1", "cc-pvdz") if kind == "RHF" else unrestricted(AMIDOGEN, kind, "cc-pvdz", spin=1)
     found, original = {"triples": [], "mp2_share": []}, triples.energy_in
 
@@ -160,16 +161,18 @@ def test_the_triples_follow_a_line_in_mp2s_share_towards_pyscfs(kind, monkeypatc
     (result,) = Tiled(mf, natural=0, triples_natural=3e-4, frozen=1).run().tile_results
     (coarse, fine), (*shares, in_domain) = (sorted(x, reverse=True) for x in found.values())
     assert in_domain == pytest.approx(df_mp2(mf, frozen=1).e_corr, abs=1e-7)
-    assert result.e_t == pytest.approx(np.polyval(np.polyfit(shares, [coarse, fine], 1), in_domain), abs=1e-12)
+    lacks = (np.array(shares) - in_domain) ** 0.8
+    assert result.e_t == pytest.approx(np.polyval(np.polyfit(lacks, [coarse, fine], 1), 0), abs=1e-12)
     assert result.e_t - result.e_t_extrapolated == pytest.approx(fine, abs=1e-12)
     exact = df_uccsd(mf, frozen=1)[1]
     assert abs(result.e_t - exact) < abs(fine - exact)
 
 
-def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_one_step():
+def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_two_steps():
     (result,) = Tiled(mean_field("water-1", "cc-pvdz"), natural=1e-3, domain=1e-3).run().tile_results
     assert result.e_t < result.e_t_extrapolated == 0
-    assert [triples.further_steps(*x) for x in [(4, 1), (1, 4), (0, 1), (-1, -1), (1, -1)]] == [0.25, 1, 0, 0, 0]
+    lacks = [(32, 1), (1.1, 1), (1, 1), (1, 4), (1, 0), (1, -1)]
+    assert [triples.further_steps(*x) for x in lacks] == pytest.approx([1 / 15, 2, 0, 0, 0, 0])
 
 
 @pytest.mark.parametrize("passes", [1, 3])
@@ -219,3 +222,60 @@ def test_the_weights_of_diffuse_orbitals_add_up_to_one(atoms, settings):
     weights = [shared.of(lambda function, atom=atom: function.atom == atom).value for atom in range(mf.mol.natm)]
     np.testing.assert_allclose(sum(weights), np.eye(occupied.shape[1]), atol=1e-10)
     assert min(np.linalg.eigvalsh(weight)[0] for weight in weights) > -1e-12
+
+
+def test_the_tolerances_follow_the_thresholds_unless_they_are_given():
+    mf = mean_field("water-1", "cc-pvdz")
+    default, converged = (Tiled(mf, frozen=1, **options).run() for options in ({}, TIGHT))
+    assert default.tile_results[0].cycles <= converged.tile_results[0].cycles / 2
+    assert default.e_corr == pytest.approx(converged.e_corr, abs=1.6e-5)  # 0.01 kcal/mol
+
+
+@pytest.mark.slow
+def test_the_half_pairs_of_a_chain_of_hydrogens_get_lower_thresholds(monkeypatch):
+    mf = solved(molecule([("H", (0, 0, 1.0 * n)) for n in range(8)], "cc-pvdz"))
+    exact = energies(MPCC(mf, AVAS(natural=0))).sum()
+    scaled = Tiled(mf)
+    error = abs(energies(scaled).sum() - exact)
+    monkeypatch.setattr("tnmpcc.tiles.settings.LEAST_SCALE", 1.0)
+    assert error < min(0.3 / KCAL, abs(energies(Tiled(mf)).sum() - exact) / 2)
+    assert error < scaled.error
+
+
+@pytest.mark.slow
+def test_the_estimate_covers_the_error_of_a_total_and_of_a_difference():
+    fields = [
+        solved(molecule(x, "cc-pvdz")) for x in (METHANOL, METHANOL.replace("O 1.42", "O 1.52").replace("1.74", "1.84"))
+    ]
+    runs = [Tiled(mf, frozen=2) for mf in fields]
+    references = [df_ccsd(mf, frozen=2) for mf in fields]
+    errors = [energies(cc).sum() - x.e_corr - x.ccsd_t() for cc, x in zip(runs, references, strict=True)]
+    for cc, error in zip(runs, errors, strict=True):
+        assert abs(error) < cc.error < 0.3 / KCAL
+        assert cc.error == pytest.approx(sum(tile.error for tile in cc.tile_results))
+    assert abs(errors[0] - errors[1]) < runs[0].error_of_difference(runs[1]) < runs[0].error
+    assert Tiled(mean_field("water-1", "6-31g"), natural=0).run().error == 0
+
+
+@pytest.mark.parametrize("case", ["symmetric", "in a field", "with unlike bases"])
+def test_tiles_are_solved_once_only_if_the_mean_field_makes_them_equal(case, monkeypatch):
+    basis = {"N": "6-31g", "N1": "3-21g" if case == "with unlike bases" else "6-31g"}
+    mf = molecule("N 0 0 -0.55; N1 0 0 0.55", basis).RHF()
+    core = mf.get_hcore() + 1e-4 * (case == "in a field") * mf.mol.intor("int1e_r")[2]
+    mf.set(get_hcore=lambda *_: core).run(conv_tol=1e-12)
+    found = energies(cc := Tiled(mf, frozen=2, conv_tol=1e-7, **CRUDE))
+    assert [tile.image_of for tile in cc.tile_results] == [None, 0 if case == "symmetric" else None]
+    assert [tile.atoms for tile in cc.tile_results] == [(0,), (1,)]
+    monkeypatch.setattr("tnmpcc.tiles.domains.SAME_OCCUPATIONS", (-1, -1))
+    np.testing.assert_allclose(found, energies(Tiled(mf, frozen=2, conv_tol=1e-7, **CRUDE)), atol=2e-8, rtol=0)
+
+
+@pytest.mark.slow
+def test_mp2_in_single_precision_gives_the_same_tiles(monkeypatch):
+    mf = mean_field("water-2", "cc-pvdz")
+    double = Tiled(mf, frozen=2).run()
+    monkeypatch.setattr("tnmpcc.stages.policy.LONG_RUN", 0)
+    single = Tiled(mf, frozen=2).run()
+    assert 1e-11 < abs(single.e_mp2 - df_mp2(mf, frozen=2).e_corr) < 1e-7
+    assert [x.sizes for x in single.tile_results] == [x.sizes for x in double.tile_results]
+    assert single.e_corr == pytest.approx(double.e_corr, abs=3e-7)

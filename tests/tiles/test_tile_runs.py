@@ -26,6 +26,7 @@ from tnmpcc.tiles import calculation, scheduling
 from tnmpcc.tiles.domains import mp2_and_tiles
 from tnmpcc.tiles.estimate import Estimate
 from tnmpcc.tiles.finished import StoredTiles
+from tnmpcc.tiles.groups import tile_atoms
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
 COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
@@ -180,8 +181,8 @@ def test_a_tile_that_does_not_fit_is_refused_before_it_iterates_with_a_figure_fo
         assert_same(cc.run(max_memory=refusal.value.needed, callback=None), plain)
 
 
-def with_ample_memory(reference, settings, options, budget, *rest):
-    return mp2_and_tiles(reference, settings, options, replace(budget, max_memory=4000), *rest)
+def with_ample_memory(reference, settings, numbers, options, budget, *rest):
+    return mp2_and_tiles(reference, settings, numbers, options, replace(budget, max_memory=4000), *rest)
 
 
 @pytest.mark.parametrize(
@@ -223,6 +224,10 @@ print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
         ({"tiles": [[0, 1, 2], []]}, "tile 1 has no atoms"),
         ({"tiles": [0, 1, 2]}, "must be a list"),
         ({"tiles": "tight"}, "lists of atoms"),
+        ({"site": [3]}, "out of range"),
+        ({"site": []}, "no atoms"),
+        ({"site": 0}, "must be a list"),
+        ({"site": [0], "bonds": -1}, "from zero up"),
         ({"accuracy": "medium"}, "'loose' or"),
         ({"natural": -1}, "from zero up"),
         ({"natural": 1e-6, "domain": 1e-4}, "must not exceed"),
@@ -277,7 +282,8 @@ def test_the_commands_other_flags(mf, capsys, tmp_path):
     [
         (["run", *COMMAND, "--gradient"], "no exact derivatives"),
         (["optimize", *COMMAND], "no exact derivatives"),
-        (["run", *COMMAND, "--bonds", "0"], "--bonds does not go with --tiles"),
+        (["run", *COMMAND, "--bonds", "1"], "it needs one: give site"),
+        (["run", *COMMAND[:3], "--site", "0"], "--site picks some of the --tiles"),
         (["run", *COMMAND, "--fragment", "0-2"], "must cover"),
         (["run", *COMMAND[:3], "--accuracy", "tight"], "that of --tiles"),
         (["run", str(geometry("alkane-20")), "--basis", "cc-pvtz", "--tiles", "--max-memory", "900"], "max_memory="),
@@ -315,3 +321,33 @@ def test_later_triples_are_those_of_the_last_run_or_are_refused():
     with pytest.raises(InputError, match="has changed since"):
         cc.ccsd_t()
     assert cc.e_tot == pytest.approx(expected.e_tot, abs=1e-9)
+
+
+def test_a_site_has_its_own_tiles_and_a_larger_one_computes_only_the_new(mf, plain, tmp_path):
+    cc = Tiled(mf, site=[4], chkfile=tmp_path / "x.h5", callback=(states := []).append, **CRUDE).run()
+    (tile,) = cc.tile_results
+    assert (tile.number, tile.atoms, cc.error) == (1, (3, 4, 5), tile.error)
+    assert cc.e_corr == pytest.approx(plain.e_mp2 + plain.tile_results[1].gain, abs=2e-8)
+    assert cc.ccsd_t() == pytest.approx(plain.tile_results[1].e_t, abs=2e-8)
+    assert_same(cc.run(site=None), plain)
+    assert [(x["done"], x["total"]) for x in states] == [(1, 1), (2, 3), (3, 3)]
+    assert [x.number for x in cc.run(site=[0]).tile_results] == [0] and "mp2" not in cc.timings
+
+
+def test_a_site_grows_along_bonds():
+    mol = molecule("alkane-6", "sto-3g")
+    groups = tile_atoms(mol, None)
+    carbons = [next(atom for atom in group if mol.elements[atom] == "C") for group in groups]
+    hydrogen = next(atom for atom in groups[2] if atom != carbons[2])
+    for site, bonds, expected in [(carbons[2], 0, [2]), (carbons[2], 2, [0, 1, 2, 3, 4]), (hydrogen, 2, [1, 2, 3])]:
+        cc = Tiled(mol.RHF(), site=[site], bonds=bonds)
+        assert cc._settings().wanted == expected
+    assert cc.cost_report().to_dict()["triples"]["evaluations"] == 3
+
+
+def test_the_flags_of_a_site(plain, capsys):
+    assert main(["run", *COMMAND, *CRUDE_FLAGS, "--site", "7", "--bonds", "1", "--triples", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["site"], result["bonds"], result["fragment"]) == ([7], 1, [[6, 7, 8]])
+    assert result["e_corr"] == pytest.approx(plain.e_mp2 + plain.tile_results[2].gain, abs=1e-6)
+    assert result["error"] == pytest.approx(plain.tile_results[2].error, rel=1e-3)

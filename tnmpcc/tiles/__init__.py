@@ -3,7 +3,7 @@
 `tiled` is what the user calls, with the `settings`, and `calculation` shows the whole way. `groups` covers the atoms
 with tiles. One pass of MP2 gives the `domains` of all. `scheduling` makes batches of tiles, here or on workers, which
 share a pass over the integrals. Then `tile` runs MPCC's solvers on each, and `triples` adds its (T). A checkpoint
-keeps the `finished` ones, and `estimate` gives the cost beforehand.
+keeps the `finished` ones. `errors` estimates what the cuts have cost, and `estimate` gives the cost beforehand.
 """
 
 from .tile import TileResult

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -28,12 +28,13 @@ from ..stages.runner import Runner
 from ..stages.sizing.estimate import Counts
 from ..stages.sizing.outline import ample_bytes, outline
 from ..stages.sizing.refusals import QUICK_STEP, too_large, too_large_as_estimated
+from . import errors
 from .domains import TileInput, input_bytes, mp2_and_tiles
 from .estimate import LESS_MEMORY, Estimate, largest_of
 from .finished import FinishedTiles, StoredTiles
 from .groups import named
 from .scheduling import Shares, solve_here, solve_on_workers
-from .settings import Settings
+from .settings import TOLERANCES, Settings
 from .tile import CommonInput, TileResult
 
 WORKER_BYTES = 200 * MB
@@ -64,6 +65,11 @@ class TiledResult:
     def e_t(self) -> float:
         return sum(result.e_t or 0.0 for result in self.tile_results)
 
+    @property
+    def error(self) -> float | None:
+        """The estimated error of the tiles' sum, or None if they have not converged."""
+        return sum(result.error for result in self.tile_results) if self.converged else None
+
 
 class TiledCalculation:
     """One run. Making it builds the Fock matrix of a solved mean field, and refuses a checkpoint of anything else."""
@@ -79,71 +85,82 @@ class TiledCalculation:
         self.partition = Partition(sides, [])
         self.finished = FinishedTiles(checkpoint, self.reference, self.partition, settings, options)
         self.budget = budget_of(self.reference, self.partition, options)
-        self.runner = Runner(backend=self.budget.backend)
+        self.timings: dict[str, float] = {}
 
     def run(self, cluster: Cluster | None, observer: Callable[[dict], None]) -> TiledResult:
         """Solve the tiles that the checkpoint lacks. The `observer` is told of each as it is finished."""
-        groups = self.settings.groups
+        wanted = self.settings.wanted
         journal = self.journal
-        finished = self.finished
         journal.log.info(
-            "\n******** %d tiles: natural = %g, domain = %g ********", len(groups), *self.settings.thresholds
+            "\n******** %d tiles: natural = %g, domain = %g ********", len(wanted), *self.settings.thresholds
         )
         if self.partition.is_empty:
-            return self._result([TileResult(number, atoms) for number, atoms in enumerate(groups)])
+            return self._result([TileResult(number, self.settings.groups[number]) for number in wanted])
         with journal.progress("MP2"):
-            missing = self._missing_tiles() if len(finished.results) < len(groups) else []
-            if finished.results:
-                journal.log.note("%d of %d tiles are taken from the checkpoint", len(finished.results), len(groups))
+            missing = self._missing_tiles(cluster) if self._done < len(wanted) else []
+            if self._done:
+                journal.log.note("%d of %d tiles are taken from the checkpoint", self._done, len(wanted))
             for tile in missing:
                 if not tile.work:
-                    finished.add(TileResult(tile.number, tile.atoms))
+                    self.finished.add(TileResult(tile.number, tile.atoms))
             if waiting := [tile for tile in missing if tile.work]:
-                with self.runner.timing("tiles"):
+                with Runner(timings=self.timings).timing("tiles"):
                     self._solve(waiting, cluster, observer)
-        earlier = finished.with_earlier_weights()
-        if 0 < len(earlier) < len(groups):
+        earlier = [number for number in self.finished.of_earlier_release() if number in wanted]
+        if 0 < len(earlier) < len(wanted):
             journal.warn(
-                f"the tiles {earlier} are from a checkpoint of an earlier release, whose weights differ slightly from "
-                "those of the other tiles. For a total from one set of weights, start a new checkpoint."
+                f"the tiles {earlier} are from a checkpoint of an earlier release, whose weights and extrapolation of "
+                "(T) differ slightly from those of the other tiles. For a total of one kind, start a new checkpoint."
             )
-        return self._result([finished.results[number] for number in range(len(groups))])
+        return self._result([self.finished.results[number] for number in wanted])
 
-    def _missing_tiles(self) -> list[TileInput]:
-        """Run MP2's pass, and return the inputs of the tiles that the checkpoint lacks."""
+    @property
+    def _done(self) -> int:
+        """The number of wanted tiles that are finished."""
+        return len(self.finished.results.keys() & self.settings.wanted)
+
+    def _missing_tiles(self, cluster: Cluster | None) -> list[TileInput]:
+        """Run MP2's pass, on the workers if there are any, and return the inputs of the tiles that are not finished."""
         reference = self.reference
+        budget = budget_of(reference, self.partition, self.options, cluster) if cluster else self.budget
+        runner = Runner(cluster, budget.backend, timings=self.timings)
+        numbers = [number for number in self.settings.wanted if number not in self.finished.results]
+        # A tile's tolerances are too loose for the whole molecule's singles, and to tell a stored run by its energy.
+        exact = replace(self.options, **{x: min(getattr(self.options, x), getattr(Options, x)) for x in TOLERANCES})
+        options = exact if self.finished.has_unidentified_run else self.options
 
         def show(done: float) -> None:
             self.journal.status(f"MP2 and its densities: {done:.0%}")
 
-        with self.runner.timing("mp2"):
+        with runner.timing("mp2"):
             try:
-                e_mp2, tiles = mp2_and_tiles(reference, self.settings, self.options, self.budget, self.runner, show)
+                e_mp2, tiles = mp2_and_tiles(reference, self.settings, numbers, options, budget, runner, show)
             except NotEnoughMemory as error:
                 estimate = Estimate(Counts(reference.mf, reference.auxmol, self.options), self.settings)
                 raise too_large_as_estimated(
-                    error, estimate.largest, self.options, self.budget, reference.mf, LESS_MEMORY
+                    error, estimate.largest, self.options, budget, reference.mf, LESS_MEMORY
                 ) from None
             if drives_singles(reference, self.partition):
-                e_mp2 = environment_alone(reference, self.options, self._beside(tiles))["energy"]
+                e_mp2 = environment_alone(reference, exact, _beside(tiles, reference, budget), cluster)["energy"]
         self.finished.take_mp2(e_mp2)
         return [tile for tile in tiles if tile.number not in self.finished.results]
-
-    def _beside(self, tiles: Sequence[TileInput]) -> Budget:
-        """Return the budget that is left beside the inputs of some tiles."""
-        return self.budget.less(sum(input_bytes(self.reference.mol.nao, tile.partition.sizes) for tile in tiles))
 
     def _solve(self, tiles: Sequence[TileInput], cluster: Cluster | None, observer: Callable[[dict], None]) -> None:
         """Solve the tiles here or on workers. If one does not fit, refuse the run with a figure that fits them all."""
         options = replace(self.options, mo_coeff=None, verbose=0, stdout=None, progress=False)
-        common = CommonInput(replace(self.reference, mf=None), options, self.settings.triples, SimilarPlans())
+        settings = self.settings
+        common = CommonInput(
+            replace(self.reference, mf=None), options, settings.thresholds, settings.triples, SimilarPlans()
+        )
         largest = largest_of(tiles, common)
-        budget = _on_a_worker(self.budget, cluster) if cluster else self._beside(tiles)
+        budget = _on_a_worker(self.budget, cluster) if cluster else _beside(tiles, self.reference, self.budget)
         memory = Shares.shared(budget, ample_bytes(largest))
+        images = _images(tiles, options.conv_tol)
+        tiles = list(images)
         results = solve_on_workers(common, tiles, memory, cluster) if cluster else solve_here(common, tiles, memory)
         try:
             with closing(results):
-                self._collect(results, {tile.number: tile.work for tile in tiles}, observer)
+                self._collect(results, images, observer)
         except NotEnoughMemory as error:
             attempt = partial(outline, largest, options)
             if not cluster:
@@ -155,28 +172,49 @@ class TiledCalculation:
                 needed,
             ) from None
 
-    def _collect(self, results: Any, work: dict[int, int], observer: Callable[[dict], None]) -> None:
-        """Keep and report each result as it arrives. `work` has that of each tile that is to come."""
+    def _collect(
+        self, results: Iterable[TileResult], images: dict[TileInput, list[TileInput]], observer: Callable[[dict], None]
+    ) -> None:
+        """Keep and report each result as it arrives, and then the same for the images of its tile."""
         started = time.perf_counter()
-        total = len(self.settings.groups)
-        all_work = sum(work.values())
-        self.journal.status(f"{len(self.finished.results)} of {total} tiles done")
-        for result in results:
-            self.finished.add(result)
-            del work[result.number]
-            seconds_left = (time.perf_counter() - started) * sum(work.values()) / (all_work - sum(work.values()))
-            state = {"tile": result, "done": len(self.finished.results), "total": total, "seconds_left": seconds_left}
-            self.journal.status(progress_line(state))
-            sizes = ", ".join(f"{symbol} = {size}" for symbol, size in result.sizes.items())
-            outcome = f"gain = {result.gain:.10f}" if result.converged else "not converged"
-            title = _name(self.reference, result)
-            self.journal.log.info("%s: %s, %s, %.1f s; %s", title, outcome, sizes, result.seconds, progress_line(state))
-            observer(state)
+        total = len(self.settings.wanted)
+        to_come = {tile.number: tile for tile in images}
+        all_work = sum(tile.work for tile in images)
+        self.journal.status(f"{self._done} of {total} tiles done")
+        for solved in results:
+            tile = to_come.pop(solved.number)
+            work_left = sum(other.work for other in to_come.values())
+            seconds_left = (time.perf_counter() - started) * work_left / (all_work - work_left)
+            copies = (
+                replace(solved, number=x.number, atoms=x.atoms, seconds=0.0, image_of=tile.number) for x in images[tile]
+            )
+            for result in solved, *copies:
+                self.finished.add(result)
+                state = {
+                    "tile": self._with_error(result),
+                    "done": self._done,
+                    "total": total,
+                    "seconds_left": seconds_left,
+                }
+                self._tell_of_tile(result, progress_line(state))
+                observer(state)
+
+    def _tell_of_tile(self, result: TileResult, progress: str) -> None:
+        self.journal.status(progress)
+        sizes = ", ".join(f"{symbol} = {size}" for symbol, size in result.sizes.items())
+        outcome = f"gain = {result.gain:.10f}" if result.converged else "not converged"
+        source = f"{result.seconds:.1f} s" if result.image_of is None else f"equal to tile {result.image_of}"
+        self.journal.log.info("%s: %s, %s, %s; %s", _name(self.reference, result), outcome, sizes, source, progress)
+
+    def _with_error(self, result: TileResult) -> TileResult:
+        return replace(result, error=errors.part_of(result, self.settings.thresholds))
 
     def _result(self, results: list[TileResult]) -> TiledResult:
         reasons = [f"{_name(self.reference, result)}: {result.reason}" for result in results if result.reason]
         e_mp2 = self.finished.e_mp2 or 0.0
-        return TiledResult(self.reference.energy, e_mp2, results, "; ".join(reasons) or None, self.runner.timings)
+        return TiledResult(
+            self.reference.energy, e_mp2, list(map(self._with_error, results)), "; ".join(reasons) or None, self.timings
+        )
 
     def tell(self, result: TiledResult) -> None:
         """Log the energies of a result, and warn of tiles that are doubtful or have not converged."""
@@ -192,6 +230,24 @@ class TiledCalculation:
         journal.log.note("E(tiles) = %.12f  E_corr = %.12f", e_tot, result.e_corr)
         if self.settings.triples is not None:
             journal.log.note("E(tiles) with (T) = %.12f  (T) = %.12f", e_tot + result.e_t, result.e_t)
+        journal.log.note("estimated error of the tiles' sum = %.1e", result.error)
+
+
+def _images(tiles: Sequence[TileInput], conv_tol: float) -> dict[TileInput, list[TileInput]]:
+    """Return the tiles that have to be solved, each with the others that symmetry makes equal to it."""
+    images: dict[TileInput, list[TileInput]] = {}
+    for tile in tiles:
+        original = next((other for other in images if tile.is_image_of(other, conv_tol)), None)
+        if original is None:
+            images[tile] = []
+        else:
+            images[original].append(tile)
+    return images
+
+
+def _beside(tiles: Sequence[TileInput], reference: Reference, budget: Budget) -> Budget:
+    """Return the budget that is left beside the inputs of some tiles."""
+    return budget.less(sum(input_bytes(reference.mol.nao, tile.partition.sizes) for tile in tiles))
 
 
 def _on_a_worker(budget: Budget, cluster: Cluster) -> Budget:

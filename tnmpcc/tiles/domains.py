@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod, sqrt
@@ -23,10 +23,15 @@ from ..stages.natural import mp2_pass
 from ..stages.options import Options
 from ..stages.runner import Runner
 from .groups import Group
-from .settings import Settings
+from .settings import Settings, scale_of
 
 FITTING_POPULATION = 10
 """An atom lends its fitting functions if the domain's population on it is above this times the threshold's root."""
+SAME_OCCUPATIONS = 2e-6, 2e-4
+"""Tiles are equal if their occupations differ by a smaller part than `conv_tol` in Eh, taken within these limits.
+
+Their gains then differ by about a fiftieth of that. The upper limit lets coordinates with four decimals pass.
+"""
 DRAWING_MATRICES = 16
 """Drawing one tile's orbitals takes about so many matrices over the basis functions."""
 
@@ -40,6 +45,8 @@ class TileInput:
     partition: Partition
     """This has the orbitals of the tile's domain, as if the molecule had no others."""
     fitting_atoms: frozenset[int]
+    scale: float
+    """The tile's thresholds are so many times those of the run."""
 
     @property
     def domain(self) -> compression.Domain:
@@ -51,6 +58,21 @@ class TileInput:
         (counts,) = self.partition.counts
         return has_amplitudes(counts) * _singles(counts) * _singles(self.partition.sizes)
 
+    def is_image_of(self, other: TileInput, conv_tol: float) -> bool:
+        """Return whether a symmetry of the molecule and of its mean field makes this tile equal to the other.
+
+        Their natural orbitals' occupations tell. Those feel a field, a basis or a broken symmetry as the gain does.
+        """
+        if (self.partition.sizes, self.partition.counts) != (other.partition.sizes, other.partition.counts):
+            return False
+        difference = np.linalg.norm(self._occupations - other._occupations)
+        return bool(difference <= np.clip(conv_tol, *SAME_OCCUPATIONS) * np.linalg.norm(self._occupations))
+
+    @cached_property
+    def _occupations(self) -> np.ndarray:
+        densities = (side.fragments[0].density for side in self.partition.sides)
+        return np.concatenate([np.linalg.eigvalsh(density) for density in densities if density is not None])
+
 
 def input_bytes(functions: int, orbitals: tuple[int, ...]) -> int:
     """Return the size of a tile's input, with so many basis functions, and so many orbitals on each side."""
@@ -60,15 +82,15 @@ def input_bytes(functions: int, orbitals: tuple[int, ...]) -> int:
 def mp2_and_tiles(
     reference: Reference,
     settings: Settings,
+    numbers: Sequence[int],
     options: Options,
     budget: Budget,
     runner: Runner,
     progress: Callable[[float], None],
 ) -> tuple[float, list[TileInput]]:
-    """Return the whole molecule's MP2 energy, and the input of each tile."""
+    """Return the whole molecule's MP2 energy, and the inputs of the tiles with these numbers."""
     mol = reference.mol
-    thresholds = settings.thresholds
-    tiles = [Tile(atoms, thresholds.natural) for atoms in settings.groups]
+    tiles = [Tile(settings.groups[number], settings.thresholds.natural) for number in numbers]
     partitions = tile_partitions(mol, reference.mo_coeff, reference.occupations, reference.frozen, tiles)
     paired = [partition.paired(0) for partition in partitions]
     found = mp2_pass(
@@ -78,17 +100,18 @@ def mp2_and_tiles(
     overlaps, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
     to_lowdin = vectors * np.sqrt(abs(overlaps)) @ vectors.T
 
-    def input_of(number: int) -> TileInput:
-        whole = within_domain(
-            with_natural_orbitals(partitions[number], {0: found.densities[number]}), thresholds.domain
-        )
+    def input_of(place: int) -> TileInput:
+        atoms = settings.groups[numbers[place]]
+        scale = scale_of(float(np.mean([np.square(vectors).sum() for vectors in paired[place]])))
+        thresholds = settings.thresholds.scaled(scale)
+        first = replace(partitions[place], fragments=[Tile(atoms, thresholds.natural)])
+        whole = within_domain(with_natural_orbitals(first, {0: found.densities[place]}), thresholds.domain)
         partition = replace(whole, sides=[side.domain_alone() for side in whole.sides])
         channels = _by_channel(partition)
         by_function = np.square(to_lowdin @ np.hstack(channels)).sum(axis=1) / len(channels)
         populations = np.bincount(atoms_of_functions(mol), by_function, mol.natm)
         near = np.flatnonzero(populations >= FITTING_POPULATION * sqrt(thresholds.domain)).tolist()
-        atoms = settings.groups[number]
-        return TileInput(number, atoms, partition, frozenset([*atoms, *near]))
+        return TileInput(numbers[place], atoms, partition, frozenset([*atoms, *near]), scale)
 
     threads = threads_within(budget.free_bytes - found.dimensions.density_bytes, 8 * DRAWING_MATRICES * mol.nao**2)
     return found.energies["energy"], in_parallel(input_of, range(len(tiles)), threads)

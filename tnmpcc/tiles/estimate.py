@@ -21,9 +21,10 @@ from ..stages.budget import Budget
 from ..stages.plans.stage import Planned
 from ..stages.sizing.dimensions import Dimensions, Sizing, bytes_kept
 from ..stages.sizing.estimate import Counts, Lean
-from ..stages.sizing.outline import Outline, after_orbitals, ample_bytes, outline, plan_in_orbitals, plan_whole_molecule
+from ..stages.sizing.outline import Outline, after_orbitals, ample_bytes, outline, plan_in_orbitals
 from ..stages.sizing.refusals import budget_for, refuse_early
 from .domains import TileInput, input_bytes
+from .groups import Group
 from .scheduling import Shares
 from .settings import Settings
 from .tile import CommonInput
@@ -52,8 +53,9 @@ def largest_of(tiles: Sequence[TileInput], common: CommonInput) -> Sizing:
     fragment = tuple(_largest(np.array([tile.partition.counts[0] for tile in tiles])).tolist())
     fitting = max(int(tile.domain.fitting_molecule(common.reference.auxmol).nao) for tile in tiles)
     dimensions = Dimensions(orbitals, fitting, (fragment,), MANY_POINTS)
-    natural = getattr(tiles[0].partition.fragments[0], "natural", 0.0)
-    triples = None if common.triples is None else fragment if common.triples >= natural else orbitals
+    triples = None
+    if common.triples is not None:
+        triples = fragment if common.triples >= common.thresholds.natural else orbitals
     return Sizing(dimensions, kept_bytes=bytes_kept(dimensions, dimensions), triples=triples)
 
 
@@ -69,8 +71,8 @@ class Estimate:
         return self._sizing(_largest, lean)
 
     def refuse_early(self, *, on_workers: bool) -> None:
-        """Refuse a run that cannot fit in this process. Tiles that run on workers are judged there."""
-        plan: Any = plan_whole_molecule if on_workers else outline
+        """Refuse a run that cannot fit in this process. What runs on workers is judged there."""
+        plan: Any = (lambda *_: None) if on_workers else outline
         refuse_early(self.counts.mf, self.largest, self.counts.options, LESS_MEMORY, plan)
 
     def report(self, *, may_raise_cap: bool = False) -> CostReport:
@@ -82,7 +84,7 @@ class Estimate:
         budget = budget_of_report(self.counts.mf, self.largest, options, budget_for(sizing, options), may_raise_cap)
         planned = outline(sizing, options, budget)
         assert planned.densities
-        count = len(self.settings.groups)
+        count = len(self._groups)
         model = planned.iterations.model
         whole = ", ".join(
             f"{x}={planned.densities.plan.sizes[x]}" for x in (*model.method.sides, model.method.auxiliary)
@@ -108,9 +110,12 @@ class Estimate:
         tile = counts.in_domain(
             self._above(thresholds.domain, pick, lean), [self._above(thresholds.natural, pick, lean)], lean
         )
+        if thresholds.auxiliary:
+            functions = guesses.fitting_size(max(tile.in_channels), tile.auxiliary, thresholds.auxiliary)
+            tile = replace(tile, auxiliary=functions)
         paired = (into_sides((min(own, sides.occupied), 0) for sides in counts.channels) for own in self._own_orbitals)
         whole = replace(counts.whole(lean), fragments=tuple(paired))
-        inputs = len(self.settings.groups) * input_bytes(counts.mf.mol.nao, tile.orbitals)
+        inputs = len(self._groups) * input_bytes(counts.mf.mol.nao, tile.orbitals)
         kept_bytes = inputs + bytes_kept(replace(tile, auxiliary=whole.auxiliary), tile)
         triples = (
             None
@@ -149,14 +154,19 @@ class Estimate:
             "mp2_share": (plan_in_orbitals("mp2_share", model, fine, budget), 3),
         }
 
+    @property
+    def _groups(self) -> list[Group]:
+        """The atoms of each tile that is to be solved."""
+        return [self.settings.groups[number] for number in self.settings.wanted]
+
     @cached_property
     def _own_orbitals(self) -> list[int]:
         """The most occupied orbitals that each tile's weight can reach."""
-        return [self.counts.own_orbitals(AtomicOrbitals(self.counts.mf.mol, AVAS(x))) for x in self.settings.groups]
+        return [self.counts.own_orbitals(AtomicOrbitals(self.counts.mf.mol, AVAS(x))) for x in self._groups]
 
     @cached_property
     def _neighbourhoods(self) -> guesses.Neighbourhoods:
-        return guesses.Neighbourhoods(self.counts.mf.mol, self.settings.groups, frozen_core=self.counts.has_frozen_core)
+        return guesses.Neighbourhoods(self.counts.mf.mol, self._groups, frozen_core=self.counts.has_frozen_core)
 
     def _sizes(self, threshold: float) -> np.ndarray:
         """Return the numbers of natural orbitals, with a row for each tile and a column for each side."""

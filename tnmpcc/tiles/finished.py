@@ -91,6 +91,11 @@ class FinishedTiles:
     def e_mp2(self) -> float | None:
         return self._run["e_mp2"]
 
+    @property
+    def has_unidentified_run(self) -> bool:
+        """Whether the checkpoint has a run of format 1 that is not yet known to be of any Hamiltonian."""
+        return any(run["hamiltonian"] is None for run in self._contents.record["runs"])
+
     def take_mp2(self, e_mp2: float) -> None:
         """Keep the MP2 energy, unless it is stored. Only by it is a run of format 1 known to be of this Hamiltonian."""
         for run in self._contents.record["runs"]:
@@ -112,7 +117,7 @@ class FinishedTiles:
             self._contents.record["runs"].append(self._run)
         self._checkpoint.save(self._contents)
 
-    def with_earlier_weights(self) -> list[int]:
+    def of_earlier_release(self) -> list[int]:
         """Return the numbers of the tiles that were stored in format 1."""
         return sorted(int(number) for number, entry in self._run["tiles"].items() if "weights" in entry)
 

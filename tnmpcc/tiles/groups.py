@@ -1,10 +1,13 @@
-"""Which atoms make up each tile."""
+"""Which atoms make up each tile, and which tiles make up a site."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
+
+import networkx as nx
 
 from ..chemistry.orbitals.bonds import bond_graph
 from ..chemistry.orbitals.fragments import check_range, positions
@@ -27,6 +30,24 @@ def tile_atoms(mol: Any, given: Any) -> list[Group]:
     return [tuple(groups[centre]) for centre in sorted(groups)]
 
 
+def tiles_of_site(mol: Any, groups: Sequence[Group], site: Any, bonds: Any) -> list[int]:
+    """Return the numbers of the tiles that have an atom within so many bonds of a site's. No site stands for all."""
+    if not isinstance(bonds, Integral) or isinstance(bonds, bool) or int(bonds) < 0:
+        raise InputError(f"bonds must be a whole number from zero up, not {bonds!r}")
+    if site is None:
+        if bonds:
+            raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
+        return list(range(len(groups)))
+    atoms = positions(site, "the atoms of the site")
+    check_range(atoms, mol.natm, "site atom")
+    graph = bond_graph(mol)
+    starts = [atom for atom in atoms if atom in graph]
+    if not starts:
+        raise InputError("the site has no atoms, or only ghosts")
+    reached = nx.multi_source_dijkstra_path_length(graph, starts, cutoff=bonds)
+    return [number for number, group in enumerate(groups) if not reached.keys().isdisjoint(group)]
+
+
 def _checked(mol: Any, given: Any, real: set[int]) -> list[Group]:
     if isinstance(given, str) or not hasattr(given, "__len__"):
         raise InputError(f"tiles must be lists of atoms, such as [[0, 1, 2], [3, 4, 5]], not {given!r}")
@@ -37,8 +58,8 @@ def _checked(mol: Any, given: Any, real: set[int]) -> list[Group]:
         raise InputError(f"the tiles overlap: atom {min(repeated)} is in two of them")
     if missing := sorted(real - counts.keys()):
         raise InputError(
-            f"the tiles must cover the molecule, but none has the atoms {named(mol, missing)}. For a part of a "
-            'molecule, use MPCC with energy="local".'
+            f"the tiles must cover the molecule, but none has the atoms {named(mol, missing)}. To solve only "
+            "some of them, give a site."
         )
     if empty := [number for number, group in enumerate(groups) if real.isdisjoint(group)]:
         raise InputError(f"tile {empty[0]} has no atoms, or only ghosts")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ..chemistry.orbitals.fragments import check_natural
 from ..errors import InputError
-from ..stages.options import OF_SOLVERS, check_values
-from .groups import Group, tile_atoms
+from ..stages.options import OF_SOLVERS, Options, check_values
+from .groups import Group, tile_atoms, tiles_of_site
 
 AS_IN_MPCC = (
     *OF_SOLVERS,
@@ -23,16 +23,55 @@ AS_IN_MPCC = (
     "stdout",
 )
 """These options go to the set-up and the solvers of MPCC as they are."""
-_OWN = "tiles", "accuracy", "natural", "domain", "triples", "triples_natural"
+TOLERANCES = "conv_tol", "conv_tol_normt"
+"""Unless these are given, they follow the thresholds."""
+_OWN = "tiles", "site", "bonds", "accuracy", "natural", "domain", "triples", "triples_natural"
 OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
 
 
+STEP_PER_OCCUPATION = 1e-3 / 3e-5
+"""A tile has converged when its step is below this multiple of its threshold, since its cut then matters more."""
+ENERGY_PER_OCCUPATION = 10
+"""The energy of a tile's whole fragment, of which the tile has a small share, may be off by so many thresholds."""
+AUXILIARY_PER_OCCUPATION = 1e-2 / 3e-6
+"""A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
+COARSEST_AUXILIARY = 3e-2
+"""A function with a larger eigenvalue than this is kept whatever the threshold."""
+FULL_WEIGHT = 2.0
+"""A tile with fewer electron pairs than this has smaller occupations, and gets thresholds in proportion."""
+LEAST_SCALE = 0.25
+"""No tile's thresholds fall below this part of the others'. A tile with next to no electrons has little to lose."""
+
+
 class Thresholds(NamedTuple):
+    """The occupations above which natural orbitals belong to a tile's fragment, and to its domain."""
+
     natural: float
     domain: float
 
+    @property
+    def tolerances(self) -> dict[str, float]:
+        """The tolerances that these thresholds warrant. They are never tighter than those of MPCC."""
+        return {
+            "conv_tol": max(ENERGY_PER_OCCUPATION * self.natural, Options.conv_tol),
+            "conv_tol_normt": max(STEP_PER_OCCUPATION * self.natural, Options.conv_tol_normt),
+        }
 
-ACCURACIES = {"loose": Thresholds(3e-5, 3e-6), "normal": Thresholds(1e-5, 1e-6), "tight": Thresholds(3e-6, 3e-7)}
+    @property
+    def auxiliary(self) -> float:
+        """The least eigenvalue of a natural auxiliary function, in Eh."""
+        return min(AUXILIARY_PER_OCCUPATION * min(self.domain, self.natural / 10), COARSEST_AUXILIARY)
+
+    def scaled(self, factor: float) -> Thresholds:
+        return Thresholds(factor * self.natural, factor * self.domain)
+
+
+ACCURACIES = {"loose": Thresholds(1e-4, 1e-5), "normal": Thresholds(3e-5, 3e-6), "tight": Thresholds(1e-5, 1e-6)}
+
+
+def scale_of(pairs: float) -> float:
+    """Return the factor on the thresholds of a tile whose weight has so many electron pairs."""
+    return min(max(pairs / FULL_WEIGHT, LEAST_SCALE), 1.0)
 
 
 def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
@@ -57,7 +96,11 @@ def triples_threshold(natural: Any, thresholds: Thresholds) -> float:
 
 
 class Settings(NamedTuple):
+    """Which tiles there are, and how each is cut."""
+
     groups: list[Group]
+    wanted: list[int]
+    """The tiles with these numbers are solved. The others keep MP2's energy."""
     thresholds: Thresholds
     triples: float | None
     """(T) is taken in the natural orbitals above this threshold. None stands for no (T)."""
@@ -65,10 +108,12 @@ class Settings(NamedTuple):
     @classmethod
     def checked(cls, mol: Any, values: Mapping[str, Any]) -> Settings:
         """Return the settings for the values of all `OPTIONS`, and refuse bad ones."""
-        check_values({name: value for name, value in values.items() if name not in _OWN})
-        tiles, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
+        left_open = [name for name in TOLERANCES if values[name] is None]
+        check_values({name: value for name, value in values.items() if name not in (*_OWN, *left_open)})
+        tiles, site, bonds, accuracy, natural, domain, triples, triples_natural = (values[name] for name in _OWN)
         thresholds = thresholds_of(accuracy, natural, domain)
         if triples not in (True, False):
             raise InputError(f"triples must be True or False, not {triples!r}. A threshold goes in triples_natural.")
         of_triples = triples_threshold(triples_natural, thresholds)
-        return cls(tile_atoms(mol, tiles), thresholds, of_triples if triples else None)
+        groups = tile_atoms(mol, tiles)
+        return cls(groups, tiles_of_site(mol, groups, site, bonds), thresholds, of_triples if triples else None)

@@ -28,6 +28,7 @@ from ..stages.sizing.outline import after_iterations
 from ..stages.system import build_system
 from .domains import TileInput
 from .groups import Group
+from .settings import Thresholds
 from .triples import plan_triples, tile_triples
 
 NO_MP2 = {"energy": 0.0, "opposite_spins": 0.0}
@@ -51,6 +52,8 @@ class TileResult:
         doubt (str): What its amplitudes say against a single reference, if anything.
         e_t_extrapolated (float): The part of `e_t` that is extrapolated, for the orbitals that (T) leaves out.
         diagnostics (dict): The "t1" and "d1" diagnostics of its domain, and its fragment's "largest_double".
+        error (float): Its part in the estimated error of the total energy, in Eh.
+        image_of (int): If symmetry makes it equal to a tile that was solved in its place, the number of that tile.
     """
 
     number: int
@@ -64,6 +67,8 @@ class TileResult:
     doubt: str | None = None
     e_t_extrapolated: float = 0.0
     diagnostics: dict[str, float] = field(default_factory=dict)
+    error: float = 0.0
+    image_of: int | None = None
 
     @property
     def converged(self) -> bool:
@@ -77,6 +82,7 @@ class CommonInput:
 
     reference: Reference
     options: Options
+    thresholds: Thresholds
     triples: float | None
     """This is the threshold of (T), if that is wanted."""
     similar_plans: SimilarPlans | None
@@ -88,7 +94,7 @@ def solve_tile(common: CommonInput, tile: TileInput, budget: Budget, tables: Seq
     setup = _set_up(common, tile, budget, tables)
     system = build_system(setup, Journal.silent(), allow_single=True)
     budget_of_triples = after_iterations(system.plans, setup.budget_of_iterations)
-    parts = None if common.triples is None else plan_triples(system, common.triples, budget_of_triples)
+    parts = None if common.triples is None else plan_triples(system, tile.scale * common.triples, budget_of_triples)
 
     solver = macro_solver(system).solve_from(Amplitudes())
     system.release()
@@ -112,7 +118,7 @@ def _set_up(common: CommonInput, tile: TileInput, budget: Budget, tables: Sequen
     uncompressed = DirectIntegrals(
         reference.mol, fitting, Metric(fitting), None, budget.free_bytes, backend=budget.backend
     )
-    integrals = compressed(uncompressed, tile.domain, options.domain or 0.0, tables)
+    integrals = compressed(uncompressed, tile.domain, common.thresholds.scaled(tile.scale).auxiliary, tables)
     orbitals = WorkingOrbitals(reference, tile.partition, tile.partition)
     before_compression = Dimensions(tile.partition.sizes, int(fitting.nao), tile.partition.counts)
     runner = Runner(backend=budget.backend)

@@ -22,12 +22,13 @@ from ..stages.journal import Journal
 from ..stages.mean_field import ensure_solved
 from ..stages.options import Options, check_names
 from ..stages.sizing.estimate import Counts
+from . import errors
 from .calculation import TiledCalculation, TiledResult
 from .estimate import Estimate
 from .finished import StoredTiles
 from .settings import AS_IN_MPCC, OPTIONS, Settings, thresholds_of, triples_threshold
 
-ATTRIBUTES = "e_hf", "e_corr", "e_mp2", "converged", "reason", "tile_results", "timings"
+ATTRIBUTES = "e_hf", "e_corr", "e_mp2", "error", "converged", "reason", "tile_results", "timings"
 """`Tiled` shows these parts of a result as its own attributes."""
 
 
@@ -57,6 +58,8 @@ class Tiled(Face):
             its hydrogens. A hydrogen that is bonded to no heavy atom, or to several, is a tile of its own.
 
     Other Parameters:
+        site (list): Solve only the tiles of these atoms, and leave the others at MP2's energy. Default: all tiles.
+        bonds (int): The site also takes in the tiles of all atoms within so many bonds of its own. Default: 0.
         accuracy (str): "loose", "normal" (default) or "tight". It sets the next two, unless they are given.
         natural (float): The natural orbitals of a tile's pairs above this occupation are its fragment.
         domain (float): Those above this are its domain. With zero for both, the energy is DF-CCSD(T)'s.
@@ -66,9 +69,10 @@ class Tiled(Face):
         frozen (int | list): As for `MPCC`, and so are `auxbasis`, `allow_unconverged_scf`, `stability`, `backend`,
             `device`, `verbose` and `stdout`.
         conv_tol (float): As for `MPCC`, but for each tile, and so are `conv_tol_normt`, `max_cycle` and `level_shift`.
+            By default the two tolerances follow `natural`, since a tile need not be solved better than it is cut.
         max_memory (float): For the whole process, in MB. Default: that of `mf`.
         chkfile (str | PathLike): A file that keeps each finished tile, and that a later run goes on from.
-        client (distributed.Client): Run the tiles on this Dask cluster. MP2 stays in this process.
+        client (distributed.Client): Run MP2 and the tiles on this Dask cluster.
         callback (Callable): Called after each tile with a dict of "mycc", "tile", "done", "total" and "seconds_left".
         progress (bool): Whether a terminal gets a status line. By default it does, if the log leaves room.
 
@@ -77,7 +81,9 @@ class Tiled(Face):
         e_corr (float): The correlation energy without (T), in Eh. None before a run, and if a tile has diverged.
         e_tot (float): Their sum.
         e_mp2 (float): The part of `e_corr` that is MP2's.
-        tile_results (list): A `TileResult` for each tile, with its share of the energy, its sizes and its time.
+        error (float): An estimate of how far the total is from DF-CCSD(T)'s, or from DF-CCSD's without (T), in Eh. It
+            does not count the tiles outside a site, nor the error of the basis.
+        tile_results (list): A `TileResult` for each tile that is solved, with its share of the energy and of the error.
         converged (bool): Whether all tiles have. A run that does not converge also warns.
         reason (str): Which tiles have not converged and why, or None.
         timings (dict): The seconds of "mp2", which includes the densities, of the "tiles", and in "total".
@@ -95,7 +101,11 @@ class Tiled(Face):
     """
 
     tiles: Any = None
+    site: Any = None
+    bonds = 0
     accuracy = "normal"
+    conv_tol: float | None = None
+    conv_tol_normt: float | None = None
     natural: float | None = None
     domain: float | None = None
     triples = True
@@ -168,6 +178,16 @@ class Tiled(Face):
             raise ConvergenceError(f"(T) needs converged amplitudes: {cause}")
         return self._result.e_t
 
+    def error_of_difference(self, *others: Tiled) -> float:
+        """Return an estimate of the error in a sum or difference of this energy and those of other runs, in Eh.
+
+        The runs must have the same settings and the same atoms on both sides, so that most of their errors cancel.
+        """
+        runs = self, *others
+        if not all(isinstance(run, Tiled) and run.converged for run in runs):
+            raise ConvergenceError("an estimate of the error needs a converged run of Tiled for each energy")
+        return errors.of_difference(tile.error for run in runs for tile in run.tile_results)
+
     def cost_report(self) -> CostReport:
         """Return what MP2's pass and all tiles would cost within `max_memory`, from estimated sizes with no SCF."""
         return self._estimate(self._settings(), self._options()).report()
@@ -181,9 +201,15 @@ class Tiled(Face):
     def _options(self) -> Options:
         """Return the options that MP2 and each tile's MPCC have, in this process."""
         shared = {name: getattr(self, name) for name in AS_IN_MPCC}
-        domain = thresholds_of(self.accuracy, self.natural, self.domain).domain
+        thresholds = thresholds_of(self.accuracy, self.natural, self.domain)
+        shared |= {name: value for name, value in thresholds.tolerances.items() if shared[name] is None}
         return Options(
-            fragment=[], energy="local", domain=domain, frozen=self._frozen, mo_coeff=self._mo_coeff, **shared
+            fragment=[],
+            energy="local",
+            domain=thresholds.domain,
+            frozen=self._frozen,
+            mo_coeff=self._mo_coeff,
+            **shared,
         )
 
     def _estimate(self, settings: Settings, options: Options) -> Estimate:

@@ -88,9 +88,10 @@ def domain_size(valence: int, threshold: float, whole: tuple[int, int, int]) -> 
     return occupied, virtual, fitting_size(occupied + virtual, whole[2])
 
 
-def fitting_size(orbitals: int, whole: int) -> int:
-    """Estimate the number of natural auxiliary functions in a domain with so many orbitals."""
-    return min(6 * orbitals, whole)
+def fitting_size(orbitals: int, whole: int, least: float = 1e-5) -> int:
+    """Estimate the number of natural auxiliary functions above an eigenvalue, in a domain with so many orbitals."""
+    for_each = 6 - 0.83 * max(np.log10(least / 1e-5), 0)
+    return min(round(for_each * orbitals), whole)
 
 
 class Neighbourhoods:

@@ -1,0 +1,31 @@
+"""An estimate of how far a tiled energy is from DF-CCSD(T)'s, from the run's own numbers.
+
+A tile's cut nearly always raises its energy. So the tiles' parts add up in a total, and mostly cancel in a difference.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from math import hypot
+
+from .settings import Thresholds
+from .tile import TileResult
+
+PER_OCCUPATION = 2.0
+"""The cut of a tile's CCSD is taken to cost so many Eh, times its threshold."""
+OF_EXTRAPOLATION = 0.3
+"""This part of what is extrapolated in its (T) is taken to be in doubt."""
+LEFT_IN_A_DIFFERENCE = 0.4
+"""In a difference, each tile is left with about this much of its part, with either sign."""
+
+
+def part_of(result: TileResult, thresholds: Thresholds) -> float:
+    """Return a tile's part in the error of the total energy, in Eh."""
+    if not result.sizes:
+        return 0.0
+    return PER_OCCUPATION * thresholds.natural + OF_EXTRAPOLATION * abs(result.e_t_extrapolated)
+
+
+def of_difference(parts: Iterable[float]) -> float:
+    """Return the error of an energy difference, from the parts of the tiles on both of its sides."""
+    return LEFT_IN_A_DIFFERENCE * hypot(*parts)
