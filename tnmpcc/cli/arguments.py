@@ -117,7 +117,10 @@ def _add_method(add: Callable[..., Any]) -> None:
     )
     add("--tiles", action="store_true", help="for a large molecule: a tile for each heavy atom, or for each --fragment")
     add("--accuracy", choices=ACCURACIES, help="of --tiles, which sets --natural and --domain (default: normal)")
-    add("--bonds", type=int, metavar="N", help="add the atoms within N bonds of a fragment's, and all their hydrogens")
+    add("--site", type=_explained(values.atom_ranges), metavar="ATOMS", help="of the --tiles, solve only these atoms'")
+    add(
+        "--bonds", type=int, metavar="N", help="add the atoms within N bonds of a fragment's or a site's, and hydrogens"
+    )
     add(
         "--avas-labels",
         type=_explained(values.labels),

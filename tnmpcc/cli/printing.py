@@ -115,7 +115,9 @@ def _print_energies(cc: MPCC | Tiled, found: dict[str, Any], gains: list[str]) -
 
 def print_tiles(cc: Tiled, about: dict[str, Any], scf_seconds: float, more: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
-        result = {name: getattr(cc, name) for name in ("e_hf", "e_corr", "e_tot", "e_mp2", "converged", "reason")}
+        result = {
+            name: getattr(cc, name) for name in ("e_hf", "e_corr", "e_tot", "e_mp2", "error", "converged", "reason")
+        }
         result["tiles"] = [vars(tile) | {"converged": tile.converged} for tile in cc.tile_results]
         result["diagnostics"] = _largest_of([tile.diagnostics for tile in cc.tile_results if tile.diagnostics])
         _print_with_timings(about | result | more, {"scf": scf_seconds, **cc.timings})
@@ -123,6 +125,8 @@ def print_tiles(cc: Tiled, about: dict[str, Any], scf_seconds: float, more: dict
         _print_subject(cc, about)
         _print_energies(cc, more, [_tile_line(cc, tile) for tile in cc.tile_results])
         print_further(cc, more)
+        if cc.error is not None:
+            print(f"error     {cc.error:13.6f}    Eh, as estimated for the sum of these tiles in this basis")
         print(f"{'converged' if cc.converged else 'not converged'} after {cc.timings['total']:.1f} s")
 
 

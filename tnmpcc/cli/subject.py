@@ -49,7 +49,12 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
         "frozen": _frozen_count(cc),
     }
     about |= _of_tiles(cc) if isinstance(cc, Tiled) else _of_fragments(cc, arguments)
-    return about | {"conv_tol": cc.conv_tol, "conv_tol_normt": cc.conv_tol_normt, "warnings": arguments.warnings}
+    options = cc._options()
+    return about | {
+        "conv_tol": options.conv_tol,
+        "conv_tol_normt": options.conv_tol_normt,
+        "warnings": arguments.warnings,
+    }
 
 
 def _as_flag(names: dict[str, str]) -> str:
@@ -87,7 +92,9 @@ def _of_fragments(cc: MPCC, arguments: argparse.Namespace) -> dict[str, Any]:
 def _of_tiles(cc: Tiled) -> dict[str, Any]:
     settings = cc._settings()
     return {
-        "fragment": list(map(list, settings.groups)),
+        "fragment": [list(settings.groups[number]) for number in settings.wanted],
+        "site": None if cc.site is None else list(cc.site),
+        "bonds": cc.bonds,
         "natural": settings.thresholds.natural,
         "energy": "tiles",
         "domain": settings.thresholds.domain,
@@ -118,6 +125,11 @@ def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str
     yield "core", frozen if about["frozen_core"] else "not frozen: all electrons are correlated"
     if isinstance(cc, Tiled):
         yield "fragments", f"{len(about['fragment'])} tiles, with natural orbitals above {about['natural']:g}"
+        if about["site"]:
+            yield (
+                "site",
+                f"atoms {named(cc.mol, about['site'])} with bonds={about['bonds']}; the rest is at MP2's energy",
+            )
     else:
         yield from (("fragment", fragment_in_words(cc.mol, fragment)) for fragment in cc.fragment)
     settings = [f"{about['energy']} energy"] if isinstance(cc, MPCC) else []

@@ -17,7 +17,7 @@ _NO_DERIVATIVES = "there are no exact derivatives for tiles"
 _NO_AVAS = "a tile's orbitals follow from its atoms, --natural and --domain"
 _REFUSED = {
     **dict.fromkeys(["dipole", "gradient"], _NO_DERIVATIVES),
-    **dict.fromkeys(["bonds", "avas_labels", "avas_threshold", "minao"], _NO_AVAS),
+    **dict.fromkeys(["avas_labels", "avas_threshold", "minao"], _NO_AVAS),
     **dict.fromkeys(["factors", "objective"], "tiles are small, and always run on DF integrals in the fastest order"),
     **dict.fromkeys(["molden", "profile"], "it is for a single calculation, and each tile is one of its own"),
     "energy": "tiles always count MP2's energy, and each one's gain over it",
@@ -30,6 +30,8 @@ def check_flags(arguments: argparse.Namespace) -> None:
     if not arguments.tiles:
         if arguments.accuracy:
             raise InputError("--accuracy is that of --tiles. Without tiles, give --natural.")
+        if arguments.site:
+            raise InputError("--site picks some of the --tiles, so give that too. Without tiles, give --fragment.")
         return
     if arguments.command == "optimize":
         raise InputError(_NO_DERIVATIVES)
@@ -44,7 +46,11 @@ def tiled(mf: Any, arguments: argparse.Namespace, triples: TriplesWish | None, o
     def tell_progress(state: dict) -> None:
         tell(progress_line(state))
 
-    own = {name: value for name in ("accuracy", "natural") if (value := getattr(arguments, name)) is not None}
+    own = {
+        name: value
+        for name in ("accuracy", "natural", "site", "bonds")
+        if (value := getattr(arguments, name)) is not None
+    }
     own |= {"triples": bool(triples), "triples_natural": triples and triples.natural}
     # A terminal has a status line instead, and a log has a line of its own for each tile.
     is_told = arguments.verbose or sys.stderr.isatty()
