@@ -15,6 +15,7 @@ from harness.timing import gemm_rate, timed
 import tnmpcc
 
 MEMORY = 60_000
+ACCURACY = "loose"
 SITE = 4
 """The rates are those of a fragment on this atom."""
 LARGE_STEP = 0.01
@@ -27,7 +28,7 @@ def melatonin(folder):
 
 def tiles_on(folder, device):
     mf = melatonin(folder)
-    seconds, solver = timed(lambda: tnmpcc.Tiled(mf, device=device).set_frozen().run())
+    seconds, solver = timed(lambda: tnmpcc.Tiled(mf, accuracy=ACCURACY, device=device).set_frozen().run())
     assert solver.converged
     return {"seconds": seconds, "e_corr": solver.e_corr, "e_t": solver.ccsd_t(), "timings": solver.timings}
 

@@ -66,7 +66,7 @@ class Thresholds(NamedTuple):
         return Thresholds(factor * self.natural, factor * self.domain)
 
 
-ACCURACIES = {"loose": Thresholds(1e-4, 1e-5), "normal": Thresholds(3e-5, 3e-6), "tight": Thresholds(1e-5, 1e-6)}
+ACCURACIES = {"loose": Thresholds(3e-5, 3e-6), "normal": Thresholds(1e-5, 1e-6), "tight": Thresholds(3e-6, 3e-7)}
 
 
 def scale_of(pairs: float) -> float:
