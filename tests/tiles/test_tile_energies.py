@@ -175,7 +175,7 @@ def test_nothing_is_extrapolated_beyond_the_domain_or_by_more_than_two_steps():
     assert [triples.further_steps(*x) for x in lacks] == pytest.approx([1 / 15, 2, 0, 0, 0, 0])
 
 
-@pytest.mark.parametrize("passes", [1, 3])
+@pytest.mark.parametrize("passes", [1, 2])
 @pytest.mark.slow
 def test_shared_plans_and_passes_change_nothing(passes, monkeypatch):
     mf, calls = mean_field("alkane-3", "6-31g"), {"optimize_best": 0, "fill_tables": 0}

@@ -138,9 +138,11 @@ def test_triples_after_a_run_without_them_and_the_log(mf, plain):
 def test_on_a_cluster(mf, plain, kill):
     options = {"threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        victims, finished = list(client.run(os.getpid).values()) * kill, []
+        victims, finished, sent = list(client.run(os.getpid).values()) * kill, [], []
 
         def callback(state):
+            if not kill:
+                sent.append(sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()))
             finished.append(state["tile"].number)
             while victims:
                 os.kill(victims.pop(), signal.SIGKILL)
@@ -148,7 +150,7 @@ def test_on_a_cluster(mf, plain, kill):
         assert_same(Tiled(mf, client=client, callback=callback, **CRUDE).run(), plain)
         assert sorted(finished) == [0, 1, 2]
         if not kill:
-            assert max(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()) < 1e5
+            assert sent[0] > 1e5 > sent[-1] - sent[0]  # MP2 has run on the workers, and the tiles need no traffic.
 
 
 @pytest.mark.parametrize(("count", "workers"), [(8, 2), (12, 2), (12, 3), (30, 2), (30, 4), (60, 8)])

@@ -35,8 +35,8 @@ ENERGY_PER_OCCUPATION = 10
 """The energy of a tile's whole fragment, of which the tile has a small share, may be off by so many thresholds."""
 AUXILIARY_PER_OCCUPATION = 1e-2 / 3e-6
 """A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
-COARSEST_AUXILIARY = 3e-2
-"""A function with a larger eigenvalue than this is kept whatever the threshold."""
+COARSEST = 1e-4
+"""The tolerances and the auxiliary functions follow the thresholds only as far as this one."""
 FULL_WEIGHT = 2.0
 """A tile with fewer electron pairs than this has smaller occupations, and gets thresholds in proportion."""
 LEAST_SCALE = 0.25
@@ -52,15 +52,16 @@ class Thresholds(NamedTuple):
     @property
     def tolerances(self) -> dict[str, float]:
         """The tolerances that these thresholds warrant. They are never tighter than those of MPCC."""
+        natural = min(self.natural, COARSEST)
         return {
-            "conv_tol": max(ENERGY_PER_OCCUPATION * self.natural, Options.conv_tol),
-            "conv_tol_normt": max(STEP_PER_OCCUPATION * self.natural, Options.conv_tol_normt),
+            "conv_tol": max(ENERGY_PER_OCCUPATION * natural, Options.conv_tol),
+            "conv_tol_normt": max(STEP_PER_OCCUPATION * natural, Options.conv_tol_normt),
         }
 
     @property
     def auxiliary(self) -> float:
         """The least eigenvalue of a natural auxiliary function, in Eh."""
-        return min(AUXILIARY_PER_OCCUPATION * min(self.domain, self.natural / 10), COARSEST_AUXILIARY)
+        return AUXILIARY_PER_OCCUPATION * min(self.domain, self.natural / 10, COARSEST / 10)
 
     def scaled(self, factor: float) -> Thresholds:
         return Thresholds(factor * self.natural, factor * self.domain)
