@@ -77,7 +77,7 @@ def test_an_open_shell_with_triples(reference, device, crossings):
 
 
 def test_tiles(device, crossings):
-    found, expected = both(Tiled, mean_field("water-2", "cc-pvdz"), device)
+    found, expected = both(Tiled, mean_field("water-2", "cc-pvdz"), device, conv_tol=CONV_TOL)
     assert crossings.phases
     assert found.e_corr == pytest.approx(expected.e_corr, abs=2 * CONV_TOL)
     assert found.ccsd_t() == pytest.approx(expected.ccsd_t(), abs=2 * CONV_TOL)
@@ -113,7 +113,7 @@ def test_the_memory_of_the_device_caps_the_plans(device, crossings, monkeypatch)
         cc.run()
 
 
-def test_each_worker_runs_on_its_own_device(device, monkeypatch):
+def test_each_worker_runs_on_its_own_device(device, crossings, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(reuse, "_RECENT", [])
     mf = mean_field("water-2", "6-31g")
@@ -121,8 +121,8 @@ def test_each_worker_runs_on_its_own_device(device, monkeypatch):
     with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster) as client:
         assert not any(client.run(lambda: "torch" in __import__("sys").modules).values())
         for kind in MPCC, Tiled:
-            found = kind(mf, device=device, client=client).run()
-            expected = kind(mf).run()
+            found = kind(mf, device=device, client=client, conv_tol=CONV_TOL).run()
+            expected = kind(mf, conv_tol=CONV_TOL).run()
             assert found.e_corr + found.ccsd_t() == pytest.approx(expected.e_corr + expected.ccsd_t(), abs=2 * CONV_TOL)
         assert all(client.run(lambda: "torch" in __import__("sys").modules).values())
 

@@ -15,6 +15,7 @@ from ...optimizer.scheduling.communication import Communication
 from ...optimizer.steps import Step
 from ..backends import Backend
 from ..evaluation import Arrays, BaseExecutor
+from ..kinds import on_host
 from ..profile import StepProfile
 from ..validation import checked_input
 from . import tasks
@@ -157,7 +158,8 @@ class Attempt:
         return ShardedArray(self._cluster, shape, shards, spans)
 
     def send(self, arrays: Arrays, tensors: Iterable[Tensor]) -> None:
-        checked = {x: checked_input(x, arrays[self._plan.inputs[x]], self._plan, lazy=False) for x in tensors}
+        plan = self._plan
+        checked = {x: checked_input(x, on_host(arrays[plan.inputs[x]]), plan, lazy=False) for x in tensors}
         if checked:
             pieces = {self._executor.numbers[tensor]: tasks.Piece(array) for tensor, array in checked.items()}
             future = self._cluster.submit(0, tasks.Holding, pieces, {})
