@@ -1,6 +1,7 @@
 """An estimate of how far a tiled energy is from DF-CCSD(T)'s, from the run's own numbers.
 
-A tile's cut nearly always raises its energy. So the tiles' parts add up in a total, and mostly cancel in a difference.
+The cuts of like tiles err in the same direction. So their parts add up in a total, and mostly cancel in a difference.
+The constants were chosen on half of the cases of `benchmarks/tiles_errors.py`.
 """
 
 from __future__ import annotations
@@ -11,11 +12,11 @@ from math import hypot
 from .settings import Thresholds
 from .tile import TileResult
 
-PER_OCCUPATION = 2.0
+PER_OCCUPATION = 3.5
 """The cut of a tile's CCSD is taken to cost so many Eh, times its threshold."""
-OF_EXTRAPOLATION = 0.3
+OF_EXTRAPOLATION = 0.25
 """This part of what is extrapolated in its (T) is taken to be in doubt."""
-LEFT_IN_A_DIFFERENCE = 0.4
+LEFT_IN_A_DIFFERENCE = 0.75
 """In a difference, each tile is left with about this much of its part, with either sign."""
 
 
