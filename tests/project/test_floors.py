@@ -36,12 +36,14 @@ def test_dask_tensorly_and_diagrams():
     assert len(draw(tnmpcc.networks.Fb_vv).axes) == 3
 
 
+@pytest.mark.slow
 def test_the_compiled_back_end():
     mf = mean_field("water-2")
     compiled, plain = (tnmpcc.MPCC(mf, backend=name).run() for name in ("numba", "numpy"))
     assert compiled.e_corr + compiled.ccsd_t() == pytest.approx(plain.e_corr + plain.ccsd_t(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fragment_of_all_orbitals_in_tiles_and_in_an_optimization(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("h2.xyz").write_text("H 0 0 0\nH 0 0 0.8\n")

@@ -43,9 +43,21 @@ def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path, 
     tiles = results[(ROOT / path).stem]["sides"]["MPCC (tiles)"]["tiles"]
     mf = molecule(read_xyz(ROOT / path), "cc-pvdz").RHF()
     report = Tiled(mf, accuracy=accuracy, triples=False, max_memory=14000).set_frozen().cost_report()
-    for symbol in "O", "V", "X", "O_F", "V_F":
+    for symbol in "O", "V", "O_F", "V_F":
         real = np.mean([float(x[symbol]) ** 6 for x in tiles]) ** (1 / 6)
         assert report.to_dict()["downfolding"]["sizes"][symbol] == pytest.approx(real, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("accuracy", ["loose", "normal"])
+def test_the_estimate_has_the_auxiliary_functions_of_a_real_run(accuracy):
+    tiles = json.loads((ROOT / "benchmarks/results/tiles_errors.json").read_text())[f"hexanone/cc-pvdz, {accuracy}"][
+        "tiles"
+    ]
+    mf = molecule(read_xyz(ROOT / "benchmarks/geometries/hexanone.xyz"), "cc-pvdz").RHF()
+    report = Tiled(mf, accuracy=accuracy, triples=False).set_frozen().cost_report()
+    real = np.mean([float(x["sizes"]["X"]) ** 6 for x in tiles]) ** (1 / 6)
+    assert report.to_dict()["downfolding"]["sizes"]["X"] == pytest.approx(real, rel=0.2)
 
 
 @pytest.mark.slow

@@ -244,6 +244,7 @@ def test_bad_options(options, message):
         Tiled(molecule().RHF(), **options)
 
 
+@pytest.mark.slow
 def test_what_cannot_work_is_refused_before_the_scf(tmp_path):
     (tmp_path / "damaged.h5").write_text("no HDF5")
     cc = Tiled(molecule("alkane-20", "cc-pvtz").RHF(), max_memory=900)
@@ -288,7 +289,11 @@ def test_the_commands_other_flags(mf, capsys, tmp_path):
         (["run", *COMMAND[:3], "--site", "0"], "--site picks some of the --tiles"),
         (["run", *COMMAND, "--fragment", "0-2"], "must cover"),
         (["run", *COMMAND[:3], "--accuracy", "tight"], "that of --tiles"),
-        (["run", str(geometry("alkane-20")), "--basis", "cc-pvtz", "--tiles", "--max-memory", "900"], "max_memory="),
+        pytest.param(
+            ["run", str(geometry("alkane-20")), "--basis", "cc-pvtz", "--tiles", "--max-memory", "900"],
+            "max_memory=",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_command_refuses_before_the_scf(arguments, message, capsys, monkeypatch):
