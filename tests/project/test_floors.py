@@ -51,5 +51,6 @@ def test_a_fragment_of_all_orbitals_in_tiles_and_in_an_optimization(tmp_path, mo
     assert main(["optimize", "h2.xyz", "--basis", "basis.json", "--auxbasis", "cc-pvdz-ri"]) == 0
     mol = tnmpcc.read_molecule("h2-opt.xyz", "6-31g", symmetry=True, verbose=0)
     assert np.ptp(mol.atom_coords(unit="Angstrom"), axis=0).max() == pytest.approx(0.746, abs=2e-3)
-    whole, tiled = (kind(mol.UHF().density_fit()).run() for kind in (tnmpcc.MPCC, tnmpcc.Tiled))
+    whole = tnmpcc.MPCC(mol.UHF().density_fit()).run()
+    tiled = tnmpcc.Tiled(mol.UHF().density_fit(), natural=0).run()
     assert tiled.e_tot == pytest.approx(whole.e_tot, abs=1e-6)

@@ -1,8 +1,8 @@
 """Back ends, which supply the kernels that lowered plans call, and tell the planner what those cost.
 
-`protocol` says what a back end must do. `numpy` needs nothing else, and takes its `products` from BLAS. `numba`
-adds `compiled` code, which runs a sum by its `rows`, and the blocks of a reduction from a `tape`. `torch` runs on
-any device of PyTorch's, and is imported only when it is asked for.
+`protocol` says what a back end must do. `numpy` needs nothing else: it takes its `products` from BLAS, and does all
+else in `pieces`. `numba` adds `compiled` code, which runs a sum by its `rows`, and the blocks of a reduction from a
+`tape`. `torch` runs `torch_kernels` on any device of PyTorch's, and is imported only when it is asked for.
 """
 
 from __future__ import annotations
