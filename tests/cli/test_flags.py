@@ -24,7 +24,8 @@ REFERENCE = E_CORR["water"]
 pytestmark = pytest.mark.filterwarnings("ignore:Basis may be available")
 TESTED = {"--scheduler"}  # with the other tests that need a cluster
 TESTED |= {"--dipole", "--gradient", "--output", "--trajectory", "--max-steps", "--convergence"}  # in tests/derivatives
-TESTED |= {"--tiles", "--accuracy"}  # in tests/tiles
+TESTED |= {"--tiles", "--accuracy", "--site"}  # in tests/tiles
+TESTED |= {"--device"}  # in tests/devices
 
 
 def flags(*names):

@@ -29,7 +29,7 @@ OTHER_ENERGY = {
     "fragment": (Orbitals([2, 3, 4], [0, 1, 2, 3]), E_CORR["water, given orbitals"]),
     "frozen": (1, E_CORR["water, frozen core"]),
 }
-IN_OTHER_FILES = "client", "inputs", "factor_stages", "method", "energy", "domain", "stability"
+IN_OTHER_FILES = "client", "inputs", "factor_stages", "method", "energy", "domain", "stability", "device"
 TESTED = {*SAME_ENERGY, *OTHER_ENERGY, *IN_OTHER_FILES}
 
 
