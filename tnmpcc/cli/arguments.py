@@ -117,7 +117,7 @@ def _add_method(add: Callable[..., Any]) -> None:
     )
     add("--tiles", action="store_true", help="for a large molecule: a tile for each heavy atom, or for each --fragment")
     add("--accuracy", choices=ACCURACIES, help="of --tiles, which sets --natural and --domain (default: normal)")
-    add("--site", type=_explained(values.atom_ranges), metavar="ATOMS", help="of the --tiles, solve only these atoms'")
+    add("--site", type=_explained(values.atom_ranges), metavar="ATOMS", help="solve only the tiles of these atoms")
     add(
         "--bonds", type=int, metavar="N", help="add the atoms within N bonds of a fragment's or a site's, and hydrogens"
     )

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
-import networkx as nx
-
-from ..chemistry.orbitals.bonds import bond_graph
-from ..chemistry.orbitals.fragments import check_range, positions
+from ..chemistry.orbitals.bonds import bond_graph, within_bonds
+from ..chemistry.orbitals.fragments import check_bonds, check_range, positions
 from ..errors import InputError
 
 Group = tuple[int, ...]
@@ -32,20 +29,17 @@ def tile_atoms(mol: Any, given: Any) -> list[Group]:
 
 def tiles_of_site(mol: Any, groups: Sequence[Group], site: Any, bonds: Any) -> list[int]:
     """Return the numbers of the tiles that have an atom within so many bonds of a site's. No site stands for all."""
-    if not isinstance(bonds, Integral) or isinstance(bonds, bool) or int(bonds) < 0:
-        raise InputError(f"bonds must be a whole number from zero up, not {bonds!r}")
+    check_bonds(bonds)
     if site is None:
         if bonds:
             raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
         return list(range(len(groups)))
     atoms = positions(site, "the atoms of the site")
     check_range(atoms, mol.natm, "site atom")
-    graph = bond_graph(mol)
-    starts = [atom for atom in atoms if atom in graph]
-    if not starts:
+    reached = within_bonds(bond_graph(mol), atoms, bonds)
+    if not reached:
         raise InputError("the site has no atoms, or only ghosts")
-    reached = nx.multi_source_dijkstra_path_length(graph, starts, cutoff=bonds)
-    return [number for number, group in enumerate(groups) if not reached.keys().isdisjoint(group)]
+    return [number for number, group in enumerate(groups) if reached.intersection(group)]
 
 
 def _checked(mol: Any, given: Any, real: set[int]) -> list[Group]:

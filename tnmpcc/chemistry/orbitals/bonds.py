@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -35,13 +36,18 @@ def bond_graph(mol: Any) -> nx.Graph:
     return graph
 
 
+def within_bonds(graph: nx.Graph, atoms: Iterable[int], bonds: int) -> set[int]:
+    """Return the real ones among some atoms, and all others that are at most so many bonds away from them."""
+    real = (atom for atom in atoms if atom in graph)
+    return {other for atom in real for other in nx.single_source_shortest_path_length(graph, atom, bonds)}
+
+
 def with_bonded_atoms(mol: Any, fragment: Fragment) -> Any:
     """Return a fragment with all its atoms listed, so that it no longer depends on the geometry's bonds."""
     if not isinstance(fragment, AVAS) or fragment.bonds is None or fragment.atoms is None:
         return fragment
     check_range(fragment.atoms, mol.natm, "fragment atom")
     graph = bond_graph(mol)
-    starts = [atom for atom in fragment.atoms if atom in graph]
-    reached = {x for atom in starts for x in nx.single_source_shortest_path_length(graph, atom, fragment.bonds)}
+    reached = within_bonds(graph, fragment.atoms, fragment.bonds)
     hydrogens = {other for atom in reached for other in graph[atom] if graph.nodes[other]["is_hydrogen"]}
     return replace(fragment, atoms=sorted({*fragment.atoms, *reached, *hydrogens}), bonds=None)

@@ -54,9 +54,8 @@ class AVAS:
 
     def __post_init__(self) -> None:
         check_natural(self.natural)
-        is_count = isinstance(self.bonds, Integral) and not isinstance(self.bonds, bool)
-        if self.bonds is not None and not (is_count and self.bonds >= 0):
-            raise InputError(f"bonds must be a whole number from zero up, not {self.bonds!r}")
+        if self.bonds is not None:
+            check_bonds(self.bonds)
         if self.bonds is not None and self.atoms is None:
             raise InputError("bonds needs the atoms to count from: give atoms=[...] (--fragment) too, or leave it out")
         if self.atoms is not None:
@@ -207,6 +206,12 @@ def positions(values: Iterable[int], what: str) -> tuple[int, ...]:
     if len(set(listed)) < len(listed):
         raise InputError(f"{what} has a repeated entry: {values!r}")
     return tuple(map(int, listed))
+
+
+def check_bonds(bonds: Any) -> None:
+    """Refuse a value that is no number of bonds."""
+    if not isinstance(bonds, Integral) or isinstance(bonds, bool) or int(bonds) < 0:
+        raise InputError(f"bonds must be a whole number from zero up, not {bonds!r}")
 
 
 def check_range(values: Iterable[int], count: int, what: str) -> None:
