@@ -104,18 +104,21 @@ class Executor(BaseExecutor):
             raise NetworkError(f"Executor takes a plan, not {plan!r}. Make one with optimize(equation, sizes=...).")
         super().__init__(plan, profile)
         self._wish = backend if device is None else wish_on(backend, device)
-        self.backend = self._backend_for(by_key(constants, plan)) or choose_backend(self._wish, plan.price)
+        self.backend = self._backend_on(self._device_of(by_key(constants, plan)))
         self.workspace = workspace or Workspace()
         self._checks = check
         self._programs: dict[tuple, Program] = {}
         self._adjoints: Any = None
         self._hoist(constants)
 
-    def _backend_for(self, arrays: Arrays) -> Backend | None:
-        """Return the back end on the device of these arrays' tensors, or None if there are no tensors."""
-        device = device_of(arrays[key] for key in self.plan.inputs.values() if key in arrays)
+    def _device_of(self, arrays: Arrays) -> str | None:
+        """Return the device of the tensors among the plan's inputs, or None if there are no tensors."""
+        return device_of(arrays[key] for key in self.plan.inputs.values() if key in arrays)
+
+    def _backend_on(self, device: str | None) -> Backend:
+        """Return the back end for tensors on this device. Without a device, return the one that was asked for."""
         if device is None:
-            return None
+            return choose_backend(self._wish, self.plan.price)
         if not (isinstance(self._wish, Backend) and self._wish.device):
             return choose_backend(wish_on(self._wish, device), self.plan.price)
         if self._wish.device != device:
@@ -265,14 +268,16 @@ class Evaluation:
 
     def _follow_tensors(self, arrays: Arrays) -> None:
         """Move to the device of any tensors among the arrays."""
-        backend = self._executor._backend_for(arrays)
-        if backend is None or backend.device == self._executor.backend.device:
+        executor = self._executor
+        device = executor._device_of(arrays)
+        if device in (None, executor.backend.device):
             return
+        backend = executor._backend_on(device)
         if self._phases_done:
             raise NetworkError(
-                f"a tensor on {backend.device} came after a phase that ran elsewhere. Give the executor that device."
+                f"a tensor on {device} came after a phase that ran elsewhere. Give the executor that device."
             )
-        self._executor._move_to(backend)
+        executor._move_to(backend)
         self._begin()
 
     def admitted(self, arrays: Arrays) -> Arrays:

@@ -114,8 +114,12 @@ class Memory:
             raise self._missing(tensor)
         shape = self.plan.sizes.shape(tensor.spaces)
         flat = self.backend.allocate(prod(shape), dtype)
+        if isinstance(tensor, Ones):
+            flat[...] = 1.0
+            return flat
+        diagonal = slice(None, None, shape[0] + 1)
         flat[...] = 0.0
-        flat[:: shape[0] + 1 if isinstance(tensor, Identity) else 1] = 1.0
+        flat[diagonal] = 1.0
         return flat
 
     def _missing(self, tensor: Tensor) -> NetworkError:
@@ -140,7 +144,7 @@ def run_loop(loop: LoweredLoop, memory: Memory, profile: Profile, progress: Prog
     else:
         for done, (calls, shift) in enumerate(loop.calls_by_block(), 1):
             run_calls(calls, shift, memory, profile)
-            if progress and shift:
+            if progress and loop.loop.blocks:
                 progress(done / len(loop.numbers))
     run_calls(loop.after, (), memory, profile)
     memory.drop_scratch()

@@ -70,6 +70,11 @@ class View:
         return tuple([stride * self.dtype.itemsize for stride in self.strides])
 
     @property
+    def moving_strides(self) -> tuple[int, ...]:
+        """The strides, with zero for each axis of length one, so that such an axis stands for all positions."""
+        return tuple([stride if length > 1 else 0 for length, stride in zip(self.shape, self.strides, strict=True)])
+
+    @property
     def memory_order(self) -> Indices:
         """The view's indices, from the largest stride to the smallest."""
         axes = sorted(range(len(self.shape)), key=lambda axis: (-self.strides[axis], self.shape[axis] == 1))

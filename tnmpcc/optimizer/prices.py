@@ -103,8 +103,7 @@ class Prices:
     def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
         """Return the time of multiplying two stacks of matrices, which have these lengths."""
         flops = 2 * rows * inner * columns
-        moved = rows * inner + inner * columns + rows * columns
-        return prod(stack) * (BLAS_CALL + flops + min(flops, THREADED_FLOPS) + TRAFFIC * moved)
+        return prod(stack) * (BLAS_CALL + flops + min(flops, THREADED_FLOPS) + _traffic(rows, inner, columns))
 
     def of_step_in_blocks(self, step: Step, extents: Extents) -> float:
         """Return the time of a step in a loop over blocks. A sum pays more if even a block's longest axis is short."""
@@ -135,7 +134,9 @@ class TorchPrices(Prices):
         return super().of_matrices(stack, rows, inner, columns) + self._of_further_calls(stack)
 
     def _of_further_calls(self, stack: Sequence[int]) -> float:
-        return self.step * prod(sorted(stack)[:-1]) - self.step if all(stack) else 0.0
+        """Return the time of starting all calls but the first. Each call takes the longest axis of the stack."""
+        calls = prod(sorted(stack)[:-1])
+        return self.step * max(calls - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -156,5 +157,9 @@ class GpuPrices(TorchPrices):
         """Return the time of a product. Each result is padded, unless it is a vector."""
         padded = prod(GPU_PADDING * ceil(length / GPU_PADDING) for length in (rows, columns))
         entries = rows * columns if min(rows, columns) == 1 else padded
-        moved = rows * inner + inner * columns + rows * columns
-        return prod(stack) * (2 * entries * inner + TRAFFIC * moved) + self._of_further_calls(stack)
+        return prod(stack) * (2 * entries * inner + _traffic(rows, inner, columns)) + self._of_further_calls(stack)
+
+
+def _traffic(rows: int, inner: int, columns: int) -> float:
+    """Return the time of reading two matrices and of writing their product."""
+    return TRAFFIC * (rows * inner + inner * columns + rows * columns)

@@ -86,7 +86,7 @@ def _merged_axes(views: Sequence[View]) -> list[_Axis]:
     for number, length in reversed(list(enumerate(views[-1].shape))):
         if length == 1:
             continue
-        strides = tuple([view.strides[number] if view.shape[number] > 1 else 0 for view in views])
+        strides = tuple([view.moving_strides[number] for view in views])
         inner = axes[-1] if axes else None
         continues = inner and strides == tuple([stride * inner.length for stride in inner.strides])
         if inner and continues and (len(axes) > 1 or inner.length * length <= LONGEST_ROW):
@@ -122,7 +122,9 @@ def _cycles_for_an_entry(outer: Sequence[_Axis], row: Sequence[_Axis], itemsize:
             entries = prod(axis.length for axis in row if axis.strides[array])
             adjacent = max([axis.length for axis in row if axis.strides[array] == 1], default=1)
             lines += entries / min(adjacent, LINE_BYTES / itemsize)
-    return cycles + (lines > LINES_IN_CACHE) * 2 * lines / width
+    if lines > LINES_IN_CACHE:
+        cycles += 2 * lines / width
+    return cycles
 
 
 def _kind(outer: Sequence[_Axis], row: Sequence[_Axis], array: int) -> Kind:

@@ -100,7 +100,7 @@ def _multiplication(left: View, right: View, out: View) -> _Instruction | None:
     arguments = [*flags[:2], rows, columns, left.shape[-1], *leading]
     if flags[2] != ord("N") or not all(0 < argument <= LARGEST_INT for argument in arguments):
         return None
-    byte_strides = [view.byte_strides[axis] * (view.shape[axis] > 1) for axis in range(len(stack)) for view in views]
+    byte_strides = [view.moving_strides[axis] * view.dtype.itemsize for axis in range(len(stack)) for view in views]
     record = np.array([*arguments, len(stack), *stack, *byte_strides], np.int64)
     return _Instruction(Routine.MULTIPLY, record, np.array([1, 0, 0], out.dtype), prod(stack), views)
 

@@ -14,6 +14,7 @@ import torch
 
 from ...errors import NetworkError
 from ...optimizer.prices import GpuPrices, TorchPrices
+from ..kinds import on_host
 from ..operations import Apply, Combine, Contract
 from ..profile import StepProfile, Stopwatch
 from ..threads import one_pool
@@ -38,7 +39,8 @@ class TorchBackend(Backend):
 
     def __init__(self, device: torch.device, wish: str | None):
         self.device = str(device)
-        self.has_own_memory = self._is_gpu = device.type == "cuda"
+        self.has_own_memory = device.type != "cpu"
+        self._is_gpu = device.type == "cuda"
         self.prices = GpuPrices() if self._is_gpu else TorchPrices()
         self._piece_bytes = 1 << (27 if self._is_gpu else 21)
         self._wish = wish
@@ -81,7 +83,7 @@ class TorchBackend(Backend):
     def fetch(self, array: torch.Tensor) -> np.ndarray:
         if self._is_gpu and array.nbytes <= MOST_PINNED_BYTES:
             array = torch.empty(array.shape, dtype=array.dtype, pin_memory=True).copy_(array)
-        return array.numpy(force=True)
+        return on_host(array)
 
     def fill(self, out: torch.Tensor, write: Callable[[np.ndarray], None]) -> None:
         if not self.has_own_memory:

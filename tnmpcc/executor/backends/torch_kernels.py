@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
-from math import prod
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,20 +24,41 @@ MOST_STRIPS = 8
 """More strips than about this would spare little more."""
 
 
+class _Runs(NamedTuple):
+    """The way in which a long sum is cut."""
+
+    length: int
+    at_once: int
+    """So many runs are multiplied in one call."""
+    in_double: bool
+    """Whether the operands are converted to double precision first."""
+
+
 def product_kernel(operation: Contract, piece_bytes: int) -> Kernel:
     """Return the kernel of a product, whose temporary arrays have at most about so many bytes."""
-    left, right, out, adds_with, is_precise = operation
-    inner = left.shape[-1]
-    is_small = out.size <= MOST_ENTRIES_OF_A_SMALL_RESULT
-    if is_small and (inner > LONG_SUM or is_precise or out.dtype != left.dtype):
-        needs_double = is_precise and left.dtype.itemsize < 8
-        copied = (left.size + right.size) // inner if needs_double or len(out.shape) > 2 else 0
-        run = min(max(LEAST_RUN, 4 * min(out.shape[-2:])), inner)
-        runs = max(piece_bytes // (8 * (out.size + copied * run)), 1)
-        return partial(_long_sum, run, runs, needs_double, adds_with)
-    if operation.is_gram and len(out.shape) == 2 and adds_with is None and out.shape[0] >= 2 * LEAST_STRIP:
-        return partial(_mirrored, max(LEAST_STRIP, out.shape[0] // MOST_STRIPS // LEAST_STRIP * LEAST_STRIP))
+    left, _, out, adds_with, is_precise = operation
+    is_long = left.shape[-1] > LONG_SUM
+    changes_precision = out.dtype != left.dtype
+    if out.size <= MOST_ENTRIES_OF_A_SMALL_RESULT and (is_long or is_precise or changes_precision):
+        return partial(_long_sum, _runs_of(operation, piece_bytes), adds_with)
+    rows = out.shape[0]
+    if operation.is_gram and len(out.shape) == 2 and adds_with is None and rows >= 2 * LEAST_STRIP:
+        multiple = max(rows // (MOST_STRIPS * LEAST_STRIP), 1)
+        return partial(_mirrored, multiple * LEAST_STRIP)
     return partial(_stacks, _Stack(operation.views), adds_with)
+
+
+def _runs_of(operation: Contract, piece_bytes: int) -> _Runs:
+    """Return runs whose products, with any copies of their operands, fit in so many bytes."""
+    left, right, out = operation.views
+    inner = left.shape[-1]
+    length = min(max(LEAST_RUN, 4 * min(out.shape[-2:])), inner)
+    in_double = operation.is_precise and left.dtype != np.float64
+    entries_of_a_run = out.size
+    if in_double or len(out.shape) > 2:
+        # PyTorch copies operands to convert them, and also to join the runs with another axis of a stack.
+        entries_of_a_run += (left.size + right.size) // inner * length
+    return _Runs(length, max(piece_bytes // (8 * entries_of_a_run), 1), in_double)
 
 
 def _mirrored(width: int, a: Tensor, b: Tensor, c: Tensor) -> None:
@@ -48,30 +69,46 @@ def _mirrored(width: int, a: Tensor, b: Tensor, c: Tensor) -> None:
         c[:start, rows] = c[rows, :start].T
 
 
+class _Axis(NamedTuple):
+    length: int
+    strides: tuple[int, ...]
+    """Each of the three arrays has this stride along the axis, which is zero if it lacks the axis."""
+
+
 class _Stack:
-    """The axes of a stack of matrices, as one that PyTorch takes in a single call and others that we loop over."""
+    """A product of stacks as calls of PyTorch, each of which takes the longest axis of the stack.
+
+    Attributes:
+        shapes: Each of the three arrays has this shape in a call.
+        strides: Each has these strides in a call.
+        offsets: For each call, each array starts so many entries behind its first.
+    """
 
     def __init__(self, views: Sequence[View]):
-        axes: list[tuple[int, tuple[int, ...]]] = []
-        for axis, length in enumerate(views[-1].shape[:-2]):
-            strides = tuple([view.strides[axis] * (view.shape[axis] > 1) for view in views])
-            if axes and axes[-1][1] == tuple([length * stride for stride in strides]):
-                length *= axes.pop()[0]
-            if length > 1:
-                axes.append((length, strides))
-        *self._outer, (count, strides) = sorted(axes) or [(1, (0, 0, 0))]
-        self.shapes = [(count, *view.shape[-2:]) for view in views]
-        self.strides = [(stride, *view.strides[-2:]) for stride, view in zip(strides, views, strict=True)]
+        *outer, longest = sorted(_merged_axes(views)) or [_Axis(1, (0, 0, 0))]
+        self.shapes = [(longest.length, *view.shape[-2:]) for view in views]
+        self.strides = [(stride, *view.strides[-2:]) for stride, view in zip(longest.strides, views, strict=True)]
+        offsets = np.zeros((1, len(views)), int)
+        for axis in outer:
+            moves = np.outer(range(axis.length), axis.strides)
+            offsets = (offsets[:, None] + moves).reshape(-1, len(views))
+        self.offsets = offsets.tolist()
 
-    def offsets(self) -> list[list[int]]:
-        """Return, for each call, how many entries behind its first each of the three arrays starts."""
-        positions = itertools.product(*(range(length) for length, _ in self._outer))
-        moves = [[strides[array] for _, strides in self._outer] for array in range(3)]
-        return [[sum(map(prod, zip(position, own, strict=True))) for own in moves] for position in positions]
+
+def _merged_axes(views: Sequence[View]) -> list[_Axis]:
+    """Return the axes of a stack, with neighbours merged where all arrays allow it."""
+    axes: list[_Axis] = []
+    for axis, length in enumerate(views[-1].shape[:-2]):
+        strides = tuple([view.moving_strides[axis] for view in views])
+        if axes and axes[-1].strides == tuple([length * stride for stride in strides]):
+            length *= axes.pop().length
+        if length > 1:
+            axes.append(_Axis(length, strides))
+    return axes
 
 
 def _stacks(stack: _Stack, adds_with: float | None, *arrays: Tensor) -> None:
-    for offsets in stack.offsets():
+    for offsets in stack.offsets:
         layouts = zip(arrays, stack.shapes, stack.strides, offsets, strict=True)
         a, b, c = [x.as_strided(shape, strides, x.storage_offset() + offset) for x, shape, strides, offset in layouts]
         if adds_with is None:
@@ -80,19 +117,21 @@ def _stacks(stack: _Stack, adds_with: float | None, *arrays: Tensor) -> None:
             c.baddbmm_(a, b, alpha=adds_with)
 
 
-def _long_sum(run: int, runs: int, in_double: bool, adds_with: float | None, a: Tensor, b: Tensor, c: Tensor) -> None:
-    """Multiply in runs along the common axis, so many at a time, and add up their products in double precision."""
-    inner = a.shape[-1]
-    in_whole_runs = inner - inner % run
-    total = None
-    for start, stop in itertools.pairwise(dict.fromkeys([*range(0, in_whole_runs, run * runs), in_whole_runs, inner])):
-        length = min(run, stop - start)
+def _long_sum(runs: _Runs, adds_with: float | None, a: Tensor, b: Tensor, c: Tensor) -> None:
+    """Multiply in runs along the common axis, and add up their products in double precision."""
+
+    def sum_over(start: int, stop: int) -> Tensor:
+        length = min(runs.length, stop - start)
         left = a[..., start:stop].unflatten(-1, (-1, length)).movedim(-2, -3)
         right = b[..., start:stop, :].unflatten(-2, (-1, length))
-        products = left.double() @ right.double() if in_double else left @ right
-        part = products.sum(-3, dtype=torch.float64)
-        total = part if total is None else total.add_(part)
-    assert total is not None
+        products = left.double() @ right.double() if runs.in_double else left @ right
+        return products.sum(-3, dtype=torch.float64)
+
+    inner = a.shape[-1]
+    end_of_whole_runs = inner - inner % runs.length
+    starts = range(0, end_of_whole_runs, runs.length * runs.at_once)
+    ends = sorted({*starts, end_of_whole_runs, inner})  # A last, shorter run gets a call of its own.
+    total = reduce(Tensor.add_, itertools.starmap(sum_over, itertools.pairwise(ends)))
     if adds_with is None:
         c.copy_(total)
     else:
@@ -118,7 +157,8 @@ def combine(operation: Combine, *arrays: Tensor) -> None:
         second = second if weight == 1 else weight * second
         for weight, term in others:
             second = torch.add(second, term, alpha=weight)
-        (torch.div if operation.divides else torch.mul)(total, second, out=out)
+        join = torch.div if operation.divides else torch.mul
+        join(total, second, out=out)
     elif total is not out:
         out.copy_(total)
 
