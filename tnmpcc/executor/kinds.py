@@ -52,6 +52,11 @@ def dense(array: Any) -> Any:
     return array.contiguous() if is_tensor(array) else np.ascontiguousarray(array)
 
 
+def copied(array: Any) -> Any:
+    """Return a copy of an array, on the same device."""
+    return array.clone() if is_tensor(array) else array.copy()
+
+
 def permuted(array: Any, axes: Sequence[int]) -> Any:
     """Return a view of an array with its axes in this order."""
     return array.permute(axes) if is_tensor(array) else array.transpose(axes)

@@ -81,6 +81,14 @@ class Amplitudes(dict[Any, Any]):
         for block, theirs in zip(self.arrays(), other.arrays(), strict=True):
             kinds.add_multiple(block, factor, theirs)
 
+    def copied(self) -> Amplitudes:
+        """Return the same amplitudes in new arrays, which may be changed in place."""
+        return self.map(kinds.copied)
+
+    def zeros(self) -> Amplitudes:
+        """Return zeros in blocks of the same shapes and kinds as these."""
+        return self.map(lambda block: kinds.zeros(block.shape, like=block))
+
     def on_host(self) -> Amplitudes:
         """Return the same amplitudes in NumPy's arrays."""
         return self.map(kinds.on_host)

@@ -18,9 +18,10 @@ LONG_VECTOR = 10_000
 
 
 class _Iterate(NamedTuple):
-    """The point x + step that an iteration leads to, and that step. The difference of two is one of these too."""
+    """What DIIS remembers of one iteration, or the difference between two iterations."""
 
     target: Amplitudes
+    """The iteration leads to this point, which is x + step."""
     step: Amplitudes
 
 
@@ -51,7 +52,7 @@ class DIIS:
     def extrapolate(self) -> Amplitudes:
         """Return the combination of the targets so far whose step is expected to be shortest."""
         assert self._last is not None
-        result = self._last.target * 1.0
+        result = self._last.target.copied()
         if self._differences:
             # Each difference counts as if its step had length one.
             lengths = np.sqrt(self._gram.diagonal())

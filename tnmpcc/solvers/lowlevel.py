@@ -172,7 +172,7 @@ class LowLevelSolver:
         arrays |= spectrum.exponentials(points)
 
         (free_doubles,) = advance(arrays)
-        amplitudes = free_doubles | system.with_doubles_on_device(amplitudes)
+        amplitudes = free_doubles | amplitudes
         shift = method.symmetrized(amplitudes.only(free_doubles) - free_doubles)
         multipliers = self._hold(shift, partial(self._response, arrays, len(points)), spectrum, accuracy)
         arrays |= multipliers.keyed(method.multipliers)

@@ -223,7 +223,7 @@ class MacroSolver:
     def _refuse_excited_root(self) -> None:
         if self.largest_double < LARGE_DOUBLE:
             return
-        singles = self.amplitudes.only(self.system.method.singles) * 0.0
+        singles = self.system.zero_singles()
         large_doubles = self._doubles_of(self.amplitudes).map(lambda x: x * (abs(x) >= LARGE_DOUBLE))
         if max(self._high_level.energies(singles | large_doubles)) > 0:
             raise Diverged(

@@ -80,7 +80,8 @@ class Solution:
         system.baseline = self._baseline
         if system.correction:
             system.correct_at(self.amplitudes)
-        return LowLevelSolver(system).evaluate_at(self.amplitudes, Accuracy(inf, holding=1e-10))
+        amplitudes = system.with_doubles_on_device(self.amplitudes)
+        return LowLevelSolver(system).evaluate_at(amplitudes, Accuracy(inf, holding=1e-10))
 
     def converged(self) -> Converged:
         """Return the solution as the derivatives take it."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from math import inf
 
 import numpy as np
 
@@ -36,16 +35,17 @@ def conjugate_gradients(
 
     SciPy's solver would take the arrays off their device.
     """
-    solution = wanted * 0.0
-    left = wanted * 1.0
-    direction = solution
-    last_overlap = inf
+    solution = wanted.zeros()
+    left = wanted.copied()
+    direction = None
+    last_overlap = 0.0
     for _ in range(MOST_GRADIENT_STEPS):
         if left.norm() < tolerance:
             return solution
         step = left * inverse_diagonal
         overlap = left.dot(step)
-        step.add_multiple(overlap / last_overlap, direction)
+        if direction is not None:
+            step.add_multiple(overlap / last_overlap, direction)
         direction = step
         image = operator(direction)
         length = overlap / direction.dot(image)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,8 @@ class BoundStage:
     planned: Planned
     executor: BaseExecutor
     backend: Backend = NUMPY
-    leaves_doubles: bool = False
-    """Whether the outputs with four axes are the back end's arrays. All others are NumPy's."""
+    left_on_device: Container[Any] = ()
+    """The outputs with these keys are given as the back end's arrays. All others are NumPy's."""
 
     def start(
         self, precision: int = DOUBLE, points: int | None = None, progress: Callable[[float], None] | None = None
@@ -54,12 +55,15 @@ class BoundStage:
             found = iter(evaluation.advance(layout.for_plan(arrays) if layout is not None else arrays))
             unpacked = layout.from_plan if layout is not None else lambda array, _: array
             groups = [Amplitudes({key: unpacked(next(found), x) for key, x in group.items()}) for group in next(phases)]
-            return [group.map(self._delivered) for group in groups]
+            return [Amplitudes((key, self._delivered(key, x)) for key, x in group.items()) for group in groups]
 
         return advance
 
-    def _delivered(self, output: Any) -> Any:
-        if self.leaves_doubles and len(output.shape) == 4:
+    def _delivered(self, key: Any, output: Any) -> Any:
+        """Return an output, or each fragment's block of it, as the kind of array that the caller wants."""
+        if isinstance(output, Amplitudes):
+            return output.map(partial(self._delivered, key))
+        if key in self.left_on_device:
             return self.backend.put(output, float)
         return self.backend.fetch(output) if is_tensor(output) else output
 
@@ -110,8 +114,10 @@ class Runner:
 
     def _on_the_device(self, arrays: Arrays, plan: Plan) -> Arrays:
         """Return a plan's constants as the back end's arrays. Those that are streamed stay where they are."""
+        if not self.backend.device:
+            return arrays
         moved = dict(arrays)
-        for tensor in plan.constants - plan.streamed if self.backend.device else ():
+        for tensor in plan.constants - plan.streamed:
             key = plan.inputs[tensor]
             if isinstance(arrays.get(key), np.ndarray):
                 moved[key] = copy_on(self.backend, arrays[key], f"f{plan.entry_bytes}")

@@ -140,13 +140,14 @@ class System:
     def bind(self, name: str, fragment: int | None = None, constants: Arrays | None = None) -> BoundStage:
         """Return a stage that is bound to its constants for as long as the caller keeps it."""
         bound = self.runner.bind(self.plans.planned[name], self.arrays if constants is None else constants, fragment)
-        return replace(bound, leaves_doubles=True)
+        return replace(bound, left_on_device=self.method.doubles)
 
     def on_device(self, array: Any) -> Any:
         """Return an array as one of the back end's, which is where the solvers keep the doubles."""
         return self.runner.backend.put(array, float)
 
     def with_doubles_on_device(self, amplitudes: Amplitudes) -> Amplitudes:
+        """Return amplitudes from outside the iterations as the solvers keep them. The singles stay NumPy's."""
         return amplitudes | amplitudes.only(self.method.doubles).map(self.on_device)
 
     def release(self) -> None:
