@@ -160,6 +160,7 @@ def _shared_lock(path: Path) -> Iterator[IO[bytes]]:
 def _writing_process(path: Path) -> str | None:
     """Return the number of another process that has the file open for writing without a lock, if Linux shows one.
 
+    HDF5 takes no lock under HDF5_USE_FILE_LOCKING=FALSE, which is common on clusters, so only /proc tells of one.
     A program that has merely made a temporary file holds it open too. So this process and an empty file do not count.
     """
     if not os.path.getsize(path):

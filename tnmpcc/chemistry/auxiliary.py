@@ -23,7 +23,8 @@ from .library import LIBRARY_ERRORS, load_basis, without_polarization
 
 SMALLEST_PIVOT = 1e-10
 """Below this, rounding decides whether the metric has a Cholesky factor, and what its last rows are."""
-COLUMNS_AT_ONCE = 768
+COLUMNS_AT_ONCE = 512
+"""A thread applies the metric to so many columns at a time."""
 
 
 def default_auxbasis(mol: Any, *, for_correlation: bool) -> dict[str, Any]:

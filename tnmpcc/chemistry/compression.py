@@ -85,7 +85,9 @@ def compressed(
         (tables,) = tables_of(whole.mol, whole.auxmol, [domain], 0.8 * spare_bytes, whole.backend)
         spare_bytes -= sum(table.nbytes for table in tables if isinstance(table, np.ndarray))
     values, vectors = _natural_functions(whole, domain, tables, spare_bytes)
-    metric = whole.metric.compressed(vectors[:, : max(count_above(values, least), 1) if count is None else count])
+    if count is None:
+        count = max(count_above(values, least), 1)
+    metric = whole.metric.compressed(vectors[:, :count])
     del vectors
     if whole.cluster:
         return replace(whole, metric=metric)
@@ -122,8 +124,6 @@ def _natural_functions(
 def _fitted(metric: Metric, table: Table, on_disk: bool, spare_bytes: float, backend: Backend) -> Table:
     """Return a new table of J[Q,pq] from one of (P|pq)."""
     out = new_table((len(metric), table.shape[1]), on_disk=on_disk)
-    inverse_root = backend.put(metric.inverse_root, float)
     for cut, strip in strips(table, spare_bytes):
-        fitted = backend.multiply(inverse_root, backend.put(strip, float))
-        write_strip(out, cut, backend.fetch(fitted))
+        write_strip(out, cut, backend.fetch(metric.fit(strip, backend)))
     return out

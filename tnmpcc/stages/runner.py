@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Container, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -25,6 +25,14 @@ from .plans.stage import Planned
 Arrays = Mapping[Any, Any]
 Advance = Callable[[Arrays], list[Amplitudes]]
 """Such a function takes the inputs that the next phase is the first to need, and returns its groups of outputs."""
+
+
+@contextmanager
+def timing(timings: dict[str, float], name: str) -> Iterator[None]:
+    """Return a context that adds its seconds to the entry of this name."""
+    started = time.perf_counter()
+    yield
+    timings[name] = timings.get(name, 0.0) + time.perf_counter() - started
 
 
 @dataclass
@@ -87,11 +95,9 @@ class Runner:
     _executors: dict[tuple[str, int | None], Executor] = field(default_factory=dict)
     """Each stage's last executor is kept without its arrays, so that a stage is lowered only once."""
 
-    @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
+    def timing(self, name: str) -> AbstractContextManager[None]:
+        """Return a context whose time counts for the part of this name."""
+        return timing(self.timings, name)
 
     def bind(self, planned: Planned, constants: Arrays, fragment: int | None = None) -> BoundStage:
         """Return a stage that is ready to run on these constants. A stage for each fragment needs that one's number."""

@@ -24,11 +24,10 @@ from ..stages.budget import MB, Budget, NotEnoughMemory, enough_for
 from ..stages.journal import Journal
 from ..stages.mean_field import budget_of, reference_of
 from ..stages.options import Options
-from ..stages.runner import Runner
+from ..stages.runner import Runner, timing
 from ..stages.sizing.estimate import Counts
 from ..stages.sizing.outline import ample_bytes, outline
 from ..stages.sizing.refusals import QUICK_STEP, too_large, too_large_as_estimated
-from . import errors
 from .domains import TileInput, input_bytes, mp2_and_tiles
 from .estimate import LESS_MEMORY, Estimate, largest_of
 from .finished import FinishedTiles, StoredTiles
@@ -104,7 +103,7 @@ class TiledCalculation:
                 if not tile.work:
                     self.finished.add(TileResult(tile.number, tile.atoms))
             if waiting := [tile for tile in missing if tile.work]:
-                with Runner(timings=self.timings).timing("tiles"):
+                with timing(self.timings, "tiles"):
                     self._solve(waiting, cluster, observer)
         earlier = [number for number in self.finished.of_earlier_release() if number in wanted]
         if 0 < len(earlier) < len(wanted):
@@ -191,7 +190,7 @@ class TiledCalculation:
             for result in solved, *copies:
                 self.finished.add(result)
                 state = {
-                    "tile": self._with_error(result),
+                    "tile": self.finished.results[result.number],
                     "done": self._done,
                     "total": total,
                     "seconds_left": seconds_left,
@@ -206,15 +205,10 @@ class TiledCalculation:
         source = f"{result.seconds:.1f} s" if result.image_of is None else f"equal to tile {result.image_of}"
         self.journal.log.info("%s: %s, %s, %s; %s", _name(self.reference, result), outcome, sizes, source, progress)
 
-    def _with_error(self, result: TileResult) -> TileResult:
-        return replace(result, error=errors.part_of(result, self.settings.thresholds))
-
     def _result(self, results: list[TileResult]) -> TiledResult:
         reasons = [f"{_name(self.reference, result)}: {result.reason}" for result in results if result.reason]
         e_mp2 = self.finished.e_mp2 or 0.0
-        return TiledResult(
-            self.reference.energy, e_mp2, list(map(self._with_error, results)), "; ".join(reasons) or None, self.timings
-        )
+        return TiledResult(self.reference.energy, e_mp2, results, "; ".join(reasons) or None, self.timings)
 
     def tell(self, result: TiledResult) -> None:
         """Log the energies of a result, and warn of tiles that are doubtful or have not converged."""

@@ -28,10 +28,7 @@ from .settings import Settings, scale_of
 FITTING_POPULATION = 10
 """An atom lends its fitting functions if the domain's population on it is above this times the threshold's root."""
 SAME_OCCUPATIONS = 2e-6, 2e-4
-"""Tiles are equal if their occupations differ by a smaller part than `conv_tol` in Eh, taken within these limits.
-
-Their gains then differ by about a fiftieth of that. The upper limit lets coordinates with four decimals pass.
-"""
+"""Two tiles count as equal if their occupations agree to the part `conv_tol`, which is kept within these limits."""
 DRAWING_MATRICES = 16
 """Drawing one tile's orbitals takes about so many matrices over the basis functions."""
 
@@ -56,7 +53,7 @@ class TileInput:
     def work(self) -> int:
         """A number that is roughly in proportion to the tile's time. It is zero if the fragment has no amplitudes."""
         (counts,) = self.partition.counts
-        return has_amplitudes(counts) * _singles(counts) * _singles(self.partition.sizes)
+        return _singles(counts) * _singles(self.partition.sizes) if has_amplitudes(counts) else 0
 
     def is_image_of(self, other: TileInput, conv_tol: float) -> bool:
         """Return whether a symmetry of the molecule and of its mean field makes this tile equal to the other.

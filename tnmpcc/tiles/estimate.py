@@ -70,10 +70,9 @@ class Estimate:
         """Return the sizing of MP2's pass and of the largest tile."""
         return self._sizing(_largest, lean)
 
-    def refuse_early(self, *, on_workers: bool) -> None:
-        """Refuse a run that cannot fit in this process. What runs on workers is judged there."""
-        plan: Any = (lambda *_: None) if on_workers else outline
-        refuse_early(self.counts.mf, self.largest, self.counts.options, LESS_MEMORY, plan)
+    def refuse_early(self, client: Any) -> None:
+        """Refuse a run that cannot fit in this process, which with a Dask client has only the SCF to do."""
+        refuse_early(self.counts.mf, self.largest, replace(self.counts.options, client=client), LESS_MEMORY)
 
     def report(self, *, may_raise_cap: bool = False) -> CostReport:
         """Return the costs of MP2's pass and of all tiles, each taken to be of the mean cost."""

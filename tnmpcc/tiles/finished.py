@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isclose
 from typing import Any, ClassVar
 
@@ -15,6 +15,7 @@ from ..chemistry.orbitals.partition import Partition
 from ..chemistry.reference import Reference
 from ..solvers.records.checkpoint import Checkpoint, Subject
 from ..stages.options import Options
+from . import errors
 from .settings import Settings
 from .tile import TileResult
 
@@ -72,6 +73,7 @@ class FinishedTiles:
     ):
         self._checkpoint = checkpoint
         self._triples = settings.triples
+        self._thresholds = settings.thresholds
         self._tolerances = [float(options.conv_tol), float(options.conv_tol_normt)]
         subject = Subject.of(reference, {side.key: side.coefficients for side in partition.sides})
         record = {"atoms": list(map(list, settings.groups)), "thresholds": list(settings.thresholds), "runs": []}
@@ -108,10 +110,11 @@ class FinishedTiles:
 
     def add(self, result: TileResult) -> None:
         """Keep the result of a tile, and store it if it has converged."""
-        self.results[result.number] = result
+        self.results[result.number] = self._with_error(result)
         if not result.converged:
             return
-        entry = {"result": vars(result), "tolerances": self._tolerances, "triples": self._triples}
+        fields = {name: value for name, value in vars(result).items() if name != "error"}
+        entry = {"result": fields, "tolerances": self._tolerances, "triples": self._triples}
         self._run["tiles"][str(result.number)] = entry
         if self._run not in self._contents.record["runs"]:
             self._contents.record["runs"].append(self._run)
@@ -147,5 +150,11 @@ class FinishedTiles:
             has_triples = entry["triples"] == self._triples and is_complete
             if np.less_equal(entry["tolerances"], self._tolerances).all() and (has_triples or self._triples is None):
                 fields = entry["result"] | {"atoms": tuple(entry["result"]["atoms"])}
-                found[fields["number"]] = TileResult(**(fields if has_triples else fields | _WITHOUT_TRIPLES))
+                if not has_triples:
+                    fields |= _WITHOUT_TRIPLES
+                found[fields["number"]] = self._with_error(TileResult(**fields))
         return found
+
+    def _with_error(self, result: TileResult) -> TileResult:
+        """Return a result with its estimated error. That is not stored, since it depends on whether (T) is wanted."""
+        return replace(result, error=errors.part_of(result, self._thresholds))

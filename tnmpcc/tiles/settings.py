@@ -36,7 +36,7 @@ ENERGY_PER_OCCUPATION = 10
 AUXILIARY_PER_OCCUPATION = 1e-2 / 3e-6
 """A natural auxiliary function is kept if its eigenvalue, in Eh, is above this multiple of the domain's threshold."""
 COARSEST = 1e-4
-"""The tolerances and the auxiliary functions follow the thresholds only as far as this one."""
+"""A higher threshold than this gets the same tolerances and auxiliary functions as this one does."""
 FULL_WEIGHT = 2.0
 """A tile with fewer electron pairs than this has smaller occupations, and gets thresholds in proportion."""
 LEAST_SCALE = 0.25

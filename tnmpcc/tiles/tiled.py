@@ -220,7 +220,7 @@ class Tiled(Face):
         """Refuse all that can be seen to fail without an SCF."""
         scratch.directory()
         basis.check_cores(self._scf.mol)
-        self._estimate(settings, options).refuse_early(on_workers=self.client is not None)
+        self._estimate(settings, options).refuse_early(self.client)
 
     def _repeat(self, last: _Inputs, triples: float) -> None:
         """Run the last calculation again for another (T), in the present memory and with the present log."""

@@ -16,7 +16,7 @@ from ..stages.sizing.outline import plan_in_orbitals
 from ..stages.system import System
 
 COARSER = 10 / 3
-"""The second set has so many times the threshold. Its (T) then takes about a tenth of the time."""
+"""The second set has so many times the threshold."""
 POWER = 0.8
 """What (T) lacks goes as this power of what MP2's share lacks."""
 MOST_STEPS = 2

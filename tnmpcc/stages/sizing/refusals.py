@@ -36,8 +36,6 @@ SCF_REMAINS = 40 * MB
 
 Estimator = Callable[[Lean], Sizing]
 """Such a function estimates the sizing of one calculation."""
-Planner = Callable[[Sizing, Options, Budget], Any]
-"""Such a function plans the stages that run in this process."""
 
 
 def too_large(
@@ -48,16 +46,10 @@ def too_large(
 
 
 def too_large_as_estimated(
-    error: NotEnoughMemory,
-    estimator: Estimator,
-    options: Options,
-    budget: Budget,
-    mf: Any,
-    advice: str = "",
-    plan: Planner = outline,
+    error: NotEnoughMemory, estimator: Estimator, options: Options, budget: Budget, mf: Any, advice: str = ""
 ) -> MemoryLimitError:
     """Return the refusal of a calculation whose sizes are not yet known, with a figure for the largest to expect."""
-    attempt = partial(plan, estimator(Lean.LARGE), options)
+    attempt = partial(outline, estimator(Lean.LARGE), options)
     advice = f"The figure allows for the largest sizes that the orbitals may turn out to have. {advice}"
     return refusal(THIS_CALCULATION, budget, enough_for(attempt, with_scf(budget, mf), error, QUICK_STEP), advice)
 
@@ -80,7 +72,7 @@ def budget_for(sizing: Sizing, options: Options) -> Budget:
     return Budget.read(options.max_memory, options.wished_backend, price_of(whole.orbitals, whole.auxiliary))
 
 
-def refuse_early(mf: Any, estimator: Estimator, options: Options, advice: str, plan: Planner = outline) -> None:
+def refuse_early(mf: Any, estimator: Estimator, options: Options, advice: str) -> None:
     """Refuse a calculation that will not fit even if its sizes turn out small, before the SCF and before any MP2.
 
     Plans are made only if the memory is tight. The run's own, for the true sizes, have the last word.
@@ -95,9 +87,11 @@ def refuse_early(mf: Any, estimator: Estimator, options: Options, advice: str, p
             _check_scf(mf, budget)
         is_tight = ample_bytes(least) > budget.free_bytes
         if is_tight and options.client is None and has_amplitudes(least.iterations.orbitals):
-            plan(least, options, budget)
+            outline(least, options, budget)
     except NotEnoughMemory as error:
-        raise too_large_as_estimated(error, estimator, options, budget, mf, advice, plan) from None
+        if options.client is not None:  # What runs on the workers is judged there.
+            raise too_large(error, partial(_check_scf, mf), budget, mf, QUICK_STEP, advice) from None
+        raise too_large_as_estimated(error, estimator, options, budget, mf, advice) from None
     if shortage := scratch.shortage(scf_integrals.WHAT, scf_integrals.file_sizes(mf) if mf.mo_coeff is None else []):
         raise MemoryLimitError(shortage)
 
