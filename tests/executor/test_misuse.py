@@ -2,6 +2,7 @@
 
 import random
 
+import dask.array
 import numpy as np
 import pytest
 from molecules import df_mp2, mean_field
@@ -42,6 +43,7 @@ def test_plain_meanings_work():
         (lambda: optimize(PRODUCT, sizes={N: 5.5}), "counts or ranges"),
         (lambda: optimize(PRODUCT, sizes={N: 5}, max_bytes="1GB"), "number of bytes"),
         (lambda: Executor(optimize(PRODUCT, sizes={N: 5})).run([MATRIX, VECTOR]), "as a dict"),
+        (lambda: Executor(optimize(PRODUCT, sizes={N: 5})).run({A: dask.array.eye(5), v: VECTOR}), "is a dask.Array"),
         (lambda: CostReport(PRODUCT), "takes a plan"),
         (lambda: draw(optimize(PRODUCT, define("z", [i], v[i]), sizes={N: 5})), "Draw each"),
     ],

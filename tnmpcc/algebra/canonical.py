@@ -20,6 +20,8 @@ _Numbering = tuple[int, tuple[Index, ...], int]
 
 
 class Canonical(NamedTuple):
+    """The form of a network that does not depend on the names of its indices, or on the order of its factors."""
+
     key: tuple
     """Two networks have equal keys exactly when they are the same up to renaming and symmetry."""
     indices: tuple[Index, ...]

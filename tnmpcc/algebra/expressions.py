@@ -104,6 +104,8 @@ class Tensor(Declared):
 
 
 class Term(NamedTuple):
+    """A number times a product of tensors."""
+
     coefficient: float
     factors: tuple[Access, ...]
 

@@ -75,7 +75,7 @@ class SpinBlocks:
         with self._lock:
             if (space, spin) not in self._spaces:
                 self._spaces[space, spin] = Space(
-                    space.symbol + "_" * ("_" not in space.symbol) + spin,
+                    space.symbol + spin if "_" in space.symbol else f"{space.symbol}_{spin}",
                     " ".join(letter + ARROWS[spin] for letter in space.letters),
                     grows=space.grows,
                     parent=space.parent and self.space(space.parent, spin),

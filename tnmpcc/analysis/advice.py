@@ -63,4 +63,6 @@ def _gain_of_a_domain(orbitals: WorkingOrbitals, plans: Plans) -> float:
     in_domain = setup_price(model.resized(domain), on_disk=False)
     in_domain += plans.price * shares[0] * shares[1] ** 1.5 * shares[2]
     has_densities = any(x.density is not None for x in fragments)
-    return (now + has_densities * mp2_price(model, passes=1)) / (in_domain + mp2_price(model, passes=3))
+    if has_densities:
+        now += mp2_price(model, passes=1)
+    return now / (in_domain + mp2_price(model, passes=3))

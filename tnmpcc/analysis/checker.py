@@ -66,11 +66,12 @@ def check_forms(system: System) -> CheckReport:
     for key, rule in model.forms.pair_rules.items():
         whole = evaluate(rule, exact)
         (first, second) = key.split("|")
-        swaps = (
-            [(1, 0, 2, 3)] * (first[0] == first[1])
-            + [(0, 1, 3, 2)] * (second[0] == second[1])
-            + [(2, 3, 0, 1)] * (first == second)
-        )
+        holds = {
+            (1, 0, 2, 3): first[0] == first[1],
+            (0, 1, 3, 2): second[0] == second[1],
+            (2, 3, 0, 1): first == second,
+        }
+        swaps = [swap for swap in holds if holds[swap]]
         left = exact[method.integrals[first]]
         right = exact[method.integrals[second]]
         error = relative_error(whole, np.tensordot(left, right, (0, 0)))

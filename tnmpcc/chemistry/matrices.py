@@ -71,7 +71,7 @@ class Matrix:
         return values[::-1], vectors[:, ::-1]
 
     def power(self, exponent: float, chosen: np.ndarray | None = None) -> Matrix:
-        """Raise the chosen eigenvalues to a power, and zeroes the others. The exponent zero gives a projector."""
+        """Raise the chosen eigenvalues to a power, and set the others to zero. The exponent zero gives a projector."""
         values = self.eigen[0]
         chosen = values > NULL if chosen is None else chosen
         safe = np.where(chosen, values, 1.0)
@@ -96,7 +96,7 @@ class Matrix:
 
 
 def pass_back(slopes: Mapping[Matrix, np.ndarray]) -> None:
-    """Take the slopes by some results, and adds what follows from them to the `slope` of each leaf."""
+    """Take the slopes by some results, and add what follows from them to the `slope` of each leaf."""
     pending = dict(slopes)
     while pending:
         latest = max(pending, key=lambda matrix: matrix.serial)

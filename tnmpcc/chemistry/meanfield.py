@@ -72,7 +72,8 @@ def check_solution(mf: Any, allow_unconverged: bool) -> None:
     """Refuse a solution that cannot be used."""
     whole = (0, 1) if isinstance(mf, scf.uhf.UHF) else (0, 1, 2) if is_open(mf) else (0, 2)
     if not np.isin(mf.mo_occ, whole).all():
-        raise InputError(f"the mean field has fractional{' or single' * (not is_open(mf))} occupations. {_WAY_OUT}")
+        kind = "fractional" if is_open(mf) else "fractional or single"
+        raise InputError(f"the mean field has {kind} occupations. {_WAY_OUT}")
     if not (allow_unconverged or is_solved(mf)):
         raise ConvergenceError(
             "the mean field is not converged. Converge it (max_cycle, level_shift, newton()), "

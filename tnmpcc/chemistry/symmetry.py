@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 
 
 class Operation(NamedTuple):
+    """A rotation or reflection that maps a molecule onto itself."""
+
     rotation: np.ndarray
     """It turns a column vector about the centre of the atoms, and may reflect it."""
     images: np.ndarray

@@ -121,7 +121,8 @@ def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str
     if about["auxbasis"]:
         details.append(f"auxiliary basis {about['auxbasis']}")
     yield "basis", "; ".join([about["basis"], *details])
-    frozen = f"frozen core of {about['frozen']} orbital{'s' * (about['frozen'] != 1)}"
+    orbitals = "orbital" if about["frozen"] == 1 else "orbitals"
+    frozen = f"frozen core of {about['frozen']} {orbitals}"
     yield "core", frozen if about["frozen_core"] else "not frozen: all electrons are correlated"
     if isinstance(cc, Tiled):
         yield "fragments", f"{len(about['fragment'])} tiles, with natural orbitals above {about['natural']:g}"

@@ -60,6 +60,8 @@ class Gradients(GradientsBase):
 
 
 class GradientScanner(lib.GradScanner, Gradients):
+    """A function from a geometry to its energy and its gradient, as geometry optimizers take it."""
+
     def __init__(self, gradients: Gradients):
         self.__dict__.update(vars(gradients), base=gradients.base.as_scanner())
 

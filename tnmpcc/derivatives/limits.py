@@ -89,7 +89,8 @@ def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
             yield "GTH pseudopotentials. Use an ECP."
         if getattr(mf, "only_dfj", False):
             yield "a mean field that fits only its Coulomb matrix (only_dfj)"
-    for name in _IN_RESPONSE + _IN_GRADIENT * (wanted is Derivative.NUCLEAR):
+    names = _IN_RESPONSE + _IN_GRADIENT if wanted is Derivative.NUCLEAR else _IN_RESPONSE
+    for name in names:
         if not (home := getattr(getattr(mf, name), "__module__", None) or "your own code").startswith(_PLAIN):
             yield f"a mean field whose {name} is that of {home}"
 

@@ -17,6 +17,8 @@ MOST_VECTORS = 25
 
 
 class LinearSolver(NamedTuple):
+    """An iterative solver for the linear equations of the multipliers and of the response."""
+
     tolerance: float
     """A solve ends when the norm of its step is below this."""
     most_steps: int

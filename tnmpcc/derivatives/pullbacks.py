@@ -23,6 +23,8 @@ ORDERING_SHARE = 0.4
 
 
 class Adjoint(NamedTuple):
+    """A stage's plan, with the plan that takes slopes by its outputs back to its inputs."""
+
     forward: Planned
     backward: Planned
     weights: list[list[dict[Any, Tensor]]]
@@ -90,6 +92,8 @@ def too_little_memory(budget: Budget, missing_bytes: float) -> MemoryLimitError:
 
 
 class Pullback(NamedTuple):
+    """An adjoint that is bound to its arrays."""
+
     adjoint: Adjoint
     bound: BoundStage
 

@@ -86,7 +86,8 @@ def check_formula(
     scale = abs(executor.run(arrays)[0])
     first, second = executor.run(arrays | {x: v * signs.choice([-1, 1], len(v)) for x, v in probes.items()})
     if abs(first - sign * second) > ASYMMETRY * (abs(first) + abs(second)) + 1e-12 * scale:
+        kind = "symmetry" if sign > 0 else "antisymmetry"
         raise NetworkError(
-            f"{definition.formula} lacks the {'anti' * (sign < 0)}symmetry {permutation} that it must have. Add the "
+            f"{definition.formula} lacks the {kind} {permutation} that it must have. Add the "
             "permuted terms to the formula or, if the symmetry is your own declaration, drop it."
         )

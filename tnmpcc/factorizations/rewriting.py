@@ -22,6 +22,8 @@ from .protocol import Factorization, Form, JointFactorization, groups_of
 
 
 class OfSpin(NamedTuple):
+    """The forms of one spin's blocks, which a factorization has declared as if for a closed shell."""
+
     forms: Forms
     counterparts: Mapping[Any, Any]
     """A space or tensor of those forms maps to the one that stands for it in the equations, if they differ."""

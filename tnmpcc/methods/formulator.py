@@ -25,6 +25,8 @@ def together(rewrite: Callable[[list[Definition]], Sequence[Definition]], *group
 
 @dataclass(frozen=True)
 class Formulator:
+    """A method with the choices that change its equations. Each stage gets its outputs from one."""
+
     method: Method
     forms: Forms
     factor_stages: frozenset[str] = frozenset(["environment"])
@@ -38,8 +40,11 @@ class Formulator:
     @property
     def occasions(self) -> tuple[When, ...]:
         """The occasions whose stages the calculation's iterations and its energy need."""
-        local = When.LOCAL_ENERGY, *[When.LOCAL_WITHOUT_DOMAIN] * (not self.has_domain)
-        return When.ALWAYS, *(local if self.is_local else [When.WHOLE_ENERGY])
+        if not self.is_local:
+            return When.ALWAYS, When.WHOLE_ENERGY
+        if self.has_domain:
+            return When.ALWAYS, When.LOCAL_ENERGY
+        return When.ALWAYS, When.LOCAL_ENERGY, When.LOCAL_WITHOUT_DOMAIN
 
     @cached_property
     def is_corrected(self) -> bool:

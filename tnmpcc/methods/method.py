@@ -265,7 +265,7 @@ class Method(Declared):
     @_made_once
     def multipliers(self) -> dict[str, Tensor]:
         meaning = "what holds the fragment's doubles at their values"
-        suffixes = {name: f"_{name}" * (len(self.doubles) > 1) for name in self.doubles}
+        suffixes = {name: f"_{name}" if len(self.doubles) > 1 else "" for name in self.doubles}
         return {name: self._fragment_input(f"Λ{x}", self.tensors[name], meaning) for name, x in suffixes.items()}
 
     def stacker(self) -> Stacker:

@@ -27,6 +27,8 @@ THREADED_EIGENVECTORS = 1000
 
 
 class Spectrum:
+    """The eigenvalues and eigenvectors of each side's Fock matrix."""
+
     def __init__(self, method: Method, fock: Mapping[Space, np.ndarray]):
         if not all(np.isfinite(matrix).all() for matrix in fock.values()):
             raise Diverged("the Fock matrix is no longer finite")

@@ -64,12 +64,14 @@ class Loop:
         assert self.blocks
         if self.span is not None:
             return f"for each of {self.blocks.count()} slices:"
-        mirrored = ", and their mirror images" * self.blocks.symmetric
+        mirrored = ", and their mirror images" if self.blocks.symmetric else ""
         return f"for each of {self.blocks.count()} blocks (slices of {len(self.blocks.spans)} indices){mirrored}:"
 
 
 @dataclass(frozen=True)
 class Phase:
+    """The loops that run between taking some inputs and giving some outputs."""
+
     loops: tuple[Loop, ...]
     outputs: tuple[Access, ...] = ()
     requests: tuple[Access, ...] = ()
@@ -90,6 +92,8 @@ class Ordering:
 
 @dataclass(frozen=True)
 class Storage:
+    """The place of an intermediate in memory, and its layout there."""
+
     order: Permutation
     """The axes lie in this order, from the largest stride to the smallest."""
     entries: int

@@ -18,6 +18,8 @@ OBJECTIVES = ("time", "scaling")
 
 @dataclass(frozen=True)
 class Problem:
+    """The sizes, the limits and the prices under which some equations are to be planned."""
+
     sizes: Sizes
     objective: Objective = "time"
     constants: frozenset[Tensor] = frozenset()

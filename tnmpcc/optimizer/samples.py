@@ -31,6 +31,5 @@ def show(*equations: Definition, **options: Any) -> None:
             if loop.blocks:
                 print(loop.heading)
             for step in loop.steps:
-                print(
-                    "once: " * (phase is plan.hoisted) + (f"  {step}  (over {step.over})" if step.cuts else str(step))
-                )
+                text = f"  {step}  (over {step.over})" if step.cuts else str(step)
+                print(f"once: {text}" if phase is plan.hoisted else text)

@@ -36,6 +36,8 @@ class Matmul:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Step:
+    """The computation of one tensor, with its place in any loop."""
+
     result: Access
     equation: str
     """The definition of this name was the first to need the step."""

@@ -136,7 +136,7 @@ class CostReport(Report):
         rows = []
         for equation in major:
             lines = [f"{equation['name']}: {_flops(equation)}", equation["formula"]]
-            dearest = max(equation["steps"], key=lambda step: step["flops"] * (not step["hoisted"]))
+            dearest = max(equation["steps"], key=lambda step: 0 if step["hoisted"] else step["flops"])
             if dearest["term"] and len({step["term"] for step in equation["steps"] if step["term"]}) > 1:
                 lines.append(f"dearest term: {dearest['term']}")
             lines.append("; ".join([_memory(equation), *_notes(equation["steps"])]))
@@ -167,7 +167,7 @@ def _row(label: str, records: list[Record], stage: Record) -> tuple[str, ...]:
 
 def _flops(record: Record) -> str:
     terms = record["flop_polynomial"].split(" + ")
-    return " + ".join(terms[:2] + ["…"] * (len(terms) > 2))
+    return " + ".join(terms if len(terms) <= 2 else [*terms[:2], "…"])
 
 
 def _memory(record: Record) -> str:

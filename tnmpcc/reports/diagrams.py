@@ -69,7 +69,7 @@ def draw(
     for graph, term in zip(graphs, terms, strict=True):
         graph.add_nodes_from((_TENSOR, position) for position in range(len(term.factors)))
     panels = [
-        _Panel(term, _layout(graph), "denominator: " * (number >= len(equation.terms)))
+        _Panel(term, _layout(graph), "" if number < len(equation.terms) else "denominator: ")
         for number, (term, graph) in enumerate(zip(terms, graphs, strict=True))
     ]
     rows = _rows(panels)

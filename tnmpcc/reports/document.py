@@ -18,10 +18,14 @@ FORMATS = ("terminal", "text", "markdown", "json", "latex", "html")
 
 
 class Heading(NamedTuple):
+    """The title of a part of a report."""
+
     text: str
 
 
 class Paragraph(NamedTuple):
+    """Running text in a report."""
+
     text: str
 
 
@@ -82,7 +86,8 @@ class Report(ABC):
 def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
     """Yield lines with their styles. The further lines of a table's first column run under its figures."""
     if not isinstance(block, Table):
-        yield from ((line, "bold" * isinstance(block, Heading)) for line in _wrapped(block.text, width, "", ""))
+        style = "bold" if isinstance(block, Heading) else ""
+        yield from ((line, style) for line in _wrapped(block.text, width, "", ""))
         return
     rows = [[_printable(cell) for cell in row] for row in (block.header, *block.rows)]
     widths = [max(len(row[column]) for row in rows) + 2 for column in range(1, len(block.header))]
@@ -91,7 +96,8 @@ def _console_lines(block: Block, width: int) -> Iterator[tuple[str, str]]:
     for number, (text, *figures) in enumerate(rows):
         label, *details = text.split("\n")
         first, *others = _wrapped(label, room, "", "  ") or [""]
-        yield first.ljust(room) + "".join(map(str.rjust, figures, widths)), "bold" * bool(details or not number)
+        style = "bold" if details or number == 0 else ""
+        yield first.ljust(room) + "".join(map(str.rjust, figures, widths)), style
         yield from ((line, "") for line in others)
         yield from ((line, "dim") for detail in details for line in _wrapped(detail, width, "    ", "        "))
         if not number:

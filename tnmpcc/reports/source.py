@@ -96,7 +96,9 @@ class _Writer:
             return self._array(operands[0])
         letters: dict[Index, str] = {}
         for index in indices_of(operands):
-            candidates = [index.name] * (index.name in set(string.ascii_letters)) + list(string.ascii_letters[::-1])
+            candidates = list(string.ascii_letters[::-1])
+            if index.name in candidates:
+                candidates.insert(0, index.name)
             letters[index] = next(letter for letter in candidates if letter not in letters.values())
         *inputs, output = ("".join(letters[x] for x in indices) for indices in (*(x.indices for x in operands), result))
         arrays = ", ".join(map(self._array, operands))

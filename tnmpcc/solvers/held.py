@@ -12,6 +12,8 @@ from ..stages.setup import Setup
 
 
 class HeldSizes(NamedTuple):
+    """The numbers of orbitals that a run has chosen, in the form in which a later run can be given them."""
+
     fragments: list[Fragment]
     domain: float | None
     """These two are values for the options of the same names, with counts in place of their thresholds."""

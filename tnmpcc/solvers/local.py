@@ -10,6 +10,8 @@ from ..stages.system import Baseline, System
 
 
 class LocalEnergy(NamedTuple):
+    """The local energy in its parts: MP2's energy, and the gain of each fragment."""
+
     mp2: float
     gains: list[float]
     opposite_spins: float | None

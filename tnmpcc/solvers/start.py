@@ -17,6 +17,8 @@ from ..stages.setup import Setup
 
 @dataclass(frozen=True)
 class Start:
+    """The singles and the doubles that a user has given."""
+
     singles: Sequence[np.ndarray]
     doubles: Sequence[np.ndarray]
     """Each has its blocks in PySCF's order, or none if it was not given."""

@@ -24,6 +24,8 @@ BySide = Mapping[Space, np.ndarray]
 
 
 class Bath(NamedTuple):
+    """The orbitals of one fragment's bath, and the Hamiltonian in them."""
+
     orbitals: BySide
     """Each side has the bath's orbitals as columns in the working orbitals, with the bath's own fragment first."""
     arrays: Arrays

@@ -80,7 +80,9 @@ class Budget:
 
     @property
     def backend(self) -> Backend:
-        return choose_backend(self.wish, self.price, self._left_bytes + NUMBA.own_bytes * self.is_numba_loaded)
+        """The back end for the wish. It is chosen as if numba were not loaded yet, so that no earlier run sways it."""
+        held_by_numba = NUMBA.own_bytes if self.is_numba_loaded else 0
+        return choose_backend(self.wish, self.price, self._left_bytes + held_by_numba)
 
     @property
     def free_bytes(self) -> float:

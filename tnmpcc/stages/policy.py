@@ -207,7 +207,8 @@ class Policy:
 
     def start_in_bath(self, high_level: Accuracy, largest_double: float) -> Accuracy:
         """Return the accuracy for the first solve of the bath's own problem, which starts from MP2's doubles."""
-        return high_level._replace(reduction=INNER_TOLERANCE, damping=DAMPING * (largest_double > WEAK_CORRELATION))
+        damping = DAMPING if largest_double > WEAK_CORRELATION else 0.0
+        return high_level._replace(reduction=INNER_TOLERANCE, damping=damping)
 
     def last(self) -> Accuracy:
         """Return the accuracy of the low-level solve that the energy is taken from."""

@@ -32,6 +32,8 @@ class Parts(NamedTuple):
 
 
 class Triples(NamedTuple):
+    """A tile's share of (T)."""
+
     energy: float
     extrapolated: float
     """This part of the energy lies beyond the larger set."""

@@ -34,6 +34,8 @@ class Block:
 
 @dataclass
 class BasisFile:
+    """The blocks of basis functions and the core potentials that a file holds, whatever its format."""
+
     blocks: list[Block]
     ecps: dict[str, list] = field(default_factory=dict)
     source: str = ""

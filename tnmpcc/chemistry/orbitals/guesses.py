@@ -29,7 +29,8 @@ def fragment_size(
     """
     real = {atom for atom in range(mol.natm) if mol.atom_charge(atom)}
     electrons = sum(_occupation(mol, function) for function in reference.functions)
-    electrons -= mol.charge * (reference.atoms == real)
+    if reference.atoms == real:
+        electrons -= mol.charge
     cut = nx.cut_size(bond_graph(mol), reference.atoms) if with_cut_bonds else 0
     occ = min(max(round((electrons + cut + excess) / 2), 0), len(reference.functions))
     return occ, min(len(reference.functions) + cut - occ, len(reference.functions))
@@ -107,7 +108,7 @@ class Neighbourhoods:
         self._distances = np.array([between[atoms].min(axis=0) for atoms in centres])
         for distances, group in zip(self._distances, groups, strict=True):
             distances[list(group)] = 0
-        cores = core_sizes(mol) * (not frozen_core)
+        cores = np.zeros(mol.natm, int) if frozen_core else core_sizes(mol)
         self._all_cores = int(cores.sum())
         self._own_cores = np.array([cores[list(group)].sum() for group in groups])
         """A correlated core orbital joins only its own group."""

@@ -123,6 +123,8 @@ class SideOrbitals:
 
 @dataclass(frozen=True)
 class Partition:
+    """The correlated orbitals of each side, divided among the fragments and the environment."""
+
     sides: Sequence[SideOrbitals]
     fragments: Sequence[Fragment]
     """The fragments are here as the user asked for them, one for each subspace of a side."""

@@ -30,6 +30,8 @@ Atom = tuple[str, tuple[float, float, float]]
 
 
 class Geometry(NamedTuple):
+    """The atoms of one frame of a file, with what its comment line says."""
+
     atoms: list[Atom]
     comment: Comment
 

@@ -19,6 +19,8 @@ M_MMAP_THRESHOLD = -3
 
 
 class Thresholds(NamedTuple):
+    """The two settings by which glibc's allocator gives memory back to the system."""
+
     trim: int
     """Free bytes at the end of the heap go back to the system from this amount on."""
     mmap: int

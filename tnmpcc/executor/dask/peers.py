@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 
 class Location(NamedTuple):
+    """The worker that holds a result, and the name under which another worker can ask for it."""
+
     address: str
     name: str
     """This is the result's key spelled backwards. Dask would take the key itself for a dependency, and send it."""

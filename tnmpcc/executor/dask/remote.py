@@ -112,6 +112,8 @@ def _again(executor: RemoteExecutor, inputs: list[Arrays], position: int) -> Sha
 
 
 class Attempt:
+    """One try at an evaluation on the workers that are there now."""
+
     def __init__(self, executor: RemoteExecutor, given: list[list[Any]]):
         self._executor = executor
         self._cluster = executor.cluster
@@ -175,7 +177,8 @@ class Attempt:
             worked = []
             for part in self._parts:
                 job = tasks.Job(stage, number, part, len(self._parts), executor.backend, self._cluster.worker_bytes)
-                known = gathered, distant, topic * (part == 0), *self._holdings(part)
+                own_topic = topic if part == 0 else ""  # Only the first worker tells of its progress.
+                known = gathered, distant, own_topic, *self._holdings(part)
                 worked.append(submit(part, tasks.work, executor.packed, job, *known))
             if round.read:
                 self._cluster.locate(worked)  # until all have read it, the last round's data must stay

@@ -43,6 +43,8 @@ class Sweep(NamedTuple):
 
 
 class Equations:
+    """The equations of one sweep of alternating least squares over a block of integrals."""
+
     def __init__(self, J: Tensor):
         self.rank = Space("R", "S T U")
         S, T, U = self.rank.indices("S T U")

@@ -32,6 +32,8 @@ MOST_INLINED_FACTORS = 40
 
 
 class Mode(enum.Enum):
+    """The ways in which a block of a definition can reach the terms that use it."""
+
     INLINE = "inlined where it is used"
     STORE = "stored, or taken from a larger stored block"
     WIDEN = "taken from the stored whole tensor"
@@ -39,6 +41,8 @@ class Mode(enum.Enum):
 
 @dataclass(frozen=True)
 class Choices:
+    """The mode of every block."""
+
     level: float
     """Blocks that grow faster than this power of the system size are inlined, unless listed in `modes`."""
     modes: Mapping[Access, Mode] = field(default_factory=dict)
@@ -64,6 +68,8 @@ class Assignment(NamedTuple):
 
 
 class Expansion(NamedTuple):
+    """The stored blocks that some choices lead to, in an order in which they can be computed."""
+
     assignments: list[Assignment]
     outputs: list[Access]
     affected: dict[Access, set[str]]
@@ -73,7 +79,7 @@ class Expansion(NamedTuple):
 
 
 class TooManyTerms(Exception):
-    pass
+    """Inlining has made a term into too many terms, or into too long a one."""
 
 
 def can_inline(block: Access) -> bool:

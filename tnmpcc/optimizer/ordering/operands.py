@@ -36,6 +36,8 @@ class Joined(NamedTuple):
 
 
 class Operands:
+    """The factors of one term, with the size and the price of the product of any set of them."""
+
     def __init__(self, factors: Sequence[Access], free: Collection[Index], constant: Sequence[bool], problem: Problem):
         self.problem = problem
         self.free = free

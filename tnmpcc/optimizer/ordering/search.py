@@ -47,6 +47,8 @@ RIVAL_TRIALS = 6
 
 
 class Move(NamedTuple):
+    """Another mode for some blocks, with the saving that it promises."""
+
     blocks: list[Access]
     mode: Mode
     promise: float
@@ -54,6 +56,8 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
+    """One set of choices, with the steps that follow from it and their prices."""
+
     choices: Choices
     program: Expansion
     draft: Draft
@@ -94,6 +98,8 @@ class Candidate:
 
 
 class Search:
+    """The search among the choices for one formulation."""
+
     def __init__(self, phases: Sequence[Sequence[Access]], problem: Problem):
         self.phases = phases
         outputs = [output for phase in phases for output in phase]
@@ -146,7 +152,7 @@ class Search:
         Each has the saving that it promises for one evaluation.
         """
         lowest, highest = (x * self.problem.prices.second / self.problem.repeats for x in LEAST_PROMISE)
-        least = min(max(candidate.price / 100, lowest), highest) * (self.problem.objective == "time")
+        least = min(max(candidate.price / 100, lowest), highest) if self.problem.objective == "time" else 0.0
         moves: dict[tuple[Access, Mode, bool], Move] = {}
         for block, stake in candidate.possible_savings().items():
             if stake >= max(NEGLIGIBLE * candidate.price, least):

@@ -88,6 +88,8 @@ class Network:
 
 @dataclass
 class Draft:
+    """The steps that have been built so far for one candidate."""
+
     steps: dict[Tensor, Step] = field(default_factory=dict)
     fingerprints: set[int] = field(default_factory=set)
     signs: dict[Tensor, int] = field(default_factory=dict)

@@ -53,6 +53,8 @@ _COUNTS = sorted({round(1.3**power) for power in range(2, 36)})
 
 
 class Option(NamedTuple):
+    """A loop over blocks of one shape, with its price."""
+
     price: float
     loop: BlockLoop
     blocks: Blocks

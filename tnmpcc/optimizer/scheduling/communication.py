@@ -29,14 +29,18 @@ from .traffic import readings
 
 
 class Division(NamedTuple):
+    """The way in which the workers share a tensor."""
+
     axis: int | None
-    """None for partial sums."""
+    """The workers share out this axis. Without one, each holds a partial sum of the whole tensor."""
     span: range
     """This range is cut in equal parts."""
 
 
 @dataclass
 class Round:
+    """The loops that the workers can run before they must hear from each other again."""
+
     gathered: list[Tensor] = field(default_factory=list)
     """These tensors are put together on one worker, and sent to all, before the round begins."""
     read: set[Tensor] = field(default_factory=set)
@@ -144,11 +148,11 @@ class Communication:
         if not hoisting:
             for number, phase in enumerate(plan.phases):
                 for output in phase.outputs:
-                    copies = (
-                        others
-                        if self.is_partial(output.tensor, number)
-                        else others / workers * (output.tensor in self.divisions)
-                    )
+                    copies = 0.0
+                    if self.is_partial(output.tensor, number):
+                        copies = others
+                    elif output.tensor in self.divisions:
+                        copies = others / workers
                     # The client fetches a result through the scheduler.
                     moved += int((copies + 2) * DOUBLE * plan.sizes.volume(output.spaces))
         return moved
@@ -185,7 +189,8 @@ class Communication:
                     storage = plan.storage[step.result.tensor]
                     own[tensor] = self._bytes(tensor, workers) if not storage.in_slices else DOUBLE * storage.entries
                 scratch = max(plan.storage[step.result.tensor].scratch_entries for step in loop.steps)
-                scratch += 3 * piece_entries(plan, workers) * bool(round.read)
+                if round.read:
+                    scratch += 3 * piece_entries(plan, workers)
                 peak = max(peak, given + sum(own.values()) + DOUBLE * scratch)
                 own = {tensor: size for tensor, size in own.items() if tensor not in dead}
             held = {x: size for x, size in (held | own).items() if x in round.kept or x in lasting}

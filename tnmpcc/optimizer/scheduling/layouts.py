@@ -30,6 +30,8 @@ MOST_AXES = 5
 
 
 class Layouts:
+    """The order of each tensor's axes in memory, chosen so that the steps need few copies."""
+
     def __init__(self, schedule: Schedule, repeats: int, room: float):
         self._looped = looped = schedule.looped
         self._prices = looped.prices

@@ -50,10 +50,12 @@ def cheapest_matmul(
     """
     left, right, _ = views
     volumes = [extents.volume(indices) for indices in (left.order, right.order, step.result.indices)]
+    # In a product of a matrix with itself, one copy serves as both operands.
+    memories = [volumes[0], 0, volumes[2]] if step.is_gram else volumes
     ideal = ideal_price(step, extents)
     best: tuple[float, Matmul] | None = None
     for copies in _COPIES:
-        copied = copies[0] * volumes[0] + copies[1] * volumes[1] * (not step.is_gram) + copies[2] * volumes[2]
+        copied = sum(itertools.compress(memories, copies))
         overflow = _OVERFLOW * max(copied - spare, 0)
         if best and ideal + prices.in_runs * copied + overflow >= best[0]:
             continue

@@ -34,6 +34,8 @@ class _Buffer:
 
 
 class Allocation:
+    """A place in the workspace for each intermediate, which it shares with those that live at other times."""
+
     def __init__(self, schedule: Schedule, layouts: Layouts):
         self._schedule = schedule
         self._layouts = layouts

@@ -30,6 +30,8 @@ Unit = tuple[Tensor, ...]
 
 
 class Schedule:
+    """The steps of a graph in the order in which they run."""
+
     def __init__(self, looped: LoopGraph, units: list[Unit] | None = None):
         self.looped = looped
         self.units = _Sequencer(looped).order() if units is None else units

@@ -25,6 +25,8 @@ PASSES = 3
 
 
 class Choice(NamedTuple):
+    """A value for the option `factors`, with the reason for it if we chose it."""
+
     factors: Any
     reason: str = ""
 
@@ -56,8 +58,10 @@ def resolve_factors(factors: Any, model_for: Callable[[Any], Model], max_bytes: 
         on_disk = sum(files_of(plans))
         prices[name] = setup_price(model, on_disk=bool(on_disk)) + plans.price
         notes[name] = f"about {prices[name] / FLOPS_PER_SECOND / max(model.workers, 1):.3g} s"
-        notes[name] += f" with {on_disk / 1e6:.0f} MB on disk" * bool(on_disk)
-        notes[name] += f", but inexact, so counted {handicap} times" * (handicap > 1)
+        if on_disk:
+            notes[name] += f" with {on_disk / 1e6:.0f} MB on disk"
+        if not is_exact:
+            notes[name] += f", but inexact, so counted {handicap} times"
         prices[name] *= handicap
     best = min(prices, key=prices.__getitem__, default="DF")
     listed = "; ".join(f"{name}: {note}" for name, note in notes.items())
@@ -75,8 +79,10 @@ def _channel_price(model: Model, channel: Any, on_disk: bool) -> float:
     N = O + V
     integrals = INTEGRAL * X * N * N / 2 / len(model.method.channels)
     if model.keeps_virtual_pairs:
-        return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + on_disk * 4 * DISK * X * N * N
-    price = (1 + PASSES * model.is_corrected) * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
+        files = 4 * DISK * X * N * N if on_disk else 0
+        return integrals + X * N * N * (X / 2 + 2 * N) + 2 * X * N * V * V + files
+    passes = 1 + PASSES if model.is_corrected else 1
+    price = passes * (integrals + X * O * (2 * N * N + 2 * N * V + X * V))
     ranks = ((without_spin(name), model.sizes[x]) for name in channel.integrals for x in model.forms.single[name].sizes)
     return price + sum(fit_price(name, rank, X, O, V, INTEGRAL) for name, rank in ranks)
 

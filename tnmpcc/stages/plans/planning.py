@@ -50,7 +50,8 @@ class Plans:
             raise NotEnoughMemory(self.resident_bytes + model.setup_bytes, max_bytes)
         largest_baths = schemes.bath_bytes(model.with_baths(schemes.BATHS[-1].bath))
         self.bath_bytes = min(largest_baths, BATH_SHARE * (max_bytes - self.resident_bytes))
-        self._plan_stages(*model.occasions, *[When.CORRECTION] * model.is_corrected)
+        corrections = [When.CORRECTION] if model.is_corrected else []
+        self._plan_stages(*model.occasions, *corrections)
         self.scheme = self._with_cheapest_scheme()
         self.bath_bytes = schemes.bath_bytes(self.model)
 
@@ -64,7 +65,8 @@ class Plans:
 
     def _plan_stages(self, *when: When) -> None:
         # A stage's hoisted tensors can leave too little for one that was planned before it; that one is planned again.
-        for stage in 2 * [x for x in self._stages(*when) if not (self.model.workers and x.on_workers)]:
+        local = [stage for stage in self._stages(*when) if not (self.model.workers and stage.on_workers)]
+        for stage in (*local, *local):
             room = self.max_bytes - self._held_bytes(stage)
             name = stage.name
             if name not in self.planned or self.planned[name].working_bytes > room:
@@ -83,8 +85,9 @@ class Plans:
             without = self.model, dict(self.planned)
             self.model = self.model.with_baths(scheme.bath)
             self.bath_bytes = schemes.bath_bytes(self.model)
+            densities = [When.NATURAL_BATH] if schemes.needs_densities(self.model) else []
             try:
-                self._plan_stages(When.BATH, *[When.NATURAL_BATH] * schemes.needs_densities(self.model))
+                self._plan_stages(When.BATH, *densities)
             except MemoryLimitError:
                 self.model, self.planned = without
                 return schemes.NO_BATH
@@ -93,7 +96,8 @@ class Plans:
     def _held_bytes(self, running: Stage) -> float:
         """Return the bytes that the integrals and the other stages hold while this one runs."""
         others = (x for x in self.planned.values() if not x.is_remote and x.stage is not running)
-        return self.resident_bytes + self.bath_bytes + sum(x.lasting_bytes for x in others) * (not running.runs_alone)
+        of_others = 0 if running.runs_alone else sum(x.lasting_bytes for x in others)
+        return self.resident_bytes + self.bath_bytes + of_others
 
     @property
     def peak_bytes(self) -> int:

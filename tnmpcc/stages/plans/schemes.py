@@ -14,6 +14,8 @@ PLANNING_SECONDS = 0.2
 
 
 class Scheme(NamedTuple):
+    """A way to solve the fragments' problems, with the work that a typical run then takes."""
+
     downfoldings: float
     """A run takes this many downfoldings at the default tolerances."""
     evaluations: Mapping[str, float]
@@ -62,7 +64,7 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
             return scheme.downfoldings * (cycle + 4 * fragment.price)
         share = prod(size / model.sizes[side.whole] for side, size in baths.largest.items()) ** (1.6 / spins)
         evaluation = count * steps + max(share * downfolding.price, fragment.price)
-        densities = 0.4 * downfolding.price * needs_densities(with_baths)
+        densities = 0.4 * downfolding.price if needs_densities(with_baths) else 0.0
         planning = PLANNING_SECONDS * model.prices.second * spins**2
         return scheme.downfoldings * (cycle + scheme.evaluations["bath"] * evaluation) + densities + planning
 
@@ -73,4 +75,5 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
     if not all(model.fragments.largest.values()):
         return NO_BATH
     baths = [scheme for scheme in BATHS if is_possible(model.with_baths(scheme.bath))]
-    return min([NO_BATH, *[SINGLE_STEPS] * model.has_large_fragment, *baths], key=price)
+    without_baths = [NO_BATH, SINGLE_STEPS] if model.has_large_fragment else [NO_BATH]
+    return min([*without_baths, *baths], key=price)

@@ -30,6 +30,8 @@ Outputs = Sequence[Sequence[Mapping[Any, Access]]]
 
 @dataclass(frozen=True)
 class Planned:
+    """A stage with its plan, and with what it takes to find its outputs among those of the plan."""
+
     method: Method
     stage: Stage
     plan: Plan
@@ -57,7 +59,10 @@ class Planned:
 
     @property
     def working_bytes(self) -> int:
-        return self.plan.working_bytes + (self.lasting_bytes - self.plan.hoisted_bytes) * (not self.stage.interrupts)
+        """The bytes that the stage holds while it runs, with what it has hoisted for any other baths."""
+        if self.stage.interrupts:
+            return self.plan.working_bytes
+        return self.plan.working_bytes - self.plan.hoisted_bytes + self.lasting_bytes
 
     @property
     def price(self) -> float:
@@ -89,7 +94,8 @@ def plan_stage(
     except DoesNotFit as error:
         number = error.formulation
         plan = error.smallest
-    each = [plan.shrunk(model.sizes_in(stage.scope, n)) for n in range(len(model.fragments) * is_for_each)]
+    numbers = range(len(model.fragments)) if is_for_each else ()
+    each = [plan.shrunk(model.sizes_in(stage.scope, number)) for number in numbers]
     form = list(formulations)[number]
     return Planned(model.method, stage, plan, form, formulations[form], problem.workers > 0, layout, each)
 
@@ -99,7 +105,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
     method = model.method
     scope = stage.scope
     is_large = model.has_large_fragment
-    workers = model.workers * stage.on_workers
+    workers = model.workers if stage.on_workers else 0
     model = model.in_scope(scope)
     sizes = {**model.sizes, **(stage.own_sizes(model.sizes) if stage.own_sizes else {})}
     sizes |= {space: size for space, size in model.fragments.stack_sizes.items() if space in used}

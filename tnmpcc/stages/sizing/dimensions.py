@@ -78,7 +78,8 @@ def bytes_kept(whole: Dimensions | None, iterations: Dimensions) -> int:
         return 0
     orbitals = ORBITAL_MATRICES * sum(count**2 for count in whole.in_channels)
     is_compressed = iterations.auxiliary < whole.auxiliary
-    return whole.density_bytes + 8 * (orbitals + 2 * iterations.auxiliary * whole.auxiliary * is_compressed)
+    metric = 2 * iterations.auxiliary * whole.auxiliary if is_compressed else 0
+    return whole.density_bytes + 8 * (orbitals + metric)
 
 
 def price_of(orbitals: Sequence[int], auxiliary: int) -> float:

@@ -121,7 +121,9 @@ def _ample_entries(dimensions: Dimensions) -> int:
     entries = 8 * X**2 + 100 * sum(count**2 for count in dimensions.in_channels)
     for (O, V), (O_F, V_F) in zip(into_channels(dimensions.orbitals), into_channels(in_fragments), strict=True):
         environment = 12 * X * O * V + 12 * O * V**2
-        fragments = 4 * X * V_F * V + 60 * (O_F * V_F) ** 2 + 4 * O_F * O * V**2 * (V_F > 50)
+        fragments = 4 * X * V_F * V + 60 * (O_F * V_F) ** 2
+        if V_F > 50:
+            fragments += 4 * O_F * O * V**2
         entries += dimensions.channels * (environment + fragments)
     return entries
 
