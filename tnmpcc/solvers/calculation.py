@@ -18,7 +18,7 @@ from ..stages.journal import Journal
 from ..stages.mean_field import whole_integrals
 from ..stages.options import OF_SOLVERS, Options
 from ..stages.runner import Runner
-from ..stages.setup import Setup, set_up
+from ..stages.setup import Setup, check_input, set_up
 from ..stages.system import System, build_system
 from .lowlevel import LowLevelSolver
 from .macro import MacroSolver
@@ -28,6 +28,7 @@ from .records.contents import Contents
 from .records.history import MACRO, Iteration
 from .records.resumption import Resumption
 from .results import Result
+from .scf import ensure_solved
 from .start import Start
 
 Observer = Callable[[Result, Iteration | None], None]
@@ -39,7 +40,7 @@ def calculate(mf: Any, options: Options, start: Start | None, observer: Observer
     started = time.perf_counter()
     journal = Journal(options)
     with open_checkpoint(options.chkfile, Contents, journal.warn) as checkpoint:
-        setup = set_up(mf, options, journal)
+        setup = prepare(mf, options, journal)
         resumption = Resumption(checkpoint, setup)
         if setup.sizing.solves_whole_singles:
             with journal.progress("the whole molecule's singles"), setup.runner.timing("mp2"):
@@ -65,6 +66,13 @@ def calculate(mf: Any, options: Options, start: Start | None, observer: Observer
     observer(result, None)
     log.outcome(journal, setup, result)
     return result
+
+
+def prepare(mf: Any, options: Options, journal: Journal) -> Setup:
+    """Refuse bad input, run the mean field if it never was, and choose the orbitals."""
+    checked = check_input(mf, options, journal)
+    ensure_solved(mf, options, journal)
+    return set_up(mf, checked, options, journal)
 
 
 def macro_solver(system: System) -> MacroSolver:

@@ -12,8 +12,8 @@ from ..chemistry import copying, meanfield
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE, correlated_masks, frozen_orbitals
 from ..errors import InputError
 from ..stages.journal import Journal
-from ..stages.mean_field import ensure_solved
 from ..stages.options import Options
+from .scf import ensure_solved
 
 Kind = TypeVar("Kind", bound="Face")
 

@@ -27,11 +27,11 @@ from ..methods.factored import DoublesFactors
 from ..methods.inputs import tied_to_a_geometry
 from ..reports import CheckReport, Comparison, CostReport, ProfileReport
 from ..stages.options import NAMES, Options, check_names, check_values
-from ..stages.setup import Setup, set_up
+from ..stages.setup import Setup
 from ..stages.sizing.dimensions import make_model
 from ..stages.sizing.estimate import TriplesWish
 from ..stages.system import System, build_system
-from .calculation import calculate
+from .calculation import calculate, prepare
 from .face import Face, with_defaults
 from .records.history import Iteration
 from .results import ATTRIBUTES, Result
@@ -457,7 +457,7 @@ class MPCC(Face):
         return self._options()
 
     def _setup(self) -> Setup:
-        return set_up(self._scf, self._checked_options(), self._journal)
+        return prepare(self._scf, self._checked_options(), self._journal)
 
     def _take(self, result: Result, iteration: Iteration | None = None) -> None:
         """Show a result as this object's attributes. If a macro-iteration has just ended, call the user's callback."""

@@ -11,8 +11,8 @@ from ..chemistry import meanfield
 from ..chemistry.copying import independent_copy
 from ..chemistry.states import State
 from ..errors import ConvergenceError
-from ..stages.mean_field import ensure_solved
 from .held import HeldSizes
+from .scf import ensure_solved
 
 
 class Scanner(lib.SinglePointScanner):

@@ -3,7 +3,7 @@
 A calculation is a chain of records, each made from those before it:
 
 - The `options` say what is asked for, and the `budget` how much memory there is.
-- `setup` solves the `mean_field`, and chooses the orbitals with the help of the `natural` orbitals' stage.
+- `setup` chooses the orbitals of a solved `mean_field`, with the help of the `natural` orbitals' stage.
 - `sizing` turns their numbers, or estimates of them, into a `model`, which has no arrays. `plans` plans its stages.
 - The `constants` are the `arrays` of integrals, the factors from their `fitting`, and each fragment's `bath`.
 - A `system` binds the plans to those, and keeps the factors' `correction` up to date.

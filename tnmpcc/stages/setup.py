@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from ..methods.method import Method
 from ..optimizer.similar import SimilarPlans
 from .budget import MB, Budget, NotEnoughMemory
 from .journal import Journal
-from .mean_field import budget_of, chosen_orbitals, ensure_solved, reference_of, whole_integrals
+from .mean_field import budget_of, chosen_orbitals, reference_of, whole_integrals
 from .natural import mp2_pass
 from .options import Options
 from .plans.choice import Choice
@@ -128,11 +128,17 @@ class Setup:
         return factorizations_of(self.choice.factors, self.method, self.orbitals.partition.sizes)
 
 
-def set_up(mf: Any, options: Options, journal: Journal) -> Setup:
-    """Return the set-up of MPCC on a mean field, which is run if it never was."""
-    cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
-    auxmol, fragments = check_input(mf, options, journal)
-    ensure_solved(mf, options, journal)
+class CheckedInput(NamedTuple):
+    """The parts of the options that `check_input` has built and found usable."""
+
+    auxmol: Any
+    fragments: list[Fragment]
+    cluster: Cluster | None
+
+
+def set_up(mf: Any, checked: CheckedInput, options: Options, journal: Journal) -> Setup:
+    """Return the set-up of MPCC on a solved mean field."""
+    auxmol, fragments, cluster = checked
     mo_coeff, occupations, frozen = chosen_orbitals(mf, options)
     first = partition(mf.mol, mo_coeff, occupations, frozen, fragments, journal.warn)
     reference = reference_of(mf, auxmol, options, journal)
@@ -161,10 +167,9 @@ def set_up(mf: Any, options: Options, journal: Journal) -> Setup:
     return Setup(options, orbitals, integrals, budget, runner, found.dimensions, found.energies or None)
 
 
-def check_input(
-    mf: Any, options: Options, journal: Journal, triples: TriplesWish | None = None
-) -> tuple[Any, list[Fragment]]:
-    """Refuse all that can be seen to fail without an SCF, and return the fitting functions and the fragments."""
+def check_input(mf: Any, options: Options, journal: Journal, triples: TriplesWish | None = None) -> CheckedInput:
+    """Refuse all that can be seen to fail without an SCF."""
+    cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
     scratch.directory()
     basis.check_cores(mf.mol)
     auxmol = auxiliary_molecule(mf.mol, options.auxbasis, journal.warn)
@@ -174,7 +179,7 @@ def check_input(
     is_long = mf.mo_coeff is None or options.domain is not None or any(map(is_natural, fragments))
     if is_long and not options.inputs:
         refuse_early(mf, partial(estimate, Counts(mf, auxmol, options), fragments, triples), options, SMALLER_WAYS)
-    return auxmol, fragments
+    return CheckedInput(auxmol, fragments, cluster)
 
 
 def in_domain(whole: DirectIntegrals, orbitals: WorkingOrbitals, options: Options, runner: Runner) -> DirectIntegrals:

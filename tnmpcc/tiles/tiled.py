@@ -17,9 +17,9 @@ from ..executor.dask.cluster import Cluster
 from ..reports import CostReport
 from ..solvers.face import Face, with_defaults
 from ..solvers.records.checkpoint import open_checkpoint
+from ..solvers.scf import ensure_solved
 from ..stages.budget import MB
 from ..stages.journal import Journal
-from ..stages.mean_field import ensure_solved
 from ..stages.options import Options, check_names
 from ..stages.sizing.estimate import Counts
 from . import errors
