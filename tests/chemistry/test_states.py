@@ -38,6 +38,19 @@ def test_the_default_is_the_state_of_the_lower_coupled_cluster_energy(atoms, opt
     assert chosen == pytest.approx(min(kept, followed), abs=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("distance", "options", "reference", "is_lower"),
+    [(1.5, {"spin": 1, "charge": 1}, "UHF", True), (1.6, {}, "RHF", False)],
+)
+def test_coupled_cluster_overrules_the_rules_unless_its_amplitudes_are_large(distance, options, reference, is_lower):
+    """The rules alone part the spins of the cation. The neutral molecule's broken solution needs singles of 0.5."""
+    mol = diatomic("N", "N", distance, **options)
+    kept, followed, chosen = (with_triples(mol, x, reference) for x in ("skip", "follow", "auto"))
+    assert chosen == pytest.approx(kept, abs=1e-4)
+    assert (kept < followed - 3e-3) == is_lower
+
+
 @pytest.mark.parametrize("wrap", [lambda mf: mf, lambda mf: mf.newton()], ids=["DIIS", "second order"])
 @pytest.mark.parametrize("symmetry", [False, True])
 def test_a_saddle_point_is_left_unless_the_user_has_solved_it(wrap, symmetry):

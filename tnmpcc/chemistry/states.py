@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import lib, scf
@@ -31,6 +31,10 @@ SAME_ENERGY = 1e-6
 """Solutions that are closer than this, in Eh, are the same one or its image under a symmetry."""
 BROKEN_BOND = 0.1
 """If parting the spins gains more than this, in Eh, a bond is broken, and the higher solution cannot describe that."""
+SMALL_BASIS = 100
+"""With at most this many basis functions, CCSD(T) itself may overrule the choice between two solutions."""
+CLEAR_LEAD = 5e-4
+"""It must be lower by this much, in Eh. Two solutions often tie, and rounding must not choose between them."""
 SPIN_GROWTH = 0.05
 """A larger rise in <S²> means that a solution breaks the spin symmetry."""
 MP2_SHARE = 0.75
@@ -72,6 +76,14 @@ class State:
         return abs(self.energy - other.energy) < SAME_ENERGY
 
 
+class CoupledCluster(NamedTuple):
+    """The outcome of CCSD(T) on one solution."""
+
+    energy: float
+    is_doubtful: bool
+    """Whether its amplitudes speak against a single reference."""
+
+
 def system_of(mol: Any) -> tuple:
     """Return all that stays the same in a molecule when only its atoms move."""
     return mol.elements, mol.ao_loc.tolist(), mol.nelec
@@ -85,9 +97,12 @@ class StateSearch:
     stability: str
     mp2_energy: Callable[[Any], float]
     """This gives the correlation energy of a solved mean field. It is needed only to choose between two solutions."""
+    coupled_cluster: Callable[[Any], CoupledCluster | None]
+    """This runs CCSD(T) on a solved mean field for the same purpose, and gives None if that fails."""
     warn: Callable[[str], None]
     remarks: list[str] = field(default_factory=list)
     """These sentences tell the user how the state was chosen."""
+    _solved: dict[State, CoupledCluster | None] = field(default_factory=dict)
 
     def run(self, last: State | None = None) -> None:
         """Solve the mean field. Go on from the `last` geometry's state, and warn if the SCF ends on another."""
@@ -200,15 +215,39 @@ class StateSearch:
         """Return whether the solution with the lower SCF energy is also the better start for coupled cluster."""
         if self.stability == "follow":
             return True
-        spin_growth = lower.spin_square - higher.spin_square
-        if self.mf.mol.spin == 0 and spin_growth > 1e-4:
+        if self.mf.mol.spin == 0 and lower.spin_square - higher.spin_square > 1e-4:
             return True  # UHF is asked of a singlet only so that its spins may part
-        if spin_growth > SPIN_GROWTH:
+        if self._rules_prefer_lower(lower, higher):
+            return not self._is_proven_better(higher, lower)
+        return self._is_proven_better(lower, higher)
+
+    def _rules_prefer_lower(self, lower: State, higher: State) -> bool:
+        """Return whether the lower solution seems the better by its spin and by MP2."""
+        if lower.spin_square - higher.spin_square > SPIN_GROWTH:
             if higher.energy - lower.energy > BROKEN_BOND:
                 return True
             if lower.has_configuration_of(higher):
                 return False
         return self._estimate(lower) < self._estimate(higher)
+
+    def _is_proven_better(self, rival: State, favourite: State) -> bool:
+        """Return whether CCSD(T) is clearly lower on the rival, which is tried only for a small molecule.
+
+        Coupled cluster is not variational. With large amplitudes it can fall far below the exact energy, so such a
+        result proves nothing.
+        """
+        if self.mf.mol.nao > SMALL_BASIS:
+            return False
+        of_rival = self._coupled_cluster(rival)
+        if of_rival is None or of_rival.is_doubtful:
+            return False
+        of_favourite = self._coupled_cluster(favourite)
+        return of_favourite is None or of_rival.energy < of_favourite.energy - CLEAR_LEAD
+
+    def _coupled_cluster(self, state: State) -> CoupledCluster | None:
+        if state not in self._solved:
+            self._solved[state] = self.coupled_cluster(state.put_into(self.mf))
+        return self._solved[state]
 
     def _estimate(self, state: State) -> float:
         return state.energy + MP2_SHARE * self.mp2_energy(state.put_into(self.mf))

@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from math import inf
 from typing import Any
 
-from ..chemistry import basis, meanfield, scf_integrals, scratch
+from ..chemistry import basis, diagnostics, meanfield, scf_integrals, scratch
 from ..chemistry.auxiliary import auxiliary_molecule
+from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE
 from ..chemistry.orbitals.partition import Partition, correlated_sides
-from ..chemistry.states import State, StateSearch
+from ..chemistry.states import CoupledCluster, State, StateSearch
+from ..errors import InputError
 from ..stages.budget import MB, SCF_SHARE
 from ..stages.journal import Journal
 from ..stages.mean_field import budget_of, reference_of, whole_integrals
 from ..stages.natural import NoGap, mp2_pass
 from ..stages.options import Options
 from ..stages.runner import Runner
+from ..stages.setup import check_input, set_up
+from ..stages.sizing.estimate import TriplesWish
+from ..stages.system import build_system
+from .macro import MacroSolver
+from .solution import Solution
+from .triples import triples_correction
+
+COMPARED_ENERGY = 3e-5
+COMPARED_STEP = 1e-3
+"""CCSD is solved to these tolerances when it only has to tell which of two solutions is the lower."""
 
 
 def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | None = None) -> list[str]:
@@ -24,7 +37,9 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Non
 
     `last` is the state at the geometry before. The result holds remarks on the choice of the state.
     """
-    search = StateSearch(mf, options.stability, partial(_mp2_energy, options=options), journal.warn)
+    mp2_energy = partial(_mp2_energy, options=options)
+    coupled_cluster = partial(_coupled_cluster, options=options)
+    search = StateSearch(mf, options.stability, mp2_energy, coupled_cluster, journal.warn)
     if mf.mo_coeff is None:
         scratch.directory()
         basis.check_cores(mf.mol)
@@ -44,11 +59,9 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Non
 def _mp2_energy(mf: Any, options: Options) -> float:
     """Return a mean field's MP2 correlation energy with a frozen core, or infinity if it has no gap."""
     # A calculation with a domain takes the whole molecule's MP2 energy, so these are the options of one.
-    plain = Options(
-        frozen=CHEMICAL_CORE, domain=0, max_memory=options.max_memory, backend=options.backend, device=options.device
-    )
+    plain = replace(_for_comparing(options), domain=0)
     journal = Journal.silent()
-    reference = reference_of(mf, auxiliary_molecule(mf.mol, options.auxbasis, journal.warn), plain, journal)
+    reference = reference_of(mf, auxiliary_molecule(mf.mol, plain.auxbasis, journal.warn), plain, journal)
     partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
     if partition.is_empty:
         return 0.0
@@ -59,3 +72,27 @@ def _mp2_energy(mf: Any, options: Options) -> float:
         return mp2_pass(reference, partition, integrals, [], plain, budget, runner).energies["energy"]
     except NoGap:
         return inf
+
+
+def _coupled_cluster(mf: Any, options: Options) -> CoupledCluster | None:
+    """Return the outcome of CCSD(T) with a frozen core, or None if that cannot be had."""
+    plain = replace(_for_comparing(options), fragment=AVAS(natural=0))
+    journal = Journal.silent()
+    try:
+        setup = set_up(mf, check_input(mf, plain, journal), plain, journal)
+        system = build_system(setup, journal)
+        solver = MacroSolver(system, conv_tol=COMPARED_ENERGY, conv_tol_normt=COMPARED_STEP).solve()
+        if not solver.converged:
+            return None
+        assert solver.environment and solver.e_corr is not None
+        triples = triples_correction(Solution(solver.environment, {}), TriplesWish(), plain.max_memory, journal)
+    except InputError:  # There is no gap, nothing to correlate, or too little memory.
+        return None
+    doubt = diagnostics.doubt(solver.t1, solver.largest_double)
+    return CoupledCluster(setup.reference.energy + solver.e_corr + triples, doubt is not None)
+
+
+def _for_comparing(options: Options) -> Options:
+    """Return options that share only the means with the user's, so that their method does not sway the state."""
+    means = {name: getattr(options, name) for name in ("auxbasis", "max_memory", "backend", "device")}
+    return Options(frozen=CHEMICAL_CORE, **means)
