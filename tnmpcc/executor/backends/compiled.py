@@ -67,6 +67,8 @@ def _add_row(
 @_compiled
 def combine_rows(record: np.ndarray, weights: np.ndarray, addresses: np.ndarray, first_row: int, last_row: int) -> None:
     """Compute some rows of a sum, or of the quotient or the product of two sums. The result is the last array."""
+    # numba counts the references to each slice of an array, which is slow, but not to a slice of plain memory.
+    record = _array_at(record.ctypes.data, len(record), record)
     arrays = len(addresses)
     terms = arrays - 1
     first_count = record[0]
