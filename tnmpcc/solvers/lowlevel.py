@@ -239,17 +239,17 @@ class LowLevelSolver:
     ) -> Amplitudes:
         """Return the Λ that moves the fragments' doubles by `shift`, by conjugate gradients from the last Λ.
 
-        The change needs few digits. Only what the last Λ leaves to be done is computed in double precision. The plans
+        Each response is in single precision if that resolves the tolerance, as it mostly does for the change. The plans
         rely on the doubles' symmetry, so no Λ could make up for rounding that breaks it, in the shift or in a response.
         """
         if not shift.largest():
             return shift
 
-        def response(multipliers: Amplitudes, precision: int = DOUBLE) -> Amplitudes:
+        def response(multipliers: Amplitudes, precision: int) -> Amplitudes:
             return self.system.method.symmetrized(respond(multipliers, precision))
 
         start = self._multipliers
-        left = shift if start is None else shift - response(start)
+        left = shift if start is None else shift - response(start, accuracy.precision_to_hold(shift.norm()))
         tolerance = max(accuracy.holding_tolerance, 1e-12 * shift.norm())
         rough = partial(response, precision=accuracy.precision_to_hold(left.norm()))
         change = conjugate_gradients(rough, left, self._gaps(spectrum), tolerance)
