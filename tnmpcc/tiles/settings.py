@@ -29,8 +29,10 @@ _OWN = "tiles", "site", "bonds", "accuracy", "natural", "domain", "triples", "tr
 OPTIONS = *_OWN, "frozen", *AS_IN_MPCC, "chkfile", "client", "callback"
 
 
-STEP_PER_OCCUPATION = 1e-3 / 3e-5
+STEP_PER_OCCUPATION = 100
 """A tile has converged when its step is below this multiple of its threshold, since its cut then matters more."""
+LONGEST_LAST_STEP = 1.5e-3
+"""With a longer last step than this, the error of the iterations would show beside that of any cut."""
 ENERGY_PER_OCCUPATION = 10
 """The energy of a tile's whole fragment, of which the tile has a small share, may be off by so many thresholds."""
 AUXILIARY_PER_OCCUPATION = 1e-2 / 3e-6
@@ -53,9 +55,10 @@ class Thresholds(NamedTuple):
     def tolerances(self) -> dict[str, float]:
         """The tolerances that these thresholds warrant. They are never tighter than those of MPCC."""
         natural = min(self.natural, COARSEST)
+        step = min(STEP_PER_OCCUPATION * natural, LONGEST_LAST_STEP)
         return {
             "conv_tol": max(ENERGY_PER_OCCUPATION * natural, Options.conv_tol),
-            "conv_tol_normt": max(STEP_PER_OCCUPATION * natural, Options.conv_tol_normt),
+            "conv_tol_normt": max(step, Options.conv_tol_normt),
         }
 
     @property
