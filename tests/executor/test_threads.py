@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from molecules import mean_field
@@ -156,3 +157,42 @@ with threadpool_limits(16):
     print(time.process_time() - started < 0.01)
 """
     assert output_of(script) == "True"
+
+
+def test_long_pieces_of_work_share_the_threads_and_the_last_gets_them_all():
+    all_have_begun, first_are_taken = threading.Barrier(2), threading.Event()
+
+    def work(name, check):
+        at_first = thread_count()
+        all_have_begun.wait(60)
+        if name == "long":
+            first_are_taken.wait(60)
+        return name, at_first, thread_count()
+
+    with threadpool_limits(4):
+        results = threads.side_by_side(work, ["long", "short"], 2)
+        assert next(results) == ("short", 2, 2)
+        first_are_taken.set()
+        assert list(results) == [("long", 2, 4)]
+        assert counts() == {"numpy": 4, "scipy": 4}
+
+
+@pytest.mark.parametrize("fails", [True, False], ids=["an error", "the caller stops"])
+def test_long_pieces_of_work_are_stopped_when_no_one_waits_for_them(fails):
+    begun, finished = [], []
+
+    def work(number, check):
+        begun.append(number)
+        if number == 0:
+            return 1 / (not fails)
+        for _ in range(6000):
+            check()
+            time.sleep(0.01)
+        finished.append(number)
+
+    with threadpool_limits(2):
+        results = threads.side_by_side(work, range(9), 2)
+        with pytest.raises(ZeroDivisionError) if fails else closing(results):
+            next(results)
+        assert counts() == FREE
+    assert (len(begun) <= 3, finished) == (True, [])

@@ -18,15 +18,18 @@ import pytest
 from distributed import Client, LocalCluster
 from molecules import ROOT, geometry, mean_field, molecule, solved
 from pyscf import lib
+from threadpoolctl import threadpool_limits
 
 from tnmpcc import ConvergenceError, InputError, MemoryLimitError, Tiled
 from tnmpcc.cli import main
+from tnmpcc.executor.threads import thread_count
 from tnmpcc.solvers.records.checkpoint import open_checkpoint
 from tnmpcc.tiles import calculation, scheduling
 from tnmpcc.tiles.domains import mp2_and_tiles
 from tnmpcc.tiles.estimate import Estimate
 from tnmpcc.tiles.finished import StoredTiles
 from tnmpcc.tiles.groups import tile_atoms
+from tnmpcc.tiles.tile import solve_tile
 
 CRUDE = {"natural": 1e-3, "domain": 1e-4, "frozen": 3}
 COMMAND = [str(geometry("water-3")), "--basis", "6-31g", "--tiles", "--frozen-core"]
@@ -78,8 +81,9 @@ def test_a_stored_tile_whose_triples_lack_their_extrapolation_runs_again(mf, pla
 
 def test_a_checkpoint_of_format_2_opens_whole(mf, tmp_path):
     path = shutil.copy(ROOT / "tests" / "data" / "tiles-v2.h5", tmp_path)
-    resumed = Tiled(mf, chkfile=path, callback=(states := []).append, **CRUDE).run()
-    plain = Tiled(mf, **CRUDE).run()
+    as_stored = CRUDE | {"conv_tol_normt": 3.34e-3}
+    resumed = Tiled(mf, chkfile=path, callback=(states := []).append, **as_stored).run()
+    plain = Tiled(mf, **as_stored).run()
     assert not states
     assert (resumed.e_corr, resumed.ccsd_t()) == pytest.approx((plain.e_corr, plain.ccsd_t()), abs=1e-7)
 
@@ -358,3 +362,19 @@ def test_the_flags_of_a_site(plain, capsys):
     assert (result["site"], result["bonds"], result["fragment"]) == ([7], 1, [[6, 7, 8]])
     assert result["e_corr"] == pytest.approx(plain.e_mp2 + plain.tile_results[2].gain, abs=1e-6)
     assert result["error"] == pytest.approx(plain.tile_results[2].error, rel=1e-3)
+
+
+@pytest.mark.parametrize(("tiles_that_fit", "at_once"), [(10, 2), (2, 1)])
+def test_tiles_run_side_by_side_if_each_has_ample_memory(mf, plain, monkeypatch, tiles_that_fit, at_once):
+    threads = []
+
+    def counted(*arguments):
+        threads.append(thread_count())
+        return solve_tile(*arguments)
+
+    monkeypatch.setattr(scheduling, "solve_tile", counted)
+    monkeypatch.setattr(lib, "current_memory", lambda: (0, 0))
+    monkeypatch.setattr(calculation, "ample_for_a_tile", lambda *_: 4e9 / tiles_that_fit)
+    with threadpool_limits(2):
+        assert_same(Tiled(mf, max_memory=4000, **CRUDE).run(), plain)
+    assert threads[:2] == [2 // at_once] * 2

@@ -11,10 +11,11 @@ import ctypes
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the pools are listed)
@@ -22,13 +23,14 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Check = Callable[[], None]
 
 _SUFFIXES = "", "64_", "_64"
 """The symbols of OpenBLAS end in one of these, which depends on the width of its integers."""
 _NO_THREADS = "disabled", "sequential"
 """A BLAS that was built without threads, as the one in PySCF's wheel is, names one of these as its layer."""
 _this_thread = threading.local()
-"""Within `single_blas`, its attribute `count` is the number of threads that the calling one may share work among."""
+"""Within `single_blas`, its function `count` gives the number of threads that the calling one may share work among."""
 
 
 class _SharedPool:
@@ -133,7 +135,8 @@ def single_blas() -> Iterator[None]:
     if hasattr(_this_thread, "count"):
         yield
         return
-    _this_thread.count = thread_count()
+    threads = thread_count()
+    _this_thread.count = lambda: threads
     try:
         with _all_of(pool.lent() for pool in _pools().shared), _pools().by_thread.limit(limits=1):
             yield
@@ -154,7 +157,7 @@ def thread_count() -> int:
     Apple's Accelerate does not say how many it has, so there the variable or the number of cores decides.
     """
     if hasattr(_this_thread, "count"):
-        return _this_thread.count
+        return _this_thread.count()
     pools = _pools()
     others = (x for x in pools.by_thread.lib_controllers if getattr(x, "threading_layer", "") not in _NO_THREADS)
     counts = [pool.threads for pool in pools.shared] or [library.get_num_threads() for library in others]
@@ -214,23 +217,82 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], threads: 
             results[number] = work(items[number])
 
     with single_blas():
-        helpers = [start_helper(_as_helper, take_turns) for _ in range(count - 1)]
+        helpers = [start_helper(_as_helper, take_turns, _alone) for _ in range(count - 1)]
         own_count = _this_thread.count
-        _this_thread.count = 1
+        _this_thread.count = _alone
         try:
             take_turns()
         finally:
             _this_thread.count = own_count
             deque(numbers, maxlen=0)  # After an error, no further item is begun.
-            for helper in helpers:
-                if helper and not helper.cancel():
-                    helper.result()
+            _wait_for(helpers)
     return results
 
 
-def _as_helper(work: Callable[[], None]) -> None:
+def side_by_side(
+    work: Callable[[Item, Check], Result], items: Sequence[Item], most: int
+) -> Generator[Result, None, None]:
+    """Yield the results of long pieces of work as they end. At most so many run at once, and share the threads equally.
+
+    The work should call its second argument often. That raises an error once no one waits for the result any more.
+    """
+    threads = thread_count()
+    waiting = deque(items)
+    outcomes: SimpleQueue[Future] = SimpleQueue()
+    unfinished = len(items)
+    stopped = threading.Event()
+
+    def check() -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    def share() -> int:
+        return max(threads // min(most, unfinished), 1)
+
+    def take_turns() -> None:
+        with suppress(IndexError):  # No item is left.
+            while not stopped.is_set():
+                outcomes.put(_outcome_of(work, waiting.popleft(), check))
+
+    count = min(most, len(items))
+    with single_blas() if count > 1 else nullcontext():
+        helpers = [start_helper(_as_helper, take_turns, share) for _ in range(count)] if count > 1 else []
+        if not any(helpers):
+            yield from (work(item, check) for item in items)
+            return
+        try:
+            while unfinished:
+                result = outcomes.get().result()
+                unfinished -= 1
+                yield result
+        finally:
+            stopped.set()
+            _wait_for(helpers)
+
+
+def _outcome_of(work: Callable[..., Any], *arguments: Any) -> Future:
+    """Do some work, and return its result or its error in a form that another thread can take."""
+    outcome: Future = Future()
+    try:
+        outcome.set_result(work(*arguments))
+    except BaseException as error:
+        outcome.set_exception(error)
+    return outcome
+
+
+def _wait_for(helpers: Iterable[Future | None]) -> None:
+    for helper in helpers:
+        if helper and not helper.cancel():
+            helper.result()
+
+
+def _alone() -> int:
+    return 1
+
+
+def _as_helper(work: Callable[[], None], count: Callable[[], int]) -> None:
     """Do work on one of our threads, with OpenMP and any BLAS that builds on it held to that thread."""
-    _this_thread.count = 1
+    _this_thread.count = count
     for library in _pools().by_thread.lib_controllers:
         library.set_num_threads(1)
     work()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -33,6 +34,8 @@ class SimilarPlans:
     def __init__(self, run: str = ""):
         self._run = run or uuid.uuid4().hex
         self._known: deque[tuple[Hashable, Problem, int, Plan]] = deque(maxlen=96)
+        self._planning = threading.Lock()
+        """A thread waits while another plans, since it may well be served by that plan."""
 
     def __reduce__(self) -> tuple:
         return _in_this_process, (self._run,)
@@ -45,7 +48,13 @@ class SimilarPlans:
         Calls with the same label must be for the same equations on the same inputs. Each subspace must be the leading
         part of its parent.
         """
-        for known, planned, number, plan in self._known.copy():  # Another thread may add to it.
+        with self._planning:
+            return self._best(label, cache, alternatives, problem, max_bytes)
+
+    def _best(
+        self, label: Hashable, cache: Cache, alternatives: Sequence[Phases], problem: Problem, max_bytes: float
+    ) -> tuple[int, Plan]:
+        for known, planned, number, plan in self._known:
             is_same = known == label and planned == replace(problem, sizes=planned.sizes)
             if is_same and plan.working_bytes <= max_bytes and _serves(planned.sizes, problem.sizes):
                 return number, _shrunk(replace(plan, spare_bytes=max_bytes - plan.working_bytes), problem.sizes)

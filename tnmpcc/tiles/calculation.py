@@ -26,13 +26,13 @@ from ..stages.mean_field import budget_of, reference_of
 from ..stages.options import Options
 from ..stages.runner import Runner, timing
 from ..stages.sizing.estimate import Counts
-from ..stages.sizing.outline import ample_bytes, outline
+from ..stages.sizing.outline import outline
 from ..stages.sizing.refusals import QUICK_STEP, too_large, too_large_as_estimated
 from .domains import TileInput, input_bytes, mp2_and_tiles
-from .estimate import LESS_MEMORY, Estimate, largest_of
+from .estimate import LESS_MEMORY, Estimate, ample_for_a_tile, largest_of
 from .finished import FinishedTiles, StoredTiles
 from .groups import named
-from .scheduling import Shares, solve_here, solve_on_workers
+from .scheduling import Shares, solve_here, solve_on_workers, tiles_at_once
 from .settings import TOLERANCES, Settings
 from .tile import CommonInput, TileResult
 
@@ -153,9 +153,10 @@ class TiledCalculation:
         )
         largest = largest_of(tiles, common)
         budget = _on_a_worker(self.budget, cluster) if cluster else _beside(tiles, self.reference, self.budget)
-        memory = Shares.shared(budget, ample_bytes(largest))
         images = _images(tiles, options.conv_tol)
         tiles = list(images)
+        at_once = 1 if cluster else tiles_at_once(budget, len(tiles))
+        memory = Shares.shared(budget, ample_for_a_tile(largest, options), at_once)
         results = solve_on_workers(common, tiles, memory, cluster) if cluster else solve_here(common, tiles, memory)
         try:
             with closing(results):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..errors import InputError
 from ..reports import CostReport
 from ..sides import has_amplitudes, into_channels, into_sides
 from ..stages.budget import Budget
+from ..stages.options import Options
 from ..stages.plans.stage import Planned
 from ..stages.sizing.dimensions import Dimensions, Sizing, bytes_kept
 from ..stages.sizing.estimate import Counts, Lean
@@ -25,7 +27,7 @@ from ..stages.sizing.outline import Outline, after_orbitals, ample_bytes, outlin
 from ..stages.sizing.refusals import budget_for, refuse_early
 from .domains import TileInput, input_bytes
 from .groups import Group
-from .scheduling import Shares
+from .scheduling import Shares, tiles_at_once
 from .settings import Settings
 from .tile import CommonInput
 from .triples import COARSER
@@ -57,6 +59,11 @@ def largest_of(tiles: Sequence[TileInput], common: CommonInput) -> Sizing:
     if common.triples is not None:
         triples = fragment if common.triples >= common.thresholds.natural else orbitals
     return Sizing(dimensions, kept_bytes=bytes_kept(dimensions, dimensions), triples=triples)
+
+
+def ample_for_a_tile(sizing: Sizing, options: Options) -> float:
+    """Return a memory in which a tile fits with ease, in the precision that a large one has."""
+    return ample_bytes(replace(sizing, densities=None), options.policy.storage(inf, needs_double=False))
 
 
 @dataclass(frozen=True)
@@ -134,8 +141,8 @@ class Estimate:
         for orbitals in self._sizes(self.settings.thresholds.domain).tolist():
             domain = self.counts.in_domain(orbitals, [], Lean.LIKELY)
             tables += compression.held_bytes(domain.auxiliary, domain.in_channels)
-        batch_bytes = Shares.shared(budget, ample_bytes(replace(sizing, densities=None))).batch_bytes
-        in_tiles = min(alone + min(tables, batch_bytes), budget.free_bytes)
+        shares = Shares.shared(budget, ample_for_a_tile(sizing, options), tiles_at_once(budget, len(self._groups)))
+        in_tiles = min(shares.at_once * alone + min(tables, shares.batch_bytes), budget.free_bytes)
         return int(max(in_tiles, planned.densities.plan.peak_bytes if planned.densities else 0))
 
     def _extrapolation(self, planned: Outline, budget: Budget) -> dict[str, tuple[Planned, int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 from ..chemistry.compression import tables_of
 from ..errors import InputError
 from ..executor.dask.cluster import Cluster
-from ..executor.threads import one_pool
+from ..executor.threads import Check, one_pool, side_by_side, thread_count
 from ..stages.budget import Budget, NotEnoughMemory
 from .domains import TileInput
 from .tile import CommonInput, TileResult, solve_tile
 
 BATCH_SHARE = 0.35
 """The integrals that wait for their tiles may take this part of the memory."""
+LEAST_BATCH_SHARE = 0.2
+"""Tiles that run side by side must be of one batch, so they leave it at least this part."""
 LOOK_FOR_WORKERS = 1.0
 """While tiles run, new workers are looked for after every so many seconds."""
 
@@ -28,12 +30,22 @@ class Shares(NamedTuple):
 
     of_tile: Budget
     batch_bytes: float
+    at_once: int = 1
+    """So many tiles run side by side. Each has the share `of_tile`."""
 
     @classmethod
-    def shared(cls, budget: Budget, ample_bytes: float) -> Shares:
-        """Give a batch only such memory as is left once the largest tile has more than enough."""
-        batch_bytes = max(min(BATCH_SHARE * budget.free_bytes, budget.free_bytes - ample_bytes), 0)
-        return cls(budget.less(batch_bytes), batch_bytes)
+    def shared(cls, budget: Budget, ample_bytes: float, most_at_once: int = 1) -> Shares:
+        """Give further tiles, and then a batch, only such memory as leaves each tile more than enough."""
+        free = budget.free_bytes
+        at_once = max(min(most_at_once, int((1 - LEAST_BATCH_SHARE) * free / ample_bytes)), 1)
+        batch_bytes = max(min(BATCH_SHARE * free, free - at_once * ample_bytes), 0)
+        of_tile = (free - batch_bytes) / at_once
+        return cls(budget.less(free - of_tile), batch_bytes, at_once)
+
+
+def tiles_at_once(budget: Budget, tiles: int) -> int:
+    """Return how many tiles had best run side by side here. Threads lose less time on tiles of their own."""
+    return 1 if budget.backend.device else min(thread_count(), tiles)
 
 
 class _Batch(NamedTuple):
@@ -53,17 +65,19 @@ def _prepared(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) -
         return _Batch({}, 0.0)
     started = time.perf_counter()
     reference = common.reference
-    spare_bytes = memory.batch_bytes + memory.of_tile.free_bytes
+    spare_bytes = memory.batch_bytes + memory.at_once * memory.of_tile.free_bytes
     domains = [tile.domain for tile in tiles]
     tables = tables_of(reference.mol, reference.auxmol, domains, spare_bytes, memory.of_tile.backend)
     by_number = {tile.number: own for tile, own in zip(tiles, tables, strict=True)}
     return _Batch(by_number, (time.perf_counter() - started) / len(tiles))
 
 
-def _solved(common: CommonInput, tile: TileInput, memory: Shares, batch: _Batch) -> TileResult:
+def _solved(
+    common: CommonInput, tile: TileInput, memory: Shares, batch: _Batch, check: Check = lambda: None
+) -> TileResult:
     try:
         with one_pool():
-            result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number))
+            result = solve_tile(common, tile, memory.of_tile, batch.tables.get(tile.number), check)
     except NotEnoughMemory as error:
         shortage = NotEnoughMemory(error.needed_bytes, error.given_bytes, f"tile {tile.number} needs")
     else:
@@ -112,11 +126,18 @@ def solve_here(common: CommonInput, tiles: Sequence[TileInput], memory: Shares) 
     """Yield the tiles' results as this process finishes them."""
     waiting = _Waiting(common, tiles, memory.batch_bytes)
     while members := waiting.next_batch(1):
-        batch = _prepared(common, members, memory)
-        for tile in members:
-            result = _solved(common, tile, memory, batch)
-            batch.tables.pop(tile.number, None)
-            yield result
+        yield from _solve_batch(common, members, memory)
+
+
+def _solve_batch(common: CommonInput, members: Sequence[TileInput], memory: Shares) -> Iterator[TileResult]:
+    batch = _prepared(common, members, memory)
+
+    def solved(tile: TileInput, check: Check) -> TileResult:
+        result = _solved(common, tile, memory, batch, check)
+        batch.tables.pop(tile.number, None)
+        return result
+
+    return side_by_side(solved, members, memory.at_once)
 
 
 class _Turn(NamedTuple):

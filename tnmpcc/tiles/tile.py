@@ -14,6 +14,7 @@ from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.reference import Reference
 from ..chemistry.tables import Table
+from ..executor.threads import Check
 from ..methods.amplitudes import Amplitudes
 from ..optimizer.similar import SimilarPlans
 from ..solvers.calculation import macro_solver
@@ -88,15 +89,22 @@ class CommonInput:
     similar_plans: SimilarPlans | None
 
 
-def solve_tile(common: CommonInput, tile: TileInput, budget: Budget, tables: Sequence[Table] | None) -> TileResult:
-    """Return the result of one tile. Unless it is given the `tables` of its integrals, it makes a pass of its own."""
+def solve_tile(
+    common: CommonInput, tile: TileInput, budget: Budget, tables: Sequence[Table] | None, check: Check
+) -> TileResult:
+    """Return the result of one tile. Unless it is given the `tables` of its integrals, it makes a pass of its own.
+
+    `check` is called after each iteration and during (T), and may end the work with an error.
+    """
     started = time.perf_counter()
     setup = _set_up(common, tile, budget, tables)
     system = build_system(setup, Journal.silent(), allow_single=True)
     budget_of_triples = after_iterations(system.plans, setup.budget_of_iterations)
     parts = None if common.triples is None else plan_triples(system, tile.scale * common.triples, budget_of_triples)
 
-    solver = macro_solver(system).solve_from(Amplitudes())
+    solver = macro_solver(system)
+    solver.observer = lambda iteration: check()
+    solver.solve_from(Amplitudes())
     system.release()
     sizes = Sizes(setup.sizes).by_symbol()
     result = TileResult(tile.number, tile.atoms, solver.e_corr, None, solver.reason, solver.cycles, sizes)
@@ -106,7 +114,7 @@ def solve_tile(common: CommonInput, tile: TileInput, budget: Budget, tables: Seq
         solution = Solution(solver.environment, {})
         del solver  # (T) needs the memory of its histories.
         if parts:
-            triples = tile_triples(solution, parts, budget_of_triples)
+            triples = tile_triples(solution, parts, budget_of_triples, lambda done: check())
             result = replace(result, e_t=triples.energy, e_t_extrapolated=triples.extrapolated)
     return replace(result, seconds=time.perf_counter() - started)
 

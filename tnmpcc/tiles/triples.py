@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..sides import has_amplitudes
@@ -51,9 +52,9 @@ def plan_triples(system: System, natural: float, budget: Budget) -> Parts:
     return parts
 
 
-def tile_triples(solution: Solution, parts: Parts, budget: Budget) -> Triples:
+def tile_triples(solution: Solution, parts: Parts, budget: Budget, progress: Callable[[float], None]) -> Triples:
     """Return a tile's (T) in its fine set of orbitals, with what the line through the two sets adds for the rest."""
-    energy = energy_in(parts.fine, "triples", solution, budget)
+    energy = energy_in(parts.fine, "triples", solution, budget, progress)
     if parts.fine.sizes in (parts.coarse.sizes, parts.domain.sizes):
         return Triples(energy, 0.0)
     in_fine, in_coarse, in_domain = (energy_in(part, "mp2_share", solution, budget) for part in parts)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ...chemistry import compression
 from ...errors import InputError
+from ...optimizer.plan import DOUBLE
 from ...sides import has_amplitudes, into_channels
 from ..budget import Budget, NotEnoughMemory
 from ..model import Model
@@ -106,26 +107,28 @@ def after_iterations(plans: Plans, budget: Budget) -> Budget:
     return budget.less(plans.resident_bytes + plans.bath_bytes - plans.model.history_bytes)
 
 
-def ample_bytes(sizing: Sizing) -> float:
-    """Return a memory in which every stage fits with ease. This needs no plan."""
-    entries = sum(map(_ample_entries, filter(None, [sizing.densities, sizing.iterations])))
+def ample_bytes(sizing: Sizing, entry_bytes: int = DOUBLE) -> float:
+    """Return a memory in which every stage fits with ease, if its integrals have this precision. This needs no plan."""
+    parts = filter(None, [sizing.densities, sizing.iterations])
+    size = sum(_ample_for(dimensions, entry_bytes) for dimensions in parts)
     for O, V in into_channels(sizing.triples or ()):
-        entries += 4 * sizing.iterations.channels * ((O * V) ** 2 + sizing.iterations.auxiliary * (O + V) ** 2)
-    return sizing.kept_bytes + 8 * entries
+        entries = (O * V) ** 2 + sizing.iterations.auxiliary * (O + V) ** 2
+        size += 4 * sizing.iterations.channels * entries * entry_bytes
+    return sizing.kept_bytes + size
 
 
-def _ample_entries(dimensions: Dimensions) -> int:
-    """Return more entries than the iterations or a pass of MP2 need at once."""
+def _ample_for(dimensions: Dimensions, entry_bytes: int) -> int:
+    """Return more bytes than the iterations or a pass of MP2 need at once."""
     X = dimensions.auxiliary
     in_fragments = map(sum, zip([0] * len(dimensions.orbitals), *dimensions.fragments, strict=True))
-    entries = 8 * X**2 + 100 * sum(count**2 for count in dimensions.in_channels)
+    size = DOUBLE * (8 * X**2 + 100 * sum(count**2 for count in dimensions.in_channels))
     for (O, V), (O_F, V_F) in zip(into_channels(dimensions.orbitals), into_channels(in_fragments), strict=True):
-        environment = 12 * X * O * V + 12 * O * V**2
-        fragments = 4 * X * V_F * V + 60 * (O_F * V_F) ** 2
+        amplitudes = 60 * (O_F * V_F) ** 2
+        in_plans = 12 * X * O * V + 12 * O * V**2 + 4 * X * V_F * V
         if V_F > 50:
-            fragments += 4 * O_F * O * V**2
-        entries += dimensions.channels * (environment + fragments)
-    return entries
+            in_plans += 4 * O_F * O * V**2
+        size += dimensions.channels * (DOUBLE * amplitudes + entry_bytes * in_plans)
+    return size
 
 
 def _check_domain(whole: Dimensions, budget: Budget) -> None:
