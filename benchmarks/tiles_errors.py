@@ -63,6 +63,22 @@ def table():
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, stored(__file__).values(), ' FOLDER')}"
 
 
+def sites():
+    """The tiles of a site are those of the whole molecule, so its errors follow from the same runs."""
+    exact = stored("references")
+    runs = [run for run in stored(__file__).values() if run["accuracy"] == "normal"]
+    rows = []
+    for count in 0, 3, 4:
+        by_case = dict.fromkeys(reactions.LOCAL, 0.0)
+        for run in (run for run in runs if run["case"] in by_case):
+            outside = sum(tile["gain"] + tile["e_t"] for tile in run["tiles"][count:])
+            error = sum(run[part] - exact[run["species"]][part] for part in ("e_corr", "e_t")) - outside
+            by_case[run["case"]] += run["sign"] * KCAL * error
+        found = np.abs(list(by_case.values()))
+        rows.append([count or "none, which is MP2", f"{found.mean():.3f}", f"{found.max():.3f}"])
+    return pages.table(["tiles in the site", "mean error against DF-CCSD(T)", "largest"], rows)
+
+
 def estimates():
     rows = []
     for accuracy in SETTINGS:
@@ -84,4 +100,4 @@ if __name__ == "__main__":
             for species in reactions.species(case, session.folder):
                 session.ensure(f"{species.key}, {accuracy}", measure, case, species, accuracy)
     if session.cases == EVERY:
-        print(table(), estimates(), sep="\n\n")
+        print(table(), sites(), estimates(), sep="\n\n")

@@ -1,4 +1,4 @@
-"""A reaction at one site: an aldehyde becomes its enol. The fragment grows bond by bond, until the energy settles.
+"""A reaction at one site: an aldehyde becomes its enol. The site grows bond by bond, until the energy settles.
 
 Give two XYZ files and a basis to take another pair than the small one, which runs in seconds:
 
@@ -6,8 +6,10 @@ Give two XYZ files and a basis to take another pair than the small one, which ru
 """
 
 import sys
-import time
+import tempfile
 from pathlib import Path
+
+import numpy as np
 
 import tnmpcc
 
@@ -15,24 +17,27 @@ SITE = [0, 1, 2]  # the oxygen and the two carbons whose bonds change
 KCAL = 627.509
 
 
-def hartree_fock(path, basis):
-    return tnmpcc.read_molecule(path, basis, verbose=0).RHF().density_fit().run()
+def tiles_of(path, basis, checkpoint):
+    """With a checkpoint, a larger site computes only its new tiles."""
+    mf = tnmpcc.read_molecule(path, basis, verbose=0).RHF().density_fit()
+    return tnmpcc.Tiled(mf, site=SITE, chkfile=checkpoint).set_frozen()
 
 
-def energies(mf, bonds):
-    """Of MP2, of MPCC, and of MPCC with the local (T)."""
-    fragment = tnmpcc.AVAS(atoms=SITE, bonds=bonds, natural=1e-4)
-    cc = tnmpcc.MPCC(mf, fragment, energy="local", domain=1e-6).set_frozen().run()
-    return cc.e_hf + cc.e_mp2, cc.e_tot, cc.e_tot + cc.ccsd_t()
+def energies(cc):
+    """Return the total energies of MP2, of CCSD at the site, and of CCSD(T) at the site."""
+    return np.array([cc.e_hf + cc.e_mp2, cc.e_tot, cc.e_tot + cc.ccsd_t()])
 
 
 def main(reactant, product, basis):
-    before, after = hartree_fock(reactant, basis), hartree_fock(product, basis)
-    print("kcal/mol       MP2    MPCC  with (T)  seconds")
-    for bonds in 0, 1, 2:
-        started = time.perf_counter()
-        changes = [KCAL * (y - x) for x, y in zip(energies(before, bonds), energies(after, bonds), strict=True)]
-        print(f"bonds={bonds}  ", *(f"{x:7.2f}" for x in changes), f"{time.perf_counter() - started:10.0f}")
+    print("kcal/mol       MP2    CCSD  with (T)  seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        before = tiles_of(reactant, basis, Path(folder, "reactant.h5"))
+        after = tiles_of(product, basis, Path(folder, "product.h5"))
+        for bonds in 0, 1, 2:
+            changes = KCAL * (energies(after.run(bonds=bonds)) - energies(before.run(bonds=bonds)))
+            seconds = before.timings["total"] + after.timings["total"]
+            print(f"bonds={bonds}  ", *(f"{x:7.2f}" for x in changes), f"{seconds:10.0f}")
+    print(f"The tiles' own error is about {KCAL * after.error_of_difference(before):.2f} kcal/mol.")
 
 
 if __name__ == "__main__":
