@@ -39,6 +39,15 @@ def environment_residuals(Ft, gt, t2, fock):
     return singles, einsum("aibj->ijab", gt[v, o, v, o]) + paired(unpaired)
 
 
+def ladders_and_rings(gt, t2):
+    """The terms of CCSD's doubles that are linear in the doubles and in the two-electron integrals."""
+    o, v = slice(len(t2)), slice(len(t2), None)
+    rings = einsum("aikc,jkbc->ijab", gt[v, o, o, v], contravariant(t2))
+    rings -= einsum("kiac,jkbc->ijab", gt[o, o, v, v], t2) + einsum("kjac,ikcb->ijab", gt[o, o, v, v], t2)
+    ladders = einsum("ijcd,acbd->ijab", t2, gt[v, v, v, v]) + einsum("klab,kilj->ijab", t2, gt[o, o, o, o])
+    return ladders + paired(rings)
+
+
 def ccsd_residuals(Ft, gt, t2):
     o, v = slice(len(t2)), slice(len(t2), None)
     u, ovov, K = contravariant(t2), gt[o, v, o, v], einsum("kiac->ikac", gt[o, o, v, v])
@@ -80,7 +89,7 @@ def diis(targets, steps):
     return targets[-1] + weights @ (targets[:-1] - targets[-1])
 
 
-def solve(f, g, in_fragments, cc2=False):
+def solve(f, g, in_fragments, cc2=False, second_order=False):
     """t1 and t2. `in_fragments` has a mask of the occupied and one of the virtual orbitals for each fragment."""
     count = len(in_fragments[0][0])
     singles_mask = sum(np.outer(occ, vir) for occ, vir in in_fragments) > 0
@@ -90,6 +99,8 @@ def solve(f, g, in_fragments, cc2=False):
     for _ in range(300):
         Ft, gt = dressed(f, g, t1)
         high, low = ccsd_residuals(Ft, gt, t2), environment_residuals(Ft, gt, t2, f if cc2 else Ft)
+        if second_order:
+            low = low[0], low[1] + ladders_and_rings(gt, t2 * doubles_mask)
         singles = np.where(singles_mask | cc2, high[0], low[0]) / gaps
         doubles = np.where(doubles_mask, high[1], low[1]) / (gaps[:, None, :, None] + gaps[None, :, None, :])
         step = np.append(singles, doubles)
@@ -148,7 +159,18 @@ def natural_orbitals(paired, inside, f, g, threshold):
         yield outside @ vectors[:, occupations > least]
 
 
-def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=False, local=False, domain=None):
+def mpcc(
+    mf,
+    auxbasis,
+    atoms=None,
+    indices=None,
+    frozen=(),
+    natural=None,
+    cc2=False,
+    local=False,
+    domain=None,
+    second_order=False,
+):
     """The correlation energy and the fragments' sizes; if it is `local`, also each fragment's gain, and their (T).
 
     The fragment is AVAS on `atoms`, unless `indices` lists each fragment's canonical occupied and virtual orbitals.
@@ -186,7 +208,7 @@ def mpcc(mf, auxbasis, atoms=None, indices=None, frozen=(), natural=None, cc2=Fa
     else:
         own, counts = [np.eye(count)[:, list(occ)] for occ, _ in indices], [side.shape[1] for side in sides]
     masks = [[np.isin(range(n), x) for n, x in zip(counts, listed, strict=True)] for listed in indices or [([], [])]]
-    t1, t2 = solve(f, g, masks, cc2)
+    t1, t2 = solve(f, g, masks, cc2, second_order)
     result = {"e_corr": np.trace(energy_matrix(f, g, t1, t2)), "fragment_sizes": [list(map(len, x)) for x in indices]}
     if local:
         gain = energy_matrix(f, g, t1, t2) - mp2(f, g, counts[0])

@@ -86,6 +86,7 @@ CHECKS = {
     "21": lambda out: 123 < numbers(out, "C=O")[0] < 127 and numbers(out, "largest force")[0] < 4.5e-4,
     "22": lambda out: numbers(out, "tiles") == pytest.approx(numbers(out, "CCSD.T."), abs=5e-4) != numbers(out, "MP2"),
     "23": lambda out: abs(numbers(out, "rank 40")[0]) < min(abs(numbers(out, "rank 10")[0]) / 10, 50),
+    "24": lambda out: abs(numbers(out, "first")[0] - numbers(out, "second")[0]) > 0.1,
 }
 
 

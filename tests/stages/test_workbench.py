@@ -4,6 +4,7 @@ import pickle
 import runpy
 from functools import cache
 
+import dense
 import numpy as np
 import pytest
 from molecules import ROOT, TIGHT, crude_fits, df_mp2, force_bath, mean_field, molecule, ri, solved
@@ -11,9 +12,10 @@ from pyscf import lib
 
 import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, NetworkError, networks
-from tnmpcc.algebra import Space, Tensor, define
+from tnmpcc.algebra import Space, Tensor, define, delta
 from tnmpcc.chemistry.auxiliary import Metric
 from tnmpcc.factorizations import Factorization, Fit, Form
+from tnmpcc.methods import SPIN_ORBITALS
 from tnmpcc.networks import e_v, f_ov, right_side, t1, t2_eigen, virtual
 from tnmpcc.networks.spaces import Q, a, b, i, j
 from tnmpcc.stages.plans.schemes import BATHS
@@ -101,6 +103,48 @@ def test_the_regularized_environment():
     unregularized = MPCC(mf, AVAS(), **options | {"inputs": {"κ": 500}}).run()
     assert unregularized.e_corr == pytest.approx(MPCC(mf, AVAS()).run().e_corr, abs=5e-7)
     assert MPCC(mf, AVAS(), **options).run().e_corr > unregularized.e_corr + 1e-4
+
+
+@pytest.mark.parametrize(
+    "indices",
+    [[], [([3, 4], [0, 1, 2])], [([4], [0]), ([1, 2, 3], [1, 2, 3, 4, 5])], [([3, 4], [0, 1]), ([1, 2], [2, 3])]],
+    ids=["no fragment", "one", "side by side", "stacked"],
+)
+@pytest.mark.slow
+def test_a_source_may_read_the_fragments_doubles(indices):
+    mf = mean_field(*WATER)
+    fragments = [tnmpcc.Orbitals(occupied, virtual) for occupied, virtual in indices]
+    cc = MPCC(mf, fragments, equations=example("24")["second_order"], **TIGHT).run()
+    first, second = (dense.mpcc(mf, ri(mf.mol).auxbasis, indices=indices, second_order=x)["e_corr"] for x in (0, 1))
+    assert cc.e_corr == pytest.approx(second, abs=1e-8)
+    assert (abs(first - second) > 1e-5) == bool(indices)
+    with pytest.raises(InputError, match="a source of the doubles that reads the fragments' doubles"):
+        cc.make_rdm1()
+
+
+def test_the_reference_has_the_linear_terms_of_ccsd():
+    random = np.random.default_rng(0)
+    g, t2 = (
+        dense.paired(random.normal(size=(5,) * 4).transpose(0, 2, 1, 3)).transpose(0, 2, 1, 3),
+        dense.paired(random.normal(size=(2, 2, 3, 3))),
+    )
+    plus, minus = (dense.ccsd_residuals(np.zeros((5, 5)), g, sign * t2)[1] for sign in (1, -1))
+    np.testing.assert_allclose(dense.ladders_and_rings(g, t2), (plus - minus) / 2, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_source_in_spin_orbitals_may_read_the_fragments_doubles():
+    """Both spins of a closed shell give its energy, here with the ladder of the holes alone."""
+    mf, u = mean_field(*WATER), networks.unrestricted
+    k, l = networks.occupied.indices("k l")
+    ladder = networks.t2_fragment[k, l, a, b] * networks.Jt_oo[Q, k, i] * networks.Jt_oo[Q, l, j]
+    closed = replaced("doubles_source", networks.doubles_source[i, j, a, b] + ladder)
+    (m, n), (e, f) = u.occupied.indices("i j"), u.virtual.indices("a b")
+    (K, L), (A, B) = SPIN_ORBITALS.occupied.fragments.indices("K L"), SPIN_ORBITALS.virtual.fragments.indices("A B")
+    ladder = delta(e, A) * delta(f, B) * u.t2[K, L, A, B] * u.dressed(K, L, m, n) / 2
+    by_spin = {u.doubles_source: define("source", [m, n, e, f], u.doubles_source[m, n, e, f] + ladder)}
+    expected = MPCC(mf, AVAS(), **closed, **TIGHT).run().e_corr
+    assert MPCC(mf.to_uhf(), AVAS(), equations=by_spin, **TIGHT).run().e_corr == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,8 @@ def _obstacles(wanted: Derivative, mf: Any, options: Options) -> Iterator[str]:
         yield "a run on a Dask cluster. Leave client out."
     if not has_plain_denominators(method):
         yield "a replaced formula t2_eigen of the doubles"
+    if method.held:
+        yield "a source of the doubles that reads the fragments' doubles"
     for name, factorization in select_factorizations(options.factors, is_open=is_open).items():
         is_corrected = not isinstance(factorization, CP) or factorization.asks_for_correction
         if not isinstance(factorization, DF) and not (without_spin(name) == "vv" and is_corrected):

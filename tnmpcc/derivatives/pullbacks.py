@@ -66,7 +66,7 @@ class Differentiator:
         plan = forward.plan
         energies = [side.energies for side in method.sides.values() if side.energies in plan.inputs]
         exponentials = [side.exponentials for side in method.sides.values() if side.exponentials in plan.inputs]
-        stacks = method.stacked_multipliers if self.model.fragments.is_stacked else {}
+        stacks = method.stacked_inputs if self.model.fragments.is_stacked else {}
         declared = {stacks.get(x, x): x for x in (*by, *energies, *exponentials)}
         requests = (request for phase in plan.phases for request in phase.requests)
         weights = [Tensor(f"λ_{x.tensor}", x.spaces, **x.tensor.symmetries_over(x.spaces)) for x in requests]

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..algebra import Definition, Sizes, Tensor, substitute
+from ..algebra import Definition, Sizes, Space, Tensor, substitute
 from ..algebra.canonical import is_manifestly_symmetric
 from ..algebra.definitions import dependencies, spaces_in
 from ..algebra.permutations import Permutation
+from ..algebra.spaces import fresh_indices
 from ..algebra.traces import opened
 from ..errors import EquationError, InputError, NetworkError
 from ..executor import Executor
@@ -201,10 +202,15 @@ def _check_structure(method: Any, stock: Method) -> None:
 def _check_closed_form(method: Method, declared: Method) -> None:
     """Refuse doubles that do not follow from their source by a linear formula in the Fock matrices' eigenvectors."""
     for name, block in method.doubles.items():
-        roles = [(declared.fock[space], x) for space, x in method.fock.items()]
-        for role, equation in (*roles, (declared.doubles[name].source, block.source)):
-            if block.tensor in dependencies([equation]):
-                raise InputError(f"{role} cannot depend on {name}: the doubles are computed from it")
+        for space, matrix in method.fock.items():
+            if block.tensor in dependencies([matrix]):
+                raise InputError(f"{declared.fock[space]} cannot depend on {name}: the doubles are computed from it")
+        own = method.in_fragments(block.tensor).spaces
+        if any(spaces != own for spaces in _blocks_read(block.source, block.source.spaces, block.tensor)):
+            raise InputError(
+                f"{declared.doubles[name].source} cannot depend on {name} outside the fragments: those doubles are "
+                f"computed from it. Give {name} the fragments' indices alone, or take t2_fragment."
+            )
         right_side = declared.right_sides[name]
         eigen_inputs = [right_side, *(side.energies for side in method.sides.values())]
         others = [x for x in method.equations if x is not block.formula]
@@ -224,6 +230,16 @@ def _check_closed_form(method: Method, declared: Method) -> None:
                 f"{culprit.formula} is not linear in right_side, as a replacement of t2_eigen must be. Give each term "
                 "one factor of right_side or of the stock t2_eigen, outside any denominator or function."
             )
+
+
+def _blocks_read(definition: Definition, spaces: tuple[Space, ...], tensor: Tensor) -> Iterator[tuple[Space, ...]]:
+    """Yield the spaces of each block of a tensor that the given block of a definition reads."""
+    for term in definition.terms + definition.denominator:
+        for factor in definition.instantiate(term, fresh_indices(spaces)).factors:
+            if factor.tensor is tensor:
+                yield factor.spaces
+            elif isinstance(factor.tensor, Definition) and tensor in dependencies([factor.tensor]):
+                yield from _blocks_read(factor.tensor, factor.spaces, tensor)
 
 
 def _nonlinear_part(formula: Definition, variable: Tensor | None) -> Definition | None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from ..algebra import Definition, Tensor, substitute
+from ..algebra import Definition, Rule, Tensor, substitute
 from ..factorizations.rewriting import Forms
+from ..networks.doubles import padded
 from .doubles import FORMS, has_plain_denominators, solved
 from .method import Formulations, Method, Phases, When
 
@@ -45,6 +46,11 @@ class Formulator:
         if self.has_domain:
             return When.ALWAYS, When.LOCAL_ENERGY
         return When.ALWAYS, When.LOCAL_ENERGY, When.LOCAL_WITHOUT_DOMAIN
+
+    @property
+    def may_have_baths(self) -> bool:
+        """Whether a bath can stand in for the fragment's stage. It has neither factors nor the doubles as inputs."""
+        return not self.method.held and "fragment" not in self.factor_stages
 
     @cached_property
     def is_corrected(self) -> bool:
@@ -98,7 +104,11 @@ class Formulator:
 
     @property
     def sources(self) -> dict[str, Definition]:
-        return {name: block.source for name, block in self.method.doubles.items()}
+        """The sources of the doubles. Where one reads the fragments' doubles, those are an input."""
+        method = self.method
+        rules: dict[Tensor, Rule] = {method.tensors[name]: partial(padded, held) for name, held in method.held.items()}
+        sources = substitute([block.source for block in method.doubles.values()], rules)
+        return dict(zip(method.doubles, sources, strict=True))
 
     def closed_doubles(self, form: str, sources: Equations, *, held: bool = True) -> dict[str, Definition]:
         return {name: solved(self.method, name, form, source=source, held=held) for name, source in sources.items()}

@@ -125,7 +125,7 @@ class Fragments:
 
     def for_plan(self, arrays: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return inputs, of which those that have a block for each fragment are put in the layout."""
-        keys = self.method.stacked_multipliers if self.is_stacked else {}
+        keys = self.method.stacked_inputs if self.is_stacked else {}
         return {keys.get(x, x): self.joined(y, x.spaces) if isinstance(y, Amplitudes) else y for x, y in arrays.items()}
 
     def joined(self, blocks: Amplitudes, spaces: Sequence[Space]) -> np.ndarray:
@@ -155,7 +155,7 @@ class Fragments:
         stacker = self.method.stacker()
         old = [x.tensor for phase in phases for x in phase]
         definitions = [tensor for tensor in old if isinstance(tensor, Definition)]
-        new: dict = dict(zip(definitions, stacker.on_stacks(definitions, self.method.stacked_multipliers), strict=True))
+        new: dict = dict(zip(definitions, stacker.on_stacks(definitions, self.method.stacked_inputs), strict=True))
         outputs = [[new.get(x.tensor, x.tensor).at(x.indices) for x in phase] for phase in phases]
         return [[stacker.diagonal(x) if self._has_blocks(x) else x for x in phase] for phase in outputs]
 

@@ -103,7 +103,7 @@ class Doubles:
 
     Args:
         tensor: The amplitudes, over two occupied and two virtual spaces.
-        source: What drives the environment's doubles. It cannot depend on them.
+        source: What drives the environment's doubles. Of all doubles it may read only the fragments' own.
         formula: Their solution in the eigenvectors of `fock`, such as `tnmpcc.networks.t2_eigen`.
         high_level: The residual that the fragment's doubles make zero.
     """
@@ -268,12 +268,20 @@ class Method(Declared):
         suffixes = {name: f"_{name}" if len(self.doubles) > 1 else "" for name in self.doubles}
         return {name: self._fragment_input(f"Λ{x}", self.tensors[name], meaning) for name, x in suffixes.items()}
 
+    @_made_once
+    def held(self) -> dict[str, Tensor]:
+        """The inputs through which the sources read the fragments' doubles. There are none if no source does."""
+        read = dependencies(block.source for block in self.doubles.values())
+        names = (name for name in self.doubles if self.tensors[name] in read)
+        return {name: self._fragment_input(f"{name}_F", self.tensors[name], "the fragment's doubles") for name in names}
+
     def stacker(self) -> Stacker:
         return Stacker({side.fragments: side.selector for side in self.sides.values()})
 
     @_made_once
-    def stacked_multipliers(self) -> dict[Tensor, Tensor]:
-        return {tensor: self.stacker().stack_of(tensor) for tensor in self.multipliers.values()}
+    def stacked_inputs(self) -> dict[Tensor, Tensor]:
+        """The stack that stands for each input with a block for each fragment, if the fragments are stacked."""
+        return {tensor: self.stacker().stack_of(tensor) for tensor in (*self.multipliers.values(), *self.held.values())}
 
     def singles_arrays(self, amplitudes: Amplitudes, sizes: Mapping[Space, int]) -> list[np.ndarray]:
         """Return the singles as an array for each channel. They are zero in a method that has none."""

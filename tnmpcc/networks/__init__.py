@@ -13,7 +13,7 @@ the same for open shells.
 """
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired
-from .doubles import right_side, t2_eigen
+from .doubles import right_side, t2_eigen, t2_fragment
 from .dressing import Fb_oo, Fb_ov, Fb_vo, Fb_vv, Ft_oo, Ft_ov, Ft_vo, Ft_vv, Jt_oo, Jt_vo, Jt_vv, X
 from .energy import correlation_energy
 from .environment import Fh_oo, Fh_vv, doubles_source, environment_singles
@@ -27,7 +27,7 @@ __all__ = [  # noqa: RUF022
     "occupied", "virtual", "auxiliary", "fragment_occupied", "fragment_virtual",
     "f_oo", "f_ov", "f_vo", "f_vv", "J_oo", "J_ov", "J_vo", "J_vv", "t1", "t2", "u", "g",
     "X", "Fb_oo", "Fb_ov", "Fb_vo", "Fb_vv", "Ft_oo", "Ft_ov", "Ft_vo", "Ft_vv", "Jt_oo", "Jt_vo", "Jt_vv",
-    "Fh_oo", "Fh_vv", "environment_singles", "doubles_source", "t2_eigen", "right_side", "e_o", "e_v",
+    "Fh_oo", "Fh_vv", "environment_singles", "doubles_source", "t2_eigen", "t2_fragment", "right_side", "e_o", "e_v",
     "M", "G", "K", "C", "unpaired", "ccsd_singles", "ccsd_doubles",
     "correlation_energy", "energy_matrix",
 ]

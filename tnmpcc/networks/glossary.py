@@ -24,6 +24,7 @@ MEANINGS = {
     "doubles_source": "what drives the environment's doubles",
     "right_side": "Λ less doubles_source, in the eigenvectors of Fh",
     "t2_eigen": "the doubles in the eigenvectors of Fh",
+    "t2_fragment": "the fragments' doubles, with zeros for all others",
     "ccsd_singles": "the CCSD residual of the singles",
     "ccsd_doubles": "the CCSD residual of the doubles",
     "unpaired": "the terms of ccsd_doubles that are still to be symmetrized",

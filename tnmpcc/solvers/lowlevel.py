@@ -171,6 +171,8 @@ class LowLevelSolver:
         arrays |= spectrum.eigensystem(for_single_precision=system.precision == SINGLE)
         arrays |= spectrum.exponentials(points)
 
+        if method.held:
+            arrays |= (system.zero_doubles() | amplitudes).keyed(method.held)
         (free_doubles,) = advance(arrays)
         amplitudes = free_doubles | amplitudes
         shift = method.symmetrized(amplitudes.only(free_doubles) - free_doubles)

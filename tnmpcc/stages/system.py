@@ -131,6 +131,15 @@ class System:
         singles = self.method.singles
         return Amplitudes((name, np.zeros([sizes[x] for x in block.tensor.spaces])) for name, block in singles.items())
 
+    def zero_doubles(self) -> Amplitudes:
+        """Return zeros for the doubles of each fragment."""
+        parts = []
+        for number in range(len(self.fragments)):
+            sizes = {side.whole: size for side, size in self.fragments.sizes_of(number).items()}
+            shapes = {name: [sizes[x] for x in block.tensor.spaces] for name, block in self.method.doubles.items()}
+            parts.append(Amplitudes(shapes).map(np.zeros))
+        return self.with_doubles_on_device(self.fragments.gathered(parts))
+
     def stage(self, name: str, fragment: int | None = None, constants: Arrays | None = None) -> BoundStage:
         """Return a stage that stays bound to its constants until `release`. By default those are the molecule's."""
         if (name, fragment) not in self._bound:

@@ -70,7 +70,7 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
 
     def is_possible(with_baths: Model) -> bool:
         has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)
-        return has_stages and bath_bytes(with_baths) <= max_bytes
+        return model.may_have_baths and has_stages and bath_bytes(with_baths) <= max_bytes
 
     if not all(model.fragments.largest.values()):
         return NO_BATH
