@@ -200,3 +200,11 @@ def test_a_hoisted_equation_shows_its_one_time_flops():
 def test_a_comparison_shows_the_cubic_scaling_of_cp():
     comparison = tnmpcc.compare_factors({"O": 5, "V": 19, "X": 84, "O_F": 4, "V_F": 2}, {"DF": "df", "CP": "cp"})
     assert re.search("environment flops .*N⁴.*N³", str(comparison))
+
+
+def test_a_notebook_shows_a_formula_a_table_and_a_picture():
+    equation = tnmpcc.networks.Fb_vv
+    plan = optimize(equation, sizes={"O": 5, "V": 19, "X": 84})
+    assert equation._repr_latex_().split() == ["$$", *latex(equation).split(), "$$"]
+    assert all(str(step) in plan._repr_html_() for step in plan.steps) and "<table>" in plan._repr_html_()
+    assert draw(equation)._repr_png_().startswith(b"\x89PNG")

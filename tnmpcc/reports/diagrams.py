@@ -49,13 +49,13 @@ def draw(
         objective: What that order minimizes, as for `optimize`.
 
     Returns:
-        A matplotlib figure.
+        A matplotlib figure, which a notebook shows by itself.
 
     Raises:
         ImportError: The `plot` extra is not installed.
     """
     try:
-        from matplotlib.figure import Figure
+        from .picture import Picture
     except ImportError as error:
         raise ImportError(f"diagrams need {error.name}: install tnmpcc with its [plot] extra") from None
     if isinstance(equation, Plan):
@@ -76,7 +76,7 @@ def draw(
     heights = [(LINE * max(len(x.caption) for x in row) + GAP, max(x.size[1] for x in row)) for row in rows]
     width = max([2.0, *(sum(x.size[0] + GAP for x in row) + GAP for row in rows)])
     height = 2 * LINE + sum(map(sum, heights)) + GAP
-    figure = Figure(figsize=(width, height))
+    figure = Picture(figsize=(width, height))
     figure.text(GAP / width, 1 - 1.5 * LINE / height, f"{equation.whole} =", parse_math=False, fontweight="bold")
     bottom = height - 2 * LINE
     for row, (captions, tallest) in zip(rows, heights, strict=True):
