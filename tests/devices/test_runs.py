@@ -2,10 +2,11 @@
 
 import json
 import pickle
+import runpy
 
 import numpy as np
 import pytest
-from molecules import crude_fits, force_bath, geometry, mean_field, unrestricted
+from molecules import ROOT, crude_fits, force_bath, geometry, mean_field, unrestricted
 
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError, Tiled
 from tnmpcc.cli import main
@@ -17,6 +18,7 @@ from tnmpcc.stages.plans.schemes import BATHS
 pytestmark = pytest.mark.slow
 CONV_TOL = 1e-7
 RADICAL = "N 0 0 0; H 0 0.8 0.63; H 0 -0.8 0.65"
+SECOND_ORDER = runpy.run_path(ROOT / "examples" / "24_second_order_environment.py")["second_order"]
 KINDS = {
     "the default": {},
     "the paper's": {"fragment": AVAS()},
@@ -24,6 +26,7 @@ KINDS = {
     "a domain": {"fragment": [0, 1, 2], "domain": 1e-6},
     "the Laplace form": {"fragment": AVAS([0, 1, 2]), "doubles": "laplace"},
     "CP": {"fragment": AVAS([0, 1, 2]), "factors": {"vv": CP(100)}},
+    "a source with doubles": {"fragment": [AVAS([0, 1, 2]), AVAS([3, 4, 5])], "equations": SECOND_ORDER},
     "MP2": {"fragment": []},
 }
 
@@ -60,6 +63,13 @@ def test_single_precision_with_triples_doubles_and_a_profile(device, crossings, 
     steps = found._result.solution.system.runner.profiles["downfolding"].values()
     assert sum(x.single_precision_flops for x in steps) > 0.99 * sum(x.flops for x in steps)
     assert 0 < sum(x.seconds for x in steps) < found.timings["iterations"]
+
+
+@crude_fits
+def test_factors_in_the_fragment_and_in_the_triples(device, crossings):
+    options = {"factors": {"vv": CP(40)}, "factor_stages": ["fragment", "triples"]}
+    found, expected = both(MPCC, mean_field("water-1", "6-31g"), device, **options)
+    assert (found.e_corr, found.ccsd_t()) == pytest.approx((expected.e_corr, expected.ccsd_t()), abs=CONV_TOL)
 
 
 def test_a_bath(device, crossings, monkeypatch):

@@ -196,6 +196,61 @@ def test_a_four_index_form_in_all_stages_is_the_same_as_its_root():
     assert MPCC(mf, AVAS(), factors=thc).check_factors().passed
 
 
+def all_in_cp(rank):
+    return {block: CP(rank) for block in ("oo", "ov", "vv")}
+
+
+class Fewer(Factorization):
+    """A block with only the leading eigenvectors of its auxiliary index, as the product of two factors."""
+
+    def __init__(self, rank):
+        self.rank, self.space = rank, Space("R", "S")
+
+    def form(self, block):
+        S, (auxiliary, *orbitals) = self.space.index("S"), block.tensor.spaces
+        left, right = Tensor("left", [auxiliary, self.space]), Tensor("right", [self.space, *orbitals])
+        return Form(lambda Q, p, q: left[Q, S] * right[S, p, q], {self.space: self.rank}, exact=False)
+
+    def fit(self, integrals):
+        J = np.concatenate([rows for _, rows in integrals.slices()])
+        left = np.linalg.svd(J.reshape(len(J), -1), full_matrices=False)[0][:, : self.rank]
+        return Fit({"left": left, "right": np.tensordot(left, J, (0, 0))})
+
+
+@pytest.mark.parametrize("reference", ["RHF", "UHF"])
+@pytest.mark.slow
+def test_triples_on_factors_are_those_of_the_factorized_integrals(reference):
+    mf = mean_field(*WATER)
+    cc = MPCC(mf if reference == "RHF" else mf.to_uhf(), AVAS(natural=0), factors={"vv": Fewer(9)}, **TIGHT)
+    cc.run(factor_stages=["triples"])
+    exact = MPCC(mf, AVAS(natural=0), **TIGHT).run()
+    J = three_index(mf)
+    left = np.linalg.svd(J[:, 5:, 5:].reshape(len(J), -1), full_matrices=False)[0][:, :9]
+    J[:, 5:, 5:] = np.tensordot(left @ left.T, J[:, 5:, 5:], (1, 0))
+    expected = dense.triples_matrix(np.diag(mf.mo_energy), np.tensordot(J, J, (0, 0)), exact.t1, exact.t2).trace()
+    assert (cc.e_corr, cc.ccsd_t()) == pytest.approx((exact.e_corr, expected), abs=1e-8)
+    assert abs(expected - exact.ccsd_t()) > 1e-5
+
+
+@pytest.mark.parametrize("make", [lambda: all_in_cp("3X"), lambda: example("12")["LSTHC"](120)], ids=["CP", "THC"])
+@pytest.mark.slow
+def test_triples_in_fewer_orbitals_take_good_factors_along(make):
+    options = {"fragment": AVAS([0], natural=1e-3), **TIGHT}
+    cc = MPCC(mean_field(*WATER), factors=make(), factor_stages=["triples"], **options).run()
+    exact = MPCC(mean_field(*WATER), **options).run()
+    assert 0 < abs(cc.ccsd_t() / exact.ccsd_t() - 1) < 2e-3
+    assert "J_vv" not in str(cc.cost_report(triples=True).plans["triples"])
+
+
+@pytest.mark.slow
+def test_factors_in_the_fragments_stage_change_only_the_way_to_the_solution():
+    mf, fragments = mean_field("water-2", "6-31g"), [AVAS([0, 1, 2]), AVAS([3, 4, 5])]
+    cc = MPCC(mf, fragments, factors=all_in_cp("0.5X"), factor_stages=["fragment"], **TIGHT).run()
+    assert cc.e_corr == pytest.approx(MPCC(mf, fragments, **TIGHT).run().e_corr, abs=1e-8)
+    assert "WJ_vv" not in str(cc.cost_report().plans["fragment"])
+    assert cc.cycles < 20
+
+
 class Scaled(Factorization):
     """A form with a diagonal, which holds in one set of orbitals alone."""
 
@@ -265,7 +320,8 @@ d = Tensor("d", [virtual])
             "uses t1, but t2_eigen is in the eigenvectors",
         ),
         ({**replaced("t2_eigen", 2 * t2_eigen[i, j, a, b]), "doubles": "laplace"}, "holds for the stock t2_eigen"),
-        ({"factor_stages": ["fragment"]}, "one or more of environment"),
+        ({"factor_stages": ["bath"]}, "one or more of environment"),
+        ({"factor_stages": ["triples"], "factors": {"ov": Scaled(0.9)}}, "holds only in those of the fit"),
         ({"paths": "quickest"}, "a name that opt_einsum knows"),
     ],
 )

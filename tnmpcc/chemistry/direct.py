@@ -79,6 +79,8 @@ class DirectIntegrals:
 
     def blocks(self, wanted: Sequence[Wanted], vector: np.ndarray | None = None) -> list[Any]:
         """Return the blocks, from one pass. With a `vector`, the matrix Σ vector[Q] J[Q,μ,ν] follows them."""
+        if not wanted and vector is None:
+            return []
         weights = None if vector is None else vector[: len(self.metric)] @ self.metric.inverse_root
         if self.cluster:
             pairs = [block.pairs for block in wanted]

@@ -12,7 +12,6 @@ from ..algebra import Tensor
 from ..chemistry.direct import Wanted
 from ..factorizations.laplace import FINEST, Quadrature, fit_quadrature
 from ..methods.amplitudes import Amplitudes
-from ..methods.method import Scope
 from ..methods.spectrum import Spectrum
 from ..optimizer.plan import SINGLE
 from ..stages.budget import Budget
@@ -99,7 +98,7 @@ class FixedOrbitals:
         error = max(system.quadrature.error / QUADRATURE_GAIN, FINEST)
         lowest, highest = converged.spectrum.denominator_range
         self._points = fit_quadrature(lowest, highest, error)
-        model = system.plans.model.with_baths(None).in_scope(Scope.OWN_ORBITALS).with_points(len(self._points))
+        model = system.plans.model.with_baths(None).without_factors().with_points(len(self._points))
         self.method = model.method
         self.tools = Differentiator(model, system.runner, budget)
         self._converged = converged

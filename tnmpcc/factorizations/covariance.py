@@ -8,6 +8,7 @@ import numpy as np
 import opt_einsum
 
 from ..algebra import Access, Definition, Index, Space
+from ..algebra.definitions import dependencies
 from ..algebra.expressions import Term
 
 
@@ -41,3 +42,12 @@ def fixed_indices(definition: Definition, orbitals: Container[Space]) -> list[tu
             or (index in definition.indices and not is_linear)
         )
     ]
+
+
+def follows_any_orbitals(rule: Definition, orbitals: Container[Space]) -> bool:
+    """Return whether a rule still holds when its factors are rotated to other orbitals, which may be fewer."""
+    for definition in (x for x in dependencies([rule]) if isinstance(x, Definition)):
+        summed = (index for term in definition.terms for index in term.indices if index not in definition.indices)
+        if fixed_indices(definition, orbitals) or any(index.space.root in orbitals for index in summed):
+            return False
+    return True

@@ -49,7 +49,7 @@ def triples_energy(model: Formulator) -> Formulations:
     energy = triples.local_triples_energy if model.is_local else triples.triples_energy
     if model.is_short_of_memory:
         (energy,) = substitute([energy], {triples.w: triples.w_apart})
-    return {"explicit": [[{"energy": energy}]]}
+    return {"explicit": [model.on_factors("triples", {"energy": energy})]}
 
 
 def triples_sizes(channels: Counterparts, sizes: Mapping[Space, int]) -> dict[Space, int]:

@@ -47,11 +47,6 @@ class Formulator:
             return When.ALWAYS, When.LOCAL_ENERGY
         return When.ALWAYS, When.LOCAL_ENERGY, When.LOCAL_WITHOUT_DOMAIN
 
-    @property
-    def may_have_baths(self) -> bool:
-        """Whether a bath can stand in for the fragment's stage. It has neither factors nor the doubles as inputs."""
-        return not self.method.held and "fragment" not in self.factor_stages
-
     @cached_property
     def is_corrected(self) -> bool:
         """Whether passes over the AO integrals make up for the error of the factors."""
@@ -73,6 +68,11 @@ class Formulator:
         corrections = method.correction.constants if method.correction and self.is_corrected else ()
         own = [*method.inputs, *(channel.occupied.projector for channel in method.channels if self.is_local)]
         return list(dict.fromkeys([*method.fock_blocks.values(), *exact, *factors, *corrections, *own]))
+
+    @property
+    def factors(self) -> list[Tensor]:
+        """The constants that the forms have brought in."""
+        return [x for tensors in self.forms.factors.values() for x in tensors if x not in self.method.bare]
 
     @property
     def three_index(self) -> list[Tensor]:

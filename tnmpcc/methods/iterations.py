@@ -57,7 +57,10 @@ def energy(model: Formulator) -> Formulations:
 
 def fragment(model: Formulator) -> Formulations:
     """Return the stage that gives the high level's residuals, with every index in one fragment."""
-    return _in_one_fragment(model.method, high_level_residuals(model.method))
+    residuals = high_level_residuals(model.method)
+    if "fragment" in model.factor_stages:
+        (residuals,) = together(model.forms.applied, residuals)
+    return _in_one_fragment(model.method, residuals)
 
 
 def fragment_energy(model: Formulator) -> Formulations:

@@ -70,7 +70,7 @@ def bath_densities(model: Formulator) -> Formulations:
 
 def triples_energy(model: Formulator) -> Formulations:
     energy = triples.local_triples_energy if model.is_local else triples.triples_energy
-    return {"explicit": [[{"energy": _block(energy)}]]}
+    return {"explicit": [model.on_factors("triples", {"energy": _block(energy)})]}
 
 
 _DENSITIES = {"natural_orbitals": natural_orbitals, "bath_densities": bath_densities}

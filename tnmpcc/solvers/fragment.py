@@ -63,8 +63,7 @@ class FragmentSolver:
             if norm < tolerance or number >= accuracy.most_steps:
                 break
             if number == 1:
-                inputs = {tensor: self.system.arrays[tensor] for tensor in method.inputs}
-                stage = self.system.bind("fragment", self.number, {**inputs, **problem.hamiltonian})
+                stage = self.system.bind("fragment", self.number, {**self._constants, **problem.hamiltonian})
                 shift = problem.residual - stage.run(start.keyed(method.unknowns))[0]
             residual = stage.run(amplitudes.keyed(method.unknowns))[0] + shift + (amplitudes - start) * accuracy.damping
             step = -residual / diagonal
@@ -74,6 +73,20 @@ class FragmentSolver:
         """Return the energy of the fragment's own amplitudes, by default with its blocks of the bare Hamiltonian."""
         inputs = {**(hamiltonian or self._bare_hamiltonian), **amplitudes.keyed(self.system.method.unknowns)}
         return float(self.system.stage("fragment_energy", self.number).run(inputs)[0]["energy"])
+
+    @property
+    def _constants(self) -> dict[Tensor, np.ndarray]:
+        """The user's inputs and the factors that the fragment's stage reads, with this fragment's orbitals first."""
+        system = self.system
+        wanted = system.plans["fragment"].inputs
+        constants = {}
+        for tensor in (x for x in (*system.method.inputs, *system.plans.model.factors) if x in wanted):
+            array = system.arrays[tensor]
+            for axis, cut in enumerate(system.fragments.where(self.number, tensor.spaces)):
+                if cut.start:
+                    array = np.roll(array, -cut.start, axis)
+            constants[tensor] = array
+        return constants
 
     @cached_property
     def _bare_hamiltonian(self) -> dict[Tensor, np.ndarray]:

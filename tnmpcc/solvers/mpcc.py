@@ -72,7 +72,8 @@ class MPCC(Face):
         equations (dict): From working equations, or their names, to replacements. Default: none.
         inputs (dict): Arrays for the tensors of your own in `equations`, with occupied and virtual axes in the
             correlated columns of `mo_coeff`. A function of the mean field in place of an array can follow a scan.
-        factor_stages (list): Which of "environment" (default), "downfolding" and "energy" run on the `factors`.
+        factor_stages (list): Which of "environment" (default), "downfolding", "fragment", "energy" and "triples"
+            run on the `factors`.
         paths (str | PathOptimizer): What orders the products in each term, as for `tnmpcc.optimizer.optimize`. By
             default, the order with the lowest estimated time is taken.
         doubles (str): "denominators" or "laplace" for all stages. By default ("auto") each takes the cheaper.

@@ -139,6 +139,9 @@ def energy_in(
         for channel, side in zip(method.channels, orbitals.partition.occupied, strict=True):
             counted = part.columns[channel.occupied.whole].T @ orbitals.counted(side, part.fragment)
             arrays[channel.occupied.projector] = counted @ counted.T
+    system = solution.system
+    for factor in (x for x in system.plans.model.factors if x in planned.plan.inputs):
+        arrays[factor] = rotated(system.arrays[factor], factor.spaces, part.columns)
     coefficients = {x.key: orbitals.coefficients[x.key] @ part.columns[space] for space, x in method.sides.items()}
     stage = Standalone(planned, setup.runner, budget)
     arrays |= stage.hamiltonian(setup.reference, setup.integrals, coefficients)

@@ -15,7 +15,7 @@ from ..factorizations.cp.factors import RANKS
 from ..factorizations.rewriting import Forms
 from ..methods.formulator import Formulator
 from ..methods.fragments import Fragments
-from ..methods.method import Scope
+from ..methods.method import Scope, Stage
 from ..optimizer.plan import DOUBLE
 from ..optimizer.prices import Prices
 from ..optimizer.problem import Objective
@@ -75,13 +75,18 @@ class Model(Formulator):
         in_bath = {side.whole: size for side, size in sizes(self.baths)} if self.baths and scope is Scope.BATH else {}
         return in_bath | {side.fragments: size for side, size in sizes(self.fragments)}
 
-    def in_scope(self, scope: Scope) -> Model:
-        """Return the model as a stage sees it. A bath and a stage on its own orbitals have the exact integrals."""
+    def for_stage(self, stage: Stage) -> Model:
+        """Return the model as a stage sees it. On other orbitals it has the exact integrals, unless it is named."""
+        scope = stage.scope
         model = self.resized(self.sizes_in(scope)) if scope in (Scope.FRAGMENT, Scope.BATH) else self
-        if scope in (Scope.BATH, Scope.OWN_ORBITALS):
-            exact = Forms.of(self.method.channels, model.sizes, dict.fromkeys(self.method.integrals, DF()))
-            return replace(model, forms=exact, objective="time")
-        return model
+        if scope not in (Scope.BATH, Scope.OWN_ORBITALS):
+            return model
+        return replace(model, objective="time") if stage.name in self.factor_stages else model.without_factors()
+
+    def without_factors(self) -> Model:
+        """Return the model on the exact integrals, which are planned for time whatever the factors' objective."""
+        exact = Forms.of(self.method.channels, self.sizes, dict.fromkeys(self.method.integrals, DF()))
+        return replace(self, forms=exact, objective="time")
 
     @property
     def has_delicate_factors(self) -> bool:

@@ -24,7 +24,7 @@ from ..optimizer.ordering.proposals import check_paths
 from ..optimizer.problem import OBJECTIVES
 from .policy import Policy
 
-FACTOR_STAGES = "environment", "downfolding", "energy"
+FACTOR_STAGES = "environment", "downfolding", "fragment", "energy", "triples"
 ENERGIES = "whole", "local"
 OF_SOLVERS = "conv_tol", "conv_tol_normt", "max_cycle", "level_shift"
 

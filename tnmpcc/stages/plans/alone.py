@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from math import ceil
 
 from ...algebra import Tensor
@@ -32,8 +33,10 @@ def plan_alone(model: Model, name: str, budget: Budget) -> Planned:
     """
     subject = f"the {name.replace('_', ' ')} need"
     max_bytes = model.worker_bytes if model.workers else budget.free_bytes
+    make = partial(_plan_within, model, name, max_bytes, subject)
     try:
-        return kept((name, model.method), model, max_bytes, lambda: _plan_within(model, name, max_bytes, subject))
+        # A plan from the cache would have another model's tensors for the factors.
+        return make() if name in model.factor_stages else kept((name, model.method), model, max_bytes, make)
     except NotEnoughMemory as error:
         if not model.workers:
             raise

@@ -70,10 +70,13 @@ def cheapest_scheme(model: Model, planned: Mapping[str, Planned], max_bytes: flo
 
     def is_possible(with_baths: Model) -> bool:
         has_stages = "bath_densities" in model.method.stage or not needs_densities(with_baths)
-        return model.may_have_baths and has_stages and bath_bytes(with_baths) <= max_bytes
+        return has_stages and bath_bytes(with_baths) <= max_bytes
 
-    if not all(model.fragments.largest.values()):
+    # Only this scheme runs the fragment's own stage, so it is the one that can run that on factors.
+    if not all(model.fragments.largest.values()) or "fragment" in model.factor_stages:
         return NO_BATH
     baths = [scheme for scheme in BATHS if is_possible(model.with_baths(scheme.bath))]
+    if model.method.held:
+        baths = []  # A bath's unknown is Λ, so its source could not read the doubles.
     without_baths = [NO_BATH, SINGLE_STEPS] if model.has_large_fragment else [NO_BATH]
     return min([*without_baths, *baths], key=price)

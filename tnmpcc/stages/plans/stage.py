@@ -79,7 +79,7 @@ def plan_stage(
     layout = model.fragments if stage.scope in (Scope.MOLECULE, Scope.FRAGMENTS) else None
     formulations: dict[str, Any] = {
         form: [[{key: getattr(x, "whole", x) for key, x in group.items()} for group in phase] for phase in phases]
-        for form, phases in stage.outputs(model.in_scope(stage.scope)).items()
+        for form, phases in stage.outputs(model.for_stage(stage)).items()
     }
     flat = [[[x for group in phase for x in group.values()] for phase in phases] for phases in formulations.values()]
     alternatives = [phases if layout is None else layout.laid_out(phases) for phases in flat]
@@ -106,7 +106,7 @@ def _problem(model: Model, stage: Stage, used: Sequence[Space], streamed: frozen
     scope = stage.scope
     is_large = model.has_large_fragment
     workers = model.workers if stage.on_workers else 0
-    model = model.in_scope(scope)
+    model = model.for_stage(stage)
     sizes = {**model.sizes, **(stage.own_sizes(model.sizes) if stage.own_sizes else {})}
     sizes |= {space: size for space, size in model.fragments.stack_sizes.items() if space in used}
     sharded = model.three_index

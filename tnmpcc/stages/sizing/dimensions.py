@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...algebra import Space
+from ...errors import EquationError
 from ...factorizations import DF, Factorization
+from ...factorizations.covariance import follows_any_orbitals
 from ...factorizations.rewriting import Forms
 from ...factorizations.selection import select_factorizations
 from ...methods.fragments import Fragments
@@ -103,6 +105,8 @@ def make_model(dimensions: Dimensions, options: Options, budget: Budget, factors
     method = options.method_for(dimensions.channels)
     sizes = {**dimensions.sizes(method), method.quadrature: dimensions.points, **dimensions.of_inputs}
     forms = Forms.of(method.channels, sizes, factorizations_of(factors, method, dimensions.orbitals))
+    if "triples" in options.factor_stages:
+        _check_for_triples(forms, method)
     return Model(
         method,
         forms,
@@ -118,6 +122,15 @@ def make_model(dimensions: Dimensions, options: Options, budget: Budget, factors
         workers=budget.workers,
         worker_bytes=budget.worker_bytes,
     )
+
+
+def _check_for_triples(forms: Forms, method: Method) -> None:
+    for rule in forms.rules.values():
+        if not follows_any_orbitals(rule, method.sides):
+            raise EquationError(
+                f"(T) takes the factors to orbitals of its own, but {rule.formula} holds only in those of the fit. "
+                'Give each orbital index to one factor of each term, and sum over none; or leave "triples" out.'
+            )
 
 
 def in_storage_precision(model: Model, options: Options) -> Model:
