@@ -13,7 +13,7 @@ from harness.results import Session, stored
 from harness.timing import timed
 
 import tnmpcc
-from tnmpcc.cli import hartree_fock
+from tnmpcc.stages import hartree_fock
 
 LOCAL = {"energy": "local", "domain": 1e-6}
 OURS = {

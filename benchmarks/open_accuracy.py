@@ -15,7 +15,7 @@ from harness.results import Session, stored
 from pyscf.data.elements import chemcore
 
 import tnmpcc
-from tnmpcc.cli import hartree_fock
+from tnmpcc.stages import hartree_fock
 
 SETS, BASIS, REFERENCE = ["RSE43", "G21IP"], "cc-pvdz", "DF-UCCSD"
 OURS = {"MPCC, valence": None, "MPCC, 1e-3": 1e-3, "MPCC, 1e-4": 1e-4, REFERENCE: 0}

@@ -10,7 +10,7 @@ from pyscf import gto
 from pyscf.geomopt import geometric_solver
 
 from tnmpcc import AVAS, MPCC
-from tnmpcc.cli import hartree_fock
+from tnmpcc.stages import hartree_fock
 
 MOLECULES = {
     "HF": "F 0 0 0; H 0 0 0.915",

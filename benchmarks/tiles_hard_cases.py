@@ -15,7 +15,7 @@ from harness.results import Session, stored
 from pyscf import gto
 
 import tnmpcc
-from tnmpcc.cli import hartree_fock
+from tnmpcc.stages import hartree_fock
 from tnmpcc.tiles import errors
 
 RADICALS = "RSE43"

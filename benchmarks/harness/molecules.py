@@ -5,7 +5,7 @@ import numpy as np
 import tnmpcc
 from tnmpcc.chemistry import molecule
 from tnmpcc.chemistry.xyz import read_geometry
-from tnmpcc.cli import hartree_fock
+from tnmpcc.stages import hartree_fock
 
 from .results import BENCHMARKS, CACHE, replacing
 

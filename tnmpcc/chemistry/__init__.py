@@ -1,7 +1,7 @@
 """PySCF's side of a calculation.
 
 Input: `xyz` reads geometries, `basis_files` a user's basis sets, and `library` PySCF's. They make a `molecule`, whose
-`symmetry` an optimization looks at.
+`symmetry` an optimization looks at, and whose `description` a result gives.
 
 The mean field: an SCF that we run goes through `states`, which looks at its `stability`, and may keep its
 `scf_integrals` on disk. Once `basis` and `consistency` have checked a solution, `meanfield` takes its Fock matrix and

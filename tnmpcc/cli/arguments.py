@@ -16,11 +16,12 @@ from ..factorizations.selection import parse_factors
 from ..optimizer.problem import OBJECTIVES
 from ..reports.costs import DEPTHS
 from ..reports.document import FORMATS
+from ..stages.hartree_fock import REFERENCES
 from ..stages.options import ENERGIES
 from ..tiles.settings import ACCURACIES
 from ..version import __version__
 from . import values
-from .hartree_fock import GUESSES, REFERENCES
+from .hartree_fock import GUESSES
 from .optimization import CONVERGENCE
 
 

@@ -28,6 +28,7 @@ from ..files import are_the_same, check_writable
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
 from ..solvers.records.contents import Contents
+from ..stages.hartree_fock import mean_field
 from ..stages.setup import check_input
 from ..stages.sizing.estimate import TriplesWish
 from ..tiles import Tiled
@@ -96,7 +97,7 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
     check_cores(mol)
     scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
-    mf = hartree_fock.mean_field(mol, arguments.reference)
+    mf = mean_field(mol, arguments.reference)
     mf.set(**_given(arguments, "level_shift", "max_cycle", prefix="scf_"))
     mf.init_guess = getattr(arguments, "scf_guess", mf.init_guess)
     fragments = None if arguments.tiles else _fragments(arguments, mol)

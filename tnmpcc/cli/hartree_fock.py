@@ -1,4 +1,4 @@
-"""The command line's mean field: density-fitted RHF, UHF or ROHF."""
+"""The command line's mean field, and what the command says if its SCF fails."""
 
 from __future__ import annotations
 
@@ -6,25 +6,11 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from pyscf import scf
-
-from ..chemistry.auxiliary import default_auxbasis
 from ..errors import ConvergenceError
-from ..stages.budget import SCF_SHARE
 from .printing import tell
 
 GUESSES = "minao", "atom", "huckel", "1e"
-REFERENCES = "uhf", "rohf"
 FAILURE = "the Hartree-Fock calculation did not converge, with DIIS or with Newton's method."
-
-
-def mean_field(mol: Any, reference: str | None = None) -> Any:
-    """Return a mean field that has not run yet. Its integrals go to disk unless they leave most of the memory free."""
-    kind = scf.rohf.ROHF if reference == "rohf" else scf.uhf.UHF if reference or mol.spin else scf.hf.RHF
-    plain = kind(mol).set(chkfile=None, _chkfile=None)  # PySCF's own temporary file would outlive a killed run
-    mf = plain.density_fit(auxbasis=default_auxbasis(mol, for_correlation=False))
-    mf.with_df.max_memory = SCF_SHARE * mol.max_memory
-    return mf
 
 
 def solve(cc: Any) -> float:

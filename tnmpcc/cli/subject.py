@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..chemistry.basis import real_atoms
+from ..chemistry.description import cores, formula
 from ..chemistry.meanfield import reference_name
 from ..chemistry.molecule import DEFAULT
 from ..chemistry.orbitals.fragments import AVAS
@@ -32,18 +32,16 @@ def names_by_element(arguments: argparse.Namespace, flag: str) -> dict[str, str]
 def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the entries of the JSON that describe a calculation. Its "warnings" are a list that may still grow."""
     mol = cc.mol
-    counts = Counter(mol.atom_pure_symbol(atom) for atom in real_atoms(mol))
-    in_hill_order = sorted(counts, key=lambda symbol: ("C" not in counts or symbol not in "CH", symbol))
     about = {
         "file": arguments.file,
         "frame": arguments.frame,
-        "formula": "".join(f"{symbol}{counts[symbol] if counts[symbol] > 1 else ''}" for symbol in in_hill_order),
+        "formula": formula(mol),
         "charge": int(mol.charge),
         "spin": int(mol.spin),
         "reference": reference_name(cc._scf),
         "basis": _as_flag(names_by_element(arguments, "basis")),
         "functions": "cartesian" if mol.cart else "spherical",
-        "ecp": _cores(mol),
+        "ecp": cores(mol),
         "auxbasis": _as_flag(names_by_element(arguments, "auxbasis")) or None,
         "frozen_core": arguments.frozen_core,
         "frozen": _frozen_count(cc),
@@ -59,16 +57,6 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _as_flag(names: dict[str, str]) -> str:
     return ",".join(name if key == DEFAULT else f"{key}={name}" for key, name in names.items())
-
-
-def _cores(mol: Any) -> dict[str, dict[str, Any]]:
-    """Return the name of each element's ECP or pseudopotential, and the number of electrons that it replaces."""
-    sources = {**(mol.ecp or {}), **(mol.pseudo or {})}
-    electrons = {mol.atom_symbol(atom): int(mol.atom_nelec_core(atom)) for atom in real_atoms(mol)}
-    return {
-        symbol: {"name": source if isinstance(source, str) else "from a file", "electrons": electrons[symbol]}
-        for symbol, source in sources.items()
-    }
 
 
 def _frozen_count(cc: MPCC | Tiled) -> int:

@@ -3,6 +3,7 @@
 A calculation is a chain of records, each made from those before it:
 
 - The `options` say what is asked for, and the `budget` how much memory there is.
+- Unless the user brings a mean field, `hartree_fock` makes one.
 - `setup` chooses the orbitals of a solved `mean_field`, with the help of the `natural` orbitals' stage.
 - `sizing` turns their numbers, or estimates of them, into a `model`, which has no arrays. `plans` plans its stages.
 - The `constants` are the `arrays` of integrals, the factors from their `fitting`, and each fragment's `bath`.
