@@ -98,6 +98,8 @@ def _add_molecule(add: Callable[..., Any]) -> None:
     add("--charge", type=int, metavar="N", help="default: charge=N in the comment line, or 0")
     add("--spin", type=int, metavar="2S", help="unpaired electrons (default: by multiplicity=N in that line, or 0)")
     add("--reference", type=str.lower, choices=REFERENCES, help="for an open shell (default: uhf; RHF for a singlet)")
+    add("--solvent", metavar="NAME", help="a polarizable continuum, by its name or its dielectric constant: water")
+    add("--x2c", action="store_true", help="scalar relativity, for a basis without an ECP")
     add(
         "--unit",
         type=str.lower,

@@ -90,14 +90,12 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
         cartesian=arguments.cartesian,
         basis_format=arguments.basis_format,
     )
-    if arguments.reference == "rohf":
-        mol.spin = abs(mol.spin)  # PySCF's fitted ROHF fails on a negative one
     mol.stdout = sys.stderr
     mol.max_memory = arguments.max_memory or mol.max_memory
     check_cores(mol)
     scratch.directory()
     verbose = 3 + arguments.verbose if arguments.verbose else 0
-    mf = mean_field(mol, arguments.reference)
+    mf = mean_field(mol, arguments.reference, solvent=arguments.solvent, x2c=arguments.x2c)
     mf.set(**_given(arguments, "level_shift", "max_cycle", prefix="scf_"))
     mf.init_guess = getattr(arguments, "scf_guess", mf.init_guess)
     fragments = None if arguments.tiles else _fragments(arguments, mol)

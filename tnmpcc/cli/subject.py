@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..chemistry.basis import real_atoms
-from ..chemistry.description import cores, formula
+from ..chemistry.description import cores, formula, hamiltonian, hamiltonian_in_words
 from ..chemistry.meanfield import reference_name
 from ..chemistry.molecule import DEFAULT
 from ..chemistry.orbitals.fragments import AVAS
@@ -39,6 +39,7 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
         "charge": int(mol.charge),
         "spin": int(mol.spin),
         "reference": reference_name(cc._scf),
+        **hamiltonian(cc._scf),
         "basis": _as_flag(names_by_element(arguments, "basis")),
         "functions": "cartesian" if mol.cart else "spherical",
         "ecp": cores(mol),
@@ -100,10 +101,8 @@ def fragment_in_words(mol: Any, fragment: AVAS) -> str:
 def in_words(cc: MPCC | Tiled, about: dict[str, Any]) -> Iterator[tuple[str, str]]:
     """Yield the lines above a printed result, each as a label and its text."""
     source = about["file"] + ("" if about["frame"] is None else f", frame {about['frame']}")
-    yield (
-        "molecule",
-        "{formula} from {source}; charge {charge}, spin {spin} (2S), {reference}".format(source=source, **about),
-    )
+    molecule = "{formula} from {source}; charge {charge}, spin {spin} (2S), {reference}".format(source=source, **about)
+    yield "molecule", ", with ".join([molecule, *hamiltonian_in_words(about)])
     details = [f"{cc.mol.nao} {about['functions']} functions"]
     details += [f"ECP on {x}: {core['name']}, {core['electrons']} electrons" for x, core in about["ecp"].items()]
     if about["auxbasis"]:
