@@ -16,7 +16,9 @@ import numpy as np
 from pyscf import lib, scf
 from scipy.linalg import polar
 
+from ..errors import ConvergenceError
 from . import meanfield
+from .projection import Determinant
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
 STABILITY = "auto", "check", "follow", "skip"
@@ -126,6 +128,20 @@ class StateSearch:
                 f"have a step or a kink here. <S²> was {last.spin_square:.3f} and is {chosen.spin_square:.3f}. "
                 'With stability="skip" (--stability skip), each SCF only goes on from the last.'
             )
+
+    def follow(self, smaller: Determinant) -> None:
+        """Solve the mean field from its solution in a smaller basis, and stay on that state."""
+        _, orbitals, occupations = smaller.projected(self.mf.mol)
+        start = State(self.mf.set(mo_coeff=orbitals, mo_occ=occupations))
+        state = self._converge(self.mf.make_rdm1())
+        if not state.has_configuration_of(start):
+            # DIIS fills the lowest orbitals, whichever they are. Newton's method keeps those that it is given.
+            state = self._by_newton(without_symmetry(self.mf).set(mo_occ=occupations), orbitals)
+        if not state.has_configuration_of(start):
+            raise ConvergenceError(
+                f"in a larger basis, the {self._name} solution falls into another state. Start from that basis instead."
+            )
+        state.put_into(self.mf)
 
     @property
     def _name(self) -> str:

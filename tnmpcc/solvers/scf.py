@@ -12,6 +12,7 @@ from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE
 from ..chemistry.orbitals.partition import Partition, correlated_sides
+from ..chemistry.projection import Determinant
 from ..chemistry.states import CoupledCluster, State, StateSearch
 from ..errors import InputError
 from ..stages.budget import MB, SCF_SHARE
@@ -32,10 +33,11 @@ COMPARED_STEP = 1e-3
 """CCSD is solved to these tolerances when it only has to tell which of two solutions is the lower."""
 
 
-def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | None = None) -> list[str]:
+def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Determinant | None = None) -> list[str]:
     """Run a mean field that has no orbitals, and refuse a solution that cannot be used.
 
-    `last` is the state at the geometry before. The result holds remarks on the choice of the state.
+    `last` is the state at the geometry before, or the determinant in a smaller basis. The result holds remarks on the
+    choice of the state.
     """
     mp2_energy = partial(_mp2_energy, options=options)
     coupled_cluster = partial(_coupled_cluster, options=options)
@@ -47,7 +49,10 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Non
         scf_integrals.check_auxiliary(solved)
         has_no_integrals_in_memory = scf_integrals.fitted_bytes_elsewhere(solved) > 0
         scf_integrals.prepare(mf)
-        search.run(last)
+        if isinstance(last, Determinant):
+            search.follow(last)
+        else:
+            search.run(last)
         if has_no_integrals_in_memory:
             scf_integrals.move_to_disk(solved, SCF_SHARE * options.max_memory * MB)
         for remark in search.remarks:
