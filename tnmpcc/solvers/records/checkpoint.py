@@ -40,9 +40,6 @@ class Storable(Protocol):
     GROUP: ClassVar[str]
     FORMAT_VERSION: ClassVar[int]
 
-    @property
-    def subject(self) -> Subject: ...
-
     @classmethod
     def read(cls, group: Any) -> Any:
         """Return the contents of a group in any format up to the present one."""
@@ -58,11 +55,12 @@ class Checkpoint(Generic[Stored]):
     """A file that one run has to itself. Without a path, it holds nothing and stores nothing."""
 
     path: files.Path | None
+    group: str
     stored: Stored | None
     """The file held this when it was opened."""
     warn: Callable[[str], None]
 
-    def check_molecule(self, ours: Subject) -> None:
+    def check_molecule(self: Checkpoint[Any], ours: Subject) -> None:
         """Refuse a file of another molecule, geometry, basis or treatment of spin."""
         if self.stored is None:
             return
@@ -73,7 +71,9 @@ class Checkpoint(Generic[Stored]):
         if not (same_signature(theirs.signature, ours.signature) and np.array_equal(theirs.charges, ours.charges)):
             raise self.refusal("another molecule, geometry or basis")
 
-    def check_orbitals(self, ours: Subject, overlap: np.ndarray, lean: float = SAME_SPACE, or_else: str = "") -> None:
+    def check_orbitals(
+        self: Checkpoint[Any], ours: Subject, overlap: np.ndarray, lean: float = SAME_SPACE, or_else: str = ""
+    ) -> None:
         """Refuse a file whose orbitals span other spaces than ours, by more than they may `lean` out of them."""
         if self.stored is None:
             return
@@ -90,7 +90,7 @@ class Checkpoint(Generic[Stored]):
         if not self.path:
             return
         try:
-            files.write_group(self.path, contents.GROUP, contents.FORMAT_VERSION, contents.write)
+            files.write_group(self.path, self.group, contents.FORMAT_VERSION, contents.write)
         except (OSError, InputError) as error:
             self.warn(f"the checkpoint {self.path} could not be updated ({error}); the last good one is kept")
 
@@ -101,5 +101,13 @@ def open_checkpoint(
 ) -> Iterator[Checkpoint[Stored]]:
     """Yield a checkpoint that no other run can use meanwhile. A damaged, locked or newer file is refused."""
     with files.reserved(path):
-        stored = files.read_group(path, kind.GROUP, kind.FORMAT_VERSION, kind.read) if path else None
-        yield Checkpoint(path, stored, warn)
+        yield read_checkpoint(path, kind, warn)
+
+
+def read_checkpoint(
+    path: files.Path | None, kind: type[Stored], warn: Callable[[str], None], suffix: str = ""
+) -> Checkpoint[Stored]:
+    """Return a checkpoint in a file that the caller has reserved. A suffix tells many of one kind from each other."""
+    group = kind.GROUP + suffix
+    stored = files.read_group(path, group, kind.FORMAT_VERSION, kind.read) if path else None
+    return Checkpoint(path, group, stored, warn)
