@@ -5,6 +5,6 @@ spin and cell) and `distances` (is it a plausible molecule?).
 ASE reads the `other_formats`.
 """
 
-from .reader import FORMATS, MOST_ATOMS, UNITS, Atom, Geometry, read_geometry, read_xyz
+from .reader import FORMATS, MOST_ATOMS, UNITS, Atom, Geometry, read_frames, read_geometry, read_xyz
 
-__all__ = ["FORMATS", "MOST_ATOMS", "UNITS", "Atom", "Geometry", "read_geometry", "read_xyz"]
+__all__ = ["FORMATS", "MOST_ATOMS", "UNITS", "Atom", "Geometry", "read_frames", "read_geometry", "read_xyz"]

@@ -1,10 +1,12 @@
-"""The reader finds the atoms of one frame in a geometry file."""
+"""The reader finds the atoms of each frame in a geometry file."""
 
 from __future__ import annotations
 
 import os
 import re
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pyscf.data import elements
@@ -77,6 +79,18 @@ def read_geometry(
     path: str | os.PathLike, frame: int | None = None, unit: str | None = None, format: str | None = None
 ) -> Geometry:
     """Read one frame of a geometry file. Without a `format`, the file's extension tells it."""
+    return _read(path, partial(_chosen, frame=frame), unit, format)[0]
+
+
+def read_frames(path: str | os.PathLike, unit: str | None = None, format: str | None = None) -> list[Geometry]:
+    """Read all frames of a geometry file."""
+    return _read(path, list, unit, format)
+
+
+def _read(
+    path: str | os.PathLike, choose: Callable[[list], list], unit: str | None, format: str | None
+) -> list[Geometry]:
+    """Read those frames of a file that a function chooses from all."""
     if unit is not None and (not isinstance(unit, str) or unit.lower() not in UNITS):
         raise InputError(f"the unit must be 'angstrom' or 'bohr', not {unit!r}")
     if format not in (None, *FORMATS):
@@ -85,18 +99,21 @@ def read_geometry(
     format = format or other_formats.format_of(path)
     unit = unit.lower() if unit else None
     try:
-        return _from_xyz(text, frame, unit) if format == XYZ else _through_ase(text, format, frame, unit)
+        return _from_xyz(text, choose, unit) if format == XYZ else _through_ase(text, format, choose, unit)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_xyz(text: str, frame: int | None, unit: str | None) -> Geometry:
+def _from_xyz(text: str, choose: Callable[[list], list], unit: str | None) -> list[Geometry]:
     lines = split_lines(text)
     try:
         frames = _frames(lines)
     except InputError as error:
         raise _perhaps_not_xyz(error) from None
-    chosen = _chosen(frames, frame)
+    return [_geometry(lines, frame, unit) for frame in choose(frames)]
+
+
+def _geometry(lines: list[Line], chosen: _Frame, unit: str | None) -> Geometry:
     try:
         as_written = [_atom(line) for line in chosen.atoms]
     except InputError as error:
@@ -114,11 +131,15 @@ def _perhaps_not_xyz(error: InputError) -> InputError:
     return InputError(f"{str(error).rstrip('.')}. If the file is not XYZ, name its format with --input-format.")
 
 
-def _through_ase(text: str, format: str, frame: int | None, unit: str | None) -> Geometry:
+def _through_ase(text: str, format: str, choose: Callable[[list], list], unit: str | None) -> list[Geometry]:
     if unit == "bohr":
         raise InputError(f"the format {format} has a unit of its own. Drop --unit bohr.")
     text = "\n".join(text.splitlines()) + "\n"
-    chosen = _chosen(other_formats.read_frames(text, format), frame)
+    return [_of_atoms(frame, text, format) for frame in choose(other_formats.read_frames(text, format))]
+
+
+def _of_atoms(chosen: Any, text: str, format: str) -> Geometry:
+    """Return the geometry of a frame that ASE has read from a text."""
     other_formats.check_molecule(chosen, format)
     symbols = chosen.get_chemical_symbols()
     if len(symbols) > MOST_ATOMS or not (abs(chosen.positions) <= LARGEST_COORDINATE).all():
@@ -194,12 +215,13 @@ def _check_count(count: int, line: Line) -> None:
         raise InputError(f"line {line.number}: {count} atoms; a molecule must have between 1 and {MOST_ATOMS}")
 
 
-def _chosen(frames: list[Item], frame: int | None) -> Item:
+def _chosen(frames: list[Item], frame: int | None) -> list[Item]:
+    """Return the one frame that the user has named, or the only one."""
     if frame is None and len(frames) > 1:
         raise InputError(f"the file has {len(frames)} frames. Choose one with --frame (0 to {len(frames) - 1}).")
     if not -len(frames) <= (frame or 0) < len(frames):
         raise InputError(f"there is no frame {frame}: the file has {len(frames)}, numbered from 0")
-    return frames[frame or 0]
+    return [frames[frame or 0]]
 
 
 def _atom(line: Line) -> Atom:
