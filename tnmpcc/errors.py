@@ -3,12 +3,19 @@
 import inspect
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
-    """A molecule, file or option that cannot be used. The message names the cause and the remedy."""
+    """A molecule, file or option that cannot be used. The message names the cause and the remedy.
+
+    Attributes:
+        finished (list): If one species of a reaction or an interaction has failed, the `Energy` of each other one.
+    """
+
+    finished: Sequence[Any] = ()
 
 
 class NetworkError(ValueError):

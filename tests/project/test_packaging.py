@@ -31,6 +31,7 @@ MAY_IMPORT["analysis"] = MAY_IMPORT["stages"] | {"stages", "reports"}
 MAY_IMPORT["solvers"] = MAY_IMPORT["analysis"] | {"analysis", "derivatives"}
 MAY_IMPORT["derivatives"] = MAY_IMPORT["analysis"] | {"networks"}
 MAY_IMPORT["tiles"] = MAY_IMPORT["solvers"] | {"solvers"}
+MAY_IMPORT["jobs"] = MAY_IMPORT["tiles"] | {"tiles"}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
@@ -41,7 +42,7 @@ def test_imports_point_one_way(layer):
             if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts) - 1:
                 found |= {node.module.split(".")[0]} if node.module else {name.name for name in node.names}
             elif isinstance(node, ast.Import | ast.ImportFrom) and "pyscf" in ast.unparse(node):
-                assert layer in ("chemistry", "stages", "derivatives", "solvers", "tiles")
+                assert layer in ("chemistry", "stages", "derivatives", "solvers", "tiles", "jobs")
     assert found - BASE <= MAY_IMPORT[layer]
 
 

@@ -14,6 +14,9 @@ from .library import load_basis, load_ecp, plain_name
 HAS_CORE = 0.95
 """Across PySCF's library, all-electron bases hold 96% or more of a 1s orbital, and valence bases 94% or less."""
 
+DIFFUSE = 0.6
+"""Diffuse bases reach 0.55 of def2-QZVP's least s, p or d exponent or less. Others, up to cc-pV5Z, stay above 0.63."""
+
 _FAMILIES = {
     # The bases whose ECP PySCF keeps under another name, by their names without punctuation.
     r"ccecp(he|reg|28|36)?(?:aug)?ccpv.z": r"ccecp\1",
@@ -62,6 +65,27 @@ def shells_of(mol: Any, atom: int) -> list:
 def has_d_functions(shells: list) -> bool:
     """Return whether there are d functions or higher ones. Only those differ between cartesian and spherical."""
     return any(shell[0] > 1 for shell in shells)
+
+
+def has_diffuse_functions(mol: Any) -> bool:
+    """Return whether any real atom has diffuse functions, whatever its basis is called."""
+    for atom in {mol.atom_symbol(atom): atom for atom in real_atoms(mol)}.values():
+        # The diffuse forms of def2 add little to a metal, whose plain basis reaches far already.
+        if re.fullmatch(r"def2.*d", plain_name(basis_name(mol, atom) or "")):
+            return True
+        own = _least_exponents(shells_of(mol, atom))
+        usual = _least_exponents(load_basis("def2-qzvp", element_of(mol, atom)) or [])
+        if any(own[angular] < DIFFUSE * usual[angular] for angular in own.keys() & usual.keys() & {0, 1, 2}):
+            return True
+    return False
+
+
+def _least_exponents(shells: list) -> dict[int, float]:
+    """Return the smallest exponent for each angular momentum."""
+    least: dict[int, float] = {}
+    for angular, *rows in shells:
+        least[angular] = min(least.get(angular, np.inf), *(row[0] for row in rows if np.ndim(row)))
+    return least
 
 
 def element_of(mol: Any, atom: int) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache, partial
 from numbers import Integral
 from typing import Any
@@ -13,7 +13,7 @@ from pyscf import gto
 
 from ..errors import InputError, flags_as_arguments, warn_caller
 from .auxiliary import check_shapes, default_auxbasis
-from .basis import has_d_functions, lacks_core, matching_ecp
+from .basis import entry_for, has_d_functions, lacks_core, matching_ecp, real_atoms
 from .basis_files import FORMATS, Block, read_basis_file
 from .library import load_basis, load_ecp, load_pseudopotential
 from .xyz import Atom, Geometry, read_geometry
@@ -189,7 +189,8 @@ def build_molecule(
     mol = gto.Mole(atom=atoms, basis=uniform or shells, cart=cartesian, spin=None, verbose=0, **cores)
     mol.build(dump_input=False, parse_arg=False)
     electrons = mol.nelectron - charge
-    if not 0 < electrons <= 2 * mol.nao:
+    is_proton = labels == ["H"] and len(atoms) == charge == 1
+    if not (is_proton or 0 < electrons <= 2 * mol.nao):
         raise InputError(f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge.")
     mol.charge = charge
     mol.spin = electrons % 2
@@ -292,3 +293,21 @@ class _Library:
 def moved_to(mol: Any, positions: Any) -> Any:
     """Return a copy of a molecule with its atoms at other positions, which are in bohr."""
     return mol.copy().set(unit="Bohr").set_geom_(positions)
+
+
+def part_among_ghosts(mol: Any, atoms: Collection[int], charge: int) -> Any:
+    """Return some atoms of a molecule in the basis of all, with the lowest spin. The others become ghosts."""
+    real = set(real_atoms(mol))
+    labels = [
+        ("GHOST-" if atom in real and atom not in atoms else "") + mol.atom_symbol(atom) for atom in range(mol.natm)
+    ]
+
+    def by_label(given: Any, wanted: Iterable[int]) -> dict[str, Any]:
+        return {labels[atom]: entry for atom in wanted if (entry := entry_for(given or None, mol, atom))}
+
+    part = gto.Mole(atom=list(zip(labels, mol.atom_coords().tolist(), strict=True)), unit="Bohr", verbose=0)
+    part.set(
+        basis=by_label(mol.basis, range(mol.natm)), ecp=by_label(mol.ecp, atoms), pseudo=by_label(mol.pseudo, atoms)
+    )
+    part.set(charge=charge, spin=None, cart=mol.cart, nucmod=mol.nucmod, max_memory=mol.max_memory)
+    return part.build(dump_input=False, parse_arg=False)

@@ -119,7 +119,7 @@ def print_tiles(cc: Tiled, about: dict[str, Any], scf_seconds: float, more: dict
             name: getattr(cc, name) for name in ("e_hf", "e_corr", "e_tot", "e_mp2", "error", "converged", "reason")
         }
         result["tiles"] = [vars(tile) | {"converged": tile.converged} for tile in cc.tile_results]
-        result["diagnostics"] = _largest_of([tile.diagnostics for tile in cc.tile_results if tile.diagnostics])
+        result["diagnostics"] = cc._result.diagnostics
         _print_with_timings(about | result | more, {"scf": scf_seconds, **cc.timings})
     elif cc.e_hf is not None:
         _print_subject(cc, about)
@@ -128,10 +128,6 @@ def print_tiles(cc: Tiled, about: dict[str, Any], scf_seconds: float, more: dict
         if cc.error is not None:
             print(f"error     {cc.error:13.6f}    Eh, as estimated for the sum of these tiles in this basis")
         print(f"{'converged' if cc.converged else 'not converged'} after {cc.timings['total']:.1f} s")
-
-
-def _largest_of(figures: list[dict[str, float]]) -> dict[str, float] | None:
-    return {name: max(each[name] for each in figures) for name in figures[0]} if figures else None
 
 
 def _tile_line(cc: Tiled, tile: TileResult) -> str:

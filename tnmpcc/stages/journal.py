@@ -36,7 +36,8 @@ class Journal:
 
     def progress(self, text: str = "starting") -> AbstractContextManager[None]:
         """Return a context in which the status line is shown, if it is wanted."""
-        return self.line.shown(text) if self._shows_line and sys.stderr.isatty() else nullcontext()
+        is_wanted = self._shows_line and sys.stderr.isatty()
+        return self.line.shown(text) if is_wanted and not self.line.is_shown else nullcontext()
 
     def status(self, text: str) -> None:
         self.line.update(text)

@@ -13,6 +13,10 @@ class StatusLine:
     def __init__(self) -> None:
         self._display: Any = None
 
+    @property
+    def is_shown(self) -> bool:
+        return self._display is not None
+
     @contextmanager
     def shown(self, text: str) -> Iterator[None]:
         from rich.console import Console

@@ -65,6 +65,12 @@ class TiledResult:
         return sum(result.e_t or 0.0 for result in self.tile_results)
 
     @property
+    def diagnostics(self) -> dict[str, float] | None:
+        """The largest value of each diagnostic in any tile, or None if no tile has amplitudes."""
+        figures = [result.diagnostics for result in self.tile_results if result.diagnostics]
+        return {name: max(each[name] for each in figures) for name in figures[0]} if figures else None
+
+    @property
     def error(self) -> float | None:
         """The estimated error of the tiles' sum, or None if they have not converged."""
         return sum(result.error for result in self.tile_results) if self.converged else None
