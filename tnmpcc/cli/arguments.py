@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
 from math import ceil
 from typing import Any, NoReturn
@@ -23,6 +24,8 @@ from ..version import __version__
 from . import values
 from .hartree_fock import GUESSES
 from .optimization import CONVERGENCE
+
+JOBS = "energy", "reaction", "interaction"
 
 
 class _StoreOnce(argparse.Action):
@@ -45,29 +48,40 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    return build_parser().parse_args(argv)
+    """Return the arguments. With `cost` before a job's command, they are the job's, and say that it `is_forecast`."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    is_forecast = words[:1] == ["cost"] and (any(word in JOBS for word in words[1:2]) or "--limit" in words)
+    if is_forecast:
+        words = words[1:] if words[1] in JOBS else ["energy", *words[1:]]
+    return build_parser().parse_args(words, argparse.Namespace(is_forecast=is_forecast))
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tnmpcc",
-        description="MPCC energies: CCSD in a fragment, coupled to a perturbative environment.",
+        description="CCSD(T) energies from MPCC: CCSD in a fragment, coupled to a perturbative environment.",
         epilog="Exit status: 0 converged, 1 not converged, 2 bad input, 3 an unexpected error.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
+    _job(commands, "energy", "compute the CCSD(T) energy of each file and frame", "the geometries")
+    reaction = _job(commands, "reaction", "compute the energy of a reaction, or a barrier", "the reactants")
+    reaction.add_argument("--to", required=True, nargs="+", metavar="FILE", help="the products, or a transition state")
+    interaction = _job(commands, "interaction", "compute an interaction energy, with counterpoise", "the complexes")
+    _add_parts(interaction.add_argument_group("parts").add_argument)
+
     run = _command(commands, "run", "compute the MPCC energy of a molecule")
     _add_hartree_fock(run.add_argument_group("Hartree-Fock").add_argument)
     _add_iterations(run.add_argument_group("iterations").add_argument)
     _add_results(run.add_argument_group("results").add_argument)
-    optimize = _command(commands, "optimize", "find the geometry of the lowest MPCC energy, with geomeTRIC")
+    optimize = _command(commands, "optimize", "find a minimum or a transition state of the MPCC energy, with geomeTRIC")
     _add_hartree_fock(optimize.add_argument_group("Hartree-Fock").add_argument)
     _add_iterations(optimize.add_argument_group("iterations").add_argument)
     _add_optimization(optimize.add_argument_group("optimization").add_argument)
 
-    cost = _command(commands, "cost", "print what each equation would cost, from estimated sizes and with no SCF")
-    add = cost.add_argument_group("report").add_argument
+    summary = "print what a run would cost, with no SCF; or a job, if energy, reaction or interaction follows"
+    add = _command(commands, "cost", summary).add_argument_group("report").add_argument
     add("--depth", choices=DEPTHS, default="equation", help="level of detail (default: equation)")
     add("--workers", type=int, metavar="N", help="add the traffic and memory on this many Dask workers")
     add("--format", choices=FORMATS, help="default: terminal, or text when redirected")
@@ -75,17 +89,52 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    """Add a command for one MPCC or tiled calculation."""
+    parser = _with_common_flags(commands, name, summary)
+    parser.add_argument("file", metavar="FILE", help="the geometry, as XYZ or in another format")
+    _add_method(parser.add_argument_group("fragment and method").add_argument)
+    return parser
+
+
+def _job(commands: Any, name: str, summary: str, files: str) -> argparse.ArgumentParser:
+    """Add a command that chooses the method itself."""
+    parser = _with_common_flags(commands, name, summary)
+    parser.add_argument("files", nargs="+", metavar="FILE", help=f"{files}, as XYZ or in another format")
+    add = parser.add_argument_group("job").add_argument
+    add("--limit", action="store_true", help="take Hartree-Fock and MP2 to the basis-set limit")
+    add("--accuracy", choices=ACCURACIES, help="of the tiles (default: normal)")
+    add(
+        "--site",
+        type=_explained(values.atom_ranges),
+        action="append",
+        metavar="ATOMS",
+        help="solve only the tiles of these atoms, such as 0-2,7; in a reaction, once for all files or once for each",
+    )
+    add("--bonds", type=int, metavar="N", help="add the atoms within N bonds of the site's")
+    add("--allow-no-diffuse", action="store_true", help="compute an anion although its basis has no diffuse functions")
+    add("--format", choices=FORMATS, help="of the result (default: terminal, or text when redirected)")
+    _add_long_runs(add)
+    _add_hartree_fock(parser.add_argument_group("Hartree-Fock").add_argument)
+    _add_steps(parser.add_argument_group("iterations").add_argument)
+    return parser
+
+
+def _with_common_flags(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     add = parser.add_argument
-    add("file", metavar="FILE", help="the geometry, as XYZ or in another format")
     add("--max-memory", type=_positive, metavar="MB", help="for the whole process (default: 4000)")
     add("--backend", choices=BACKENDS, help="what runs the plans (default: numba for a large run, else numpy)")
     add("--device", metavar="NAME", help="run on this device of PyTorch's, such as cuda")
-    add("--json", action="store_true", help="print one JSON object")
+    add("--json", action="store_true", help="print the result as JSON")
     add("-v", "--verbose", action="count", default=0, help="log to standard error; twice for inner iterations")
     _add_molecule(parser.add_argument_group("molecule").add_argument)
-    _add_method(parser.add_argument_group("fragment and method").add_argument)
     return parser
+
+
+def _add_parts(add: Callable[..., Any]) -> None:
+    add("--part", required=True, type=_explained(values.atom_ranges), metavar="ATOMS", help="the first part: 0-2,7")
+    add("--part-charge", type=int, metavar="N", help="its charge, if the complex is an ion or the parts are bonded")
+    add("--part-spin", type=int, metavar="2S", help="its unpaired electrons, if those of the complex do not tell")
 
 
 def _add_molecule(add: Callable[..., Any]) -> None:
@@ -170,15 +219,23 @@ def _add_hartree_fock(add: Callable[..., Any]) -> None:
 def _add_iterations(add: Callable[..., Any]) -> None:
     add("--conv-tol", type=_positive, metavar="EH", help="tolerance of the energy (default: 1e-7)")
     add("--conv-tol-normt", type=_positive, metavar="NORM", help="of the amplitudes (default: 1e-5)")
+    _add_steps(add)
+
+
+def _add_steps(add: Callable[..., Any]) -> None:
     add("--max-cycle", type=int, metavar="N", help="most macro-iterations (default: 50)")
     add("--level-shift", type=_positive, metavar="EH", help="shorten the amplitudes' steps, for small gaps")
+
+
+def _add_long_runs(add: Callable[..., Any]) -> None:
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
 
 
 def _add_results(add: Callable[..., Any]) -> None:
     add("--dipole", action="store_true", help="add the relaxed dipole moment")
     add("--gradient", action="store_true", help="add the gradient by the atoms' positions")
-    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
-    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    _add_long_runs(add)
     add("--molden", metavar="FILE", help="write the fragment orbitals")
     add("--profile", action="store_true", help="print the time of each step to standard error")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import itertools
 import os
 import sys
 import traceback
@@ -13,8 +12,6 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..analysis.report import estimated_report
-from ..chemistry import molecule, scratch
-from ..chemistry.basis import check_cores
 from ..chemistry.diagnostics import contamination
 from ..chemistry.meanfield import is_open
 from ..chemistry.orbitals.bonds import with_bonded_atoms
@@ -23,27 +20,18 @@ from ..chemistry.orbitals.partition import avas_references
 from ..chemistry.xyz import read_geometry
 from ..derivatives.limits import Derivative, check_options
 from ..errors import ConvergenceError, InputError, warn_caller
-from ..executor.dask.cluster import connect
-from ..files import are_the_same, check_writable
 from ..solvers import MPCC
 from ..solvers.records.checkpoint import open_checkpoint
 from ..solvers.records.contents import Contents
-from ..stages.hartree_fock import mean_field
 from ..stages.setup import check_input
 from ..stages.sizing.estimate import TriplesWish
 from ..tiles import Tiled
 from ..tiles.finished import StoredTiles
-from . import hartree_fock, optimization, printing, subject, tiles
-from .arguments import parse_arguments
+from . import hartree_fock, inputs, jobs, optimization, printing, subject, tiles
+from .arguments import JOBS, parse_arguments
 from .printing import tell
+from .status import CONVERGED, INTERRUPTED, NOT_CONVERGED, READER_GONE, UNEXPECTED, status_of
 from .values import NONE
-
-CONVERGED = 0
-NOT_CONVERGED = 1
-BAD_INPUT = 2
-UNEXPECTED = 3
-INTERRUPTED = 130
-READER_GONE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,9 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = parse_arguments(argv)
             arguments.warnings = told.messages
-            cc = _calculation(arguments, cleanup)
-            commands: dict = {"cost": _cost, "run": _run_tiles if arguments.tiles else _run, "optimize": _optimize}
-            status = commands[arguments.command](cc, arguments)
+            status = (jobs.run if arguments.command in JOBS else _of_one_calculation)(arguments, cleanup)
             sys.stdout.flush()
             return status
         except BrokenPipeError:  # as in `tnmpcc cost ... | head`, which is no fault of the input
@@ -65,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return READER_GONE
         except (InputError, OSError) as error:
             tell(f"error: {error}")
-            return NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
+            return status_of(error)
         except KeyboardInterrupt:
             tell("interrupted")
             return INTERRUPTED
@@ -75,45 +61,34 @@ def main(argv: Sequence[str] | None = None) -> int:
             return UNEXPECTED
 
 
+def _of_one_calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> int:
+    commands: dict = {"cost": _cost, "run": _run_tiles if arguments.tiles else _run, "optimize": _optimize}
+    return commands[arguments.command](_calculation(arguments, cleanup), arguments)
+
+
 def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Tiled:
     """Return the calculation that the arguments ask for, and refuse bad input."""
     tiles.check_flags(arguments)
     geometry = read_geometry(arguments.file, arguments.frame, arguments.unit, arguments.input_format)
-    basis, ecp, auxbasis = (subject.names_by_element(arguments, flag) for flag in ("basis", "ecp", "auxbasis"))
-    _check_files(arguments, [arguments.file, *basis.values(), *ecp.values(), *auxbasis.values()])
-    mol = molecule.molecule_of(
-        geometry,
-        basis,
-        ecp,
-        arguments.charge,
-        arguments.spin,
-        cartesian=arguments.cartesian,
-        basis_format=arguments.basis_format,
-    )
-    mol.stdout = sys.stderr
-    mol.max_memory = arguments.max_memory or mol.max_memory
-    check_cores(mol)
-    scratch.directory()
-    verbose = 3 + arguments.verbose if arguments.verbose else 0
-    mf = mean_field(mol, arguments.reference, solvent=arguments.solvent, x2c=arguments.x2c)
-    mf.set(**_given(arguments, "level_shift", "max_cycle", prefix="scf_"))
-    mf.init_guess = getattr(arguments, "scf_guess", mf.init_guess)
+    inputs.check_files(arguments, [arguments.file])
+    mol = inputs.molecule(geometry, arguments)
+    if not mol.nelectron:
+        raise InputError("a bare proton has no electrons to correlate. Check --charge.")
+    mf = inputs.mean_field(mol, arguments)
     fragments = None if arguments.tiles else _fragments(arguments, mol)
-    options: dict[str, Any] = {"verbose": verbose, "progress": not verbose}
-    options["auxbasis"] = molecule.chosen_auxbasis(mol, auxbasis, arguments.basis_format)
-    options |= _given(arguments, "energy", "domain", "factors", "objective", "backend", "device")
-    options |= _given(arguments, "conv_tol", "conv_tol_normt", "max_cycle", "level_shift", "stability")
-    options |= _outputs(arguments, cleanup)
+    options = inputs.options(arguments, cleanup) | {"auxbasis": inputs.auxiliary_basis(mol, arguments)}
+    if checkpoint := options.get("chkfile"):
+        kind: Any = StoredTiles if arguments.tiles else Contents
+        with open_checkpoint(checkpoint, kind, warn_caller):
+            pass  # This refuses a damaged file before the SCF.
     cc = tiles.tiled(mf, arguments, _triples(arguments), options) if arguments.tiles else MPCC(mf, fragments, **options)
     return cc.set_frozen() if arguments.frozen_core else cc
 
 
-def _given(arguments: argparse.Namespace, *names: str, prefix: str = "") -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, prefix + name, None)) is not None}
-
-
 def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
-    settings = _given(arguments, "labels", "threshold", prefix="avas_") | _given(arguments, "minao", "bonds")
+    settings = inputs.given(arguments, "labels", "threshold", prefix="avas_") | inputs.given(
+        arguments, "minao", "bonds"
+    )
     if arguments.natural != NONE:
         settings["natural"] = USUAL_NATURAL if arguments.natural is None else arguments.natural
     fragments = [with_bonded_atoms(mol, AVAS(atoms=atoms, **settings)) for atoms in arguments.fragment or [None]]
@@ -124,29 +99,6 @@ def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
             raise InputError(f"the fragments overlap: atom {min(common)} is in two of them")
         taken |= atoms
     return fragments
-
-
-def _check_files(arguments: argparse.Namespace, inputs: Sequence[str]) -> None:
-    """Refuse an output that is no plain file, or that is also an input or another output."""
-    outputs = _given(arguments, "checkpoint", "molden", "output", "trajectory")
-    for flag, path in outputs.items():
-        check_writable(path)
-        for read in (name for name in inputs if os.path.isfile(name) and are_the_same(name, path)):
-            raise InputError(f"--{flag} would overwrite the input {read}: they must be different files")
-    for first, second in itertools.combinations(outputs, 2):
-        if are_the_same(outputs[first], outputs[second]):
-            raise InputError(f"--{first} and --{second} must be different files")
-
-
-def _outputs(arguments: argparse.Namespace, cleanup: ExitStack) -> dict[str, Any]:
-    options = {}
-    if checkpoint := getattr(arguments, "checkpoint", None):
-        kind: Any = StoredTiles if arguments.tiles else Contents
-        with open_checkpoint(checkpoint, kind, warn_caller):  # This refuses a damaged file before the SCF.
-            options["chkfile"] = checkpoint
-    if scheduler := getattr(arguments, "scheduler", None):
-        options["client"] = cleanup.enter_context(connect(scheduler))
-    return options
 
 
 def _triples(arguments: argparse.Namespace) -> TriplesWish | None:
@@ -169,8 +121,7 @@ def _cost(cc: MPCC | Tiled, arguments: argparse.Namespace) -> int:
         report = estimated_report(
             cc._scf, cc._options(), arguments.workers, _triples(arguments), may_raise_cap=has_no_cap
         )
-    format = "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
-    print(report.at(arguments.depth).render(format).rstrip("\n"))
+    printing.print_report(report.at(arguments.depth), arguments)
     return CONVERGED
 
 

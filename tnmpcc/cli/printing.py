@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import codecs
 import json
 import sys
@@ -12,6 +13,7 @@ import numpy
 import pyscf
 
 from ..chemistry import diagnostics
+from ..reports.document import Report
 from ..solvers import MPCC
 from ..tiles import Tiled, TileResult
 from ..tiles.groups import named
@@ -63,6 +65,15 @@ def spell_what_cannot_be_encoded() -> None:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="tnmpcc")
+
+
+def format_of(arguments: argparse.Namespace) -> str:
+    """Return the format of reports that the flags ask for, or else the one that suits standard output."""
+    return "json" if arguments.json else arguments.format or ("terminal" if sys.stdout.isatty() else "text")
+
+
+def print_report(report: Report, arguments: argparse.Namespace) -> None:
+    print(report.render(format_of(arguments)).rstrip("\n"), flush=True)
 
 
 def print_json(cc: MPCC, about: dict[str, Any], scf_seconds: float, more: dict[str, Any]) -> None:

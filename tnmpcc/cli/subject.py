@@ -13,20 +13,10 @@ from ..chemistry.description import cores, formula, hamiltonian, hamiltonian_in_
 from ..chemistry.meanfield import reference_name
 from ..chemistry.molecule import DEFAULT
 from ..chemistry.orbitals.fragments import AVAS
-from ..errors import InputError
 from ..solvers import MPCC
 from ..tiles import Tiled
 from ..tiles.groups import named
-
-
-def names_by_element(arguments: argparse.Namespace, flag: str) -> dict[str, str]:
-    """Merge the repeats of a flag such as `--basis`."""
-    merged: dict[str, str] = {}
-    for key, name in (entry for names in getattr(arguments, flag) or () for entry in names.items()):
-        if merged.setdefault(key, name) != name:
-            whose = "as the default" if key == DEFAULT else f"for {key}"
-            raise InputError(f"--{flag} names both {merged[key][:80]!r} and {name[:80]!r} {whose}. Drop one of them.")
-    return merged
+from .inputs import names_by_element
 
 
 def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:

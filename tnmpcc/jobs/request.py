@@ -30,6 +30,8 @@ class Request:
     """These options go to `Tiled` as they are."""
     of_mean_field: tuple[str, ...] = ()
     """The user has given these options, which a mean field of their own would ignore."""
+    auxiliary_basis: Callable[[Any], Any] | None = None
+    """The command's `auxbasis` depends on the molecule's elements, and this makes it."""
     limit: bool = False
     allow_no_diffuse: bool = False
     chkfile: Any = None
@@ -49,4 +51,4 @@ class Request:
         check_values({"verbose": of_tiles["verbose"]})
         of_tiles.setdefault("progress", of_tiles["verbose"] < logger.INFO)
         given = tuple(name for name, value in of_mean_field.items() if value)
-        return cls(partial(hartree_fock.mean_field, **of_mean_field), of_tiles, given, **own)
+        return cls(partial(hartree_fock.mean_field, **of_mean_field), of_tiles, given, None, **own)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 from ..errors import InputError, warn_caller
 from ..solvers.records.checkpoint import open_checkpoint
@@ -15,7 +15,7 @@ from .species import Species, naming
 from .stored import StoredBasis
 
 
-def outcomes(species: Sequence[Species], request: Request) -> Iterator[Energy | InputError]:
+def outcomes(species: Sequence[Species], request: Request) -> Generator[Energy | InputError, None, None]:
     """Yield the energy of each species as soon as it is known, or else the error that has stopped it."""
     with open_checkpoint(request.chkfile, StoredBasis, warn_caller):  # This refuses a damaged file before any SCF.
         for number, one in enumerate(species, 1):

@@ -55,6 +55,8 @@ class Species:
         if has_no_site or site is None:
             of_tiles["bonds"] = 0
         with naming(name):
+            if request.auxiliary_basis:
+                of_tiles["auxbasis"] = request.auxiliary_basis(mf.mol)
             tiled = Tiled(mf, site=None if has_no_site else site, **of_tiles)
             basis.check_cores(mf.mol)
             _check_anion(mf.mol, request)
