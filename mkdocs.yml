@@ -16,6 +16,7 @@ theme:
 nav:
   - Overview: index.md
   - Using it:
+      - energies.md
       - quickstart.md
       - terms.md
       - accuracy.md

@@ -87,6 +87,9 @@ CHECKS = {
     "22": lambda out: numbers(out, "tiles") == pytest.approx(numbers(out, "CCSD.T."), abs=5e-4) != numbers(out, "MP2"),
     "23": lambda out: abs(numbers(out, "rank 40")[0]) < min(abs(numbers(out, "rank 10")[0]) / 10, 50),
     "24": lambda out: abs(numbers(out, "first")[0] - numbers(out, "second")[0]) > 0.1,
+    "25": lambda out: numbers(out, "total")[0] == pytest.approx(-76.376, abs=0.004),
+    "26": lambda out: numbers(out, "Reaction energy")[0] == pytest.approx(15.1, abs=0.6),
+    "27": lambda out: numbers(out, "Interaction energy")[0] == pytest.approx(-4.0, abs=0.3),
 }
 
 

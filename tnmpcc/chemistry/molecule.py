@@ -70,13 +70,7 @@ def read_molecule(
     with flags_as_arguments():
         geometry = read_geometry(path, frame, unit, input_format)
         mol = molecule_of(
-            geometry,
-            _as_names(basis),
-            _as_names(ecp or {}),
-            charge,
-            spin,
-            cartesian=cartesian,
-            basis_format=basis_format,
+            geometry, as_names(basis), as_names(ecp or {}), charge, spin, cartesian=cartesian, basis_format=basis_format
         )
     return mol.set(**{"verbose": gto.Mole.verbose} | options).build(dump_input=False, parse_arg=False)
 
@@ -126,7 +120,8 @@ def _key(text: str) -> str | None:
     return text.title() if text.isalpha() and element(text) == text.title() else None
 
 
-def _as_names(given: Any) -> Names:
+def as_names(given: Any) -> Names:
+    """Return a basis or an ECP by element, from any of the forms that `read_molecule` takes."""
     if isinstance(given, str):
         return by_element(given)
     names = {}

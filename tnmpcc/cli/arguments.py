@@ -249,6 +249,9 @@ def _add_optimization(add: Callable[..., Any]) -> None:
     add("--trajectory", metavar="FILE.xyz", help="each finished step is added to it (default: a new NAME-steps.xyz)")
     add("--max-steps", type=_count, default=100, metavar="N", help="the most steps (default: 100)")
     add("--convergence", choices=CONVERGENCE, default="normal", help="of the geometry (default: normal)")
+    add("--transition", action="store_true", help="find a nearby transition state, and check it by its frequencies")
+    add("--frequencies", action="store_true", help="add harmonic frequencies and thermochemistry")
+    add("--temperature", type=_positive, metavar="K", help="of the thermochemistry, at 1 atm (default: 298.15)")
 
 
 def _explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -76,7 +76,9 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
         raise InputError("a bare proton has no electrons to correlate. Check --charge.")
     mf = inputs.mean_field(mol, arguments)
     fragments = None if arguments.tiles else _fragments(arguments, mol)
-    options = inputs.options(arguments, cleanup) | {"auxbasis": inputs.auxiliary_basis(mol, arguments)}
+    auxbasis = inputs.auxiliary_basis(mol, arguments)
+    options = inputs.options(arguments, cleanup)
+    options["auxbasis"] = auxbasis
     if checkpoint := options.get("chkfile"):
         kind: Any = StoredTiles if arguments.tiles else Contents
         with open_checkpoint(checkpoint, kind, warn_caller):
@@ -202,11 +204,14 @@ def _run_tiles(cc: Tiled, arguments: argparse.Namespace) -> int:
 
 def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
     _check_derivative(Derivative.NUCLEAR, cc, arguments)
-    steps = optimization.Steps(cc.mol, arguments.file, arguments.output, arguments.trajectory)
+    if arguments.temperature and not (arguments.frequencies or arguments.transition):
+        raise InputError("--temperature is that of the thermochemistry, so give --frequencies too")
+    outputs = arguments.output, arguments.trajectory
+    steps = optimization.Steps(cc.mol, arguments.file, *outputs, seeks_minimum=not arguments.transition)
     _run_mean_field(cc, arguments)
     if cc.reason:
         raise ConvergenceError(cc.reason)
-    result, last = optimization.optimize(cc, steps, arguments.max_steps, arguments.convergence)
+    result, last = optimization.optimize(cc, steps, arguments)
     result |= _spin_square(last)
     printing.print_optimized(last, subject.of(last, arguments), result, as_json=arguments.json)
     return CONVERGED if result["converged"] else NOT_CONVERGED

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import configparser
 import importlib.util
 import itertools
@@ -15,8 +16,10 @@ import numpy as np
 
 from .. import files
 from ..chemistry.basis import real_atoms
+from ..chemistry.copying import independent_copy
 from ..chemistry.molecule import moved_to
 from ..derivatives.saddles import downhill
+from ..derivatives.vibrations import ROOM_TEMPERATURE, imaginary_count, vibrations
 from ..errors import InputError
 from ..solvers import MPCC
 from .printing import tell
@@ -38,7 +41,9 @@ _NO_LOG = {
 class Steps:
     """The record of an optimization. Making it checks that the optimization can run and be written down."""
 
-    def __init__(self, mol: Any, geometry: str, output: str | None, trajectory: str | None):
+    def __init__(
+        self, mol: Any, geometry: str, output: str | None, trajectory: str | None, *, seeks_minimum: bool = True
+    ):
         if not importlib.util.find_spec("geometric"):
             raise InputError("optimizing a geometry needs geomeTRIC: install tnmpcc with its [geomopt] extra")
         if mol.natm < 2:
@@ -54,6 +59,7 @@ class Steps:
         for path in self.output, self.trajectory:
             files.check_writable(path)
         self.count = 0
+        self._seeks_minimum = seeks_minimum
         self.best: dict[str, Any] = {"e_tot": inf}
         """The file `output` holds this step."""
         self._started = time.perf_counter()
@@ -74,7 +80,8 @@ class Steps:
         self._last_frame = _xyz(mol, f"energy={energy:.10f}")
         self.last = {"e_tot": energy, "gradient": gradient.tolist()}
         files.append_text(self.trajectory, self._last_frame)
-        if energy < self.best["e_tot"]:
+        self._last_mol = mol.copy()
+        if energy < self.best["e_tot"] or not self._seeks_minimum:
             self.keep_last()
         force = abs(gradient).max()
         seconds = time.perf_counter() - self._started
@@ -83,6 +90,7 @@ class Steps:
     def keep_last(self) -> None:
         files.write_text(self.output, self._last_frame)
         self.best = self.last
+        self.best_mol = self._last_mol
 
 
 def _xyz(mol: Any, remark: str) -> str:
@@ -93,21 +101,37 @@ def _xyz(mol: Any, remark: str) -> str:
     return "\n".join([str(mol.natm), comment, *lines, ""])
 
 
-def optimize(cc: MPCC, steps: Steps, most_steps: int, convergence: str) -> tuple[dict[str, Any], MPCC]:
+def optimize(cc: MPCC, steps: Steps, arguments: argparse.Namespace) -> tuple[dict[str, Any], MPCC]:
     """Optimize, and return the result as plain data with the calculation at the last geometry."""
     scanner = cc.nuc_grad_method().set(verbose=0).as_scanner()
+    search = _to_a_transition_state if arguments.transition else _to_a_minimum
     try:
-        is_converged = _to_a_minimum(scanner, steps, most_steps, convergence)
+        is_converged = search(scanner, steps, arguments.max_steps, arguments.convergence)
+        result = {"converged": is_converged, "steps": steps.count, **steps.best}
+        if is_converged and (arguments.frequencies or arguments.transition):
+            result |= _with_frequencies(scanner, steps, arguments)
     except BaseException:
         if "gradient" in steps.best:
             tell(f"the best of {steps.count} steps is in {steps.output}. Optimize that file in order to go on.")
         raise
-    where = {"output": steps.output, "trajectory": steps.trajectory}
-    return {"converged": is_converged, "steps": steps.count, **steps.best, **where}, scanner.base
+    return result | {"output": steps.output, "trajectory": steps.trajectory}, scanner.base
 
 
-def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str) -> bool:
-    """Optimize, start again beside each saddle point that a symmetry has held, and return whether it converged."""
+def _with_frequencies(scanner: Any, steps: Steps, arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the vibrations at the final geometry. If they show another kind of point, it has not converged."""
+    tell(f"the frequencies take {6 * steps.best_mol.natm} more gradients")
+    found = vibrations(scanner, steps.best_mol, steps.best["e_tot"], arguments.temperature or ROOM_TEMPERATURE)
+    count = imaginary_count(found["frequencies"])
+    if count == int(arguments.transition):
+        return found
+    kind = "transition state" if arguments.transition else "minimum"
+    reason = f"this geometry is no {kind}: it has {count} imaginary frequencies. Start from another one."
+    tell(reason)
+    return found | {"converged": False, "reason": reason}
+
+
+def _search(scanner: Any, steps: Steps, most_steps: int, convergence: str, **settings: Any) -> tuple[bool, Any]:
+    """Run geomeTRIC once, and return whether it has converged, and its last molecule."""
     from pyscf.geomopt import geometric_solver
 
     def record(step: dict[str, Any]) -> None:
@@ -115,10 +139,24 @@ def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str)
 
     log = configparser.ConfigParser()
     log.read_dict(_NO_LOG)
-    settings = {"convergence_set": CONVERGENCE[convergence], "logIni": log, "callback": record}
+    settings |= {"convergence_set": CONVERGENCE[convergence], "logIni": log, "callback": record}
+    return geometric_solver.kernel(scanner, maxsteps=most_steps - steps.count, **settings)
+
+
+def _to_a_transition_state(scanner: Any, steps: Steps, most_steps: int, convergence: str) -> bool:
+    """Climb along the softest mode of Hartree-Fock's Hessian, which is cheap, and return whether that converged."""
+    mf = independent_copy(scanner.base._scf)
+    size = 3 * mf.mol.natm
+    hessian = mf.Hessian().kernel().transpose(0, 2, 1, 3).reshape(size, size)
+    settings = {"transition": True, "hess_data": hessian.tolist(), "frequency": False}
+    return _search(scanner, steps, most_steps, convergence, **settings)[0]
+
+
+def _to_a_minimum(scanner: Any, steps: Steps, most_steps: int, convergence: str) -> bool:
+    """Optimize, start again beside each saddle point that a symmetry has held, and return whether it converged."""
     saddle_energy = inf
     while steps.count < most_steps:
-        is_converged, mol = geometric_solver.kernel(scanner, maxsteps=most_steps - steps.count, **settings)
+        is_converged, mol = _search(scanner, steps, most_steps, convergence)
         if not is_converged:
             return False
         if steps.last["e_tot"] > saddle_energy - SAME_ENERGY:

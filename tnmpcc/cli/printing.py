@@ -20,6 +20,8 @@ from ..tiles.groups import named
 from ..version import __version__
 from . import subject
 
+FREQUENCIES_IN_A_LINE = 8
+
 
 def tell(text: str) -> None:
     print(f"tnmpcc: {as_text(text)}", file=sys.stderr)
@@ -155,7 +157,20 @@ def print_optimized(cc: MPCC, about: dict[str, Any], result: dict[str, Any], *, 
     _print_subject(cc, about)
     outcome, note = ("converged", "") if result["converged"] else ("not converged", "   NOT CONVERGED")
     print(f"E(MPCC)   {result['e_tot']:16.9f} Eh{note}\n{outcome} after {result['steps']} steps")
+    if "frequencies" in result:
+        _print_vibrations(result["frequencies"], result["thermochemistry"], result["e_tot"])
     print(as_text(f"the geometry is in {result['output']}, and all steps are in {result['trajectory']}"))
+
+
+def _print_vibrations(frequencies: list[float], found: dict[str, float], energy: float) -> None:
+    print("frequencies in 1/cm")
+    cells = [f"{abs(frequency):9.1f}{'i' if frequency < 0 else ' '}" for frequency in frequencies]
+    for start in range(0, len(cells), FREQUENCIES_IN_A_LINE):
+        print("".join(cells[start : start + FREQUENCIES_IN_A_LINE]).rstrip())
+    print("ideal gas at {temperature:g} K and 1 atm, with the symmetry number {symmetry_number}".format(**found))
+    totals = {"E + ZPE": energy + found["zero_point"], "H": found["enthalpy"], "G": found["free_energy"]}
+    for name, total in totals.items():
+        print(f"{name:<10}{total:16.9f} Eh, which is {total - energy:+.6f} Eh from E(MPCC)")
 
 
 def print_further(cc: MPCC | Tiled, found: dict[str, Any]) -> None:

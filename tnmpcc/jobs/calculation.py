@@ -88,10 +88,14 @@ class _InBasis:
         if settings not in self._stored.energies:
             mf = self._solved(smaller)
             self._stored.energies[settings] = compute(mf)
-            if smaller:  # The large orbitals would only slow down each later update of the file.
-                self._stored.scf = {}
             self._save()
         return self._stored.energies[settings]
+
+    def drop_orbitals(self) -> None:
+        """Take orbitals that are no longer needed out of the file, since they would slow down each later update."""
+        if self._stored.scf:
+            self._stored.scf = {}
+            self._save()
 
     def _solved(self, smaller: Determinant | None) -> Any:
         if self._is_users:
@@ -165,15 +169,14 @@ class SpeciesCalculation:
         settings = digest(cut, species.settings.wanted, species.settings.triples, solvers)
         found = given.energies(settings, lambda mf: self._with_tiles(mf, cut))
 
-        larger = []
+        in_larger = [x and _InBasis(species, x, self.chkfile, self.journal) for x in species.larger]
         smaller = given.determinant
-        for pattern in species.larger:
-            if pattern is None:
-                larger.append(found)
-                continue
-            in_basis = _InBasis(species, pattern, self.chkfile, self.journal)
-            larger.append(in_basis.energies(digest(options.frozen), self._with_mp2, smaller))
-            smaller = in_basis.determinant or smaller
+        larger = []
+        for in_basis in in_larger:
+            larger.append(in_basis.energies(digest(options.frozen), self._with_mp2, smaller) if in_basis else found)
+            smaller = (in_basis and in_basis.determinant) or smaller
+        for in_basis in filter(None, in_larger):
+            in_basis.drop_orbitals()
         return found, larger
 
     def _auxiliary_basis(self) -> Any:
