@@ -44,7 +44,7 @@ class Run:
 
     @cached_property
     def budget(self) -> Budget:
-        return Budget.read(self.options.max_memory, self.setup.runner.backend)
+        return Budget.read(self.options.max_memory, self.setup.runner.backend, self.setup.budget.price)
 
     @cached_property
     def solver(self) -> LinearSolver:

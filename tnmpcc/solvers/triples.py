@@ -63,7 +63,7 @@ def triples_correction(solution: Solution, wish: TriplesWish, max_memory: float,
             plan_in_orbitals("triples", model, part.sizes, budget)
         return parts
 
-    budget = Budget.read(max_memory, setup.runner.backend, cluster=setup.runner.cluster)
+    budget = Budget.read(max_memory, setup.runner.backend, setup.budget.price, setup.runner.cluster)
     total = 0.0
     with journal.progress("(T)"):
         try:

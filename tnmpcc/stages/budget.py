@@ -25,6 +25,8 @@ SCF_SHARE = 1 / 4
 """The fitted integrals of an SCF that we run stay in memory if they take less than this part of it."""
 RUNGS = 12
 """The free memory is rounded down to a ladder with so many rungs for each doubling, so that plans are found again."""
+AMPLE = 500 * MB
+"""No calculation has any use for more memory than this, and a byte for each unit of its price."""
 MARGIN = 10 * MB
 """A figure that a refusal advises is larger than it must be by this much."""
 THIS_CALCULATION = "this calculation needs"
@@ -69,7 +71,9 @@ class Budget:
     @classmethod
     def read(cls, max_memory: float, wish: str | Backend, price: float = 0, cluster: Any = None) -> Budget:
         """Measure the process, and return the budget of work that begins now."""
-        if _resident_bytes() > max_memory * MB / 4:
+        held = _resident_bytes()
+        # Looking for garbage can take seconds in a large process. A small calculation has enough memory without that.
+        if held > max_memory * MB / 4 and max_memory * MB - held < AMPLE + price:
             _give_back_unused_memory()
         reserve = RESERVE + THREAD_BYTES * max(thread_count() - 2, 0)
         budget = cls(max_memory, _resident_bytes() + reserve, wish, price, NUMBA.is_loaded)
