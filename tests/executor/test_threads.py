@@ -135,7 +135,7 @@ def test_a_blas_that_hides_its_threads_gets_all_cores_or_those_asked_for(variabl
     """Apple's Accelerate is not among the libraries that threadpoolctl lists."""
     nothing = ThreadpoolController().select(filepath=[])
     monkeypatch.setattr(threads, "ThreadpoolController", lambda: nothing)
-    monkeypatch.setattr(threads, "_pools", threads._Pools)
+    monkeypatch.setattr(threads, "_POOLS", threads._Pools())
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert thread_count() == expected
 

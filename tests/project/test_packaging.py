@@ -113,7 +113,8 @@ def test_no_private_name_is_imported():
 
 
 def test_no_private_attribute_of_another_library_is_used():
-    """PySCF's manual has users read or set these, in spite of their underscores. So does Python's for the last two."""
+    """PySCF's manual has users read or set these, in spite of their underscores. So do Python's and IPython's, for
+    the last three."""
     documented = {
         "_atm",
         "_atom",
@@ -122,11 +123,13 @@ def test_no_private_attribute_of_another_library_is_used():
         "_env",
         "_ecp",
         "_ecpbas",
+        "_pseudo",
         "_eri",
         "_cderi",
         "_cderi_to_save",
         "_asdict",
         "_replace",
+        "_repr_latex_",
     }
     ours, used = set(), set()
     for node in (x for path in (ROOT / "tnmpcc").rglob("*.py") for x in ast.walk(ast.parse(path.read_text("utf-8")))):

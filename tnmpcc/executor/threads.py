@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -93,13 +94,26 @@ class _Pools:
     """The libraries with threads that are loaded in this process."""
 
     def __init__(self) -> None:
+        self.shared: list[_SharedPool] = []
+        self.of_numpy: list[_SharedPool] = []
+        self._shared_files: set[str] = set()
+        self._modules = 0
+
+    def update(self) -> None:
+        """List the libraries again if a module has been imported since, which may have loaded one."""
+        if self._modules == len(sys.modules):
+            return
+        self._modules = len(sys.modules)
         controller = ThreadpoolController()
-        libraries = controller.lib_controllers
-        shared = [x for x in libraries if x.internal_api == "openblas" and x.threading_layer == "pthreads"]
-        self.shared = [_SharedPool(library) for library in shared]
-        self.by_thread = controller.select(filepath=[x.filepath for x in libraries if x not in shared])
+        for library in controller.select(internal_api="openblas").lib_controllers:
+            if library.threading_layer == "pthreads" and library.filepath not in self._shared_files:
+                self._shared_files.add(library.filepath)
+                self.shared.append(_SharedPool(library))
+                if _is_in_wheel_of_numpy(library.filepath):
+                    self.of_numpy.append(self.shared[-1])
+        others = [x.filepath for x in controller.lib_controllers if x.filepath not in self._shared_files]
+        self.by_thread = controller.select(filepath=others)
         """OpenMP and the libraries that build on it are listed here. Their limits hold for the calling thread alone."""
-        self.of_numpy = [pool for pool, x in zip(self.shared, shared, strict=True) if _is_in_wheel_of_numpy(x.filepath)]
 
 
 def _is_in_wheel_of_numpy(path: str) -> bool:
@@ -108,12 +122,13 @@ def _is_in_wheel_of_numpy(path: str) -> bool:
 
 
 _LISTING = threading.Lock()
-_listed_pools = cache(_Pools)
+_POOLS = _Pools()
 
 
 def _pools() -> _Pools:
-    with _LISTING:  # two threads must not get a list each
-        return _listed_pools()
+    with _LISTING:
+        _POOLS.update()
+    return _POOLS
 
 
 @contextmanager

@@ -2,8 +2,9 @@
 
 The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `fragment_virtual`. The inputs are `f_oo`,
 `f_ov`, `f_vv`, `J_oo`, `J_ov`, `J_vv`, `t1` and `t2`; `f_vo` and `J_vo` are transposes. The doubles' formula
-`t2_eigen` has inputs of its own: `right_side`, `e_o` and `e_v`. Every other name is a `Definition`, whose `formula`
-prints it, and which the `equations` option of `MPCC` can replace.
+`t2_eigen` has inputs of its own: `right_side`, `e_o` and `e_v`. Their source may read the fragments' doubles,
+`t2_fragment`. Every other name is a `Definition`, whose `formula` prints it, and
+which the `equations` option of `MPCC` can replace.
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd`, `energy` and
 its `local` form. `correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a
