@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from molecules import ROOT, crude_fits, force_bath, geometry, mean_field, unrestricted
 
+import tnmpcc
 from tnmpcc import AVAS, CP, MPCC, InputError, MemoryLimitError, Tiled
 from tnmpcc.cli import main
 from tnmpcc.optimizer.prices import GpuPrices
@@ -147,6 +148,16 @@ def test_the_flags(device, crossings, capsys):
         before = crossings.phases
         assert energy(*flags) == pytest.approx(expected, abs=CONV_TOL)
         assert crossings.phases > before
+
+
+def test_a_job_and_its_limit(device, crossings, capsys, tmp_path):
+    (tmp_path / "h2.xyz").write_text("H 0 0 0\nH 0 0 0.74")
+    expected = tnmpcc.energy(tnmpcc.read_molecule(tmp_path / "h2.xyz", "cc-pvdz"), limit=True)
+    assert (
+        main(["energy", str(tmp_path / "h2.xyz"), "--basis", "cc-pvdz", "--limit", "--device", device, "--json"]) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["return_result"] == pytest.approx(expected.e_tot, abs=CONV_TOL)
+    assert crossings.phases
 
 
 def test_a_bad_device_is_refused_at_once():

@@ -44,6 +44,7 @@ REFUSED = {
     "solvent is for a molecule": lambda: energy(m(WATER).RHF(), solvent="water"),
     "read_molecule reads a file": lambda: energy("water.xyz"),
     "limit must be True or False": lambda: energy(m(WATER), limit="tq"),
+    "the site has no atoms": lambda: reaction(m(HCN), m(HNC), site=[[], []]),
     "needs one: give site": lambda: energy(m(WATER), bonds=1),
     "parts are bonded": lambda: interaction(m(DIMER), [0]),
     "not all of them": lambda: interaction(m(DIMER), range(4)),
@@ -68,7 +69,7 @@ def test_refusals(message, no_scf):
 def test_a_limit_that_cannot_fit_is_refused_before_the_first_scf(no_scf):
     mol = m([("Ne", (0, 0, 3 * n)) for n in range(24)])
     with pytest.raises(MemoryLimitError, match=r"MP2 in cc-pv[tq]z"):
-        energy(mol, limit=True, site=[], max_memory=lib.current_memory()[0] + 700)
+        energy(mol, limit=True, site=[0], max_memory=lib.current_memory()[0] + 700)
 
 
 def test_an_anion_runs_when_the_user_means_its_basis():

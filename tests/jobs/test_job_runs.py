@@ -184,3 +184,16 @@ def test_calculators_take_any_molecule():
     assert with_forces.get_forces(neutral)[0, 2] > 1
     with pytest.raises(tnmpcc.InputError, match="1 electrons cannot have 0 unpaired"):
         with_triples.get_potential_energy(Atoms("H"))
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("cluster")
+def test_a_job_on_a_cluster():
+    from distributed import Client, get_task_stream
+
+    mol = molecule(H2, "cc-pvdz")
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with Client(memory_limit="8GB", **options) as client, get_task_stream(client) as tasks:
+        found = tnmpcc.energy(mol, limit=True, client=client)
+    assert tasks.data
+    assert found.e_tot == pytest.approx(tnmpcc.energy(mol, limit=True).e_tot, abs=1e-7)

@@ -132,8 +132,12 @@ def hamiltonian_of(mf: Any) -> Any:
 
 def core_fingerprint(mf: Any) -> float:
     """Return a number that changes with the one-electron Hamiltonian, such as in a field, and not with the orbitals."""
-    core = np.asarray(hamiltonian_of(mf).get_hcore(mf.mol))
-    return float(np.vdot(core, np.sin(np.arange(1, core.size + 1) ** 1.5)).real)
+    return fingerprint(np.asarray(hamiltonian_of(mf).get_hcore(mf.mol)))
+
+
+def fingerprint(array: np.ndarray) -> float:
+    """Return a number that changes with any entry of an array."""
+    return float(np.vdot(array, np.sin(np.arange(1, array.size + 1) ** 1.5)).real)
 
 
 def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:

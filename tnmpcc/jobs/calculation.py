@@ -29,6 +29,7 @@ from .species import Species
 from .stored import StoredBasis, digest
 
 SCF_RESULTS = "mo_coeff", "mo_occ", "mo_energy", "e_tot"
+DENSITY_DIGITS = 4
 SCF_FAILURE = (
     "the Hartree-Fock calculation in {} did not converge, with DIIS or with Newton's method. Check the geometry, its "
     "unit, the charge and the spin; then try another first guess or a level shift."
@@ -155,7 +156,8 @@ class SpeciesCalculation:
             columns |= {"triple": triple, "quadruple": quadruple, "limit": limit}
         about = _description(species) | {name: found.get(name) for name in ("spin_square", "diagnostics")}
         seconds = time.perf_counter() - started
-        return Energy(species.name, species.mol, about, columns, found["errors"], self.journal.warnings, seconds)
+        mol = species.mol.copy()  # The user may move their molecule in place.
+        return Energy(species.name, mol, about, columns, found["errors"], self.journal.warnings, seconds)
 
     def _in_all_bases(self) -> tuple[dict, list[dict]]:
         """Return the energies in the given basis, and those in the two of the limit."""
@@ -190,14 +192,16 @@ class SpeciesCalculation:
         return {"parts": [float(mf.e_tot), e_mp2, 0.0, 0.0], "errors": []}
 
     def _with_tiles(self, mf: Any, cut: str) -> dict:
-        """Return the energies of the tiles. They are stored under the digest of their `cut`, whatever the site is."""
+        """Return the energies of the tiles. Those are stored by the digest of their `cut`, whatever the site is."""
         species = self.species
         journal = self.journal
         spin = self._spin_square(mf)
         if not species.settings.wanted:
             return self._with_mp2(mf, species.options.auxbasis) | spin
         journal.step(f"MP2 and the tiles in {basis_in_words(mf.mol)}")
-        checkpoint = read_checkpoint(self.chkfile, StoredTiles, journal.warn, f"_{cut}")
+        # Two solutions of equal energy, such as a radical's with its π orbitals turned, do not share their tiles.
+        density = round(meanfield.fingerprint(np.asarray(mf.make_rdm1())), DENSITY_DIGITS)
+        checkpoint = read_checkpoint(self.chkfile, StoredTiles, journal.warn, f"_{digest(cut, density)}")
         calculation = TiledCalculation(mf, species.settings, replace(species.options, client=None), checkpoint, journal)
         result = calculation.run(self.cluster, lambda state: journal.step(progress_line(state)))
         if result.e_hf is None or result.e_mp2 is None or result.e_corr is None or not result.converged:

@@ -107,6 +107,8 @@ def checked_request(owner: str, site: Any, /, **options: Any) -> Request:
     """Return the request for the options of a function or a command, and refuse bad ones."""
     if options.get("bonds") and site is None:
         raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
+    if isinstance(site, list | tuple) and all(isinstance(x, list | tuple) and not x for x in site):
+        raise InputError("the site has no atoms")
     return Request.checked(owner, options)
 
 

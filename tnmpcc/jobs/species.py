@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -48,7 +48,8 @@ class Species:
     @classmethod
     def of(cls, given: Any, request: Request, site: Any = None, name: str | None = None) -> Species:
         """Return the species of a molecule or a mean field, and refuse one that does not suit the request."""
-        mf = _mean_field(given, request)
+        with naming(name) if name else nullcontext():
+            mf = _mean_field(given, request)
         name = name or formula(mf.mol)
         of_tiles = {"frozen": CHEMICAL_CORE, "stdout": given.stdout, **request.of_tiles}
         has_no_site = isinstance(site, list | tuple) and not site
