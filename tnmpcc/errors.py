@@ -63,7 +63,7 @@ def warn_caller(message: str) -> None:
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("tnmpcc.", "pyscf.", "functools", "contextlib")):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     warnings.warn(message, stacklevel=depth)
 
 

@@ -65,7 +65,9 @@ def by_channel(mf: Any, mo_coeff: Any) -> np.ndarray:
         orbitals = np.asarray(mo_coeff)
     except ValueError:
         raise InputError("the alpha and the beta orbitals of mo_coeff must have the same shape") from None
-    return np.array([orbitals] * (1 + is_open(mf))) if orbitals.ndim == 2 or not is_open(mf) else orbitals
+    if not is_open(mf):
+        return np.array([orbitals])
+    return np.array([orbitals, orbitals]) if orbitals.ndim == 2 else orbitals
 
 
 def check_solution(mf: Any, allow_unconverged: bool) -> None:
@@ -118,7 +120,7 @@ def checked_orbitals(mf: Any, mo_coeff: Any) -> np.ndarray:
     orbitals = orbitals.astype(float)
     (channels, count) = occupations(mf).shape
     if orbitals.shape != (channels, mf.mol.nao, count):
-        shape = (channels, mf.mol.nao, count)[channels == 1 :]
+        shape = (mf.mol.nao, count) if channels == 1 else (channels, mf.mol.nao, count)
         raise InputError(f"mo_coeff has shape {np.shape(mo_coeff)}, but the mean field's orbitals have {shape}")
     if not (error := orthonormality_error(mf, orbitals)) < ORTHONORMAL:
         raise InputError(f"mo_coeff is not orthonormal (off by {error:.1e}). {RESET}")

@@ -65,8 +65,10 @@ class Lagrangian:
     def densities(self, multipliers: Amplitudes, by: Sequence[Tensor]) -> Iterable[Amplitudes]:
         """Yield the slopes by some constants, in parts that add up. The caller holds their sum meanwhile."""
         tools = self._tools.less(sum(self._tools.model.bytes(*tensor.spaces) for tensor in by))
-        parts = (ENERGY, [{"energy": 1.0}]), (RESIDUALS, self._weights(multipliers))
-        for stages, weights in parts[: 1 + bool(multipliers)]:
+        parts: list[tuple[Any, Sequence[Mapping]]] = [(ENERGY, [{"energy": 1.0}])]
+        if multipliers:
+            parts.append((RESIDUALS, self._weights(multipliers)))
+        for stages, weights in parts:
             yield self._slopes(tools.pullback("densities", stages[self._is_held], by, self._arrays), weights)
 
     def _slopes(self, pullback: Pullback, weights: Sequence[Mapping]) -> Amplitudes:

@@ -84,7 +84,7 @@ def _check_bases(terms: Sequence[Term]) -> None:
 
     for symbol, *_ in _surplus(terms, bases):
         having = (x for _, x in terms if symbol in x.mol.elements)
-        found = "; ".join(f"{x.name} has {basis_in_words(x.mol)}{' (cartesian)' * x.mol.cart}" for x in having)
+        found = "; ".join(f"{x.name} has {basis_in_words(x.mol)}{' (cartesian)' if x.mol.cart else ''}" for x in having)
         raise InputError(f"the species differ in the basis of {symbol}: {found}")
 
 

@@ -96,7 +96,7 @@ class RemoteEvaluation:
             except PeerLost:
                 self._attempt = None
                 executor.lasting = []
-                losses = losses + 1
+                losses += 1
                 if losses > MOST_LOSSES:
                     raise
                 for array in executor.sharded.values():

@@ -214,7 +214,7 @@ class CP(Factorization):
             )
             previous = state.error
             state = als.sweep(state)
-            count = count + 1
+            count += 1
             if previous - state.error <= (RANDOM_GAIN if random else 0.0):
                 break
         return state, count
