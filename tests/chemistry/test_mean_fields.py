@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from molecules import TIGHT, WATER, df_mp2, doubtful_references, mean_field, molecule, solved
-from pyscf import df, dft, gto, mp, qmmm, scf
+from pyscf import df, dft, gto, lib, mp, qmmm, scf
 
 from tnmpcc import AVAS, MPCC, InputError
 from tnmpcc.chemistry import exchange
@@ -91,12 +91,28 @@ def test_our_coulomb_and_exchange_matrices_are_pyscfs(monkeypatch):
     monkeypatch.setattr(exchange, "BLOCK_BYTES", 1e5)
     monkeypatch.setattr(exchange, "PIECE_BYTES", 2e4)
     fitting = df.DF(molecule(basis="cc-pvdz")).build()
-    occupied = np.random.default_rng(0).standard_normal((fitting.mol.nao, 5))
-    density = occupied @ occupied.T
-    assert np.allclose(exchange.coulomb_and_exchange(fitting, occupied), fitting.get_jk(density), rtol=0, atol=1e-10)
-    ours = exchange.on_our_products(fitting, [occupied], density)
-    for asked, options in (density, {}), (2 * density, {}), (density, {"omega": 0.3}):
-        assert np.allclose(ours.get_jk(asked, **options), fitting.get_jk(asked, **options), rtol=0, atol=1e-10)
+    orbitals = np.random.default_rng(0).standard_normal((2, fitting.mol.nao, 5))
+    density = scf.hf.make_rdm1(orbitals[0], np.full(5, 2.0))
+    spins = scf.uhf.make_rdm1(orbitals, np.array([[1, 1, 0, 1, 0], [0, 0, 0, 0, 0]]))
+    stale = lib.tag_array(2 * density, mo_coeff=density.mo_coeff, mo_occ=density.mo_occ)
+    cases = [(density, {}), (spins, {}), (stale, {}), (density, {"omega": 0.3})]
+    expected = [fitting.get_jk(np.array(asked), **options) for asked, options in cases]
+    ours = exchange.on_our_products(fitting)
+    assert np.allclose(ours.get_jk(np.array(stale)), expected[2], rtol=0, atol=1e-10)
+    assert np.allclose(ours.get_jk(density, omega=0.3), expected[3], rtol=0, atol=1e-10)
+    monkeypatch.setattr(fitting, "get_jk", lambda *_: "PySCF's")
+    assert ours.get_jk(stale) == "PySCF's"
+    for asked, matrices in zip([density, spins], expected, strict=False):
+        assert np.allclose(ours.get_jk(asked), matrices, rtol=0, atol=1e-10)
+
+
+def test_an_scf_on_our_products_has_pyscfs_energy(monkeypatch):
+    monkeypatch.setattr("tnmpcc.chemistry.states.SMALL_BASIS", 0)
+    mf = molecule(charge=1, spin=1).ROHF().density_fit()
+    fitting = mf.with_df
+    MPCC(mf, stability="skip").get_frozen_mask()
+    assert mf.with_df is fitting
+    assert mf.e_tot == pytest.approx(mf.mol.ROHF().density_fit().run(conv_tol=1e-11).e_tot, abs=1e-9)
 
 
 def test_linear_dependence():

@@ -6,20 +6,22 @@ PySCF's would go through the BLAS in its wheel, which on newer processors has ha
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf import df, lib
 
 from ..executor.backends.products import multiply_stacks
-from ..executor.threads import in_parallel, one_pool
+from ..executor.threads import in_parallel, single_blas
 
 BLOCK_BYTES = 32e6
 PIECE_BYTES = 2e6
+SAME_DENSITY = 1e-11
 
 
-def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.ndarray) -> Any:
-    """Return a copy of `with_df` that answers for this one density itself, from its occupied orbitals.
+def on_our_products(fitting: Any) -> Any:
+    """Return a copy of `with_df` that answers itself for each density that comes with its orbitals, as PySCF's do.
 
     A kind of the user's own stays as it is.
     """
@@ -28,9 +30,8 @@ def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.nd
 
     def get_jk(dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *others: Any, **named: Any) -> Any:
         is_plain = with_j and with_k and not named.get("omega", others[1:] and others[1])
-        if is_plain and np.array_equal(dm, density):
-            matrices = zip(*(coulomb_and_exchange(fitting, x) for x in occupied), strict=True)
-            return tuple(np.reshape(x, density.shape) for x in matrices)
+        if is_plain and (occupied := _occupied_orbitals(dm)):
+            return tuple(np.reshape(x, dm.shape) for x in coulomb_and_exchange(fitting, occupied))
         return fitting.get_jk(dm, hermi, with_j, with_k, *others, **named)
 
     ours = fitting.copy()
@@ -38,25 +39,46 @@ def on_our_products(fitting: Any, occupied: Sequence[np.ndarray], density: np.nd
     return ours
 
 
-def coulomb_and_exchange(fitting: Any, occupied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Coulomb and the exchange matrix of the density that is `occupied` times its transpose."""
-    size, count = occupied.shape
-    density = occupied @ occupied.T
-    if not count:
-        return density, density
-    pairs = lib.pack_tril(2 * density - np.diag(density.diagonal()))
-    coulomb = np.zeros(len(pairs))
-    exchange = np.zeros((size, size))
-    step = max(int(PIECE_BYTES / 8 / size**2), 1)
-    with one_pool():
-        for block in fitting.loop(max(int(BLOCK_BYTES / 8 / max(len(pairs), size * count)), 1)):
-            halves = np.empty((len(block), count, size))
+def _occupied_orbitals(density: Any) -> list[np.ndarray] | None:
+    """Return for each spin the columns whose product with their transpose is its density, if the density has them."""
+    if getattr(density, "mo_coeff", None) is None or np.iscomplexobj(density.mo_coeff):
+        return None
+    channels = zip(np.array(density.mo_coeff, ndmin=3), np.atleast_2d(density.mo_occ), strict=False)
+    occupied = [orbitals[:, filled > 0] * np.sqrt(filled[filled > 0]) for orbitals, filled in channels]
+    rebuilt = np.array([x @ x.T for x in occupied])
+    is_same = rebuilt.size == density.size and np.allclose(rebuilt.ravel(), density.ravel(), rtol=0, atol=SAME_DENSITY)
+    return occupied if is_same else None
 
-            def transform(start: int) -> None:
-                matrices = lib.unpack_tril(block[start : start + step])  # noqa: B023
-                multiply_stacks(occupied.T[None], matrices, halves[start : start + step])  # noqa: B023
 
-            in_parallel(transform, range(0, len(block), step))
-            coulomb += block @ pairs @ block
-            multiply_stacks(halves.reshape(-1, size).T, halves.reshape(-1, size), exchange, adds=True)
+def coulomb_and_exchange(fitting: Any, occupied: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Coulomb and the exchange matrices of the densities that these orbitals give, in one pass."""
+    size = len(occupied[0])
+    count = sum(orbitals.shape[1] for orbitals in occupied)
+    densities = (orbitals @ orbitals.T for orbitals in occupied)
+    pairs = np.array([lib.pack_tril(2 * x - np.diag(x.diagonal())) for x in densities])
+    coulomb = np.zeros(pairs.shape)
+    exchange = np.zeros((len(occupied), size, size))
+    of_block = np.empty((size, size))
+    fitting.get_naoaux()  # This computes the integrals if need be, while PySCF still has its threads.
+    with single_blas():
+        for block in fitting.loop(max(int(BLOCK_BYTES / 8 / max(pairs.shape[1], size * count)), 1)):
+            halves = [np.empty((len(block), orbitals.shape[1], size)) for orbitals in occupied]
+            step = max(int(PIECE_BYTES / 8 / size**2), 1)
+            pieces = [slice(start, start + step) for start in range(0, len(block), step)]
+            on_functions = np.hstack(in_parallel(partial(_transform, block, occupied, pairs, halves), pieces))
+            multiply_stacks(on_functions, block, coulomb, adds=True)
+            for total, half in zip(exchange, halves, strict=True):
+                if half.size:
+                    multiply_stacks(half.reshape(-1, size).T, half.reshape(-1, size), of_block)
+                    total += of_block
     return lib.unpack_tril(coulomb), exchange
+
+
+def _transform(
+    block: np.ndarray, occupied: Sequence[np.ndarray], pairs: np.ndarray, halves: Sequence[np.ndarray], rows: slice
+) -> np.ndarray:
+    """Take one index of some rows of J[Q,p,q] to the orbitals, into `halves`, and return each density's J[Q]."""
+    matrices = lib.unpack_tril(block[rows])
+    for orbitals, half in zip(occupied, halves, strict=True):
+        np.matmul(orbitals.T, matrices, out=half[rows])
+    return pairs @ block[rows].T

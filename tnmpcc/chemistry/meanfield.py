@@ -154,12 +154,12 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     """
     scf_integrals.prepare(hamiltonian_of(mf))
     solved = hamiltonian_of(mf).copy().set(scf_summary={})
-    occupied = _occupied(mf, orbitals)
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
-    density = np.array([x @ x.T for x in occupied]) if is_open(mf) else mf.make_rdm1(orbitals[0], occupations(mf)[0])
+    density = np.array([x @ x.T for x in _occupied(mf, orbitals)])
+    density = lib.tag_array(density if is_open(mf) else density[0], mo_coeff=orbitals, mo_occ=occupations(mf))
     if getattr(solved, "with_df", None):
-        solved.with_df = on_our_products(solved.with_df, occupied, density)
+        solved.with_df = on_our_products(solved.with_df)
     core = solved.get_hcore(solved.mol)
     potential = solved.get_veff(solved.mol, density)
     fock = solved.get_fock(h1e=core, vhf=potential, dm=density)

@@ -18,6 +18,7 @@ from scipy.linalg import polar
 
 from ..errors import ConvergenceError
 from . import meanfield
+from .exchange import on_our_products
 from .projection import Determinant
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
@@ -150,7 +151,9 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        with lib.temporary_env(mf, **self._settings):
+        is_fitted = getattr(mf, "with_df", None) and mf.mol.nao > SMALL_BASIS
+        faster = {"with_df": on_our_products(mf.with_df)} if is_fitted else {}
+        with lib.temporary_env(mf, **self._settings, **faster):
             mf.kernel(dm0=density)
         return State(mf) if mf.converged else self._by_newton(mf, mf.mo_coeff)
 
