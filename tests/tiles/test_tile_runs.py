@@ -193,7 +193,10 @@ def with_ample_memory(reference, settings, numbers, options, budget, *rest):
 
 @pytest.mark.parametrize(
     ("name", "flags", "cap", "is_refused"),
-    [("alkane-2", "--charge 1 --spin 1 --reference rohf", 400, False), ("alkane-2", "--triples", 100, True)],
+    [
+        ("alkane-2", "--charge 1 --spin 1 --reference rohf --stability skip", 400, False),
+        ("alkane-2", "--triples", 100, True),
+    ],
 )
 @pytest.mark.slow
 def test_equal_tiles_get_one_verdict_and_the_advised_figure_works(name, flags, cap, is_refused):
