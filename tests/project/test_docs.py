@@ -11,6 +11,7 @@ import pytest
 from molecules import ROOT
 
 import tnmpcc
+from tnmpcc.jobs.results import ERRORS_OF_BASES
 from tnmpcc.methods import CCSD
 from tnmpcc.methods.equations import named_equations
 
@@ -72,6 +73,12 @@ def manual(monkeypatch):
 def test_the_tables_and_pictures_are_those_of_the_stored_results(manual):
     assert [path.name for path, text in PAGES.items() if manual.filled(path) != text] == []
     assert [path.name for path, _, digest in manual.pictures() if digest.encode() not in path.read_bytes()] == []
+
+
+def test_a_result_names_the_measured_error_of_its_basis(manual):
+    plain, limit = importlib.import_module("limit").errors("ISO34-dz").mean(axis=1)
+    assert f"{plain:.1f} kcal/mol" in ERRORS_OF_BASES["reaction", False]
+    assert f"{limit:.1f} kcal/mol" in ERRORS_OF_BASES["reaction", True]
 
 
 def test_every_stored_result_names_its_commit():

@@ -20,15 +20,16 @@ KCAL_PER_MOL = KJ_PER_MOL / 4.184
 LEVELS = "HF", "MP2", "CCSD", "CCSD(T)"
 HEADINGS = {"given": "given basis", "triple": "TZ", "quadruple": "QZ", "limit": "limit"}
 ERRORS_OF_BASES = {
-    ("reaction", False): "For a reaction it is typically 1.7 kcal/mol in cc-pVDZ, and 0.6 in cc-pVTZ.",
-    (
-        "reaction",
-        True,
-    ): "For a reaction it is typically 0.3 kcal/mol with the limit from cc-pVDZ, and 0.2 from cc-pVTZ.",
+    ("reaction", False): "For a reaction it is typically 1.4 kcal/mol in cc-pVDZ.",
+    ("reaction", True): "For a reaction it is typically 0.2 kcal/mol with the limit from cc-pVDZ.",
     ("interaction", False): "For small molecules it is typically 0.4 kcal/mol in aug-cc-pVDZ.",
     ("interaction", True): "For small molecules it is typically 0.03 kcal/mol with the limit from aug-cc-pVDZ.",
 }
-"""These sentences are given for each kind of difference, without the limit and with it."""
+"""These sentences are given for each kind of difference, without the limit and with it.
+
+The figures for reactions are the mean errors on ISO34 in `benchmarks/limit.py`. Those for interactions follow from
+Burns and Sherrill's published energies of A24.
+"""
 
 
 class Parts(NamedTuple):
