@@ -88,9 +88,8 @@ def _calculation(arguments: argparse.Namespace, cleanup: ExitStack) -> MPCC | Ti
 
 
 def _fragments(arguments: argparse.Namespace, mol: Any) -> list[AVAS]:
-    settings = inputs.given(arguments, "labels", "threshold", prefix="avas_") | inputs.given(
-        arguments, "minao", "bonds"
-    )
+    settings = inputs.given(arguments, "labels", "threshold", prefix="avas_")
+    settings |= inputs.given(arguments, "minao", "bonds")
     if arguments.natural != NONE:
         settings["natural"] = USUAL_NATURAL if arguments.natural is None else arguments.natural
     fragments = [with_bonded_atoms(mol, AVAS(atoms=atoms, **settings)) for atoms in arguments.fragment or [None]]
