@@ -11,8 +11,7 @@ from typing import Any
 class InputError(ValueError):
     """A molecule, file or option that cannot be used. The message names the cause and the remedy.
 
-    Attributes:
-        finished (list): If one species of a reaction or an interaction has failed, the `Energy` of each other one.
+    If one species of a reaction or an interaction has failed, `finished` lists the `Energy` of each other one.
     """
 
     finished: Sequence[Any] = ()
