@@ -150,6 +150,15 @@ def test_an_interaction_of_each_frame(command):
     assert AtomicResult(**expected.to_dict()["species"][1]["result"]).molecule.real.tolist() == [True, True, False]
 
 
+def test_the_flags_for_an_ion_pair(command):
+    flags = "--part 0 --part-charge 1 --part-spin 0 --allow-no-diffuse --json"
+    status, out, _ = command(f"interaction h2.xyz --basis 6-31g {flags}")
+    species = [x["result"] for x in json.loads(out)["species"]]
+    assert status == 0
+    assert [x["molecule"]["molecular_charge"] for x in species] == [0, 1, -1]
+    assert species[1]["return_result"] == pytest.approx(0, abs=1e-12)
+
+
 def test_cost_foresees_a_job_without_an_scf(command, monkeypatch):
     monkeypatch.delattr("tnmpcc.jobs.calculation.ensure_solved")
     status, out, _ = command("cost reaction h2.xyz --to h.xyz h.xyz --basis cc-pvdz --limit --json")

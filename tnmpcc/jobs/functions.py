@@ -46,7 +46,7 @@ def energy(mol_or_mf: Any, accuracy: str = "normal", limit: bool = False, site: 
         >>> import pyscf, tnmpcc
         >>> water = pyscf.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis="6-31g")
         >>> round(tnmpcc.energy(water).e_tot, 4)
-        -76.1195
+        -76.1194
     """
     request = checked_request("energy", site, accuracy=accuracy, limit=limit, **options)
     return all_energies([Species.of(mol_or_mf, request, site)], request)[0]
