@@ -8,52 +8,46 @@ from typing import Any
 
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.description import basis_in_words
-from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.orbitals.working import drives_singles
 from ..executor.dask.cluster import Cluster
 from ..sides import into_sides
 from ..solvers.calculation import environment_alone
 from ..stages.budget import NotEnoughMemory
 from ..stages.journal import Journal
-from ..stages.mean_field import budget_of, reference_of, whole_integrals
-from ..stages.natural import mp2_pass
+from ..stages.mean_field import budget_of, reference_of, without_fragments
+from ..stages.natural import mp2_energy
 from ..stages.options import Options
-from ..stages.runner import Runner
 from ..stages.sizing import refusals
 from ..stages.sizing.dimensions import Dimensions, Sizing
 from ..stages.sizing.estimate import Counts, Lean
+from ..tiles.settings import with_usual_tolerances
 
 
 def options_for(of_tiles: Options, auxbasis: Any = None) -> Options:
-    """Return the options of MP2 alone. The tolerances of a tile would be too loose for a whole molecule's singles."""
-    tolerances = {name: min(getattr(of_tiles, name), getattr(Options, name)) for name in ("conv_tol", "conv_tol_normt")}
-    return replace(of_tiles, domain=0, auxbasis=auxbasis, **tolerances)
+    """Return the options of MP2 alone, from those of the tiles."""
+    return replace(with_usual_tolerances(of_tiles), domain=0, auxbasis=auxbasis)
 
 
 def correlation_energy(mf: Any, options: Options, journal: Journal, cluster: Cluster | None) -> float:
     """Return the energy that tiles count their gains from. On ROHF it has singles too."""
     reference = reference_of(mf, auxiliary_molecule(mf.mol, options.auxbasis, journal.warn), options, journal)
-    partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
-    if partition.is_empty:
-        return 0.0
+    partition = without_fragments(reference)
     budget = budget_of(reference, partition, options, cluster)
-    runner = Runner(cluster, budget.backend)
 
     def show(done: float) -> None:
-        journal.status(f"MP2: {done:.0%}")
+        journal.status(f"MP2 in {basis_in_words(mf.mol)}: {done:.0%}")
 
     try:
-        if drives_singles(reference, partition):
+        if not partition.is_empty and drives_singles(reference, partition):
             return environment_alone(reference, options, budget, cluster)["energy"]
-        integrals = whole_integrals(reference, budget, runner)
-        return mp2_pass(reference, partition, integrals, [], options, budget, runner, show).energies["energy"]
+        return mp2_energy(reference, options, budget, cluster, show)
     except NotEnoughMemory as error:
         raise refusals.too_large_as_estimated(error, partial(sizing, mf, options), options, budget, mf) from None
 
 
 def sizing(mf: Any, options: Options, lean: Lean) -> Sizing:
     """Return the sizing of MP2's pass, which is followed by the smallest iterations that there can be."""
-    counts = Counts(mf, auxiliary_molecule(mf.mol, options.auxbasis, lambda told_by_the_run: None), options)
+    counts = Counts.of(mf, options)
     whole = counts.whole(lean)
     one_pair = into_sides((1, 0) for _ in counts.channels)
     smallest = Dimensions(tuple(min(count, 1) for count in whole.orbitals), auxiliary=1)

@@ -13,7 +13,6 @@ import numpy as np
 from pyscf import gto
 
 from ..chemistry import basis, meanfield, projection, scratch
-from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.description import basis_in_words, formula, hamiltonian
 from ..chemistry.library import plain_name
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE, core_sizes, frozen_orbitals
@@ -100,10 +99,9 @@ class Species:
             return []
         return [None if self._serves_as(x) else self._in_basis(x) for x in self.limit.bases]
 
-    @property
+    @cached_property
     def estimate(self) -> Estimate:
-        auxmol = auxiliary_molecule(self.mol, self.options.auxbasis, lambda told_by_the_run: None)
-        return Estimate(Counts(self.mf, auxmol, self.options), self.settings)
+        return Estimate(Counts.of(self.mf, self.options), self.settings)
 
     def refuse_early(self) -> None:
         """Refuse a species that cannot fit in memory or on disk, in any of its bases."""

@@ -9,13 +9,12 @@ from functools import partial
 from typing import Any
 
 from ..analysis.advice import advice
-from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.orbitals.working import WorkingOrbitals
 from ..chemistry.reference import Reference
 from ..errors import Diverged, InputError
 from ..stages.budget import Budget
 from ..stages.journal import Journal
-from ..stages.mean_field import whole_integrals
+from ..stages.mean_field import whole_integrals, without_fragments
 from ..stages.options import OF_SOLVERS, Options
 from ..stages.runner import Runner
 from ..stages.setup import Setup, check_input, set_up
@@ -84,7 +83,7 @@ def macro_solver(system: System) -> MacroSolver:
 def environment_alone(reference: Reference, options: Options, budget: Budget, cluster: Any = None) -> dict[str, float]:
     """Return the whole molecule's energies without fragments, which a domain counts from. Plain MP2 lacks singles."""
     options = replace(options, fragment=[], domain=None, factors="df")
-    partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
+    partition = without_fragments(reference)
     orbitals = WorkingOrbitals(reference, partition, partition)
     runner = Runner(cluster, budget.backend)
     setup = Setup(options, orbitals, whole_integrals(reference, budget, runner), budget, runner)

@@ -11,16 +11,14 @@ from ..chemistry import basis, diagnostics, meanfield, scf_integrals, scratch
 from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE
-from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.projection import Determinant
 from ..chemistry.states import CoupledCluster, State, StateSearch
 from ..errors import InputError
 from ..stages.budget import MB, SCF_SHARE
 from ..stages.journal import Journal
-from ..stages.mean_field import budget_of, reference_of, whole_integrals
-from ..stages.natural import NoGap, mp2_pass
+from ..stages.mean_field import budget_of, reference_of, without_fragments
+from ..stages.natural import NoGap, mp2_energy
 from ..stages.options import Options
-from ..stages.runner import Runner
 from ..stages.setup import check_input, set_up
 from ..stages.sizing.estimate import TriplesWish
 from ..stages.system import build_system
@@ -39,9 +37,9 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Det
     `last` is the state at the geometry before, or the determinant in a smaller basis. The result holds remarks on the
     choice of the state.
     """
-    mp2_energy = partial(_mp2_energy, options=options)
-    coupled_cluster = partial(_coupled_cluster, options=options)
-    search = StateSearch(mf, options.stability, mp2_energy, coupled_cluster, journal.warn)
+    by_mp2 = partial(_mp2_energy, options=options)
+    by_coupled_cluster = partial(_coupled_cluster, options=options)
+    search = StateSearch(mf, options.stability, by_mp2, by_coupled_cluster, journal.warn)
     if mf.mo_coeff is None:
         scratch.directory()
         basis.check_cores(mf.mol)
@@ -63,18 +61,11 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Det
 
 def _mp2_energy(mf: Any, options: Options) -> float:
     """Return a mean field's MP2 correlation energy with a frozen core, or infinity if it has no gap."""
-    # A calculation with a domain takes the whole molecule's MP2 energy, so these are the options of one.
-    plain = replace(_for_comparing(options), domain=0)
+    plain = _for_comparing(options)
     journal = Journal.silent()
     reference = reference_of(mf, auxiliary_molecule(mf.mol, plain.auxbasis, journal.warn), plain, journal)
-    partition = Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
-    if partition.is_empty:
-        return 0.0
-    budget = budget_of(reference, partition, plain)
-    runner = Runner(backend=budget.backend)
-    integrals = whole_integrals(reference, budget, runner)
     try:
-        return mp2_pass(reference, partition, integrals, [], plain, budget, runner).energies["energy"]
+        return mp2_energy(reference, plain, budget_of(reference, without_fragments(reference), plain))
     except NoGap:
         return inf
 

@@ -10,7 +10,7 @@ from ..chemistry import meanfield
 from ..chemistry.auxiliary import Metric
 from ..chemistry.direct import DirectIntegrals
 from ..chemistry.orbitals.frozen import frozen_orbitals
-from ..chemistry.orbitals.partition import Partition
+from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.reference import Reference
 from .budget import Budget
 from .journal import Journal
@@ -31,6 +31,11 @@ def reference_of(mf: Any, auxmol: Any, options: Options, journal: Journal) -> Re
     fock, energy = meanfield.verified_fock_and_energy(mf, mo_coeff, options.allow_unconverged_scf, journal.warn)
     mol = mf.mol.copy()  # The user may move their molecule in place.
     return Reference(mol, auxmol, mo_coeff, occupations, fock, energy, frozen, mf)
+
+
+def without_fragments(reference: Reference) -> Partition:
+    """Return the partition in which all correlated orbitals belong to the environment."""
+    return Partition(correlated_sides(reference.mo_coeff, reference.occupations, reference.frozen), [])
 
 
 def budget_of(reference: Reference, partition: Partition, options: Options, cluster: Any = None) -> Budget:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..factorizations.laplace import SMALLEST_DENOMINATOR, fit_quadrature
 from ..methods.spectrum import Spectrum
 from ..sides import into_sides
 from .budget import Budget
+from .mean_field import whole_integrals, without_fragments
 from .options import Options
 from .runner import Runner
 from .sizing.dimensions import Dimensions
@@ -85,6 +87,23 @@ def mp2_pass(
         for by_side, density in zip(densities, outputs.pop(space), strict=False):
             by_side.append(vectors @ density @ vectors.T)
     return PassOfMP2(densities, {name: float(energy) for name, energy in outputs.items()}, dimensions)
+
+
+def mp2_energy(
+    reference: Reference,
+    options: Options,
+    budget: Budget,
+    cluster: Any = None,
+    progress: Callable[[float], None] | None = None,
+) -> float:
+    """Return the whole molecule's MP2 correlation energy, without any singles."""
+    partition = without_fragments(reference)
+    if partition.is_empty:
+        return 0.0
+    runner = Runner(cluster, budget.backend)
+    integrals = whole_integrals(reference, budget, runner)
+    with_energy = replace(options, domain=0)  # Only the pass of a calculation with a domain gives the energy.
+    return mp2_pass(reference, partition, integrals, [], with_energy, budget, runner, progress).energies["energy"]
 
 
 def _padded_stack(matrices: Sequence[np.ndarray]) -> np.ndarray:

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 from ..chemistry.auxiliary import auxiliary_molecule
-from ..chemistry.orbitals.partition import Partition, correlated_sides
 from ..chemistry.orbitals.working import drives_singles
 from ..chemistry.reference import Reference
 from ..errors import MemoryLimitError
@@ -22,7 +21,7 @@ from ..solvers.records import log
 from ..solvers.records.checkpoint import Checkpoint
 from ..stages.budget import MB, Budget, NotEnoughMemory, enough_for
 from ..stages.journal import Journal
-from ..stages.mean_field import budget_of, reference_of
+from ..stages.mean_field import budget_of, reference_of, without_fragments
 from ..stages.options import Options
 from ..stages.runner import Runner, timing
 from ..stages.sizing.estimate import Counts
@@ -33,7 +32,7 @@ from .estimate import LESS_MEMORY, Estimate, ample_for_a_tile, largest_of
 from .finished import FinishedTiles, StoredTiles
 from .groups import named
 from .scheduling import Shares, solve_here, solve_on_workers, tiles_at_once
-from .settings import TOLERANCES, Settings
+from .settings import Settings, with_usual_tolerances
 from .tile import CommonInput, TileResult
 
 WORKER_BYTES = 200 * MB
@@ -86,8 +85,7 @@ class TiledCalculation:
         self.options = options
         self.journal = journal
         self.reference = reference_of(mf, auxiliary_molecule(mf.mol, options.auxbasis, journal.warn), options, journal)
-        sides = correlated_sides(self.reference.mo_coeff, self.reference.occupations, self.reference.frozen)
-        self.partition = Partition(sides, [])
+        self.partition = without_fragments(self.reference)
         self.finished = FinishedTiles(checkpoint, self.reference, self.partition, settings, options)
         self.budget = budget_of(self.reference, self.partition, options)
         self.timings: dict[str, float] = {}
@@ -130,8 +128,8 @@ class TiledCalculation:
         budget = budget_of(reference, self.partition, self.options, cluster) if cluster else self.budget
         runner = Runner(cluster, budget.backend, timings=self.timings)
         numbers = [number for number in self.settings.wanted if number not in self.finished.results]
-        # A tile's tolerances are too loose for the whole molecule's singles, and to tell a stored run by its energy.
-        exact = replace(self.options, **{x: min(getattr(self.options, x), getattr(Options, x)) for x in TOLERANCES})
+        exact = with_usual_tolerances(self.options)
+        # A stored run of format 1 is known only by its MP2 energy, which must then be as exact as it was.
         options = exact if self.finished.has_unidentified_run else self.options
 
         def show(done: float) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..chemistry.orbitals.fragments import check_natural
@@ -92,6 +93,11 @@ def thresholds_of(accuracy: Any, natural: Any, domain: Any) -> Thresholds:
             f"{domain:g} does"
         )
     return Thresholds(float(natural), float(domain))
+
+
+def with_usual_tolerances(options: Options) -> Options:
+    """Return options whose tolerances are no looser than MPCC's. A tile's are too loose for the whole molecule."""
+    return replace(options, **{name: min(getattr(options, name), getattr(Options, name)) for name in TOLERANCES})
 
 
 def triples_threshold(natural: Any, thresholds: Thresholds) -> float:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..chemistry import basis, meanfield, scratch
-from ..chemistry.auxiliary import auxiliary_molecule
 from ..chemistry.orbitals.matching import same_signature
 from ..errors import ConvergenceError, InputError
 from ..executor.dask.cluster import Cluster
@@ -213,8 +212,7 @@ class Tiled(Face):
         )
 
     def _estimate(self, settings: Settings, options: Options) -> Estimate:
-        auxmol = auxiliary_molecule(self._scf.mol, options.auxbasis, lambda told_by_the_run: None)
-        return Estimate(Counts(self._scf, auxmol, options), settings)
+        return Estimate(Counts.of(self._scf, options), settings)
 
     def _check_input(self, settings: Settings, options: Options) -> None:
         """Refuse all that can be seen to fail without an SCF."""

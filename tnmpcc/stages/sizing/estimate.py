@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...chemistry import meanfield
+from ...chemistry.auxiliary import auxiliary_molecule
 from ...chemistry.basis import real_atoms
 from ...chemistry.orbitals import guesses
 from ...chemistry.orbitals.avas import AtomicOrbitals
@@ -53,6 +54,11 @@ class Counts:
     mf: Any
     auxmol: Any
     options: Options
+
+    @classmethod
+    def of(cls, mf: Any, options: Options) -> Counts:
+        """Return the counts for a mean field. Any warning on its auxiliary basis is left to the run."""
+        return cls(mf, auxiliary_molecule(mf.mol, options.auxbasis, lambda message: None), options)
 
     @cached_property
     def channels(self) -> list[Sides[int]]:
