@@ -5,7 +5,7 @@ import pytest
 from molecules import molecule
 from references import E_HF, RHOMBUS
 
-from tnmpcc import AVAS, MPCC, ConvergenceError, InputError, Tiled
+from tnmpcc import AVAS, MPCC, ConvergenceError, InputError, MemoryLimitError, Tiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a single reference is doubtful")
 
@@ -61,6 +61,22 @@ def test_a_saddle_point_is_left_unless_the_user_has_solved_it(wrap, symmetry):
     assert MPCC(mf, []).run().e_hf == pytest.approx(E_HF["H4, stable"], abs=1e-8) == mf.e_tot
     assert Tiled(mean_field(), natural=1e-2).run().e_hf == pytest.approx(E_HF["H4, stable"], abs=1e-8)
     assert MPCC(mean_field().run(), []).run().e_hf == pytest.approx(E_HF["H4"], abs=1e-8)
+
+
+def test_a_comparison_that_does_not_fit_is_refused_and_leaves_no_state_behind(monkeypatch):
+    def too_large(*arguments):
+        raise MemoryLimitError("this calculation needs max_memory=900 MB or more, not 400. Take less.", 900)
+
+    mf = molecule(RHOMBUS, "cc-pvdz").RHF().density_fit()
+    with monkeypatch.context() as patch:
+        patch.setattr("tnmpcc.solvers.scf.build_system", too_large)
+        with pytest.raises(
+            MemoryLimitError, match=r"two solutions.*max_memory=900 MB or more, not 400. With"
+        ) as caught:
+            MPCC(mf, []).run()
+    assert caught.value.needed == 900
+    assert mf.mo_coeff is None
+    assert MPCC(mf, []).run().e_hf == pytest.approx(E_HF["H4, stable"], abs=1e-8)
 
 
 def test_newtons_method_finishes_what_diis_does_not():

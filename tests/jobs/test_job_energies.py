@@ -85,7 +85,7 @@ def test_a_larger_scf_stays_on_an_excited_state(kind):
     expected.run(irrep_nelec=small.irrep_nelec)
     large = in_basis(kind(molecule("He 0 0 0", "cc-pvdz", spin=2)), {"He": "cc-pvtz"})
     assert large.copy().run().e_tot < expected.e_tot - 0.1
-    ensure_solved(large, Options(), Journal.silent(), Determinant.of(small))
+    ensure_solved(large, Options(), Journal.silent(), smaller=Determinant.of(small))
     assert large.e_tot == pytest.approx(expected.e_tot, abs=1e-7)
 
 

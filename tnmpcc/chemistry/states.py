@@ -23,13 +23,18 @@ from .projection import Determinant
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
 STABILITY = "auto", "check", "follow", "skip"
+FAILURE = "did not converge, with DIIS or with Newton's method."
+"""These words tell of an SCF of ours that has failed. Each interface adds the remedies that it has."""
 CONV_TOL = 1e-11
 """This takes the place of PySCF's default, with which the correlation energy can be 1e-6 Eh off."""
 MAX_CYCLE = 100
 """The tighter tolerance may take this many cycles."""
 STALLED_GRADIENT = 1e-5
 """An SCF that cannot reach `CONV_TOL` counts as converged below this orbital gradient, as it would in PySCF."""
+LEAST_FOR_OUR_PRODUCTS = 100
+"""With no more basis functions than this, PySCF builds the Coulomb and exchange matrices as fast as we do."""
 MOST_DESCENTS = 8
+"""The search follows at most so many instabilities, one after the other."""
 SAME_ENERGY = 1e-6
 """Solutions that are closer than this, in Eh, are the same one or its image under a symmetry."""
 BROKEN_BOND = 0.1
@@ -151,7 +156,7 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        is_fitted = getattr(mf, "with_df", None) and mf.mol.nao > SMALL_BASIS
+        is_fitted = getattr(mf, "with_df", None) and mf.mol.nao > LEAST_FOR_OUR_PRODUCTS
         faster = {"with_df": on_our_products(mf.with_df)} if is_fitted else {}
         with lib.temporary_env(mf, **self._settings, **faster):
             mf.kernel(dm0=density)

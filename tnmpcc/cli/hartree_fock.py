@@ -6,11 +6,11 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from ..chemistry.states import FAILURE
 from ..errors import ConvergenceError
 from .printing import tell
 
 GUESSES = "minao", "atom", "huckel", "1e"
-FAILURE = "the Hartree-Fock calculation did not converge, with DIIS or with Newton's method."
 
 
 def solve(cc: Any) -> float:
@@ -21,7 +21,8 @@ def solve(cc: Any) -> float:
         for remark in [] if cc.verbose else remarks:
             tell(remark)
     if not cc._scf.converged:
-        cc.reason = f"{FAILURE} Check the geometry, --unit, --charge and --spin; then try {_untried(cc._scf)}."
+        remedies = f"Check the geometry, --unit, --charge and --spin; then try {_untried(cc._scf)}."
+        cc.reason = f"the Hartree-Fock calculation {FAILURE} {remedies}"
     return time.perf_counter() - started
 
 

@@ -13,7 +13,7 @@ from ..chemistry.orbitals.fragments import AVAS
 from ..chemistry.orbitals.frozen import CHEMICAL_CORE
 from ..chemistry.projection import Determinant
 from ..chemistry.states import CoupledCluster, State, StateSearch
-from ..errors import InputError
+from ..errors import DiskError, InputError, MemoryLimitError
 from ..stages.budget import MB, SCF_SHARE
 from ..stages.journal import Journal
 from ..stages.mean_field import budget_of, reference_of, without_fragments
@@ -31,11 +31,13 @@ COMPARED_STEP = 1e-3
 """CCSD is solved to these tolerances when it only has to tell which of two solutions is the lower."""
 
 
-def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Determinant | None = None) -> list[str]:
+def ensure_solved(
+    mf: Any, options: Options, journal: Journal, last: State | None = None, *, smaller: Determinant | None = None
+) -> list[str]:
     """Run a mean field that has no orbitals, and refuse a solution that cannot be used.
 
-    `last` is the state at the geometry before, or the determinant in a smaller basis. The result holds remarks on the
-    choice of the state.
+    The SCF goes on from the state at the `last` geometry, or stays on that of a `smaller` basis. The result holds
+    remarks on the choice of the state.
     """
     by_mp2 = partial(_mp2_energy, options=options)
     by_coupled_cluster = partial(_coupled_cluster, options=options)
@@ -47,10 +49,15 @@ def ensure_solved(mf: Any, options: Options, journal: Journal, last: State | Det
         scf_integrals.check_auxiliary(solved)
         has_no_integrals_in_memory = scf_integrals.fitted_bytes_elsewhere(solved) > 0
         scf_integrals.prepare(mf)
-        if isinstance(last, Determinant):
-            search.follow(last)
-        else:
-            search.run(last)
+        try:
+            if smaller:
+                search.follow(smaller)
+            else:
+                search.run(last)
+        except BaseException:
+            # A later call would take a solution that was only being looked at for one that the user has chosen.
+            mf.set(mo_coeff=None, mo_occ=None, converged=False)
+            raise
         if has_no_integrals_in_memory:
             scf_integrals.move_to_disk(solved, SCF_SHARE * options.max_memory * MB)
         for remark in search.remarks:
@@ -68,10 +75,12 @@ def _mp2_energy(mf: Any, options: Options) -> float:
         return mp2_energy(reference, plain, budget_of(reference, without_fragments(reference), plain))
     except NoGap:
         return inf
+    except MemoryLimitError as error:
+        raise _no_memory_to_compare(error) from None
 
 
 def _coupled_cluster(mf: Any, options: Options) -> CoupledCluster | None:
-    """Return the outcome of CCSD(T) with a frozen core, or None if that cannot be had."""
+    """Return the outcome of CCSD(T) with a frozen core, or None if this solution does not allow that."""
     plain = replace(_for_comparing(options), fragment=AVAS(natural=0))
     journal = Journal.silent()
     try:
@@ -82,10 +91,24 @@ def _coupled_cluster(mf: Any, options: Options) -> CoupledCluster | None:
             return None
         assert solver.environment and solver.e_corr is not None
         triples = triples_correction(Solution(solver.environment, {}), TriplesWish(), plain.max_memory, journal)
-    except InputError:  # There is no gap, nothing to correlate, or too little memory.
+    except MemoryLimitError as error:
+        raise _no_memory_to_compare(error) from None
+    except DiskError:
+        raise
+    except InputError:  # There is no gap, or nothing to correlate.
         return None
     doubt = diagnostics.doubt(solver.t1, solver.largest_double)
     return CoupledCluster(setup.reference.energy + solver.e_corr + triples, doubt is not None)
+
+
+def _no_memory_to_compare(error: MemoryLimitError) -> MemoryLimitError:
+    """Return the refusal of a comparison that does not fit. Without it, the state would depend on the memory."""
+    cause = str(error).partition(". ")[0].removesuffix(".")
+    return MemoryLimitError(
+        f"the SCF has two solutions, and their correlation energies must choose between them; {cause}. With "
+        'stability="skip" (--stability skip), the first is taken unseen.',
+        error.needed,
+    )
 
 
 def _for_comparing(options: Options) -> Options:
