@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -168,6 +168,34 @@ def dense_strides(shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]
         strides[axis] = stride
         stride *= shape[axis]
     return tuple(strides)
+
+
+class Axis(NamedTuple):
+    """One axis that several arrays are walked along together."""
+
+    length: int
+    strides: tuple[int, ...]
+    """Each array has this stride along the axis, which is zero if it lacks the axis. The result comes last."""
+
+
+def merged_axes(views: Sequence[View], count: int, longest_last: float = inf) -> list[Axis]:
+    """Return the first `count` axes of the last view, with neighbours merged where all views allow it.
+
+    No merging makes the last of them longer than `longest_last`.
+    """
+    axes: list[Axis] = []
+    for number in reversed(range(count)):
+        length = views[-1].shape[number]
+        if length == 1:
+            continue
+        strides = tuple([view.moving_strides[number] for view in views])
+        inner = axes[-1] if axes else None
+        continues = inner and strides == tuple([stride * inner.length for stride in inner.strides])
+        if inner and continues and (len(axes) > 1 or inner.length * length <= longest_last):
+            axes[-1] = Axis(inner.length * length, inner.strides)
+        else:
+            axes.append(Axis(length, strides))
+    return axes[::-1]
 
 
 def within(wanted: range, held: range) -> slice:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operations import Combine
-from ..views import View, dense_strides
+from ..views import Axis, dense_strides, merged_axes
 
 
 class Kind(IntEnum):
@@ -50,19 +50,13 @@ class Rows(NamedTuple):
     """The result has this many rows."""
 
 
-class _Axis(NamedTuple):
-    length: int
-    strides: tuple[int, ...]
-    """Each array has this stride along the axis, which is zero if it lacks the axis. The result comes last."""
-
-
 def rows_of(operation: Combine) -> Rows | None:
     """Return the rows of a combination, or None if it has no terms, a single entry, or more than one precision."""
     views = operation.views
     dtype = operation.out.dtype
     if not operation.terms or operation.out.size == 1 or any(view.dtype != dtype for view in views):
         return None
-    outer, row = _outer_and_row(_merged_axes(views), dtype.itemsize)
+    outer, row = _outer_and_row(merged_axes(views, len(operation.out.shape), LONGEST_ROW), dtype.itemsize)
     kinds = [_kind(outer, row, array) for array in range(len(views))]
     tables = np.zeros((len(views), 1), np.int64)
     for axis in row:
@@ -80,23 +74,7 @@ def rows_of(operation: Combine) -> Rows | None:
     return Rows(record, np.array([*operation.weights, 0.0], dtype), prod(lengths))
 
 
-def _merged_axes(views: Sequence[View]) -> list[_Axis]:
-    """Return the result's axes, with neighbours merged where all arrays allow it and a row would not get too long."""
-    axes: list[_Axis] = []
-    for number, length in reversed(list(enumerate(views[-1].shape))):
-        if length == 1:
-            continue
-        strides = tuple([view.moving_strides[number] for view in views])
-        inner = axes[-1] if axes else None
-        continues = inner and strides == tuple([stride * inner.length for stride in inner.strides])
-        if inner and continues and (len(axes) > 1 or inner.length * length <= LONGEST_ROW):
-            axes[-1] = _Axis(inner.length * length, inner.strides)
-        else:
-            axes.append(_Axis(length, strides))
-    return axes[::-1]
-
-
-def _outer_and_row(axes: Sequence[_Axis], itemsize: int) -> tuple[list[_Axis], Sequence[_Axis]]:
+def _outer_and_row(axes: Sequence[Axis], itemsize: int) -> tuple[list[Axis], Sequence[Axis]]:
     """Split the axes into those that count the rows, and those of one row.
 
     Of the first, the axis along which some array is densest changes fastest. A transposed term then finds the cache
@@ -109,7 +87,7 @@ def _outer_and_row(axes: Sequence[_Axis], itemsize: int) -> tuple[list[_Axis], S
     return outer, axes[start:]
 
 
-def _cycles_for_an_entry(outer: Sequence[_Axis], row: Sequence[_Axis], itemsize: int) -> float:
+def _cycles_for_an_entry(outer: Sequence[Axis], row: Sequence[Axis], itemsize: int) -> float:
     """Return a rough time for one entry of the result, if its rows run over these axes."""
     width = prod(axis.length for axis in row)
     cycles = 2 * CYCLES_FOR_A_ROW / width
@@ -127,7 +105,7 @@ def _cycles_for_an_entry(outer: Sequence[_Axis], row: Sequence[_Axis], itemsize:
     return cycles
 
 
-def _kind(outer: Sequence[_Axis], row: Sequence[_Axis], array: int) -> Kind:
+def _kind(outer: Sequence[Axis], row: Sequence[Axis], array: int) -> Kind:
     """Return how an array's entries lie along a row."""
     strides = tuple([axis.strides[array] for axis in row])
     if not any(strides):

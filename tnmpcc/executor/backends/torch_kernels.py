@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..operations import Combine, Contract
-from ..views import View
+from ..views import Axis, View, merged_axes
 from .products import LONG_SUM, MOST_ENTRIES_OF_A_SMALL_RESULT
 from .protocol import Kernel
 
@@ -69,12 +69,6 @@ def _mirrored(width: int, a: Tensor, b: Tensor, c: Tensor) -> None:
         c[:start, rows] = c[rows, :start].T
 
 
-class _Axis(NamedTuple):
-    length: int
-    strides: tuple[int, ...]
-    """Each of the three arrays has this stride along the axis, which is zero if it lacks the axis."""
-
-
 class _Stack:
     """A product of stacks as calls of PyTorch, each of which takes the longest axis of the stack.
 
@@ -85,7 +79,7 @@ class _Stack:
     """
 
     def __init__(self, views: Sequence[View]):
-        *outer, longest = sorted(_merged_axes(views)) or [_Axis(1, (0, 0, 0))]
+        *outer, longest = sorted(merged_axes(views, len(views[-1].shape) - 2)) or [Axis(1, (0, 0, 0))]
         self.shapes = [(longest.length, *view.shape[-2:]) for view in views]
         self.strides = [(stride, *view.strides[-2:]) for stride, view in zip(longest.strides, views, strict=True)]
         offsets = np.zeros((1, len(views)), int)
@@ -93,18 +87,6 @@ class _Stack:
             moves = np.outer(range(axis.length), axis.strides)
             offsets = (offsets[:, None] + moves).reshape(-1, len(views))
         self.offsets = offsets.tolist()
-
-
-def _merged_axes(views: Sequence[View]) -> list[_Axis]:
-    """Return the axes of a stack, with neighbours merged where all arrays allow it."""
-    axes: list[_Axis] = []
-    for axis, length in enumerate(views[-1].shape[:-2]):
-        strides = tuple([view.moving_strides[axis] for view in views])
-        if axes and axes[-1].strides == tuple([length * stride for stride in strides]):
-            length *= axes.pop().length
-        if length > 1:
-            axes.append(_Axis(length, strides))
-    return axes
 
 
 def _stacks(stack: _Stack, adds_with: float | None, *arrays: Tensor) -> None:
