@@ -15,7 +15,10 @@ HAS_CORE = 0.95
 """Across PySCF's library, all-electron bases hold 96% or more of a 1s orbital, and valence bases 94% or less."""
 
 DIFFUSE = 0.6
-"""Diffuse bases reach 0.55 of def2-QZVP's least s, p or d exponent or less. Others, up to cc-pV5Z, stay above 0.63."""
+"""A basis is diffuse if its least s, p or d exponent is below this part of def2-QZVP's.
+
+That part is at most 0.55 in the usual diffuse bases, and at least 0.63 in the others up to cc-pV5Z.
+"""
 
 _FAMILIES = {
     # The bases whose ECP PySCF keeps under another name, by their names without punctuation.

@@ -1,16 +1,14 @@
 """The working equations, as declarations, and the spaces and tensors that they are written in.
 
 The spaces are `occupied`, `virtual`, `auxiliary`, `fragment_occupied` and `fragment_virtual`. The inputs are `f_oo`,
-`f_ov`, `f_vv`, `J_oo`, `J_ov`, `J_vv`, `t1` and `t2`; `f_vo` and `J_vo` are transposes. The doubles' formula
-`t2_eigen` has inputs of its own: `right_side`, `e_o` and `e_v`. Their source may read the fragments' doubles,
-`t2_fragment`. Every other name is a `Definition`, whose `formula` prints it, and
-which the `equations` option of `MPCC` can replace.
+`f_ov`, `f_vv`, `J_oo`, `J_ov`, `J_vv`, `t1` and `t2`; `f_vo` and `J_vo` are transposes. The doubles' formula `t2_eigen`
+has inputs of its own: `right_side`, `e_o` and `e_v`. Their source may read the fragments' doubles, `t2_fragment`. Every
+other name is a `Definition`, whose `formula` prints it, and which the `equations` option of `MPCC` can replace.
 
 The modules build on each other: `spaces`, `tensors`, `dressing`, then `environment`, `doubles`, `ccsd`, `energy` and
 its `local` form. `correction` makes up for the error of a factorized J_vv, `densities` choose the orbitals that join a
-fragment or its bath, and `triples` has (T). `channels` lists the spaces and
-tensors by their roles, which is how the solvers know them. `glossary` says what the symbols mean. `unrestricted` has
-the same for open shells.
+fragment or its bath, and `triples` has (T). `channels` lists the spaces and tensors by their roles, which is how the
+solvers know them. `glossary` says what the symbols mean. `unrestricted` has the same for open shells.
 """
 
 from .ccsd import C, G, K, M, ccsd_doubles, ccsd_singles, unpaired

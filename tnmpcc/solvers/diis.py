@@ -18,7 +18,7 @@ LONG_VECTOR = 10_000
 
 
 class _Iterate(NamedTuple):
-    """What DIIS remembers of one iteration, or the difference between two iterations."""
+    """The two vectors that DIIS keeps of an iteration. The differences between two iterations have the same form."""
 
     target: Amplitudes
     """The iteration leads to this point, which is x + step."""

@@ -26,7 +26,7 @@ SCF_SHARE = 1 / 4
 RUNGS = 12
 """The free memory is rounded down to a ladder with so many rungs for each doubling, so that plans are found again."""
 AMPLE = 500 * MB
-"""No calculation has any use for more memory than this, and a byte for each unit of its price."""
+"""A calculation has all the memory that it could use with this many bytes, plus one for each unit of its price."""
 MARGIN = 10 * MB
 """A figure that a refusal advises is larger than it must be by this much."""
 THIS_CALCULATION = "this calculation needs"

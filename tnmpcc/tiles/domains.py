@@ -28,7 +28,10 @@ from .settings import Settings, scale_of
 FITTING_POPULATION = 10
 """An atom lends its fitting functions if the domain's population on it is above this times the threshold's root."""
 SAME_OCCUPATIONS = 2e-6, 2e-4
-"""Two tiles count as equal if their occupations agree to the part `conv_tol`, which is kept within these limits."""
+"""Two tiles count as equal if the relative difference of their occupations is below `conv_tol`.
+
+For that, `conv_tol` is clipped to these limits. The upper one lets coordinates with four decimals pass as symmetric.
+"""
 DRAWING_MATRICES = 16
 """Drawing one tile's orbitals takes about so many matrices over the basis functions."""
 

@@ -17,7 +17,7 @@ from ..stages.sizing.outline import plan_in_orbitals
 from ..stages.system import System
 
 COARSER = 10 / 3
-"""The second set has so many times the threshold."""
+"""The second set has so many times the threshold, so its (T) costs far less than that of the first."""
 POWER = 0.8
 """What (T) lacks goes as this power of what MP2's share lacks."""
 MOST_STEPS = 2
