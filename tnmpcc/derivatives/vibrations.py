@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from pyscf.data import nist
-from pyscf.hessian import thermo
-from pyscf.tools import finite_diff
 
 from ..chemistry.molecule import moved_to
 from ..chemistry.symmetry import operations
@@ -26,6 +24,10 @@ def vibrations(scanner: Any, mol: Any, energy: float, temperature: float) -> dic
 
     An imaginary frequency is given as a negative one, and has no part in the thermochemistry.
     """
+    # These are slow to import, and the command imports this module whenever it starts.
+    from pyscf.hessian import thermo
+    from pyscf.tools import finite_diff
+
     scanner.mol = mol
     hessian = finite_diff.kernel(scanner, STEP)
     mol = _straightened(mol)

@@ -135,11 +135,13 @@ def _through_ase(text: str, format: str, choose: Callable[[list], list], unit: s
     if unit == "bohr":
         raise InputError(f"the format {format} has a unit of its own. Drop --unit bohr.")
     text = "\n".join(text.splitlines()) + "\n"
-    return [_of_atoms(frame, text, format) for frame in choose(other_formats.read_frames(text, format))]
+    frames = choose(other_formats.read_frames(text, format))
+    comment = other_formats.comment_of(text, format)
+    return [Geometry(_atoms_of(frame, format), comment) for frame in frames]
 
 
-def _of_atoms(chosen: Any, text: str, format: str) -> Geometry:
-    """Return the geometry of a frame that ASE has read from a text."""
+def _atoms_of(chosen: Any, format: str) -> list[Atom]:
+    """Return the atoms of a frame that ASE has read, and refuse them unless they make a molecule."""
     other_formats.check_molecule(chosen, format)
     symbols = chosen.get_chemical_symbols()
     if len(symbols) > MOST_ATOMS or not (abs(chosen.positions) <= LARGEST_COORDINATE).all():
@@ -147,8 +149,7 @@ def _of_atoms(chosen: Any, text: str, format: str) -> Geometry:
     if len(symbols) > 1:
         numbered = [Line(number, symbol) for number, symbol in enumerate(symbols)]
         Distances(symbols, chosen.positions, numbered, counted="atom").check("angstrom", warn_caller)
-    atoms = [(symbol, (x, y, z)) for symbol, (x, y, z) in zip(symbols, chosen.positions.tolist(), strict=True)]
-    return Geometry(atoms, other_formats.comment_of(text, format))
+    return [(symbol, (x, y, z)) for symbol, (x, y, z) in zip(symbols, chosen.positions.tolist(), strict=True)]
 
 
 def _comment_line(lines: list[Line], frame: _Frame) -> Line | None:
