@@ -6,6 +6,7 @@ import contextlib
 import fcntl
 import glob
 import io
+import json
 import os
 import pathlib
 import secrets
@@ -15,6 +16,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any, TypeVar
 
 import h5py
+import numpy as np
 
 from . import room
 from .errors import InputError
@@ -222,6 +224,16 @@ def _status(owner: Any) -> os.stat_result:
 def write_array(group: Any, name: str, array: Any) -> None:
     """Write an array with a checksum, so that damage is noticed when it is read."""
     group.create_dataset(name, data=array, fletcher32=bool(array.size))
+
+
+def write_record(group: Any, record: Any) -> None:
+    """Write plain data as the bytes of its JSON, which unlike a string can have a checksum."""
+    write_array(group, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
+
+
+def read_record(group: Any) -> Any:
+    """Return the plain data that `write_record` has put into a group."""
+    return json.loads(group["record"][()].tobytes())
 
 
 def check_writable(path: Path) -> None:

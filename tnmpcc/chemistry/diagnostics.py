@@ -5,9 +5,12 @@ The singles are a matrix, or one for each spin.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from .meanfield import is_open
 
 DOUBTFUL_T1 = 0.02, 0.045
 """These are the usual limits of the T1 diagnostic, for closed and for open shells."""
@@ -56,6 +59,16 @@ def doubt(t1: Any, largest_double: float) -> str | None:
     if not causes:
         return None
     return f"a single reference is doubtful here: {'; '.join(causes)}. Compare with a multireference method."
+
+
+def checked_spin_square(mf: Any, warn: Callable[[str], None], *, has_natural_orbitals: bool = True) -> float | None:
+    """Return the <S²> of a solved open-shell mean field, and warn if it is far off. A closed shell gives None."""
+    if not is_open(mf):
+        return None
+    value = float(mf.spin_square()[0])
+    if doubt := contamination(value, mf.mol.spin, has_natural_orbitals=has_natural_orbitals):
+        warn(doubt)
+    return value
 
 
 def contamination(spin_square: float, spin: int, *, has_natural_orbitals: bool) -> str | None:

@@ -16,8 +16,11 @@ from ..executor.backends.products import multiply_stacks
 from ..executor.threads import in_parallel, single_blas
 
 BLOCK_BYTES = 32e6
+"""About so many bytes of the integrals are read at a time."""
 PIECE_BYTES = 2e6
+"""A thread unpacks about so many bytes of them at a time, which stay in its cache."""
 SAME_DENSITY = 1e-11
+"""Orbitals give a density if they miss none of its entries by more than this."""
 
 
 def on_our_products(fitting: Any) -> Any:
@@ -39,12 +42,17 @@ def on_our_products(fitting: Any) -> Any:
     return ours
 
 
+def density_factors(orbitals: np.ndarray, occupations: np.ndarray) -> list[np.ndarray]:
+    """Return, for each channel, the columns whose product with their transpose is its density."""
+    channels = zip(orbitals, occupations, strict=False)
+    return [columns[:, filled > 0] * np.sqrt(filled[filled > 0]) for columns, filled in channels]
+
+
 def _occupied_orbitals(density: Any) -> list[np.ndarray] | None:
-    """Return for each spin the columns whose product with their transpose is its density, if the density has them."""
+    """Return the `density_factors` of the orbitals that a density is tagged with, or None unless they give it."""
     if getattr(density, "mo_coeff", None) is None or np.iscomplexobj(density.mo_coeff):
         return None
-    channels = zip(np.array(density.mo_coeff, ndmin=3), np.atleast_2d(density.mo_occ), strict=False)
-    occupied = [orbitals[:, filled > 0] * np.sqrt(filled[filled > 0]) for orbitals, filled in channels]
+    occupied = density_factors(np.array(density.mo_coeff, ndmin=3), np.atleast_2d(density.mo_occ))
     rebuilt = np.array([x @ x.T for x in occupied])
     is_same = rebuilt.size == density.size and np.allclose(rebuilt.ravel(), density.ravel(), rtol=0, atol=SAME_DENSITY)
     return occupied if is_same else None

@@ -12,7 +12,7 @@ from ..errors import ConvergenceError, InputError
 from . import scf_integrals
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
-from .exchange import on_our_products
+from .exchange import density_factors, on_our_products
 
 ORTHONORMAL = 1e-6
 _WAY_OUT = "Start from pyscf.scf.RHF, UHF or ROHF on a molecule."
@@ -142,9 +142,9 @@ def fingerprint(array: np.ndarray) -> float:
     return float(np.vdot(array, np.sin(np.arange(1, array.size + 1) ** 1.5)).real)
 
 
-def _occupied(mf: Any, orbitals: np.ndarray) -> list[np.ndarray]:
-    """Return, for each channel, the columns whose product with their transpose is its density."""
-    return [x[:, filled > 0] * np.sqrt(filled[filled > 0]) for x, filled in zip(orbitals, occupations(mf), strict=True)]
+def _densities(mf: Any, orbitals: np.ndarray) -> np.ndarray:
+    """Return each channel's density, for the determinant of these orbitals."""
+    return np.array([x @ x.T for x in density_factors(orbitals, occupations(mf))])
 
 
 def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
@@ -156,7 +156,7 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
     solved = hamiltonian_of(mf).copy().set(scf_summary={})
     if hasattr(solved, "with_solvent"):
         solved.with_solvent = independent_copy(solved.with_solvent)
-    density = np.array([x @ x.T for x in _occupied(mf, orbitals)])
+    density = _densities(mf, orbitals)
     density = lib.tag_array(density if is_open(mf) else density[0], mo_coeff=orbitals, mo_occ=occupations(mf))
     if getattr(solved, "with_df", None):
         solved.with_df = on_our_products(solved.with_df)
@@ -173,7 +173,7 @@ def verified_fock_and_energy(
     mf: Any, orbitals: np.ndarray, allow_unconverged: bool, warn: Callable[[str], None]
 ) -> tuple[np.ndarray, float]:
     """Return `fock_and_energy`, after making sure that the mean field is of this molecule and this Hamiltonian."""
-    check_integrals(hamiltonian_of(mf), np.sum([x @ x.T for x in _occupied(mf, orbitals)], axis=0), warn)
+    check_integrals(hamiltonian_of(mf), _densities(mf, orbitals).sum(axis=0), warn)
     fock, energy = fock_and_energy(mf, orbitals)
     is_its_own = mf.converged and np.array_equal(orbitals, by_channel(mf, mf.mo_coeff))
     if is_its_own and not allow_unconverged and (gradient := _gradient(mf, fock)) > 100 * _gradient_tolerance(mf):

@@ -64,15 +64,20 @@ def read_molecule(
     """
     for name in options.keys() - _PYSCFS_OPTIONS:
         raise InputError(f"read_molecule has no option {name!r}. Of PySCF's, it takes {', '.join(_PYSCFS_OPTIONS)}.")
-    for name, value in ("charge", charge), ("spin", spin):
-        if not isinstance(value, Integral | None) or isinstance(value, bool):
-            raise InputError(f"{name} must be a whole number, not {value!r}")
+    check_whole_numbers(charge=charge, spin=spin)
     with flags_as_arguments():
         geometry = read_geometry(path, frame, unit, input_format)
         mol = molecule_of(
             geometry, as_names(basis), as_names(ecp or {}), charge, spin, cartesian=cartesian, basis_format=basis_format
         )
     return mol.set(**{"verbose": gto.Mole.verbose} | options).build(dump_input=False, parse_arg=False)
+
+
+def check_whole_numbers(**values: Any) -> None:
+    """Refuse any of these charges and spins that is neither a whole number nor None."""
+    for name, value in values.items():
+        if not isinstance(value, Integral | None) or isinstance(value, bool):
+            raise InputError(f"{name} must be a whole number, not {value!r}")
 
 
 def molecule_of(
@@ -184,7 +189,7 @@ def build_molecule(
     mol = gto.Mole(atom=atoms, basis=uniform or shells, cart=cartesian, spin=None, verbose=0, **cores)
     mol.build(dump_input=False, parse_arg=False)
     electrons = mol.nelectron - charge
-    is_proton = labels == ["H"] and len(atoms) == charge == 1
+    is_proton = labels == ["H"] and len(atoms) == charge == 1  # It has no electrons, but takes part in reactions.
     if not (is_proton or 0 < electrons <= 2 * mol.nao):
         raise InputError(f"charge {charge} leaves {electrons} electrons for {mol.nao} orbitals. Check --charge.")
     mol.charge = charge

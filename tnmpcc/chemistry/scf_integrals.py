@@ -39,6 +39,12 @@ def fitted_bytes_elsewhere(mf: Any) -> int:
     return _fitted_bytes(fitting) if isinstance(fitting, df.DF) and not isinstance(fitting._cderi, np.ndarray) else 0
 
 
+def functions_to_fit(mf: Any) -> float:
+    """Return the number of auxiliary functions in those integrals of a mean field that are not in memory."""
+    size = int(mf.mol.nao)
+    return fitted_bytes_elsewhere(mf) / (4 * size * (size + 1))
+
+
 def exact_bytes_to_come(mf: Any) -> float:
     """Return the size of the exact integrals that an SCF without a fit will leave in memory, by PySCF's rule."""
     size = float(mf.mol.nao) ** 4

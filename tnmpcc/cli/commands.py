@@ -12,8 +12,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..analysis.report import estimated_report
-from ..chemistry.diagnostics import contamination
-from ..chemistry.meanfield import is_open
+from ..chemistry.diagnostics import checked_spin_square
 from ..chemistry.orbitals.bonds import with_bonded_atoms
 from ..chemistry.orbitals.fragments import AVAS, USUAL_NATURAL, check_natural, is_natural
 from ..chemistry.orbitals.partition import avas_references
@@ -217,12 +216,9 @@ def _optimize(cc: MPCC, arguments: argparse.Namespace) -> int:
 
 
 def _spin_square(cc: MPCC | Tiled) -> dict[str, float]:
-    """Return the <S²> of an open-shell reference, and warn if it is far off."""
-    mf = cc._scf
-    if not (is_open(mf) and mf.converged):
+    """Return the entry of the result for <S²>, which only a solved open shell has."""
+    if not cc._scf.converged:
         return {}
-    value = float(mf.spin_square()[0])
     has_natural_orbitals = isinstance(cc, Tiled) or all(map(is_natural, cc.fragment))
-    if doubt := contamination(value, mf.mol.spin, has_natural_orbitals=has_natural_orbitals):
-        warn_caller(doubt)
-    return {"spin_square": value}
+    value = checked_spin_square(cc._scf, warn_caller, has_natural_orbitals=has_natural_orbitals)
+    return {} if value is None else {"spin_square": value}

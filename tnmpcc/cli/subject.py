@@ -6,13 +6,12 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from ..chemistry.basis import real_atoms
 from ..chemistry.description import cores, formula, hamiltonian, hamiltonian_in_words
 from ..chemistry.meanfield import reference_name
 from ..chemistry.molecule import DEFAULT
 from ..chemistry.orbitals.fragments import AVAS
+from ..chemistry.orbitals.frozen import frozen_count
 from ..solvers import MPCC
 from ..tiles import Tiled
 from ..tiles.groups import named
@@ -35,7 +34,7 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
         "ecp": cores(mol),
         "auxbasis": _as_flag(names_by_element(arguments, "auxbasis")) or None,
         "frozen_core": arguments.frozen_core,
-        "frozen": _frozen_count(cc),
+        "frozen": frozen_count(cc.frozen),
     }
     about |= _of_tiles(cc) if isinstance(cc, Tiled) else _of_fragments(cc, arguments)
     options = cc._options()
@@ -48,11 +47,6 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _as_flag(names: dict[str, str]) -> str:
     return ",".join(name if key == DEFAULT else f"{key}={name}" for key, name in names.items())
-
-
-def _frozen_count(cc: MPCC | Tiled) -> int:
-    frozen = cc.frozen or 0
-    return np.shape(frozen)[-1] if np.ndim(frozen) else int(frozen)
 
 
 def _of_fragments(cc: MPCC, arguments: argparse.Namespace) -> dict[str, Any]:

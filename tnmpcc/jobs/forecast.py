@@ -17,7 +17,7 @@ from ..sides import has_amplitudes, into_sides
 from ..stages.options import Options
 from ..stages.sizing.estimate import Lean
 from ..stages.sizing.outline import plan_densities
-from ..stages.sizing.refusals import SCF_MATRICES, budget_for, budget_that_fits
+from ..stages.sizing.refusals import budget_for, budget_that_fits, scf_working_bytes
 from . import mp2
 from .species import Species
 
@@ -76,7 +76,7 @@ def _steps(species: Species, may_raise_cap: bool) -> Iterator[Step]:
         )
     elif is_correlated:
         yield _of_mp2(species.name, species.mf, mp2.options_for(options, options.auxbasis), may_raise_cap)
-    for mf in filter(None, species.larger):
+    for mf in species.further:
         yield _of_scf(species.name, mf)
         if is_correlated:
             yield _of_mp2(species.name, mf, mp2.options_for(options), may_raise_cap)
@@ -85,12 +85,11 @@ def _steps(species: Species, may_raise_cap: bool) -> Iterator[Step]:
 def _of_scf(species: str, mf: Any) -> Step:
     """Return the cost of a density-fitted SCF: that of its fit, and of the exchange matrix in each cycle."""
     functions = int(mf.mol.nao)
-    integral_bytes = scf_integrals.fitted_bytes_elsewhere(mf)
-    auxiliary = integral_bytes / (4 * functions * (functions + 1))
+    auxiliary = scf_integrals.functions_to_fit(mf)
     occupied = mf.mol.nelectron if is_open(mf) else mf.mol.nelectron // 2
     flops = auxiliary * functions**2 * (auxiliary / 2 + 4 * SCF_CYCLES * occupied)
     on_disk = sum(scf_integrals.file_sizes(mf))
-    in_memory = 8 * (SCF_MATRICES * functions**2 + 2 * auxiliary**2) + integral_bytes - on_disk
+    in_memory = scf_working_bytes(mf) + scf_integrals.fitted_bytes_elsewhere(mf) - on_disk
     return Step(species, f"SCF in {basis_in_words(mf.mol)}", functions, flops, in_memory, on_disk)
 
 

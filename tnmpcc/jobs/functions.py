@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
+from ..tiles.groups import check_reach
 from .balance import Term, balanced
 from .parts import terms_of_interaction
 from .request import Request
@@ -105,8 +106,7 @@ def interaction(
 
 def checked_request(owner: str, site: Any, /, **options: Any) -> Request:
     """Return the request for the options of a function or a command, and refuse bad ones."""
-    if options.get("bonds") and site is None:
-        raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
+    check_reach(site, options.get("bonds", 0))
     if isinstance(site, list | tuple) and all(isinstance(x, list | tuple) and not x for x in site):
         raise InputError("the site has no atoms")
     return Request.checked(owner, options)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import networkx as nx
@@ -11,7 +10,7 @@ from pyscf import gto
 
 from ..chemistry.basis import real_atoms
 from ..chemistry.description import formula
-from ..chemistry.molecule import part_among_ghosts
+from ..chemistry.molecule import check_whole_numbers, part_among_ghosts
 from ..chemistry.orbitals.bonds import bond_graph
 from ..chemistry.orbitals.fragments import check_range, positions
 from ..errors import InputError
@@ -27,9 +26,7 @@ def terms_of_interaction(
     """Return the complex less its two parts. The first part has these atoms, this charge and this spin."""
     if not isinstance(mol, gto.MoleBase):
         raise InputError(f"an interaction takes a molecule, not {mol!r:.80}, since each part needs its own mean field")
-    for name, value in ("part_charge", part_charge), ("part_spin", part_spin):
-        if not isinstance(value, Integral | None) or isinstance(value, bool):
-            raise InputError(f"{name} must be a whole number, not {value!r}")
+    check_whole_numbers(part_charge=part_charge, part_spin=part_spin)
     whole = Species.of(mol, request, site, "the complex")
     halves = _halves(mol, atoms)
     if part_charge is None:

@@ -15,7 +15,7 @@ from pyscf import gto
 from ..chemistry import basis, meanfield, projection, scratch
 from ..chemistry.description import basis_in_words, formula, hamiltonian
 from ..chemistry.library import plain_name
-from ..chemistry.orbitals.frozen import CHEMICAL_CORE, core_sizes, frozen_orbitals
+from ..chemistry.orbitals.frozen import CHEMICAL_CORE, core_sizes, frozen_count, frozen_orbitals
 from ..errors import InputError
 from ..stages.options import Options, check_values
 from ..stages.sizing.estimate import Counts
@@ -29,7 +29,7 @@ from .request import Request
 LARGER_CONV_TOL = 1e-8
 """An SCF in a larger basis stops here. MP2's energy is then far closer to its own than the extrapolation is."""
 DIGITS = 9
-"""Two species are the same if their positions in bohr, and any energies of their mean fields, agree to so many."""
+"""Positions in bohr and energies in Eh are rounded to so many decimals before two species are compared."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,7 @@ class Species:
 
     @property
     def frozen_count(self) -> int:
-        frozen = frozen_orbitals(self.options.frozen, self.mf)
-        return np.shape(frozen)[-1] if np.ndim(frozen) else int(frozen or 0)
+        return frozen_count(frozen_orbitals(self.options.frozen, self.mf))
 
     @property
     def identity(self) -> list:
@@ -94,10 +93,15 @@ class Species:
 
     @cached_property
     def larger(self) -> list[Any]:
-        """The patterns for the two mean fields that the limit needs. None stands for one in the given basis."""
+        """The mean fields in the two bases of the limit. If one of those is the given basis, it has `mf` itself."""
         if self.limit is None:
             return []
-        return [None if self._serves_as(x) else self._in_basis(x) for x in self.limit.bases]
+        return [self.mf if self._serves_as(x) else self._in_basis(x) for x in self.limit.bases]
+
+    @property
+    def further(self) -> list[Any]:
+        """The mean fields that the limit needs beside `mf`."""
+        return [mf for mf in self.larger if mf is not self.mf]
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -113,7 +117,7 @@ class Species:
                 self.estimate.refuse_early(self.options.client)
             else:
                 mp2.refuse_early(self.mf, mp2.options_for(self.options, self.options.auxbasis))
-            for mf in filter(None, self.larger):
+            for mf in self.further:
                 mp2.refuse_early(mf, mp2.options_for(self.options))
 
     def _serves_as(self, names: dict[str, str]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass, replace
 from math import isclose
 from typing import Any, ClassVar
@@ -43,7 +42,7 @@ class StoredTiles:
     def read(cls, group: Any) -> StoredTiles:
         orbitals = {name: array[()] for name, array in group["arrays"].items()}
         signature = orbitals.pop("signature")
-        record = json.loads(group["record"][()].tobytes())
+        record = files.read_record(group)
         if group.attrs["format_version"] == 1:
             # It had one run, which did not record its Hamiltonian, and whose weights came from intrinsic orbitals.
             tiles = {number: entry | {"weights": "intrinsic"} for number, entry in record.pop("tiles").items()}
@@ -53,8 +52,7 @@ class StoredTiles:
     def write(self, group: Any) -> None:
         for name, array in {"signature": self.subject.signature, **self.subject.orbitals}.items():
             files.write_array(group, f"arrays/{name}", array)
-        record = {"charges": self.subject.charges.tolist(), **self.record}
-        files.write_array(group, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
+        files.write_record(group, {"charges": self.subject.charges.tolist(), **self.record})
 
 
 class FinishedTiles:

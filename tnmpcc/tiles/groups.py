@@ -29,10 +29,8 @@ def tile_atoms(mol: Any, given: Any) -> list[Group]:
 
 def tiles_of_site(mol: Any, groups: Sequence[Group], site: Any, bonds: Any) -> list[int]:
     """Return the numbers of the tiles that have an atom within so many bonds of a site's. No site stands for all."""
-    check_bonds(bonds)
+    check_reach(site, bonds)
     if site is None:
-        if bonds:
-            raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
         return list(range(len(groups)))
     atoms = positions(site, "the atoms of the site")
     check_range(atoms, mol.natm, "site atom")
@@ -40,6 +38,13 @@ def tiles_of_site(mol: Any, groups: Sequence[Group], site: Any, bonds: Any) -> l
     if not reached:
         raise InputError("the site has no atoms, or only ghosts")
     return [number for number, group in enumerate(groups) if reached.intersection(group)]
+
+
+def check_reach(site: Any, bonds: Any) -> None:
+    """Refuse a bad number of bonds, and one that has no site to count from."""
+    check_bonds(bonds)
+    if bonds and site is None:
+        raise InputError("bonds counts from the atoms of a site, so it needs one: give site (--site)")
 
 
 def _checked(mol: Any, given: Any, real: set[int]) -> list[Group]:

@@ -26,6 +26,11 @@ def frozen_orbitals(frozen: Any, mf: Any, mo_coeff: Any = None) -> Any:
     return chemical_core(mf.mol, meanfield.by_channel(mf, mo_coeff), meanfield.occupations(mf))
 
 
+def frozen_count(frozen: Any) -> int:
+    """Return how many orbitals of a spin are frozen, if `frozen` is in a form that PySCF takes."""
+    return np.shape(frozen)[-1] if np.ndim(frozen) else int(frozen or 0)
+
+
 def correlated_masks(frozen: Any, occupations: np.ndarray) -> np.ndarray:
     """Return a mask for each channel. As in PySCF, `frozen` is a number of lowest orbitals, or one or two lists."""
     return np.array(list(map(_correlated_mask, for_each_channel(frozen, len(occupations), "frozen"), occupations)))

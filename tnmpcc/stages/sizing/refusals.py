@@ -109,10 +109,14 @@ def budget_that_fits(mf: Any, estimator: Estimator, options: Options, budget: Bu
     return after_scf
 
 
+def scf_working_bytes(mf: Any) -> float:
+    """Return the memory that an SCF takes beside its integrals: its matrices, and the metric of its fit."""
+    auxiliary = scf_integrals.functions_to_fit(meanfield.hamiltonian_of(mf))
+    return 8 * (SCF_MATRICES * int(mf.mol.nao) ** 2 + 2 * auxiliary**2)
+
+
 def _check_scf(mf: Any, budget: Budget) -> None:
-    size = int(mf.mol.nao)
-    fitting = scf_integrals.fitted_bytes_elsewhere(meanfield.hamiltonian_of(mf)) / (4 * size * (size + 1))
-    needed = 8 * (SCF_MATRICES * size**2 + 2 * fitting**2)
+    needed = scf_working_bytes(mf)
     given = budget.max_memory * MB - budget.process_bytes
     if needed > given:
         raise NotEnoughMemory(needed, given)
