@@ -8,6 +8,7 @@ import pytest
 from ase import Atoms, units
 from molecules import WATER, geometry, molecule
 from qcelemental.models import AtomicResult, FailedOperation
+from references import E_HF, RHOMBUS
 
 import tnmpcc
 from tnmpcc.ase import EnergyCalculator, MPCCCalculator
@@ -167,6 +168,24 @@ def test_cost_foresees_a_job_without_an_scf(command, monkeypatch):
     assert {("h2.xyz", "MP2 and tiles in cc-pvdz", 10), ("h2.xyz", "MP2 in cc-pvqz", 60)} < set(steps)
     assert len(steps) == len(set(steps))
     assert "SCF in cc-pvqz" in command("cost h2.xyz --basis cc-pvdz --limit")[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*a single reference is doubtful")
+def test_a_result_says_how_the_state_was_chosen_also_from_the_checkpoint(tmp_path):
+    for _ in range(2):
+        found = tnmpcc.energy(molecule(RHOMBUS, "cc-pvdz"), chkfile=tmp_path / "job.h5")
+        (remark,) = found.to_dict()["extras"]["remarks"]
+        assert f"at {E_HF['H4']:.6f} Eh, was left for a lower one" in remark
+        assert "For H4, the first RHF solution" in str(found)
+
+
+def test_the_json_of_each_file_has_the_warnings_from_reading_it(command, tmp_path):
+    (tmp_path / "odd.xyz").write_text("2\ncharge=1\nHe 0 0 0\nF 0 0 0.95\n")
+    _, out, err = command("energy odd.xyz h2.xyz --basis sto-3g --json")
+    odd, plain = (result["extras"]["warnings"] for result in json.loads(out))
+    assert "reads as the element He" in odd[0]
+    assert odd[0] in err
+    assert not plain
 
 
 def test_run_takes_a_solvent_and_x2c(command):

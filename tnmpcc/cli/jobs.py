@@ -5,12 +5,15 @@ from __future__ import annotations
 import argparse
 import json
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
+
+from pyscf import lib
 
 from ..chemistry.xyz import Geometry, read_frames, read_geometry
 from ..errors import InputError
@@ -39,8 +42,8 @@ class _Item:
     name: str
     terms: Sequence[Term] = ()
     outcome: Outcome | None = None
-    finished: Sequence[Energy] = ()
-    """These species of a difference were computed, although another has failed."""
+    warnings: Sequence[str] = ()
+    """These warnings were given while its files were read."""
 
 
 def run(arguments: argparse.Namespace, cleanup: ExitStack) -> int:
@@ -83,28 +86,48 @@ def _request(arguments: argparse.Namespace, cleanup: ExitStack) -> Request:
 def _reaction(arguments: argparse.Namespace, request: Request) -> _Item:
     paths = [*arguments.files, *arguments.to]
     molecules = []
-    for path in paths:
-        geometry = read_geometry(path, arguments.frame, arguments.unit, arguments.input_format)
-        with naming(path):
-            molecules.append(inputs.molecule(geometry, arguments))
+    with _kept_warnings() as told:
+        for path in paths:
+            geometry = read_geometry(path, arguments.frame, arguments.unit, arguments.input_format)
+            with naming(path):
+                molecules.append(inputs.molecule(geometry, arguments))
     site = arguments.site[0] if len(arguments.site or ()) == 1 else arguments.site
     count = len(arguments.files)
-    return _Item("the reaction", terms_of_reaction(molecules[:count], molecules[count:], request, site, paths))
+    terms = terms_of_reaction(molecules[:count], molecules[count:], request, site, paths)
+    return _Item("the reaction", terms, warnings=told)
+
+
+@contextmanager
+def _kept_warnings() -> Iterator[list[str]]:
+    """Give a list that gets the text of each warning. The warnings are still shown."""
+    told: list[str] = []
+    show = warnings.showwarning
+
+    def keep(message: Any, *where: Any) -> None:
+        told.append(str(message))
+        show(message, *where)
+
+    with lib.temporary_env(warnings, showwarning=keep):
+        yield told
 
 
 def _each(arguments: argparse.Namespace, request: Request) -> Iterator[_Item]:
     """Yield an item for each frame of each file. One that cannot be used has its error as its outcome."""
     for path in arguments.files:
         try:
-            frames = _frames(path, arguments)
+            with _kept_warnings() as of_file:
+                frames = _frames(path, arguments)
         except InputError as error:
             yield _Item(path, outcome=error)
             continue
         for name, geometry in frames.items():
             try:
-                yield _Item(name, _terms(name, geometry, arguments, request))
+                with _kept_warnings() as of_frame:
+                    terms = _terms(name, geometry, arguments, request)
             except InputError as error:
                 yield _Item(name, outcome=error)
+            else:
+                yield _Item(name, terms, warnings=[*of_file, *of_frame])
 
 
 def _frames(path: str, arguments: argparse.Namespace) -> dict[str, Geometry]:
@@ -139,12 +162,14 @@ def _finish(item: _Item, found: list[Energy | InputError], arguments: argparse.N
     """Give an item its outcome from those of its species, and print it."""
     energies = [outcome for outcome in found if isinstance(outcome, Energy)]
     failures = [outcome for outcome in found if isinstance(outcome, InputError)]
+    for energy in energies:
+        energy.warnings[:0] = dict.fromkeys(item.warnings)
     for error in failures:
         tell(f"error: {error}")
     reports: Sequence[Report] = energies
     if failures:
         item.outcome = failures[0]
-        item.finished = energies
+        item.outcome.finished = energies
     elif arguments.command == "energy":
         item.outcome = energies[0]
     else:
@@ -169,7 +194,7 @@ def _print_all(items: list[_Item], arguments: argparse.Namespace) -> None:
 
 def _record(item: _Item) -> dict[str, Any]:
     if isinstance(item.outcome, InputError):
-        finished = [energy.to_dict() for energy in item.finished]
+        finished = [energy.to_dict() for energy in item.outcome.finished]
         return qcschema.failed_operation(item.outcome) | {"extras": {"finished": finished}}
     assert item.outcome
     return item.outcome.to_dict()

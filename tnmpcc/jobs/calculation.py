@@ -12,8 +12,9 @@ import numpy as np
 from ..chemistry import meanfield
 from ..chemistry.copying import independent_copy
 from ..chemistry.description import basis_in_words, cores, formula, hamiltonian
-from ..chemistry.diagnostics import contamination
+from ..chemistry.diagnostics import checked_spin_square
 from ..chemistry.projection import Determinant
+from ..chemistry.states import FAILURE
 from ..errors import ConvergenceError
 from ..executor.dask.cluster import Cluster
 from ..solvers.records.checkpoint import read_checkpoint
@@ -26,14 +27,11 @@ from ..tiles.finished import StoredTiles
 from . import mp2
 from .results import Energy, Parts
 from .species import Species
-from .stored import StoredBasis, digest
+from .stored import Found, StoredBasis, digest
 
 SCF_RESULTS = "mo_coeff", "mo_occ", "mo_energy", "e_tot"
 DENSITY_DIGITS = 4
-SCF_FAILURE = (
-    "the Hartree-Fock calculation in {} did not converge, with DIIS or with Newton's method. Check the geometry, its "
-    "unit, the charge and the spin; then try another first guess or a level shift."
-)
+"""Two solutions share their stored tiles if the fingerprints of their densities agree to so many decimals."""
 
 
 class SpeciesJournal(Journal):
@@ -84,7 +82,12 @@ class _InBasis:
         if self._stored.scf:
             self.determinant = Determinant(pattern.mol, self._stored.scf["mo_coeff"], self._stored.scf["mo_occ"])
 
-    def energies(self, settings: str, compute: Callable[[Any], dict], smaller: Determinant | None = None) -> dict:
+    @property
+    def remarks(self) -> list[str]:
+        """The sentences on how the state of the mean field was chosen."""
+        return self._stored.remarks
+
+    def energies(self, settings: str, compute: Callable[[Any], Found], smaller: Determinant | None = None) -> Found:
         """Return what a function computes from the solved mean field, which may start from a smaller basis."""
         if settings not in self._stored.energies:
             mf = self._solved(smaller)
@@ -106,7 +109,7 @@ class _InBasis:
             mf.set(**scf).set(e_tot=scf["e_tot"].item(), converged=True)
         else:
             self._journal.step(f"Hartree-Fock in {self.basis}")
-            _solve(mf, self._species, self._journal, smaller)
+            self._stored.remarks = _solve(mf, self._species, self._journal, smaller)
             self._stored.scf = {name: np.array(getattr(mf, name), ndmin=1) for name in SCF_RESULTS}
             self._save()
         self.determinant = Determinant.of(mf)
@@ -117,14 +120,19 @@ class _InBasis:
         self._checkpoint.save(self._stored)
 
 
-def _solve(mf: Any, species: Species, journal: Journal, smaller: Determinant | None = None) -> None:
+def _solve(mf: Any, species: Species, journal: Journal, smaller: Determinant | None = None) -> list[str]:
+    """Run a mean field if it never was, and return remarks on the choice of its state."""
     is_new = mf.mo_coeff is None
     try:
-        ensure_solved(mf, species.options, journal, smaller)
+        return ensure_solved(mf, species.options, journal, smaller=smaller)
     except ConvergenceError:
-        if mf.converged or not is_new:
+        has_failed = is_new and mf.mo_coeff is not None and not mf.converged
+        if not has_failed:
             raise
-        raise ConvergenceError(SCF_FAILURE.format(basis_in_words(mf.mol))) from None
+    raise ConvergenceError(
+        f"the Hartree-Fock calculation in {basis_in_words(mf.mol)} {FAILURE} Check the geometry, its unit, the charge "
+        "and the spin; then try another first guess or a level shift."
+    )
 
 
 class SpeciesCalculation:
@@ -136,6 +144,7 @@ class SpeciesCalculation:
         self.journal = journal
         options = species.options
         self.cluster = None if options.client is None else Cluster(options.client, options.max_memory * MB)
+        self._remarks: list[str] = []
 
     def run(self) -> Energy:
         started = time.perf_counter()
@@ -143,61 +152,62 @@ class SpeciesCalculation:
         if species.mol.nelectron:
             found, larger = self._in_all_bases()
         else:
-            found = {"parts": [species.mol.energy_nuc(), 0.0, 0.0, 0.0], "errors": []}
+            found = Found(Parts(species.mol.energy_nuc(), 0.0, 0.0, 0.0))
             larger = [found] * len(species.larger)
-        given = Parts(*found["parts"])
-        columns = {"given": given}
+        columns = {"given": found.parts}
         if species.limit:
-            triple, quadruple = (Parts(*energies["parts"][:2]) for energies in larger)
-            limit = given._replace(
+            triple, quadruple = (Parts(x.parts.hf, x.parts.mp2) for x in larger)
+            limit = found.parts._replace(
                 hf=species.limit.of_hartree_fock(triple.hf, quadruple.hf),
                 mp2=species.limit.of_mp2(triple.mp2, quadruple.mp2),
             )
             columns |= {"triple": triple, "quadruple": quadruple, "limit": limit}
-        about = _description(species) | {name: found.get(name) for name in ("spin_square", "diagnostics")}
+        about = _description(species) | {"spin_square": found.spin_square, "diagnostics": found.diagnostics}
         seconds = time.perf_counter() - started
         mol = species.mol.copy()  # The user may move their molecule in place.
-        return Energy(species.name, mol, about, columns, found["errors"], self.journal.warnings, seconds)
+        errors = list(found.tile_errors)
+        return Energy(species.name, mol, about, columns, errors, self.journal.warnings, self._remarks, seconds)
 
-    def _in_all_bases(self) -> tuple[dict, list[dict]]:
+    def _in_all_bases(self) -> tuple[Found, list[Found]]:
         """Return the energies in the given basis, and those in the two of the limit."""
         species = self.species
         options = species.options
         if species.is_users:
-            _solve(species.mf, species, self.journal)
+            self._remarks += _solve(species.mf, species, self.journal)
         given = _InBasis(species, species.mf, self.chkfile, self.journal)
         cut = digest(given.key, options.frozen, self._auxiliary_basis(), species.settings.thresholds)
         solvers = [getattr(options, name) for name in OF_SOLVERS]
         settings = digest(cut, species.settings.wanted, species.settings.triples, solvers)
         found = given.energies(settings, lambda mf: self._with_tiles(mf, cut))
+        self._remarks += given.remarks
 
-        in_larger = [x and _InBasis(species, x, self.chkfile, self.journal) for x in species.larger]
+        further = {mf: _InBasis(species, mf, self.chkfile, self.journal) for mf in species.further}
+        by_mean_field = {species.mf: found}
         smaller = given.determinant
-        larger = []
-        for in_basis in in_larger:
-            larger.append(in_basis.energies(digest(options.frozen), self._with_mp2, smaller) if in_basis else found)
-            smaller = (in_basis and in_basis.determinant) or smaller
-        for in_basis in filter(None, in_larger):
+        for mf, in_basis in further.items():
+            by_mean_field[mf] = in_basis.energies(digest(options.frozen), self._with_mp2, smaller)
+            smaller = in_basis.determinant or smaller
+        for in_basis in further.values():
             in_basis.drop_orbitals()
-        return found, larger
+        return found, [by_mean_field[mf] for mf in species.larger]
 
     def _auxiliary_basis(self) -> Any:
         """Return the functions of an auxiliary basis that the user has chosen, since a file's name would not tell."""
         return self.species.options.auxbasis and self.species.estimate.counts.auxmol._basis
 
-    def _with_mp2(self, mf: Any, auxbasis: Any = None) -> dict:
+    def _with_mp2(self, mf: Any, auxbasis: Any = None) -> Found:
         self.journal.step(f"MP2 in {basis_in_words(mf.mol)}")
         options = mp2.options_for(self.species.options, auxbasis)
         e_mp2 = mp2.correlation_energy(mf, options, self.journal, self.cluster)
-        return {"parts": [float(mf.e_tot), e_mp2, 0.0, 0.0], "errors": []}
+        return Found(Parts(float(mf.e_tot), e_mp2, 0.0, 0.0))
 
-    def _with_tiles(self, mf: Any, cut: str) -> dict:
+    def _with_tiles(self, mf: Any, cut: str) -> Found:
         """Return the energies of the tiles. Those are stored by the digest of their `cut`, whatever the site is."""
         species = self.species
         journal = self.journal
-        spin = self._spin_square(mf)
+        spin_square = checked_spin_square(mf, journal.warn)
         if not species.settings.wanted:
-            return self._with_mp2(mf, species.options.auxbasis) | spin
+            return self._with_mp2(mf, species.options.auxbasis)._replace(spin_square=spin_square)
         journal.step(f"MP2 and the tiles in {basis_in_words(mf.mol)}")
         # Two solutions of equal energy, such as a radical's with its π orbitals turned, do not share their tiles.
         density = round(meanfield.fingerprint(np.asarray(mf.make_rdm1())), DENSITY_DIGITS)
@@ -207,18 +217,8 @@ class SpeciesCalculation:
         if result.e_hf is None or result.e_mp2 is None or result.e_corr is None or not result.converged:
             raise ConvergenceError(f"the tiles did not all converge: {result.reason}")
         calculation.tell(result)
-        parts = [result.e_hf, result.e_mp2, result.e_corr - result.e_mp2, result.e_t]
-        errors = [tile.error for tile in result.tile_results]
-        return {"parts": parts, "errors": errors, "diagnostics": result.diagnostics, **spin}
-
-    def _spin_square(self, mf: Any) -> dict[str, float]:
-        """Return the <S²> of an open-shell reference, and warn if it is far off."""
-        if not meanfield.is_open(mf):
-            return {}
-        value = float(mf.spin_square()[0])
-        if doubt := contamination(value, mf.mol.spin, has_natural_orbitals=True):
-            self.journal.warn(doubt)
-        return {"spin_square": value}
+        parts = Parts(result.e_hf, result.e_mp2, result.e_corr - result.e_mp2, result.e_t)
+        return Found(parts, [tile.error for tile in result.tile_results], result.diagnostics, spin_square)
 
 
 def _description(species: Species) -> dict[str, Any]:
@@ -232,7 +232,7 @@ def _description(species: Species) -> dict[str, Any]:
         "reference": meanfield.reference_name(species.mf),
         **hamiltonian(species.mf),
         "basis": basis_in_words(mol),
-        "limit": [basis_in_words((mf or species.mf).mol) for mf in species.larger] or None,
+        "limit": [basis_in_words(mf.mol) for mf in species.larger] or None,
         "ecp": cores(mol),
         "frozen": species.frozen_count,
         "site": None if is_whole else species.site,

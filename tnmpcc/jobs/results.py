@@ -65,6 +65,7 @@ class Energy(Report):
         parts (dict): Under "given", and with the limit under "triple", "quadruple" and "limit", the parts `hf`, `mp2`,
             `gain` and `triples` in that basis.
         warnings (list): The text of each warning.
+        remarks (list): Sentences on how the state of the SCF was chosen, if there was a choice.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Energy(Report):
     parts: dict[str, Parts]
     tile_errors: list[float]
     warnings: list[str]
+    remarks: list[str]
     seconds: float
 
     @property
@@ -97,7 +99,8 @@ class Energy(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as a QCSchema `AtomicResult`. What that has no place for is in its "extras"."""
-        extras = {"error": self.error, "parts": _plain(self.parts), "warnings": self.warnings, "seconds": self.seconds}
+        extras = {"error": self.error, "parts": _plain(self.parts), "seconds": self.seconds}
+        extras |= {"warnings": self.warnings, "remarks": self.remarks}
         return qcschema.atomic_result(self.name, self.mol, self.about, self.levels, extras)
 
     def blocks(self) -> list[Block]:
@@ -108,6 +111,7 @@ class Energy(Report):
             Paragraph(f"{_molecule_in_words(self.about)}. {_method_in_words([self.about])}"),
             Table(["Eh", *headings], list(zip(LEVELS, *columns, strict=True))),
             Paragraph(_errors_in_words(f"{self.error:.6f} Eh", "reaction", "limit" in self.parts)),
+            *_remarks_on([self]),
         ]
 
     __repr__ = Report.__str__
@@ -181,9 +185,14 @@ class Difference(Report):
             Paragraph(_errors_in_words(f"{KCAL_PER_MOL * self.error:.2f} kcal/mol", self.kind, has_limit)),
             Heading("Species"),
             Table(["", "count", "CCSD(T) / Eh"], rows),
+            *_remarks_on(energy for _, energy in self.species),
         ]
 
     __repr__ = Report.__str__
+
+
+def _remarks_on(energies: Iterable[Energy]) -> list[Block]:
+    return [Paragraph(f"For {x.name}, {remark.removesuffix('.')}.") for x in energies for remark in x.remarks]
 
 
 def _plain(columns: Mapping[str, Parts]) -> dict[str, dict[str, float]]:

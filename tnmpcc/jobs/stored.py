@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .. import files
+from .results import Parts
 
 DIGEST_LENGTH = 24
 
@@ -18,6 +20,15 @@ def digest(*inputs: Any) -> str:
     """Return a short name for some plain data, which is the same in every process."""
     text = json.dumps(inputs, sort_keys=True, default=lambda x: x.tolist() if hasattr(x, "tolist") else repr(x))
     return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
+
+
+class Found(NamedTuple):
+    """The outcome of one calculation on a solved mean field."""
+
+    parts: Parts
+    tile_errors: Sequence[float] = ()
+    diagnostics: dict[str, float] | None = None
+    spin_square: float | None = None
 
 
 @dataclass
@@ -29,17 +40,20 @@ class StoredBasis:
 
     scf: dict[str, np.ndarray] = field(default_factory=dict)
     """The solved mean field's results are here under PySCF's names, for as long as they are needed."""
-    energies: dict[str, dict[str, Any]] = field(default_factory=dict)
+    energies: dict[str, Found] = field(default_factory=dict)
     """Each calculation on that mean field is here under the digest of its settings."""
     warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    """These sentences tell how the state of the mean field was chosen."""
 
     @classmethod
     def read(cls, group: Any) -> StoredBasis:
         scf = {name: array[()] for name, array in group.get("scf", {}).items()}
-        return cls(scf, **json.loads(group["record"][()].tobytes()))
+        record = files.read_record(group)
+        energies = {name: Found(Parts(*parts), *rest) for name, (parts, *rest) in record["energies"].items()}
+        return cls(scf, energies, record["warnings"], record["remarks"])
 
     def write(self, group: Any) -> None:
         for name, array in self.scf.items():
             files.write_array(group, f"scf/{name}", array)
-        record = json.dumps({"energies": self.energies, "warnings": self.warnings})
-        files.write_array(group, "record", np.frombuffer(record.encode(), np.uint8))
+        files.write_record(group, {"energies": self.energies, "warnings": self.warnings, "remarks": self.remarks})
