@@ -180,7 +180,7 @@ def test_a_result_says_how_the_state_was_chosen_also_from_the_checkpoint(tmp_pat
 
 
 def test_the_json_of_each_file_has_the_warnings_from_reading_it(command, tmp_path):
-    (tmp_path / "odd.xyz").write_text("2\ncharge=1\nHe 0 0 0\nF 0 0 0.95\n")
+    (tmp_path / "odd.xyz").write_text("2\n\nHe 0 0 0\nO 0 0 1.0\n")
     _, out, err = command("energy odd.xyz h2.xyz --basis sto-3g --json")
     odd, plain = (result["extras"]["warnings"] for result in json.loads(out))
     assert "reads as the element He" in odd[0]
