@@ -13,7 +13,7 @@ readers are then priced too. Here P is a transpose of T, and stays in T's order,
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from ...algebra import Access, Tensor
@@ -43,9 +43,9 @@ class Layouts:
         self._ideals: dict[Tensor, float] = {}
         steps = looped.graph.steps
         for tensor, step in steps.items():
-            self.order[tensor] = self._natural(step)
+            self.order[tensor] = self._with_leading_axes(tensor, self._natural(step))
         volume = looped.sizes.volume
-        large = [x for x in steps if volume(x.spaces) * self._prices.strided * repeats > self._least_loss]
+        large = [x for x in steps if self._entries_read(x) * self._prices.strided * repeats > self._least_loss]
         large = [x for x in large if not isinstance(steps[x], Load)]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
@@ -74,12 +74,41 @@ class Layouts:
         step = self._looped.graph.steps[tensor]
         return [step.result.indices.index(index) for index in step.cuts if index]
 
-    def _flat_axes(self, tensor: Tensor) -> Permutation:
-        """Return the axes along which a block of the tensor has a single entry, if the tensor has many axes."""
-        indices = self._looped.graph.steps[tensor].result.indices
+    def _entries_read(self, tensor: Tensor) -> float:
+        """Return a tensor's size, or more if a reduction reads its entries again and again."""
+        reads = (
+            self._looped.extents(x).passes * self._looped.extents(x).volume(y.indices) for x, y in self._windows(tensor)
+        )
+        return max(self._looped.sizes.volume(tensor.spaces), sum(reads))
+
+    def _windows(self, tensor: Tensor) -> list[tuple[Tensor, Access]]:
+        """Return each step of a reduction that reads a part of this whole tensor, with its access."""
+        looped = self._looped
+        if tensor in looped.in_slices:
+            return []
+        readers = [x for x in dict.fromkeys(looped.graph.consumers[tensor]) if self._is_in_a_reduction(x)]
+        return [(x, access) for x in readers for access in looped.graph.steps[x].operands if access.tensor is tensor]
+
+    def _is_in_a_reduction(self, tensor: Tensor) -> bool:
+        blocks = self._looped.blocks.get(self._looped.loop.get(tensor, tensor))
+        return bool(blocks and blocks.is_reduction)
+
+    def _with_leading_axes(self, tensor: Tensor, order: Permutation) -> Permutation:
+        """Return an order in which the axes come first that keep a block's entries together."""
+        leading = self._leading_axes(tensor)
+        return (*(axis for axis in order if axis in leading), *(axis for axis in order if axis not in leading))
+
+    def _leading_axes(self, tensor: Tensor) -> Collection[int]:
+        """Return the axes along which a reduction cuts a whole tensor, or along which a large block has one entry."""
+        steps = self._looped.graph.steps
+        indices = steps[tensor].result.indices
+        if windows := self._windows(tensor):
+            return [
+                axis for axis in range(len(indices)) if all(y.indices[axis] in steps[x].blocked for x, y in windows)
+            ]
         extents = self._looped.extents(tensor)
         cut = self._cut_axes(tensor) if len(indices) > MOST_AXES else []
-        return tuple(axis for axis in cut if extents.volume([indices[axis]]) == 1)
+        return [axis for axis in cut if extents.volume([indices[axis]]) == 1]
 
     def _natural(self, step: Step) -> Permutation:
         """Return the layout that is cheapest for the step that writes it."""
@@ -89,7 +118,7 @@ class Layouts:
             left, right = (self.view(operand, step) for operand in step.operands)
             _, matmul = cheapest_matmul(step, (left, right, None), extents, self._prices)
             order = matmul.loops + matmul.rows + matmul.columns
-        elif (blocks := self._looped.blocks_of(step.result.tensor)) and blocks.is_reduction:
+        elif self._is_in_a_reduction(step.result.tensor):
             # With the cut indices last, a transposition of the others moves whole blocks.
             order = (*(x for x in kept if x not in step.blocked), *(x for x in step.blocked if x in kept))
         else:
@@ -132,8 +161,7 @@ class Layouts:
                         tuple(map(variant.indices.index, x)) for x in self._suited(variant, others, step)
                     )
         orders |= dict.fromkeys(self._in_readers_orders(tensor, users))
-        flat = self._flat_axes(tensor)
-        return list(dict.fromkeys(flat + tuple(axis for axis in order if axis not in flat) for order in orders))
+        return list(dict.fromkeys(self._with_leading_axes(tensor, order) for order in orders))
 
     def _in_readers_orders(self, tensor: Tensor, users: Sequence[Tensor]) -> Iterator[Permutation]:
         """Yield orders that a product can write, with its rows and its columns in the order of a sum that reads it."""

@@ -62,6 +62,7 @@ def cheapest_matmul(
         if matmul := _as_matmul(step, views, copies, extents):
             price = _blas_price(matmul, extents, prices) + overflow
             price += _copy_price(matmul, views, copies, volumes, extents, prices)
+            price += _turning_price(matmul, views, copies, volumes)
             if best is None or price < best[0]:
                 best = price, matmul
     assert best is not None  # copying all three always works
@@ -108,6 +109,17 @@ def _copy_price(
         elif not in_order:
             price += volume * prices.strided
     return price
+
+
+def _turning_price(matmul: Matmul, views: Views, copies: Sequence[bool], volumes: Sequence[int]) -> float:
+    """Return the price of an operand that BLAS must transpose, since it does not end on the result's last index."""
+    result = None if copies[2] else views[2]
+    if not (matmul.rows and matmul.columns):
+        return 0.0
+    side = 0 if result and result.order[-1] in matmul.rows else 1
+    operand = views[side]
+    assert operand
+    return TRAFFIC * volumes[side] if operand.order[-1] in matmul.inner else 0.0
 
 
 def ideal_price(step: Product, extents: Extents) -> float:
