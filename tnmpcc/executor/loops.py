@@ -22,11 +22,13 @@ from ..algebra import Tensor
 from ..algebra.permutations import Permutation, permute
 from ..optimizer.blocks import Block, overlap, part_of
 from ..optimizer.plan import Loop
+from ..optimizer.prices import Extents
 from ..optimizer.scheduling.symmetry import axes_moved_by
-from ..optimizer.steps import Step
+from ..optimizer.steps import Pack, Product, Step
 from .backends import Chain
 from .lowering import DOUBLES, Call, Lowering, Window
 from .operations import Combine
+from .packed import pack_calls, product_calls
 from .profile import StepProfile
 from .views import Place, Scratch, Span, View
 
@@ -120,6 +122,8 @@ class LoweredLoop:
 
         Such blocks have the same equal ranges, and each range lies in the same way across the limits of all spaces.
         """
+        if any(isinstance(step, Pack) and step.packing.kept.thickness for step in self.loop.steps):
+            return block  # Its place in a triangle does not move evenly with the block.
         kind = []
         for span in block:
             limits = [min(max(limit, span.start), span.stop) - span.start for limit in self._limits]
@@ -130,6 +134,10 @@ class LoweredLoop:
         """Note where a result that outlasts the loop lies, and prepare the calls that clear it."""
         lowering = self._lowering
         tensor = step.result.tensor
+        if isinstance(step, Pack):
+            entries = Span(range(step.packing.entries(Extents(lowering.plan.sizes).volume)))
+            self.results[tensor] = lowering.places[tensor] = Place(tensor, lowering.dtype, (entries,), (1,))
+            return
         window: Window = {}
         if own_slices is not None and step.sliced and not step.accumulates:
             window = {step.sliced: Span(overlap(lowering.plan.sizes.span(step.sliced.space), own_slices))}
@@ -166,7 +174,7 @@ class LoweredLoop:
             if twin:
                 calls.append(self._copy_of_twin(step, twin, window))
             else:
-                calls += self._lowering.calls(step, window, weight=1 + len(images) if step.once else 1)
+                calls += self._calls(step, window, weight=1 + len(images) if step.once else 1)
             computed.append(step)
         if images:
             run_once = [step for step in computed if step.once]
@@ -174,6 +182,13 @@ class LoweredLoop:
             calls += self._steps_on_images(run_once, block, images)
         places.update(self.results)
         return calls
+
+    def _calls(self, step: Step, window: Window, weight: float = 1.0) -> list[Call]:
+        if isinstance(step, Pack):
+            return pack_calls(self._lowering, step, window)
+        if isinstance(step, Product) and step.packings:
+            return product_calls(self._lowering, step, window)
+        return self._lowering.calls(step, window, weight)
 
     def _window(self, step: Step, block: Block, order: Sequence[int]) -> Window:
         """Return a step's window in the image of a block that has the block's ranges in this order."""
@@ -216,7 +231,7 @@ class LoweredLoop:
         """Yield the calls that fill the other blocks of a symmetric result with transposes of the computed one."""
         lowering = self._lowering
         for step in steps:
-            if step.accumulates or step.result.tensor not in self.results:
+            if step.accumulates or isinstance(step, Pack) or step.result.tensor not in self.results:
                 continue
             computed = lowering.view(step.result, self._window(step, block, own_order))
             for order in images:
@@ -248,7 +263,7 @@ class LoweredLoop:
                 window = self._window(step, block, order)
                 if not _is_empty(window):
                     self._place_block_of(step, window)
-                    yield from lowering.calls(step, window)
+                    yield from self._calls(step, window)
 
 
 def _is_fixed_copy(call: Call) -> bool:

@@ -12,6 +12,7 @@
         blocking      the largest tensors are computed a block at a time, by their `symmetry`
         slicing     other large ones a slice at a time, in `loops`
         sequence    the order of the steps
+        packing     a product over a symmetric pair of indices takes each pair once
         halving     a product with a symmetric result computes half of it
         division    on a cluster, which index the workers share out
         layouts     each tensor's order in memory, with each product's `matmuls`
@@ -45,6 +46,7 @@ from .scheduling.halving import halved
 from .scheduling.layouts import Layouts
 from .scheduling.loops import unsliced
 from .scheduling.memory import Allocation
+from .scheduling.packing import packed
 from .scheduling.sequence import Schedule
 from .scheduling.slicing import slice_to_fit
 
@@ -204,6 +206,7 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
         if problem.workers:
             schedule = Schedule(divide_among_workers(schedule.looped, problem))
         else:
+            schedule = packed(schedule, budget, problem)
             schedule = Schedule(halved(schedule.looped), schedule.units)
         layouts = Layouts(schedule, problem.repeats, 0.97 * room)
         allocation = Allocation(schedule, layouts)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from math import ceil, inf, prod
 
 from ..algebra import Index, Sizes
-from .steps import Load, Product, Step
+from .pairs import Packing
+from .steps import Load, Pack, Product, Step
 
 FLOPS_PER_SECOND = 5e10
 """A processor does about this many flops in a second."""
@@ -95,10 +96,21 @@ class Prices:
             reads = extents.volume(step.result.indices[:1]) if step.blocked else 0
             return extents.passes * (self.step + DISK * result + SEEK * reads)
         read = sum([extents.volume(operand.indices) for operand in step.operands])
+        if isinstance(step, Pack):
+            copies = 2 * prod(side.pieces(extents.volume) for side in step.packing)
+            return extents.passes * (copies * self.step + self.in_runs * read)
         if not isinstance(step, Product):
             return extents.passes * (self.step + self.in_runs * read)
+        if step.packings:
+            return extents.passes * (self._of_packed_product(*step.packings, extents) + self.in_runs * result)
         flops = extents.volume(step.indices) * (1 if step.is_gram else 2)
         return extents.passes * (self.step + flops + TRAFFIC * (read + result * (3 if step.accumulates else 1)))
+
+    def _of_packed_product(self, left: Packing, right: Packing, extents: Extents) -> float:
+        """Return the time of the product of two packed operands, and of starting the copies of its result."""
+        rows, inner, columns = (side.length(extents.volume) for side in (*left, right.kept))
+        copies = 2 * left.kept.pieces(extents.volume) * right.kept.pieces(extents.volume)
+        return copies * self.step + self.of_matrices([2], rows, inner, columns)
 
     def of_matrices(self, stack: Sequence[int], rows: int, inner: int, columns: int) -> float:
         """Return the time of multiplying two stacks of matrices, which have these lengths."""

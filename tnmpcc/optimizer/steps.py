@@ -1,4 +1,4 @@
-"""The three kinds of step that plans are made of."""
+"""The kinds of step that plans are made of."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 
 from ..algebra import Access, Function, Index, Tensor
 from ..algebra.expressions import Term, format_sum, indices_of
+from .pairs import Packing, has_pair_symmetry
 
 Summand = tuple[float, Access]
 Rewrite = Callable[[Access], Access]
@@ -94,6 +95,8 @@ class Product(Step):
     left: Access
     right: Access
     matmul: Matmul | None = None
+    packings: tuple[Packing, Packing] | None = None
+    """If the two operands are packed, these are their layouts, which take the place of a `matmul`."""
 
     @property
     def operands(self) -> tuple[Access, ...]:
@@ -106,11 +109,20 @@ class Product(Step):
     def flops(self) -> list[tuple[int, tuple[Index, ...]]]:
         if self.matmul and self.matmul.gram:
             return [(1, self.indices), (1, self.left.indices)]
-        return [(2 if self.matmul else 1, self.indices)]
+        return [(2 if self.matmul or self.packings else 1, self.indices)]
 
     @cached_property
     def summed(self) -> tuple[Index, ...]:
         return tuple([index for index in indices_of([self.left]) if index not in self.result.indices])
+
+    @cached_property
+    def packable_orders(self) -> list[tuple[Access, Access]]:
+        """The orders of the operands in which the product can be packed. In each, the first has the symmetry."""
+        count = len(self.left.indices) + len(self.right.indices)
+        if not len(self.summed) == 2 == count - len(self.indices) == len(self.indices) - len(self.result.indices):
+            return []
+        orders = self.operands, self.operands[::-1]
+        return [(first, second) for first, second in orders if has_pair_symmetry(first, self.summed)]
 
     @cached_property
     def is_gram(self) -> bool:
@@ -158,6 +170,18 @@ class Sum(Step):
         top, bottom = (format_sum(Term(c, (x,)) for c, x in side) for side in (self.terms, self.denominator))
         value = f"({top}) / ({bottom})" if self.denominator else top
         return f"{self.result} = {self.function}({value})" if self.function else f"{self.result} = {value}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pack(Sum):
+    """A copy of its one term, in the layout that a packed product reads."""
+
+    packing: Packing
+    is_weighted: bool
+    """One operand of the product carries the factors that make up for the pairs which are counted more than once."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}, even and odd in {', '.join(index.name for index in self.packing.summed.indices)}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

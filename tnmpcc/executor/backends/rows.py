@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import lru_cache
 from math import prod
 from typing import NamedTuple
 
@@ -56,22 +57,31 @@ def rows_of(operation: Combine) -> Rows | None:
     dtype = operation.out.dtype
     if not operation.terms or operation.out.size == 1 or any(view.dtype != dtype for view in views):
         return None
-    outer, row = _outer_and_row(merged_axes(views, len(operation.out.shape), LONGEST_ROW), dtype.itemsize)
-    kinds = [_kind(outer, row, array) for array in range(len(views))]
-    tables = np.zeros((len(views), 1), np.int64)
+    axes = tuple(merged_axes(views, len(operation.out.shape), LONGEST_ROW))
+    record, number = _record(axes, dtype.itemsize, operation.first_count, operation.divides)
+    return Rows(record, np.array([*operation.weights, 0.0], dtype), number)
+
+
+@lru_cache(maxsize=128)
+def _record(axes: tuple[Axis, ...], itemsize: int, first_count: int, divides: bool) -> tuple[np.ndarray, int]:
+    """Return the record of a sum along these axes, and its number of rows. Sums of one shape share the record."""
+    arrays = len(axes[0].strides)
+    outer, row = _outer_and_row(axes, itemsize)
+    kinds = [_kind(outer, row, array) for array in range(arrays)]
+    tables = np.zeros((arrays, 1), np.int64)
     for axis in row:
         along_axis = np.outer(axis.strides, np.arange(axis.length))
-        tables = (tables[:, :, None] + along_axis[:, None, :]).reshape(len(views), -1)
+        tables = (tables[:, :, None] + along_axis[:, None, :]).reshape(arrays, -1)
     width = tables.shape[1]
     run = row[-1].length
     fours_of_a_run = np.minimum(np.arange(0, run, 4), max(run - 4, 0))
     fours = np.add.outer(np.arange(0, width, run), fours_of_a_run).reshape(-1)
 
-    header = [operation.first_count, operation.divides, width, len(outer), len(fours)]
+    header = [first_count, divides, width, len(outer), len(fours)]
     lengths = [axis.length for axis in outer]
-    byte_strides = [stride * dtype.itemsize for axis in outer for stride in axis.strides]
+    byte_strides = [stride * itemsize for axis in outer for stride in axis.strides]
     record = np.concatenate([[*header, *kinds, *lengths, *byte_strides], fours, tables.reshape(-1)], dtype=np.int64)
-    return Rows(record, np.array([*operation.weights, 0.0], dtype), prod(lengths))
+    return record, prod(lengths)
 
 
 def _outer_and_row(axes: Sequence[Axis], itemsize: int) -> tuple[list[Axis], Sequence[Axis]]:

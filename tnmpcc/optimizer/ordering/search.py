@@ -14,7 +14,7 @@ y[i] = A[i,j] x1[j]
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
@@ -25,8 +25,10 @@ from ...algebra.definitions import dependencies
 from ...algebra.spaces import exponent
 from ..effort import PRICED_STEP
 from ..graph import HOISTED, Graph
+from ..pairs import LEAST_STEPS, PACKED_SHARE
 from ..prices import Extents
 from ..problem import Problem
+from ..steps import Product, Step
 from .expansion import Choices, Expander, Expansion, Mode, TooManyTerms, can_inline
 from .factoring import factor_sums
 from .hoisting import phases_of
@@ -222,12 +224,21 @@ class Search:
     def _prices(self, graph: Graph) -> dict[Tensor, float]:
         extents = Extents(self.problem.sizes)
         prices = {}
-        for tensor, phase in phases_of(graph, self.problem).items():
+        phases = phases_of(graph, self.problem)
+        for tensor, phase in phases.items():
             step = graph.steps[tensor]
             price = self.problem.prices.of_step(step, extents)
+            if phase != HOISTED and self._is_packed_once(step, price, phases):
+                price *= PACKED_SHARE
             price += self.problem.oversize_price(extents.volume(step.result.indices))
             prices[tensor] = price / self.problem.repeats if phase == HOISTED else price
         return prices
+
+    def _is_packed_once(self, step: Step, price: float, phases: Mapping[Tensor, int]) -> bool:
+        """Return whether a step will be a packed product, one of whose operands is hoisted in its packed form."""
+        if self.problem.workers or price < LEAST_STEPS * self.problem.prices.step or not isinstance(step, Product):
+            return False
+        return any(phases.get(other.tensor) == HOISTED for _, other in step.packable_orders)
 
     def _exponents(self, graph: Graph) -> tuple[int, int]:
         if self.problem.objective != "scaling":

@@ -65,7 +65,7 @@ def assemble(schedule: Schedule, layouts: Layouts, allocation: Allocation, searc
         steps = tuple(allocation.steps[tensor] for tensor in unit)
         blocks = looped.blocks_of(unit[0])
         if blocks and steps[0].blocked:
-            steps = tuple(replace(step, share=_share(step, blocks, problem.sizes)) for step in steps)
+            steps = tuple(replace(step, share=step.share * _share(step, blocks, problem.sizes)) for step in steps)
         return Loop(steps, blocks)
 
     def loops(phase: int) -> tuple[Loop, ...]:

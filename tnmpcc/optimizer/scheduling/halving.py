@@ -4,11 +4,11 @@
 
 >>> from tnmpcc.optimizer.samples import *
 >>> from tnmpcc.algebra import Tensor
->>> m, n = N.indices("m n")
->>> P, Q = (Tensor(name, [N] * 4, symmetry=[(1, 0, 3, 2)]) for name in "PQ")
->>> plan = optimize(define("Y", [i, j, k, l], P[i, j, m, n] * Q[m, n, k, l]), sizes={N: 100})
->>> round(plan.flops / (2 * 100**6), 1)
-0.6
+>>> m = N.index("m")
+>>> S = Tensor("S", [N] * 3, symmetry=[(0, 2, 1)])
+>>> plan = optimize(define("Y", [i, j, k, l], T[i, j, m] * S[m, k, l]), sizes={N: 2000})
+>>> round(plan.flops / (2 * 2000**5), 1)
+0.5
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def halved(looped: LoopGraph) -> LoopGraph:
     loop = dict(looped.loop)
     blocks = dict(looped.blocks)
     for tensor, step in looped.graph.steps.items():
-        if isinstance(step, Product) and step.summed and len(tensor.signs) > 1 and tensor not in loop:
+        if isinstance(step, Product) and len(tensor.signs) > 1 and tensor not in loop:
             best = min(_options(step, looped.sizes, looped.prices), key=lambda option: option[0], default=None)
             if best and best[0] < WORTH_IT * looped.prices.of_step(step, Extents(looped.sizes)):
                 _, steps[tensor], blocks[tensor] = best
@@ -48,6 +48,8 @@ def halved(looped: LoopGraph) -> LoopGraph:
 
 def _options(step: Product, sizes: Sizes, prices: Prices) -> Iterator[tuple[float, Step, Blocks]]:
     """Yield each way to cut a product into symmetric blocks, with its price."""
+    if step.packings or not step.summed:
+        return
     result = step.result
     mirroring = prices.strided * sizes.volume(step.result.spaces) / 2
     if any({*operand.indices} == {*step.indices} for operand in step.operands):

@@ -20,7 +20,7 @@ from ...algebra import Access, Tensor
 from ...algebra.expressions import indices_of
 from ...algebra.permutations import Permutation, permute
 from ..graph import HOISTED
-from ..steps import Load, Matmul, Product, Step
+from ..steps import Load, Matmul, Pack, Product, Step
 from .matmuls import Group, MemoryOrder, cheapest_matmul, ideal_price
 from .sequence import Schedule
 
@@ -46,7 +46,7 @@ class Layouts:
             self.order[tensor] = self._with_leading_axes(tensor, self._natural(step))
         volume = looped.sizes.volume
         large = [x for x in steps if self._entries_read(x) * self._prices.strided * repeats > self._least_loss]
-        large = [x for x in large if not isinstance(steps[x], Load)]
+        large = [x for x in large if not isinstance(steps[x], Load | Pack)]
         large.sort(key=lambda tensor: volume(tensor.spaces), reverse=True)
         for _ in range(2):
             for tensor in large:
@@ -113,7 +113,11 @@ class Layouts:
     def _natural(self, step: Step) -> Permutation:
         """Return the layout that is cheapest for the step that writes it."""
         kept = step.result.indices
-        if isinstance(step, Product) and step.summed:
+        if isinstance(step, Pack):
+            order = step.packing.kept.indices + step.packing.summed.indices
+        elif isinstance(step, Product) and step.packings:
+            order = step.packings[0].kept.indices + step.packings[1].kept.indices
+        elif isinstance(step, Product) and step.summed:
             extents = self._looped.extents(step.result.tensor)
             left, right = (self.view(operand, step) for operand in step.operands)
             _, matmul = cheapest_matmul(step, (left, right, None), extents, self._prices)
@@ -222,6 +226,8 @@ class Layouts:
     def _arrange(self, tensor: Tensor) -> tuple[float, Step]:
         """Return the price of a step in the present layouts, and the step with its operands best turned."""
         step = self._looped.graph.steps[tensor]
+        if isinstance(step, Product) and step.packings:
+            return self._ideal(tensor), step  # Its copies take any layout.
         key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
         if key not in self._arranged:
             arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise

@@ -33,7 +33,7 @@ from ..ordering.hoisting import phases_of
 from ..plan import DOUBLE
 from ..prices import Extents, Prices
 from ..problem import Problem
-from ..steps import Load, Step
+from ..steps import Load, Pack, Step
 from .traffic import price_on_workers
 
 
@@ -86,14 +86,19 @@ class LoopGraph:
 
     def entries(self, tensor: Tensor) -> int:
         """Return how many entries of the tensor are in memory at once."""
-        if tensor in self.in_slices:
-            return self.extents(tensor).volume(self.graph.steps[tensor].result.indices)
-        return self.share(tensor)
+        if tensor not in self.in_slices:
+            return self.share(tensor)
+        step = self.graph.steps[tensor]
+        volume = self.extents(tensor).volume
+        return step.packing.entries(volume) if isinstance(step, Pack) else volume(step.result.indices)
 
     def is_bulky(self, tensor: Tensor) -> bool:
         return self.sizes.volume(tensor.spaces) >= self.bulky
 
     def share(self, tensor: Tensor) -> int:
+        """Return how many entries of a whole tensor one process holds."""
+        if isinstance(step := self.graph.steps.get(tensor), Pack):
+            return step.packing.entries(Extents(self.sizes).volume)
         return self.sizes.volume(tensor.spaces) // (self.workers if self.is_bulky(tensor) else 1)
 
     def is_kept(self, tensor: Tensor) -> bool:

@@ -14,10 +14,11 @@ A sum overwrites a term that is not needed again. Here six matrices are computed
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import prod
 
 from ...algebra import Tensor
 from ...algebra.expressions import indices_of
-from ..steps import Product, Step, Sum
+from ..steps import Pack, Product, Step, Sum
 from .layouts import Layouts
 from .sequence import Schedule
 
@@ -48,7 +49,7 @@ class Allocation:
             self.scratch[tensor] = _Buffer(self._copied_entries(step), position, position)
             if tensor not in schedule.lifetimes:
                 continue
-            if isinstance(step, Sum) and (reordered := self._in_place(step)):
+            if isinstance(step, Sum) and not isinstance(step, Pack) and (reordered := self._in_place(step)):
                 self.steps[tensor] = reordered
                 buffers[tensor] = buffers[reordered.terms[0][1].tensor]
                 buffers[tensor].last = schedule.lifetimes[tensor][1]
@@ -60,9 +61,11 @@ class Allocation:
         self.offsets = {tensor: buffer.offset for tensor, buffer in buffers.items()}
 
     def _copied_entries(self, step: Step) -> int:
+        extents = self._schedule.looped.extents(step.result.tensor)
+        if isinstance(step, Product) and step.packings:
+            return 2 * prod(packing.kept.length(extents.volume) for packing in step.packings)
         if not isinstance(step, Product) or step.matmul is None:
             return 0
-        extents = self._schedule.looped.extents(step.result.tensor)
         copies = step.matmul.copy_left, step.matmul.copy_right, step.matmul.copy_result
         accesses = step.left, step.right, step.result
         copied = (x for x, copy in zip(accesses, copies, strict=True) if copy)
