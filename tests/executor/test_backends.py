@@ -100,6 +100,7 @@ def test_the_blocks_of_a_halved_product_share_the_copy_of_an_operand_that_they_a
     m, n, p, q = M.indices("m n p q")
     K = Space("K", "I J", parent=M)
     I, J = K.indices("I J")
+    monkeypatch.setattr("tnmpcc.optimizer.planner.packed", lambda schedule, *others: schedule)
     t, g = (Tensor(name, [M] * 4, symmetry=[(1, 0, 3, 2)]) for name in "tg")
     equation = define("Y", [I, J, p, q], t[I, J, m, n] * g[m, n, p, q], symmetry=[(1, 0, 3, 2)])
     plan = optimize(equation, sizes={M: 56, K: 47})

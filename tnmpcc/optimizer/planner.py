@@ -52,6 +52,8 @@ from .scheduling.slicing import slice_to_fit
 
 DESCENT = 0.3, 0.97
 """In the search for the smallest plan, the cap falls by these factors, the long steps first."""
+OUT_OF_REACH = 1.15
+"""If the closest plan needs so many times its cap, the search for the smallest plan is not expected to meet it."""
 THIN_SLICES = 1.5
 """A plan that slicing has made this many times dearer gets one rival, which is ordered with less memory in mind."""
 
@@ -132,16 +134,21 @@ def optimize(
         paths=paths,
         prices=prices or Prices(),
     )
-    return optimize_best([phases], problem, max_bytes)[1]
+    return optimize_best([phases], problem, max_bytes, finds_smallest=True)[1]
 
 
-def optimize_best(alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf) -> tuple[int, Plan]:
+def optimize_best(
+    alternatives: Sequence[Phases], problem: Problem, max_bytes: float = inf, *, finds_smallest: bool = False
+) -> tuple[int, Plan]:
     """Return the best plan among formulations of the same result, and which formulation it is for.
 
-    The first one is taken without a look at the others if it costs next to nothing.
+    The first one is taken without a look at the others if it costs next to nothing. If the cap is out of reach, the
+    error has a plan that is only nearly the smallest, unless the slow search for that is asked for.
     """
     outputs = [outputs_by_phase(phases) for phases in alternatives]
     found = _closest(outputs, problem, max_bytes)
+    if found.bytes > OUT_OF_REACH * max_bytes and not finds_smallest:
+        raise DoesNotFit(*found, max_bytes)
     if found.bytes > max_bytes and (found := _smallest(outputs, problem, max_bytes)).bytes > max_bytes:
         raise DoesNotFit(*found, max_bytes)
     return found.formulation, replace(found.plan, spare_bytes=max_bytes - found.bytes)
@@ -160,7 +167,7 @@ def _closest(outputs: Sequence[Any], problem: Problem, max_bytes: float) -> _Fou
     """Return the fastest of some attempts that fits, or else the smallest of them."""
     found: list[_Found] = []
     problem = replace(problem, effort=Effort())
-    for attempt in _attempts(problem, max_bytes):
+    for attempt in _attempts(problem, max_bytes, found):
         number, search, candidate = best_formulation(outputs, attempt, compare_all=bool(found))
         plan = _scheduled(search, candidate, max_bytes)
         had_one = any(earlier.bytes <= max_bytes for earlier in found)
@@ -217,11 +224,16 @@ def _scheduled(search: Search, candidate: Candidate, max_bytes: float) -> Plan:
     return replace(min(plans, key=lambda plan: plan.working_bytes), ordering=ordering)
 
 
-def _attempts(problem: Problem, max_bytes: float) -> Iterator[Problem]:
-    """Yield the problem, then versions of it that trade more and more time for memory."""
+def _attempts(problem: Problem, max_bytes: float, found: Sequence[_Found]) -> Iterator[Problem]:
+    """Yield the problem, then versions of it that trade more and more time for memory.
+
+    The caller adds each attempt's plan to those that are `found`.
+    """
     large = max(max_bytes, 0) / problem.entry_bytes / 2.5 * (problem.workers if problem.bulky < inf else 1)
     yield replace(problem, large=large)
-    yield replace(problem, large=large / 4)
+    # A mild change helps only if the first plan would have come close without what it hoists.
+    if found[0].bytes - found[0].plan.hoisted_bytes <= OUT_OF_REACH * max_bytes:
+        yield replace(problem, large=large / 4)
     yield replace(problem, large=large / 16, hoist_exponent=-1)
     if problem.objective == "time":
         yield replace(problem, large=large / 16, hoist_exponent=-1, objective="scaling")
