@@ -95,24 +95,25 @@ def test_our_coulomb_and_exchange_matrices_are_pyscfs(monkeypatch):
     density = scf.hf.make_rdm1(orbitals[0], np.full(5, 2.0))
     spins = scf.uhf.make_rdm1(orbitals, np.array([[1, 1, 0, 1, 0], [0, 0, 0, 0, 0]]))
     stale = lib.tag_array(2 * density, mo_coeff=density.mo_coeff, mo_occ=density.mo_occ)
-    cases = [(density, {}), (spins, {}), (stale, {}), (density, {"omega": 0.3})]
-    expected = [fitting.get_jk(np.array(asked), **options) for asked, options in cases]
+    response = np.array([orbitals[0] @ orbitals[1].T, np.zeros_like(density)])
+    symmetric = [density, spins, stale, np.array(stale), response + response.mT]
+    expected = [fitting.get_jk(np.array(asked)) for asked in symmetric]
     ours = exchange.on_our_products(fitting)
-    assert np.allclose(ours.get_jk(np.array(stale)), expected[2], rtol=0, atol=1e-10)
-    assert np.allclose(ours.get_jk(density, omega=0.3), expected[3], rtol=0, atol=1e-10)
-    monkeypatch.setattr(fitting, "get_jk", lambda *_: "PySCF's")
-    assert ours.get_jk(stale) == "PySCF's"
-    for asked, matrices in zip([density, spins], expected, strict=False):
+    monkeypatch.setattr(fitting, "get_jk", lambda *_, **named: "PySCF's")
+    assert ours.get_jk(density, omega=0.3) == ours.get_jk(response, hermi=0) == "PySCF's"
+    for asked, matrices in zip(symmetric, expected, strict=True):
         assert np.allclose(ours.get_jk(asked), matrices, rtol=0, atol=1e-10)
 
 
-def test_an_scf_on_our_products_has_pyscfs_energy(monkeypatch):
-    monkeypatch.setattr("tnmpcc.chemistry.states.SMALL_BASIS", 0)
-    mf = molecule(charge=1, spin=1).ROHF().density_fit()
+@pytest.mark.parametrize("cart", [False, True])
+def test_an_scf_on_our_integrals_and_products_has_pyscfs_energy(cart, monkeypatch):
+    mf = molecule(basis="cc-pvdz", charge=1, spin=1, cart=cart).ROHF().density_fit()
+    expected = mf.mol.ROHF().density_fit().run(conv_tol=1e-11).e_tot
     fitting = mf.with_df
-    MPCC(mf, stability="skip").get_frozen_mask()
+    monkeypatch.delattr("pyscf.df.incore.cholesky_eri")
+    MPCC(mf).get_frozen_mask()
     assert mf.with_df is fitting
-    assert mf.e_tot == pytest.approx(mf.mol.ROHF().density_fit().run(conv_tol=1e-11).e_tot, abs=1e-9)
+    assert mf.e_tot == pytest.approx(expected, abs=1e-9)
 
 
 def test_linear_dependence():

@@ -19,27 +19,42 @@ BLOCK_BYTES = 32e6
 """About so many bytes of the integrals are read at a time."""
 PIECE_BYTES = 2e6
 """A thread unpacks about so many bytes of them at a time, which stay in its cache."""
+ROUNDING = 1e-14
+"""An eigenvalue of a density that is below this part of the largest is rounding."""
 SAME_DENSITY = 1e-11
 """Orbitals give a density if they miss none of its entries by more than this."""
 
 
 def on_our_products(fitting: Any) -> Any:
-    """Return a copy of `with_df` that answers itself for each density that comes with its orbitals, as PySCF's do.
-
-    A kind of the user's own stays as it is.
-    """
+    """Return a copy of `with_df` that answers itself for real symmetric densities. A user's own kind stays as it is."""
     if type(fitting) is not df.DF or "get_jk" in vars(fitting) or "loop" in vars(fitting):
         return fitting
 
     def get_jk(dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True, *others: Any, **named: Any) -> Any:
         is_plain = with_j and with_k and not named.get("omega", others[1:] and others[1])
         if is_plain and (occupied := _occupied_orbitals(dm)):
-            return tuple(np.reshape(x, dm.shape) for x in coulomb_and_exchange(fitting, occupied))
-        return fitting.get_jk(dm, hermi, with_j, with_k, *others, **named)
+            matrices = coulomb_and_exchange(fitting, occupied)
+        elif is_plain and hermi == 1 and np.isrealobj(dm):
+            matrices = _of_symmetric_densities(fitting, np.reshape(dm, (-1, *np.shape(dm)[-2:])))
+        else:
+            return fitting.get_jk(dm, hermi, with_j, with_k, *others, **named)
+        return tuple(np.reshape(x, np.shape(dm)) for x in matrices)
 
     ours = fitting.copy()
     ours.get_jk = get_jk
     return ours
+
+
+def _of_symmetric_densities(fitting: Any, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two matrices of densities without orbitals, such as a first guess or a response.
+
+    Those have a low rank. Each is the difference of two densities whose orbitals are its own eigenvectors.
+    """
+    values, vectors = np.linalg.eigh(densities)
+    values[abs(values) < ROUNDING * abs(values).max(axis=1, keepdims=True)] = 0.0
+    factors = density_factors(vectors, values) + density_factors(vectors, -values)
+    coulomb, exchange = (np.split(x, 2) for x in coulomb_and_exchange(fitting, factors))
+    return coulomb[0] - coulomb[1], exchange[0] - exchange[1]
 
 
 def density_factors(orbitals: np.ndarray, occupations: np.ndarray) -> list[np.ndarray]:

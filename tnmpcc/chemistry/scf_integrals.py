@@ -1,6 +1,7 @@
-"""The fitted integrals of an SCF, where they do not fit in memory.
+"""The fitted integrals of an SCF, which we compute sooner than PySCF does.
 
-PySCF would write them to a named file, which stays if the process is killed. Ours has no name.
+Where they do not fit in memory, PySCF would write them to a named file, which stays if the process is killed. Ours has
+no name.
 """
 
 from __future__ import annotations
@@ -78,16 +79,31 @@ def check_auxiliary(mf: Any) -> None:
 
 
 def prepare(mf: Any) -> None:
-    """Compute the integrals of a mean field now, if they are to go to disk and are of PySCF's plain kind."""
+    """Compute a mean field's integrals now, if they are to go to disk or its SCF is yet to run.
+
+    A fit of the user's own kind, or with a named file, is left to PySCF.
+    """
     for solver in mf, getattr(mf, "_scf", mf):  # a second-order solver may have a fit of its own
-        if (sizes := file_sizes(solver)) and type(solver.with_df) is df.DF:
+        fitting: Any = getattr(solver, "with_df", None)
+        if type(fitting) is not df.DF or fitting._cderi is not None or isinstance(fitting._cderi_to_save, str):
+            continue
+        if sizes := file_sizes(solver):
             with scratch.room_for(WHAT, sizes):
-                _write(solver.with_df)
+                _write(fitting)
+        elif mf.mo_coeff is None:
+            _compute(fitting)
 
 
 def _auxiliary(fitting: Any) -> Any:
     auxbasis = fitting.auxbasis or default_auxbasis(fitting.mol, for_correlation=False)
     return fitting_molecule(fitting.mol, auxbasis, lambda message: None)
+
+
+def _compute(fitting: Any) -> None:
+    """Give a fit its integrals in memory. The metric is applied in place, so they are never held twice."""
+    auxmol = _auxiliary(fitting)
+    fitting._cderi = Metric(auxmol).fit(df.incore.aux_e2(fitting.mol, auxmol, aosym="s2ij").T)
+    fitting.auxmol = auxmol
 
 
 def _write(fitting: Any) -> None:

@@ -31,8 +31,6 @@ MAX_CYCLE = 100
 """The tighter tolerance may take this many cycles."""
 STALLED_GRADIENT = 1e-5
 """An SCF that cannot reach `CONV_TOL` counts as converged below this orbital gradient, as it would in PySCF."""
-LEAST_FOR_OUR_PRODUCTS = 100
-"""With no more basis functions than this, PySCF builds the Coulomb and exchange matrices as fast as we do."""
 MOST_DESCENTS = 8
 """The search follows at most so many instabilities, one after the other."""
 SAME_ENERGY = 1e-6
@@ -156,14 +154,12 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        is_fitted = getattr(mf, "with_df", None) and mf.mol.nao > LEAST_FOR_OUR_PRODUCTS
-        faster = {"with_df": on_our_products(mf.with_df)} if is_fitted else {}
-        with lib.temporary_env(mf, **self._settings, **faster):
+        with lib.temporary_env(mf, **self._settings, **_faster(mf)):
             mf.kernel(dm0=density)
         return State(mf) if mf.converged else self._by_newton(mf, mf.mo_coeff)
 
     def _by_newton(self, mf: Any, orbitals: Any) -> State:
-        solver = mf.copy().newton().set(**self._settings)
+        solver = mf.copy().set(**_faster(mf)).newton().set(**self._settings)
         solver.kernel(orbitals, mf.mo_occ)
         if "conv_tol" in self._settings and not solver.converged:
             solver.converged = np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < STALLED_GRADIENT
@@ -184,7 +180,7 @@ class StateSearch:
         if not self._is_looked_into():
             return first
         if self.stability == "check":
-            if lower_orbitals(without_symmetry(self.mf)) is not None:
+            if lower_orbitals(self._free_copy()) is not None:
                 self.warn(
                     f"the {self._name} solution at {first.energy:.6f} Eh is unstable: a lower one exists. "
                     'Pass stability="follow" (--stability follow) to go on to it.'
@@ -205,6 +201,11 @@ class StateSearch:
         self._remark_on(best, found)
         return best
 
+    def _free_copy(self) -> Any:
+        """Return a copy of the mean field in which to look for a lower solution."""
+        free = without_symmetry(self.mf)
+        return free.set(**_faster(free))
+
     def _is_looked_into(self) -> bool:
         """Return whether to look for a lower solution.
 
@@ -221,7 +222,7 @@ class StateSearch:
 
         Newton's method finds them: DIIS might climb back.
         """
-        free = without_symmetry(self.mf)
+        free = self._free_copy()
         for _ in range(MOST_DESCENTS):
             orbitals = lower_orbitals(free)
             if orbitals is None:
@@ -287,6 +288,11 @@ class StateSearch:
                 f"a lower {self._name} solution, at {lowest.energy:.6f} Eh, was passed over as a worse start for "
                 'coupled cluster. stability="follow" (--stability follow) takes it.'
             )
+
+
+def _faster(mf: Any) -> dict[str, Any]:
+    """Return the attributes with which a mean field builds its Coulomb and exchange matrices on our products."""
+    return {"with_df": on_our_products(mf.with_df)} if getattr(mf, "with_df", None) else {}
 
 
 def _has_jumped(last: State, new: State) -> bool:
