@@ -12,7 +12,7 @@ from harness import pages
 from harness.molecules import from_file, solved
 from harness.processes import in_fresh_process
 from harness.reactions import KCAL
-from harness.results import Session, stored
+from harness.results import CACHE, Session, stored
 
 import tnmpcc
 
@@ -26,7 +26,8 @@ def measure(folder, name):
     device = "cuda" if shutil.which("nvidia-smi") else None
     memory = 40_000 if device else 14_000
     mf = solved(from_file(folder / f"{name}.xyz", "cc-pvtz", memory), f"{name}-cc-pvtz")
-    solver = tnmpcc.Tiled(mf, auxbasis=AUXBASIS, device=device).set_frozen().run()
+    chkfile = CACHE / f"{name}-cc-pvtz.h5"  # A run of hours goes on from here.
+    solver = tnmpcc.Tiled(mf, auxbasis=AUXBASIS, device=device, chkfile=chkfile).set_frozen().run()
     assert solver.converged
     (known,) = (x for x in json.loads((folder / "reference.json").read_text()) if x["file"] == f"{name}.xyz")
     return {
@@ -35,7 +36,6 @@ def measure(folder, name):
         "estimate": KCAL * solver.error,
         "published": {peer: known["published"][peer]["error"] for peer in PEERS},
         "device": device,
-        "timings": solver.timings,
     }
 
 
