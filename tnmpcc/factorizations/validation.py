@@ -78,7 +78,7 @@ def judged(
 
 
 def energy_error(name: str, fit_error: float, mol: Any) -> float:
-    """Estimate what uncorrected factors of ov or vv leave in the energy, in Eh, from the runs in the manual."""
+    """Estimate what uncorrected factors of ov or vv leave in the energy, in Eh, from `benchmarks/cp_accuracy.py`."""
     heavy_atoms = max(int((mol.atom_charges() > 2).sum()), 1)
     return heavy_atoms * (4e-4 * fit_error**2 if name == "vv" else 3e-3 * fit_error)
 
