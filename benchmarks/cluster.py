@@ -62,6 +62,15 @@ def table():
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
 
+def summary():
+    found = stored(__file__)
+    one, four = (max(x["added_mb"]) for x in found.values())
+    return (
+        f"Water-6/cc-pVTZ adds {one:.0f} MB to a single Dask worker, and {four:.0f} MB to each of four. "
+        f"{pages.caption(__file__, found.values())}"
+    )
+
+
 if __name__ == "__main__":
     session = Session(__file__, __doc__, ["1", "4"])
     for workers in session.cases:

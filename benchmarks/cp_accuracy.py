@@ -56,41 +56,20 @@ def _error(system, name, exact="df"):
     return (ours["e_corr"] - theirs["e_corr"]) * 1e6 / ours["heavy_atoms"]
 
 
-def tables():
-    unswept = {'`{"vv": CP()}`': "corrected", '`{"vv": CP(exact=False)}`': "uncorrected", '`"cp"`': "all"}
-    first = [
-        [label, *(f"{_error(f'{x}-tz', f'quadrature-{name}', 'quadrature-df'):.2f}" for x in QUADRATURE_SYSTEMS)]
-        for label, name in unswept.items()
-    ]
-    swept = {"0.25X, 1.5X, 1.25X": "0.25-1.5-1.25", "the paper's ranks": "paper"}
-    second = [[label, *(f"{_error(x, name):.1f}" for x in SYSTEMS)] for label, name in swept.items()]
-    parts = (
-        pages.table(["default ranks, in cc-pVTZ", *QUADRATURE_SYSTEMS], first),
-        pages.table(["with five sweeps", *(pages.label(*x) for x in SYSTEMS.values())], second),
-        pages.caption(__file__, ({"commit": x["commit"]} for x in stored(__file__).values())),
-    )
-    return "\n\n".join(parts)
+def table():
+    rows = []
+    for label, name in ('`{"vv": CP()}`', "corrected"), ('`{"vv": CP(exact=False)}`', "uncorrected"), ('`"cp"`', "all"):
+        errors = (_error(f"{x}-tz", f"quadrature-{name}", "quadrature-df") for x in QUADRATURE_SYSTEMS)
+        rows.append([label, *(f"{error:.2f}" for error in errors)])
+    header = "µEh per heavy atom, cc-pVTZ", *QUADRATURE_SYSTEMS
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, [])}"
 
 
-def errors():
-    """Each run against the fit error of the block that it varies."""
-    figure, found = pages.figure(3.6), stored(__file__)
-    ticks = {"ov": [0.001, 0.003, 0.01, 0.03, 0.1], "vv": [0.04, 0.1, 0.2, 0.4]}
-    styles = (pages.BLUE, "o"), (pages.ORANGE, "s"), (pages.GREEN, "^")
-    for axes, (block, names) in zip(figure.subplots(1, 2, sharey=True), VARIED.items(), strict=True):
-        for system, (colour, marker) in zip(SYSTEMS, styles, strict=True):
-            points = sorted((found[f"{system}_{x}"]["fits"][block]["error"], abs(_error(system, x))) for x in names)
-            axes.loglog(*zip(*points, strict=True), marker=marker, color=colour, label=pages.label(*SYSTEMS[system]))
-        axes.set(title=f"the rank of {block} varies", xlabel=f"relative error of the fit of J_{block}")
-        axes.grid(color="0.9")
-        pages.plain_ticks(axes.xaxis, ticks[block])
-        pages.plain_ticks(axes.yaxis, [0.1, 1, 10, 100, 1000])
-    figure.axes[0].set(ylabel="error in the energy / µEh\nper non-hydrogen atom")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    return figure
+def by_rank():
+    """Return the errors of all ranks that were tried with sweeps, from which the default ranks were chosen."""
+    rows = [[name, *(f"{_error(x, name):.1f}" for x in SYSTEMS)] for name in FACTORS]
+    return pages.table(["ranks", *SYSTEMS], rows)
 
-
-PICTURES = {"cp_accuracy.png": errors}
 
 if __name__ == "__main__":
     session = Session(__file__, __doc__, [*SYSTEMS, *QUADRATURE_SYSTEMS])
@@ -98,4 +77,4 @@ if __name__ == "__main__":
         for name, factors in (FACTORS if case in SYSTEMS else ON_A_QUADRATURE).items():
             key = f"{case}_{name}" if case in SYSTEMS else f"{case}-tz_quadrature-{name}"
             session.ensure(key, measure, SYSTEMS.get(case, (case, "cc-pvtz")), factors)
-    print(tables())
+    print(table(), by_rank(), sep="\n\n")

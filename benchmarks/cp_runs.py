@@ -15,8 +15,7 @@ from harness.timing import in_turn, timed
 import tnmpcc
 
 FACTORS = {"DF": "df", "CP": {"vv": tnmpcc.CP()}}
-CAPS = {"water-8": 1500, "water-12": 4000, "water-16": 6000}
-SIDES = {"water-8": ["DF", "CP"], "water-12": ["DF", "CP"], "water-16": ["CP"]}
+CAPS = {"water-8": 1500}
 
 
 def temporary_megabytes():
@@ -46,7 +45,7 @@ def run(name, factors):
 
 
 def measure(name):
-    return {"sides": in_turn({factors: partial(in_fresh_process, run, name, factors) for factors in SIDES[name]})}
+    return {"sides": in_turn({factors: partial(in_fresh_process, run, name, factors) for factors in FACTORS})}
 
 
 def table():
@@ -54,7 +53,6 @@ def table():
     rows = [
         [
             f"{name}, {factors.replace('CP', 'vv in CP')}",
-            CAPS[name],
             *(f"{x[key]:.0f}" for key in ("seconds", "peak_mb", "disk_mb")),
             f"{x['e_corr']:.8f}",
         ]
@@ -62,7 +60,7 @@ def table():
         if name in found
         for factors, x in found[name]["sides"].items()
     ]
-    header = "cc-pVTZ, one water as the fragment", "cap / MB", "seconds", "peak / MB", "disk / MB", "E_corr / Eh"
+    header = "cc-pVTZ, one water as the fragment", "seconds", "peak / MB", "disk / MB", "E_corr / Eh"
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
 

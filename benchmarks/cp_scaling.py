@@ -101,23 +101,6 @@ def table():
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, stored(__file__).values())}"
 
 
-def growth():
-    figure = pages.figure(3.6)
-    panels = ("seconds", "time / s", 1), ("bytes", "memory / GB", 1e9)
-    styles = (pages.GREY, "o"), (pages.BLUE, "s"), (pages.ORANGE, "^")
-    for axes, (key, label, unit) in zip(figure.subplots(1, 2), panels, strict=True):
-        for (name, curve), (colour, marker) in zip(_curves().items(), styles, strict=True):
-            axes.loglog(WATERS, np.divide(curve[key], unit), marker=marker, color=colour, label=name)
-        axes.set(xlabel="waters, in cc-pVTZ", ylabel=label)
-        axes.grid(color="0.9")
-        pages.plain_ticks(axes.xaxis, WATERS)
-        pages.plain_ticks(axes.yaxis, [0.1, 1, 10])
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    return figure
-
-
-PICTURES = {"cp_scaling.png": growth}
-
 if __name__ == "__main__":
     session = Session(__file__, __doc__, list(map(str, WATERS)))
     for waters in map(int, session.cases):

@@ -7,7 +7,6 @@ The geometry is that of the STC set, which is not part of this project.
 import numpy as np
 from harness import kernels, pages
 from harness.molecules import from_file, solved
-from harness.pages import rounded
 from harness.processes import in_fresh_process
 from harness.results import Session, stored
 from harness.timing import gemm_rate, timed
@@ -71,23 +70,16 @@ def large_steps(folder):
 CASES = {"gpu": on_gpu, "steps": large_steps, "cores": on_cores}
 
 
-def table():
+def summary():
     found = stored(__file__)
     gpu, steps, cores = (found[case] for case in CASES)
-    rows = []
-    for name, run in (steps["device"], gpu), ("all cores", cores):
-        rows.append([name, *(rounded(x) for x in (run["timings"]["mp2"], run["timings"]["tiles"], run["seconds"]))])
-    difference = abs(gpu["e_corr"] + gpu["e_t"] - cores["e_corr"] - cores["e_t"])
     flops, seconds = (sum(step[key] for step in steps["large"]) for key in ("flops", "seconds"))
-    slowest = min(step["flops"] / step["seconds"] for step in steps["large"])
-    text = (
-        f"The GPU is {cores['seconds'] / gpu['seconds']:.1f} times as fast, and the two energies with (T) differ by "
-        f"{difference:.0e} Eh. Each side ran once. In a local fragment with (T), the {len(steps['large'])} largest "
-        f"steps have {flops / steps['flops']:.0%} of the flops. They run at {flops / seconds / steps['gemm']:.0%} of "
-        f"the device's gemm of {steps['gemm'] / 1e12:.0f} TFLOP/s, and the slowest at {slowest / steps['gemm']:.0%}."
+    return (
+        f"The loose tiles of melatonin in cc-pVTZ take {gpu['seconds']:.0f} s on an {steps['device']}, and "
+        f"{cores['seconds']:.0f} s on that machine's cores. A fragment's largest steps run there at "
+        f"{flops / seconds / steps['gemm']:.0%} of the rate of one large matrix product. "
+        f"{pages.caption(__file__, found.values(), ' FOLDER')}"
     )
-    header = "", "MP2 and densities / s", "17 tiles / s", "whole run / s"
-    return "\n\n".join([pages.table(header, rows), text, pages.caption(__file__, found.values(), " FOLDER")])
 
 
 if __name__ == "__main__":
@@ -95,4 +87,4 @@ if __name__ == "__main__":
     for case in session.cases:
         session.ensure(case, CASES[case], session.folder)
     if set(stored(__file__)) == set(CASES):
-        print(table())
+        print(summary())

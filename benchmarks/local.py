@@ -91,6 +91,17 @@ def table():
     return "\n\n".join([*parts, _caption(reactions.LOCAL)])
 
 
+def summary():
+    def error(name):
+        return methods.cells(stored(__file__), reactions.LOCAL, name)[0]
+
+    return (
+        f"On the same reactions, one local fragment with (T) is {error('MPCC(T), 3 atoms, 1e-4')} off with three heavy "
+        f"atoms, and {error('MPCC(T), 4 atoms, 1e-4')} with four. Cutting those four out as a molecule gives "
+        f"{error('cut-out CCSD(T), 4 atoms')}. {_caption(reactions.LOCAL)}"
+    )
+
+
 def each_reaction():
     names = ["DF-MP2", "cut-out CCSD, 4 atoms", *(f"MPCC, {x}" for x in sorted(OURS) if OURS[x][2] is LOCAL)]
     errors = np.transpose([methods.errors_and_times(stored(__file__), reactions.LOCAL, x)[0] for x in names])

@@ -61,6 +61,17 @@ def table():
     return f"{pages.table([f'against {REFERENCE}', *header], rows)}\n\n{caption}"
 
 
+def summary():
+    def means(method):
+        return " and ".join(f"{np.mean(errors(collection, method)):.3f}" for collection in SETS)
+
+    return (
+        f"On the radicals of RSE43 and the ions of G21IP in cc-pVDZ, the default fragment is {means('MPCC, 1e-4')} "
+        f"from DF-UCCSD, and FNO-UCCSD {means('FNO-UCCSD, 1e-4')}. "
+        f"{pages.caption(__file__, stored(__file__).values(), ' FOLDER')}"
+    )
+
+
 if __name__ == "__main__":
     session = Session(__file__, __doc__, SETS, "holds RSE43/ and G21IP/, each with xyz files and reference.json")
     for collection in session.cases:

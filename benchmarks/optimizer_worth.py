@@ -90,6 +90,15 @@ def table():
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
 
 
+def summary():
+    found = stored(__file__).values()
+    gains = sorted(x["sides"]["opt_einsum"]["seconds"] / x["sides"]["ours"]["seconds"] for x in found)
+    return (
+        f"The stages of water-4 run {rounded(gains[0])} to {rounded(gains[-1])} times as fast as the same equations do "
+        f"term by term in opt_einsum. {pages.caption(__file__, found)}"
+    )
+
+
 if __name__ == "__main__":
     session = Session(__file__, __doc__, REPORTED)
     for stage in session.cases:

@@ -4,25 +4,11 @@ import argparse
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
-from harness import pages
-from harness.results import BENCHMARKS, CACHE, stored
+from harness.results import BENCHMARKS, CACHE
 from paper import plots, runs, scope, tables
 from paper.findings import Findings
-
-
-def _on_stored_results(show):
-    return show(Findings(BENCHMARKS / "results", scope.FULL))
-
-
-def caption():
-    return pages.caption(__file__, ({"commit": x["commit"]} for x in stored(__file__).values()))
-
-
-convergence, omega, sizes, dissociation, solvation = (partial(_on_stored_results, table) for table in tables.TABLES)
-PICTURES = {f"paper_{plot.__name__}.png": partial(_on_stored_results, plot) for plot in plots.PLOTS}
 
 
 def run_all(directory, work, jobs):

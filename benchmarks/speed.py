@@ -20,28 +20,19 @@ class Case(NamedTuple):
     basis: str
     max_memory: int
     peer: str
-    settings: tuple[str, ...] = ("all atoms",)
+    settings: tuple[str, ...] = ("valence",)
 
 
-LOCAL = "three carbons, local, with (T)"
 SETTINGS = {
-    "all atoms": {"fragment": AVAS()},
+    "valence": {"fragment": AVAS()},
     "all orbitals": {"fragment": AVAS(natural=0)},
-    "all atoms, `natural=1e-4`": {"fragment": AVAS(natural=1e-4)},
-    "one water": {"fragment": AVAS([0, 1, 2])},
     "one methyl group": {"fragment": AVAS([0], bonds=0)},
-    LOCAL: {"fragment": AVAS([0, 4, 7], bonds=0, natural=1e-4), "energy": "local", "domain": 1e-6},
 }
 CASES = {
-    "water-6-dz": Case("water-6", "cc-pvdz", 4000, "DF-CCSD", ("all atoms", "all orbitals")),
+    "water-6-dz": Case("water-6", "cc-pvdz", 4000, "DF-CCSD", ("valence", "all orbitals")),
     "water-6-tz": Case("water-6", "cc-pvtz", 3000, "DF-MP2"),
-    "water-20-dz": Case("water-20", "cc-pvdz", 6000, "DF-MP2", ("one water",)),
-    "alkane-20-dz": Case("alkane-20", "cc-pvdz", 6000, "DF-MP2", (LOCAL,)),
     "alkane-16-dz": Case("alkane-16", "cc-pvdz", 6000, "DF-MP2", ("one methyl group",)),
-    "alkane-6-dz": Case("alkane-6", "cc-pvdz", 4000, "DF-MP2"),
-    "water-2-adz": Case("water-2", "aug-cc-pvdz", 4000, "FNO-CCSD", ("all atoms, `natural=1e-4`",)),
 }
-HEADLINES = list(CASES.values())[:4]
 SAME_ENERGY = 2e-5
 """Between peers, whose SCF, fit and stopping rule differ a little."""
 LONG_PROBE = 6.0
@@ -57,7 +48,7 @@ def run_mpcc(name, setting):
     case = CASES[name]
     mf = mean_field(case.molecule, case.basis, cap(case, setting))
     held, mpcc = lib.current_memory()[0], MPCC(mf, **SETTINGS[setting])
-    seconds, _ = timed(lambda: (mpcc.run(), setting == LOCAL and mpcc.ccsd_t()))
+    seconds, _ = timed(mpcc.run)
     assert mpcc.converged
     stages = mpcc.profile().to_dict()
     result = {
@@ -94,63 +85,17 @@ def _results():
         yield from ((case, x, sides[f"MPCC ({x})"], theirs) for x in case.settings if f"MPCC ({x})" in sides)
 
 
-def _against(case, ours, theirs):
-    peer, ratio = f"{theirs[0][0].split(' (')[0]}'s {case.peer}", ours["seconds"] / theirs[0][1]["seconds"]
-    return (
-        f"{rounded(1 / ratio)} times faster than {peer}" if ratio < 1 else f"{rounded(ratio)} times the time of {peer}"
-    )
-
-
-def headlines():
-    rows = [
-        [
-            pages.label(case.molecule, case.basis),
-            setting,
-            f"{ours['seconds']:.0f} s",
-            _against(case, ours, theirs),
-            f"{ours['peak_mb'] / 1000:.1f} GB",
-        ]
-        for case, setting, ours, theirs in _results()
-        if case in HEADLINES and setting == case.settings[0]
-    ]
-    return pages.table(["molecule", "fragment", "time", "against the fastest peer", "peak memory"], rows)
-
-
 def table():
-    times, details = [], []
+    rows = []
     for case, setting, ours, theirs in _results():
         name = f"{pages.label(case.molecule, case.basis)}, {setting}"
-        listed = "<br>".join(f"{peer} {rounded(side['seconds'])}" for peer, side in theirs)
         ratio = ours["seconds"] / theirs[0][1]["seconds"]
-        times.append([name, rounded(ours["seconds"]), case.peer, listed, rounded(ratio)])
-        memory = cap(case, setting), f"{ours['peak_mb']:.0f} ({ours['predicted_mb']:.0f})"
-        details.append([name, ours["cycles"], *memory, f"{ours['of_gemm']:.0%}"])
-    parts = (
-        pages.table(["molecule, fragment", "MPCC / s", "peers' method", "peers / s", "MPCC / fastest"], times),
-        pages.table(["molecule, fragment", "downfoldings", "cap / MB", "peak (predicted) / MB", "of gemm"], details),
-        pages.caption(__file__, stored(__file__).values()),
-    )
-    return "\n\n".join(parts)
+        rows.append(
+            [name, rounded(ours["seconds"]), f"{ours['peak_mb'] / 1000:.1f}", f"{rounded(ratio)} of {case.peer}"]
+        )
+    header = "molecule, fragment", "seconds", "GB", "time over the fastest peer's"
+    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, stored(__file__).values())}"
 
-
-def shares():
-    figure, runs = pages.figure(4.4), [(case, ours) for case, x, ours, _ in _results() if x == case.settings[0]]
-    axes = figure.add_subplot(xlabel="share of the run's time / %", xlim=(0, 100))
-    names = [f"{pages.label(case.molecule, case.basis)}\n{ours['seconds']:.0f} s" for case, ours in runs]
-    done, colours = np.zeros(len(runs)), (f"C{n}" for n in range(10) if n != 7)  # grey is for the rest
-    around = "planning", "integrals", "natural_orbitals", "domain"
-    for part in *around, "environment", "downfolding", "bath", "energy", "triples":
-        source = "timings" if part in around else "stage_seconds"
-        parts = [100 * x[source].get(part, 0) / x["seconds"] for _, x in runs]
-        axes.barh(names, parts, left=done, label=part.replace("_", " "), color=next(colours))
-        done += parts
-    axes.barh(names, 100 - done, left=done, color="0.8", label="the rest")
-    axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    return figure
-
-
-PICTURES = {"speed.png": shares}
 
 if __name__ == "__main__":
     session = Session(__file__, __doc__, CASES)

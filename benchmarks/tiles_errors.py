@@ -81,16 +81,13 @@ def sites():
 
 def estimates():
     rows = []
-    for accuracy in SETTINGS:
-        for half, cases in HALVES.items():
-            rows.append([f"{accuracy}, {half}"])
-            for error, estimate in totals_and_differences(cases, accuracy):
-                rows[-1] += [
-                    f"{(estimate >= error).sum()} of {len(error)}",
-                    f"{np.median(estimate) / error.mean():.1f}",
-                ]
+    for half, cases in HALVES.items():
+        rows.append([f"cases {half}"])
+        for error, estimate in totals_and_differences(cases, "normal"):
+            covered = f"{(estimate >= error).sum()} of {len(error)}"
+            rows[-1] += [covered, f"{np.median(estimate) / error.mean():.1f}"]
     ratio = "median over mean error"
-    return pages.table(["", "totals: covered", ratio, "differences: covered", ratio], rows)
+    return pages.table(["`error` at normal", "covers totals", ratio, "covers differences", ratio], rows)
 
 
 if __name__ == "__main__":

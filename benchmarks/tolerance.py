@@ -33,18 +33,17 @@ def measure(molecule, basis, fragment):
     return result
 
 
-def table():
-    found = stored(__file__)
-    rows = [
-        [pages.label(molecule, basis), fragment, f"{1e9 * (x['default']['e_corr'] - x['tight']['e_corr']):.0f}"]
-        for (molecule, basis, fragment), x in ((case, found[name]) for name, case in CASES.items())
-    ]
-    header = "molecule", "fragment", "error / 10⁻⁹ Eh"
-    return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values())}"
+def summary():
+    found = stored(__file__).values()
+    largest = max(abs(x["default"]["e_corr"] - x["tight"]["e_corr"]) for x in found)
+    return (
+        f"At the default tolerances, {len(found)} runs of `MPCC` end within {largest:.0e} Eh of the tightly converged "
+        f"energy in double precision. {pages.caption(__file__, found)}"
+    )
 
 
 if __name__ == "__main__":
     session = Session(__file__, __doc__, CASES)
     for name in session.cases:
         session.ensure(name, measure, *CASES[name])
-    print(table())
+    print(summary())

@@ -50,7 +50,7 @@ def measure_orders(case):
 def stages():
     found = [stored(__file__)[rank] for rank in RANKS]
     rows = [[stage, *(f"{round(1e6 * x['errors'][stage], 1) + 0:.1f}" for x in found)] for stage in FACTOR_STAGES]
-    return f"{pages.table([pages.label(MOLECULE, BASIS), *RANKS], rows)}\n\n{pages.caption(__file__, found)}"
+    return pages.table([f"µEh, {pages.label(MOLECULE, BASIS)}", *RANKS], rows)
 
 
 def second_order():

@@ -12,7 +12,7 @@ from pyscf.data.elements import chemcore
 
 import tnmpcc
 
-from . import kernels, peers
+from . import kernels, pages, peers
 from .pages import rounded
 from .processes import in_fresh_process
 from .reactions import KCAL
@@ -30,6 +30,12 @@ def mpcc(mf, fragment, triples=(), **options):
     yield (plain := {"seconds": seconds, "e_corr": solver.e_corr})
     for natural in triples:
         yield _with_triples(plain, partial(solver.ccsd_t, natural=natural))
+
+
+def tiles(mf, accuracy):
+    seconds, solver = timed(tnmpcc.Tiled(mf, accuracy=accuracy).set_frozen().run)
+    assert solver.converged
+    return {"seconds": seconds, "e_corr": solver.e_corr, "e_t": solver.ccsd_t()}
 
 
 def _with_triples(run, triples):
@@ -89,3 +95,20 @@ def cells(results, cases, method):
     """The mean and the largest absolute error, and the mean time."""
     errors, seconds = errors_and_times(results, cases, method)
     return f"{np.abs(errors).mean():.3f}", f"{np.abs(errors).max():.3f}", rounded(seconds.mean())
+
+
+def picture(results, cases, labels):
+    """Return the mean error of some methods against their mean time. Ours are blue, and the peers' orange."""
+    figure = pages.figure(3.8)
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds for a reaction", ylabel="error / kcal/mol")
+    for name, label in labels.items():
+        error, seconds = np.abs(errors_and_times(results, cases, name)).mean(axis=1)
+        colour = pages.BLUE if name.startswith(("MPCC", "tiles")) else pages.ORANGE
+        axes.plot(seconds, error, "o", color=colour, markersize=8)
+        side = {"xytext": (8, 0), "ha": "left"} if "(T)" in name or seconds < 30 else {"xytext": (-8, 0), "ha": "right"}
+        axes.annotate(label, (seconds, error), textcoords="offset points", va="center", color=colour, **side)
+    axes.grid(color="0.9")
+    pages.plain_ticks(axes.xaxis, [1, 10, 100, 1000])
+    pages.plain_ticks(axes.yaxis, [0.01, 0.1, 1])
+    axes.set_ylim(0.01, 2)
+    return figure

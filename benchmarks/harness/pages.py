@@ -1,5 +1,6 @@
 """Tables, captions and pictures for the manual."""
 
+import sys
 from pathlib import Path
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
@@ -12,20 +13,14 @@ def table(header, rows):
 
 
 def caption(script, results, arguments=""):
-    """The command, machine and commit of some results, and the kernels of each side that has recorded them."""
+    """Return the command and the machines of some results. Their commits and BLAS kernels stay in their files."""
     results = list(results)
-    machines, commits = (list(dict.fromkeys(x[key] for x in results if key in x)) for key in ("hardware", "commit"))
-    where = f" on {' and '.join(machines)}," if machines else ""
-    text = f"From `python benchmarks/{Path(script).name}{arguments}`{where} at commit {', '.join(commits)}."
-    sides = [(name.split(" (")[0], side) for x in results for name, side in x.get("sides", {}).items()]
-    rates = {}
-    for name, side in (entry for entry in sides if "kernel" in entry[1]):
-        rates[name, side["kernel"]] = max(rates.get((name, side["kernel"]), 0), side["gemm"])
-    if rates:
-        listed = (f"{name} {rate / 1e9:.0f} ({kernel})" for (name, kernel), rate in rates.items())
-        text += f" Matrix products in GFLOP/s, with the BLAS kernels: {', '.join(listed)}."
-    if unsteady := dict.fromkeys(name for name, side in sides if side.get("steady") is False):
-        text += f" Some times of {' and '.join(unsteady)} are from a slow spell of the machine."
+    machines = dict.fromkeys(x["hardware"] for x in results if "hardware" in x)
+    where = f" on {'; '.join(machines)}" if machines else ""
+    text = f"`python benchmarks/{Path(script).name}{arguments}`{where}."
+    sides = (side for x in results for side in x.get("sides", {}).values())
+    if any(side.get("steady") is False for side in sides):
+        print(f"{Path(script).name} has times from a slow spell of the machine. Measure it again.", file=sys.stderr)
     return text
 
 

@@ -44,13 +44,13 @@ def test_a_moment_of_slowness_is_no_spell(harness):
 
 
 @pytest.mark.parametrize("runs", [[40] * 4, [400] * 2])
-def test_a_spell_that_does_not_end_is_marked_in_the_caption(harness, runs):
+def test_a_spell_that_does_not_end_is_reported(harness, runs, capsys):
     probes = iter([100, *[50] * 7])
     found = harness("timing").Clock(probes.__next__).in_turn(sides([], peer=runs))
     assert found["peer"]["runs"] == runs
     caption = harness("pages").caption("x.py", [{"sides": found, "commit": "abc1234", "hardware": "a machine"}])
-    assert "on a machine, at commit abc1234" in caption
-    assert "times of peer are from a slow spell" in caption
+    assert caption == "`python benchmarks/x.py` on a machine."
+    assert "slow spell" in capsys.readouterr().err
 
 
 def test_an_energy_that_changes_between_runs_is_an_error(harness):
