@@ -15,31 +15,33 @@ theme:
 
 nav:
   - Overview: index.md
-  - Using it:
+  - Guide:
+      - install.md
+      - choosing.md
       - energies.md
-      - quickstart.md
-      - terms.md
-      - accuracy.md
-      - reaction.md
       - tiles.md
       - open-shells.md
       - derivatives.md
-      - command-line.md
-      - inputs.md
-      - factors.md
       - long-runs.md
-      - cluster.md
+      - warnings.md
       - examples.md
-      - changelog.md
-  - The method:
+  - For method developers:
       - theory.md
+      - factors.md
       - equations.md
-      - performance.md
-      - paper.md
-  - Developing:
       - workbench.md
       - architecture.md
+      - contributing.md
+  - Reference:
+      - options.md
+      - inputs.md
+      - formats.md
       - api.md
+      - terms.md
+      - changelog.md
+  - Measurements:
+      - measured.md
+      - paper.md
 
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables, {toc: {permalink: true, toc_depth: 3}}]
 

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     readme = readme.replace("](docs/", "](").replace("[CITATION.cff](CITATION.cff)", "`CITATION.cff`")
-    readme = readme.replace("](CHANGELOG.md)", "](changelog.md)")
+    readme = readme.replace("](CHANGELOG.md)", "](changelog.md)").replace("](examples)", "](examples.md)")
     examples = "# Examples\n\nThese are the scripts in `examples/`.\n"
     for path in sorted(ROOT.glob("examples/*.py")):
         examples += f"\n## {path.stem}\n\n```python\n{path.read_text(encoding='utf-8')}```\n"

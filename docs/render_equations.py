@@ -52,7 +52,7 @@ def page():
     )
     text += section(
         "The local energy",
-        "`energy_matrix`, whose trace is the correlation energy. W projects on a fragment's valence occupied orbitals.",
+        "`energy_matrix`, whose trace is the correlation energy. W is a fragment's weight.",
         [networks.energy_matrix, local.local_share("local_energy", networks.energy_matrix, CLOSED_SHELL.occupied)],
     )
     both = [triples.triples_energy, triples.local_triples_energy]
@@ -60,8 +60,7 @@ def page():
     return text + section(
         "Open shells",
         "In `tnmpcc.networks.unrestricted`, the same names are over spin orbitals. The dressing is as above, but X "
-        "has no factor 2. [Theory](theory.md#open-shells) prints the residuals with antisymmetrized integrals. "
-        "Here are the singles, and the block of opposite spins that is derived from the source of the doubles.",
+        "has no factor 2. Here are the singles, and the opposite-spin block that is derived from the doubles' source.",
         [unrestricted.ccsd_singles, unrestricted.SPIN.blocks(unrestricted.doubles_source)["abab"]],
     )
 

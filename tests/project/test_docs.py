@@ -6,27 +6,74 @@ import json
 import pkgutil
 import re
 import runpy
+import shlex
 
 import pytest
 from molecules import ROOT
 
 import tnmpcc
+from tnmpcc.cli import main
 from tnmpcc.jobs.results import ERRORS_OF_BASES
 from tnmpcc.methods import CCSD
 from tnmpcc.methods.equations import named_equations
 
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-CODE = {path: re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL) for path, text in PAGES.items()}
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+"""This matches a block's language and its code, and its output if that follows it."""
+NUMBER = re.compile(r"-?\d+\.\d+")
 API, EQUATIONS = PAGES[ROOT / "docs" / "api.md"], PAGES[ROOT / "docs" / "equations.md"]
 
 
-@pytest.mark.parametrize("path", [path for path in PAGES if CODE[path]], ids=lambda path: path.name)
+@pytest.mark.parametrize("path", [path for path in PAGES if BLOCK.search(PAGES[path])], ids=lambda path: path.name)
 @pytest.mark.slow
-def test_code_runs(path, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch, capsys):
+    for source in ROOT / "examples", *ROOT.glob("examples/geometries/*"):
+        (tmp_path / source.name).symlink_to(source)
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in CODE[path]:
-        exec(compile(block, path.name, "exec"), namespace)
+    namespace = {"__name__": "__main__"}
+    for language, code, shown in BLOCK.findall(PAGES[path]):
+        if language == "sh":
+            for arguments in re.findall(r"tnmpcc (.*)", code):
+                assert main(shlex.split(arguments)) == 0
+            continue
+        if "import torch" in code:
+            pytest.importorskip("torch")
+        capsys.readouterr()
+        exec(compile(code, path.name, "exec"), namespace)
+        if shown:
+            printed = capsys.readouterr().out
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+            assert numbers(printed) == pytest.approx(numbers(shown), abs=0.011)
+
+
+def numbers(text):
+    return [float(x) for x in NUMBER.findall(text)]
+
+
+def words_beside_code(text):
+    return len(re.sub(r"(?s)```.*?```", "", text).split())
+
+
+def test_the_manual_stays_short():
+    readme, *pages = map(words_beside_code, PAGES.values())
+    assert readme <= 800
+    assert sum(pages) <= 15_000
+
+
+def test_every_option_is_in_the_table_of_options():
+    docstrings = [inspect.getdoc(x) for x in (tnmpcc.MPCC, tnmpcc.Tiled, tnmpcc.energy)]
+    sections = [text.split("Other Parameters:")[1].split("\n\n")[0] for text in docstrings]
+    options = re.findall(r"\n    (\w+) \(", "".join(sections))
+    assert len(options) > 40
+    assert [name for name in options if f"`{name}`" not in PAGES[ROOT / "docs" / "options.md"]] == []
+
+
+def test_the_page_of_warnings_quotes_the_source():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tnmpcc/**/*.py"))
+    messages = re.sub(r'"\s+f?"', "", source)
+    rows = re.findall(r'\n\| (".*?) \|', PAGES[ROOT / "docs" / "warnings.md"])
+    assert rows
+    assert [quote for quote in re.findall(r'"(.*?)"', " ".join(rows)) if quote not in messages] == []
 
 
 def test_the_equations_page_is_current():
@@ -113,8 +160,6 @@ def test_links_lead_somewhere():
             assert (path.parent / target).exists(), f"{path.name} links to {target}"
 
 
-def test_the_readme_has_a_current_report_and_the_command_that_ci_runs(capsys):
-    readme = PAGES[ROOT / "README.md"]
-    exec(CODE[ROOT / "README.md"][-1], {"tnmpcc": tnmpcc})
-    assert f"```text\n{capsys.readouterr().out.strip()}\n```" in readme
-    assert f"```sh\n{(ROOT / '.ci' / 'run').read_text().splitlines()[-1]}\n```" in readme
+def test_the_readme_has_the_command_that_ci_runs():
+    last_line = (ROOT / ".ci" / "run").read_text().splitlines()[-1]
+    assert f"```sh\n{last_line}\n```" in PAGES[ROOT / "README.md"]
