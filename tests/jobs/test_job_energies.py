@@ -165,3 +165,10 @@ def test_a_ghost_makes_no_cavity():
     beside = molecule(f"{HF}; ghost-He 0 0 2.5", {"F": "sto-3g", "H": "sto-3g", "ghost-He": [[0, [1e4, 1.0]]]})
     energies = [mean_field(mol, solvent=80).run().e_tot for mol in (alone, beside)]
     assert energies[1] == pytest.approx(energies[0], abs=1e-6)
+
+
+def test_a_reaction_names_each_elements_basis_once():
+    basis = {"H": "sto-3g", "He": "6-31g"}
+    parts = [molecule(H2, basis), molecule("He 0 0 0", basis)]
+    found = tnmpcc.reaction(parts, molecule(f"{H2}; He 0 0 3", basis))
+    assert "from tiles in H=sto-3g,He=6-31g at the threshold" in " ".join(str(found).split())

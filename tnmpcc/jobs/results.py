@@ -214,17 +214,22 @@ def _molecule_in_words(about: Mapping[str, Any]) -> str:
     return ", ".join(phrases)
 
 
-def _method_in_words(abouts: list[dict[str, Any]]) -> str:
-    def joined(names: Iterable[str]) -> str:
-        return " and ".join(dict.fromkeys(names))
+def _bases_in_words(names: Iterable[str]) -> str:
+    """Join the species' bases. One that another species already names for an element is left out."""
+    distinct = list(dict.fromkeys(names))
+    by_element = ",".join(distinct) + ","
+    return " and ".join(name for name in distinct if f"={name}," not in by_element)
 
+
+def _method_in_words(abouts: list[dict[str, Any]]) -> str:
     phrases = ["a frozen core" if any(about["frozen"] for about in abouts) else "no frozen core"]
     phrases += dict.fromkeys(f"the ECP {core['name']} on {x}" for about in abouts for x, core in about["ecp"].items())
     phrases += hamiltonian_in_words(abouts[0])
-    basis = joined(about["basis"] for about in abouts)
+    basis = _bases_in_words(about["basis"] for about in abouts)
     text = f"CCSD(T) from tiles in {basis} at the threshold {abouts[0]['natural']:g}, with {', '.join(phrases)}."
     if abouts[0]["limit"]:
-        text += f" HF and MP2 are extrapolated from {joined(name for about in abouts for name in about['limit'])}."
+        larger = _bases_in_words(name for about in abouts for name in about["limit"])
+        text += f" HF and MP2 are extrapolated from {larger}."
     return text
 
 
