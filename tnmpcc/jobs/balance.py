@@ -109,5 +109,6 @@ def _check_sites(terms: Sequence[Term]) -> None:
         found = "; ".join(f"{x.name} has {named(x.mol, x.site) or 'none'}" for _, x in terms)
         raise InputError(
             f"the species differ in their sites: those of the products have {_in_words(surplus)} than those of the "
-            f"reactants. Name every atom whose bonds change. With their hydrogens, {found}."
+            f"reactants. Name every atom whose bonds change. These atoms are in the sites, by number and element: "
+            f"{found}."
         )
