@@ -122,13 +122,16 @@ def test_the_command_gives_one_message(directory, prelude, message, tmp_path):
     assert all(part in line for part in (str(tmp_path), "PYSCF_TMPDIR", message, " MB"))
 
 
-def test_the_scfs_integrals_on_disk_have_no_name_and_give_the_same_energy(scratch):
+def test_the_scfs_integrals_on_disk_have_no_name_and_give_the_same_energy(scratch, monkeypatch):
+    monkeypatch.setattr("tnmpcc.chemistry.scf_integrals.BLOCK_BYTES", 50_000)
     mf = molecule(basis="cc-pvdz").RHF().density_fit().set(chkfile=None, _chkfile=None)
     mf.with_df.max_memory = 0
     cc = MPCC(mf, []).run()
     assert isinstance(mf.with_df._cderi, h5py.File)
     assert not list(scratch.iterdir())
-    assert cc.e_hf == pytest.approx(solved(mf.mol).e_tot, abs=1e-10)
+    in_memory = solved(mf.mol)
+    assert cc.e_hf == pytest.approx(in_memory.e_tot, abs=1e-10)
+    assert mf.nuc_grad_method().kernel() == pytest.approx(in_memory.nuc_grad_method().kernel(), abs=1e-6)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def move_to_disk(mf: Any, max_bytes: float) -> None:
     fitting: Any = getattr(mf, "with_df", None)
     if type(fitting) is df.DF and isinstance(fitting._cderi, np.ndarray) and fitting._cderi.nbytes > max_bytes:
         with scratch.room_for(WHAT, [fitting._cderi.nbytes]):
-            fitting._cderi = _nameless_file([fitting._cderi])
+            fitting._cderi = _nameless_file(fitting.mol, [fitting._cderi])
 
 
 def _fitted_bytes(fitting: Any) -> int:
@@ -108,17 +108,24 @@ def _compute(fitting: Any) -> None:
 
 def _write(fitting: Any) -> None:
     auxmol = _auxiliary(fitting)
-    fitting._cderi = _nameless_file(_fitted_columns(fitting.mol, auxmol))
+    fitting._cderi = _nameless_file(fitting.mol, _fitted_columns(fitting.mol, auxmol))
     fitting.auxmol = auxmol
 
 
-def _nameless_file(columns: Iterable[np.ndarray]) -> h5py.File:
-    """Return a file in PySCF's layout, which has a dataset J[Q, pair] for each range of pairs of basis functions."""
+def _nameless_file(mol: Any, columns: Iterable[np.ndarray]) -> h5py.File:
+    """Return a file with J[Q, pair] for PySCF, from its blocks for one range of pairs of basis functions after another.
+
+    The blocks go into one dataset. With one for each, the time to read a few rows would grow with the file's size.
+    """
+    pairs = int(mol.nao) * (int(mol.nao) + 1) // 2
     with tempfile.NamedTemporaryFile(dir=scratch.directory()) as named:
         file = h5py.File(named.name, "w")  # It stays open when the name is removed.
     try:
-        for number, block in enumerate(columns):
-            file[f"j3c/{number}"] = block
+        start = 0
+        for block in columns:
+            rows, width = block.shape
+            file.require_dataset("j3c", (rows, pairs), block.dtype)[:, start : start + width] = block
+            start += width
         file.flush()
     except BaseException:
         file.close()
