@@ -122,10 +122,11 @@ def test_the_tables_and_pictures_are_those_of_the_stored_results(manual):
     assert [path.name for path, _, digest in manual.pictures() if digest.encode() not in path.read_bytes()] == []
 
 
-def test_a_result_names_the_measured_error_of_its_basis(manual):
-    plain, limit = importlib.import_module("limit").errors("ISO34-dz").mean(axis=1)
-    assert f"{plain:.1f} kcal/mol" in ERRORS_OF_BASES["reaction", False]
-    assert f"{limit:.1f} kcal/mol" in ERRORS_OF_BASES["reaction", True]
+@pytest.mark.parametrize(("kind", "case", "digits"), [("reaction", "ISO34-dz", 1), ("interaction", "A24", 2)])
+def test_a_result_names_the_measured_error_of_its_basis(manual, kind, case, digits):
+    plain, limit = importlib.import_module("limit").errors(case).mean(axis=1)
+    assert f"{plain:.1f} kcal/mol" in ERRORS_OF_BASES[kind, False]
+    assert f"{limit:.{digits}f} kcal/mol" in ERRORS_OF_BASES[kind, True]
 
 
 def test_every_stored_result_names_its_commit():

@@ -23,12 +23,11 @@ ERRORS_OF_BASES = {
     ("reaction", False): "For a reaction it is typically 1.4 kcal/mol in cc-pVDZ.",
     ("reaction", True): "For a reaction it is typically 0.2 kcal/mol with the limit from cc-pVDZ.",
     ("interaction", False): "For small molecules it is typically 0.4 kcal/mol in aug-cc-pVDZ.",
-    ("interaction", True): "For small molecules it is typically 0.03 kcal/mol with the limit from aug-cc-pVDZ.",
+    ("interaction", True): "For small molecules it is typically 0.05 kcal/mol with the limit from aug-cc-pVDZ.",
 }
 """These sentences are given for each kind of difference, without the limit and with it.
 
-The figures for reactions are the mean errors on ISO34 in `benchmarks/limit.py`. Those for interactions follow from
-Burns and Sherrill's published energies of A24.
+The figures are the mean errors on the sets ISO34 and A24 in `benchmarks/limit.py`.
 """
 
 
