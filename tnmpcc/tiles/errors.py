@@ -1,6 +1,7 @@
 """An estimate of how far a tiled energy is from DF-CCSD(T)'s, from the run's own numbers.
 
 The cuts of like tiles err in the same direction. So their parts add up in a total, and mostly cancel in a difference.
+There each is taken to have either sign, so they add in quadrature.
 The constants were chosen on half of the cases of `benchmarks/tiles_errors.py`.
 """
 
@@ -16,8 +17,6 @@ PER_OCCUPATION = 3.5
 """The cut of a tile's CCSD is taken to cost so many Eh, times its threshold."""
 OF_EXTRAPOLATION = 0.25
 """This part of what is extrapolated in its (T) is taken to be in doubt."""
-LEFT_IN_A_DIFFERENCE = 0.75
-"""In a difference, each tile is left with about this much of its part, with either sign."""
 
 
 def part_of(result: TileResult, thresholds: Thresholds) -> float:
@@ -29,4 +28,4 @@ def part_of(result: TileResult, thresholds: Thresholds) -> float:
 
 def of_difference(parts: Iterable[float]) -> float:
     """Return the error of an energy difference, from the parts of the tiles on both of its sides."""
-    return LEFT_IN_A_DIFFERENCE * hypot(*parts)
+    return hypot(*parts)
