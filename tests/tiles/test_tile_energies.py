@@ -253,7 +253,9 @@ def test_the_estimate_covers_the_error_of_a_total_and_of_a_difference():
     for cc, error in zip(runs, errors, strict=True):
         assert abs(error) < cc.error < 0.3 / KCAL
         assert cc.error == pytest.approx(sum(tile.error for tile in cc.tile_results))
-    assert abs(errors[0] - errors[1]) < runs[0].error_of_difference(runs[1]) < runs[0].error
+    of_difference = runs[0].error_of_difference(runs[1])
+    assert abs(errors[0] - errors[1]) < of_difference
+    assert of_difference == pytest.approx(np.linalg.norm([tile.error for cc in runs for tile in cc.tile_results]))
     assert Tiled(mean_field("water-1", "6-31g"), natural=0).run().error == 0
 
 
