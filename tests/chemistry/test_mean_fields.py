@@ -99,6 +99,8 @@ def test_our_coulomb_and_exchange_matrices_are_pyscfs(monkeypatch):
     symmetric = [density, spins, stale, np.array(stale), response + response.mT]
     expected = [fitting.get_jk(np.array(asked)) for asked in symmetric]
     ours = exchange.on_our_products(fitting)
+    long_range = fitting.get_jk(np.array(density), omega=0.3)
+    assert np.allclose(ours.get_jk(density, omega=0.3), long_range, rtol=0, atol=1e-10)
     monkeypatch.setattr(fitting, "get_jk", lambda *_, **named: "PySCF's")
     assert ours.get_jk(density, omega=0.3) == ours.get_jk(response, hermi=0) == "PySCF's"
     for asked, matrices in zip(symmetric, expected, strict=True):
