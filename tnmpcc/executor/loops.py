@@ -123,7 +123,7 @@ class LoweredLoop:
         Such blocks have the same equal ranges, and each range lies in the same way across the limits of all spaces.
         """
         if any(isinstance(step, Pack) and step.packing.kept.thickness for step in self.loop.steps):
-            return block  # Its place in a triangle does not move evenly with the block.
+            return block  # A block's place in a packed triangle is irregular, so each block is a kind of its own.
         kind = []
         for span in block:
             limits = [min(max(limit, span.start), span.stop) - span.start for limit in self._limits]

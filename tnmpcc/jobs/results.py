@@ -214,7 +214,7 @@ def _molecule_in_words(about: Mapping[str, Any]) -> str:
 
 
 def _bases_in_words(names: Iterable[str]) -> str:
-    """Join the species' bases. One that another species already names for an element is left out."""
+    """Join the names of the species' bases, and leave out a name that stands in another species' list by element."""
     distinct = list(dict.fromkeys(names))
     by_element = ",".join(distinct) + ","
     return " and ".join(name for name in distinct if f"={name}," not in by_element)

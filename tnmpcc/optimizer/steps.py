@@ -118,8 +118,10 @@ class Product(Step):
     @cached_property
     def packable_orders(self) -> list[tuple[Access, Access]]:
         """The orders of the operands in which the product can be packed. In each, the first has the symmetry."""
-        count = len(self.left.indices) + len(self.right.indices)
-        if not len(self.summed) == 2 == count - len(self.indices) == len(self.indices) - len(self.result.indices):
+        on_both_operands = len(self.left.indices) + len(self.right.indices) - len(self.indices)
+        missing_from_result = len(self.indices) - len(self.result.indices)
+        shares_only_a_summed_pair = len(self.summed) == on_both_operands == missing_from_result == 2
+        if not shares_only_a_summed_pair:
             return []
         orders = self.operands, self.operands[::-1]
         return [(first, second) for first, second in orders if has_pair_symmetry(first, self.summed)]

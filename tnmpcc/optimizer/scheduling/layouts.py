@@ -227,7 +227,7 @@ class Layouts:
         """Return the price of a step in the present layouts, and the step with its operands best turned."""
         step = self._looped.graph.steps[tensor]
         if isinstance(step, Product) and step.packings:
-            return self._ideal(tensor), step  # Its copies take any layout.
+            return self._ideal(tensor), step  # The copies that pack its operands can read any layout.
         key = tensor, self.order[tensor], *(self.order[operand.tensor] for operand in step.operands)
         if key not in self._arranged:
             arrange = self._arrange_matmul if isinstance(step, Product) and step.summed else self._arrange_entrywise
