@@ -48,9 +48,9 @@ def jobs(folder, basis):
 def measure_error(call, reference, case, total):
     """The checkpoint spares a species that several entries share."""
     CACHE.mkdir(exist_ok=True)
-    found = call(limit=True, chkfile=CACHE / f"limit-{case}-{commit()}.h5")
+    found = call(limit=True, device=kernels.DEVICE, chkfile=CACHE / f"limit-{case}-{commit()}.h5")
     errors = {name: KCAL * sum(found.parts[name]) - reference for name in ("given", "limit")}
-    return errors | {"of": total}
+    return errors | {"of": total, "device": kernels.DEVICE}
 
 
 def run_ours(paths):

@@ -5,10 +5,10 @@ tiles run on a GPU if there is one. On two cores the largest molecule takes hour
 """
 
 import json
-import shutil
 
 import numpy as np
 from harness import pages
+from harness.kernels import DEVICE
 from harness.molecules import from_file, solved
 from harness.processes import in_fresh_process
 from harness.reactions import KCAL
@@ -23,11 +23,10 @@ PEERS = "DLPNO normal", "DLPNO tight"
 
 
 def measure(folder, name):
-    device = "cuda" if shutil.which("nvidia-smi") else None
-    memory = 40_000 if device else 14_000
+    memory = 40_000 if DEVICE else 14_000
     mf = solved(from_file(folder / f"{name}.xyz", "cc-pvtz", memory), f"{name}-cc-pvtz")
     chkfile = CACHE / f"{name}-cc-pvtz.h5"  # A run of hours goes on from here.
-    solver = tnmpcc.Tiled(mf, auxbasis=AUXBASIS, device=device, chkfile=chkfile).set_frozen().run()
+    solver = tnmpcc.Tiled(mf, auxbasis=AUXBASIS, device=DEVICE, chkfile=chkfile).set_frozen().run()
     assert solver.converged
     (known,) = (x for x in json.loads((folder / "reference.json").read_text()) if x["file"] == f"{name}.xyz")
     return {
@@ -35,7 +34,7 @@ def measure(folder, name):
         "of_hartree_fock": KCAL * (solver.e_hf - known["e_hf"]),
         "estimate": KCAL * solver.error,
         "published": {peer: known["published"][peer]["error"] for peer in PEERS},
-        "device": device,
+        "device": DEVICE,
     }
 
 

@@ -7,6 +7,7 @@ The wheel has no AVX-512 kernels at all, so PySCF is also tried on the system's 
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -24,6 +25,8 @@ SAME_ENERGY = 1e-8
 WORTH = 1.1
 """Other kernels must be so much faster than those that the library has chosen."""
 HANDICAPPED = 0.7
+DEVICE = "cuda" if shutil.which("nvidia-smi") else None
+"""A run that is not timed takes the GPU, if there is one."""
 
 
 def kernel_of(package):

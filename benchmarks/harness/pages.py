@@ -15,7 +15,9 @@ def table(header, rows):
 def caption(script, results, arguments=""):
     """Return the command and the machines of some results. Their commits and BLAS kernels stay in their files."""
     results = list(results)
-    machines = dict.fromkeys(x["hardware"] for x in results if "hardware" in x)
+    machines = dict.fromkeys(
+        x["hardware"] + " and a GPU" * (x.get("device") == "cuda") for x in results if "hardware" in x
+    )
     where = f" on {'; '.join(machines)}" if machines else ""
     text = f"`python benchmarks/{Path(script).name}{arguments}`{where}."
     sides = (side for x in results for side in x.get("sides", {}).values())
