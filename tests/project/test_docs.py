@@ -122,11 +122,17 @@ def test_the_tables_and_pictures_are_those_of_the_stored_results(manual):
     assert [path.name for path, _, digest in manual.pictures() if digest.encode() not in path.read_bytes()] == []
 
 
-@pytest.mark.parametrize(("kind", "case", "digits"), [("reaction", "ISO34-dz", 1), ("interaction", "A24", 2)])
+@pytest.mark.parametrize(
+    ("kind", "case", "digits"), [("reaction", "ISO34-dz", 1), ("reaction", "ISO34-tz", 1), ("interaction", "A24", 2)]
+)
 def test_a_result_names_the_measured_error_of_its_basis(manual, kind, case, digits):
-    plain, limit = importlib.import_module("limit").errors(case).mean(axis=1)
-    assert f"{plain:.1f} kcal/mol" in ERRORS_OF_BASES[kind, False]
-    assert f"{limit:.{digits}f} kcal/mol" in ERRORS_OF_BASES[kind, True]
+    benchmark = importlib.import_module("limit")
+    plain, limit = benchmark.errors(case).mean(axis=1)
+    basis = benchmark.SETS[case][1]
+    assert re.search(rf"{plain:.1f} (kcal/mol )?in {basis}", ERRORS_OF_BASES[kind, False].lower())
+    assert re.search(
+        rf"{limit:.{digits}f} (kcal/mol with the limit )?from {basis}", ERRORS_OF_BASES[kind, True].lower()
+    )
 
 
 def test_every_stored_result_names_its_commit():

@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = told.show
         try:
             arguments = parse_arguments(argv)
-            arguments.warnings = told.messages
+            arguments.warnings = told
             status = (jobs.run if arguments.command in JOBS else _of_one_calculation)(arguments, cleanup)
             sys.stdout.flush()
             return status

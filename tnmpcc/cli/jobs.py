@@ -5,15 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
-
-from pyscf import lib
 
 from ..chemistry.xyz import Geometry, read_frames, read_geometry
 from ..errors import InputError
@@ -86,7 +83,7 @@ def _request(arguments: argparse.Namespace, cleanup: ExitStack) -> Request:
 def _reaction(arguments: argparse.Namespace, request: Request) -> _Item:
     paths = [*arguments.files, *arguments.to]
     molecules = []
-    with _kept_warnings() as told:
+    with arguments.warnings.collected() as told:
         for path in paths:
             geometry = read_geometry(path, arguments.frame, arguments.unit, arguments.input_format)
             with naming(path):
@@ -97,32 +94,18 @@ def _reaction(arguments: argparse.Namespace, request: Request) -> _Item:
     return _Item("the reaction", terms, warnings=told)
 
 
-@contextmanager
-def _kept_warnings() -> Iterator[list[str]]:
-    """Give a list that gets the text of each warning. The warnings are still shown."""
-    told: list[str] = []
-    show = warnings.showwarning
-
-    def keep(message: Any, *where: Any) -> None:
-        told.append(str(message))
-        show(message, *where)
-
-    with lib.temporary_env(warnings, showwarning=keep):
-        yield told
-
-
 def _each(arguments: argparse.Namespace, request: Request) -> Iterator[_Item]:
     """Yield an item for each frame of each file. One that cannot be used has its error as its outcome."""
     for path in arguments.files:
         try:
-            with _kept_warnings() as of_file:
+            with arguments.warnings.collected() as of_file:
                 frames = _frames(path, arguments)
         except InputError as error:
             yield _Item(path, outcome=error)
             continue
         for name, geometry in frames.items():
             try:
-                with _kept_warnings() as of_frame:
+                with arguments.warnings.collected() as of_frame:
                     terms = _terms(name, geometry, arguments, request)
             except InputError as error:
                 yield _Item(name, outcome=error)

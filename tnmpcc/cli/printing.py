@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import codecs
 import json
+import re
 import sys
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy
@@ -33,15 +36,30 @@ def as_text(text: str) -> str:
 
 
 class Warnings:
-    """Tells each warning once, and keeps them all for the JSON."""
+    """The warnings of a command. Each is told once, and all are kept for the JSON."""
 
     def __init__(self) -> None:
         self.messages: list[str] = []
+        self._wordings: set[str] = set()
+        self._latest: list[str] = []
 
     def show(self, message: Any, *where: Any, **others: Any) -> None:
-        if str(message) not in self.messages:
-            self.messages.append(str(message))
-            tell(f"warning: {message}")
+        """Tell a warning, unless it differs from an earlier one only in a measured value, as along an optimization."""
+        text = str(message)
+        self._latest.append(text)
+        if text not in self.messages:
+            self.messages.append(text)
+        wording = re.sub(r" is \d+\.\d+", "", text)
+        if wording not in self._wordings:
+            self._wordings.add(wording)
+            tell(f"warning: {text}")
+
+    @contextmanager
+    def collected(self) -> Iterator[list[str]]:
+        """Give a list that gets each warning inside this context, whether or not it is new."""
+        self._latest = []
+        yield self._latest
+        self._latest = []
 
 
 def spell_what_cannot_be_encoded() -> None:

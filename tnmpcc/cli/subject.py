@@ -41,7 +41,7 @@ def of(cc: MPCC | Tiled, arguments: argparse.Namespace) -> dict[str, Any]:
     return about | {
         "conv_tol": options.conv_tol,
         "conv_tol_normt": options.conv_tol_normt,
-        "warnings": arguments.warnings,
+        "warnings": arguments.warnings.messages,
     }
 
 
