@@ -20,6 +20,7 @@ from ..errors import ConvergenceError
 from . import meanfield
 from .exchange import on_our_products
 from .projection import Determinant
+from .solvent import keeping_surface_integrals
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
 STABILITY = "auto", "check", "follow", "skip"
@@ -154,7 +155,7 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        with lib.temporary_env(mf, **self._settings, **_faster(mf)):
+        with lib.temporary_env(mf, **self._settings, **_faster(mf)), keeping_surface_integrals(mf):
             mf.kernel(dm0=density)
         return State(mf) if mf.converged else self._by_newton(mf, mf.mo_coeff)
 
