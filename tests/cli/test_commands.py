@@ -15,6 +15,7 @@ from references import E_CORR, E_HF
 
 from tnmpcc.chemistry.molecule import build_molecule
 from tnmpcc.cli import main
+from tnmpcc.cli.printing import Warnings
 
 WATER = [str(geometry("water-1")), "--basis", "cc-pvdz", "--natural", "none"]
 
@@ -208,3 +209,16 @@ def test_an_output_may_not_be_a_basis_file(tmp_path, capsys):
     (link := tmp_path / "link").hardlink_to(basis)
     assert main(["run", *WATER, "--basis", f"H={basis}", "--molden", str(link)]) == 2
     assert "would overwrite the input" in capsys.readouterr().err
+
+
+def test_a_warning_that_differs_only_in_its_value_is_told_once(capsys):
+    told = Warnings()
+    texts = ["a 1.5.xyz: T1 is 0.031", "a 1.5.xyz: T1 is 0.032", "a 1.6.xyz: T1 is 0.032"]
+    with told.collected() as first:
+        for text in texts:
+            told.show(text)
+    with told.collected() as second:
+        told.show(texts[0])
+    assert re.findall("warning: (.*)", capsys.readouterr().err) == texts[::2]
+    assert told.messages == first == texts
+    assert second == texts[:1]
