@@ -40,6 +40,14 @@ def test_the_pools_are_restored_and_errors_come_through():
         assert counts() == FREE
 
 
+@pytest.mark.parametrize(("size", "inside"), [(100, {"numpy": 1, "scipy": 1}), (5000, FREE)])
+def test_only_large_matrices_keep_the_threads_of_blas(size, inside):
+    with threadpool_limits(2):
+        with threads.pools_for_matrices(size):
+            assert (counts(), thread_count()) == (inside, 2)
+        assert counts() == FREE
+
+
 def test_a_limit_in_another_thread_works_after_a_run():
     def limited():
         with threadpool_limits(2):

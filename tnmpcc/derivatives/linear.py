@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..errors import ConvergenceError
+from ..executor.threads import one_pool
 from ..methods.amplitudes import Amplitudes
 
 MOST_VECTORS = 25
@@ -44,7 +45,8 @@ class LinearSolver(NamedTuple):
         cycles = max(ceil(self.most_steps / MOST_VECTORS), 1)
         limits = {"rtol": 0, "atol": self.tolerance, "restart": max(self.most_steps // cycles, 1), "maxiter": cycles}
         operator = LinearOperator((right_side.size,) * 2, mapped, dtype=float)
-        solution, failed = gmres(operator, right_side, callback=note, callback_type="pr_norm", **limits)
+        with one_pool():
+            solution, failed = gmres(operator, right_side, callback=note, callback_type="pr_norm", **limits)
         if failed or not np.isfinite(solution).all():
             raise ConvergenceError(
                 f"{what} did not converge: the step norm is {norms[-1]:.1e} after {len(norms) - 1} steps, and must be "

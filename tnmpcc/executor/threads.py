@@ -26,6 +26,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Check = Callable[[], None]
 
+THREADED_MATRICES = 1000
+"""A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
 _SUFFIXES = "", "64_", "_64"
 """The symbols of OpenBLAS end in one of these, which depends on the width of its integers."""
 _NO_THREADS = "disabled", "sequential"
@@ -142,6 +144,11 @@ def _all_of(contexts: Iterable[AbstractContextManager]) -> Iterator[None]:
 def one_pool() -> AbstractContextManager[None]:
     """Return a context in which NumPy's BLAS runs on one thread, so that a stray product leaves none spinning."""
     return _all_of(pool.lent() for pool in _pools().of_numpy)
+
+
+def pools_for_matrices(size: int) -> AbstractContextManager[None]:
+    """Return a context for work on matrices of this size. If they are small, each pool of BLAS runs on one thread."""
+    return _all_of(pool.lent() for pool in _pools().shared if size < THREADED_MATRICES)
 
 
 @contextmanager

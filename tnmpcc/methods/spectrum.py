@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import exprel
 from ..algebra import Space, Tensor
 from ..errors import Diverged
 from ..executor.backends.products import multiply_stacks
-from ..executor.threads import single_blas
+from ..executor.threads import pools_for_matrices
 from ..factorizations.laplace import SMALLEST_DENOMINATOR, Quadrature, denominator_range
 from .amplitudes import Amplitudes
 from .method import Method
@@ -22,8 +21,6 @@ NEGLIGIBLE = 1e-14
 """Smaller entries of the exponentials are dropped, or their products would be subnormal in single precision."""
 SMALLEST_GAP = 0.05
 """Gaps that only precondition or choose rough orbitals are raised to this many Eh, which changes no solution."""
-THREADED_EIGENVECTORS = 1000
-"""A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
 
 
 class Spectrum:
@@ -37,7 +34,7 @@ class Spectrum:
         self.vectors = {}
         self.diagonals = {space: matrix.diagonal() for space, matrix in fock.items()}
         for space, matrix in fock.items():
-            with single_blas() if len(matrix) < THREADED_EIGENVECTORS else nullcontext():
+            with pools_for_matrices(len(matrix)):
                 self.energies[space], self.vectors[space] = eigh(matrix, driver="evd", check_finite=False)
 
     @property

@@ -14,6 +14,7 @@ from ..chemistry.orbitals.frozen import CHEMICAL_CORE
 from ..chemistry.projection import Determinant
 from ..chemistry.states import CoupledCluster, State, StateSearch
 from ..errors import DiskError, InputError, MemoryLimitError
+from ..executor.threads import pools_for_matrices
 from ..stages.budget import MB, SCF_SHARE
 from ..stages.journal import Journal
 from ..stages.mean_field import budget_of, reference_of, without_fragments
@@ -50,10 +51,11 @@ def ensure_solved(
         has_no_integrals_in_memory = scf_integrals.fitted_bytes_elsewhere(solved) > 0
         scf_integrals.prepare(mf)
         try:
-            if smaller:
-                search.follow(smaller)
-            else:
-                search.run(last)
+            with pools_for_matrices(mf.mol.nao):
+                if smaller:
+                    search.follow(smaller)
+                else:
+                    search.run(last)
         except BaseException:
             # A later call would take a solution that was only being looked at for one that the user has chosen.
             mf.set(mo_coeff=None, mo_occ=None, converged=False)
