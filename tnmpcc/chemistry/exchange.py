@@ -25,6 +25,11 @@ SAME_DENSITY = 1e-11
 """Orbitals give a density if they miss none of its entries by more than this."""
 
 
+def faster_attributes(mf: Any) -> dict[str, Any]:
+    """Return the attributes with which a mean field builds its Coulomb and exchange matrices on our products."""
+    return {"with_df": on_our_products(mf.with_df)} if getattr(mf, "with_df", None) else {}
+
+
 def on_our_products(fitting: Any) -> Any:
     """Return a copy of `with_df` that answers itself for real symmetric densities. A user's own kind stays as it is."""
     if type(fitting) is not df.DF or "get_jk" in vars(fitting) or "loop" in vars(fitting):

@@ -12,7 +12,7 @@ from ..errors import ConvergenceError, InputError
 from . import scf_integrals
 from .consistency import RESET, check_integrals
 from .copying import independent_copy
-from .exchange import density_factors, on_our_products
+from .exchange import density_factors, faster_attributes
 
 ORTHONORMAL = 1e-6
 _WAY_OUT = "Start from pyscf.scf.RHF, UHF or ROHF on a molecule."
@@ -158,8 +158,7 @@ def fock_and_energy(mf: Any, orbitals: np.ndarray) -> tuple[np.ndarray, float]:
         solved.with_solvent = independent_copy(solved.with_solvent)
     density = _densities(mf, orbitals)
     density = lib.tag_array(density if is_open(mf) else density[0], mo_coeff=orbitals, mo_occ=occupations(mf))
-    if getattr(solved, "with_df", None):
-        solved.with_df = on_our_products(solved.with_df)
+    solved.set(**faster_attributes(solved))
     core = solved.get_hcore(solved.mol)
     potential = solved.get_veff(solved.mol, density)
     fock = solved.get_fock(h1e=core, vhf=potential, dm=density)

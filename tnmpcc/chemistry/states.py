@@ -18,7 +18,7 @@ from scipy.linalg import polar
 
 from ..errors import ConvergenceError
 from . import meanfield
-from .exchange import on_our_products
+from .exchange import faster_attributes
 from .projection import Determinant
 from .solvent import keeping_surface_integrals
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
@@ -155,12 +155,12 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        with lib.temporary_env(mf, **self._settings, **_faster(mf)), keeping_surface_integrals(mf):
+        with lib.temporary_env(mf, **self._settings, **faster_attributes(mf)), keeping_surface_integrals(mf):
             mf.kernel(dm0=density)
         return State(mf) if mf.converged else self._by_newton(mf, mf.mo_coeff)
 
     def _by_newton(self, mf: Any, orbitals: Any) -> State:
-        solver = mf.copy().set(**_faster(mf)).newton().set(**self._settings)
+        solver = mf.copy().set(**faster_attributes(mf)).newton().set(**self._settings)
         solver.kernel(orbitals, mf.mo_occ)
         if "conv_tol" in self._settings and not solver.converged:
             solver.converged = np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < STALLED_GRADIENT
@@ -205,7 +205,7 @@ class StateSearch:
     def _free_copy(self) -> Any:
         """Return a copy of the mean field in which to look for a lower solution."""
         free = without_symmetry(self.mf)
-        return free.set(**_faster(free))
+        return free.set(**faster_attributes(free))
 
     def _is_looked_into(self) -> bool:
         """Return whether to look for a lower solution.
@@ -289,11 +289,6 @@ class StateSearch:
                 f"a lower {self._name} solution, at {lowest.energy:.6f} Eh, was passed over as a worse start for "
                 'coupled cluster. stability="follow" (--stability follow) takes it.'
             )
-
-
-def _faster(mf: Any) -> dict[str, Any]:
-    """Return the attributes with which a mean field builds its Coulomb and exchange matrices on our products."""
-    return {"with_df": on_our_products(mf.with_df)} if getattr(mf, "with_df", None) else {}
 
 
 def _has_jumped(last: State, new: State) -> bool:

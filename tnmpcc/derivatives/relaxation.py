@@ -15,6 +15,7 @@ import numpy as np
 from ..algebra import Space, Tensor
 from ..chemistry import meanfield
 from ..chemistry.direct import Wanted
+from ..chemistry.exchange import faster_attributes
 from ..chemistry.matrices import Matrix, pass_back
 from ..chemistry.orbitals.partition import SideOrbitals, avas_references
 from ..chemistry.orbitals.weights import MinimalBasis, Weights
@@ -151,6 +152,7 @@ class Relaxation:
         self.frames = [Frame(self.orbitals, channel, with_dropped=atoms_move) for channel in channels]
         self.references = avas_references(self.mol, self.orbitals.as_drawn.fragments)
         self._mf = meanfield.hamiltonian_of(setup.reference.mf).copy()
+        self._mf.set(**faster_attributes(self._mf))
         self._budget = budget.less(bytes_of_frames(setup))
         self._warn = warn
         self._from_integrals = [np.zeros(frame.fock.shape) for frame in self.frames]
