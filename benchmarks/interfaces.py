@@ -20,7 +20,7 @@ from harness.timing import in_turn, timed
 SMALL, LARGE = "methanethiol", "glycine"
 SHORT = 5.0
 """A side is repeated only within so many seconds."""
-MEMORY = 8000
+MEMORY = peers.MEMORY
 
 PEAK = """
 import atexit, pathlib
