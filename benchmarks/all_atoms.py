@@ -16,6 +16,7 @@ ROWS = {
     "MPCC, 1e-4": "`MPCC(mf)`",
     "FNO-CCSD(T), 1e-4": "FNO-CCSD(T) at 1e-4",
     "MPCC(T), 1e-4, (T) at 4e-5": "`MPCC(mf)` with (T)",
+    "tiles, loose": "`Tiled(mf)`, loose",
     "tiles, normal": "`Tiled(mf)`",
 }
 """Each method has its name in the results, and its label in the table."""
@@ -26,7 +27,11 @@ def one_fragment(mf):
     yield "MPCC, valence", next(methods.mpcc(mf, tnmpcc.AVAS()))
 
 
-def tiles(mf):
+def loose_tiles(mf):
+    yield "tiles, loose", methods.tiles(mf, "loose")
+
+
+def normal_tiles(mf):
     yield "tiles, normal", methods.tiles(mf, "normal")
 
 
@@ -36,11 +41,9 @@ def theirs(mf):
 
 
 def measure(case, species):
-    sides = {
-        "MPCC": partial(in_fresh_process, methods.run_side, one_fragment, species, True),
-        "MPCC (tiles)": partial(in_fresh_process, methods.run_side, tiles, species, True),
-        "PySCF": partial(peers.in_pyscfs_process, methods.run_side, theirs, species, False),
-    }
+    ours = {"MPCC": one_fragment, "MPCC (loose tiles)": loose_tiles, "MPCC (tiles)": normal_tiles}
+    sides = {name: partial(in_fresh_process, methods.run_side, side, species, True) for name, side in ours.items()}
+    sides["PySCF"] = partial(peers.in_pyscfs_process, methods.run_side, theirs, species, False)
     return {"case": case, "species": species.key, "sign": species.sign, "sides": in_turn(sides, methods.SHORT)}
 
 
