@@ -118,21 +118,6 @@ def test_an_scf_on_our_integrals_and_products_has_pyscfs_energy(cart, monkeypatc
     assert mf.e_tot == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize(("reference", "max_memory"), [("RHF", 4000), ("UHF", 4000), ("RHF", 1)])
-def test_an_scf_in_a_solvent_keeps_its_surface_integrals_if_they_fit(reference, max_memory, monkeypatch):
-    mol = molecule(basis="6-31g*", cart=True, **({"charge": 1, "spin": 1} if reference == "UHF" else {}))
-    mf, expected = (getattr(mol, reference)().density_fit().PCM() for _ in range(2))
-    mf.with_solvent.max_memory = max_memory
-    expected.run(conv_tol=1e-11)
-    calls = []
-    theirs = type(mf.with_solvent)._get_v
-    monkeypatch.setattr(type(mf.with_solvent), "_get_v", lambda *given: calls.append(1) or theirs(*given))
-    MPCC(mf, stability="skip").get_frozen_mask()
-    assert mf.e_tot == pytest.approx(expected.e_tot, abs=1e-9)
-    assert bool(calls) == (max_memory == 1)
-    assert "_get_v" not in vars(mf.with_solvent)
-
-
 def test_linear_dependence():
     shells = [[0, [exponent, 1.0]] for exponent in (3.0, 1.0, 0.3, 0.30001)]
     mf = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis={"H": shells}, verbose=0)).run()

@@ -20,7 +20,6 @@ from ..errors import ConvergenceError
 from . import meanfield
 from .exchange import faster_attributes
 from .projection import Determinant
-from .solvent import keeping_surface_integrals
 from .stability import is_worth_checking, lower_orbitals, without_symmetry
 
 STABILITY = "auto", "check", "follow", "skip"
@@ -155,7 +154,7 @@ class StateSearch:
     def _converge(self, density: np.ndarray | None = None) -> State:
         """Run DIIS from a density or from the mean field's own guess, and then Newton's method if that fails."""
         mf = self.mf.set(mo_coeff=None, mo_occ=None)
-        with lib.temporary_env(mf, **self._settings, **faster_attributes(mf)), keeping_surface_integrals(mf):
+        with lib.temporary_env(mf, **self._settings, **faster_attributes(mf)):
             mf.kernel(dm0=density)
         return State(mf) if mf.converged else self._by_newton(mf, mf.mo_coeff)
 
