@@ -21,10 +21,9 @@ LEVELS = "HF", "MP2", "CCSD", "CCSD(T)"
 HEADINGS = {"given": "given basis", "triple": "TZ", "quadruple": "QZ", "limit": "limit"}
 ERRORS_OF_BASES = {
     ("reaction", False): "For a reaction it is typically 1.4 kcal/mol in cc-pVDZ, and 0.4 in cc-pVTZ.",
-    (
-        "reaction",
-        True,
-    ): "For a reaction it is typically 0.2 kcal/mol with the limit from cc-pVDZ, and 0.1 from cc-pVTZ.",
+    ("reaction", True): (
+        "For a reaction it is typically 0.2 kcal/mol with the limit from cc-pVDZ, and 0.1 from cc-pVTZ."
+    ),
     ("interaction", False): "For small molecules it is typically 0.4 kcal/mol in aug-cc-pVDZ.",
     ("interaction", True): "For small molecules it is typically 0.05 kcal/mol with the limit from aug-cc-pVDZ.",
 }
