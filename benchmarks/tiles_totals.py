@@ -42,10 +42,8 @@ def table():
     found = stored(__file__)
     figures = [[found[x]["error"], found[x]["estimate"], *found[x]["published"].values()] for x in MOLECULES]
     figures.append(np.abs(figures).mean(axis=0))
-    rows = [
-        [name, *(f"{round(x, 2) + 0.0:.2f}" for x in row)]
-        for name, row in zip([*MOLECULES, "mean size"], figures, strict=True)
-    ]
+    figures = np.round(figures, 2) + 0.0  # Adding zero takes the sign off a negative zero.
+    rows = [[name, *(f"{x:.2f}" for x in row)] for name, row in zip([*MOLECULES, "mean size"], figures, strict=True)]
     header = "error in the total", "tiles, normal", "their estimate", *PEERS
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, found.values(), ' FOLDER')}"
 

@@ -15,15 +15,18 @@ def table(header, rows):
 def caption(script, results, arguments=""):
     """Return the command and the machines of some results. Their commits and BLAS kernels stay in their files."""
     results = list(results)
-    machines = dict.fromkeys(
-        x["hardware"] + " and a GPU" * (x.get("device") == "cuda") for x in results if "hardware" in x
-    )
+    machines = dict.fromkeys(_machine(x) for x in results if "hardware" in x)
     where = f" on {'; '.join(machines)}" if machines else ""
     text = f"`python benchmarks/{Path(script).name}{arguments}`{where}."
     sides = (side for x in results for side in x.get("sides", {}).values())
     if any(side.get("steady") is False for side in sides):
         print(f"{Path(script).name} has times from a slow spell of the machine. Measure it again.", file=sys.stderr)
     return text
+
+
+def _machine(result):
+    """Return words on the machine that a result comes from."""
+    return f"{result['hardware']} and a GPU" if result.get("device") == "cuda" else result["hardware"]
 
 
 def rounded(value):

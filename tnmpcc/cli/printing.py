@@ -24,6 +24,8 @@ from ..version import __version__
 from . import subject
 
 FREQUENCIES_IN_A_LINE = 8
+MEASURED_VALUE = re.compile(r" is \d+\.\d+")
+"""A warning states a measured value in this form, as in "D1 is 0.123". A number in a file's name does not match."""
 
 
 def tell(text: str) -> None:
@@ -41,7 +43,9 @@ class Warnings:
     def __init__(self) -> None:
         self.messages: list[str] = []
         self._wordings: set[str] = set()
+        """The warnings that were told are here, without their measured values."""
         self._latest: list[str] = []
+        """The list that `collected` has given out is here, for as long as its context lasts."""
 
     def show(self, message: Any, *where: Any, **others: Any) -> None:
         """Tell a warning, unless it differs from an earlier one only in a measured value, as along an optimization."""
@@ -49,7 +53,7 @@ class Warnings:
         self._latest.append(text)
         if text not in self.messages:
             self.messages.append(text)
-        wording = re.sub(r" is \d+\.\d+", "", text)
+        wording = MEASURED_VALUE.sub("", text)
         if wording not in self._wordings:
             self._wordings.add(wording)
             tell(f"warning: {text}")

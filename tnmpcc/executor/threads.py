@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 Check = Callable[[], None]
 
 THREADED_MATRICES = 1000
-"""A smaller matrix gains less from BLAS's threads than their spinning costs the steps that follow."""
+"""Work on a matrix with fewer rows than this gains less from BLAS's threads than their spinning costs afterwards."""
 _SUFFIXES = "", "64_", "_64"
 """The symbols of OpenBLAS end in one of these, which depends on the width of its integers."""
 _NO_THREADS = "disabled", "sequential"
