@@ -45,11 +45,16 @@ V = define(
     keep=True,  # whole, it has the symmetry that its terms lack
 )
 
+cyclic = define(
+    "cyclic",
+    [i, j, k, a, b, c],
+    W[i, j, k, a, b, c] + W[k, i, j, a, b, c] + W[j, k, i, a, b, c],
+    keep=True,  # Z then takes three transposes in place of five
+)
 Z = define(
     "Z",
     [i, j, k, a, b, c],
-    4 * W[i, j, k, a, b, c] + W[k, i, j, a, b, c] + W[j, k, i, a, b, c]
-    - 2 * (W[k, j, i, a, b, c] + W[i, k, j, a, b, c] + W[j, i, k, a, b, c]),
+    3 * W[i, j, k, a, b, c] + cyclic[i, j, k, a, b, c] - 2 * cyclic[j, i, k, a, b, c],
     over=e_o[i] + e_o[j] + e_o[k] - e_v[a] - e_v[b] - e_v[c],
 )
 
