@@ -86,7 +86,7 @@ class Prices:
     """A sum of transposes pays this for each start of its innermost loop, with the cache lines that it touches."""
     largest_block: int = 1 << 24
     """A block with more entries gains nothing in BLAS, and costs the first touch of its memory."""
-    largest_cached_block: int = 200_000
+    largest_cached_block: int = 800_000
     """A block of a reduction stays in the cache if it has at most this many entries."""
 
     def of_step(self, step: Step, extents: Extents) -> float:

@@ -39,8 +39,11 @@ from .traffic import price_on_workers
 Cuts = tuple[Index | None, ...]
 BUDGET_SHARE = 0.5
 """All of a loop's blocks together get at most this part of the budget."""
-LENGTHS_IN_A_REDUCTION = 32, 16, 8, 4, 2, 1
-"""The short axes of a reduction's blocks fill whole vectors best if their lengths are powers of two."""
+LENGTHS_IN_A_REDUCTION = 32, 16, 8, 4, 1
+"""The short axes of a reduction's blocks fill whole vectors best if their lengths are powers of two.
+
+An axis of length two fills none, and is slower than an axis of length one, which drops out.
+"""
 LEAST_AXES_OF_A_REDUCTION = 5
 """A block with fewer axes is mostly one large product, which all threads had better share."""
 MOST_DIMENSIONS = 4
