@@ -1,18 +1,19 @@
 """Whole calculations at default settings, in turn with their peers. The SCF is not timed."""
 
+import sys
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from harness import kernels, pages, peers
-from harness.molecules import mean_field
+from harness import kernels, pages, peers, psi4_peer
+from harness.molecules import geometry, mean_field
 from harness.pages import rounded
 from harness.processes import in_fresh_process, peak_megabytes
 from harness.results import Session, stored
 from harness.timing import gemm_rate, in_turn, timed
 from pyscf import lib
 
-from tnmpcc import AVAS, MPCC
+from tnmpcc import AVAS, MPCC, read_xyz
 
 
 class Case(NamedTuple):
@@ -67,10 +68,22 @@ def run_mpcc(name, setting):
     return result | kernels.ours() | {"of_gemm": ideal_seconds / sum(result["stage_seconds"].values())}
 
 
+def their_sides(case):
+    """Return every peer that has the case's method, as `in_turn` takes them."""
+    sides = {"PySCF": partial(peers.in_pyscfs_process, peers.run_pyscf, case.molecule, case.basis, case.peer)}
+    if case.peer != "DF-CCSD":
+        return sides
+    if not psi4_peer.is_installed():
+        print("Psi4 is not installed, and is skipped. benchmarks/README.md says how to get it.", file=sys.stderr)
+        return sides
+    atoms = read_xyz(geometry(case.molecule))
+    return sides | {f"Psi4 ({x})": partial(psi4_peer.run, x, atoms, case.basis) for x in ("fnocc", "occ")}
+
+
 def measure(name):
     case = CASES[name]
     ours = {f"MPCC ({x})": partial(in_fresh_process, run_mpcc, name, x) for x in case.settings}
-    theirs = peers.sides(case.molecule, case.basis, case.peer)
+    theirs = their_sides(case)
     sides = in_turn(ours | theirs)
     same = [*theirs, *(x for x in ours if "all orbitals" in x)]
     assert np.ptp([sides[x]["e_corr"] for x in same]) < SAME_ENERGY
@@ -89,10 +102,10 @@ def table():
     rows = []
     for case, setting, ours, theirs in _results():
         name = f"{pages.label(case.molecule, case.basis)}, {setting}"
-        ratio = ours["seconds"] / theirs[0][1]["seconds"]
-        rows.append(
-            [name, rounded(ours["seconds"]), f"{ours['peak_mb'] / 1000:.1f}", f"{rounded(ratio)} of {case.peer}"]
-        )
+        program, fastest = theirs[0]
+        ratio = ours["seconds"] / fastest["seconds"]
+        peer = f"{program.split()[0]}'s {case.peer}"
+        rows.append([name, rounded(ours["seconds"]), f"{ours['peak_mb'] / 1000:.1f}", f"{rounded(ratio)} of {peer}"])
     header = "molecule, fragment", "seconds", "GB", "time over the fastest peer's"
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, stored(__file__).values())}"
 

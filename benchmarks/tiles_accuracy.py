@@ -6,7 +6,7 @@ Those are the LNO-CCSD(T) of pyscf-forge and the DLPNO-CCSD(T) of Psi4.
 import sys
 from functools import partial
 
-from harness import dlpno, lno, methods, pages, peers, reactions
+from harness import lno, methods, pages, peers, psi4_peer, reactions
 from harness.processes import in_fresh_process
 from harness.results import Session, stored
 from harness.timing import in_turn
@@ -31,7 +31,7 @@ def run_lno(species):
 
 
 def run_dlpno(species):
-    found = dlpno.ccsd_t(species)
+    found = psi4_peer.run("dlpno", species.atoms, species.basis, species.charge)
     return found | {"methods": {DLPNO: found}}
 
 
@@ -58,7 +58,7 @@ def table():
 
 if __name__ == "__main__":
     session = Session(__file__, __doc__, CASES, folder=reactions.FOLDER)
-    if not (lno.is_installed() and dlpno.is_installed()):
+    if not (lno.is_installed() and psi4_peer.is_installed()):
         sys.exit("a peer is missing. benchmarks/README.md says how to install pyscf-forge and Psi4.")
     for case in session.cases:
         for species in reactions.species(case, session.folder):

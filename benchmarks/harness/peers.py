@@ -1,24 +1,14 @@
-"""The programs that we compare with. Each gets our RI basis, our tolerances, all threads and ample memory."""
+"""PySCF as a peer. It gets our RI basis, our tolerances, all threads and ample memory."""
 
-import json
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
 from functools import cache, partial
-from pathlib import Path
 
 import h5py
 import numpy as np
 from pyscf import cc, df, lib, mp
 
-import tnmpcc
-
 from . import kernels
-from .molecules import geometry, mean_field
+from .molecules import mean_field
 from .processes import in_fresh_process
-from .results import threads
 from .timing import gemm_rate, timed
 
 MEMORY = 14_000
@@ -90,39 +80,3 @@ def in_pyscfs_process(work, *arguments):
     environment = pyscf_kernels()["environment"]
     result = in_fresh_process(work, *arguments, environment=environment)
     return result | in_fresh_process(pyscf_gemm, environment=environment)
-
-
-def _named(best):
-    return {key: best[key] for key in ("kernel", "gemm")}
-
-
-def _psi4(molecule, basis, module, environment):
-    job = {"atoms": tnmpcc.read_xyz(geometry(molecule)), "basis": basis, "module": module, "megabytes": MEMORY}
-    script = Path(__file__).with_name("psi4_input.py")
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "job.json").write_text(json.dumps(job))
-        command = ["psi4", "--skip-preprocessor", "-n", str(threads()), "-s", folder, script, "output.txt"]
-        # Psi4 runs on the system's Python, which must not see our packages.
-        inherited = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-        subprocess.run(command, cwd=folder, env=inherited | environment, check=True, stdout=subprocess.DEVNULL)
-        return json.loads(Path(folder, "result.json").read_text())
-
-
-@cache
-def psi4_kernels():
-    return kernels.best_for("Psi4", lambda environment: _psi4(*TRIAL, "fnocc", environment))
-
-
-def run_psi4(molecule, basis, module):
-    """DF-CCSD, by one of Psi4's two modules for it."""
-    return _psi4(molecule, basis, module, psi4_kernels()["environment"]) | _named(psi4_kernels())
-
-
-def sides(molecule, basis, method):
-    """Every peer that has the method, as `in_turn` takes them."""
-    found = {"PySCF": lambda: in_pyscfs_process(run_pyscf, molecule, basis, method)}
-    if method == "DF-CCSD" and not shutil.which("psi4"):
-        print("Psi4 is not installed, and is skipped (Debian: psi4 and libopenblas0-pthread)", file=sys.stderr)
-    elif method == "DF-CCSD":
-        found |= {f"Psi4 ({x})": lambda x=x: run_psi4(molecule, basis, x) for x in ("fnocc", "occ")}
-    return found
