@@ -1,6 +1,6 @@
 """The time of tiles in cc-pVDZ, at the normal setting and with (T), as the molecule grows.
 
-Two molecules also run on the last release, and one on Dask's workers.
+Two molecules also run on the last release, one as a single tile, and one on Dask's workers.
 """
 
 import contextlib
@@ -18,12 +18,18 @@ import tnmpcc
 
 BESIDE_THE_RELEASE = "decanal", "quinolinol"
 DRUG = "losartan"
-MOLECULES = *BESIDE_THE_RELEASE, "alkane-8", "alkane-20", DRUG
+AS_ONE_TILE = {"quinolinol-as-one-tile": "quinolinol"}
+MOLECULES = *BESIDE_THE_RELEASE, *AS_ONE_TILE, "alkane-8", "alkane-20", DRUG
 ON_WORKERS = "pentanenitrile"
 
 
-def run_tiles(name, worker_count=0, chkfile=None):
-    mf = mean_field(name, "cc-pvdz", peers.MEMORY)
+def mean_field_of(case):
+    return mean_field(AS_ONE_TILE.get(case, case), "cc-pvdz", peers.MEMORY)
+
+
+def run_tiles(case, worker_count=0, chkfile=None):
+    mf = mean_field_of(case)
+    groups = [range(mf.mol.natm)] if case in AS_ONE_TILE else None
     options = {"threads_per_worker": 1, "memory_limit": "6GB", "host": "127.0.0.1", "dashboard_address": None}
     with contextlib.ExitStack() as stack:
         client = None
@@ -31,15 +37,15 @@ def run_tiles(name, worker_count=0, chkfile=None):
             cluster = stack.enter_context(LocalCluster(n_workers=worker_count, **options))
             client = stack.enter_context(Client(cluster))
             client.run(lambda: tnmpcc.__version__)  # so that the import is not timed
-        seconds, solver = timed(tnmpcc.Tiled(mf, client=client, chkfile=chkfile).set_frozen().run)
+        seconds, solver = timed(tnmpcc.Tiled(mf, groups, client=client, chkfile=chkfile).set_frozen().run)
     assert solver.converged
     found = {"e_corr": solver.e_corr, "e_t": solver.ccsd_t(), "timings": solver.timings, "peak_mb": peak_megabytes()}
     tiles = [x.sizes | {"seconds": round(x.seconds, 1), "cycles": x.cycles} for x in solver.tile_results]
     return {"seconds": seconds, **found, "tiles": tiles, **kernels.ours()}
 
 
-def run_mp2(name):
-    return methods.pyscf_mp2(mean_field(name, "cc-pvdz", peers.MEMORY))
+def run_mp2(case):
+    return methods.pyscf_mp2(mean_field_of(case))
 
 
 def measure(case):
@@ -56,16 +62,19 @@ def measure(case):
     return {"sides": in_turn(sides, methods.SHORT)}
 
 
+def row(case, sides):
+    """Return the cells of one molecule. A peer that has not run on it leaves its cell empty."""
+    ours = sides["MPCC (tiles)"]
+    of_mp2 = rounded(ours["timings"]["mp2"] / sides["PySCF"]["seconds"]) if "PySCF" in sides else ""
+    gain = rounded(sides["release"]["seconds"] / ours["seconds"]) if "release" in sides else ""
+    name = f"{AS_ONE_TILE[case]} as one tile" if case in AS_ONE_TILE else case
+    return [name, len(ours["tiles"]), rounded(ours["seconds"]), f"{ours['peak_mb'] / 1000:.1f}", of_mp2, gain]
+
+
 def table():
     found = stored(__file__)
-    rows = []
-    for name in MOLECULES:
-        sides = found[name]["sides"]
-        ours = sides["MPCC (tiles)"]
-        gain = rounded(sides["release"]["seconds"] / ours["seconds"]) if "release" in sides else ""
-        times = ours["seconds"], ours["timings"]["mp2"], max(tile["seconds"] for tile in ours["tiles"])
-        rows.append([name, len(ours["tiles"]), *map(rounded, times), f"{ours['peak_mb'] / 1000:.1f}", gain])
-    header = "cc-pVDZ", "tiles", "seconds", "of which MP2", "longest tile", "GB", "times as fast as the last release"
+    rows = [row(case, found[case]["sides"]) for case in MOLECULES if case in found]
+    header = "cc-pVDZ", "tiles", "seconds", "GB", "MP2 and densities over DF-MP2", "times as fast as the last release"
     one, two = (side["seconds"] for side in found["workers"]["sides"].values())
     text = f"Two Dask workers are {one / two:.1f} times as fast as one. {pages.caption(__file__, found.values())}"
     return f"{pages.table(header, rows)}\n\n{text}"
