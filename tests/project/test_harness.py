@@ -83,9 +83,11 @@ def test_a_variable_reaches_the_fresh_process_alone(harness):
     assert "MARK" not in os.environ
 
 
-def test_psi4_is_skipped_with_a_message_if_it_is_missing(harness, monkeypatch, capsys):
+def test_psi4_is_skipped_with_a_message_if_it_is_missing(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
-    assert list(harness("peers").sides("water-1", "cc-pvdz", "DF-CCSD")) == ["PySCF"]
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    speed = importlib.import_module("speed")
+    assert list(speed.their_sides(speed.CASES["water-6-dz"])) == ["PySCF"]
     assert "Psi4 is not installed" in capsys.readouterr().err
 
 
