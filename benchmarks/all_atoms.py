@@ -47,22 +47,16 @@ def measure(case, species):
     return {"case": case, "species": species.key, "sign": species.sign, "sides": in_turn(sides, methods.SHORT)}
 
 
-def measured():
-    """Return the names of the methods that are stored for every molecule."""
-    return [name for name in ROWS if all(name in methods.runs_of(x) for x in stored(__file__).values())]
-
-
 def table():
     results = stored(__file__)
-    rows = [[ROWS[name], *methods.cells(results, reactions.ISOMERIZATIONS, name)] for name in measured()]
+    rows = [[label, *methods.cells(results, reactions.ISOMERIZATIONS, name)] for name, label in ROWS.items()]
     header = "6 isomerizations, cc-pVTZ", "mean error", "largest", "seconds"
     return f"{pages.table(header, rows)}\n\n{pages.caption(__file__, results.values(), ' FOLDER')}"
 
 
 def errors_and_times():
-    return methods.picture(
-        stored(__file__), reactions.ISOMERIZATIONS, {x: ROWS[x].replace("`", "") for x in measured()}
-    )
+    labels = {name: label.replace("`", "") for name, label in ROWS.items()}
+    return methods.picture(stored(__file__), reactions.ISOMERIZATIONS, labels, ["FNO-CCSD, 1e-4", "MPCC, 1e-4"])
 
 
 PICTURES = {"accuracy.png": errors_and_times}

@@ -97,15 +97,18 @@ def cells(results, cases, method):
     return f"{np.abs(errors).mean():.3f}", f"{np.abs(errors).max():.3f}", rounded(seconds.mean())
 
 
-def picture(results, cases, labels):
-    """Return the mean error of some methods against their mean time. Ours are blue, and the peers' orange."""
+def picture(results, cases, labels, on_the_left):
+    """Return the mean error of some methods against their mean time. Ours are blue, and the peers' orange.
+
+    A label stands to the right of its point, unless the method is among those `on_the_left`.
+    """
     figure = pages.figure(3.8)
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds for a reaction", ylabel="error / kcal/mol")
     for name, label in labels.items():
         error, seconds = np.abs(errors_and_times(results, cases, name)).mean(axis=1)
         colour = pages.BLUE if name.startswith(("MPCC", "tiles")) else pages.ORANGE
         axes.plot(seconds, error, "o", color=colour, markersize=8)
-        side = {"xytext": (8, 0), "ha": "left"} if "(T)" in name or seconds < 30 else {"xytext": (-8, 0), "ha": "right"}
+        side = {"xytext": (-8, 0), "ha": "right"} if name in on_the_left else {"xytext": (8, 0), "ha": "left"}
         axes.annotate(label, (seconds, error), textcoords="offset points", va="center", color=colour, **side)
     axes.grid(color="0.9")
     pages.plain_ticks(axes.xaxis, [1, 10, 100, 1000])

@@ -34,15 +34,12 @@ def test_the_cost_has_the_extrapolation_of_triples_if_a_run_would():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("path", "accuracy"),
-    [("examples/geometries/alkane-20.xyz", "normal"), ("benchmarks/geometries/losartan.xyz", "loose")],
-)
-def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path, accuracy):
+@pytest.mark.parametrize("path", ["examples/geometries/alkane-20.xyz", "benchmarks/geometries/quinolinol.xyz"])
+def test_the_estimate_has_the_sizes_of_a_real_run_on_a_chain_and_on_rings(path):
     results = json.loads((ROOT / "benchmarks/results/tiles_speed.json").read_text())
     tiles = results[(ROOT / path).stem]["sides"]["MPCC (tiles)"]["tiles"]
     mf = molecule(read_xyz(ROOT / path), "cc-pvdz").RHF()
-    report = Tiled(mf, accuracy=accuracy, triples=False, max_memory=14000).set_frozen().cost_report()
+    report = Tiled(mf, triples=False, max_memory=14000).set_frozen().cost_report()
     for symbol in "O", "V", "O_F", "V_F":
         real = np.mean([float(x[symbol]) ** 6 for x in tiles]) ** (1 / 6)
         assert report.to_dict()["downfolding"]["sizes"][symbol] == pytest.approx(real, rel=0.2)
