@@ -49,7 +49,7 @@ cyclic = define(
     "cyclic",
     [i, j, k, a, b, c],
     W[i, j, k, a, b, c] + W[k, i, j, a, b, c] + W[j, k, i, a, b, c],
-    keep=True,  # Z then takes three transposes in place of five
+    keep=True,  # With this sum stored, Z needs three transposes in all, and not five.
 )
 Z = define(
     "Z",

@@ -42,7 +42,7 @@ BUDGET_SHARE = 0.5
 LENGTHS_IN_A_REDUCTION = 32, 16, 8, 4, 1
 """The short axes of a reduction's blocks fill whole vectors best if their lengths are powers of two.
 
-An axis of length two fills none, and is slower than an axis of length one, which drops out.
+Two is left out: so short an axis fills no vector, while an axis of length one needs no loop at all.
 """
 LEAST_AXES_OF_A_REDUCTION = 5
 """A block with fewer axes is mostly one large product, which all threads had better share."""
